@@ -16,7 +16,7 @@ SANITISE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 FLAGS = {"portable": [], "avx2": ["-mavx2"], "avx512": ["-mavx512f", "-mavx512bw"], "neon": []}
 
 
-def build(folder, compiler, kernels, flags):
+def build(folder, compiler, kernels, flags, shared=SHARED):
     """Returns a function that links the check for one kernel."""
     common = [
         compiler,
@@ -29,7 +29,7 @@ def build(folder, compiler, kernels, flags):
         f"-I{NATIVE}",
         *flags,
     ]
-    jobs = [[*common, "-c", source] for source in SHARED]
+    jobs = [[*common, "-c", source] for source in shared]
     for name, extra in kernels.items():
         names = [f'-DKEYMEND_VECTOR_HEADER="vector_{name}.hpp"', f'-DKEYMEND_KERNEL_NAME="{name}"']
         jobs.append(
@@ -80,6 +80,14 @@ def test_x86_kernels_under_the_sanitisers(x86, kernel):
     if kernel not in runnable:
         pytest.skip(f"this CPU lacks {kernel}; libsimde-dev can stand in for avx512")
     assert passes(link(kernel)) == f"{kernel}: ok"
+
+
+@pytest.mark.parametrize("level", ["-O1", "-O3"])
+def test_the_real_avx512_layer_compiles_cleanly_whatever_this_machine_has(tmp_path, level):
+    if platform.machine() != "x86_64" or not shutil.which("g++"):
+        pytest.skip("needs g++ on x86-64")
+    build(tmp_path, "g++", {"avx512": FLAGS["avx512"]}, [level], shared=[])
+    assert (tmp_path / "avx512.o").exists()
 
 
 def test_neon_under_emulation(tmp_path):

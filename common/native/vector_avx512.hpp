@@ -18,7 +18,8 @@ inline Vec load(const int8_t* at) { return _mm512_loadu_si512(at); }
 inline void store(int8_t* at, Vec v) { _mm512_storeu_si512(at, v); }
 inline Vec splat(uint8_t value) { return _mm512_set1_epi8(char(value)); }
 inline Vec load_table(const uint8_t* table) {
-  return _mm512_broadcast_i32x4(_mm_loadu_si128(reinterpret_cast<const __m128i*>(table)));
+  // The unmasked form makes GCC 12 warn about its own header; this compiles to the same instruction.
+  return _mm512_maskz_broadcast_i32x4(0xffff, _mm_loadu_si128(reinterpret_cast<const __m128i*>(table)));
 }
 inline Vec add(Vec a, Vec b) { return _mm512_add_epi8(a, b); }
 inline Vec subtract(Vec a, Vec b) { return _mm512_sub_epi8(a, b); }
