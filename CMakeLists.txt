@@ -9,7 +9,7 @@ find_package(nanobind CONFIG REQUIRED)
 set(native common/native)
 nanobind_add_module(_native NOMINSIZE
   ${native}/module.cpp ${native}/decoder.cpp ${native}/construct.cpp
-  ${native}/edge_growth.cpp ${native}/words.cpp ${native}/cascade.cpp)
+  ${native}/edge_growth.cpp ${native}/words.cpp ${native}/cascade.cpp ${native}/sketch.cpp)
 
 # One source, compiled once for each instruction set; the decoder chooses at run time.
 function(add_kernel name)

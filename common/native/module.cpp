@@ -12,10 +12,12 @@
 #include <atomic>
 #include <ctime>
 #include <stdexcept>
+#include <utility>
 
 #include "cascade.hpp"
 #include "construct.hpp"
 #include "decoder.hpp"
+#include "sketch.hpp"
 #include "words.hpp"
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "words are read straight from the wire");
@@ -137,6 +139,16 @@ void bind_codes(nb::module_& m) {
   }, "words"_a.noconvert(), "edges"_a.noconvert(), "cuts"_a.noconvert());
 }
 
+void bind_sketch(nb::module_& m) {
+  m.def("power_sums", [](uint32_t modulus, In<uint64_t> words, uint32_t first, uint32_t count) {
+    return without_gil([&] { return power_sums(modulus, words.data(), words.size(), first, count); });
+  }, "modulus"_a, "words"_a.noconvert(), "first"_a, "count"_a);
+  m.def("locate", [](uint32_t modulus, const std::vector<uint32_t>& sums, uint32_t columns) {
+    auto pattern = without_gil([&] { return locate(modulus, sums, columns); });
+    return pattern ? std::optional(to_numpy(std::move(*pattern))) : std::nullopt;
+  }, "modulus"_a, "sums"_a, "columns"_a);
+}
+
 void bind_decoder(nb::module_& m) {
   m.def("kernels", [] {
     std::vector<std::string> names;
@@ -187,6 +199,7 @@ void bind_cascade(nb::module_& m) {
 NB_MODULE(_native, m) {
   bind_shared_randomness(m);
   bind_codes(m);
+  bind_sketch(m);
   bind_decoder(m);
   bind_cascade(m);
 }
