@@ -5,35 +5,40 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import partial
 
 import grpc
 
 from keymend.alice.forecast import LinkHistory
+from keymend.alice.inquiry import Inquiry
 from keymend.alice.pairing import Opening, Pairing
 from keymend.alice.session import AliceSession
 from keymend.common import tls
 from keymend.common.block import Block, check_id
+from keymend.common.channel import Channel
 from keymend.common.cores import usable_cores
 from keymend.common.daemon.logs import log
-from keymend.common.daemon.party import Party
+from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.server import Context, listen
+from keymend.common.daemon.silence import Connection
+from keymend.common.entry import Entry
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
-from keymend.common.link import Channel, Link, disagreement
+from keymend.common.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.outcome import Outcome
-from keymend.common.settings import Settings
-from keymend.common.state.ledger import Entry, Tab
+from keymend.common.settings import Settings, split_address
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
+from keymend.common.state.tab import Tab
 from keymend.common.transcript import Role
 from keymend.common.wire import read_abort
 from keymend.v1 import peer_pb2 as wire
-from keymend.v1 import peer_pb2_grpc
 
 BobChannel = Channel[wire.BobMessage]
+
+_MAX_STREAMS = 4  # one is the link; the others are about to replace it, or to end
 
 
 class Alice(Party[wire.BobMessage]):
@@ -43,17 +48,20 @@ class Alice(Party[wire.BobMessage]):
         self._pairing = Pairing()
         self._history = LinkHistory()
         self._in_flight = asyncio.Semaphore(settings.max_blocks_in_flight)
-        self._closing: dict[str, asyncio.Event] = {}
+        self._attempts: dict[str, tuple[BobChannel, asyncio.Event]] = {}
         self._stream: asyncio.Task[None] | None = None
         self._greeters: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        options = tls.server_options(tls.MAX_PEER_MESSAGE_BYTES, self.settings.link_seconds)
+        options = tls.server_options(*self.link_limits)
+        bob = tls.daemon_name(Role.BOB)
         server = listen(
-            self.settings.peer_listen, "peer_listen", self.credentials, tls.daemon_name(Role.BOB), options
+            self.settings.peer_listen, "peer_listen", self.credentials, bob, options, _MAX_STREAMS
         )
-        peer_pb2_grpc.add_PeerServiceServicer_to_server(_PeerService(self), server)
+        _, service, method = LINK_METHOD.split("/")
+        handler: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(self._serve_call)
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, {method: handler})])
         await server.start()
         try:
             yield
@@ -61,32 +69,39 @@ class Alice(Party[wire.BobMessage]):
             self._hang_up()
             await server.stop(1)
 
-    async def serve_link(self, context: Context) -> None:
-        first = await context.read()
-        if first is grpc.aio.EOF:
-            return
-        await context.write(wire.LinkResponse(hello=self.hello))
-        if problem := disagreement(self.hello, first.hello):
-            if self.link_state.link is None:
-                self.link_state.went_down(problem)
-            return
+    async def _serve_call(self, _: object, context: Context) -> None:
+        ports = (split_address(address)[1] for address in (context.peer(), self.settings.peer_listen))
+        await self.serve_link(context, Connection(*ports))
 
-        async def read() -> Iterable[wire.Envelope] | None:
-            request = await context.read()
-            return None if request is grpc.aio.EOF else list(request.envelopes)
-
-        # Bob may notice a dead link, and dial again, before Alice does.
-        self._hang_up()
-        link = Link(wire.BobMessage, self.settings.wegman_carter)
-        stream = self._stream = asyncio.create_task(
-            link.run(read, lambda batch: context.write(wire.LinkResponse(envelopes=batch)), self._on_session)
-        )
-        self.link_state.came_up(link)
+    async def serve_link(self, stream: Stream, connection: Connection | None = None) -> None:
         try:
-            await asyncio.gather(stream, return_exceptions=True)
-        finally:
-            if self.link_state.link is link:
-                self.link_state.went_down("Bob's connection was lost")
+            with suppress(TimeoutError, *STREAM_ERRORS):
+                async with asyncio.timeout(2 * self.settings.link_seconds):
+                    if (hello := await read_hello(stream)) is None:
+                        return
+                    await write_hello(stream, self.hello)
+                if problem := disagreement(self.hello, hello):
+                    self._turn_down(problem)
+                else:
+                    await self._replace_link(stream, hello, connection)
+        except ProtocolError as error:
+            self._turn_down(f"Bob broke the protocol: {error.detail}")
+        except Exception:
+            log("link_error", logging.ERROR)
+
+    def _turn_down(self, problem: str) -> None:
+        if self.link_state.link is None:
+            self.link_state.went_down(problem)
+
+    async def _replace_link(self, stream: Stream, hello: wire.Hello, connection: Connection | None) -> None:
+        """Bob may notice a dead link, and dial again, before Alice does."""
+        self._hang_up()
+        task = self._stream = asyncio.create_task(
+            self.carry(stream, wire.BobMessage, hello, connection, self._on_session)
+        )
+        await asyncio.gather(task, return_exceptions=True)
+        if not task.cancelled():
+            task.result()
 
     def _hang_up(self) -> None:
         if self._stream:
@@ -100,16 +115,26 @@ class Alice(Party[wire.BobMessage]):
         channel, message = opening.channel, opening.message
         channel.allow_block_of(block.bits.size)
         session = AliceSession(block, self.settings.limits, self._history, entry.disclosed)
-        with self.conversation(channel, session):
-            async with self._in_flight, Tab(self.ledger, block, entry.disclosed) as tab:
+        with self._under_way(block.id, channel), self.conversation(channel, session):
+            async with self._in_flight, Tab(self.ledger, session, Role.ALICE) as tab:
                 while not message.HasField("done"):
                     reply = await self.step(block, session.receive, message)
                     # A block that waited for its turn may have lost its link meanwhile.
                     await channel.check_quiet()
-                    await tab.cover(session.disclosed)
+                    await tab.cover()
                     channel.send(reply)
                     message = await channel.receive(self.settings.round_seconds)
-                return await self._close(session, channel, message.done)
+                return await self._close(session, channel, message)
+
+    @contextmanager
+    def _under_way(self, block_id: str, channel: BobChannel) -> Iterator[None]:
+        ended = asyncio.Event()
+        self._attempts[block_id] = channel, ended
+        try:
+            yield
+        finally:
+            del self._attempts[block_id]
+            ended.set()
 
     async def _wait_for_bob(self, block_id: str) -> Opening:
         deadline = time.monotonic() + self.settings.partner_seconds
@@ -126,28 +151,19 @@ class Alice(Party[wire.BobMessage]):
             raise
         return paired.result()
 
-    async def _close(self, session: AliceSession, channel: BobChannel, done: wire.Done) -> Outcome:
-        block = session.block
-        stored = self._closing[block.id] = asyncio.Event()
-        try:
-            pad = await self._authenticate(block.id, channel, done)
-            finish = partial(session.finish, done, channel.transcript.traffic, pad is not None)
-            # Only working out what was discarded is worth a hand-over to a thread.
-            outcome = await self.compute(finish) if session.account.discarded_bits else finish()
-            await self.ledger.keep(block, session.disclosed, outcome, closed=True)
-        finally:
-            stored.set()
-            del self._closing[block.id]
+    async def _close(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
+        pad = await self._take_pad(session.block.id, message.done)
+        session.authenticated = pad is not None
+        _verify(channel, pad)
+        finish = partial(session.finish, message, channel.transcript.traffic)
+        # Only working out what was discarded is worth a hand-over to a thread.
+        outcome = await self.compute(finish) if session.account.discarded_bits else finish()
+        await self.ledger.keep(session.block, session.agreed, outcome)
         await _send_close(channel, pad)
         return outcome
 
-    async def _authenticate(self, block_id: str, channel: BobChannel, done: wire.Done) -> Pad | None:
-        """The pad, once Bob's tag is right."""
-        if not self.settings.wegman_carter:
-            return None
-        pad = await self.pool.take_named(block_id, done.pad)
-        channel.transcript.verify(Role.BOB, pad.secret, channel.last_mac)
-        return pad
+    async def _take_pad(self, block_id: str, done: wire.Done) -> Pad | None:
+        return await self.pool.take_named(block_id, done.pad) if self.settings.wegman_carter else None
 
     def _on_session(self, channel: BobChannel) -> None:
         task = asyncio.create_task(self._greet(channel))
@@ -157,7 +173,7 @@ class Alice(Party[wire.BobMessage]):
     async def _greet(self, channel: BobChannel) -> None:
         """Looks after a session until a block from the node takes it over."""
         try:
-            message = await channel.receive(None)
+            message = _compact(await channel.receive(None))
             opening = message.open
             expect(message.HasField("open") and opening.wait_seconds >= 0, "a session starts with Open")
             try:
@@ -167,13 +183,14 @@ class Alice(Party[wire.BobMessage]):
             if opening.HasField("refusal"):
                 self._pairing.refuse_for_bob(opening.block_id, read_abort(opening.refusal))
                 channel.close()
-            elif not (opening.unconfirmed_attempt and await self._confirm(channel, opening)):
+            elif not (opening.unconfirmed_attempt and await self._answer_inquiry(channel, message)):
                 await self._wait_for_node(channel, message)
         except BlockError as error:
             channel.close(error)
-        except Exception:
-            log("session_error", logging.ERROR)
-            channel.close(self.internal_error())
+        except Exception as error:
+            failure = self.internal_error(error)
+            log("session_error", logging.ERROR, reason=str(failure))
+            channel.close(failure)
 
     async def _wait_for_node(self, channel: BobChannel, message: wire.BobMessage) -> None:
         keeper, block_id = asyncio.current_task(), message.open.block_id
@@ -191,32 +208,47 @@ class Alice(Party[wire.BobMessage]):
         finally:
             self._pairing.withdraw(block_id, opening)
 
-    async def _confirm(self, channel: BobChannel, opening: wire.Open) -> bool:
-        """Closes again, from the ledger, an attempt whose Close never reached Bob."""
-        if stored := self._closing.get(opening.block_id):
-            await stored.wait()
-        entry = await self.ledger.entry(opening.block_id)
-        if not entry.closed:
+    async def _answer_inquiry(self, channel: BobChannel, message: wire.BobMessage) -> bool:
+        """Tells Bob how the attempt ended whose Close he missed. False if only a new attempt can."""
+        block_id = message.open.block_id
+        if block_id in self._attempts:
+            # Its Done may still be on the way, and must not finish it after the verdict.
+            earlier, ended = self._attempts[block_id]
+            earlier.interrupt(BlockError(Reason.CANCELLED, "Bob opened the block again"))
+            await ended.wait()
+        inquiry = Inquiry(message, await self.ledger.entry(block_id, masks=False))
+        try:
+            verdict = inquiry.verdict()
+        except BlockError as error:
+            self._pairing.refuse_for_bob(block_id, error)
+            raise
+        if verdict is None:
             return False
-        if entry.outcome is None or entry.outcome.attempt != opening.unconfirmed_attempt:
-            raise BlockError(
-                Reason.ID_REUSED,
-                "Alice reconciled this block, and Bob's result is not of that attempt, or hers has expired",
-            )
-        channel.send(wire.AliceMessage(accept=wire.Accept(finished=True)))
+        channel.send(verdict)
         message = await channel.receive(self.settings.round_seconds)
-        expect(message.HasField("done"), "expected done")
-        await _send_close(channel, await self._authenticate(opening.block_id, channel, message.done))
+        inquiry.receive(message)
+        pad = await self._take_pad(block_id, message.done)
+        _verify(channel, pad)
+        if inquiry.exposed:
+            log("key_exposed", logging.WARNING, block_id=block_id)
+            await self.ledger.drop_outcome(block_id)
+            raise BlockError(
+                Reason.PEER_OUTDATED,
+                "Bob disclosed more after Alice released her key; discard it there, and upgrade Bob's site",
+            )
+        await _send_close(channel, pad)
         channel.close()
         return True
 
 
-class _PeerService(peer_pb2_grpc.PeerServiceServicer):
-    def __init__(self, alice: Alice) -> None:
-        self._alice = alice
+def _compact(message: wire.BobMessage) -> wire.BobMessage:
+    """An Open may wait long, and once parsed it holds the memory of every field that was repeated."""
+    return wire.BobMessage.FromString(message.SerializeToString())
 
-    async def Link(self, request_iterator: object, context: Context) -> None:  # type: ignore[override]
-        await self._alice.serve_link(context)
+
+def _verify(channel: BobChannel, pad: Pad | None) -> None:
+    if pad:
+        channel.transcript.verify(Role.BOB, pad.secret, channel.last_mac)
 
 
 async def _send_close(channel: BobChannel, pad: Pad | None) -> None:

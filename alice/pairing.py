@@ -7,11 +7,11 @@ import time
 from collections import OrderedDict
 from dataclasses import dataclass
 
+from keymend.common.channel import Channel
 from keymend.common.errors import BlockError, Reason
-from keymend.common.link import Channel
 from keymend.v1 import peer_pb2 as wire
 
-MAX_UNPAIRED = 8192
+_MAX_REFUSALS = 8192
 # A refusal reaches a partner that comes about as soon; a later one may be meant for a retry.
 _REFUSAL_SECONDS = 5
 
@@ -29,7 +29,7 @@ class _Refusals:
 
     def add(self, block_id: str, error: BlockError) -> None:
         self._errors[block_id] = time.monotonic(), BlockError(error.reason, error.detail)
-        if len(self._errors) > MAX_UNPAIRED:
+        if len(self._errors) > _MAX_REFUSALS:
             self._errors.popitem(last=False)
 
     def take(self, block_id: str) -> BlockError | None:
@@ -67,8 +67,6 @@ class Pairing:
             return True
         if error := self._refused_here.take(block_id):
             raise error
-        if len(self._openings) >= MAX_UNPAIRED:
-            raise BlockError(Reason.BUSY, f"Alice has {MAX_UNPAIRED} of Bob's blocks waiting for her node")
         self._turn_away(block_id, BlockError(Reason.CANCELLED, "Bob opened the block again"))
         self._openings[block_id] = opening
         return False

@@ -1,25 +1,20 @@
-"""Alice's side of one attempt at a block: messages in, messages out, no I/O.
-
-Open -> Accept [-> Sample] -> Answer + Tag (-> Ask -> Answer [+ Tag])* -> Done -> Close
-"""
+"""Alice's side of one attempt: messages in, messages out, no I/O. common/states.py has their order."""
 
 from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
 
 from keymend.alice.forecast import Forecast, LinkHistory
 from keymend.alice.methods import METHODS, Method
-from keymend.common.block import Block, Options, Task
+from keymend.common.block import Block, Options, Task, lower_limit
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.leakage import NOTHING, Disclosed, Limits
 from keymend.common.outcome import Outcome
-from keymend.common.session import ATTEMPT_BYTES, MAX_EARLIER_BITS, Session
+from keymend.common.session import ATTEMPT_BYTES, Session
+from keymend.common.states import REVISION, State, start_state
 from keymend.common.transcript import Traffic
-from keymend.common.wire import read_bits, read_text
+from keymend.common.wire import read_bits, read_earlier, read_text
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -28,35 +23,47 @@ class AliceSession(Session):
         self, block: Block, limits: Limits, history: LinkHistory, earlier: Disclosed = NOTHING
     ) -> None:
         super().__init__(block, limits, earlier)
-        self.account.charge(leaked=earlier.spent_bits, feedback=earlier.feedback_bits)
         self.seed = secrets.randbits(64)
         self._history = history
         self._options = block.options
         self._method: Method | None = None
-        self._expected = "open"
+        self._bobs_earlier = NOTHING
+
+    @property
+    def disclosed(self) -> Disclosed:
+        # Her reply to a sample shows how many errors it had. If the sample was forged, that is news.
+        return super().disclosed + Disclosed(told_bits=self.account.sampled_bits.bit_length())
+
+    @property
+    def agreed(self) -> Disclosed:
+        """Both ledgers' totals, which a finished attempt has authenticated."""
+        return self._earlier.merged(self._bobs_earlier) + self.account.attempt
 
     def receive(self, message: wire.BobMessage) -> wire.AliceMessage:
         """The reply, already charged to the account; it must be in the ledger before it is sent."""
-        self._count_round()
-        kind = message.WhichOneof("body")
-        expect(kind == self._expected, f"expected {self._expected}, got {kind}")
-        step: Callable[[wire.BobMessage], wire.AliceMessage]
-        step = {"open": self._open, "sample": self._sample, "ask": self._ask}[self._expected]
-        before = copy(self.account)
+        before = self.account.attempt, self.account.discarded_bits
         try:
-            reply = step(message)
-            if self.account.room < 0:
-                raise before.cap_reached()
+            self._count_round()
+            if self.state is State.NEW and not message.open.revision:
+                self.state = start_state(bool(message.open.unconfirmed_attempt), revision_0_will_do=True)
+            self._advance(message)
+            if message.HasField("open"):
+                reply = self._open(message.open)
+            else:
+                reply = self._sample(message.sample) if message.HasField("sample") else self._ask(message.ask)
+            self._advance(reply)
         except BlockError:
             # The reply is not sent, so it costs nothing.
-            vars(self.account).update(vars(before))
-            self._expected = "nothing"
+            self.account.attempt, self.account.discarded_bits = before
+            self.state = State.FAILED
             raise
         return reply
 
-    def finish(self, done: wire.Done, traffic: Traffic, authenticated: bool) -> Outcome:
-        if self._expected != "ask" or self._method is None:
-            raise ProtocolError(f"expected {self._expected}, got done")
+    def finish(self, message: wire.BobMessage, traffic: Traffic) -> Outcome:
+        """For Done. The outcome must be in the ledger before Close is sent."""
+        self._advance(message)
+        assert self._method is not None
+        done = message.done
         expect(done.corrected_errors <= self._key.size, "Bob corrected more bits than there are")
         expect(
             done.leaked_bits == self.account.leaked_bits,
@@ -65,17 +72,13 @@ class AliceSession(Session):
         self._check_errors(done.corrected_errors)
         discards = self._method.discards()
         self._history.record(done.corrected_errors, self._key.size)
-        return Outcome(
-            self._success(done.corrected_errors, traffic, authenticated),
-            self.seed,
-            self._attempt,
-            discards=discards,
-        )
+        report = self._success(done.corrected_errors, traffic)
+        return Outcome(report, self.seed, self._attempt, discards=discards)
 
-    def _open(self, message: wire.BobMessage) -> wire.AliceMessage:
-        self._kernel = read_text(message.open.kernel, 16)
-        options = self._options = _agree(self.block, message.open)
-        self._hear_of_earlier_attempts(message.open)
+    def _open(self, opening: wire.Open) -> wire.AliceMessage:
+        self._kernel = read_text(opening.kernel, 16)
+        options = self._options = _agree(self.block, opening)
+        self._hear_of_earlier_attempts(opening)
         if options.qber_hint is not None:
             self.account.limits.check_qber(options.qber_hint, "the hint is a QBER of")
         forecast = self._history.forecast() if options.qber_hint is None else Forecast(options.qber_hint)
@@ -89,31 +92,26 @@ class AliceSession(Session):
             max_reveals=options.max_reveals,
             earlier_leaked_bits=self.account.leaked_bits,
             earlier_feedback_bits=self.account.feedback_bits,
+            revision=REVISION,
         )
         # Charged before Bob sends it, so that a sample lost on the way is still in the ledger.
         self.account.charge(sampled=sample_bits)
-        self._expected = "sample"
         reply = wire.AliceMessage() if sample_bits else self._begin(forecast)
         reply.accept.CopyFrom(accept)
         return reply
 
     def _hear_of_earlier_attempts(self, opening: wire.Open) -> None:
-        """Someone who broke TLS could have drawn a sample from Bob that Alice never asked for."""
+        """Either side may have spoken to someone else, so neither ledger is enough alone."""
         expect(len(opening.attempt) == ATTEMPT_BYTES, f"an attempt is named by {ATTEMPT_BYTES} bytes")
-        expect(
-            max(opening.earlier_sampled_bits, opening.earlier_feedback_bits) < MAX_EARLIER_BITS,
-            "the earlier leak is out of range",
-        )
-        self._attempt = opening.attempt
-        unknown = max(opening.earlier_sampled_bits - self._earlier.sampled_bits, 0)
-        self.account.charge(
-            leaked=unknown, feedback=max(opening.earlier_feedback_bits - self._earlier.feedback_bits, 0)
-        )
-        self._earlier = replace(self._earlier, sampled_bits=self._earlier.sampled_bits + unknown)
+        self._attempt, self._bobs_earlier = opening.attempt, read_earlier(opening)
+        account, earlier = self.account, self._earlier.merged(self._bobs_earlier)
+        account.earlier_leaked_bits, account.earlier_feedback_bits = earlier.total_bits, earlier.feedback_bits
+        if opening.HasField("cap_bits"):
+            account.cap = min(account.cap, opening.cap_bits)
 
-    def _sample(self, message: wire.BobMessage) -> wire.AliceMessage:
+    def _sample(self, sample: wire.Bits) -> wire.AliceMessage:
         size = self.account.sampled_bits
-        errors = (read_bits(message.sample, size, "sample") ^ self._take_sample()).count()
+        errors = (read_bits(sample, size, "sample") ^ self._take_sample()).count()
         self.account.limits.check_qber(
             (errors - 3 * math.sqrt(errors)) / size, "the sample shows a QBER above"
         )
@@ -123,14 +121,13 @@ class AliceSession(Session):
     def _begin(self, forecast: Forecast) -> wire.AliceMessage:
         task = Task(self._options.method, self._key, self.seed, self.account, self._options.max_reveals)
         self._method = METHODS[task.method](task, forecast)
-        self._expected = "ask"
         tag = self._verifier.make_tag(self._key)
         return wire.AliceMessage(tag=tag, answer=self._method.begin())
 
-    def _ask(self, message: wire.BobMessage) -> wire.AliceMessage:
+    def _ask(self, ask: wire.Ask) -> wire.AliceMessage:
         assert self._method is not None
-        tag = self._verifier.make_tag(self._key) if message.ask.fresh_tag else None
-        return wire.AliceMessage(tag=tag, answer=self._method.answer(message.ask))
+        tag = self._verifier.make_tag(self._key) if ask.fresh_tag else None
+        return wire.AliceMessage(tag=tag, answer=self._method.answer(ask))
 
 
 def _agree(block: Block, opening: wire.Open) -> Options:
@@ -159,5 +156,5 @@ def _agree(block: Block, opening: wire.Open) -> Options:
         ours.method,
         theirs.qber_hint if ours.qber_hint is None else ours.qber_hint,
         next(iter(samples), None),
-        min((limit for limit in (ours.max_reveals, theirs.max_reveals) if limit is not None), default=None),
+        lower_limit(ours.max_reveals, theirs.max_reveals),
     )

@@ -24,11 +24,11 @@ MIB = 1 << 20
 # The product has no such switch, on purpose.
 WITHOUT_LEDGER = """
 from keymend.cli.main import main
-from keymend.common.state.ledger import Entry, Ledger
+from keymend.common.entry import Entry
+from keymend.common.state.ledger import Ledger
 async def nothing(*_, **__):
     return Entry()
-Ledger.entry = Ledger.record = Ledger.keep = nothing
-Ledger.close = lambda *_: None
+Ledger.entry = Ledger.record = Ledger.keep = Ledger.settle = nothing
 main()
 """
 

@@ -1,4 +1,4 @@
-"""Bob's side of one attempt at a block: messages in, messages out, no I/O."""
+"""Bob's side of one session: messages in, messages out, no I/O. common/states.py has their order."""
 
 from __future__ import annotations
 
@@ -7,33 +7,57 @@ import secrets
 from keymend.bob.methods import METHODS, Method
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
-from keymend.common.block import Block, Task
-from keymend.common.errors import expect
-from keymend.common.leakage import NOTHING, Disclosed, Limits
+from keymend.common.block import Block, Task, lower_limit
+from keymend.common.entry import UNTRIED, Doubt, Entry
+from keymend.common.errors import BlockError, Reason, expect
+from keymend.common.leakage import Disclosed, Limits
 from keymend.common.outcome import Outcome
-from keymend.common.session import ATTEMPT_BYTES, MAX_EARLIER_BITS, Session
+from keymend.common.session import ATTEMPT_BYTES, Session
+from keymend.common.states import REVISION, Move, State, move_of, start_state
 from keymend.common.transcript import Traffic
-from keymend.common.wire import bits_message
+from keymend.common.wire import MAX_EARLIER_BITS, bits_message, optional
 from keymend.v1 import peer_pb2 as wire
 
 
 class BobSession(Session):
-    def __init__(self, block: Block, limits: Limits, workers: Workers, earlier: Disclosed = NOTHING) -> None:
-        super().__init__(block, limits, earlier)
+    def __init__(
+        self,
+        block: Block,
+        limits: Limits,
+        workers: Workers,
+        entry: Entry = UNTRIED,
+        wegman_carter: bool = False,
+    ) -> None:
+        super().__init__(block, limits, entry.disclosed)
+        doubt = entry.doubt
+        # An ordinary Accept carries no tag, so it is Alice's word only where TLS is all there is.
+        self.state = start_state(doubt is not None, not wegman_carter and not (doubt and doubt.revision))
         # Bob's own choice: were it Alice's, a forger could pass off a later attempt as the one she closed.
         self._attempt = secrets.token_bytes(ATTEMPT_BYTES)
+        self._entry = entry
         self._workers = workers
         self._kernel = workers.kernel
-        self._max_reveals: int | None = None
+        self._accepted: wire.Accept | None = None
         self._method: Method | None = None
         self._tag: wire.Tag | None = None  # each is tried on one candidate only
         self._verified: BitString | None = None
         self._errors = 0
         self._discards = b""
 
+    @property
+    def correcting(self) -> bool:
+        """Whether Alice has accepted a new attempt, rather than answered an inquiry."""
+        return self._accepted is not None
+
+    @property
+    def doubt(self) -> Doubt:
+        """What the ledger must hold before this attempt's Done is sent."""
+        assert self._accepted is not None
+        return Doubt(self._attempt, self._accepted.revision)
+
     def open(self) -> wire.BobMessage:
-        options = self.block.options
-        return wire.BobMessage(
+        options, earlier, doubt = self.block.options, self._earlier, self._entry.doubt
+        opening = wire.BobMessage(
             open=wire.Open(
                 block_id=self.block.id,
                 method=options.method,
@@ -43,29 +67,101 @@ class BobSession(Session):
                 max_reveals=options.max_reveals,
                 kernel=self._kernel,
                 attempt=self._attempt,
-                earlier_sampled_bits=self._earlier.sampled_bits,
-                earlier_feedback_bits=self._earlier.feedback_bits,
+                unconfirmed_attempt=doubt.attempt if doubt else b"",
+                # At revision 0, this is the only figure of Bob's that Alice adds to the leak.
+                earlier_sampled_bits=earlier.sampled_bits + earlier.feedback_bits,
+                earlier_feedback_bits=earlier.feedback_bits,
+                earlier_told_bits=earlier.told_bits,
+                cap_bits=self.account.cap,
+                revision=REVISION,
             )
         )
+        self._advance(opening)
+        return opening
 
     def receive(self, message: wire.AliceMessage) -> wire.BobMessage:
-        """The reply: a sample, a request for more, or Done once the hash agrees."""
-        self._count_round()
-        first = self._rounds == 1
-        expect(message.HasField("accept") == first, "Alice accepts once, in her first message")
-        if first:
+        """A sample, a request for more, or Done. `disclosed` must be in the ledger before any reply.
+
+        That includes an abort, for it may depend on the key: it takes the place of Done, and the
+        bits charged for the error count pay for it.
+        """
+        try:
+            self._count_round()
+            self._refuse_revision_0(message)
+            self._advance(message)
+            reply = self._reply(message)
+            self._advance(reply)
+        except BlockError:
+            self.state = State.FAILED
+            raise
+        return reply
+
+    def finish(self, traffic: Traffic) -> Outcome | None:
+        """The outcome once Alice closes. None if she is to close an attempt as unfinished."""
+        if self._verified is None:
+            return self._entry.outcome if self.state is State.CLOSE_DUE else None
+        report = self._success(self._errors, traffic)
+        return Outcome(report, self.seed, self._attempt, self._verified.data, self._discards)
+
+    def close(self, message: wire.AliceMessage) -> None:
+        self._advance(message)
+
+    def _reply(self, message: wire.AliceMessage) -> wire.BobMessage:
+        if self.state is State.FINISHED and self._entry.outcome is None:
+            raise BlockError(Reason.ID_REUSED, "Alice reconciled this block, and Bob's result has expired")
+        if self.state in (State.FINISHED, State.UNFINISHED):
+            return wire.BobMessage(done=wire.Done())
+        if message.HasField("accept"):
             self._accept(message.accept)
-            if self.account.sampled_bits:
-                expect(
-                    not message.HasField("tag") and not message.WhichOneof("body"), "the sample comes first"
-                )
-                return wire.BobMessage(sample=bits_message(self._take_sample()))
-        expect(message.HasField("answer") and self._verified is None, "expected an answer")
+        if self.state is State.SAMPLE_DUE:
+            return wire.BobMessage(sample=bits_message(self._take_sample()))
+        expect(self.state is State.ANSWERED, "expected an answer")
+        return self._correct(message)
+
+    def _refuse_revision_0(self, message: wire.AliceMessage) -> None:
+        starts_anew = move_of(message) in (Move.ACCEPT, Move.ACCEPT_AND_ANSWER)
+        if self.state is State.INQUIRED and starts_anew and not message.accept.revision:
+            raise BlockError(
+                Reason.PEER_OUTDATED,
+                "Alice's key may be out, and her release cannot vouch that it is not; upgrade Alice's site",
+            )
+
+    def _accept(self, accept: wire.Accept) -> None:
+        expect(accept.sample_bits <= self._key.size // 2, "the sample is over half the block")
+        expect(
+            self.block.options.sample_bits in (None, accept.sample_bits),
+            "the sample is not of the size agreed",
+        )
+        self._hear_of_earlier_attempts(accept)
+        self.account.charge(sampled=accept.sample_bits)
+        self.seed, self._accepted = accept.seed, accept
+
+    def _hear_of_earlier_attempts(self, accept: wire.Accept) -> None:
+        account = self.account
+        expect(
+            max(accept.earlier_leaked_bits, accept.earlier_feedback_bits) < MAX_EARLIER_BITS
+            and accept.earlier_feedback_bits >= account.earlier_feedback_bits,
+            "the earlier leak is out of range",
+        )
+        if accept.earlier_leaked_bits >= account.earlier_leaked_bits:
+            account.earlier_leaked_bits = accept.earlier_leaked_bits
+            account.earlier_feedback_bits = accept.earlier_feedback_bits
+            return
+        shortfall = (
+            f"Alice counts {accept.earlier_leaked_bits} bits from earlier attempts, "
+            f"Bob {account.earlier_leaked_bits}"
+        )
+        expect(not accept.revision, shortfall)
+        # Her ledger has forgotten, and will fill again: from here on no count could be trusted.
+        self._earlier = self._earlier.merged(Disclosed(told_bits=account.input_bits + account.cap))
+        raise BlockError(Reason.PEER_OUTDATED, f"{shortfall}; discard the block, and upgrade Alice's site")
+
+    def _correct(self, message: wire.AliceMessage) -> wire.BobMessage:
         expect(message.HasField("tag") == (self._tag is None), "a tag comes exactly when one is due")
         if self._tag is None:
             self._tag = self._verifier.take_tag(message.tag)
         if self._method is None:
-            task = Task(self.block.options.method, self._key, self.seed, self.account, self._max_reveals)
+            task = Task(self.block.options.method, self._key, self.seed, self.account, self._max_reveals())
             self._method = METHODS[task.method](task, self._workers)
         step = self._method.receive(message.answer)
         if isinstance(step, wire.Ask):
@@ -82,26 +178,6 @@ class BobSession(Session):
             done=wire.Done(corrected_errors=self._errors, leaked_bits=self.account.leaked_bits)
         )
 
-    def finish(self, traffic: Traffic, authenticated: bool) -> Outcome:
-        """The outcome once Alice closes."""
-        assert self._verified is not None
-        report = self._success(self._errors, traffic, authenticated)
-        return Outcome(report, self.seed, self._attempt, self._verified.data, self._discards)
-
-    def _accept(self, accept: wire.Accept) -> None:
-        ours = self.block.options
-        expect(not accept.finished, "there is no attempt to confirm")
-        expect(accept.sample_bits <= self._key.size // 2, "the sample is over half the block")
-        expect(ours.sample_bits in (None, accept.sample_bits), "the sample is not of the size agreed")
-        expect(
-            max(accept.earlier_leaked_bits, accept.earlier_feedback_bits) < MAX_EARLIER_BITS
-            and accept.earlier_feedback_bits >= self._earlier.feedback_bits,
-            "the earlier leak is out of range",
-        )
-        self.seed = accept.seed
-        self._max_reveals = accept.max_reveals if accept.HasField("max_reveals") else ours.max_reveals
-        self.account.charge(
-            leaked=accept.earlier_leaked_bits,
-            feedback=accept.earlier_feedback_bits,
-            sampled=accept.sample_bits,
-        )
+    def _max_reveals(self) -> int | None:
+        assert self._accepted is not None
+        return lower_limit(optional(self._accepted, "max_reveals"), self.block.options.max_reveals)

@@ -17,8 +17,12 @@ MAX_REVEALS = 1000
 
 
 def check_id(name: str, what: str = "a block id") -> None:
-    if not (name.isprintable() and 0 < len(name.encode()) <= MAX_ID_BYTES):
+    if not (0 < len(name) <= MAX_ID_BYTES and name.isprintable() and len(name.encode()) <= MAX_ID_BYTES):
         raise ValueError(f"{what} is 1 to {MAX_ID_BYTES} bytes of printable text")
+
+
+def lower_limit(*limits: int | None) -> int | None:
+    return min((limit for limit in limits if limit is not None), default=None)
 
 
 @dataclass(frozen=True)

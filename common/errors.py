@@ -16,6 +16,7 @@ class Reason(StrEnum):
     VERIFICATION_FAILED = "verification_failed"
     AUTHENTICATION_FAILED = "authentication_failed"
     PROTOCOL_ERROR = "protocol_error"
+    PEER_OUTDATED = "peer_outdated"
     INVALID_REQUEST = "invalid_request"
     ID_REUSED = "id_reused"
     BUSY = "busy"
@@ -40,6 +41,7 @@ REPORTED = {
     Reason.VERIFICATION_FAILED,
     Reason.AUTHENTICATION_FAILED,
     Reason.PROTOCOL_ERROR,
+    Reason.PEER_OUTDATED,
 }
 
 UNRELATED_KEYS_ADVICE = (
@@ -49,10 +51,12 @@ UNRELATED_KEYS_ADVICE = (
 
 
 class BlockError(Exception):
-    def __init__(self, reason: Reason, detail: str) -> None:
+    def __init__(self, reason: Reason, detail: str, public_detail: str | None = None) -> None:
+        """The peer is told `public_detail`, which must be given if `detail` depends on the key."""
         super().__init__(f"{reason}: {detail}")
         self.reason = reason
         self.detail = detail
+        self.public_detail = public_detail or detail
 
 
 class ProtocolError(BlockError):

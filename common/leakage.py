@@ -1,6 +1,6 @@
 """The count of what a block has cost, and the limits on it.
 
-Each side keeps its own: Alice charges bits before she sends them, Bob as he receives them.
+Each side keeps its own: Alice charges bits before she sends them, Bob before he works on them.
 """
 
 from __future__ import annotations
@@ -18,26 +18,50 @@ class Limits:
     leak_cap: float = 0.8  # of the input bits
     qber_limit: float = 0.15
 
+    def cap_bits(self, input_bits: int) -> int:
+        return int(self.leak_cap * input_bits) + CAP_ALLOWANCE_BITS
+
     def check_qber(self, qber: float, source: str) -> None:
         if qber > self.qber_limit:
-            raise BlockError(
-                Reason.QBER_LIMIT,
-                f"{source} {qber:.1%}, over the limit of {self.qber_limit:.1%}; {UNRELATED_KEYS_ADVICE}",
-            )
+            over = f"over the limit of {self.qber_limit:.1%}; {UNRELATED_KEYS_ADVICE}"
+            # The figure depends on the key, so it stays at this site.
+            raise BlockError(Reason.QBER_LIMIT, f"{source} {qber:.1%}, {over}", f"the QBER is {over}")
 
 
 @dataclass(frozen=True)
 class Disclosed:
-    """Totals over all attempts at a block."""
+    """What one side has seen said about a block, over its attempts. Each side is sure of its own words."""
 
-    spent_bits: int = 0  # leaked, sampled or discarded
-    sampled_bits: int = 0
-    feedback_bits: int = 0
+    told_bits: int = 0  # Alice's: leaked or discarded
+    sampled_bits: int = 0  # Bob's
+    feedback_bits: int = 0  # Bob's
+
+    @property
+    def total_bits(self) -> int:
+        """What a later attempt counts as leaked.
+
+        Bob's feedback is part of it. An attempt that did not finish was never authenticated, so he
+        may have been answering someone else, about parities that Alice never told.
+        """
+        return self.told_bits + self.sampled_bits + self.feedback_bits
+
+    def __add__(self, other: Disclosed) -> Disclosed:
+        return Disclosed(
+            self.told_bits + other.told_bits,
+            self.sampled_bits + other.sampled_bits,
+            self.feedback_bits + other.feedback_bits,
+        )
+
+    def merged(self, other: Disclosed) -> Disclosed:
+        """Two sides' views of the same block as one, which trusts neither's lower figure."""
+        return Disclosed(
+            max(self.told_bits, other.told_bits),
+            max(self.sampled_bits, other.sampled_bits),
+            max(self.feedback_bits, other.feedback_bits),
+        )
 
     def covers(self, other: Disclosed) -> bool:
-        return all(
-            ours >= theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
-        )
+        return self.merged(other) == self
 
 
 NOTHING = Disclosed()
@@ -45,21 +69,31 @@ NOTHING = Disclosed()
 
 @dataclass
 class Account:
+    """One attempt's count, on top of what the earlier ones cost."""
+
     input_bits: int
     limits: Limits
-    leaked_bits: int = 0
-    feedback_bits: int = 0
-    sampled_bits: int = 0
+    cap: int
+    earlier_leaked_bits: int = 0
+    earlier_feedback_bits: int = 0
+    attempt: Disclosed = NOTHING
     discarded_bits: int = 0
 
     @property
-    def spent_bits(self) -> int:
-        """What a later attempt at the block must count as leaked, since it keeps other bits."""
-        return self.leaked_bits + self.sampled_bits + self.discarded_bits
+    def leaked_bits(self) -> int:
+        return self.earlier_leaked_bits + self.attempt.told_bits - self.discarded_bits
 
     @property
-    def cap(self) -> int:
-        return int(self.limits.leak_cap * self.input_bits) + CAP_ALLOWANCE_BITS
+    def sampled_bits(self) -> int:
+        return self.attempt.sampled_bits
+
+    @property
+    def feedback_bits(self) -> int:
+        return self.earlier_feedback_bits + self.attempt.feedback_bits
+
+    @property
+    def spent_bits(self) -> int:
+        return self.earlier_leaked_bits + self.attempt.told_bits + self.attempt.sampled_bits
 
     @property
     def room(self) -> int:
@@ -73,7 +107,8 @@ class Account:
         )
 
     def charge(self, *, leaked: int = 0, sampled: int = 0, discarded: int = 0, feedback: int = 0) -> None:
-        self.leaked_bits += leaked
-        self.sampled_bits += sampled
+        """Refuses a step that would pass the cap, so call it before the work."""
+        if leaked + sampled + discarded > self.room or self.feedback_bits + feedback > self.cap:
+            raise self.cap_reached()
+        self.attempt += Disclosed(leaked + discarded, sampled, feedback)
         self.discarded_bits += discarded
-        self.feedback_bits += feedback

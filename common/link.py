@@ -1,170 +1,199 @@
-"""The peer link: one stream that carries many sessions, each with its own transcript and counter."""
+"""The peer link: one stream of serialised batches that carries many sessions."""
 
 from __future__ import annotations
 
 import asyncio
-from collections import deque
-from collections.abc import Awaitable, Callable, Iterable
-from typing import Generic, TypeVar
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from typing import Generic, Protocol
 
-from google.protobuf.message import DecodeError
-
-from keymend.common.errors import BlockError, ProtocolError, Reason, expect
-from keymend.common.transcript import Role, Transcript
-from keymend.common.wire import abort_message, read_abort
+from keymend.common.channel import OPENING_BYTES, Channel, Incoming
+from keymend.common.errors import BlockError, ProtocolError, Reason
+from keymend.common.parsing import parse
+from keymend.common.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 PROTOCOL_VERSION = 1
+LINK_METHOD = "/keymend.v1.PeerService/Link"
+# A daemon holds at most 4,096 blocks; the rest is for sessions that are about to end.
+MAX_SESSIONS = 4096 + 256
+MAX_OPENING_BYTES = 2 << 20  # of all open sessions together
+MAX_UNSENT_SESSIONS = 4 * MAX_SESSIONS
 _BATCH_BYTES = 1 << 20
-_MAX_UNREAD = 2  # the sides take turns, so only an abort can follow a message unanswered
-_OPENING_BYTES = 4096
-_BYTES_PER_BIT = 8
+_ENVELOPES_AT_A_TIME = 64
+_LAST_WORDS_SECONDS = 1
 
-Incoming = TypeVar("Incoming", wire.AliceMessage, wire.BobMessage)
-Outgoing = wire.AliceMessage | wire.BobMessage
+
+class Stream(Protocol):
+    """A gRPC call that passes bytes. Parsing is ours, so that the caps come first."""
+
+    def read(self) -> Awaitable[object]:
+        """Anything but bytes is the end."""
+
+    def write(self, message: bytes, /) -> Awaitable[None]: ...
 
 
 def disagreement(alice: wire.Hello, bob: wire.Hello) -> str | None:
     if alice.protocol_version != bob.protocol_version:
-        return f"Alice speaks protocol version {alice.protocol_version}, Bob {bob.protocol_version}"
+        older = "Alice" if alice.protocol_version < bob.protocol_version else "Bob"
+        return (
+            f"Alice speaks protocol version {alice.protocol_version}, Bob {bob.protocol_version}; "
+            f"upgrade {older}'s site"
+        )
     if alice.wegman_carter != bob.wegman_carter:
         on, off = ("Alice", "Bob") if alice.wegman_carter else ("Bob", "Alice")
         return f"wegman_carter is on for {on} and off for {off}"
     return None
 
 
-class Channel(Generic[Incoming]):
-    """One session's share of the link."""
+async def read_batch(stream: Stream) -> wire.LinkRequest | None:
+    """A LinkResponse has the same fields."""
+    raw = await stream.read()
+    return parse(wire.LinkRequest, raw) if isinstance(raw, bytes) else None
 
-    def __init__(self, link: Link[Incoming], number: int) -> None:
-        self.transcript = Transcript(link.authenticated)
-        self.last_mac = b""
-        self._link: Link[Incoming] = link
-        self._number = number
-        self._inbox: asyncio.Queue[wire.Envelope | BlockError] = asyncio.Queue()
-        self._byte_allowance = _OPENING_BYTES
-        self._peer_left = False
 
-    def allow_block_of(self, bits: int) -> None:
-        self._byte_allowance += (1 << 20) + _BYTES_PER_BIT * bits
+async def read_hello(stream: Stream) -> wire.Hello | None:
+    batch = await read_batch(stream)
+    if batch is None:
+        return None
+    # A copy, which does not keep the rest of the message alive.
+    hello = batch.hello
+    return wire.Hello(
+        protocol_version=hello.protocol_version, wegman_carter=hello.wegman_carter, revision=hello.revision
+    )
 
-    def deliver(self, item: wire.Envelope | BlockError) -> None:
-        if self._inbox.qsize() < _MAX_UNREAD:
-            self._inbox.put_nowait(item)
-        elif self._inbox.qsize() == _MAX_UNREAD:
-            self._inbox.put_nowait(
-                item if isinstance(item, BlockError) else ProtocolError("a message out of turn")
-            )
 
-    async def receive(self, seconds: float | None) -> Incoming:
-        """The next message. An abort, a lost link and a silent peer are all raised."""
-        try:
-            async with asyncio.timeout(seconds):
-                item = await self._inbox.get()
-        except TimeoutError:
-            raise BlockError(Reason.PEER_TIMEOUT, f"the peer sent nothing for {seconds:g} s") from None
-        if isinstance(item, BlockError):
-            raise item
-        raw, self.last_mac = item.message, item.mac
-        self._byte_allowance -= len(raw)
-        expect(self._byte_allowance >= 0, "the peer sent more bytes than the block can need")
-        self.transcript.add(self._link.role.peer, raw, bool(self.last_mac))
-        try:
-            message = self._link.incoming.FromString(raw)
-        except DecodeError:
-            raise ProtocolError("a message is not valid protobuf") from None
-        if message.HasField("abort"):
-            self._peer_left = True
-            raise read_abort(message.abort)
-        return message
-
-    async def check_quiet(self) -> None:
-        """It is our turn, so anything that has come ends the session."""
-        if not self._inbox.empty():
-            await self.receive(None)
-            raise ProtocolError("a message out of turn")
-
-    def seal(self, message: Outgoing, pad: bytes | None = None) -> wire.Envelope:
-        """Enters a message in the transcript, ready to be posted."""
-        raw = message.SerializeToString()
-        self.transcript.add(self._link.role, raw, pad is not None)
-        mac = self.transcript.mac(self._link.role, pad) if pad else b""
-        return wire.Envelope(session=self._number, message=raw, mac=mac)
-
-    def post(self, envelope: wire.Envelope) -> None:
-        self._link.post(envelope)
-
-    def send(self, message: Outgoing) -> None:
-        self.post(self.seal(message))
-
-    def close(self, error: BlockError | None = None) -> None:
-        """Tells the peer of the error, unless that is where it came from."""
-        if self._link.channels.pop(self._number, None) and error and not self._peer_left:
-            kind = wire.AliceMessage if self._link.role is Role.ALICE else wire.BobMessage
-            self.send(kind(abort=abort_message(error)))
+async def write_hello(stream: Stream, hello: wire.Hello) -> None:
+    await stream.write(wire.LinkRequest(hello=hello).SerializeToString())
 
 
 class Link(Generic[Incoming]):
-    def __init__(self, incoming: type[Incoming], authenticated: bool) -> None:
-        self.incoming: type[Incoming] = incoming
+    """`on_session` gets each session that the peer starts. `pulse_seconds` is the longest we stay silent."""
+
+    def __init__(
+        self,
+        incoming: type[Incoming],
+        authenticated: bool,
+        on_session: Callable[[Channel[Incoming]], None] | None = None,
+        pulse_seconds: float | None = None,
+    ) -> None:
         self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
         self.authenticated = authenticated
-        self.channels: dict[int, Channel[Incoming]] = {}
+        self._incoming: type[Incoming] = incoming
+        self._on_session: Callable[[Channel[Incoming]], None] | None = on_session
+        self._pulse_seconds = pulse_seconds
+        self._channels: dict[int, Channel[Incoming]] = {}
         self._last_number = 0
-        self._outbox: deque[wire.Envelope] = deque()
+        self._openings: dict[int, int] = {}
+        self._opening_bytes = 0
+        self._outbox: OrderedDict[int, list[wire.Envelope]] = OrderedDict()
         self._has_post = asyncio.Event()
         self._all_written = asyncio.Event()
         self._all_written.set()
+        self._overflowed = asyncio.Event()
         self._ended = False
+
+    @property
+    def backed_up(self) -> bool:
+        """Whether a message that can be spared should be."""
+        return len(self._outbox) >= MAX_SESSIONS
 
     def open(self, number: int | None = None) -> Channel[Incoming]:
         self._last_number = number or self._last_number + 1
-        channel = self.channels[self._last_number] = Channel(self, self._last_number)
+        channel = self._channels[self._last_number] = Channel(self, self._incoming, self._last_number)
         return channel
 
+    def release(self, number: int, *, drop_unsent: bool) -> bool:
+        """False if the session had ended already."""
+        if self._channels.pop(number, None) is None:
+            return False
+        self._opening_bytes -= self._openings.pop(number, 0)
+        if drop_unsent and number in self._outbox:
+            self._outbox[number].clear()
+        return True
+
     def post(self, envelope: wire.Envelope) -> None:
-        if not self._ended:
-            self._outbox.append(envelope)
+        if len(self._outbox) >= MAX_UNSENT_SESSIONS:
+            self._overflowed.set()
+        elif not self._ended:
+            self._outbox.setdefault(envelope.session, []).append(envelope)
             self._all_written.clear()
             self._has_post.set()
 
     async def flush(self) -> None:
         await self._all_written.wait()
 
-    async def run(
-        self,
-        read: Callable[[], Awaitable[Iterable[wire.Envelope] | None]],
-        write: Callable[[list[wire.Envelope]], Awaitable[None]],
-        on_new: Callable[[Channel[Incoming]], None] | None = None,
-    ) -> None:
-        """Carries envelopes until the stream ends, then fails every session that is still open."""
-        writer = asyncio.create_task(self._write_all(write))
+    async def run(self, stream: Stream, watch: Callable[[], Coroutine[None, None, None]]) -> None:
+        """Carries envelopes until the stream or `watch` ends, then fails every session that is still open."""
+        jobs = self._read_all(stream), self._write_all(stream), self._watch_outbox(), watch()
+        reader, writer, *watchers = tasks = [asyncio.create_task(job) for job in jobs]
+        error = BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost")
         try:
-            while (envelopes := await read()) is not None:
-                for envelope in envelopes:
-                    if on_new and envelope.session > self._last_number:
-                        on_new(self.open(envelope.session))
-                    if channel := self.channels.get(envelope.session):
-                        channel.deliver(envelope)
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            if writer.done():
+                # What the peer said last, and why the stream ended, may still be on its way.
+                await asyncio.wait([reader], timeout=_LAST_WORDS_SECONDS)
+            next(task for task in (reader, *watchers, writer) if task.done()).result()
+        except ProtocolError as fault:
+            error = BlockError(Reason.PEER_UNREACHABLE, f"the link was dropped: {fault.detail}")
+            raise
         finally:
             self._ended = True
+            self._outbox.clear()
             self._all_written.set()
-            writer.cancel()
-            # The read reports why the stream ended; a failed write adds nothing.
-            writer.add_done_callback(lambda task: task.cancelled() or task.exception())
-            for channel in self.channels.values():
-                channel.deliver(BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost"))
+            for task in tasks:
+                task.cancel()
+                # The first to end said why; the rest add nothing.
+                task.add_done_callback(lambda task: task.cancelled() or task.exception())
+            for channel in self._channels.values():
+                channel.interrupt(BlockError(error.reason, error.detail))
 
-    async def _write_all(self, write: Callable[[list[wire.Envelope]], Awaitable[None]]) -> None:
-        while await self._has_post.wait():
-            self._has_post.clear()
-            while self._outbox:
-                batch, size = [], 0
-                while self._outbox and size < _BATCH_BYTES:
-                    batch.append(self._outbox.popleft())
-                    size += batch[-1].ByteSize()
-                await write(batch)
-            self._all_written.set()
+    async def _read_all(self, stream: Stream) -> None:
+        while await self._read_one(stream):
+            pass
+
+    async def _read_one(self, stream: Stream) -> bool:
+        batch = await read_batch(stream)
+        for count, envelope in enumerate(batch.envelopes if batch else (), 1):
+            self._deliver(envelope)
+            if count % _ENVELOPES_AT_A_TIME == 0:
+                await asyncio.sleep(0)  # lets sessions that end at once make room
+        return batch is not None
+
+    def _deliver(self, envelope: wire.Envelope) -> None:
+        if self._on_session and envelope.session > self._last_number:
+            channel = self.open(envelope.session)
+            size = self._openings[envelope.session] = min(len(envelope.message), OPENING_BYTES)
+            self._opening_bytes += size
+            if len(self._channels) > MAX_SESSIONS or self._opening_bytes > MAX_OPENING_BYTES:
+                channel.close(BlockError(Reason.BUSY, "Alice has too many of Bob's sessions open"))
+            else:
+                self._on_session(channel)
+        if addressee := self._channels.get(envelope.session):
+            addressee.deliver(envelope)
+
+    async def _write_all(self, stream: Stream) -> None:
+        while True:
+            # When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._pulse_seconds):
+                    await self._has_post.wait()
+            batch, size = wire.LinkRequest(), 0
+            while self._outbox and size < _BATCH_BYTES:
+                _, envelopes = self._outbox.popitem(last=False)
+                batch.envelopes.extend(envelopes)
+                size += sum(envelope.ByteSize() for envelope in envelopes)
+            if not self._outbox:
+                self._has_post.clear()
+            if size or self._pulse_seconds:
+                await stream.write(batch.SerializeToString())
+            if not self._outbox:
+                self._all_written.set()
+
+    async def _watch_outbox(self) -> None:
+        await self._overflowed.wait()
+        raise ProtocolError("the peer does not read what it is sent")
 
 
 class LinkState(Generic[Incoming]):

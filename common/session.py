@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
+from keymend.common import states
 from keymend.common.bits import BitString
 from keymend.common.block import Block
 from keymend.common.entropy import efficiency
@@ -14,17 +15,20 @@ from keymend.common.report import Report
 from keymend.common.seeds import sample_mask
 from keymend.common.transcript import PAD_BYTES, Traffic
 from keymend.common.verification import Verifier
+from keymend.v1 import peer_pb2 as wire
 
 MAX_ROUNDS = 20_000
-MAX_EARLIER_BITS = 1 << 40
 ATTEMPT_BYTES = 16
 
 
 class Session:
     def __init__(self, block: Block, limits: Limits, earlier: Disclosed) -> None:
+        size = block.bits.size
         self.block = block
-        self.account = Account(block.bits.size, limits)
+        self.state = states.State.NEW
+        self.account = Account(size, limits, limits.cap_bits(size), earlier.total_bits, earlier.feedback_bits)
         self.seed = 0
+        self.authenticated = False  # once a pad is spent on the transcript
         self._attempt = b""
         self._earlier = earlier
         self._key = block.bits
@@ -35,29 +39,23 @@ class Session:
 
     @property
     def disclosed(self) -> Disclosed:
-        account = self.account
-        return Disclosed(
-            account.spent_bits, self._earlier.sampled_bits + account.sampled_bits, account.feedback_bits
-        )
+        """For the ledger. It leaves out the peer's claims, which nothing has authenticated yet."""
+        return self._earlier + self.account.attempt
 
     def failure(self, error: BlockError, traffic: Traffic) -> Report:
         return replace(self._report(traffic), reason=str(error))
 
-    def _success(self, errors: int, traffic: Traffic, authenticated: bool) -> Report:
-        traffic = traffic.with_close(authenticated)
+    def _success(self, errors: int, traffic: Traffic) -> Report:
         account, qber = self.account, errors / self._key.size
         key_bits = self._key.size - account.discarded_bits
         return replace(
-            self._report(traffic),
+            self._report(traffic.with_close(self.authenticated)),
             status="reconciled",
             key_bits=key_bits,
             corrected_errors=errors,
             qber=qber,
             efficiency=efficiency(account.leaked_bits, key_bits, qber),
             net_efficiency=efficiency(account.spent_bits, account.input_bits, qber),
-            epsilon_correct=self._verifier.epsilon,
-            authentication_bits=8 * PAD_BYTES * authenticated,
-            epsilon_forgery=traffic.forgery_bound() if authenticated else None,
         )
 
     def _report(self, traffic: Traffic) -> Report:
@@ -74,9 +72,16 @@ class Session:
             round_trips=traffic.round_trips,
             messages=traffic.messages,
             wire_bytes=traffic.wire_bytes,
+            epsilon_correct=self._verifier.epsilon,
+            authentication_bits=8 * PAD_BYTES * self.authenticated,
+            epsilon_forgery=traffic.forgery_bound() if self.authenticated else None,
             kernel=self._kernel if method.startswith("ldpc") else None,
             seconds=time.monotonic() - self._started,
         )
+
+    def _advance(self, message: wire.AliceMessage | wire.BobMessage) -> None:
+        """For every message, sent or received."""
+        self.state = states.after(self.state, message)
 
     def _count_round(self) -> None:
         self._rounds += 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +18,10 @@ from keymend.common.transcript import Role
 
 FORMAT_VERSION = 1
 ENVIRONMENT_PREFIX = "KEYMEND_"
+# What Kubernetes sets for a Service whose name is keymend, or starts with it.
+_SERVICE_LINK = re.compile(
+    r"KEYMEND_(PORT=|(\w+_)?(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT=\w+://|PORT_\d+_(TCP|UDP|SCTP)\w*=))"
+)
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -105,7 +110,7 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
         )
     sources = {}
     for variable, text in environment.items():
-        if variable.startswith(ENVIRONMENT_PREFIX):
+        if variable.startswith(ENVIRONMENT_PREFIX) and not _SERVICE_LINK.match(f"{variable}={text}"):
             name = variable.removeprefix(ENVIRONMENT_PREFIX).lower()
             values[name], sources[name] = _from_text(name, text), variable
     try:

@@ -21,7 +21,10 @@ from keymend.common.transcript import Role
 
 ROLE_SUFFIX = ".keymend"
 MAX_NODE_MESSAGE_BYTES = MAX_BLOCK_BITS // 8 + (1 << 16)
-MAX_PEER_MESSAGE_BYTES = 128 << 20
+# The longest syndrome, of ldpc-classic, in a batch with others.
+MAX_PEER_MESSAGE_BYTES = 38 << 20
+_LONGEST_REPLY_SECONDS = 24 * 3600  # gRPC takes milliseconds, in 32 bits
+_MAX_PENDING_CALLS = 1 << 16
 _RENEW = "`keymend init DIR --renew` issues new ones for both sites"
 
 Options = list[tuple[str, int | str]]
@@ -98,30 +101,40 @@ def _names(certificate: x509.Certificate) -> list[str]:
     return names.value.get_values_for_type(x509.DNSName)
 
 
-def _connection_options(max_message_bytes: int, silence_seconds: float) -> Options:
-    """A silent link is noticed after `silence_seconds`: a quarter until the ping, the rest for its reply."""
-    reply_ms = int(750 * silence_seconds)
+def _connection_options(
+    max_message_bytes: int, silence_seconds: float, reply_seconds: float | None
+) -> Options:
+    """A ping goes out after a quarter of `silence_seconds`. By default, its reply is due in the rest."""
+    reply_ms = int(1000 * min(reply_seconds or 0.75 * silence_seconds, _LONGEST_REPLY_SECONDS))
     return [
         ("grpc.max_receive_message_length", max_message_bytes),
         ("grpc.keepalive_time_ms", int(250 * silence_seconds)),
         ("grpc.keepalive_timeout_ms", reply_ms),
         ("grpc.http2.ping_timeout_ms", reply_ms),
+        ("grpc.http2.settings_timeout", max(2 * reply_ms, 60_000)),
         ("grpc.http2.max_pings_without_data", 0),
     ]
 
 
-def server_options(max_message_bytes: int, silence_seconds: float) -> Options:
+def server_options(
+    max_message_bytes: int, silence_seconds: float, reply_seconds: float | None = None
+) -> Options:
     return [
-        *_connection_options(max_message_bytes, silence_seconds),
+        *_connection_options(max_message_bytes, silence_seconds, reply_seconds),
         ("grpc.so_reuseport", 0),  # or a second daemon would bind the same port silently
         ("grpc.http2.min_ping_interval_without_data_ms", 100),
         ("grpc.http2.max_ping_strikes", 0),
+        # gRPC would cancel a burst of calls without a reason. We let them in, to refuse them with one.
+        ("grpc.server.max_pending_requests", _MAX_PENDING_CALLS),
+        ("grpc.server.max_pending_requests_hard_limit", _MAX_PENDING_CALLS),
     ]
 
 
-def channel_options(server: Role, max_message_bytes: int, silence_seconds: float) -> Options:
+def channel_options(
+    server: Role, max_message_bytes: int, silence_seconds: float, reply_seconds: float | None = None
+) -> Options:
     return [
-        *_connection_options(max_message_bytes, silence_seconds),
+        *_connection_options(max_message_bytes, silence_seconds, reply_seconds),
         ("grpc.ssl_target_name_override", daemon_name(server)),
         ("grpc.enable_http_proxy", 0),
         ("grpc.enable_retries", 0),

@@ -65,8 +65,8 @@ class Pass:
         self.blocks(kept)[np.ix_(self.odd, self.check_places)] = False
         return kept
 
-    def put_back(self, survivors: Bits, lost: int) -> Bits:
-        shuffled = np.full(self.size, lost, np.uint8)
+    def put_back(self, survivors: Bits) -> Bits:
+        shuffled = np.zeros(self.size, np.uint8)
         shuffled[self.survivors()] = survivors
         return shuffled
 
@@ -83,6 +83,8 @@ class Sieve:
         self.passes: list[Pass] = []
         self._seed = seed
         self._shuffled = key.unpack()
+        self._key_bits = key.size
+        self._origins = np.arange(key.size, dtype=np.uint32)  # where each shuffled bit stands in the key
 
     @property
     def blocks(self) -> Bits:
@@ -92,15 +94,16 @@ class Sieve:
         return self._shuffled[self.passes[-1].survivors()] if self.passes else self._shuffled
 
     def next_pass(self, block_bits: int) -> None:
-        bits = self.survivors()
+        kept = self.passes[-1].survivors() if self.passes else slice(None)
+        bits = self._shuffled[kept]
         expect(block_bits.bit_count() == 1 and block_bits <= max(bits.size, 1), "the block size does not fit")
         expect(len(self.passes) < MAX_PASSES, f"Winnow has at most {MAX_PASSES} passes")
         seed = derive(self._seed, Purpose.FIRST_PASS + len(self.passes))
         self.passes.append(Pass(seed, bits.size, block_bits, np.zeros(bits.size // block_bits, bool)))
-        self._shuffled = bits.take(self.passes[-1].order())
+        order = self.passes[-1].order()
+        self._shuffled, self._origins = bits[order], self._origins[kept][order]
 
     def discards(self) -> bytes:
-        lost = np.zeros_like(self.survivors())
-        for done in reversed(self.passes):
-            lost = done.unshuffle(done.put_back(lost, 1))
+        lost = np.ones(self._key_bits, bool)
+        lost[self._origins[self.passes[-1].survivors()]] = False
         return BitString.pack(lost).data

@@ -9,8 +9,10 @@ from google.protobuf.message import Message
 
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.leakage import Disclosed
 from keymend.v1 import peer_pb2 as wire
 
+MAX_EARLIER_BITS = 1 << 40
 _MAX_DETAIL = 400
 
 
@@ -40,16 +42,25 @@ def read_qber(value: float) -> float:
     return value
 
 
+def read_earlier(opening: wire.Open) -> Disclosed:
+    """What Bob's ledger shows."""
+    sampled, feedback = opening.earlier_sampled_bits, opening.earlier_feedback_bits
+    sampled -= feedback if opening.revision else 0
+    earlier = Disclosed(opening.earlier_told_bits, sampled, feedback)
+    expect(sampled >= 0 and earlier.total_bits < MAX_EARLIER_BITS, "the earlier leak is out of range")
+    return earlier
+
+
 def read_text(text: str, limit: int = _MAX_DETAIL) -> str:
     return "".join(character if character.isprintable() else "?" for character in text[:limit])
 
 
 def abort_message(error: BlockError) -> wire.Abort:
-    return wire.Abort(reason=error.reason, detail=error.detail[:_MAX_DETAIL])
+    return wire.Abort(reason=error.reason, detail=error.public_detail[:_MAX_DETAIL])
 
 
 def read_abort(abort: wire.Abort) -> BlockError:
     try:
         return BlockError(Reason(abort.reason), read_text(abort.detail))
     except ValueError:
-        return ProtocolError(f"the peer gave up: {read_text(f'{abort.reason}: {abort.detail}')}")
+        return ProtocolError(f"the peer gave up: {read_text(abort.reason, 40)}: {read_text(abort.detail)}")

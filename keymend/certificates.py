@@ -26,12 +26,31 @@ def _general_name(host: str) -> x509.GeneralName:
         return x509.DNSName(host)
 
 
+def _key_usage(ca: bool) -> x509.KeyUsage:
+    return x509.KeyUsage(
+        digital_signature=not ca,
+        key_cert_sign=ca,
+        crl_sign=ca,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
+
+
 class Authority:
     def __init__(self, days: float) -> None:
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _subject(f"keymend CA {secrets.token_hex(4)}")
         self._expires = datetime.now(UTC) + timedelta(days=days)
-        self.pem = self._sign(self._name, self._key, (x509.BasicConstraints(ca=True, path_length=0), True))
+        self.pem = self._sign(
+            self._name,
+            self._key,
+            (x509.BasicConstraints(ca=True, path_length=0), True),
+            (_key_usage(ca=True), True),
+        )
 
     def issue(self, name: str, server_hosts: Iterable[str] = ()) -> tuple[bytes, bytes]:
         """A certificate and its key, in PEM. Without hosts it can only be a client's."""
@@ -41,6 +60,7 @@ class Authority:
             _subject(name),
             key,
             (x509.BasicConstraints(ca=False, path_length=None), True),
+            (_key_usage(ca=False), True),
             (x509.ExtendedKeyUsage(usages), False),
             (x509.SubjectAlternativeName([_general_name(host) for host in (name, *hosts)]), False),
         )
@@ -57,6 +77,10 @@ class Authority:
         builder = x509.CertificateBuilder(
             self._name, subject, key.public_key(), x509.random_serial_number(), starts, self._expires
         )
-        for extension, critical in extensions:
+        identifiers = (
+            (x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False),
+            (x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()), False),
+        )
+        for extension, critical in *extensions, *identifiers:
             builder = builder.add_extension(extension, critical)
         return builder.sign(self._key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)

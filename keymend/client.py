@@ -68,6 +68,7 @@ class Status:
     failed_blocks: int
     wegman_carter: bool
     authentication_bits_left: int
+    state_problem: str | None = None
 
 
 def _request(block_id: str, key: Key, key_bits: int | None, options: Options) -> api.ReconcileRequest:
@@ -129,6 +130,9 @@ class _Connection:
             reason, _, detail = details.partition(": ")
             if detail and reason.isidentifier() and reason.islower():
                 raise KeymendError(reason, detail) from None
+            if error.code() is grpc.StatusCode.RESOURCE_EXHAUSTED:
+                too_long = "larger than max" in details
+                raise KeymendError("invalid_request" if too_long else "busy", details) from None
             if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
                 raise KeymendError(
                     "timeout", f"the daemon at {self.address} did not finish in time"

@@ -5,17 +5,19 @@ from __future__ import annotations
 import ipaddress
 import re
 import secrets
-from contextlib import closing
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from keymend.certificates import Authority
 from keymend.common.errors import SetupError
+from keymend.common.files import keep_out_of_git, write_atomically
 from keymend.common.settings import FORMAT_VERSION
 from keymend.common.state import pool, store
 from keymend.common.tls import ROLE_SUFFIX, daemon_name, node_name
 from keymend.common.transcript import Role
-from keymend.files import write_atomically
 
 CONFIG_NAME = "keymend.toml"
 CERTIFICATE_DAYS = 730
@@ -50,6 +52,36 @@ def create_sites(
                 raise SetupError(
                     f"{path} exists already; choose another folder, or use --renew for new certificates"
                 )
+    with _undone_on_failure(directory):
+        _write_sites(directory, ports, hosts)
+
+
+@contextmanager
+def _undone_on_failure(directory: Path) -> Iterator[None]:
+    """Half a site would stand in the way of a rerun."""
+
+    def present() -> set[Path]:
+        return {
+            path
+            for role in Role
+            for path in (directory / role, *(directory / role).rglob("*"))
+            if path.exists()
+        }
+
+    before = present()
+    try:
+        yield
+    except BaseException as error:
+        for path in sorted(present() - before, reverse=True):
+            with suppress(OSError):
+                path.rmdir() if path.is_dir() else path.unlink()
+        if isinstance(error, OSError | sqlite3.Error):
+            cause = getattr(error, "strerror", None) or error
+            raise SetupError(f"cannot write {directory}: {cause}; mend that, and run this again") from None
+        raise
+
+
+def _write_sites(directory: Path, ports: Ports, hosts: dict[Role, str]) -> None:
     first_key = secrets.token_bytes(FIRST_KEY_BYTES)
     for role in Role:
         (directory / role).mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -58,6 +90,8 @@ def create_sites(
             database.execute("BEGIN")
             pool.add_key(database, "init", first_key)
             database.execute("COMMIT")
+            # Closing would do this too, but say nothing if it failed.
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     _issue_credentials(directory, hosts)
     for role in Role:
         node_address = f"{_LOOPBACK}:{ports.alice_node if role is Role.ALICE else ports.bob_node}"
@@ -65,7 +99,9 @@ def create_sites(
             directory / role / "node" / CONFIG_NAME, [_node_settings(role, node_address).encode()], 0o644
         )
         write_atomically(
-            config_path(directory, role), [_settings(role, ports, node_address, alice_host).encode()], 0o644
+            config_path(directory, role),
+            [_settings(role, ports, node_address, hosts[Role.ALICE]).encode()],
+            0o644,
         )
 
 
@@ -83,6 +119,7 @@ def _issue_credentials(directory: Path, hosts: dict[Role, str]) -> None:
             (site / "node", "node", authority.issue(node_name(role))),
         ):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            keep_out_of_git(folder, "*.key", "*.pem", f"/{CONFIG_NAME}")
             write_atomically(folder / "ca.pem", [authority.pem], 0o644)
             write_atomically(folder / f"{stem}.pem", [certificate], 0o644)
             write_atomically(folder / f"{stem}.key", [key])

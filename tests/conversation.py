@@ -80,8 +80,8 @@ def converse(
         while not message.HasField("done"):
             message = carry(Role.BOB, talk.bob.receive(carry(Role.ALICE, talk.alice.receive(message))))
         talk.outcomes = (
-            talk.alice.finish(message.done, transcript.traffic, False),
-            talk.bob.finish(transcript.traffic, False),
+            talk.alice.finish(message, transcript.traffic),
+            talk.bob.finish(transcript.traffic),
         )
         talk.messages.append((Role.ALICE, wire.AliceMessage(close=wire.Close()).SerializeToString()))
     except BlockError as error:

@@ -24,7 +24,7 @@ from tests.conftest import ROOT
 from tests.conversation import keys
 from tests.daemons import ALICE, BOB, key_of, metrics, new_id, reason_of, submit, submit_both, until_open
 from tests.recount import recount
-from tests.wiretap import TappedPair, channel_to, credentials
+from tests.wiretap import TappedPair, channel_to, credentials, disclosed_in
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -225,9 +225,9 @@ async def test_a_failed_attempt_counts_towards_the_next(pair):
         pair.transcripts(block_id)[1][1][1].message
     ).accept.earlier_leaked_bits
     assert reason_of(failed) == "reveal_limit" and retried.reconciled
-    assert (
-        earlier == failed.leaked_bits + 500 and retried.leaked_bits == again["leaked_bits"] > earlier + 9000
-    )
+    # Alice's choice of rate showed the sample's error count, a number of nine bits.
+    assert earlier == failed.leaked_bits + failed.feedback_bits + 500 + 9
+    assert retried.leaked_bits == again["leaked_bits"] > earlier + 9000
 
 
 async def test_the_cap_applies_to_the_sum_of_attempts(pair):
@@ -235,7 +235,8 @@ async def test_the_cap_applies_to_the_sum_of_attempts(pair):
     endings = [
         (await submit_both(pair, block_id, pair_of_keys, qber_hint=0.05, max_reveals=0))[0] for _ in range(5)
     ]
-    assert reason_of(endings[-1]) == "leak_cap" and endings[-1].leaked_bits <= 0.8 * 40_000 + 512
+    told = sum(map(disclosed_in, pair.transcripts(block_id)))
+    assert reason_of(endings[-1]) == "leak_cap" and told <= min(endings[-1].leaked_bits, 0.8 * 40_000 + 512)
 
 
 async def test_health_and_reflection(pair):

@@ -8,8 +8,7 @@ from itertools import count, product
 from keymend.common.transcript import Role
 from tests.conversation import keys
 from tests.daemons import ALICE, BOB, key_of, kill, reason_of, submit
-from tests.recount import recount
-from tests.wiretap import TappedPair, kind_of, parse
+from tests.wiretap import TappedPair, disclosed_in, kind_of, parse
 
 STEPS = ["open", "accept", "sample", "answer", "ask", "done", "close"]
 TRANSIENT = {"daemon_unreachable", "peer_unreachable", "peer_timeout", "partner_timeout", "cancelled"}
@@ -70,14 +69,6 @@ async def as_two_nodes(pair, block_id, pair_of_keys, options):
 
     await asyncio.gather(*map(node, Role, pair_of_keys))
     return endings[ALICE], endings[BOB]
-
-
-def disclosed_in(transcript):
-    counted = Counter(recount([(sender, envelope.message) for sender, envelope in transcript]))
-    earlier = sum(
-        parse(sender, e.message).accept.earlier_leaked_bits for sender, e in transcript if sender is ALICE
-    )
-    return counted["leaked_bits"] - earlier + counted["sampled_bits"] + counted["discarded_bits"]
 
 
 async def test_blocks_through_faults(request):

@@ -104,7 +104,9 @@ async def test_the_ledger_outlives_a_kill():
         await submit_both(pair, "b", KEYS, qber_hint=0.05, sample_bits=400)
         await restart(pair, ALICE)
         for result in await pair.reconcile("b", *KEYS, qber_hint=0.05, sample_bits=0):
-            assert result.leaked_bits == 2 * clean.leaked_bits + 400
+            assert (
+                result.leaked_bits == 2 * clean.leaked_bits + clean.feedback_bits + 400 + (400).bit_length()
+            )
 
 
 async def test_results_and_the_ledger_expire():

@@ -34,7 +34,10 @@ async def test_format_1_state_opens(tmp_path):
     with closing(Store(open_database(tmp_path))) as store:
         ledger, pool = Ledger(store), PadPool(store)
         await pool.load()
-        assert ((await ledger.entry("cut")).disclosed, pool.bits_left) == (Disclosed(1234, 100, 50), 512)
+        assert ((await ledger.entry("cut")).disclosed, pool.bits_left) == (
+            Disclosed(1234 - 100, 100, 50),
+            512,
+        )
         entry = await ledger.entry("done")
         pad = await pool.take_next("b")
         await pad.spent()
@@ -65,7 +68,7 @@ async def test_a_pad_is_spent_once_however_many_blocks_race_for_it(tmp_path):
 
 def test_a_newer_or_damaged_state_is_refused_and_left_alone(tmp_path):
     with closing(open_database(tmp_path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 99")
     with pytest.raises(SetupError, match="upgrade"):
         open_database(tmp_path)
     (tmp_path / "state.sqlite3").write_bytes(b"damaged" * 999)

@@ -153,38 +153,43 @@ async def test_a_forged_confirmation_releases_nothing(pair):
     assert reason_of(bobs) == "authentication_failed" and key_of(alices) is None
 
 
-def impersonate_alice(pair, bits, seed):
-    """Answers Bob's next attempt in Alice's place, up to his Done, and drops that."""
+def impersonate_alice(pair, bits, seed, last="done"):
+    """Answers Bob's next session in Alice's place, as a new attempt, and drops his message `last`."""
     forger = AliceSession(Block("any", bits, Options(**OPTIONS)), Limits(), LinkHistory())
     forger.seed = seed
 
     def meddle(sender, envelope):
-        if kind_of(sender, envelope) not in ("done", "abort"):
-            reply = forger.receive(parse(sender, envelope.message)).SerializeToString()
+        if kind_of(sender, envelope) not in (last, "abort"):
+            message = parse(sender, envelope.message)
+            if message.HasField("open"):
+                message.open.ClearField("unconfirmed_attempt")
+            reply = forger.receive(message).SerializeToString()
             pair.inject(wire.Envelope(session=envelope.session, message=reply))
         return []
 
     pair.meddle = meddle
 
 
-async def test_a_forged_attempt_cannot_pass_for_the_one_alice_closed(pair):
+async def test_a_forger_gets_nothing_from_bob_once_alices_key_may_be_out(pair):
     block_id, (alices, _) = await tampered(pair, "close", lambda *_: [])
-    impersonate_alice(pair, KEYS[1], parse(ALICE, pair.transcripts(block_id)[0][1][1].message).accept.seed)
-    assert reason_of(await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)) == "peer_timeout"
+    for seed in range(3):
+        impersonate_alice(pair, KEYS[1], seed)
+        assert reason_of(await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)) == "protocol_error"
     pair.meddle = lambda _, envelope: [envelope]
-    assert (
-        alices.reconciled and reason_of(await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)) == "id_reused"
-    )
+    bobs = await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)
+    assert (bobs.key, bobs.leaked_bits) == (alices.key, alices.leaked_bits) and bobs.reconciled
+    said = {kind_of(*sent) for transcript in pair.transcripts(block_id)[1:] for sent in transcript}
+    assert said == {"open", "abort", "accept", "done", "close"}
 
 
 async def test_a_sample_drawn_by_a_forger_is_counted(pair):
     block_id = new_id()
-    impersonate_alice(pair, KEYS[1], 1)
+    impersonate_alice(pair, KEYS[1], 1, last="sample")
     await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)
     pair.meddle = lambda _, envelope: [envelope]
     alices, bobs = await submit_both(pair, block_id, KEYS, **OPTIONS)
     accept = parse(ALICE, pair.transcripts(block_id)[-1][1][1].message).accept
-    assert alices.key == bobs.key and accept.earlier_leaked_bits == 64 and accept.earlier_feedback_bits > 0
+    assert alices.key == bobs.key and accept.earlier_leaked_bits == 64
 
 
 @pytest.mark.parametrize("kind", KINDS[1:-1])

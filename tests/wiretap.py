@@ -1,7 +1,7 @@
 """A local pair whose link runs through a proxy inside TLS, which sees, and may change, every envelope."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 from itertools import count
 
@@ -13,6 +13,7 @@ from keymend.lab.local_pair import LocalPair, free_ports
 from keymend.lab.relay import DelayRelay
 from keymend.v1 import peer_pb2 as wire
 from keymend.v1 import peer_pb2_grpc
+from tests.recount import recount
 
 
 def parse(sender, raw):
@@ -21,6 +22,16 @@ def parse(sender, raw):
 
 def kind_of(sender, envelope):
     return parse(sender, envelope.message).WhichOneof("body") or "accept"
+
+
+def disclosed_in(transcript):
+    counted = Counter(recount([(sender, envelope.message) for sender, envelope in transcript]))
+    earlier = sum(
+        parse(sender, e.message).accept.earlier_leaked_bits
+        for sender, e in transcript
+        if sender is Role.ALICE
+    )
+    return counted["leaked_bits"] - earlier + counted["sampled_bits"] + counted["discarded_bits"]
 
 
 def credentials(site, stem="daemon"):

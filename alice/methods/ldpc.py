@@ -190,8 +190,8 @@ class LdpcClassic(_SyndromeSender):
             fill = np.frombuffer(secrets.token_bytes(ceil_div(punctured, 8)), np.uint8)
             self._hidden.append(np.unpackbits(fill, count=punctured))
             frame |= layout.place(layout.punctured, self._hidden[-1])
-        answer = self._syndromes(shape, shape.rows)
         self.task.account.charge(leaked=-punctured * frames)
+        answer = self._syndromes(shape, shape.rows)
         answer.code.punctured_bits = punctured
         answer.framing.CopyFrom(self._framing)
         return self._send(answer)

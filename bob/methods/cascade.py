@@ -18,6 +18,7 @@ from keymend.v1 import peer_pb2 as wire
 
 _SAME_AS_BOBS = 2
 _PASSES_AFTER_MISMATCH = 3
+_QUESTIONS_A_MESSAGE = 1 << 21  # further frames wait for the next, which keeps a message within its cap
 
 
 class Cascade(Method):
@@ -37,7 +38,7 @@ class Cascade(Method):
         else:
             self._add_pass(answer)
         try:
-            self._asked = [search.questions() for search in self._searches]
+            self._asked = self._next_questions()
         except ValueError as error:
             raise ProtocolError(str(error)) from None
         if any(asked.size for asked in self._asked):
@@ -53,6 +54,13 @@ class Cascade(Method):
     def try_again(self) -> wire.Ask:
         self._last_pass = self._passes + _PASSES_AFTER_MISMATCH
         return wire.Ask(cascade=wire.CascadeAsk())
+
+    def _next_questions(self) -> list[Indices]:
+        asked, total = [], 0
+        for search in self._searches:
+            asked.append(search.questions() if total < _QUESTIONS_A_MESSAGE else np.empty(0, np.uint32))
+            total += asked[-1].size
+        return asked
 
     def _begin(self, qber: float) -> None:
         schedule = self._schedule = Schedule(self.task, qber)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from keymend.bob.methods.base import Method
@@ -21,8 +23,8 @@ from keymend.v1 import peer_pb2 as wire
 _MAX_DEGREE = 128
 _MAX_MEAN_DEGREE = 16
 _MIN_COLUMNS = 256  # where a block has several frames
-# A stalled decoder holds about nine bytes a bit. Past this many bits a block, they start afresh instead.
-_KEPT_DECODER_BITS = 1 << 24
+# Past this much for a block's stalled decoders, they start afresh instead.
+_KEPT_DECODER_BYTES = 150 << 20
 
 
 class Ldpc(Method):
@@ -47,13 +49,17 @@ class Ldpc(Method):
             expect(first and not self._classic and not told.reveals, "a probe comes alone, first")
             return self._answer_probe(told.probe)
         expect(told.HasField("code") == (not self._frames), "the code comes once, with the syndromes")
-        if not self._frames:
-            self._set_up_frames(told.code)
+        credit = 0 if self._frames else self._set_up_frames(told.code)
         asked = [frame for frame, size in enumerate(self._asked) if size != sizes.ACK]
         expect([reveal.frame for reveal in told.reveals] == asked, "expected a reveal for each NACK")
-        for reveal in told.reveals:
-            self.task.account.charge(leaked=self._frames[reveal.frame].take(reveal))
-        self._kept_bits = 0
+        expect(
+            all(len(each.power_sums) == sizes.sums_asked(self._asked[each.frame]) for each in told.reveals),
+            "a reveal is not of the kind asked for",
+        )
+        self.task.account.charge(
+            leaked=sum(self._frames[each.frame].take(each) for each in told.reveals) - credit
+        )
+        self._kept_bytes = 0
         self.workers.run_each(self._decode, [self._frames[index] for index in asked])
         patterns = [frame.pattern for frame in self._frames if frame.pattern is not None]
         if len(patterns) == len(self._frames):
@@ -74,8 +80,8 @@ class Ldpc(Method):
     def _decode(self, frame: Frame) -> None:
         frame.decode()
         if frame.pattern is None:
-            self._kept_bits += self._sizing.frame_bits
-            if self._kept_bits > _KEPT_DECODER_BITS:
+            self._kept_bytes += frame.decoder_bytes
+            if self._kept_bytes > _KEPT_DECODER_BYTES:
                 frame.restart()
 
     def _size_for(self, frame: Frame) -> int:
@@ -120,7 +126,8 @@ class Ldpc(Method):
         size = self._sizing.for_probe(estimate, self._reveals_left)
         return wire.Ask(ldpc=wire.LdpcAsk(sizes=bytes([size]) * self._sizing.frames))
 
-    def _set_up_frames(self, named: wire.LdpcCode) -> None:
+    def _set_up_frames(self, named: wire.LdpcCode) -> int:
+        """Returns how many bits of the syndromes the punctured bits hide."""
         assert self._framing is not None
         key, frames, columns = self.task.key, self._framing.frames, self._framing.columns
         shape, code = _read_code(named, columns)
@@ -133,7 +140,6 @@ class Ldpc(Method):
             )
             self._layout = PuncturedLayout(key.size, frames, order, columns, punctured, self.task.seed)
             self._words = self._layout.spread(key)
-            self.task.account.charge(leaked=-punctured * frames)
         else:
             expect(punctured == 0, "only ldpc-classic punctures")
         setup = Setup(code, self._layout, self.workers.kernel, self._policy.patience)
@@ -144,13 +150,15 @@ class Ldpc(Method):
             for index, words in enumerate(self._words)
         ]
         self._asked = b"\x01" * frames
+        return punctured * frames
 
 
 def _read_code(named: wire.LdpcCode, columns: int) -> tuple[CodeShape, Code]:
+    expect(0 < len(named.degrees) == len(named.counts) <= _MAX_DEGREE, "the code's degrees are malformed")
     degrees = list(named.degrees)
     expect(
-        0 < len(degrees) == len(named.counts) and max(degrees) <= _MAX_DEGREE,
-        "the code's degrees are malformed",
+        all(low < high for low, high in pairwise([0, *degrees, _MAX_DEGREE + 1])) and all(named.counts),
+        "the code's degrees must rise, and each have columns",
     )
     shape = CodeShape(tuple(zip(degrees, named.counts, strict=True)), named.rows)
     expect(

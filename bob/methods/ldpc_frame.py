@@ -56,6 +56,11 @@ class Frame:
         return self._differences.size + (self._probe.checks.rows if self._probe else 0)
 
     @property
+    def decoder_bytes(self) -> int:
+        code = self._setup.code
+        return LANES * (code.edges.size + 2 * code.columns) if self._decoder else 0
+
+    @property
     def can_split(self) -> bool:
         return self._differences.size < self._setup.code.edges.size
 

@@ -10,12 +10,14 @@ from keymend.bob.methods.base import Method
 from keymend.bob.workers import Workers
 from keymend.common.bits import Bits, BitString
 from keymend.common.block import Task
-from keymend.common.errors import expect
+from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
 from keymend.common.winnow import Sieve, block_bits_for, parities_of, syndromes_of
 from keymend.common.wire import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _CLEAN_PASSES = 3
+# Twice what a block needs. Working back costs a shuffle for each pass, all in one step.
+_MOST_PASSES = 40
 
 
 class Winnow(Method):
@@ -57,6 +59,11 @@ class Winnow(Method):
         self._sieve.blocks[last.odd, (ours ^ self._syndromes[-1]) @ last.check_places] ^= 1
 
     def _ask(self) -> wire.Ask:
+        if len(self._sieve.passes) >= _MOST_PASSES:
+            raise BlockError(
+                Reason.VERIFICATION_FAILED,
+                f"the keys still differ after {_MOST_PASSES} passes; {UNRELATED_KEYS_ADVICE}",
+            )
         last = self._sieve.passes[-1]
         odd_share = min(int(last.odd.sum()) / max(last.odd.size, 1), 0.48)
         # Errors a block, taken as Poisson. Hamming mends a lone error and adds one to three or more.
@@ -70,7 +77,7 @@ class Winnow(Method):
         """Solves for the discarded bits, last pass first, taking the survivors as right."""
         bits = self._sieve.survivors()
         for index, done in reversed(list(enumerate(self._sieve.passes))):
-            shuffled = done.put_back(bits, 0)
+            shuffled = done.put_back(bits)
             blocks = done.blocks(shuffled)
             if done.odd.any():
                 blocks[np.ix_(done.odd, done.check_places)] = (

@@ -37,6 +37,7 @@ class Admission:
         self._on_refusal = on_refusal
         self._jobs: dict[str, _Job] = {}
         self._bytes = 0
+        self._twin_bytes = 0
 
     def __len__(self) -> int:
         return len(self._jobs)
@@ -48,6 +49,17 @@ class Admission:
         return BlockError(Reason.CANCELLED, f"the {self._settings.role} node cancelled the block")
 
     async def submit(self, block: Block) -> Outcome:
+        # A second call for a block shares its job, but holds its own copy of the bits.
+        twin_bytes = len(block.bits.data) if block.id in self._jobs else 0
+        if self._twin_bytes + twin_bytes > self._settings.max_open_bytes:
+            raise BlockError(Reason.BUSY, "repeated calls for open blocks would pass max_open_bytes")
+        self._twin_bytes += twin_bytes
+        try:
+            return await self._join(block)
+        finally:
+            self._twin_bytes -= twin_bytes
+
+    async def _join(self, block: Block) -> Outcome:
         # A cancelled job may still be writing to the ledger.
         while (job := self._jobs.get(block.id)) and job.task.cancelling():
             await asyncio.wait([job.task])

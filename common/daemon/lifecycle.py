@@ -6,28 +6,30 @@ import asyncio
 import gc
 import logging
 import signal
-import sqlite3
 import sys
 from collections.abc import Callable
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_health.v1._async import HealthServicer
-from grpc_reflection.v1alpha import reflection
 
 from keymend.common import tls
-from keymend.common.daemon import logs
+from keymend.common.daemon import chores, logs
 from keymend.common.daemon.node_service import NodeService
 from keymend.common.daemon.party import Party
+from keymend.common.daemon.reflection import serve_reflection
 from keymend.common.daemon.server import listen
 from keymend.common.settings import Settings
-from keymend.common.state.store import Store, open_database
+from keymend.common.state.store import StateError, Store, open_database
 from keymend.v1 import node_pb2, node_pb2_grpc
 
 _NODE_SERVICE = node_pb2.DESCRIPTOR.services_by_name["NodeService"].full_name
 _NODE_SILENCE_SECONDS = 60
+_MAX_NODE_CALLS = 8192
 _FAREWELL_SECONDS = 1
+_LONGEST_TIDY_SECONDS = 5
 _Health = health_pb2.HealthCheckResponse
 
 
@@ -43,7 +45,9 @@ async def serve(
         settings.ca, settings.certificate, settings.private_key, tls.daemon_name(role)
     )
     options = tls.server_options(tls.MAX_NODE_MESSAGE_BYTES, _NODE_SILENCE_SECONDS)
-    server = listen(settings.node_listen, "node_listen", credentials, tls.node_name(role), options)
+    server = listen(
+        settings.node_listen, "node_listen", credentials, tls.node_name(role), options, _MAX_NODE_CALLS
+    )
     with closing(Store(open_database(settings.state_dir))) as store:
         party = make_party(settings, credentials, store)
         await party.pool.load()
@@ -51,24 +55,23 @@ async def serve(
         health = HealthServicer()
         node_pb2_grpc.add_NodeServiceServicer_to_server(NodeService(party), server)
         health_pb2_grpc.add_HealthServicer_to_server(health, server)
-        reflection.enable_server_reflection(
-            [_NODE_SERVICE, "grpc.health.v1.Health", reflection.SERVICE_NAME], server
+        serve_reflection(server, [_NODE_SERVICE, "grpc.health.v1.Health"])
+        upkeep = chores.running(
+            health=partial(_report_health, party, health), expiry=partial(_keep_tidy, party)
         )
-        async with party.connected():
-            chores = [asyncio.create_task(chore) for chore in (_report_health(party, health), _expire(party))]
+        async with party.connected(), upkeep:
             gc.freeze()  # what start-up made need not be scanned again
             await server.start()
             logs.log("ready", role=role, node_listen=settings.node_listen, kernel=party.kernel)
             await stop.wait()
             logs.log("draining", open_blocks=len(party.admission))
-            for chore in chores:
-                chore.cancel()
             await health.enter_graceful_shutdown()
             await party.admission.drain()
             if link := party.link_state.link:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(link.flush(), _FAREWELL_SECONDS)
             await server.stop(_FAREWELL_SECONDS)
+        await _tidy(party)
     logs.log("stopped")
 
 
@@ -91,7 +94,9 @@ def _start_metrics(party: Party[Any]) -> None:
     metrics.watch("open_blocks", "Blocks waiting or in flight", lambda: len(party.admission))
     metrics.watch("linked", "1 while the peer link is up", lambda: party.link_state.link is not None)
     metrics.watch("authentication_bits_left", "Key left in the pool", lambda: party.pool.bits_left)
-    metrics.watch("certificate_expiry_seconds", "Unix time", party.credentials.expires.timestamp)
+    metrics.watch("state_writable", "0 while the state file fails", lambda: not party.state_problem)
+    for name in "certificate_expiry_timestamp_seconds", "certificate_expiry_seconds":
+        metrics.watch(name, "When the certificate expires, in Unix time", party.credentials.expires.timestamp)
     if party.settings.metrics_listen:
         metrics.serve(party.settings.metrics_listen)
 
@@ -103,11 +108,20 @@ async def _report_health(party: Party[Any], health: HealthServicer) -> None:
         await party.link_changed.wait()
 
 
-async def _expire(party: Party[Any]) -> None:
-    settings = party.settings
+async def _keep_tidy(party: Party[Any]) -> None:
     while True:
+        await _tidy(party)
+        await asyncio.sleep(min(party.settings.result_seconds / 4, _LONGEST_TIDY_SECONDS))
+
+
+async def _tidy(party: Party[Any]) -> None:
+    settings = party.settings
+    # The second step may free the space that the first lacked.
+    for step in (
+        partial(party.ledger.expire, settings.result_seconds, settings.ledger_seconds),
+        party.store.tidy,
+    ):
         try:
-            await party.ledger.expire(settings.result_seconds, settings.ledger_seconds)
-        except sqlite3.Error:
-            logs.log("ledger_error", logging.ERROR)
-        await asyncio.sleep(min(settings.result_seconds / 4, 5))
+            await step()
+        except StateError as error:
+            logs.log("ledger_error", logging.ERROR, problem=str(error))

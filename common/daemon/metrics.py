@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from http.server import ThreadingHTTPServer
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    start_http_server,
-)
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, MetricsHandler, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 
 from keymend.common.errors import Reason, SetupError
 from keymend.common.report import Report
@@ -25,6 +23,23 @@ _HISTOGRAMS = {
 }
 
 
+class _WatchedCounter(Collector):
+    def __init__(self, name: str, meaning: str, read: Callable[[], float]) -> None:
+        self._name, self._meaning, self._read = name, meaning, read
+
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        yield CounterMetricFamily(self._name, self._meaning, self._read())
+
+
+class _Page(MetricsHandler):
+    timeout = 10
+
+    def do_GET(self) -> None:
+        # Always the classic text format: OpenMetrics cannot hold a gauge X beside a counter X_total.
+        del self.headers["Accept"]
+        super().do_GET()
+
+
 class Metrics:
     def __init__(self) -> None:
         self.reconciled = self.failed = 0
@@ -33,6 +48,8 @@ class Metrics:
         self._blocks = Counter(
             "keymend_blocks", "Attempts, by how they ended", ["outcome"], registry=registry
         )
+        for outcome in "reconciled", *Reason:
+            self._blocks.labels(outcome)  # a series that starts at 1 hides its first rise
         self._bits = {
             name: Counter(f"keymend_{name}", f"Sum of {name} over reconciled blocks", registry=registry)
             for name in ("input_bits", "key_bits", "leaked_bits")
@@ -46,6 +63,9 @@ class Metrics:
 
     def watch(self, name: str, meaning: str, read: Callable[[], float]) -> None:
         Gauge(f"keymend_{name}", meaning, registry=self._registry).set_function(read)
+
+    def watch_total(self, name: str, meaning: str, read: Callable[[], float]) -> None:
+        self._registry.register(_WatchedCounter(f"keymend_{name}_total", meaning, read))
 
     def count_success(self, report: Report) -> None:
         self.reconciled += 1
@@ -62,9 +82,14 @@ class Metrics:
 
     def serve(self, address: str) -> None:
         host, port = split_address(address)
+
+        class Server(ThreadingHTTPServer):
+            address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
         try:
-            start_http_server(port, host, self._registry)
+            server = Server((host, port), _Page.factory(self._registry))
         except OSError as error:
             raise SetupError(
                 f"cannot listen on {address}: {error.strerror}; free the port or change metrics_listen"
             ) from None
+        threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()

@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from importlib.metadata import version
 from typing import Any
 
-from grpc import StatusCode
-
 from keymend.common.bits import BitString
 from keymend.common.block import Block, Options
+from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import Party
-from keymend.common.daemon.server import Context
+from keymend.common.daemon.server import Context, refuse
 from keymend.common.errors import BlockError, Reason
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceServicer
 
-_STATUS = {
-    Reason.INVALID_REQUEST: StatusCode.INVALID_ARGUMENT,
-    Reason.ID_REUSED: StatusCode.ALREADY_EXISTS,
-    Reason.BUSY: StatusCode.RESOURCE_EXHAUSTED,
-    Reason.POOL_EMPTY: StatusCode.FAILED_PRECONDITION,
-    Reason.PARTNER_TIMEOUT: StatusCode.DEADLINE_EXCEEDED,
-    Reason.PEER_TIMEOUT: StatusCode.UNAVAILABLE,
-    Reason.PEER_UNREACHABLE: StatusCode.UNAVAILABLE,
-    Reason.SHUTTING_DOWN: StatusCode.UNAVAILABLE,
-    Reason.INTERNAL: StatusCode.INTERNAL,
-}
+_MAX_KEYS_AT_ONCE = 16
 
 
 def _block(request: api.ReconcileRequest) -> Block:
@@ -34,26 +26,19 @@ def _block(request: api.ReconcileRequest) -> Block:
     return Block(request.block_id, bits, Options.of(request))
 
 
-async def _refuse(context: Context, error: BlockError | ValueError) -> Any:
-    if isinstance(error, ValueError):
-        error = BlockError(Reason.INVALID_REQUEST, str(error))
-    await context.abort(_STATUS.get(error.reason, StatusCode.ABORTED), str(error))
-
-
 class NodeService(NodeServiceServicer):
     def __init__(self, party: Party[Any]) -> None:
         self._party = party
         self._version = version("keymend")
+        self._keys_being_added = 0
 
     async def Reconcile(self, request: api.ReconcileRequest, context: Context) -> api.ReconcileResponse:
-        try:
+        async with self._named_errors(context):
             block = _block(request)
             outcome = await self._party.admission.submit(block)
-        except (BlockError, ValueError) as error:
-            await _refuse(context, error)
-        # Dropping bits takes long enough to belong off the event loop.
-        drops = outcome.report.key_bits < block.bits.size
-        key = await self._party.compute(outcome.key, block.bits) if drops else outcome.key(block.bits)
+            # Dropping bits takes long enough to belong off the event loop.
+            drops = outcome.report.key_bits < block.bits.size
+            key = await self._party.compute(outcome.key, block.bits) if drops else outcome.key(block.bits)
         return api.ReconcileResponse(key=key.data, report=api.Report(**outcome.report.to_dict()))
 
     async def GetStatus(self, request: api.GetStatusRequest, context: Context) -> api.GetStatusResponse:
@@ -70,13 +55,31 @@ class NodeService(NodeServiceServicer):
             failed_blocks=party.metrics.failed,
             wegman_carter=party.settings.wegman_carter,
             authentication_bits_left=party.pool.bits_left,
+            state_problem=party.state_problem,
         )
 
     async def AddAuthenticationKey(
         self, request: api.AddAuthenticationKeyRequest, context: Context
     ) -> api.AddAuthenticationKeyResponse:
-        try:
-            await self._party.pool.add(request.key_id, request.key)
-        except (BlockError, ValueError) as error:
-            await _refuse(context, error)
+        async with self._named_errors(context):
+            self._keys_being_added += 1
+            try:
+                if self._keys_being_added > _MAX_KEYS_AT_ONCE:
+                    raise BlockError(Reason.BUSY, f"{_MAX_KEYS_AT_ONCE} keys are being added already")
+                await self._party.pool.add(request.key_id, request.key)
+            finally:
+                self._keys_being_added -= 1
         return api.AddAuthenticationKeyResponse(authentication_bits_left=self._party.pool.bits_left)
+
+    @asynccontextmanager
+    async def _named_errors(self, context: Context) -> AsyncIterator[None]:
+        try:
+            yield
+        except BlockError as error:
+            await refuse(context, error)
+        except ValueError as error:
+            await refuse(context, BlockError(Reason.INVALID_REQUEST, str(error)))
+        except Exception as error:
+            failure = self._party.internal_error(error)
+            log("call_error", logging.ERROR, reason=str(failure))
+            await refuse(context, failure)

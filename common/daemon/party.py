@@ -4,31 +4,43 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager
+from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Generic, ParamSpec, TypeVar
 
+import grpc
+
 from keymend.common.block import Block
+from keymend.common.channel import Channel, Incoming
 from keymend.common.daemon.admission import Admission, other_bits
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.metrics import Metrics
-from keymend.common.errors import REPORTED, BlockError, Reason, SetupError
+from keymend.common.daemon.silence import Connection
+from keymend.common.entry import UNTRIED, Entry
+from keymend.common.errors import REPORTED, BlockError, ProtocolError, Reason, SetupError
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.link import PROTOCOL_VERSION, Channel, Incoming, LinkState
+from keymend.common.link import PROTOCOL_VERSION, Link, LinkState, Stream
 from keymend.common.methods import QUICK_STEP_BITS
 from keymend.common.outcome import Outcome
 from keymend.common.session import Session
 from keymend.common.settings import Settings
-from keymend.common.state.ledger import Entry, Ledger
+from keymend.common.state.ledger import Ledger
 from keymend.common.state.pool import PadPool
-from keymend.common.state.store import Store
-from keymend.common.tls import Credentials
+from keymend.common.state.store import StateError, Store
+from keymend.common.states import REVISION
+from keymend.common.tls import MAX_PEER_MESSAGE_BYTES, Credentials
 from keymend.v1 import peer_pb2 as wire
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
+
+# How grpc.aio says that a stream is gone.
+STREAM_ERRORS = grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError
+_LEAST_FREE_BYTES = 1 << 16
 
 
 class BlockFailed(Exception):
@@ -49,7 +61,10 @@ class Party(ABC, Generic[Incoming]):
             raise SetupError(str(error)) from None
         self.settings = settings
         self.credentials = credentials
-        self.hello = wire.Hello(protocol_version=PROTOCOL_VERSION, wegman_carter=settings.wegman_carter)
+        self.hello = wire.Hello(
+            protocol_version=PROTOCOL_VERSION, wegman_carter=settings.wegman_carter, revision=REVISION
+        )
+        self.store = store
         self.ledger = Ledger(store)
         self.pool = PadPool(store)
         self.metrics = Metrics()
@@ -62,11 +77,55 @@ class Party(ABC, Generic[Incoming]):
         """Keeps up this side's end of the peer link."""
 
     @abstractmethod
-    async def attempt(self, block: Block, entry: Entry) -> Outcome: ...
+    async def attempt(self, block: Block, entry: Entry) -> Outcome | None:
+        """One session. None if it only cleared the way for the next."""
 
     @abstractmethod
     def tell_refusal(self, block_id: str, error: BlockError) -> None:
         """Spares the other node a wait for a block that was turned away here."""
+
+    @property
+    def link_limits(self) -> tuple[int, float, float]:
+        """For gRPC's options. The reply to a ping may wait behind our data, as long as a round may."""
+        silence = self.settings.link_seconds
+        return MAX_PEER_MESSAGE_BYTES, silence, max(self.settings.round_seconds, silence)
+
+    @property
+    def state_problem(self) -> str | None:
+        with suppress(OSError):
+            if not self.store.problem and shutil.disk_usage(self.settings.state_dir).free < _LEAST_FREE_BYTES:
+                return "the disk of state_dir is full; free some space on it"
+        return self.store.problem
+
+    async def carry(
+        self,
+        stream: Stream,
+        incoming: type[Incoming],
+        peer: wire.Hello,
+        connection: Connection | None,
+        on_session: Callable[[Channel[Incoming]], None] | None = None,
+    ) -> None:
+        """Is the link for as long as the stream lasts."""
+        pulse = self.settings.link_seconds / 4 if peer.revision else None
+        link = Link(incoming, self.settings.wegman_carter, on_session, pulse)
+        problem = f"the connection to {self.settings.role.peer.title()} was lost"
+        self.link_state.came_up(link)
+        try:
+            with suppress(*STREAM_ERRORS):
+                await link.run(stream, partial(self._watch, connection))
+        except TimeoutError:
+            problem = (
+                f"nothing came from {self.settings.role.peer.title()} for {self.settings.link_seconds:g} s"
+            )
+        except ProtocolError as error:
+            problem = f"{self.settings.role.peer.title()} broke the protocol: {error.detail}"
+        finally:
+            if self.link_state.link is link:
+                self.link_state.went_down(problem)
+
+    async def _watch(self, connection: Connection | None) -> None:
+        await (connection.fall_silent(self.settings.link_seconds) if connection else asyncio.Future())
+        raise TimeoutError
 
     async def compute(
         self, work: Callable[Arguments, Value], *args: Arguments.args, **kwargs: Arguments.kwargs
@@ -93,24 +152,20 @@ class Party(ABC, Generic[Incoming]):
         except asyncio.CancelledError:
             channel.close(self.admission.interruption())
             raise
-        except Exception:
-            channel.close(self.internal_error())
+        except Exception as error:
+            channel.close(self.internal_error(error))
             raise
         channel.close()
 
     async def _reconcile(self, block: Block) -> Outcome:
         try:
-            entry = await self.ledger.entry(block.id)
-            if entry.digest not in (b"", block.digest):
-                raise other_bits(block.id)
-            if entry.closed:
-                if entry.outcome is None:
-                    raise BlockError(
-                        Reason.ID_REUSED, f"block {block.id!r} was reconciled, and its result has expired"
-                    )
-                return entry.outcome
-            with self._pad_reserved(block):
-                outcome = await self.attempt(block, entry)
+            outcome = None
+            while outcome is None:
+                entry = await self._entry_for(block)
+                if entry.closed and entry.outcome:
+                    return entry.outcome
+                with self._pad_reserved(block):
+                    outcome = await self.attempt(block, entry)
         except BlockFailed as failed:
             self.metrics.count_failure(failed.reason)
             log("block", logging.WARNING, **failed.outcome.report.to_dict())
@@ -121,13 +176,26 @@ class Party(ABC, Generic[Incoming]):
         except asyncio.CancelledError:
             self._log_error(block.id, self.admission.interruption())
             raise
-        except Exception:
+        except Exception as error:
+            failure = self.internal_error(error)
             self.metrics.count_failure(Reason.INTERNAL)
-            log("block_error", logging.ERROR, block_id=block.id, reason=Reason.INTERNAL)
-            raise self.internal_error() from None
+            log("block_error", logging.ERROR, block_id=block.id, reason=str(failure))
+            raise failure from None
         self.metrics.count_success(outcome.report)
         log("block", **outcome.report.to_dict())
         return outcome
+
+    async def _entry_for(self, block: Block) -> Entry:
+        entry = await self.ledger.entry(block.id)
+        if not block.digest.startswith(entry.digest):
+            if entry.lapsed:
+                return UNTRIED
+            raise other_bits(block.id)
+        if entry.closed and entry.outcome is None:
+            raise BlockError(
+                Reason.ID_REUSED, f"block {block.id!r} was reconciled, and its result has expired"
+            )
+        return entry
 
     def _pad_reserved(self, block: Block) -> ExitStack:
         stack = ExitStack()
@@ -139,8 +207,9 @@ class Party(ABC, Generic[Incoming]):
                 raise
         return stack
 
-    def internal_error(self) -> BlockError:
-        return BlockError(Reason.INTERNAL, f"the {self.settings.role} daemon failed; its log has the cause")
+    def internal_error(self, error: Exception) -> BlockError:
+        cause = f": {error}" if isinstance(error, StateError) else "; its log has the cause"
+        return BlockError(Reason.INTERNAL, f"the {self.settings.role} daemon failed{cause}")
 
     def _refused(self, block_id: str, error: BlockError) -> None:
         self._log_error(block_id, error)

@@ -1,25 +1,55 @@
-"""A gRPC server that only one role may call."""
+"""A gRPC server that only one role may call, and only so often at once."""
 
 from __future__ import annotations
 
+import asyncio
 import socket
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, NoReturn
 
 import grpc
+from google.protobuf.message import DecodeError
+from grpc import StatusCode
 
-from keymend.common.errors import SetupError
+from keymend.common.errors import BlockError, Reason, SetupError
 from keymend.common.settings import split_address
 from keymend.common.tls import Credentials, Options
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
+_READS_AT_ONCE = 4  # for each method; the other requests wait with their senders
+_READ_SECONDS = 300
+_STATUS = {
+    Reason.INVALID_REQUEST: StatusCode.INVALID_ARGUMENT,
+    Reason.ID_REUSED: StatusCode.ALREADY_EXISTS,
+    Reason.BUSY: StatusCode.RESOURCE_EXHAUSTED,
+    Reason.POOL_EMPTY: StatusCode.FAILED_PRECONDITION,
+    Reason.PARTNER_TIMEOUT: StatusCode.DEADLINE_EXCEEDED,
+    Reason.PEER_TIMEOUT: StatusCode.UNAVAILABLE,
+    Reason.PEER_UNREACHABLE: StatusCode.UNAVAILABLE,
+    Reason.SHUTTING_DOWN: StatusCode.UNAVAILABLE,
+    Reason.INTERNAL: StatusCode.INTERNAL,
+}
 
-class _RoleCheck(grpc.aio.ServerInterceptor):
-    """TLS lets in any certificate from the CA, so the role is checked on every call."""
 
-    def __init__(self, name: str) -> None:
+async def refuse(context: Context, error: BlockError) -> NoReturn:
+    await context.abort(_STATUS.get(error.reason, StatusCode.ABORTED), str(error))
+
+
+class _Door(grpc.aio.ServerInterceptor):
+    """Checks the role, since TLS lets in any certificate from the CA, and the number of calls.
+
+    gRPC would read a single request before asking us. Served as a stream, which is the same on
+    the wire, it is read only after the checks.
+    """
+
+    def __init__(self, name: str, max_calls: int) -> None:
         self._name = name
+        self._max_calls = max_calls
+        self._calls = 0
+        self._readers: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_READS_AT_ONCE))
 
     async def intercept_service(
         self,
@@ -29,30 +59,51 @@ class _RoleCheck(grpc.aio.ServerInterceptor):
         handler = await continuation(details)
         if handler is None:
             return None
-        kind = "_".join(
-            "stream" if many else "unary" for many in (handler.request_streaming, handler.response_streaming)
+        behaviour = (
+            handler.unary_unary or handler.unary_stream or handler.stream_unary or handler.stream_stream
         )
-        behaviour = getattr(handler, kind)
 
         async def checked(request: Any, context: Context) -> Any:
             if self._name.encode() not in (context.peer_identities() or ()):
                 await context.abort(
-                    grpc.StatusCode.PERMISSION_DENIED, f"wrong_role: only {self._name} may call here"
+                    StatusCode.PERMISSION_DENIED, f"wrong_role: only {self._name} may call here"
                 )
-            result = behaviour(request, context)
-            if not hasattr(result, "__aiter__"):
-                return await result
-            async for response in result:
-                await context.write(response)
-            return None
+            if self._calls >= self._max_calls:
+                await refuse(context, BlockError(Reason.BUSY, f"the daemon has {self._max_calls} calls open"))
+            self._calls += 1
+            try:
+                if not handler.request_streaming:
+                    request = await self._read(details.method, handler.request_deserializer, context)
+                result = behaviour(request, context)
+                if not hasattr(result, "__aiter__"):
+                    return await result
+                async for response in result:
+                    await context.write(response)
+                return None
+            finally:
+                self._calls -= 1
 
-        return handler._replace(**{kind: checked})
+        serve = (
+            grpc.stream_stream_rpc_method_handler
+            if handler.response_streaming
+            else grpc.stream_unary_rpc_method_handler
+        )
+        parse = handler.request_deserializer if handler.request_streaming else None
+        return serve(checked, parse, handler.response_serializer)
+
+    async def _read(self, method: str, parse: Callable[[bytes], Any], context: Context) -> Any:
+        with suppress(TimeoutError, DecodeError):
+            async with self._readers[method], asyncio.timeout(_READ_SECONDS):
+                if isinstance(raw := await context.read(), bytes):
+                    return parse(raw)
+        problem = "the request is missing, or is not valid protobuf; its text must be UTF-8"
+        return await refuse(context, BlockError(Reason.INVALID_REQUEST, problem))
 
 
 def listen(
-    address: str, setting: str, credentials: Credentials, caller: str, options: Options
+    address: str, setting: str, credentials: Credentials, caller: str, options: Options, max_calls: int
 ) -> grpc.aio.Server:
-    server = grpc.aio.server(interceptors=[_RoleCheck(caller)], options=options)
+    server = grpc.aio.server(interceptors=[_Door(caller, max_calls)], options=options)
     host, port = split_address(address)
     try:
         # gRPC would not say why it cannot bind.

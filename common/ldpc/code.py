@@ -22,6 +22,7 @@ from keymend.common.bits import Indices, Words
 LANES = 64
 _SEED = 1
 _CACHED_EDGES = 4_000_000  # about 32 MB with their cuts
+_CACHED_CODES = 256
 
 
 @dataclass(frozen=True)
@@ -95,20 +96,34 @@ def construct(shape: CodeShape, edge_growth: bool = False, row_degrees: Indices 
 
 
 class _CodeCache:
-    """The codes used last. One is built at a time, so blocks that arrive together share the work."""
+    """The codes used last. Blocks that need the same one share the work, and hold up no others."""
 
     def __init__(self) -> None:
-        self._codes: OrderedDict[CodeShape, Code] = OrderedDict()
+        self._builders: OrderedDict[CodeShape, _Builder] = OrderedDict()
+        self._edges = 0
         self._lock = threading.Lock()
 
     def __call__(self, shape: CodeShape) -> Code:
         with self._lock:
-            if shape not in self._codes:
-                self._codes[shape] = construct(shape)
-                while len(self._codes) > 1 and sum(held.edges for held in self._codes) > _CACHED_EDGES:
-                    self._codes.popitem(last=False)
-            self._codes.move_to_end(shape)
-            return self._codes[shape]
+            if (builder := self._builders.get(shape)) is None:
+                builder = self._builders[shape] = _Builder(shape)
+                self._edges += shape.edges
+            self._builders.move_to_end(shape)
+            while len(self._builders) > (1 if self._edges > _CACHED_EDGES else _CACHED_CODES):
+                self._edges -= self._builders.popitem(last=False)[0].edges
+        return builder.code()
+
+
+class _Builder:
+    def __init__(self, shape: CodeShape) -> None:
+        self._shape = shape
+        self._code: Code | None = None
+        self._lock = threading.Lock()
+
+    def code(self) -> Code:
+        with self._lock:
+            self._code = self._code or construct(self._shape)
+            return self._code
 
 
 shared_code = _CodeCache()

@@ -37,7 +37,7 @@ def probe_checks(seed: int, degrees: Sequence[int], key_columns: int) -> Code:
     """Rows over the first frame's key columns, which are taken in a shuffled order, round and round."""
     seed = derive(seed, Purpose.PROBE)
     row_ends = np.cumsum(degrees, dtype=np.uint32)
-    columns = np.resize(_native.permutation(derive(seed, 0), key_columns), row_ends[-1])
+    columns = np.resize(_native.permutation(derive(seed, 0), key_columns), int(row_ends[-1]))
     shifts = _native.random_words(derive(seed, 1), int(row_ends[-1])) % LANES
     return Code(key_columns, (columns * LANES + shifts).astype(np.uint32), row_ends)
 

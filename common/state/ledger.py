@@ -9,128 +9,137 @@ from __future__ import annotations
 import asyncio
 import json
 import time
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable
 
 from keymend.common.block import Block
-from keymend.common.leakage import NOTHING, Disclosed
+from keymend.common.entry import UNTRIED, Doubt, Entry
+from keymend.common.leakage import Disclosed
 from keymend.common.outcome import Outcome
 from keymend.common.report import Report
 from keymend.common.state.store import Database, Store
 
-_EXPIRY_BATCH = 2000
-# Past this many rounds the ledger is written ahead, or Cascade would wait for the disk every round.
-_EXACT_ROUNDS = 8
-_HEADROOM = 16
-
-
-@dataclass(frozen=True)
-class Entry:
-    digest: bytes = b""
-    disclosed: Disclosed = NOTHING
-    closed: bool = False  # both sides agreed, and the node may hold the key
-    outcome: Outcome | None = None  # at Bob, it is there before the block is closed
+MAX_LAPSED_BLOCKS = 1 << 20
+# Enough to tell a retry from a new use of the id; a chance match only counts too much.
+_LAPSED_DIGEST_BYTES = 2
+_EXPIRY_ROWS = 2000
+_EXPIRY_BYTES = 8 << 20  # SQLite holds what a job overwrites in memory
 
 
 class Ledger:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, clock: Callable[[], float] = time.time) -> None:
         self._store = store
-        self._closing: set[str] = set()
+        self._clock = clock
 
-    async def entry(self, block_id: str) -> Entry:
+    async def entry(self, block_id: str, *, masks: bool = True) -> Entry:
+        """Without `masks`, the outcome is small, but gives no key."""
+
         def read(database: Database) -> Entry:
             row = database.execute(
-                "SELECT digest, spent_bits, sampled_bits, feedback_bits, closed,"
-                " report, seed, attempt, corrections, discards"
+                "SELECT digest, spent_bits, sampled_bits, feedback_bits, closed, lapsed,"
+                f" doubted_attempt, peer_revision, report, seed, attempt{', corrections, discards' * masks}"
                 " FROM blocks LEFT JOIN outcomes USING (id) WHERE id = ?",
                 (block_id,),
             ).fetchone()
             if row is None:
-                return Entry()
-            digest, spent, sampled, feedback, closed, report, seed, *rest = row
-            outcome = report and Outcome(Report(**json.loads(report)), int.from_bytes(seed), *rest)
+                return UNTRIED
+            digest, spent, sampled, feedback, closed, lapsed, doubted, revision, report, seed, *rest = row
             return Entry(
                 digest,
-                Disclosed(spent, sampled, feedback),
-                bool(closed) or block_id in self._closing,
-                outcome,
+                Disclosed(spent - sampled, sampled, feedback),
+                bool(closed),
+                report and Outcome(Report(**json.loads(report)), int.from_bytes(seed), *rest),
+                doubted and Doubt(doubted, revision),
+                bool(lapsed),
             )
 
         return await self._store.read(read)
 
     def record(self, block: Block, disclosed: Disclosed) -> asyncio.Future[None]:
         """Sets the totals, and ties the id to these bits."""
-        return self._store.run(lambda database: _write(database, block, disclosed, False))
+        return self._store.run(lambda database: self._write(database, block, disclosed, None, False))
 
     def keep(
-        self, block: Block, disclosed: Disclosed, outcome: Outcome, *, closed: bool
+        self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: Doubt | None = None
     ) -> asyncio.Future[None]:
+        """Closes the block, unless it is in doubt."""
+
         def write(database: Database) -> None:
-            _write(database, block, disclosed, closed)
+            self._write(database, block, disclosed, doubt, doubt is None)
             report, seed = json.dumps(outcome.report.to_dict()), outcome.seed.to_bytes(8)
+            masks = outcome.corrections, outcome.discards
             database.execute(
                 "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?)",
-                (block.id, time.time(), report, seed, outcome.attempt, outcome.corrections, outcome.discards),
+                (block.id, self._clock(), report, seed, outcome.attempt, *masks),
             )
 
         return self._store.run(write)
 
-    def close(self, block_id: str) -> None:
-        """Bob's. If a crash loses this, he asks Alice to close the block again."""
+    def settle(self, block_id: str, *, closed: bool) -> asyncio.Future[None]:
+        """Ends Bob's doubt, one way or the other."""
 
         def write(database: Database) -> None:
-            database.execute("UPDATE blocks SET closed = 1 WHERE id = ?", (block_id,))
-            self._closing.discard(block_id)
+            database.execute(
+                "UPDATE blocks SET closed = ?, doubted_attempt = NULL WHERE id = ?", (closed, block_id)
+            )
+            if not closed:
+                _drop_outcome(database, block_id)
 
-        self._closing.add(block_id)
-        self._store.defer(write)
+        return self._store.run(write)
+
+    def drop_outcome(self, block_id: str) -> asyncio.Future[None]:
+        return self._store.run(lambda database: _drop_outcome(database, block_id))
 
     async def expire(self, outcome_seconds: float, ledger_seconds: float) -> None:
         """Works in batches, so that blocks in flight do not wait long for the file."""
-        for table, column, seconds in (
-            ("outcomes", "created", outcome_seconds),
-            ("blocks", "updated", ledger_seconds),
-        ):
-            old = f"SELECT id FROM {table} WHERE {column} < ? LIMIT {_EXPIRY_BATCH}"
-            while await self._delete(f"DELETE FROM {table} WHERE id IN ({old})", time.time() - seconds):
-                pass
+        now = self._clock()
+        while await self._store.run(lambda database: _expire_outcomes(database, now - outcome_seconds)):
+            pass
+        while await self._store.run(lambda database: _expire_blocks(database, now - ledger_seconds)):
+            pass
 
-    def _delete(self, statement: str, before: float) -> asyncio.Future[int]:
-        return self._store.run(lambda database: database.execute(statement, (before,)).rowcount)
-
-
-class Tab:
-    """Keeps the ledger ahead of what one attempt sends."""
-
-    def __init__(self, ledger: Ledger, block: Block, earlier: Disclosed) -> None:
-        self._ledger, self._block = ledger, block
-        self._sent = self._recorded = earlier
-        self._rounds = 0
-
-    async def cover(self, disclosed: Disclosed) -> None:
-        """Returns once a message that brings the totals to `disclosed` may be sent."""
-        self._rounds += 1
-        if not self._recorded.covers(disclosed):
-            ahead = disclosed.spent_bits // _HEADROOM if self._rounds > _EXACT_ROUNDS else 0
-            self._recorded = Disclosed(
-                disclosed.spent_bits + ahead, disclosed.sampled_bits, disclosed.feedback_bits + ahead
-            )
-            await self._ledger.record(self._block, self._recorded)
-        self._sent = disclosed
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        """After a failure, takes back what was recorded and never sent. Only a crash leaves that in."""
-        if failure and self._sent != self._recorded:
-            await self._ledger.record(self._block, self._sent)
+    def _write(
+        self, database: Database, block: Block, disclosed: Disclosed, doubt: Doubt | None, closed: bool
+    ) -> None:
+        spent = disclosed.told_bits + disclosed.sampled_bits
+        counts = spent, disclosed.sampled_bits, disclosed.feedback_bits
+        doubted = (doubt.attempt, doubt.revision) if doubt else (None, 0)
+        # A closed block stays as it is: its key may be out, with these figures in its report.
+        database.execute(
+            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0) ON CONFLICT (id) DO UPDATE SET"
+            " digest = ?2, updated = ?3, spent_bits = ?4, sampled_bits = ?5, feedback_bits = ?6, closed = ?7,"
+            " doubted_attempt = ?8, peer_revision = ?9, lapsed = 0 WHERE NOT closed",
+            (block.id, block.digest, self._clock(), *counts, closed, *doubted),
+        )
 
 
-def _write(database: Database, block: Block, disclosed: Disclosed, closed: bool) -> None:
-    # A closed block stays as it is: its key may be out, with these figures in its report.
-    database.execute(
-        "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT (id) DO UPDATE SET"
-        " updated = ?3, spent_bits = ?4, sampled_bits = ?5, feedback_bits = ?6, closed = ?7 WHERE NOT closed",
-        (block.id, block.digest, time.time(), *vars(disclosed).values(), closed),
-    )
+def _drop_outcome(database: Database, block_id: str) -> None:
+    database.execute("DELETE FROM outcomes WHERE id = ?", (block_id,))
+
+
+def _expire_outcomes(database: Database, before: float) -> int:
+    old = database.execute(
+        "SELECT id, length(corrections) + length(discards) FROM outcomes WHERE created < ? LIMIT ?",
+        (before, _EXPIRY_ROWS),
+    ).fetchall()
+    room = _EXPIRY_BYTES
+    for block_id, size in old:
+        _drop_outcome(database, block_id)
+        if (room := room - size) <= 0:
+            break
+    return len(old)
+
+
+def _expire_blocks(database: Database, before: float) -> int:
+    """An unfinished block only lapses: its node may yet retry it, and what it leaked must still count."""
+    old = database.execute(
+        "SELECT id FROM blocks WHERE lapsed = 0 AND updated < ? LIMIT ?", (before, _EXPIRY_ROWS)
+    ).fetchall()
+    database.executemany("DELETE FROM blocks WHERE id = ? AND closed", old)
+    lapse = f"UPDATE blocks SET lapsed = 1, digest = substr(digest, 1, {_LAPSED_DIGEST_BYTES}) WHERE id = ?"
+    if database.executemany(lapse, old).rowcount > 0:
+        database.execute(
+            "DELETE FROM blocks WHERE id IN"
+            " (SELECT id FROM blocks WHERE lapsed = 1 ORDER BY updated DESC LIMIT -1 OFFSET ?)",
+            (MAX_LAPSED_BLOCKS,),
+        )
+    return len(old)

@@ -7,109 +7,119 @@ import queue
 import sqlite3
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from errno import EDQUOT, ENOSPC
 from pathlib import Path
 from typing import Any, TypeVar
 
 from keymend.common.errors import SetupError
+from keymend.common.files import keep_out_of_git
+from keymend.common.state.schema import FORMAT_VERSION, migrate
 
-FORMAT_VERSION = 1
 FILE_NAME = "state.sqlite3"
-
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE blocks (
-    id TEXT PRIMARY KEY, digest BLOB NOT NULL, updated REAL NOT NULL,
-    spent_bits INTEGER NOT NULL, sampled_bits INTEGER NOT NULL, feedback_bits INTEGER NOT NULL,
-    closed INTEGER NOT NULL) WITHOUT ROWID;
-CREATE INDEX blocks_by_age ON blocks (updated);
-CREATE TABLE outcomes (
-    id TEXT PRIMARY KEY, created REAL NOT NULL, report TEXT NOT NULL, seed BLOB NOT NULL,
-    attempt BLOB NOT NULL, corrections BLOB NOT NULL, discards BLOB NOT NULL);
-CREATE INDEX outcomes_by_age ON outcomes (created);
-CREATE TABLE pad_keys (id TEXT PRIMARY KEY, digest BLOB NOT NULL UNIQUE, first_pad INTEGER NOT NULL,
-    pads INTEGER NOT NULL);
-CREATE UNIQUE INDEX pad_keys_in_order ON pad_keys (first_pad);
-CREATE TABLE pads (number INTEGER PRIMARY KEY, pad BLOB NOT NULL);
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
+_PROBE_BYTES = 1 << 16
 
 Value = TypeVar("Value")
 Database = sqlite3.Connection
 
 
+class StateError(Exception):
+    """The state file failed. The text is SQLite's, and so holds no key bits."""
+
+
 def open_database(directory: Path) -> Database:
     path = directory / FILE_NAME
-    try:
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        path.touch(mode=0o600)
-        database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
-        # The lock keeps a second daemon from spending the same pads.
-        database.executescript(
-            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA page_size = 8192; PRAGMA journal_mode = WAL;"
-            "PRAGMA wal_autocheckpoint = 2000; PRAGMA secure_delete = FAST;"
-            "PRAGMA synchronous = FULL; BEGIN EXCLUSIVE; COMMIT;"
-        )
-        (version,) = database.execute("PRAGMA user_version").fetchone()
-        if version == 0:
-            database.executescript(_SCHEMA)
-    except (OSError, sqlite3.Error) as error:
-        locked = getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY"
-        remedy = "stop the other daemon that uses it" if locked else "check state_dir and its permissions"
-        raise SetupError(f"cannot open {path}: {error}; {remedy}") from None
-    if version > FORMAT_VERSION:
-        database.close()
-        raise SetupError(
-            f"{path} has format {version} and this release reads {FORMAT_VERSION}; upgrade keymend"
-        )
+    with ExitStack() as on_failure:
+        try:
+            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            keep_out_of_git(directory, f"/{FILE_NAME}*")
+            path.touch(mode=0o600)
+            database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+            on_failure.callback(database.close)
+            version = prepare(database)
+        except (OSError, sqlite3.Error) as error:
+            raise SetupError(f"cannot open {path}: {error}; {_remedy(error)}") from None
+        if version > FORMAT_VERSION:
+            raise SetupError(
+                f"{path} has format {version} and this release reads {FORMAT_VERSION}; upgrade keymend"
+            )
+        on_failure.pop_all()
     return database
+
+
+def prepare(database: Database) -> int:
+    """Brings an older format up to date. Returns the format that it found."""
+    # The lock keeps a second daemon from spending the same pads. Deleted secrets are overwritten,
+    # and none goes to a temporary file outside the folder.
+    database.executescript(
+        "PRAGMA locking_mode = EXCLUSIVE; PRAGMA page_size = 8192; PRAGMA journal_mode = WAL;"
+        "PRAGMA wal_autocheckpoint = 2000; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;"
+        "PRAGMA synchronous = FULL; BEGIN EXCLUSIVE; COMMIT;"
+    )
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    if version < FORMAT_VERSION:
+        migrate(database, version)
+    return version
+
+
+def _remedy(error: Exception) -> str:
+    name = getattr(error, "sqlite_errorname", "")
+    if name == "SQLITE_BUSY":
+        return "stop the other daemon that uses it"
+    if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")) or getattr(error, "errno", 0) in (ENOSPC, EDQUOT):
+        return "check the disk of state_dir, and free some space on it"
+    return "check state_dir and its permissions"
 
 
 @dataclass
 class _Job:
     work: Callable[[Database], Any]
     future: asyncio.Future[Any]
+    then_empty_log: bool = False
     value: Any = None
     error: Exception | None = None
 
 
 class Store:
     def __init__(self, database: Database) -> None:
+        self.problem: str | None = None  # why the file failed, until `tidy` can write again
         self._database = database
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._unfinished = 0
-        self._deferred: list[Callable[[Database], object]] = []
         self._thread = threading.Thread(target=self._serve, name="store", daemon=True)
         self._thread.start()
 
     def run(self, work: Callable[[Database], Value]) -> asyncio.Future[Value]:
         """Jobs run in order, whole or not at all, even if their caller stops waiting. Commits are durable."""
-        self._queue_deferred()
-        job = _Job(work, self._loop.create_future())
-        self._unfinished += 1
-        self._jobs.put(job)
-        return job.future
-
-    def defer(self, work: Callable[[Database], object]) -> None:
-        """Runs with the next job, or at closing. For a write that may be lost."""
-        self._deferred.append(work)
-
-    def _queue_deferred(self) -> None:
-        deferred, self._deferred = self._deferred, []
-        for work in deferred:
-            self.run(work).cancel()
+        return self._queue(_Job(work, self._loop.create_future()))
 
     async def read(self, work: Callable[[Database], Value]) -> Value:
         """Reads on the spot if the thread is idle: a look-up costs less than a hand-over."""
-        return await self.run(work) if self._unfinished else work(self._database)
+        if self._unfinished:
+            return await self.run(work)
+        try:
+            return work(self._database)
+        except sqlite3.Error as error:
+            raise self._noted(error) from None
+
+    async def tidy(self) -> None:
+        """Empties the write-ahead log, which keeps old copies of whatever was deleted."""
+        work = _probe if self.problem else lambda _: None
+        await self._queue(_Job(work, self._loop.create_future(), then_empty_log=True))
+        if work is _probe:
+            self.problem = None
 
     def close(self) -> None:
-        self._queue_deferred()
         self._jobs.put(None)
         self._thread.join()
         self._database.close()
+
+    def _queue(self, job: _Job) -> asyncio.Future[Any]:
+        self._unfinished += 1
+        self._jobs.put(job)
+        return job.future
 
     def _serve(self) -> None:
         while True:
@@ -117,15 +127,23 @@ class Store:
             while not self._jobs.empty():
                 batch.append(self._jobs.get())
             jobs = [job for job in batch if job]
-            try:
-                self._commit(jobs)
-            except sqlite3.Error as error:
-                self._database.rollback()
-                for job in jobs:
-                    job.error = error
+            self._carry_out(jobs)
             self._loop.call_soon_threadsafe(self._deliver, jobs)
             if len(jobs) < len(batch):
                 return
+
+    def _carry_out(self, jobs: list[_Job]) -> None:
+        """Never raises: without this thread, every block would wait for ever."""
+        at_stake = jobs
+        try:
+            self._commit(jobs)
+            if at_stake := [job for job in jobs if job.then_empty_log]:
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+        except Exception as error:
+            for job in at_stake:
+                job.error = error
+            with suppress(sqlite3.Error):
+                self._database.rollback()
 
     def _commit(self, jobs: list[_Job]) -> None:
         execute = self._database.execute
@@ -135,16 +153,29 @@ class Store:
             try:
                 job.value = job.work(self._database)
             except Exception as error:
+                if not self._database.in_transaction:
+                    raise  # SQLite has rolled everything back, as it does on a full disk
                 job.error = error
                 execute("ROLLBACK TO job")
+            execute("RELEASE job")
         execute("COMMIT")
 
     def _deliver(self, jobs: list[_Job]) -> None:
         self._unfinished -= len(jobs)
         for job in jobs:
+            error = self._noted(job.error) if isinstance(job.error, sqlite3.Error) else job.error
             if job.future.cancelled():
                 continue
-            if job.error:
-                job.future.set_exception(job.error)
+            if error:
+                job.future.set_exception(error)
             else:
                 job.future.set_result(job.value)
+
+    def _noted(self, error: sqlite3.Error) -> StateError:
+        self.problem = f"the state file failed: {error}; {_remedy(error)}"
+        return StateError(self.problem)
+
+
+def _probe(database: Database) -> None:
+    database.execute("CREATE TABLE probe AS SELECT zeroblob(?)", (_PROBE_BYTES,))
+    database.execute("DROP TABLE probe")

@@ -160,7 +160,7 @@ def design(qber: float | None, iterations: int, max_degree: int, shipped: Path |
     from keymend.common.design.catalogue import design_all
     from keymend.common.design.optimiser import Goal, optimise
     from keymend.common.entropy import binary_entropy
-    from keymend.files import write_atomically
+    from keymend.common.files import write_atomically
 
     with progress("Designing") as tell:
         if shipped:
@@ -197,8 +197,8 @@ def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: An
 @click.option("--out", type=options.PATH, required=True, metavar="FILE")
 def export(out: Path, **given: Any) -> None:
     """Write a code's parity-check matrix in alist format."""
+    from keymend.common.files import write_atomically
     from keymend.common.ldpc.alist import alist_lines
-    from keymend.files import write_atomically
 
     code = _built(given)
     out.parent.mkdir(parents=True, exist_ok=True)

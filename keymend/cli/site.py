@@ -75,12 +75,14 @@ def _daemon_command(role: str, summary: str) -> click.Command:
 @options.config
 @options.as_json
 def status(config: Path, as_json: bool) -> None:
-    """Exit 0 if the daemon is up and linked to its peer."""
+    """Exit 0 if the daemon is up, linked to its peer, and able to write its state."""
     from keymend.client import Client
 
     with Client(config) as client:
         found = client.status()
     print_fields(vars(found), as_json)
+    if found.state_problem:
+        raise Failure(f"the daemon is up but cannot reconcile: {found.state_problem}", UNREACHABLE)
     if not found.linked:
         raise Failure(f"the daemon is up but not linked: {found.link_problem}", UNREACHABLE)
 

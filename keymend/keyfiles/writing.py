@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from keymend.common.bits import BitString
-from keymend.files import write_atomically
+from keymend.common.files import write_atomically
 from keymend.keyfiles.base import CHUNK_BYTES, KeyFileError
 
 SUFFIXES = {"packed": ".bin", "text": ".txt", "npy": ".npy"}

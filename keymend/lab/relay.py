@@ -1,12 +1,15 @@
-"""The latency simulator: a TCP relay that delays every byte, in order, without limiting throughput."""
+"""The latency simulator: a TCP relay that delays every byte, in order, and may limit throughput."""
 
 from __future__ import annotations
 
 import asyncio
+import math
 import random
 from contextlib import suppress
 
 _READ_BYTES = 1 << 20
+_PACKET_BYTES = 1500
+_QUEUE_SECONDS = 0.2
 
 
 class DelayRelay:
@@ -15,6 +18,7 @@ class DelayRelay:
     def __init__(self, target_port: int, rtt_ms: float = 0, jitter_ms: float = 0, seed: int = 0) -> None:
         self.rtt_ms = rtt_ms
         self.jitter_ms = jitter_ms
+        self.bits_per_second: float | None = None  # each way, behind a queue of 200 ms
         self.flowing = asyncio.Event()  # clear it for a link that is silent but not closed
         self.flowing.set()
         self._target_port = target_port
@@ -63,13 +67,16 @@ class DelayRelay:
         self, source: asyncio.StreamReader, on_the_way: asyncio.Queue[tuple[float, bytes]]
     ) -> None:
         clock = asyncio.get_running_loop().time
+        sent = clock()
         while True:
             data = b""
             with suppress(OSError):
-                data = await source.read(_READ_BYTES)
-            on_the_way.put_nowait(
-                (clock() + (self.rtt_ms + self._random.uniform(0, self.jitter_ms)) / 2000, data)
-            )
+                data = await source.read(_PACKET_BYTES if self.bits_per_second else _READ_BYTES)
+            sent = max(sent, clock()) + 8 * len(data) / (self.bits_per_second or math.inf)
+            delay = (self.rtt_ms + self._random.uniform(0, self.jitter_ms)) / 2000
+            on_the_way.put_nowait((sent + delay, data))
+            if (backlog := sent - clock()) > _QUEUE_SECONDS:
+                await asyncio.sleep(backlog - _QUEUE_SECONDS)
             if not data:
                 return
 

@@ -237,6 +237,7 @@ class GetStatusResponse(_message.Message):
     FAILED_BLOCKS_FIELD_NUMBER: _builtins.int
     WEGMAN_CARTER_FIELD_NUMBER: _builtins.int
     AUTHENTICATION_BITS_LEFT_FIELD_NUMBER: _builtins.int
+    STATE_PROBLEM_FIELD_NUMBER: _builtins.int
     role: _builtins.str
     """"alice" or "bob"."""
     version: _builtins.str
@@ -250,6 +251,8 @@ class GetStatusResponse(_message.Message):
     failed_blocks: _builtins.int
     wegman_carter: _builtins.bool
     authentication_bits_left: _builtins.int
+    state_problem: _builtins.str
+    """Why the state folder cannot be written. No block can be reconciled until it is mended."""
     def __init__(
         self,
         *,
@@ -263,14 +266,20 @@ class GetStatusResponse(_message.Message):
         failed_blocks: _builtins.int = ...,
         wegman_carter: _builtins.bool = ...,
         authentication_bits_left: _builtins.int = ...,
+        state_problem: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem", "link_problem", b"link_problem"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "link_problem", b"link_problem", "state_problem", b"state_problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem", "authentication_bits_left", b"authentication_bits_left", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "role", b"role", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__link_problem: _TypeAlias = _typing.Literal["link_problem"]  # noqa: Y015
     _WhichOneofArgType__link_problem: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem"]  # noqa: Y015
+    _WhichOneofReturnType__state_problem: _TypeAlias = _typing.Literal["state_problem"]  # noqa: Y015
+    _WhichOneofArgType__state_problem: _TypeAlias = _typing.Literal["_state_problem", b"_state_problem"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__link_problem) -> _WhichOneofReturnType__link_problem | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__state_problem) -> _WhichOneofReturnType__state_problem | None: ...
 
 Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
 

@@ -76,17 +76,21 @@ class Hello(_message.Message):
 
     PROTOCOL_VERSION_FIELD_NUMBER: _builtins.int
     WEGMAN_CARTER_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     protocol_version: _builtins.int
     wegman_carter: _builtins.bool
+    revision: _builtins.int
+    """Of version 1. A peer ignores what a later revision adds."""
     def __init__(
         self,
         *,
         protocol_version: _builtins.int = ...,
         wegman_carter: _builtins.bool = ...,
+        revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["protocol_version", b"protocol_version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["protocol_version", b"protocol_version", "revision", b"revision", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -241,6 +245,9 @@ class Open(_message.Message):
     ATTEMPT_FIELD_NUMBER: _builtins.int
     EARLIER_SAMPLED_BITS_FIELD_NUMBER: _builtins.int
     EARLIER_FEEDBACK_BITS_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    EARLIER_TOLD_BITS_FIELD_NUMBER: _builtins.int
+    CAP_BITS_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -256,8 +263,16 @@ class Open(_message.Message):
     attempt: _builtins.bytes
     """Sixteen random bytes that name this attempt."""
     earlier_sampled_bits: _builtins.int
-    """From Bob's ledger: what he sent in earlier attempts, whoever was listening."""
+    """From Bob's ledger: what he sent in earlier attempts, whoever was listening.
+    From revision 1 on, the first figure includes the second.
+    """
     earlier_feedback_bits: _builtins.int
+    revision: _builtins.int
+    """As in Hello, but here the Wegman-Carter tag covers it. The fields below came with revision 1."""
+    earlier_told_bits: _builtins.int
+    """From Bob's ledger: what he was told in earlier attempts, whoever was answering."""
+    cap_bits: _builtins.int
+    """The most that Bob lets the block disclose, over all attempts."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
@@ -278,17 +293,24 @@ class Open(_message.Message):
         attempt: _builtins.bytes = ...,
         earlier_sampled_bits: _builtins.int = ...,
         earlier_feedback_bits: _builtins.int = ...,
+        revision: _builtins.int = ...,
+        earlier_told_bits: _builtins.int = ...,
+        cap_bits: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "input_bits", b"input_bits", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "refusal", b"refusal", "revision", b"revision", "sample_bits", b"sample_bits", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
+    _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015
     _WhichOneofReturnType__qber_hint: _TypeAlias = _typing.Literal["qber_hint"]  # noqa: Y015
     _WhichOneofArgType__qber_hint: _TypeAlias = _typing.Literal["_qber_hint", b"_qber_hint"]  # noqa: Y015
     _WhichOneofReturnType__sample_bits: _TypeAlias = _typing.Literal["sample_bits"]  # noqa: Y015
     _WhichOneofArgType__sample_bits: _TypeAlias = _typing.Literal["_sample_bits", b"_sample_bits"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cap_bits) -> _WhichOneofReturnType__cap_bits | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_reveals) -> _WhichOneofReturnType__max_reveals | None: ...
     @_typing.overload
@@ -308,6 +330,8 @@ class Accept(_message.Message):
     EARLIER_LEAKED_BITS_FIELD_NUMBER: _builtins.int
     EARLIER_FEEDBACK_BITS_FIELD_NUMBER: _builtins.int
     FINISHED_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    UNFINISHED_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
     sample_bits: _builtins.int
     max_reveals: _builtins.int
@@ -316,6 +340,10 @@ class Accept(_message.Message):
     earlier_feedback_bits: _builtins.int
     finished: _builtins.bool
     """Alice finished the unconfirmed attempt: only Done and Close follow."""
+    revision: _builtins.int
+    """As in Hello. The field below came with revision 1."""
+    unfinished: _builtins.bool
+    """Alice did not finish the unconfirmed attempt, and never will: only Done and Close follow."""
     def __init__(
         self,
         *,
@@ -325,10 +353,12 @@ class Accept(_message.Message):
         earlier_leaked_bits: _builtins.int = ...,
         earlier_feedback_bits: _builtins.int = ...,
         finished: _builtins.bool = ...,
+        revision: _builtins.int = ...,
+        unfinished: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "max_reveals", b"max_reveals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "sample_bits", b"sample_bits", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "unfinished", b"unfinished"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015

@@ -1,0 +1,50 @@
+"""Alice's side of a session in which Bob asks how an attempt ended. It discloses nothing, and does no I/O."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from keymend.common import states
+from keymend.common.entry import Entry
+from keymend.common.errors import BlockError, Reason
+from keymend.common.wire import read_earlier
+from keymend.v1 import peer_pb2 as wire
+
+
+class Inquiry:
+    """`entry` must be read once no attempt at the block can finish any more."""
+
+    def __init__(self, message: wire.BobMessage, entry: Entry) -> None:
+        self._opening = message.open
+        self._entry = entry
+        self._state = states.after(states.start_state(True, not message.open.revision), message)
+
+    def verdict(self) -> wire.AliceMessage | None:
+        """None where Bob is at revision 0, and takes a new attempt to mean "unfinished"."""
+        entry, opening = self._entry, self._opening
+        if not entry.digest:
+            # She keeps unfinished blocks, so this one was finished, or never hers.
+            raise BlockError(
+                Reason.ID_REUSED,
+                "Alice has no record of Bob's last attempt, so its key may be out; discard the block",
+            )
+        if entry.closed and (entry.outcome is None or entry.outcome.attempt != opening.unconfirmed_attempt):
+            raise BlockError(
+                Reason.ID_REUSED,
+                "Alice reconciled this block, and Bob's result is not of that attempt, or hers has expired",
+            )
+        if not entry.closed and not opening.revision:
+            return None
+        accept = wire.Accept(finished=entry.closed, unfinished=not entry.closed, revision=states.REVISION)
+        reply = wire.AliceMessage(accept=accept)
+        self._state = states.after(self._state, reply)
+        return reply
+
+    def receive(self, message: wire.BobMessage) -> None:
+        self._state = states.after(self._state, message)
+
+    @property
+    def exposed(self) -> bool:
+        """Whether Bob has said more since Alice finished, as one at revision 0 can be led to."""
+        said = replace(read_earlier(self._opening), told_bits=0)
+        return self._entry.closed and not self._entry.disclosed.covers(said)

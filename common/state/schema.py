@@ -1,0 +1,51 @@
+"""The tables of the state file, and the steps from each released format to the next."""
+
+from __future__ import annotations
+
+import sqlite3
+
+_STEPS = (
+    """
+    CREATE TABLE blocks (
+        id TEXT PRIMARY KEY, digest BLOB NOT NULL, updated REAL NOT NULL,
+        spent_bits INTEGER NOT NULL, sampled_bits INTEGER NOT NULL, feedback_bits INTEGER NOT NULL,
+        closed INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE INDEX blocks_by_age ON blocks (updated);
+    CREATE TABLE outcomes (
+        id TEXT PRIMARY KEY, created REAL NOT NULL, report TEXT NOT NULL, seed BLOB NOT NULL,
+        attempt BLOB NOT NULL, corrections BLOB NOT NULL, discards BLOB NOT NULL);
+    CREATE INDEX outcomes_by_age ON outcomes (created);
+    CREATE TABLE pad_keys (id TEXT PRIMARY KEY, digest BLOB NOT NULL UNIQUE, first_pad INTEGER NOT NULL,
+        pads INTEGER NOT NULL);
+    CREATE UNIQUE INDEX pad_keys_in_order ON pad_keys (first_pad);
+    CREATE TABLE pads (number INTEGER PRIMARY KEY, pad BLOB NOT NULL);
+    """,
+    # Format 1 forgot a Done with its result, so any block that it left open is in doubt. Alice ignores that.
+    """
+    ALTER TABLE blocks ADD COLUMN doubted_attempt BLOB;
+    ALTER TABLE blocks ADD COLUMN peer_revision INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE blocks ADD COLUMN lapsed INTEGER NOT NULL DEFAULT 0;
+    UPDATE blocks SET doubted_attempt =
+        coalesce((SELECT attempt FROM outcomes WHERE outcomes.id = blocks.id), zeroblob(16)) WHERE NOT closed;
+    DROP INDEX blocks_by_age;
+    CREATE INDEX blocks_by_age ON blocks (lapsed, updated);
+    """,
+)
+FORMAT_VERSION = len(_STEPS)
+
+
+def migrate(database: sqlite3.Connection, version: int) -> None:
+    """Whole or not at all."""
+    if version == 1:
+        _wipe_free_pages(database)
+    steps = "".join(_STEPS[version:])
+    database.executescript(f"BEGIN; {steps} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+
+
+def _wipe_free_pages(database: sqlite3.Connection) -> None:
+    """Format 1 left deleted results and pads on them. Taking them all into use overwrites them."""
+    (page_bytes,) = database.execute("PRAGMA page_size").fetchone()
+    database.execute("CREATE TABLE IF NOT EXISTS filler (zeros BLOB)")
+    while pages := database.execute("PRAGMA freelist_count").fetchone()[0]:
+        database.execute("INSERT INTO filler VALUES (zeroblob(?))", (min(pages, 1024) * page_bytes,))
+    database.execute("DROP TABLE filler")

@@ -1,0 +1,52 @@
+"""Keeps the ledger ahead of what one session sends."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Self
+
+from keymend.common.leakage import NOTHING, Disclosed
+from keymend.common.session import Session
+from keymend.common.state.ledger import Ledger
+from keymend.common.transcript import Role
+
+# Past this many rounds the ledger is written ahead, or Cascade would wait for the disk every round.
+_EXACT_ROUNDS = 8
+_HEADROOM = 16
+
+
+class Tab:
+    def __init__(self, ledger: Ledger, session: Session, role: Role) -> None:
+        self._ledger, self._session, self._role = ledger, session, role
+        self._sent = self._recorded = session.disclosed
+        self._rounds = 0
+
+    async def cover(self) -> None:
+        """Returns once the session's latest reply may be sent."""
+        self._rounds += 1
+        disclosed = self._session.disclosed
+        exact = self._rounds <= _EXACT_ROUNDS
+        if not self._recorded.covers(disclosed if exact else self._own_words(disclosed)):
+            self._recorded = disclosed if exact else self._with_headroom(disclosed)
+            await self._ledger.record(self._session.block, self._recorded)
+        self._sent = disclosed
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        """After a failure, takes back what was booked and never sent. Only a crash leaves that in."""
+        # Bob's abort is itself a reply to what he was last told.
+        owed = self._session.disclosed if self._role is Role.BOB else self._sent
+        if failure and owed != self._recorded:
+            await self._ledger.record(self._session.block, owed)
+
+    def _own_words(self, disclosed: Disclosed) -> Disclosed:
+        if self._role is Role.ALICE:
+            return replace(NOTHING, told_bits=disclosed.told_bits)
+        return replace(disclosed, told_bits=0)
+
+    def _with_headroom(self, disclosed: Disclosed) -> Disclosed:
+        if self._role is Role.ALICE:
+            return disclosed + Disclosed(told_bits=disclosed.told_bits // _HEADROOM)
+        return disclosed + Disclosed(feedback_bits=disclosed.feedback_bits // _HEADROOM)

@@ -1,0 +1,110 @@
+"""Every legal step of a session, and where a session may start after the ones before it.
+
+A block that the ledger shows as closed gets no session that discloses anything. One that is *in
+doubt* at Bob, who sent Done and saw no Close, gets only an inquiry: Alice's key may be out. Any
+other block starts at NEW, with all that was said before on its account. Either side may abort in
+any state, and nothing leaves FAILED. docs/protocol.md tells the same story in words.
+"""
+
+from __future__ import annotations
+
+from enum import Enum, StrEnum, auto
+
+from keymend.common.errors import ProtocolError
+from keymend.v1 import peer_pb2 as wire
+
+# Additions that a peer of protocol version 1 can ignore. The first release is revision 0.
+REVISION = 1
+
+
+class State(Enum):
+    NEW = auto()
+    OPENED = auto()
+    SAMPLE_DUE = auto()
+    ANSWER_DUE = auto()
+    ANSWERED = auto()
+    CLOSE_DUE = auto()
+    CLOSED = auto()  # the key may be released
+
+    IN_DOUBT = auto()
+    INQUIRED = auto()
+    # Alice's first release has no word for "unfinished": she just starts another attempt.
+    IN_DOUBT_AT_REVISION_0 = auto()
+    INQUIRED_AT_REVISION_0 = auto()
+    FINISHED = auto()
+    UNFINISHED = auto()
+    VOID_DUE = auto()
+    VOID = auto()  # no key is out, and the next session starts at NEW
+
+    FAILED = auto()
+
+
+class Move(StrEnum):
+    OPEN = "open"
+    INQUIRY = "inquiry"
+    SAMPLE = "sample"
+    ASK = "ask"
+    DONE = "done"
+
+    ACCEPT = "accept"
+    ACCEPT_AND_ANSWER = "accept and answer"
+    ANSWER = "answer"
+    FINISHED = "finished"
+    UNFINISHED = "unfinished"
+    CLOSE = "close"
+
+
+_BEGIN = {Move.ACCEPT: State.SAMPLE_DUE, Move.ACCEPT_AND_ANSWER: State.ANSWERED}
+_VERDICT = {Move.FINISHED: State.FINISHED, Move.UNFINISHED: State.UNFINISHED}
+
+TRANSITIONS: dict[State, dict[Move, State]] = {
+    State.NEW: {Move.OPEN: State.OPENED},
+    State.OPENED: _BEGIN,
+    State.SAMPLE_DUE: {Move.SAMPLE: State.ANSWER_DUE},
+    State.ANSWER_DUE: {Move.ANSWER: State.ANSWERED},
+    State.ANSWERED: {Move.ASK: State.ANSWER_DUE, Move.DONE: State.CLOSE_DUE},
+    State.CLOSE_DUE: {Move.CLOSE: State.CLOSED},
+    State.IN_DOUBT: {Move.INQUIRY: State.INQUIRED},
+    State.INQUIRED: _VERDICT,
+    State.IN_DOUBT_AT_REVISION_0: {Move.INQUIRY: State.INQUIRED_AT_REVISION_0},
+    State.INQUIRED_AT_REVISION_0: _VERDICT | _BEGIN,
+    State.FINISHED: {Move.DONE: State.CLOSE_DUE},
+    State.UNFINISHED: {Move.DONE: State.VOID_DUE},
+    State.VOID_DUE: {Move.CLOSE: State.VOID},
+}
+
+
+def start_state(in_doubt: bool, revision_0_will_do: bool) -> State:
+    if not in_doubt:
+        return State.NEW
+    return State.IN_DOUBT_AT_REVISION_0 if revision_0_will_do else State.IN_DOUBT
+
+
+def after(state: State, message: wire.AliceMessage | wire.BobMessage) -> State:
+    legal, move = TRANSITIONS.get(state, {}), move_of(message)
+    if move is None or move not in legal:
+        raise ProtocolError(f"expected {' or '.join(legal) or 'nothing'}, got {move or 'no known message'}")
+    return legal[move]
+
+
+def move_of(message: wire.AliceMessage | wire.BobMessage) -> Move | None:
+    """None for parts that never travel together."""
+    body = message.WhichOneof("body")
+    if isinstance(message, wire.BobMessage):
+        if body == "open" and message.open.unconfirmed_attempt:
+            return Move.INQUIRY
+        return None if body in (None, "abort") else Move(body or "")
+    if message.HasField("tag") and body != "answer":
+        return None
+    if not message.HasField("accept"):
+        return None if body in (None, "abort") else Move(body or "")
+    accept = message.accept
+    return _ACCEPTS.get((accept.finished, accept.unfinished, accept.sample_bits > 0, body))
+
+
+_ACCEPTS: dict[tuple[bool, bool, bool, str | None], Move] = {
+    (False, False, True, None): Move.ACCEPT,
+    (False, False, False, "answer"): Move.ACCEPT_AND_ANSWER,
+    (True, False, False, None): Move.FINISHED,
+    (False, True, False, None): Move.UNFINISHED,
+}
