@@ -1,0 +1,142 @@
+"""What someone inside TLS can say. He has no pads, but may know the key, so that his stories hold up."""
+
+from dataclasses import dataclass
+
+from hypothesis import strategies as st
+
+from keymend.alice.forecast import LinkHistory
+from keymend.alice.session import AliceSession
+from keymend.bob.session import BobSession
+from keymend.common.block import Block, Options
+from keymend.common.errors import BlockError
+from keymend.common.leakage import Limits
+from keymend.v1 import peer_pb2 as wire
+from tests.conversation import WORKERS
+
+_RECKLESS = Limits(1, 0.5)
+_EARLIER = "earlier_sampled_bits", "earlier_feedback_bits", "earlier_told_bits", "earlier_leaked_bits"
+
+
+def put(message, **fields):
+    """Skips the fields that the release under test lacks."""
+    for name, value in fields.items():
+        if name in message.DESCRIPTOR.fields_by_name:
+            setattr(message, name, value)
+
+
+def _winnow_blocks_of(block_bits, key_bits, winnow):
+    blocks = key_bits // block_bits
+    winnow.block_bits, winnow.parities.size, winnow.parities.data = block_bits, blocks, bytes(-(-blocks // 8))
+
+
+def _ask_for_more(message):
+    if message.ask.HasField("ldpc"):
+        message.ask.ldpc.sizes = b"\x05"
+    elif message.ask.HasField("winnow"):
+        message.ask.winnow.next_block_bits = 2
+    message.ask.fresh_tag = True
+
+
+# For each kind of message, changes that leave it well formed.
+FORGERIES = {
+    "open": [
+        lambda message: put(message.open, **dict.fromkeys(_EARLIER, 0)),
+        lambda message: put(message.open, revision=0),
+        lambda message: put(message.open, unconfirmed_attempt=b""),
+        lambda message: put(message.open, unconfirmed_attempt=message.open.attempt),
+        lambda message: put(message.open, sample_bits=message.open.input_bits // 2),
+    ],
+    "accept": [
+        lambda message: put(message.accept, **dict.fromkeys(_EARLIER, 0)),
+        lambda message: put(message.accept, revision=0),
+        lambda message: put(message.accept, seed=message.accept.seed ^ 1),
+        lambda message: put(
+            message.accept, finished=not message.accept.finished, unfinished=message.accept.finished
+        ),
+    ],
+    "sample": [lambda message: put(message.sample, data=bytes(len(message.sample.data)))],
+    "answer": [lambda message: message.HasField("tag") and put(message.tag, value=message.tag.value ^ 1)],
+    "ask": [_ask_for_more, lambda message: message.done.SetInParent()],
+    "done": [
+        lambda message: put(message.done, corrected_errors=0),
+        lambda message: put(message.done.pad, index=message.done.pad.index + 1),
+    ],
+    "close": [lambda message: put(message.abort, reason="cancelled")],
+    "abort": [lambda message: put(message.abort, reason="busy")],
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    rounds: int = 1
+    sample_share: float = 0
+    qber_hint: float = 0.02
+    revision: int = 1
+    forgets: bool = False  # claims that nothing was said before
+    verdict: str | None = None  # as Alice, what he says of an attempt in doubt, rather than start a new one
+    block_bits: int | None = None  # as Alice, of Winnow's first pass
+
+    def block(self, real):
+        sample_bits = int(self.sample_share * real.bits.size)
+        return Block(real.id, real.bits, Options(real.options.method, self.qber_hint, sample_bits))
+
+
+STYLES = st.builds(
+    Style,
+    rounds=st.sampled_from([1, 2, 3, 100]),
+    sample_share=st.sampled_from([0, 0.05, 0.5]),
+    qber_hint=st.sampled_from([0.02, 0.001, 0.14]),
+    revision=st.sampled_from([1, 0]),
+    forgets=st.booleans(),
+    verdict=st.sampled_from([None, None, "finished", "unfinished"]),
+    block_bits=st.sampled_from([None, 1, 2]),
+)
+
+
+class MockAlice:
+    def __init__(self, block, style):
+        self._style = style
+        self._session = AliceSession(style.block(block), _RECKLESS, LinkHistory())
+
+    def reply(self, message):
+        style = self._style
+        if message.HasField("done"):
+            return wire.AliceMessage(close=wire.Close())
+        if style.verdict and message.open.unconfirmed_attempt:
+            reply = wire.AliceMessage(accept=wire.Accept())
+            put(reply.accept, revision=style.revision, **{style.verdict: True})
+            return reply
+        if message.HasField("open"):
+            put(message.open, unconfirmed_attempt=b"", cap_bits=1 << 30)
+            put(message.open, **dict.fromkeys(_EARLIER if style.forgets else (), 0))
+        try:
+            reply = self._session.receive(message)
+        except BlockError:
+            return None
+        if reply.HasField("accept"):
+            put(reply.accept, revision=style.revision)
+        if style.block_bits and reply.answer.HasField("winnow") and not message.HasField("ask"):
+            key_bits = self._session.block.bits.size - self._session.account.sampled_bits
+            _winnow_blocks_of(style.block_bits, key_bits, reply.answer.winnow)
+        return reply
+
+
+class MockBob:
+    def __init__(self, block, style):
+        self._style = style
+        self._session = BobSession(style.block(block), _RECKLESS, WORKERS)
+
+    def open(self, doubted_attempt):
+        opening = self._session.open()
+        put(opening.open, revision=self._style.revision)
+        if self._style.verdict:
+            opening.open.unconfirmed_attempt = doubted_attempt
+        return opening
+
+    def reply(self, message):
+        if self._style.verdict and message.accept.ByteSize() and not message.accept.seed:
+            return wire.BobMessage(done=wire.Done(pad=wire.PadName(key_id="model", index=50)))
+        try:
+            return self._session.receive(message)
+        except BlockError:
+            return None

@@ -1,0 +1,306 @@
+"""One block's history at two sites, as a state machine, and the guarantee that must hold at every step."""
+
+import asyncio
+import copy
+import logging
+import random
+import sys
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cache
+from unittest import mock
+
+import hypothesis
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from keymend.common.block import Block, Options
+from keymend.common.methods import METHODS
+from keymend.common.transcript import Role
+from tests.conversation import keys
+from tests.model.forgers import FORGERIES, STYLES, MockAlice, MockBob, Style
+from tests.model.forms import Reader, Said, information
+from tests.model.link import Letter, Link
+from tests.model.sites import Loop, Site
+
+ALICE, BOB = Role.ALICE, Role.BOB
+ROLES = st.sampled_from([ALICE, BOB])
+STEPS = st.sampled_from(["close", "done", "ask", "answer", "sample", "accept", "open"])
+# Long enough that three attempts do not give the whole block away; an LDPC frame needs more for that.
+BITS = {"ldpc": 1000, "ldpc-fast": 1000, "ldpc-classic": 1000}
+OTHER_BITS = 400
+_FORGED_MAC = bytes(16)
+_MOST_STEPS = 8
+_HISTORIES_A_ROUND = 1000
+
+shared_loop = cache(Loop)
+
+
+class Undercount(AssertionError):
+    pass
+
+
+def forging(history):
+    """Without Wegman-Carter tags, TLS is all that stands in a forger's way."""
+    return history.wegman_carter
+
+
+class _Errors(logging.Handler):
+    def __init__(self):
+        super().__init__(logging.ERROR)
+        self.lines = []
+
+    def emit(self, record):
+        self.lines.append(self.format(record))
+
+
+class History(RuleBasedStateMachine):
+    tally = Counter()  # noqa: RUF012, over all histories
+
+    def __init__(self):
+        super().__init__()
+        self.loop, self.sites, self._exit = shared_loop(), {}, ExitStack()
+
+    @initialize(
+        method=st.sampled_from(METHODS),
+        wegman_carter=st.sampled_from([True, True, True, False]),
+        sample_bits=st.sampled_from([0, 30, None]),
+        qber_hint=st.sampled_from([0.01, 0.001, None]),
+        qber=st.sampled_from([0.005, 0.02]),
+        seed=st.integers(0, 1 << 32),
+    )
+    def start(self, method, wegman_carter=True, sample_bits=0, qber_hint=0.01, qber=0.005, seed=0):
+        chance, self._errors = random.Random(seed), _Errors()
+        self._exit.enter_context(
+            mock.patch.multiple("secrets", token_bytes=chance.randbytes, randbits=chance.getrandbits)
+        )
+        self._exit.enter_context(mock.patch.object(logging.root, "handlers", [self._errors]))
+        alices, bobs = keys(BITS.get(method, OTHER_BITS), qber, seed)
+        self.wegman_carter = wegman_carter
+        self.blocks = {
+            ALICE: Block("b", alices, Options(method, qber_hint, sample_bits)),
+            BOB: Block("b", bobs, Options(method)),
+        }
+        self.sites = {role: Site(self.loop, role, wegman_carter) for role in Role}
+        self.link = Link(self.loop, self.sites)
+        self._reader, self._read, self._checked = Reader(method, alices), {}, None
+        self._retired = set()
+
+    @rule(role=ROLES)
+    def submit(self, role):
+        if role not in self._retired:
+            self.sites[role].submit(self.blocks[role])
+        self.loop.run_forever()
+
+    @rule(until=STEPS)
+    def retry(self, until=None):
+        self.submit(ALICE)
+        self.submit(BOB)
+        self.link.flow(until)
+
+    @rule(step=STEPS, fault=st.sampled_from(["cut", "timeout", ALICE, BOB]))
+    def fail_at(self, step, fault="cut"):
+        self.retry(step)
+        self.crash(fault) if fault in (ALICE, BOB) else self.wait() if fault == "timeout" else self.cut()
+
+    @rule()
+    def let_through(self):
+        self.link.flow()
+
+    @rule()
+    def cut(self):
+        self.link.cut()
+
+    @rule()
+    def wait(self):
+        """Until every time limit has passed."""
+        self.loop.now += 1000
+        self.loop.run_forever()
+
+    @rule(role=ROLES)
+    def crash(self, role):
+        self.sites[role].crash()
+        self.cut()
+
+    @rule(role=ROLES)
+    def cancel(self, role):
+        self.sites[role].cancel()
+        self.loop.run_forever()
+
+    @rule(role=ROLES, part=st.sampled_from(["disk", "threads"]), step=STEPS)
+    def hold_up(self, role, part, step):
+        self.retry(step)
+        getattr(self.sites[role], part).held = True
+        self.link.flow()
+
+    @rule(role=ROLES)
+    def resume(self, role):
+        self.sites[role].resume()
+        self.loop.run_forever()
+
+    @rule(role=ROLES, whole_ledger=st.booleans())
+    def expire(self, role, whole_ledger):
+        site = self.sites[role]
+        self.resume(role)
+        if whole_ledger and site.finished(site.daemon.ledger.entry("b")).closed:
+            self._retired.add(role)  # docs/security.md: a reconciled block must not come back so late
+        site.finished(site.daemon.ledger.expire(-1, -1 if whole_ledger else 1e9))
+
+    @rule(step=STEPS, fate=st.sampled_from(["lost", "doubled", "overtaken"]))
+    def mishandle(self, step, fate):
+        self.retry(step)
+        if waiting := self.link.on_the_way:
+            letter = waiting.popleft()
+            if fate == "doubled":
+                waiting.extendleft([letter, letter])
+            elif fate == "overtaken":
+                self.cancel(letter.sender)
+                self.link.intercept(letter.sender)
+                self.retry("done")
+                waiting.append(letter)
+            self.link.flow()
+
+    @precondition(forging)
+    @rule(step=STEPS, which=st.integers(0, 19))
+    def forge(self, step, which):
+        self.retry(step)
+        if self.link.on_the_way:
+            letter = self.link.on_the_way.popleft()
+            forged, changes = copy.deepcopy(letter.message), FORGERIES[letter.kind]
+            changes[which % len(changes)](forged)
+            self.link.deliver(replace(letter, message=forged))
+            self.link.flow()
+
+    @precondition(forging)
+    @rule(step=STEPS, which=st.integers(0, 5))
+    def replay(self, step, which):
+        self.retry(step)
+        if self.link.on_the_way:
+            letter = self.link.on_the_way.popleft()
+            alike = [old for old in self.link.sent if (old.sender, old.kind) == (letter.sender, letter.kind)]
+            self.link.deliver(replace(alike[which % len(alike)], session=letter.session))
+            self.link.flow()
+
+    @precondition(forging)
+    @rule(style=STYLES, power_cut=st.sampled_from([False, False, False, True]))
+    def mock_alice(self, style, power_cut=False):
+        with self._meeting_a_mock(BOB, power_cut):
+            if (letter := self.link.intercept(BOB)) and letter.kind == "open":
+                self._play(MockAlice(self.blocks[BOB], style), letter, style.rounds)
+
+    @precondition(forging)
+    @rule(style=STYLES, power_cut=st.sampled_from([False, False, False, True]))
+    def mock_bob(self, style, power_cut=False):
+        with self._meeting_a_mock(ALICE, power_cut):
+            forger, session = MockBob(self.blocks[BOB], style), self.link.new_session()
+            attempts = [old.message.open.attempt for old in self.link.sent if old.kind == "open"]
+            self.link.deliver(Letter(BOB, session, forger.open(attempts[-1] if attempts else b"")))
+            self._play(forger, self.link.intercept(ALICE, session), style.rounds - 1)
+
+    @contextmanager
+    def _meeting_a_mock(self, role, power_cut):
+        """With `power_cut`, nothing that the site writes meanwhile reaches its disk."""
+        self.cancel(role)
+        self.submit(role)
+        self.sites[role].disk.held |= power_cut
+        yield
+        self.crash(role) if power_cut else self.cancel(role)
+
+    def _play(self, forger, letter, rounds):
+        for _ in range(rounds):
+            reply = letter and letter.kind != "abort" and forger.reply(copy.deepcopy(letter.message))
+            if not reply:
+                return
+            mac = _FORGED_MAC if reply.WhichOneof("body") in ("done", "close") else b""
+            self.link.deliver(Letter(letter.sender.peer, letter.session, reply, mac))
+            letter = self.link.intercept(letter.sender, letter.session)
+
+    @invariant()
+    def no_key_has_had_more_said_about_it_than_its_report_shows(self):
+        assert not self._errors.lines, self._errors.lines[0]
+        held = [(role, outcome) for role, site in self.sites.items() for outcome in site.outcomes]
+        progress = len(held), len(self.link.sent)
+        if not held or progress == self._checked:
+            return
+        self._checked = progress
+        assert len({outcome.key(self.blocks[role].bits) for role, outcome in held}) == 1, "the keys differ"
+        said = self._said()
+        for role, outcome in held:
+            report = outcome.report
+            # A proof that grants Eve the error positions may skip the feedback, so it can excuse no parity.
+            counted = report.leaked_bits + report.sampled_bits + report.discarded_bits
+            room = counted - said.other_bits - max(said.coarse_bits - report.feedback_bits, 0)
+            # A rank is at most the number of forms, and costs far more to find.
+            if (
+                len(said.forms) > room
+                and (rank := information(frozenset(said.forms), report.input_bits)) > room
+            ):
+                raise Undercount(
+                    f"{rank + said.other_bits} + {said.coarse_bits} bits were said, "
+                    f"and {role}'s report shows {counted} + {report.feedback_bits}"
+                )
+
+    def _said(self):
+        total = Said()
+        for session in self.link.sessions:
+            for role, read in (ALICE, self._reader.alice), (BOB, self._reader.bob):
+                if (view := (session, role, len(session.said[role]))) not in self._read:
+                    self._read[view] = read(session)
+                total.update(self._read[view])
+        return total
+
+    def end_in_peace(self):
+        """Whatever went before shows only if a key comes of it, and someone then asks for more."""
+        for role in Role:
+            self.resume(role)
+        self.cut()
+        self.retry()
+        if self.wegman_carter:
+            self.mock_alice(Style(sample_share=0.5))
+            self.mock_bob(Style(qber_hint=0.14))
+        self.no_key_has_had_more_said_about_it_than_its_report_shows()
+        pads = [
+            letter.message.done.pad.index for letter in self.link.sent if letter.kind == "done" and letter.mac
+        ]
+        assert len(pads) == len(set(pads)), "a pad was used twice"
+        holders = sum(bool(site.outcomes) for site in self.sites.values())
+        self.tally.update(["histories", f"with a key at {holders} sites"])
+        self.tally["with a key after a retry"] += holders > 0 and len(self.link.sessions) > 1
+        self.tally["messages"] += len(self.link.sent)
+
+    def teardown(self):
+        with self._exit:
+            try:
+                if self.sites and sys.exception() is None:
+                    self.end_in_peace()
+            finally:
+                for site in self.sites.values():
+                    site.resume()
+                while tasks := asyncio.all_tasks(self.loop):
+                    for task in tasks:
+                        task.cancel()
+                    self.loop.run_forever()
+
+
+def explore(histories, seed=0, shrink=True):
+    """In rounds, since hypothesis slows down as it remembers more."""
+    for number, first in enumerate(range(0, histories, _HISTORIES_A_ROUND)):
+        plan = hypothesis.settings(
+            max_examples=min(histories - first, _HISTORIES_A_ROUND),
+            stateful_step_count=_MOST_STEPS,
+            phases=[hypothesis.Phase.generate, *[hypothesis.Phase.shrink] * shrink],
+            report_multiple_bugs=False,
+            derandomize=False,
+            database=None,
+            deadline=None,
+            suppress_health_check=list(hypothesis.HealthCheck),
+        )
+        run_state_machine_as_test(hypothesis.seed(f"{seed} {number}")(lambda: History()), settings=plan)

@@ -1,0 +1,184 @@
+"""The real daemons, ledgers and pools, with the network, disk, threads and clock in the test's hands."""
+
+import asyncio
+import random
+import selectors
+import sqlite3
+import tempfile
+from collections import deque
+from contextlib import closing
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+from keymend.alice.daemon import Alice
+from keymend.bob.daemon import Bob
+from keymend.common.settings import Settings
+from keymend.common.state import pool, store
+from keymend.common.transcript import Role
+from keymend.v1 import peer_pb2 as wire
+
+# The model is also run on the first release, to show that it finds the faults known there.
+FIRST_RELEASE = not hasattr(Bob, "run_link")
+
+
+class Loop(asyncio.SelectorEventLoop):
+    """`run_forever` returns as soon as every task waits. Time passes only when it is told to."""
+
+    def __init__(self):
+        self.now = 0.0
+        selector = selectors.SelectSelector()
+        selector.select = lambda timeout: (timeout != 0 and self.stop()) or []
+        super().__init__(selector)
+
+    def time(self):
+        return self.now
+
+
+class Backlog:
+    """Work that is done at once, unless it is held up."""
+
+    def __init__(self, loop):
+        self.held = False
+        self._loop, self._jobs = loop, deque()
+
+    def submit(self, work, *arguments):
+        future = self._loop.create_future()
+        self._jobs.append((future, work, arguments))
+        if not self.held:
+            self.release()
+        return future
+
+    def release(self):
+        self.held = False
+        while self._jobs:
+            future, work, arguments = self._jobs.popleft()
+            try:
+                value, deliver = work(*arguments), future.set_result
+            except Exception as error:
+                value, deliver = error, future.set_exception
+            if not future.cancelled():
+                deliver(value)
+
+
+class Disk(Backlog):
+    problem = None
+
+    def __init__(self, loop, image):
+        super().__init__(loop)
+        self.database = sqlite3.connect(":memory:", isolation_level=None)
+        self.database.deserialize(image)
+
+    def run(self, work):
+        return self.submit(work, self.database)
+
+    defer = run
+
+    async def read(self, work):
+        return await self.run(work) if self._jobs else work(self.database)
+
+
+@cache
+def first_image():
+    with tempfile.TemporaryDirectory() as folder, closing(store.open_database(Path(folder))) as database:
+        pool.add_key(database, "model", random.Random(0).randbytes(64 * 100))
+        database.execute("PRAGMA journal_mode = DELETE")
+        return database.serialize()
+
+
+class Stream:
+    def __init__(self, role, on_envelope):
+        self.incoming = asyncio.Queue()
+        self._on_envelope = on_envelope
+        self._kind = wire.LinkRequest if role is Role.ALICE else wire.LinkResponse
+
+    def feed(self, **fields):
+        batch = self._kind(**fields)
+        self.incoming.put_nowait(batch if FIRST_RELEASE else batch.SerializeToString())
+
+    def read(self):
+        return self.incoming.get()
+
+    async def write(self, batch):
+        for envelope in (batch if FIRST_RELEASE else self._kind.FromString(batch)).envelopes:
+            self._on_envelope(envelope)
+
+    def cut(self):
+        self._on_envelope = lambda _: None
+
+
+@cache
+def settings_for(role, wegman_carter):
+    return Settings(version=1, role=role, wegman_carter=wegman_carter, decoder_threads=1)
+
+
+class Site:
+    """A daemon, and the node that calls it."""
+
+    def __init__(self, loop, role, wegman_carter):
+        self.role = role
+        self.outcomes = []  # every one with a key that the node was given
+        self.call = self.stream = None
+        self._loop, self._settings = loop, settings_for(role, wegman_carter)
+        self._start(first_image())
+
+    def submit(self, block):
+        async def call(daemon):
+            outcome = await daemon.admission.submit(block)
+            if daemon is self.daemon and outcome.report.reconciled:
+                self.outcomes.append(outcome)
+
+        if self.call is None or self.call.done():
+            self.call = self._loop.create_task(call(self.daemon))
+            self.call.add_done_callback(lambda task: task.cancelled() or task.exception())
+
+    def connect(self, on_envelope):
+        stream = self.stream = Stream(self.role, on_envelope)
+        stream.feed(hello=self.daemon.hello)
+        if self.role is Role.ALICE:
+            link = self.daemon.serve_link(stream)
+        elif FIRST_RELEASE:
+            link = self.daemon._run_link(SimpleNamespace(stream_stream=lambda *_, **__: lambda: stream))
+        else:
+            link = self.daemon.run_link(stream)
+        self._link = self._loop.create_task(link)
+
+    def disconnect(self):
+        self.stream.cut()
+        self._link.cancel()
+
+    def crash(self):
+        """What was not yet written is lost. The old daemon winds down unheard, on a disk of its own."""
+        old = self.disk, self.threads
+        self.stream.cut()
+        self._start(self.disk.database.serialize())
+        self.cancel()
+        self.call = None
+        for backlog in old:
+            backlog.release()
+
+    def cancel(self):
+        if self.call:
+            self.call.cancel()
+
+    def resume(self):
+        self.disk.release()
+        self.threads.release()
+
+    def finished(self, work):
+        task = self._loop.create_task(work)
+        self._loop.run_forever()
+        return task.result()
+
+    def _start(self, image):
+        self.disk, self.threads = Disk(self._loop, image), Backlog(self._loop)
+        with mock.patch("keymend.common.daemon.party.Metrics", _NoMetrics):
+            self.daemon = (Alice if self.role is Role.ALICE else Bob)(self._settings, None, self.disk)
+        self.daemon.threads = self.threads
+        self.finished(self.daemon.pool.load())
+
+
+class _NoMetrics:
+    def __getattr__(self, _):
+        return lambda *_: None
