@@ -20,7 +20,7 @@ from keymend.v1.node_pb2_grpc import NodeServiceServicer
 _MAX_KEYS_AT_ONCE = 16
 
 
-def _block(request: api.ReconcileRequest) -> Block:
+def block_of(request: api.ReconcileRequest) -> Block:
     key = request.key
     bits = BitString(key, request.key_bits if request.HasField("key_bits") else 8 * len(key))
     return Block(request.block_id, bits, Options.of(request))
@@ -34,7 +34,7 @@ class NodeService(NodeServiceServicer):
 
     async def Reconcile(self, request: api.ReconcileRequest, context: Context) -> api.ReconcileResponse:
         async with self._named_errors(context):
-            block = _block(request)
+            block = block_of(request)
             outcome = await self._party.admission.submit(block)
             # Dropping bits takes long enough to belong off the event loop.
             drops = outcome.report.key_bits < block.bits.size

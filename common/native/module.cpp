@@ -122,7 +122,7 @@ void bind_shared_randomness(nb::module_& m) {
     require(count <= size, "there are not so many to choose from");
     return to_numpy(without_gil([&] { return SharedRandom(seed).choose(size, count); }));
   });
-  for (auto [name, move] : {std::pair("interleave", interleave), std::pair("deinterleave", deinterleave)})
+  for (auto [name, move] : {std::make_pair("interleave", &interleave), std::make_pair("deinterleave", &deinterleave)})
     m.def(name, [move = move](In<uint64_t> words, uint64_t seed) {
       return to_numpy(without_gil([&] { return move(words.data(), uint32_t(words.size()), seed); }));
     }, "words"_a.noconvert(), "seed"_a);

@@ -1,0 +1,103 @@
+"""Fuzz targets for all that a daemon parses. Anything but a named refusal is a fault."""
+
+import random
+from contextlib import suppress
+from functools import cache
+from itertools import count
+from unittest import mock
+
+from google.protobuf.message import DecodeError
+
+from keymend.common.daemon.node_service import block_of
+from keymend.common.errors import REPORTED, ProtocolError
+from keymend.common.methods import METHODS
+from keymend.common.parsing import parse
+from keymend.common.transcript import Role
+from keymend.common.wire import read_abort
+from keymend.v1 import node_pb2
+from keymend.v1 import peer_pb2 as wire
+from tests.conversation import converse, keys, wrong_word
+
+# Each with a cold start and with a sample. Only the first block is long enough for a probe.
+_CASES = [
+    (method, keys(4200 if method == "ldpc" else 700, 0.03), sample_bits)
+    for method in METHODS
+    for sample_bits in (0, 8)
+]
+_STEPS = 8  # of each side, before the fuzzed message and after it
+# An unknown field, long enough that the message is walked before it is parsed.
+_BALLAST = b"\x7a\x80\x41" + bytes(0x41 << 7)
+
+
+class _Enough(Exception):
+    pass
+
+
+def _talk(case, alter=lambda _: None):
+    method, pair, sample_bits = _CASES[case % len(_CASES)]
+    with wrong_word(), mock.patch("secrets.token_bytes", random.Random(1).randbytes):
+        return converse(*pair, method=method, sample_bits=sample_bits, alter=alter)
+
+
+def _session(kind, data):
+    """Two bytes choose a conversation and a turn in it. The rest is the message that comes instead."""
+    if len(data) < 2:
+        return
+    turns, fuzzed_turn = count(), data[1] % _STEPS
+
+    def alter(message):
+        if not isinstance(message, kind):
+            return None
+        if (turn := next(turns)) > fuzzed_turn + _STEPS:
+            raise _Enough
+        message = parse(kind, data[2:]) if turn == fuzzed_turn else message
+        if message.HasField("abort"):
+            read_abort(message.abort)
+            raise _Enough
+        return message
+
+    with suppress(_Enough):
+        talk = _talk(data[0], alter)
+        assert talk.error.reason in REPORTED if talk.error else talk.keys[0] == talk.keys[1]
+
+
+@cache
+def _honest(sender):
+    return [
+        bytes([case, turn]) + raw
+        for case in range(len(_CASES))
+        for turn, raw in enumerate([raw for role, raw in _talk(case).messages if role is sender][:_STEPS])
+    ]
+
+
+def to_alice(data):
+    _session(wire.BobMessage, data)
+
+
+def to_bob(data):
+    _session(wire.AliceMessage, data)
+
+
+def framing(data):
+    """The walk that applies the caps must let through nothing that protobuf would read otherwise."""
+    for kind in wire.LinkRequest, wire.AliceMessage, wire.BobMessage:
+        with suppress(ProtocolError):
+            assert parse(kind, _BALLAST + data) == kind.FromString(_BALLAST + data)
+    with suppress(DecodeError, ValueError):
+        request = node_pb2.ReconcileRequest.FromString(data)
+        assert block_of(request).bits.data == request.key
+
+
+def _framing_seeds():
+    messages = [seed[2:] for sender in Role for seed in _honest(sender)]
+    batch = wire.LinkRequest(
+        hello=wire.Hello(protocol_version=1),
+        envelopes=[wire.Envelope(session=1, message=raw, mac=bytes(16)) for raw in messages[:3]],
+    )
+    request = node_pb2.ReconcileRequest(
+        block_id="b", key=b"ke\x80", key_bits=17, qber_hint=0.1, sample_bits=1
+    )
+    return [*messages, batch.SerializeToString(), request.SerializeToString()]
+
+
+SEEDS = {to_alice: lambda: _honest(Role.BOB), to_bob: lambda: _honest(Role.ALICE), framing: _framing_seeds}

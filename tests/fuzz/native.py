@@ -1,0 +1,117 @@
+"""A fuzz target for every native entry point: arguments that nearly fit, or do not fit at all."""
+
+import random
+from contextlib import suppress
+
+import numpy as np
+
+from keymend.common import _native
+from keymend.common.ldpc import sketch
+
+
+class Source:
+    """Reads choices from the fuzzer's bytes, and zeros once they run out."""
+
+    def __init__(self, data):
+        self._data, self._at = data, 0
+
+    def number(self, size=1):
+        self._at += size
+        return int.from_bytes(self._data[self._at - size : self._at], "little")
+
+    def array(self, kind, length=None):
+        length = self.number() if length is None else length
+        size = length * np.dtype(kind).itemsize
+        return np.frombuffer(self.number(size).to_bytes(size, "little"), kind).copy()
+
+    def spoil(self, array):
+        """Mostly leaves it alone."""
+        choice, array = self.number(), np.array(array)
+        if choice == 255:
+            return array[: self.number()]
+        if choice == 254:
+            return np.append(array, self.array(array.dtype, 1))
+        if choice >= 250 and array.size:
+            array[self.number(2) % array.size] = self.array(array.dtype, 1)[0]
+        return array
+
+    def size(self, fitting):
+        return self.number(2) if self.number() == 255 else fitting
+
+
+def _randomness(source):
+    seed, size = source.number(8), source.number(2) % 5000
+    assert np.array_equal(np.sort(_native.permutation(seed, size)), np.arange(size))
+    words = _native.random_words(seed, size)
+    assert np.array_equal(_native.deinterleave(_native.interleave(words, seed), seed), words)
+    count = source.number(2) % 5000
+    assert np.unpackbits(_native.choose(seed, size, count)).sum() == count
+
+
+def _graph(source):
+    columns = np.sort(source.array(np.uint8) % 12 + 1).astype(np.uint32)
+    count, edges = source.number() % 64 + int(columns.max(initial=1)), int(columns.sum())
+    rows = (edges // count + (np.arange(count) < edges % count)).astype(np.uint32)
+    graph = _native.build_graph(
+        source.spoil(columns), source.spoil(rows), source.number(), source.number() > 200
+    )
+    return columns.size, *graph
+
+
+def _parities(source):
+    columns, edges, row_ends = _graph(source)
+    words = _native.random_words(source.number(), source.size(columns))
+    cuts = source.spoil(np.append(row_ends, source.array(np.uint8).astype(np.uint32)))
+    _native.checks(cuts, source.spoil(_native.running_parities(words, source.spoil(edges), cuts)))
+
+
+def _decoder(source):
+    columns, edges, row_ends = _graph(source)
+    known, erased = (
+        source.spoil(source.array(np.uint64, columns)) if source.number() > 200 else None for _ in "ke"
+    )
+    qber = source.array(np.float64, 1)[0] if source.number() == 255 else source.number() / 500
+    arguments = source.spoil(edges), source.size(columns), qber, known, erased
+    decoders = [_native.Decoder(kernel, *arguments) for kernel in _native.kernels()]
+    for _ in range(2):
+        syndrome = source.spoil(source.array(np.uint64, row_ends.size))
+        job = source.spoil(row_ends), syndrome, source.number() % 32, source.number() % 8
+        runs = [decoder.run(*job) for decoder in decoders]
+        assert len({(pattern.tobytes(), *counts) for pattern, *counts in runs}) == 1, "the kernels differ"
+        row_ends = np.union1d(row_ends, source.array(np.uint16, 8) % edges.size + 1).astype(np.uint32)
+
+
+def _sketch(source):
+    columns = source.number() % 32 + 1
+    bits = sketch.sum_bits(columns)
+    modulus = source.number(4) if source.number() == 255 else 1 << bits | sketch.POLYNOMIALS[bits]
+    words = np.zeros(source.size(columns), np.uint64)
+    for position in source.array(np.uint16, source.number() % 70 if words.size else 0).tolist():
+        words[position // 64 % words.size] ^= np.uint64(1 << position % 64)
+    sums = _native.power_sums(modulus, words, source.size(0), source.number() % 70)
+    _native.locate(modulus, source.spoil(np.array(sums, np.uint32)).tolist(), source.size(columns))
+
+
+def _cascade(source):
+    size = source.number(2) % 400
+    search = _native.CascadeSearch(source.spoil(source.array(np.uint8, size) & 1), source.number() > 127)
+    for _ in range(source.number() % 5):
+        order = source.spoil(_native.permutation(source.number(), size)[source.number() % 4 :])
+        cuts = source.spoil(np.arange(order.size, 0, -1 - source.number(), np.int64)[::-1].astype(np.uint32))
+        parities = source.spoil(source.array(np.uint8, cuts.size) % 3)
+        search.add_pass(_native.PassOrder(order, source.size(size)), cuts, parities)
+        for _ in range(source.number() % 16):
+            search.answer(source.spoil(source.array(np.uint8, search.questions().size) & 1))
+    assert search.bits().size <= size + 1
+
+
+_ENTRY_POINTS = _randomness, _parities, _decoder, _sketch, _cascade
+
+
+def native(data):
+    source = Source(data)
+    with suppress(ValueError):
+        _ENTRY_POINTS[source.number() % len(_ENTRY_POINTS)](source)
+
+
+SEEDS = {native: lambda: [bytes([seed]) + random.Random(seed).randbytes(1500) for seed in range(100)]}
