@@ -22,6 +22,9 @@ from keymend.v1 import peer_pb2 as wire
 
 _MAX_DEGREE = 128
 _MAX_MEAN_DEGREE = 16
+# Decoding costs time and memory by the edge. Our densest codes have 9.5 for each word of key.
+_EDGES_A_WORD = 10
+_SPARE_EDGES = 1 << 17
 _MIN_COLUMNS = 256  # where a block has several frames
 # Past this much for a block's stalled decoders, they start afresh instead.
 _KEPT_DECODER_BYTES = 150 << 20
@@ -130,7 +133,9 @@ class Ldpc(Method):
         """Returns how many bits of the syndromes the punctured bits hide."""
         assert self._framing is not None
         key, frames, columns = self.task.key, self._framing.frames, self._framing.columns
-        shape, code = _read_code(named, columns)
+        shape, code = _read_code(
+            named, columns, (_EDGES_A_WORD * ceil_div(key.size, LANES) + _SPARE_EDGES) // frames
+        )
         punctured = named.punctured_bits
         if self._classic:
             order = classic.hiding_columns(shape)
@@ -153,7 +158,7 @@ class Ldpc(Method):
         return punctured * frames
 
 
-def _read_code(named: wire.LdpcCode, columns: int) -> tuple[CodeShape, Code]:
+def _read_code(named: wire.LdpcCode, columns: int, most_edges: int) -> tuple[CodeShape, Code]:
     expect(0 < len(named.degrees) == len(named.counts) <= _MAX_DEGREE, "the code's degrees are malformed")
     degrees = list(named.degrees)
     expect(
@@ -162,7 +167,9 @@ def _read_code(named: wire.LdpcCode, columns: int) -> tuple[CodeShape, Code]:
     )
     shape = CodeShape(tuple(zip(degrees, named.counts, strict=True)), named.rows)
     expect(
-        shape.columns == columns and 1 <= shape.rows <= columns and shape.edges <= _MAX_MEAN_DEGREE * columns,
+        shape.columns == columns
+        and 1 <= shape.rows <= columns
+        and shape.edges <= min(_MAX_MEAN_DEGREE * columns, most_edges),
         "the code does not fit the frame",
     )
     try:

@@ -40,6 +40,7 @@ Value = TypeVar("Value")
 
 # How grpc.aio says that a stream is gone.
 STREAM_ERRORS = grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError
+_BATCH_ROOM_BYTES = 3 << 20  # on top of the byte a bit that one message may have
 _LEAST_FREE_BYTES = 1 << 16
 
 
@@ -88,7 +89,8 @@ class Party(ABC, Generic[Incoming]):
     def link_limits(self) -> tuple[int, float, float]:
         """For gRPC's options. The reply to a ping may wait behind our data, as long as a round may."""
         silence = self.settings.link_seconds
-        return MAX_PEER_MESSAGE_BYTES, silence, max(self.settings.round_seconds, silence)
+        longest = min(_BATCH_ROOM_BYTES + self.settings.max_block_bits, MAX_PEER_MESSAGE_BYTES)
+        return longest, silence, max(self.settings.round_seconds, silence)
 
     @property
     def state_problem(self) -> str | None:
