@@ -12,10 +12,11 @@ from pathlib import Path
 
 import grpc
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from keymend.common.bits import MAX_BLOCK_BITS
+from keymend.common.certificate_checks import holder_fault, issued, issuer_fault, names
 from keymend.common.errors import SetupError
 from keymend.common.transcript import Role
 
@@ -54,19 +55,26 @@ class Credentials:
             key = load_pem_private_key(pems[2], None)
         except OSError as error:
             raise SetupError(f"cannot read {error.filename}: {error.strerror}; {_RENEW}") from None
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, UnsupportedAlgorithm):
             raise SetupError(
                 f"{ca}, {certificate} or {private_key} is not unencrypted PEM; {_RENEW}"
             ) from None
-        issuer = next((authority for authority in authorities if _issued(chain[-1], authority)), None)
+        issuer = next((authority for authority in authorities if issued(chain[-1], authority)), None)
         if issuer is None:
             raise SetupError(f"{certificate} was not issued by {ca}; use the files of one `keymend init`")
         if key.public_key() != chain[0].public_key():
             raise SetupError(
                 f"{private_key} is not the key of {certificate}; use the files of one `keymend init`"
             )
-        if name not in _names(chain[0]):
+        if name not in names(chain[0]):
             raise SetupError(f"{certificate} is not for {name}; use this site's own folder")
+        for path, fault in (
+            (certificate, holder_fault(chain[0], _purposes(name))),
+            *((certificate, issuer_fault(intermediate)) for intermediate in chain[1:]),
+            (ca, issuer_fault(issuer)),
+        ):
+            if fault:
+                raise SetupError(f"{path} {fault}")
         for path, held in (certificate, chain[0]), (ca, issuer):
             if held.not_valid_after_utc < datetime.now(UTC):
                 raise SetupError(f"{path} expired on {held.not_valid_after_utc:%Y-%m-%d}; {_RENEW}")
@@ -85,20 +93,10 @@ class Credentials:
         return grpc.ssl_channel_credentials(self.ca, self.private_key, self.certificate)
 
 
-def _issued(certificate: x509.Certificate, authority: x509.Certificate) -> bool:
-    try:
-        certificate.verify_directly_issued_by(authority)
-    except (ValueError, TypeError, InvalidSignature):
-        return False
-    return True
-
-
-def _names(certificate: x509.Certificate) -> list[str]:
-    try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
-    except x509.ExtensionNotFound:
-        return []
-    return names.value.get_values_for_type(x509.DNSName)
+def _purposes(name: str) -> list[str]:
+    """A daemon serves its node, and Bob also dials Alice."""
+    daemons = {daemon_name(Role.ALICE): ["serverAuth"], daemon_name(Role.BOB): ["serverAuth", "clientAuth"]}
+    return daemons.get(name, ["clientAuth"])
 
 
 def _connection_options(

@@ -20,6 +20,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--fault-blocks", type=int, default=80, help="blocks in the fault test; the long run is 2000"
     )
+    parser.addoption("--first-release", metavar="PYTHON", help="an interpreter with commit 86adbd6 installed")
 
 
 @pytest.fixture

@@ -261,6 +261,30 @@ async def test_health_and_reflection(pair):
     assert b"ReconcileRequest" in file.file_descriptor_response.file_descriptor_proto[0]
 
 
+async def test_reflection_v1(pair):
+    service = "grpc.reflection.v1.ServerReflection"
+    async with node_channel(pair) as channel:
+        call = channel.stream_stream(f"/{service}/ServerReflectionInfo")()
+        for symbol in service, "keymend.v1.NodeService":
+            await call.write(
+                reflection_pb2.ServerReflectionRequest(file_containing_symbol=symbol).SerializeToString()
+            )
+            reply = reflection_pb2.ServerReflectionResponse.FromString(await call.read())
+            assert (
+                symbol.rpartition(".")[0].encode() in reply.file_descriptor_response.file_descriptor_proto[0]
+            )
+
+
+async def test_conventional_metric_names_stand_beside_the_first_ones(pair):
+    await pair.reconcile(new_id(), *keys(20_000, 0.03))
+    found = metrics(pair.ports.bob_metrics)
+    assert found["keymend_decoder_cpu_seconds_total"] == found["keymend_decoder_cpu_seconds"] > 0
+    assert (
+        found["keymend_certificate_expiry_timestamp_seconds"] == found["keymend_certificate_expiry_seconds"]
+    )
+    assert found['keymend_blocks_total{outcome="code_mismatch"}'] == 0
+
+
 RIGHTFUL = {"peer": "bob", "alice_node": "alice/node", "bob_node": "bob/node"}
 HOLDERS = ["nobody", "foreigner", "alice", "bob", "alice/node", "bob/node"]
 

@@ -23,20 +23,9 @@ from tests.daemons import (
     until,
     until_open,
 )
-from tests.wiretap import TappedPair, kind_of
+from tests.wiretap import TappedPair, lose_first
 
 KEYS = keys(10_000, 0.03)
-
-
-def lose_first(pair, kind):
-    def meddle(sender, envelope):
-        if kind_of(sender, envelope) != kind:
-            return [envelope]
-        pair.meddle = lambda _, envelope: [envelope]
-        pair.relay.cut()
-        return []
-
-    pair.meddle = meddle
 
 
 async def until_unlinked(pair, role):
@@ -107,6 +96,14 @@ async def test_the_ledger_outlives_a_kill():
             assert (
                 result.leaked_bits == 2 * clean.leaked_bits + clean.feedback_bits + 400 + (400).bit_length()
             )
+
+
+async def test_bob_holds_his_own_cap():
+    async with LocalPair() as pair:
+        pair.settings[BOB]["leak_cap"] = 0.1
+        await restart(pair, BOB)
+        for result in await pair.reconcile("b", *KEYS, method="cascade", qber_hint=0.03):
+            assert reason_of(result) == "leak_cap" and 0 < result.leaked_bits <= 1000 + 512
 
 
 async def test_results_and_the_ledger_expire():

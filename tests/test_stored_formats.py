@@ -1,4 +1,4 @@
-"""Settings and state as users have stored them. The format-1 samples here must open in every release."""
+"""Settings and state as users have stored them. The samples here must open in every release."""
 
 import asyncio
 import random
@@ -9,6 +9,7 @@ import pytest
 
 from keymend.common.bits import BitString
 from keymend.common.block import Block
+from keymend.common.entry import Doubt
 from keymend.common.errors import BlockError, SetupError
 from keymend.common.leakage import Disclosed
 from keymend.common.settings import load_settings
@@ -19,6 +20,7 @@ from keymend.v1.peer_pb2 import PadName
 from tests.conftest import ROOT
 
 FORMAT_1 = ROOT / "tests" / "format-1"
+SUBMITTED = BitString(bytes.fromhex("0123456789abcdef"), 64)
 
 
 def test_format_1_settings_open():
@@ -30,7 +32,6 @@ def test_format_1_settings_open():
 async def test_format_1_state_opens(tmp_path):
     with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
         database.executescript((FORMAT_1 / "state.sql").read_text())
-    submitted = BitString(bytes.fromhex("0123456789abcdef"), 64)
     with closing(Store(open_database(tmp_path))) as store:
         ledger, pool = Ledger(store), PadPool(store)
         await pool.load()
@@ -38,12 +39,25 @@ async def test_format_1_state_opens(tmp_path):
             Disclosed(1234 - 100, 100, 50),
             512,
         )
+        assert (await ledger.entry("cut")).doubt  # format 1 may have forgotten a Done
         entry = await ledger.entry("done")
         pad = await pool.take_next("b")
         await pad.spent()
-    assert entry.closed and entry.digest == Block("done", submitted).digest
-    assert entry.outcome.key(submitted).data.hex() == "256973d6af6e"
+    assert entry.closed and entry.digest == Block("done", SUBMITTED).digest
+    assert entry.outcome.key(SUBMITTED).data.hex() == "256973d6af6e"
     assert (pad.name.key_id, pad.name.index, pad.secret) == ("init", 1, bytes(range(64, 128)))
+
+
+async def test_format_2_state_opens(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
+        database.executescript((ROOT / "tests" / "format-2" / "state.sql").read_text())
+    with closing(Store(open_database(tmp_path))) as store:
+        ledger, pool = Ledger(store), PadPool(store)
+        await pool.load()
+        cut, done, lapsed = [await ledger.entry(block_id) for block_id in ("cut", "done", "lapsed")]
+    assert (cut.disclosed, cut.doubt) == (Disclosed(1134, 100, 50), Doubt(bytes(range(16)), 1))
+    assert done.closed and done.outcome.key(SUBMITTED).data.hex() == "256973d6af6e"
+    assert (lapsed.lapsed, lapsed.disclosed, pool.bits_left) == (True, Disclosed(700, 0, 19), 512)
 
 
 async def test_a_pad_is_spent_once_however_many_blocks_race_for_it(tmp_path):
@@ -118,6 +132,19 @@ def test_newer_settings_are_refused(tmp_path):
     (tmp_path / "k.toml").write_text('version = 2\nrole = "alice"\n')
     with pytest.raises(SetupError, match="upgrade"):
         load_settings(tmp_path / "k.toml", {})
+
+
+def test_what_kubernetes_sets_for_a_service_is_no_setting():
+    variables = {
+        "KEYMEND_PORT": "tcp://10.0.0.1:7440",
+        "KEYMEND_SERVICE_HOST": "10.0.0.1",
+        "KEYMEND_SERVICE_PORT": "7440",
+        "KEYMEND_SERVICE_PORT_PEER": "7440",
+        "KEYMEND_PORT_7440_TCP_ADDR": "10.0.0.1",
+        "KEYMEND_ALICE_PORT": "tcp://10.0.0.2:7440",
+        "KEYMEND_ALICE_SERVICE_HOST": "10.0.0.2",
+    }
+    assert load_settings(FORMAT_1 / "keymend.toml", variables) == load_settings(FORMAT_1 / "keymend.toml", {})
 
 
 def test_variables_override_the_file():

@@ -58,6 +58,10 @@ async def test_a_change_that_only_the_tag_can_catch(pair, kind):
 
     block_id, endings = await tampered(pair, kind, add_unknown_field)
     assert reason_of(endings[1]) == "authentication_failed"
+    for ending in endings:
+        assert (
+            ending.authentication_bits == 512 and 0 < ending.epsilon_forgery < ending.epsilon_correct <= 1e-12
+        )
     await assert_no_key_unless_alice_closed(pair, block_id, kind, endings)
 
 

@@ -34,6 +34,17 @@ def disclosed_in(transcript):
     return counted["leaked_bits"] - earlier + counted["sampled_bits"] + counted["discarded_bits"]
 
 
+def lose_first(pair, kind):
+    def meddle(sender, envelope):
+        if kind_of(sender, envelope) != kind:
+            return [envelope]
+        pair.meddle = lambda _, envelope: [envelope]
+        pair.relay.cut()
+        return []
+
+    pair.meddle = meddle
+
+
 def credentials(site, stem="daemon"):
     """The CA, key and certificate in a folder, as gRPC takes them."""
     return [(site / name).read_bytes() for name in ("ca.pem", f"{stem}.key", f"{stem}.pem")]

@@ -9,7 +9,6 @@ from __future__ import annotations
 import asyncio
 import json
 import time
-from collections.abc import Callable
 
 from keymend.common.block import Block
 from keymend.common.entry import UNTRIED, Doubt, Entry
@@ -26,9 +25,8 @@ _EXPIRY_BYTES = 8 << 20  # SQLite holds what a job overwrites in memory
 
 
 class Ledger:
-    def __init__(self, store: Store, clock: Callable[[], float] = time.time) -> None:
+    def __init__(self, store: Store) -> None:
         self._store = store
-        self._clock = clock
 
     async def entry(self, block_id: str, *, masks: bool = True) -> Entry:
         """Without `masks`, the outcome is small, but gives no key."""
@@ -69,7 +67,7 @@ class Ledger:
             masks = outcome.corrections, outcome.discards
             database.execute(
                 "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?)",
-                (block.id, self._clock(), report, seed, outcome.attempt, *masks),
+                (block.id, time.time(), report, seed, outcome.attempt, *masks),
             )
 
         return self._store.run(write)
@@ -91,7 +89,7 @@ class Ledger:
 
     async def expire(self, outcome_seconds: float, ledger_seconds: float) -> None:
         """Works in batches, so that blocks in flight do not wait long for the file."""
-        now = self._clock()
+        now = time.time()
         while await self._store.run(lambda database: _expire_outcomes(database, now - outcome_seconds)):
             pass
         while await self._store.run(lambda database: _expire_blocks(database, now - ledger_seconds)):
@@ -108,7 +106,7 @@ class Ledger:
             "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0) ON CONFLICT (id) DO UPDATE SET"
             " digest = ?2, updated = ?3, spent_bits = ?4, sampled_bits = ?5, feedback_bits = ?6, closed = ?7,"
             " doubted_attempt = ?8, peer_revision = ?9, lapsed = 0 WHERE NOT closed",
-            (block.id, block.digest, self._clock(), *counts, closed, *doubted),
+            (block.id, block.digest, time.time(), *counts, closed, *doubted),
         )
 
 
@@ -126,6 +124,9 @@ def _expire_outcomes(database: Database, before: float) -> int:
         _drop_outcome(database, block_id)
         if (room := room - size) <= 0:
             break
+    if old and not database.execute("SELECT 1 FROM outcomes LIMIT 1").fetchone():
+        # Overwrites the last page whole: moving a row can leave a copy in a page's spare room.
+        database.execute("DELETE FROM outcomes")
     return len(old)
 
 
