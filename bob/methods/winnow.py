@@ -16,7 +16,7 @@ from keymend.common.wire import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _CLEAN_PASSES = 3
-# Twice what a block needs. Working back costs a shuffle for each pass, all in one step.
+# The noisiest blocks need about 26. Working back costs a shuffle for each pass, all in one step.
 _MOST_PASSES = 40
 
 
