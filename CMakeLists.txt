@@ -6,15 +6,17 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
-set(native common/native)
-nanobind_add_module(_native NOMINSIZE
-  ${native}/module.cpp ${native}/decoder.cpp ${native}/construct.cpp
-  ${native}/edge_growth.cpp ${native}/words.cpp ${native}/cascade.cpp ${native}/sketch.cpp)
+set(native ${CMAKE_CURRENT_SOURCE_DIR}/common/native)
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${native}/*.cpp)
+file(GLOB kernels CONFIGURE_DEPENDS ${native}/*/kernel.cpp)
+list(REMOVE_ITEM sources ${kernels})
+include_directories(${native})
+nanobind_add_module(_native NOMINSIZE ${sources})
 
-# One source, compiled once for each instruction set; the decoder chooses at run time.
+# A room's kernel.cpp is compiled once for each instruction set, and one is chosen at run time.
 function(add_kernel name)
-  add_library(kernel_${name} OBJECT ${native}/kernel.cpp)
-  target_compile_definitions(kernel_${name} PRIVATE KEYMEND_VECTOR_HEADER="vector_${name}.hpp"
+  add_library(kernel_${name} OBJECT ${kernels})
+  target_compile_definitions(kernel_${name} PRIVATE KEYMEND_VECTOR_HEADER="vector/${name}.hpp"
     KEYMEND_KERNEL_SYMBOL=kernel_${name} KEYMEND_KERNEL_NAME="${name}")
   target_compile_options(kernel_${name} PRIVATE ${ARGN})
   target_link_libraries(_native PRIVATE kernel_${name})

@@ -16,24 +16,24 @@ from keymend.alice.forecast import LinkHistory
 from keymend.alice.inquiry import Inquiry
 from keymend.alice.pairing import Opening, Pairing
 from keymend.alice.session import AliceSession
-from keymend.common import tls
-from keymend.common.block import Block, check_id
-from keymend.common.channel import Channel
 from keymend.common.cores import usable_cores
+from keymend.common.daemon import tls
+from keymend.common.daemon.channel import Channel
+from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.server import Context, listen
+from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
-from keymend.common.entry import Entry
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
-from keymend.common.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
-from keymend.common.outcome import Outcome
-from keymend.common.settings import Settings, split_address
+from keymend.common.protocol.block import Block, check_id
+from keymend.common.protocol.entry import Entry
+from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.wire import read_abort
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
 from keymend.common.state.tab import Tab
-from keymend.common.transcript import Role
-from keymend.common.wire import read_abort
 from keymend.v1 import peer_pb2 as wire
 
 BobChannel = Channel[wire.BobMessage]

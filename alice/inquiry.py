@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from keymend.common import states
-from keymend.common.entry import Entry
 from keymend.common.errors import BlockError, Reason
-from keymend.common.wire import read_earlier
+from keymend.common.protocol import states
+from keymend.common.protocol.entry import Entry
+from keymend.common.protocol.wire import read_earlier
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -7,7 +7,7 @@ import time
 from collections import OrderedDict
 from dataclasses import dataclass
 
-from keymend.common.channel import Channel
+from keymend.common.daemon.channel import Channel
 from keymend.common.errors import BlockError, Reason
 from keymend.v1 import peer_pb2 as wire
 

@@ -1,4 +1,4 @@
-"""Alice's side of one attempt: messages in, messages out, no I/O. common/states.py has their order."""
+"""Alice's side of one attempt: messages in, messages out, no I/O. `states.TRANSITIONS` has their order."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ import math
 import secrets
 
 from keymend.alice.forecast import Forecast, LinkHistory
-from keymend.alice.methods import METHODS, Method
-from keymend.common.block import Block, Options, Task, lower_limit
+from keymend.alice.methods import CLASSES, Method
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
-from keymend.common.leakage import NOTHING, Disclosed, Limits
-from keymend.common.outcome import Outcome
-from keymend.common.session import ATTEMPT_BYTES, Session
-from keymend.common.states import REVISION, State, start_state
-from keymend.common.transcript import Traffic
-from keymend.common.wire import read_bits, read_earlier, read_text
+from keymend.common.protocol.block import Block, Options, Task, lower_limit
+from keymend.common.protocol.leakage import NOTHING, Disclosed, Limits
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.session import ATTEMPT_BYTES, Session
+from keymend.common.protocol.states import REVISION, State, start_state
+from keymend.common.protocol.transcript import Traffic
+from keymend.common.protocol.wire import read_bits, read_earlier, read_text
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -119,8 +120,8 @@ class AliceSession(Session):
         return self._begin(Forecast.from_count(errors, size) if hint is None else Forecast(hint))
 
     def _begin(self, forecast: Forecast) -> wire.AliceMessage:
-        task = Task(self._options.method, self._key, self.seed, self.account, self._options.max_reveals)
-        self._method = METHODS[task.method](task, forecast)
+        task = Task(self._key, self.seed, self.account, self._options.max_reveals)
+        self._method = CLASSES[self._options.method](task, forecast)
         tag = self._verifier.make_tag(self._key)
         return wire.AliceMessage(tag=tag, answer=self._method.begin())
 

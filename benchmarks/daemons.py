@@ -13,7 +13,7 @@ from urllib.request import ProxyHandler, build_opener
 import click
 import psutil
 
-from keymend.common.block import Options
+from keymend.common.protocol.block import Options
 from keymend.lab.bench import Workload, room_for, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
@@ -24,7 +24,7 @@ MIB = 1 << 20
 # The product has no such switch, on purpose.
 WITHOUT_LEDGER = """
 from keymend.cli.main import main
-from keymend.common.entry import Entry
+from keymend.common.protocol.entry import Entry
 from keymend.common.state.ledger import Ledger
 async def nothing(*_, **__):
     return Entry()

@@ -17,11 +17,11 @@ from benchmarks.daemons import peak_mib
 from benchmarks.mock_peer import MockPeer, mock_of
 from keymend import KeymendError
 from keymend.common.bits import BitString, ceil_div
+from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES
 from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import CodeShape, construct
-from keymend.common.tls import MAX_PEER_MESSAGE_BYTES
-from keymend.common.transcript import Role
-from keymend.common.wire import bits_message
+from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.wire import bits_message
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire

@@ -10,24 +10,23 @@ import grpc
 
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
-from keymend.common import tls
-from keymend.common.block import Block
-from keymend.common.channel import Channel
-from keymend.common.daemon import chores
+from keymend.common.daemon import chores, tls
+from keymend.common.daemon.channel import Channel
+from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.party import STREAM_ERRORS, Party
+from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
-from keymend.common.entry import Entry
 from keymend.common.errors import BlockError, ProtocolError
 from keymend.common.ldpc import decoder
-from keymend.common.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
-from keymend.common.outcome import Outcome
-from keymend.common.settings import Settings, split_address
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.entry import Entry
+from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.states import State
+from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.wire import abort_message, read_text
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
 from keymend.common.state.tab import Tab
-from keymend.common.states import State
-from keymend.common.transcript import Role
-from keymend.common.wire import abort_message, read_text
 from keymend.v1 import peer_pb2 as wire
 
 _FIRST_REDIAL_SECONDS = 0.05

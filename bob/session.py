@@ -1,21 +1,21 @@
-"""Bob's side of one session: messages in, messages out, no I/O. common/states.py has their order."""
+"""Bob's side of one session: messages in, messages out, no I/O. `states.TRANSITIONS` has their order."""
 
 from __future__ import annotations
 
 import secrets
 
-from keymend.bob.methods import METHODS, Method
+from keymend.bob.methods import CLASSES, Method
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
-from keymend.common.block import Block, Task, lower_limit
-from keymend.common.entry import UNTRIED, Doubt, Entry
 from keymend.common.errors import BlockError, Reason, expect
-from keymend.common.leakage import Disclosed, Limits
-from keymend.common.outcome import Outcome
-from keymend.common.session import ATTEMPT_BYTES, Session
-from keymend.common.states import REVISION, Move, State, move_of, start_state
-from keymend.common.transcript import Traffic
-from keymend.common.wire import MAX_EARLIER_BITS, bits_message, optional
+from keymend.common.protocol.block import Block, Task, lower_limit
+from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
+from keymend.common.protocol.leakage import Disclosed, Limits
+from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.session import ATTEMPT_BYTES, Session
+from keymend.common.protocol.states import REVISION, Move, State, move_of, start_state
+from keymend.common.protocol.transcript import Traffic
+from keymend.common.protocol.wire import MAX_EARLIER_BITS, bits_message, optional
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -161,8 +161,8 @@ class BobSession(Session):
         if self._tag is None:
             self._tag = self._verifier.take_tag(message.tag)
         if self._method is None:
-            task = Task(self.block.options.method, self._key, self.seed, self.account, self._max_reveals())
-            self._method = METHODS[task.method](task, self._workers)
+            task = Task(self._key, self.seed, self.account, self._max_reveals())
+            self._method = CLASSES[self.block.options.method](task, self._workers)
         step = self._method.receive(message.answer)
         if isinstance(step, wire.Ask):
             return wire.BobMessage(ask=step)

@@ -14,13 +14,13 @@ import numpy as np
 from google.protobuf.message import Message
 from numpy.typing import NDArray
 
-from keymend.common import tls
 from keymend.common.bits import BitString
-from keymend.common.block import Block, Options
+from keymend.common.daemon import tls
+from keymend.common.daemon.settings import Settings, load_settings
 from keymend.common.errors import SetupError
-from keymend.common.methods import DEFAULT_METHOD
-from keymend.common.report import Report
-from keymend.common.settings import Settings, load_settings
+from keymend.common.protocol.block import Block, Options
+from keymend.common.protocol.methods import DEFAULT_METHOD
+from keymend.common.protocol.report import Report
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub
 

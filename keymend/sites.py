@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from keymend.certificates import Authority
+from keymend.common.daemon.settings import FORMAT_VERSION
+from keymend.common.daemon.tls import ROLE_SUFFIX, daemon_name, node_name
 from keymend.common.errors import SetupError
 from keymend.common.files import keep_out_of_git, write_atomically
-from keymend.common.settings import FORMAT_VERSION
+from keymend.common.protocol.transcript import Role
 from keymend.common.state import pool, store
-from keymend.common.tls import ROLE_SUFFIX, daemon_name, node_name
-from keymend.common.transcript import Role
 
 CONFIG_NAME = "keymend.toml"
 CERTIFICATE_DAYS = 730

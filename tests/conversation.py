@@ -6,14 +6,14 @@ from unittest import mock
 
 from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
-from keymend.bob.methods import METHODS
+from keymend.bob import methods
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
-from keymend.common.block import Block, Options
 from keymend.common.errors import BlockError
-from keymend.common.leakage import Limits
-from keymend.common.transcript import Role, Transcript
+from keymend.common.protocol.block import Block, Options
+from keymend.common.protocol.leakage import Limits
+from keymend.common.protocol.transcript import Role, Transcript
 from keymend.lab.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 
@@ -105,6 +105,6 @@ def wrong_word(times=1):
         return spoiled
 
     with ExitStack() as stack:
-        for method in set(METHODS.values()):
-            stack.enter_context(mock.patch.object(method, "receive", spoiling(method.receive)))
+        for method, receive in {method: method.receive for method in methods.CLASSES.values()}.items():
+            stack.enter_context(mock.patch.object(method, "receive", spoiling(receive)))
         yield

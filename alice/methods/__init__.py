@@ -1,17 +1,8 @@
-"""Alice's side of each method, by name."""
+"""Alice's side of each method that common/protocol/methods.py lists."""
 
 from keymend.alice.methods.base import Method
-from keymend.alice.methods.cascade import Cascade
-from keymend.alice.methods.ldpc import Ldpc, LdpcClassic
-from keymend.alice.methods.winnow import Winnow
+from keymend.common.protocol.methods import classes_in
 
-__all__ = ["METHODS", "Method"]
+__all__ = ["CLASSES", "Method"]
 
-METHODS: dict[str, type[Method]] = {
-    "ldpc": Ldpc,
-    "ldpc-fast": Ldpc,
-    "ldpc-classic": LdpcClassic,
-    "cascade": Cascade,
-    "cascade-optimised": Cascade,
-    "winnow": Winnow,
-}
+CLASSES: dict[str, type[Method]] = classes_in(__name__)

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 from keymend.alice.forecast import Forecast
-from keymend.common.block import Task
+from keymend.common.protocol.block import Task
 from keymend.v1 import peer_pb2 as wire
 
 _BLIND_GUESS = 0.03
 
 
 class Method(ABC):
-    # Whether a sample is worth its cost when nothing is known of the QBER.
-    needs_estimate: ClassVar[bool] = True
-
     def __init__(self, task: Task, forecast: Forecast) -> None:
         self.task = task
         self.forecast = forecast

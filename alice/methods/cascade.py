@@ -7,17 +7,19 @@ import numpy as np
 from keymend.alice.forecast import Forecast
 from keymend.alice.methods.base import Method
 from keymend.common.bits import Bits, BitString, Indices
-from keymend.common.block import Task
-from keymend.common.cascade import MAX_PASSES, POSITION_BITS, Schedule
+from keymend.common.cascade.schedule import MAX_PASSES, POSITION_BITS, Schedule
 from keymend.common.errors import expect
-from keymend.common.wire import bits_message
+from keymend.common.protocol.block import Task
+from keymend.common.protocol.wire import bits_message
 from keymend.v1 import peer_pb2 as wire
 
 
 class Cascade(Method):
+    optimised = False
+
     def __init__(self, task: Task, forecast: Forecast) -> None:
         super().__init__(task, forecast)
-        self._schedule = Schedule(task, self.qber)
+        self._schedule = Schedule(task.key.size, task.seed, self.qber, self.optimised)
         self._frames = self._schedule.split(task.key)
         self._passes = 0
         # For each frame, a row a pass: the parities of its prefixes, packed.
@@ -75,3 +77,7 @@ class Cascade(Method):
         # Bob's next questions betray his own parity of each.
         self.task.account.charge(leaked=told.size, feedback=told.size)
         return wire.Answer(cascade=wire.CascadeAnswer(parities=bits_message(told)))
+
+
+class OptimisedCascade(Cascade):
+    optimised = True

@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 import secrets
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
 from keymend.alice.forecast import Forecast
 from keymend.alice.methods.base import Method
 from keymend.common.bits import Bits, BitString, Words, ceil_div
-from keymend.common.block import Task
 from keymend.common.entropy import qber_with_entropy
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
-from keymend.common.ldpc import classic, sizes, sketch
+from keymend.common.ldpc import classic, policy, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
-from keymend.common.ldpc.policy import POLICIES, caution_for, need_spread
+from keymend.common.ldpc.policy import Policy, caution_for, need_spread
 from keymend.common.ldpc.probe import probe_checks, probe_degrees
-from keymend.common.wire import bits_message
+from keymend.common.protocol.block import Task
+from keymend.common.protocol.wire import bits_message
 from keymend.v1 import peer_pb2 as wire
 
 _SMALLEST_PROBED_BITS = 4096
@@ -37,7 +38,6 @@ class _SyndromeSender(Method):
 
     def __init__(self, task: Task, forecast: Forecast, frames: int, columns: int) -> None:
         super().__init__(task, forecast)
-        self._policy = POLICIES[task.method]
         self._framing = wire.LdpcFraming(frames=frames, columns=columns)
         self._frame_bits = ceil_div(task.key.size, frames)
         self._cuts_told = [0] * frames
@@ -108,11 +108,11 @@ class _SyndromeSender(Method):
 class Ldpc(_SyndromeSender):
     """A code fitted to the block, whose checks are split on request."""
 
-    needs_estimate = False
+    policy: ClassVar[Policy] = policy.LEAN
 
     def __init__(self, task: Task, forecast: Forecast) -> None:
         words = ceil_div(task.key.size, LANES)
-        frames = ceil_div(words, POLICIES[task.method].max_columns)
+        frames = ceil_div(words, self.policy.max_columns)
         # Lengths share a code when they agree in their leading seven bits; the rest is shortened.
         grain = 1 << max(ceil_div(words, frames).bit_length() - 7, 0)
         super().__init__(task, forecast, frames, ceil_div(words, frames * grain) * grain)
@@ -127,7 +127,7 @@ class Ldpc(_SyndromeSender):
         ) and self._frame_bits >= _SMALLEST_PROBED_BITS:
             answer = wire.LdpcAnswer(probe=self._probe())
         else:
-            aim = self._policy.deviations(self._framing.frames, self.task.max_reveals)
+            aim = self.policy.deviations(self._framing.frames, self.task.max_reveals)
             answer = self._fitted_syndromes(
                 math.exp(aim * need_spread(self.qber, self._frame_bits, forecast.spread))
             )
@@ -153,20 +153,22 @@ class Ldpc(_SyndromeSender):
 
     def _fitted_syndromes(self, factor: float) -> wire.LdpcAnswer:
         frames, columns = self._framing.frames, self._framing.columns
-        wanted = factor * self._policy.first_rows(self.qber, self._frame_bits)
+        wanted = factor * self.policy.first_rows(self.qber, self._frame_bits)
         if frames == 1:
             wanted -= _PROBE_WORTH * self._probe_rows
         rows = min(max(round(wanted), FEWEST_ROWS), columns, self.task.account.room // (LANES * frames))
         if rows <= 0:
             raise self.task.account.cap_reached()
         built = min(math.ceil(_RATE_GRID ** math.floor(math.log(rows, _RATE_GRID))), rows)
-        return self._syndromes(
-            fit(self._policy.family_for(self.qber, self._frame_bits), columns, built), rows
-        )
+        return self._syndromes(fit(self.policy.family_for(self.qber, self._frame_bits), columns, built), rows)
 
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal | None:
         reveal = self._parities(frame, rows)
         return reveal if reveal.parities else None
+
+
+class LdpcFast(Ldpc):
+    policy = policy.FAST
 
 
 class LdpcClassic(_SyndromeSender):

@@ -5,10 +5,10 @@ from __future__ import annotations
 from keymend.alice.forecast import Forecast
 from keymend.alice.methods.base import Method
 from keymend.common.bits import BitString
-from keymend.common.block import Task
 from keymend.common.errors import expect
-from keymend.common.winnow import Sieve, block_bits_for, parities_of, syndromes_of
-from keymend.common.wire import bits_message, read_bits
+from keymend.common.protocol.block import Task
+from keymend.common.protocol.wire import bits_message, read_bits
+from keymend.common.winnow.sieve import Sieve, block_bits_for, parities_of, syndromes_of
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -1,17 +1,8 @@
-"""Bob's side of each method, by name."""
+"""Bob's side of each method that common/protocol/methods.py lists."""
 
 from keymend.bob.methods.base import Method
-from keymend.bob.methods.cascade import Cascade
-from keymend.bob.methods.ldpc import Ldpc
-from keymend.bob.methods.winnow import Winnow
+from keymend.common.protocol.methods import classes_in
 
-__all__ = ["METHODS", "Method"]
+__all__ = ["CLASSES", "Method"]
 
-METHODS: dict[str, type[Method]] = {
-    "ldpc": Ldpc,
-    "ldpc-fast": Ldpc,
-    "ldpc-classic": Ldpc,
-    "cascade": Cascade,
-    "cascade-optimised": Cascade,
-    "winnow": Winnow,
-}
+CLASSES: dict[str, type[Method]] = classes_in(__name__)

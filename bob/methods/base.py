@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
-from keymend.common.block import Task
+from keymend.common.protocol.block import Task
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -10,10 +10,10 @@ from keymend.bob.methods.base import Method
 from keymend.bob.workers import Workers
 from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices
-from keymend.common.block import Task
-from keymend.common.cascade import MAX_PASSES, Schedule
+from keymend.common.cascade.schedule import MAX_PASSES, Schedule
 from keymend.common.errors import ProtocolError, expect
-from keymend.common.wire import read_bits, read_qber
+from keymend.common.protocol.block import Task
+from keymend.common.protocol.wire import read_bits, read_qber
 from keymend.v1 import peer_pb2 as wire
 
 _SAME_AS_BOBS = 2
@@ -22,6 +22,8 @@ _QUESTIONS_A_MESSAGE = 1 << 21  # further frames wait for the next, which keeps 
 
 
 class Cascade(Method):
+    optimised = False
+
     def __init__(self, task: Task, workers: Workers) -> None:
         super().__init__(task, workers)
         self._passes = 0
@@ -63,7 +65,7 @@ class Cascade(Method):
         return asked
 
     def _begin(self, qber: float) -> None:
-        schedule = self._schedule = Schedule(self.task, qber)
+        schedule = self._schedule = Schedule(self.task.key.size, self.task.seed, qber, self.optimised)
         self._searches = [
             _native.CascadeSearch(bits, schedule.optimised) for bits in schedule.split(self.task.key)
         ]
@@ -87,3 +89,7 @@ class Cascade(Method):
         parities = read_bits(answer.cascade.parities, sum(counts), "parities").unpack()
         self.task.account.charge(leaked=parities.size, feedback=parities.size)
         return [parities[start:end] for start, end in pairwise(np.cumsum([0, *counts]))]
+
+
+class OptimisedCascade(Cascade):
+    optimised = True

@@ -1,1 +1,1 @@
-"""The shell that both daemons share: the node API, admission, logs and metrics."""
+"""The shell that both daemons share: settings, TLS, the peer link, the node API, logs and metrics."""

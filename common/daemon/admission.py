@@ -7,10 +7,10 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
 
-from keymend.common.block import Block
+from keymend.common.daemon.settings import Settings
 from keymend.common.errors import BlockError, Reason
-from keymend.common.outcome import Outcome
-from keymend.common.settings import Settings
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.outcome import Outcome
 
 
 def other_bits(block_id: str) -> BlockError:

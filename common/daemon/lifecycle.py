@@ -15,13 +15,12 @@ from typing import Any
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_health.v1._async import HealthServicer
 
-from keymend.common import tls
-from keymend.common.daemon import chores, logs
+from keymend.common.daemon import chores, logs, tls
 from keymend.common.daemon.node_service import NodeService
 from keymend.common.daemon.party import Party
 from keymend.common.daemon.reflection import serve_reflection
 from keymend.common.daemon.server import listen
-from keymend.common.settings import Settings
+from keymend.common.daemon.settings import Settings
 from keymend.common.state.store import StateError, Store, open_database
 from keymend.v1 import node_pb2, node_pb2_grpc
 

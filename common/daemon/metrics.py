@@ -11,9 +11,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metr
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
+from keymend.common.daemon.settings import split_address
 from keymend.common.errors import Reason, SetupError
-from keymend.common.report import Report
-from keymend.common.settings import split_address
+from keymend.common.protocol.report import Report
 
 _HISTOGRAMS = {
     "qber": (0.0025, 0.005, 0.01, 0.02, 0.03, 0.04, 0.06, 0.08, 0.11, 0.15),

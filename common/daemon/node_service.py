@@ -9,11 +9,11 @@ from importlib.metadata import version
 from typing import Any
 
 from keymend.common.bits import BitString
-from keymend.common.block import Block, Options
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import Party
 from keymend.common.daemon.server import Context, refuse
 from keymend.common.errors import BlockError, Reason
+from keymend.common.protocol.block import Block, Options
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceServicer
 

@@ -14,25 +14,25 @@ from typing import Generic, ParamSpec, TypeVar
 
 import grpc
 
-from keymend.common.block import Block
-from keymend.common.channel import Channel, Incoming
 from keymend.common.daemon.admission import Admission, other_bits
+from keymend.common.daemon.channel import Channel, Incoming
+from keymend.common.daemon.link import PROTOCOL_VERSION, Link, LinkState, Stream
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.metrics import Metrics
+from keymend.common.daemon.settings import Settings
 from keymend.common.daemon.silence import Connection
-from keymend.common.entry import UNTRIED, Entry
+from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES, Credentials
 from keymend.common.errors import REPORTED, BlockError, ProtocolError, Reason, SetupError
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.link import PROTOCOL_VERSION, Link, LinkState, Stream
-from keymend.common.methods import QUICK_STEP_BITS
-from keymend.common.outcome import Outcome
-from keymend.common.session import Session
-from keymend.common.settings import Settings
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.entry import UNTRIED, Entry
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.session import Session
+from keymend.common.protocol.states import REVISION
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import StateError, Store
-from keymend.common.states import REVISION
-from keymend.common.tls import MAX_PEER_MESSAGE_BYTES, Credentials
 from keymend.v1 import peer_pb2 as wire
 
 Arguments = ParamSpec("Arguments")
@@ -136,7 +136,7 @@ class Party(ABC, Generic[Incoming]):
         return await asyncio.wrap_future(self.threads.submit(work, *args, **kwargs))
 
     async def step(self, block: Block, receive: Callable[[Incoming], Value], message: Incoming) -> Value:
-        quick = block.bits.size <= QUICK_STEP_BITS.get(block.options.method, 0)
+        quick = block.bits.size <= METHODS[block.options.method].quick_step_bits
         return receive(message) if quick else await self.compute(receive, message)
 
     @contextmanager

@@ -13,9 +13,9 @@ import grpc
 from google.protobuf.message import DecodeError
 from grpc import StatusCode
 
+from keymend.common.daemon.settings import split_address
+from keymend.common.daemon.tls import Credentials, Options
 from keymend.common.errors import BlockError, Reason, SetupError
-from keymend.common.settings import split_address
-from keymend.common.tls import Credentials, Options
 
 Context = grpc.aio.ServicerContext[Any, Any]
 

@@ -9,21 +9,18 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices, Words, ceil_div, lanes_of, words_of
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.seeds import Purpose, derive
+from keymend.common.protocol.interleaver import Interleaver
+from keymend.common.protocol.seeds import Purpose, derive
 
 MAX_COLUMNS = 1 << 14
 _ALL = ~np.uint64(0)
 
 
 class WordLayout:
-    """Interleaved words, shared out evenly; a frame's spare columns are shortened to zero.
-
-    Interleaving gives every frame and every column the block's mean QBER, whatever bursts it has.
-    """
+    """Interleaved words, shared out evenly; a frame's spare columns are shortened to zero."""
 
     def __init__(self, key_bits: int, frames: int, columns: int, seed: int) -> None:
-        self._key_bits = key_bits
-        self._seed = derive(seed, Purpose.INTERLEAVER)
+        self._interleaver = Interleaver(key_bits, seed)
         words = np.diff(np.arange(frames + 1) * ceil_div(key_bits, LANES) // frames)
         self._holds_key = np.arange(columns) < words[:, None]
         self.key_columns = int(words[0])
@@ -31,11 +28,11 @@ class WordLayout:
     def spread(self, key: BitString) -> Words:
         """A row a frame."""
         frames = np.zeros(self._holds_key.shape, np.uint64)
-        frames[self._holds_key] = _native.interleave(key.words(), self._seed)
+        frames[self._holds_key] = self._interleaver.shuffle(key)
         return frames
 
     def gather(self, frames: Words) -> BitString:
-        return BitString.leading(_native.deinterleave(frames[self._holds_key], self._seed), self._key_bits)
+        return self._interleaver.restore(frames[self._holds_key])
 
     def known(self, frame: int) -> Words | None:
         return None if self._holds_key[frame, -1] else ~self._holds_key[frame] * _ALL
@@ -89,11 +86,8 @@ class PuncturedLayout:
         bits = np.column_stack([lanes_of(frame)[self._payload] for frame in frames])
         return BitString.pack(bits.ravel()[: self._key_bits])
 
-    def known(self, frame: int) -> Words:
-        return self._shortened_mask
-
     @cached_property
-    def _shortened_mask(self) -> Words:
+    def shortened_mask(self) -> Words:
         return self.place(self._shortened)
 
     def place(self, positions: np.ndarray, values: Bits | int = 1) -> Words:

@@ -90,8 +90,6 @@ def need_spread(qber: float, frame_bits: int, qber_spread: float) -> float:
     return math.sqrt(scatter(qber, frame_bits) ** 2 + elasticity**2 * (counting + qber_spread**2))
 
 
-POLICIES = {
-    "ldpc": Policy("lean", 1 << 14, boldness=0.4, least_step=1.3, patience=9, allowance=0.006),
-    "ldpc-fast": Policy("fast", 1 << 11, boldness=0.5, least_step=4, patience=3, least_efficiency=1.135),
-    "ldpc-classic": Policy("long", 3125, boldness=0, least_step=2, patience=30),
-}
+LEAN = Policy("lean", 1 << 14, boldness=0.4, least_step=1.3, patience=9, allowance=0.006)
+FAST = Policy("fast", 1 << 11, boldness=0.5, least_step=4, patience=3, least_efficiency=1.135)
+CLASSIC = Policy("long", 3125, boldness=0, least_step=2, patience=30)

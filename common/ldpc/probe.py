@@ -15,7 +15,7 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import Indices, Words
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.seeds import Purpose, derive
+from keymend.common.protocol.seeds import Purpose, derive
 
 MAX_ROWS = 256
 MAX_DEGREE = 512

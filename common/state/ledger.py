@@ -10,11 +10,11 @@ import asyncio
 import json
 import time
 
-from keymend.common.block import Block
-from keymend.common.entry import UNTRIED, Doubt, Entry
-from keymend.common.leakage import Disclosed
-from keymend.common.outcome import Outcome
-from keymend.common.report import Report
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
+from keymend.common.protocol.leakage import Disclosed
+from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.report import Report
 from keymend.common.state.store import Database, Store
 
 MAX_LAPSED_BLOCKS = 1 << 20

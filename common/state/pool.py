@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from keymend.common.block import check_id
 from keymend.common.errors import BlockError, Reason
+from keymend.common.protocol.block import check_id
+from keymend.common.protocol.transcript import PAD_BYTES
 from keymend.common.state.store import Database, Store
-from keymend.common.transcript import PAD_BYTES
 from keymend.v1 import peer_pb2 as wire
 
 MAX_KEY_BYTES = 16 << 20

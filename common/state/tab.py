@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Self
 
-from keymend.common.leakage import NOTHING, Disclosed
-from keymend.common.session import Session
+from keymend.common.protocol.leakage import NOTHING, Disclosed
+from keymend.common.protocol.session import Session
+from keymend.common.protocol.transcript import Role
 from keymend.common.state.ledger import Ledger
-from keymend.common.transcript import Role
 
 # Past this many rounds the ledger is written ahead, or Cascade would wait for the disk every round.
 _EXACT_ROUNDS = 8

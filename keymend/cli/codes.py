@@ -12,8 +12,8 @@ from keymend.cli import options
 from keymend.cli.output import print_fields, print_table, progress, require_extra
 
 if TYPE_CHECKING:
-    from keymend.common.design.density import EdgeEnsemble
     from keymend.common.ldpc.code import Code
+    from keymend.lab.design.density import EdgeEnsemble
 
 _FRACTION = click.FloatRange(0, 0.9)
 
@@ -58,9 +58,9 @@ def codes() -> None:
 
 
 def _chosen(family: str, rate: float) -> EdgeEnsemble:
-    from keymend.common.design.density import EdgeEnsemble
-    from keymend.common.design.published import published
     from keymend.common.ldpc.ensembles import families, mixture
+    from keymend.lab.design.density import EdgeEnsemble
+    from keymend.lab.design.published import published
 
     if family == "published":
         if rate not in published():
@@ -83,7 +83,7 @@ def _chosen(family: str, rate: float) -> EdgeEnsemble:
 
 
 def _built(given: dict[str, Any]) -> Code:
-    from keymend.common.design.realise import realise
+    from keymend.lab.design.realise import realise
 
     columns, peg = -(-given["bits"] // 64), given["construction"] == "peg"
     if peg:
@@ -157,10 +157,10 @@ def design(qber: float | None, iterations: int, max_degree: int, shipped: Path |
     if qber is not None and not 0.0005 <= qber <= 0.2:
         raise click.UsageError("--qber must be from 0.05% to 20%")
     require_extra("scipy", "design")
-    from keymend.common.design.catalogue import design_all
-    from keymend.common.design.optimiser import Goal, optimise
     from keymend.common.entropy import binary_entropy
     from keymend.common.files import write_atomically
+    from keymend.lab.design.catalogue import design_all
+    from keymend.lab.design.optimiser import Goal, optimise
 
     with progress("Designing") as tell:
         if shipped:

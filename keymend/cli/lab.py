@@ -10,7 +10,7 @@ import click
 
 from keymend.cli import options
 from keymend.cli.output import NOT_RECONCILED, Failure, print_fields, print_table, progress, require_extra
-from keymend.common.methods import METHODS
+from keymend.common.protocol.methods import METHODS
 
 _DEMO_QBER = 0.03
 _DEMO_BITS = 1 << 18
@@ -110,7 +110,7 @@ def bench(qber: float, block_bits: int, blocks: int, seed: int, in_flight: int, 
 )
 @click.option(
     "--methods",
-    type=options.list_of(click.Choice(METHODS)),
+    type=options.list_of(click.Choice(list(METHODS))),
     default=",".join(METHODS),
     help="By default, all.",
 )

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from keymend.common.methods import DEFAULT_METHOD, METHODS
+from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
-    from keymend.common.block import Options
+    from keymend.common.protocol.block import Options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -79,7 +79,7 @@ latency = together(
     click.option("--jitter-ms", type=MILLISECONDS, default=0, help="And by up to this much more, at random."),
 )
 protocol = together(
-    click.option("--method", type=click.Choice(METHODS), default=DEFAULT_METHOD, show_default=True),
+    click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, show_default=True),
     click.option("--qber-hint", type=RATE, help="The expected QBER, as 0.03 or 3%. By default it is learnt."),
     click.option(
         "--sample-bits", type=click.IntRange(0), help="Bits to compare in public and drop from the key."
@@ -90,7 +90,7 @@ protocol = together(
 
 
 def protocol_options(given: dict[str, Any], block_bits: int, block_id: str = "block") -> Options:
-    from keymend.common.block import Options, check_id
+    from keymend.common.protocol.block import Options, check_id
 
     options = Options(given["method"], given["qber_hint"], given["sample_bits"], given["max_reveals"])
     try:

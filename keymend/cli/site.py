@@ -31,7 +31,7 @@ def init(
     DIR/alice and DIR/bob each hold only their own site's secrets. Carry each to its site.
     """
     from keymend import sites
-    from keymend.common.transcript import Role
+    from keymend.common.protocol.transcript import Role
 
     if renew:
         sites.renew_credentials(directory, alice_host, bob_host)
@@ -59,7 +59,7 @@ def _daemon_command(role: str, summary: str) -> click.Command:
         from keymend.alice.daemon import Alice
         from keymend.bob.daemon import Bob
         from keymend.common.daemon.lifecycle import serve
-        from keymend.common.settings import load_settings
+        from keymend.common.daemon.settings import load_settings
 
         settings = load_settings(config)
         if settings.role != role:

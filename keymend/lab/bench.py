@@ -13,10 +13,10 @@ from typing import Any
 
 from keymend.client import Result
 from keymend.common.bits import BitString
-from keymend.common.block import Options
 from keymend.common.entropy import binary_entropy
+from keymend.common.protocol.block import Options
+from keymend.common.protocol.transcript import PAD_BYTES, Role
 from keymend.common.state.pool import MAX_KEY_BYTES
-from keymend.common.transcript import PAD_BYTES, Role
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 

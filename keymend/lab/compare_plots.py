@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from keymend.common.methods import METHODS
+from keymend.common.protocol.methods import METHODS
 from keymend.lab.compare import (
     Plan,
     Point,
@@ -28,7 +28,7 @@ _SHANNON: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1}
 class _Plots:
     def __init__(self, plan: Plan, points: Sequence[Point]) -> None:
         self._plan, self._points = plan, points
-        self._styles = {method: line_style(METHODS.index(method)) for method in plan.methods}
+        self._styles = {method: line_style(list(METHODS).index(method)) for method in plan.methods}
 
     def efficiency(self, axes: Axes) -> None:
         self._over_qber(axes, "net_efficiency")

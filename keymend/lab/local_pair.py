@@ -15,9 +15,9 @@ from typing import Any, Self
 
 from keymend.client import AsyncClient, KeymendError, Result
 from keymend.common.bits import BitString
+from keymend.common.daemon.settings import ENVIRONMENT_PREFIX, load_settings
 from keymend.common.errors import SetupError
-from keymend.common.settings import ENVIRONMENT_PREFIX, load_settings
-from keymend.common.transcript import Role
+from keymend.common.protocol.transcript import Role
 from keymend.lab.relay import DelayRelay
 from keymend.sites import Ports, config_path, create_sites
 

@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from keymend.common.block import Options
-from keymend.common.design.published import published
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc import classic
 from keymend.common.ldpc.code import LANES, shared_code
+from keymend.common.protocol.block import Options
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel
+from keymend.lab.design.published import published
 from keymend.lab.local_pair import LocalPair
 from keymend.lab.plot_style import COLOURS, legend_below, line_style, new_figure, qber_axis
 from keymend.lab.trials import run_trial

@@ -10,10 +10,10 @@ from google.protobuf.message import DecodeError
 
 from keymend.common.daemon.node_service import block_of
 from keymend.common.errors import REPORTED, ProtocolError
-from keymend.common.methods import METHODS
-from keymend.common.parsing import parse
-from keymend.common.transcript import Role
-from keymend.common.wire import read_abort
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.parsing import parse
+from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.wire import read_abort
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
-from keymend.common.block import Block, Options
 from keymend.common.errors import BlockError
-from keymend.common.leakage import Limits
+from keymend.common.protocol.block import Block, Options
+from keymend.common.protocol.leakage import Limits
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import WORKERS
 

@@ -8,19 +8,20 @@ mixes in get bits above the block's. Only what both sides derive from a seed is 
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import count
+from types import SimpleNamespace
 
 import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import BitString, lanes_of
-from keymend.common.block import Task
-from keymend.common.cascade import Schedule
+from keymend.common.cascade.schedule import Schedule
 from keymend.common.ldpc import sketch
 from keymend.common.ldpc.code import CodeShape, shared_code
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout, puncturing_order
-from keymend.common.seeds import derive, sample_mask
-from keymend.common.transcript import Role
+from keymend.common.protocol.seeds import derive, sample_mask
+from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire
+from tests.model.sites import FIRST_RELEASE
 
 _ABORTS_THAT_DEPEND_ON_THE_KEY = "qber_limit", "reveal_limit", "verification_failed"
 _xor = np.bitwise_xor
@@ -59,6 +60,12 @@ def unpacked(bits):
     return BitString(bits.data, bits.size).unpack()
 
 
+def _schedule(method, size, seed, qber):
+    if FIRST_RELEASE:
+        return Schedule(SimpleNamespace(method=method, key=units(size), seed=seed), qber)
+    return Schedule(size, seed, qber, method == "cascade-optimised")
+
+
 class Attempt:
     """Follows the answers of one session. `private` numbers Alice's private values."""
 
@@ -91,8 +98,7 @@ class Attempt:
 
     def _cascade(self, ask, answer):
         if not self._passes:
-            blank = BitString.pack(np.zeros(self._key.size, bool))
-            self._schedule = Schedule(Task(self._method, blank, self._seed, None, None), answer.qber)
+            self._schedule = _schedule(self._method, self._key.size, self._seed, answer.qber)
         if ask.questions:
             asked = np.frombuffer(ask.questions[0], np.uint32)
             forms = [self._passes[question >> 24][question & 0xFFFFFF] for question in asked.tolist()]

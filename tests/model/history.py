@@ -22,9 +22,9 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from keymend.common.block import Block, Options
-from keymend.common.methods import METHODS
-from keymend.common.transcript import Role
+from keymend.common.protocol.block import Block, Options
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.transcript import Role
 from tests.conversation import keys
 from tests.model.forgers import FORGERIES, STYLES, MockAlice, MockBob, Style
 from tests.model.forms import Reader, Said, information
@@ -70,7 +70,7 @@ class History(RuleBasedStateMachine):
         self.loop, self.sites, self._exit = shared_loop(), {}, ExitStack()
 
     @initialize(
-        method=st.sampled_from(METHODS),
+        method=st.sampled_from(list(METHODS)),
         wegman_carter=st.sampled_from([True, True, True, False]),
         sample_bits=st.sampled_from([0, 30, None]),
         qber_hint=st.sampled_from([0.01, 0.001, None]),

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from itertools import count
 
-from keymend.common.transcript import Role
+from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 MESSAGES = {Role.ALICE: wire.AliceMessage, Role.BOB: wire.BobMessage}

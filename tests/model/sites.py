@@ -14,9 +14,9 @@ from unittest import mock
 
 from keymend.alice.daemon import Alice
 from keymend.bob.daemon import Bob
-from keymend.common.settings import Settings
+from keymend.common.daemon.settings import Settings
+from keymend.common.protocol.transcript import Role
 from keymend.common.state import pool, store
-from keymend.common.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 # The model is also run on the first release, to show that it finds the faults known there.

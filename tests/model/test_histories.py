@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from keymend.common.methods import METHODS
+from keymend.common.protocol.methods import METHODS
 from tests.model.forgers import Style
 from tests.model.history import ALICE, BOB, History, Undercount, explore
 from tests.model.sites import FIRST_RELEASE

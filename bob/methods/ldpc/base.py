@@ -1,0 +1,157 @@
+"""What Bob's LDPC methods share: check the code, decode every frame, ask for more where one stalls."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from itertools import pairwise
+from typing import ClassVar, Generic, TypeVar
+
+from keymend.bob.methods.base import Method
+from keymend.bob.methods.ldpc.frame import Frame, Setup
+from keymend.bob.workers import Workers
+from keymend.common.bits import BitString, Words, ceil_div
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.ldpc import sizes
+from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
+from keymend.common.ldpc.layout import MAX_COLUMNS
+from keymend.common.ldpc.policy import Policy
+from keymend.common.protocol.block import Task
+from keymend.common.protocol.wire import read_qber
+from keymend.v1 import peer_pb2 as wire
+
+OwnFrame = TypeVar("OwnFrame", bound=Frame)
+
+_MAX_DEGREE = 128
+_MAX_MEAN_DEGREE = 16
+# Decoding costs time and memory by the edge. Our densest codes have 9.5 for each word of key.
+_EDGES_A_WORD = 10
+_SPARE_EDGES = 1 << 17
+_MIN_COLUMNS = 256  # where a block has several frames
+# Past this much for a block's stalled decoders, they start afresh instead.
+_KEPT_DECODER_BYTES = 150 << 20
+
+
+class SyndromeDecoder(Method, Generic[OwnFrame]):
+    policy: ClassVar[Policy]
+
+    def __init__(self, task: Task, workers: Workers) -> None:
+        super().__init__(task, workers)
+        self._framing = wire.LdpcFraming()
+        self._frames: list[OwnFrame] = []
+        self._asked = b""
+        self._reveals_left = task.max_reveals
+        self._kept_bytes = 0
+
+    @abstractmethod
+    def _make_frames(self, setup: Setup, shape: CodeShape, qber: float, punctured: int) -> list[OwnFrame]: ...
+
+    @abstractmethod
+    def _gather(self, patterns: list[Words]) -> BitString:
+        """The frames' error patterns, in the key's order."""
+
+    @abstractmethod
+    def _size_for(self, frame: OwnFrame) -> int:
+        """What to ask for, where a frame has not decoded."""
+
+    @property
+    def _frame_bits(self) -> int:
+        return ceil_div(self.task.key.size, self._framing.frames)
+
+    def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
+        expect(answer.HasField("ldpc"), "expected an LDPC answer")
+        told, first = answer.ldpc, not self._framing.frames
+        expect(told.HasField("framing") == first, "the framing comes once, first")
+        if first:
+            self._framing = _read_framing(told.framing, self.task.key.size)
+        self.task.account.charge(feedback=8 * self._framing.frames)
+        return self._receive_first(told) if first else self._receive_reveals(told)
+
+    def _receive_first(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
+        return self._receive_reveals(told)
+
+    def _receive_reveals(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
+        expect(not told.HasField("probe"), "no probe is due")
+        expect(told.HasField("code") == (not self._frames), "the code comes once, with the syndromes")
+        credit = 0 if self._frames else self._set_up_frames(told.code)
+        asked = [frame for frame, size in enumerate(self._asked) if size != sizes.ACK]
+        expect([reveal.frame for reveal in told.reveals] == asked, "expected a reveal for each NACK")
+        expect(
+            all(len(each.power_sums) == sizes.sums_asked(self._asked[each.frame]) for each in told.reveals),
+            "a reveal is not of the kind asked for",
+        )
+        self.task.account.charge(
+            leaked=sum(self._frames[each.frame].take(each) for each in told.reveals) - credit
+        )
+        self._kept_bytes = 0
+        self.workers.run_each(self._decode, [self._frames[index] for index in asked])
+        patterns = [frame.pattern for frame in self._frames if frame.pattern is not None]
+        if len(patterns) == len(self._frames):
+            return self._gather(patterns)
+        return self._ask(
+            [sizes.ACK if frame.pattern is not None else self._size_for(frame) for frame in self._frames]
+        )
+
+    def _set_up_frames(self, named: wire.LdpcCode) -> int:
+        """Returns how many bits of the syndromes the punctured bits hide."""
+        frames, words = self._framing.frames, ceil_div(self.task.key.size, LANES)
+        shape, code = _read_code(
+            named, self._framing.columns, (_EDGES_A_WORD * words + _SPARE_EDGES) // frames
+        )
+        setup = Setup(code, self.workers.kernel, self.policy.patience)
+        self._frames = self._make_frames(setup, shape, read_qber(named.qber), named.punctured_bits)
+        self._asked = b"\x01" * frames
+        return named.punctured_bits * frames
+
+    def _decode(self, frame: OwnFrame) -> None:
+        frame.decode()
+        if frame.pattern is None:
+            self._kept_bytes += frame.decoder_bytes
+            if self._kept_bytes > _KEPT_DECODER_BYTES:
+                frame.restart()
+
+    def _ask(self, asked: list[int]) -> wire.Ask:
+        if self._reveals_left is not None:
+            if self._reveals_left == 0:
+                raise BlockError(Reason.REVEAL_LIMIT, f"not decoded after {self.task.max_reveals} reveals")
+            self._reveals_left -= 1
+        self._asked = bytes(asked)
+        return wire.Ask(ldpc=wire.LdpcAsk(sizes=self._asked))
+
+
+def _read_framing(framing: wire.LdpcFraming, key_bits: int) -> wire.LdpcFraming:
+    """A copy, which does not keep the first answer alive."""
+    words, frames, columns = ceil_div(key_bits, LANES), framing.frames, framing.columns
+    expect(
+        columns <= MAX_COLUMNS
+        and words <= frames * columns <= 2 * words
+        and frames <= ceil_div(words, _MIN_COLUMNS),
+        "the frames do not fit the block",
+    )
+    return wire.LdpcFraming(frames=frames, columns=columns)
+
+
+def _read_code(named: wire.LdpcCode, columns: int, most_edges: int) -> tuple[CodeShape, Code]:
+    expect(0 < len(named.degrees) == len(named.counts) <= _MAX_DEGREE, "the code's degrees are malformed")
+    degrees = list(named.degrees)
+    expect(
+        all(low < high for low, high in pairwise([0, *degrees, _MAX_DEGREE + 1])) and all(named.counts),
+        "the code's degrees must rise, and each have columns",
+    )
+    shape = CodeShape(tuple(zip(degrees, named.counts, strict=True)), named.rows)
+    expect(
+        shape.columns == columns
+        and 1 <= shape.rows <= columns
+        and shape.edges <= min(_MAX_MEAN_DEGREE * columns, most_edges),
+        "the code does not fit the frame",
+    )
+    try:
+        code = shared_code(shape)
+    except ValueError as error:
+        raise ProtocolError(str(error)) from None
+    if code.fingerprint != named.fingerprint:
+        raise BlockError(
+            Reason.CODE_MISMATCH,
+            f"Alice built code {named.fingerprint[:8].hex()}, Bob {code.fingerprint.hex()}; "
+            "run the same release at both sites",
+        )
+    return shape, code

@@ -1,0 +1,81 @@
+"""The paper's protocol (Elkouss, Martinez-Mateo and Martin): a frame that stalls gets punctured values.
+
+It fails when none are left, and has no cheap cure for a wrong word.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keymend.bob.methods.ldpc.base import SyndromeDecoder
+from keymend.bob.methods.ldpc.frame import Frame, Setup
+from keymend.common.bits import BitString, Words
+from keymend.common.errors import expect
+from keymend.common.ldpc import classic, policy, sizes
+from keymend.common.ldpc.code import LANES, CodeShape
+from keymend.common.ldpc.decoder import Decoder
+from keymend.common.ldpc.layout import PuncturedLayout
+from keymend.common.protocol.wire import read_bits
+from keymend.v1 import peer_pb2 as wire
+
+_FIRST_STEP = 0.02  # of the rows disclosed
+_GROWTH = 1.5
+_MOST_GROWTHS = 20
+
+
+class PuncturedFrame(Frame):
+    def __init__(self, setup: Setup, words: Words, qber: float, layout: PuncturedLayout) -> None:
+        super().__init__(setup, words, qber)
+        self.hidden_bits = layout.punctured.size
+        self._layout = layout
+        self._known = layout.shortened_mask
+
+    def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
+        """Punctured bits become shortened ones, and decoding starts over."""
+        layout, count = self._layout, reveal.punctured_values.size
+        expect(0 < count <= self.hidden_bits, "there are not so many punctured bits")
+        self.hidden_bits -= count
+        positions = layout.punctured[self.hidden_bits :][:count]
+        values = layout.place(
+            positions, read_bits(reveal.punctured_values, count, "punctured values").unpack()
+        )
+        self._words = self._words ^ values
+        self._known = self._known | layout.place(positions)
+        self._differences ^= self._setup.code.running_parities(values, 0, self._differences.size)
+        self.attempt = self.pattern = None
+        self.restart()
+        return count
+
+    def _new_decoder(self, qber: float) -> Decoder:
+        code, erased = self._setup.code, self._layout.place(self._layout.punctured[: self.hidden_bits])
+        return Decoder(
+            code.edges, code.columns, qber, known=self._known, erased=erased, kernel=self._setup.kernel
+        )
+
+
+class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
+    policy = policy.CLASSIC
+
+    def try_again(self) -> wire.Ask:
+        return self._ask([self._size_for(frame) for frame in self._frames])
+
+    def _make_frames(
+        self, setup: Setup, shape: CodeShape, qber: float, punctured: int
+    ) -> list[PuncturedFrame]:
+        key, frames, order = self.task.key, self._framing.frames, classic.hiding_columns(shape)
+        expect(
+            punctured <= min(LANES * order.size, LANES * shape.columns - self._frame_bits),
+            "more bits are punctured than the code can hide",
+        )
+        self._layout = PuncturedLayout(key.size, frames, order, shape.columns, punctured, self.task.seed)
+        return [PuncturedFrame(setup, words, qber, self._layout) for words in self._layout.spread(key)]
+
+    def _gather(self, patterns: list[Words]) -> BitString:
+        return self._layout.gather(np.array(patterns))
+
+    def _size_for(self, frame: PuncturedFrame) -> int:
+        """Hidden bits scramble the syndrome, so it gives no estimate; the steps just grow."""
+        if self._reveals_left == 1:
+            return sizes.for_rows(sizes.MAX_ROWS)
+        disclosed = frame.rows - frame.hidden_bits / LANES
+        return sizes.for_rows(disclosed * _FIRST_STEP * _GROWTH ** min(frame.stalls, _MOST_GROWTHS))

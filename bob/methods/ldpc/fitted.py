@@ -1,0 +1,81 @@
+"""A code fitted to the block, after a probe if need be, whose checks are split on request."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from keymend.bob.methods.ldpc.base import SyndromeDecoder
+from keymend.bob.methods.ldpc.frame import FittedFrame, Probe, Setup
+from keymend.bob.methods.ldpc.sizing import Sizing
+from keymend.common.bits import BitString, Words
+from keymend.common.errors import expect
+from keymend.common.ldpc import policy, probe
+from keymend.common.ldpc.code import LANES, CodeShape
+from keymend.common.ldpc.layout import WordLayout
+from keymend.common.protocol.wire import read_words
+from keymend.v1 import peer_pb2 as wire
+
+# After a probe Alice aims low on purpose, and the decoder does best with the likeliest QBER.
+_LIKELIEST_AFTER_PROBE = 1.1
+_FEW_FRAMES = 2  # among which each is likely to be the wrong one
+
+
+class Ldpc(SyndromeDecoder[FittedFrame]):
+    policy = policy.LEAN
+    _probe: Probe | None = None
+
+    def try_again(self) -> wire.Ask:
+        """Some frame settled on a wrong word, and nothing says which."""
+        suspect = len(self._frames) <= _FEW_FRAMES
+        return self._ask(
+            [self._sizing.for_sums(frame, suspect) or self._size_for(frame) for frame in self._frames]
+        )
+
+    @cached_property
+    def _sizing(self) -> Sizing:
+        return Sizing(self.policy, self.task.account.limits, self._framing.frames, self._frame_bits)
+
+    @cached_property
+    def _layout(self) -> WordLayout:
+        return WordLayout(self.task.key.size, self._framing.frames, self._framing.columns, self.task.seed)
+
+    @cached_property
+    def _words(self) -> Words:
+        return self._layout.spread(self.task.key)
+
+    def _receive_first(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
+        if not told.HasField("probe"):
+            return self._receive_reveals(told)
+        expect(not told.reveals, "a probe comes alone")
+        degrees, parities = list(told.probe.row_degrees), read_words(told.probe.parities, "the probe")
+        expect(
+            0 < len(degrees) == parities.size <= probe.MAX_ROWS, "the probe has a word for each of its rows"
+        )
+        expect(1 <= min(degrees) <= max(degrees) <= probe.MAX_DEGREE, "a probe row's degree is out of range")
+        self.task.account.charge(leaked=LANES * parities.size)
+        checks = probe.probe_checks(self.task.seed, degrees, self._layout.key_columns)
+        self._probe = Probe(checks, parities ^ checks.syndrome(self._words[0]))
+        estimate = probe.Estimate.from_checks(checks.row_ends, self._probe.differences)
+        size = self._sizing.for_probe(estimate, self._reveals_left)
+        return wire.Ask(ldpc=wire.LdpcAsk(sizes=bytes([size]) * self._framing.frames))
+
+    def _make_frames(self, setup: Setup, shape: CodeShape, qber: float, punctured: int) -> list[FittedFrame]:
+        expect(punctured == 0, "this method punctures nothing")
+        if self._probe:
+            qber = min(qber * _LIKELIEST_AFTER_PROBE, 0.5)
+        return [
+            FittedFrame(setup, words, qber, self._layout.known(index), None if index else self._probe)
+            for index, words in enumerate(self._words)
+        ]
+
+    def _gather(self, patterns: list[Words]) -> BitString:
+        return self._layout.gather(np.array(patterns))
+
+    def _size_for(self, frame: FittedFrame) -> int:
+        return self._sizing.for_frame(frame, self._reveals_left)
+
+
+class LdpcFast(Ldpc):
+    policy = policy.FAST

@@ -1,0 +1,168 @@
+"""One frame on Bob's side: all he has been told about it, and his decoder's state."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from keymend.common.bits import Indices, Words
+from keymend.common.errors import expect
+from keymend.common.ldpc import sketch
+from keymend.common.ldpc.code import LANES, Code
+from keymend.common.ldpc.decoder import Attempt, Decoder
+from keymend.common.protocol.wire import read_words
+from keymend.v1 import peer_pb2 as wire
+
+_MAX_SWEEPS = 500
+# Saturated beliefs can hold a decoder in a bad state that more checks do not shift.
+_STALLS_BEFORE_RESTART = 4
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a block's frames share."""
+
+    code: Code
+    kernel: str
+    patience: int
+
+
+@dataclass(frozen=True)
+class Probe:
+    checks: Code
+    differences: Words
+
+
+class Frame(ABC):
+    def __init__(self, setup: Setup, words: Words, qber: float) -> None:
+        self.qber = qber
+        self.attempt: Attempt | None = None
+        self.pattern: Words | None = None  # once one fits everything Alice has told
+        self.stalls = 0
+        self._setup = setup
+        self._words = words
+        self._differences = np.empty(0, np.uint64)  # between Alice's running parities and Bob's
+        self._decoder: Decoder | None = None
+
+    @abstractmethod
+    def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
+        """For a reveal of anything but parities."""
+
+    @abstractmethod
+    def _new_decoder(self, qber: float) -> Decoder: ...
+
+    @property
+    def rows(self) -> int:
+        return self._differences.size
+
+    @property
+    def decoder_bytes(self) -> int:
+        code = self._setup.code
+        return LANES * (code.edges.size + 2 * code.columns) if self._decoder else 0
+
+    def take(self, reveal: wire.LdpcReveal) -> int:
+        """Returns how many bits it discloses."""
+        kinds = bool(reveal.parities) + reveal.HasField("punctured_values") + bool(reveal.power_sums)
+        expect(
+            kinds == 1 and (reveal.parities or self.attempt),
+            "a reveal holds one kind of data, the syndrome first",
+        )
+        if reveal.parities:
+            return self._take_parities(read_words(reveal.parities, "parities"))
+        return self._take_remedy(reveal)
+
+    def checks(self) -> tuple[Indices, Words]:
+        """Row ends and syndrome of the error pattern."""
+        return self._setup.code.checks(self._differences)
+
+    def restart(self, qber: float | None = None) -> None:
+        self.qber = qber or self.qber
+        self._decoder = None
+
+    def decode(self) -> None:
+        if self.attempt is None:
+            self._decoder = self._decoder or self._new_decoder(self.qber)
+            job = *self.checks(), _MAX_SWEEPS, self._setup.patience
+            self.attempt = self._decoder.run(*job)
+            if self.attempt.trapped:
+                # From a humbler start, the decoder mostly steers clear of the same trap.
+                second = self._new_decoder(min(1.3 * self.qber, 0.5)).run(*job)
+                self.attempt = second if second.converged else self.attempt
+            self.stalls += not self.attempt.converged
+            if self.attempt.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
+                self.restart()
+        self.pattern = self._pattern_from(self.attempt)
+
+    def _pattern_from(self, attempt: Attempt) -> Words | None:
+        return attempt.pattern if attempt.converged else None
+
+    def _take_parities(self, parities: Words) -> int:
+        code, told = self._setup.code, self._differences.size
+        expect(code.rows <= told + parities.size <= code.edges.size, "the parities do not fit the code")
+        self._differences = np.append(
+            self._differences, parities ^ code.running_parities(self._words, told, parities.size)
+        )
+        self.attempt = self.pattern = None
+        return LANES * parities.size
+
+
+class FittedFrame(Frame):
+    """Its checks can be split, and power sums can mend a few wrong bits."""
+
+    def __init__(
+        self, setup: Setup, words: Words, qber: float, known: Words | None, probe: Probe | None
+    ) -> None:
+        super().__init__(setup, words, qber)
+        self.blind_steps = 0
+        self.sum_differences: list[int] = []
+        self._known = known
+        self._probe = probe
+
+    @property
+    def rows(self) -> int:
+        return self._differences.size + (self._probe.checks.rows if self._probe else 0)
+
+    @property
+    def can_split(self) -> bool:
+        return self._differences.size < self._setup.code.edges.size
+
+    def checks(self) -> tuple[Indices, Words]:
+        """With the probe's rows first."""
+        row_ends, syndrome = super().checks()
+        if self._probe is None:
+            return row_ends, syndrome
+        probe = self._probe.checks
+        return np.append(probe.row_ends, row_ends + probe.row_ends[-1]), np.append(
+            self._probe.differences, syndrome
+        )
+
+    def _new_decoder(self, qber: float) -> Decoder:
+        code = self._setup.code
+        edges = np.append(self._probe.checks.edges, code.edges) if self._probe else code.edges
+        return Decoder(edges, code.columns, qber, known=self._known, kernel=self._setup.kernel)
+
+    def _pattern_from(self, attempt: Attempt) -> Words | None:
+        return self._patched(attempt.pattern) if self.sum_differences else super()._pattern_from(attempt)
+
+    def _patched(self, pattern: Words) -> Words | None:
+        ours = sketch.power_sums(pattern, 0, len(self.sum_differences))
+        missed = [a ^ b for a, b in zip(ours, self.sum_differences, strict=True)]
+        patch = sketch.locate(missed, pattern.size) if any(missed) else np.zeros_like(pattern)
+        if patch is None:
+            return None
+        parities = self._setup.code.running_parities(pattern ^ patch, 0, self._differences.size)
+        return pattern ^ patch if np.array_equal(parities, self._differences) else None
+
+    def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
+        sums = list(reveal.power_sums)
+        bits, told = sketch.sum_bits(self._words.size), len(self.sum_differences)
+        expect(
+            sums and told + len(sums) <= sketch.MAX_SUMS and max(sums) >> bits == 0,
+            "the power sums do not fit the frame",
+        )
+        self.sum_differences += [
+            a ^ b for a, b in zip(sums, sketch.power_sums(self._words, told, len(sums)), strict=True)
+        ]
+        return bits * len(sums)

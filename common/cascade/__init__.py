@@ -1,0 +1,1 @@
+"""The half of Cascade that both sides share."""

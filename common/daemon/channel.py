@@ -1,0 +1,106 @@
+"""One session's share of the peer link, with its own transcript and its own allowance of bytes."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import Generic, Protocol, TypeVar
+
+from keymend.common.errors import BlockError, ProtocolError, Reason
+from keymend.common.protocol.parsing import parse
+from keymend.common.protocol.transcript import MAC_BYTES, Role, Transcript
+from keymend.common.protocol.wire import abort_message, read_abort
+from keymend.v1 import peer_pb2 as wire
+
+OPENING_BYTES = 4096
+_SPARE_BYTES = 1 << 20
+_SESSION_BYTES_PER_BIT = 8
+_MAX_UNREAD = 2  # the sides take turns, so only an abort can follow a message unanswered
+
+Incoming = TypeVar("Incoming", wire.AliceMessage, wire.BobMessage)
+Outgoing = wire.AliceMessage | wire.BobMessage
+
+
+class Carrier(Protocol):
+    role: Role
+    authenticated: bool
+
+    def post(self, envelope: wire.Envelope) -> None: ...
+
+    def release(self, number: int, *, drop_unsent: bool) -> bool: ...
+
+
+class Channel(Generic[Incoming]):
+    def __init__(self, link: Carrier, incoming: type[Incoming], number: int) -> None:
+        self.transcript = Transcript(link.authenticated)
+        self.last_mac = b""
+        self._link = link
+        self._incoming: type[Incoming] = incoming
+        self._number = number
+        self._inbox: asyncio.Queue[tuple[bytes, bytes] | BlockError] = asyncio.Queue()
+        self._bytes_left = self._longest_message = OPENING_BYTES
+        self._interrupted = self._peer_left = False
+
+    def allow_block_of(self, bits: int) -> None:
+        self._bytes_left += _SPARE_BYTES + _SESSION_BYTES_PER_BIT * bits
+        self._longest_message += _SPARE_BYTES + bits
+
+    def deliver(self, envelope: wire.Envelope) -> None:
+        """Keeps a copy of what passes the caps: the envelope would hold its whole batch in memory."""
+        if self._interrupted:
+            return
+        raw = envelope.message
+        self._bytes_left -= len(raw)
+        if self._bytes_left < 0 or len(raw) > self._longest_message:
+            self.interrupt(ProtocolError("the peer sent more bytes than the block can need"))
+        elif self._inbox.qsize() >= _MAX_UNREAD:
+            self.interrupt(ProtocolError("a message out of turn"))
+        else:
+            self._inbox.put_nowait((raw, envelope.mac[: MAC_BYTES + 1]))
+
+    def interrupt(self, error: BlockError) -> None:
+        """Ends the session once it has read what came before."""
+        if not self._interrupted:
+            self._interrupted = True
+            self._inbox.put_nowait(error)
+
+    async def receive(self, seconds: float | None) -> Incoming:
+        """The next message. An abort, a lost link and a silent peer are all raised."""
+        try:
+            async with asyncio.timeout(seconds):
+                item = await self._inbox.get()
+        except TimeoutError:
+            raise BlockError(Reason.PEER_TIMEOUT, f"the peer sent nothing for {seconds:g} s") from None
+        if isinstance(item, BlockError):
+            raise item
+        raw, self.last_mac = item
+        self.transcript.add(self._link.role.peer, raw, bool(self.last_mac))
+        message = parse(self._incoming, raw)
+        if message.HasField("abort"):
+            self._peer_left = True
+            raise read_abort(message.abort)
+        return message
+
+    async def check_quiet(self) -> None:
+        """It is our turn, so anything that has come ends the session."""
+        if not self._inbox.empty():
+            await self.receive(None)
+            raise ProtocolError("a message out of turn")
+
+    def seal(self, message: Outgoing, pad: bytes | None = None) -> wire.Envelope:
+        """Enters a message in the transcript, ready to be posted."""
+        raw = message.SerializeToString()
+        self.transcript.add(self._link.role, raw, pad is not None)
+        mac = self.transcript.mac(self._link.role, pad) if pad else b""
+        return wire.Envelope(session=self._number, message=raw, mac=mac)
+
+    def post(self, envelope: wire.Envelope) -> None:
+        self._link.post(envelope)
+
+    def send(self, message: Outgoing) -> None:
+        self.post(self.seal(message))
+
+    def close(self, error: BlockError | None = None) -> None:
+        """Tells the peer of the error, unless that is where it came from."""
+        if self._link.release(self._number, drop_unsent=error is not None) and error and not self._peer_left:
+            kind = wire.AliceMessage if self._link.role is Role.ALICE else wire.BobMessage
+            self.send(kind(abort=abort_message(error)))

@@ -1,0 +1,227 @@
+"""The peer link: one stream of serialised batches that carries many sessions."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from typing import Generic, Protocol
+
+from keymend.common.daemon.channel import OPENING_BYTES, Channel, Incoming
+from keymend.common.errors import BlockError, ProtocolError, Reason
+from keymend.common.protocol.parsing import parse
+from keymend.common.protocol.transcript import Role
+from keymend.v1 import peer_pb2 as wire
+
+PROTOCOL_VERSION = 1
+LINK_METHOD = "/keymend.v1.PeerService/Link"
+# A daemon holds at most 4,096 blocks; the rest is for sessions that are about to end.
+MAX_SESSIONS = 4096 + 256
+MAX_OPENING_BYTES = 2 << 20  # of all open sessions together
+MAX_UNSENT_SESSIONS = 4 * MAX_SESSIONS
+_BATCH_BYTES = 1 << 20
+_ENVELOPES_AT_A_TIME = 64
+_LAST_WORDS_SECONDS = 1
+
+
+class Stream(Protocol):
+    """A gRPC call that passes bytes. Parsing is ours, so that the caps come first."""
+
+    def read(self) -> Awaitable[object]:
+        """Anything but bytes is the end."""
+
+    def write(self, message: bytes, /) -> Awaitable[None]: ...
+
+
+def disagreement(alice: wire.Hello, bob: wire.Hello) -> str | None:
+    if alice.protocol_version != bob.protocol_version:
+        older = "Alice" if alice.protocol_version < bob.protocol_version else "Bob"
+        return (
+            f"Alice speaks protocol version {alice.protocol_version}, Bob {bob.protocol_version}; "
+            f"upgrade {older}'s site"
+        )
+    if alice.wegman_carter != bob.wegman_carter:
+        on, off = ("Alice", "Bob") if alice.wegman_carter else ("Bob", "Alice")
+        return f"wegman_carter is on for {on} and off for {off}"
+    return None
+
+
+async def read_batch(stream: Stream) -> wire.LinkRequest | None:
+    """A LinkResponse has the same fields."""
+    raw = await stream.read()
+    return parse(wire.LinkRequest, raw) if isinstance(raw, bytes) else None
+
+
+async def read_hello(stream: Stream) -> wire.Hello | None:
+    batch = await read_batch(stream)
+    if batch is None:
+        return None
+    # A copy, which does not keep the rest of the message alive.
+    hello = batch.hello
+    return wire.Hello(
+        protocol_version=hello.protocol_version, wegman_carter=hello.wegman_carter, revision=hello.revision
+    )
+
+
+async def write_hello(stream: Stream, hello: wire.Hello) -> None:
+    await stream.write(wire.LinkRequest(hello=hello).SerializeToString())
+
+
+class Link(Generic[Incoming]):
+    """`on_session` gets each session that the peer starts. `pulse_seconds` is the longest we stay silent."""
+
+    def __init__(
+        self,
+        incoming: type[Incoming],
+        authenticated: bool,
+        on_session: Callable[[Channel[Incoming]], None] | None = None,
+        pulse_seconds: float | None = None,
+    ) -> None:
+        self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
+        self.authenticated = authenticated
+        self._incoming: type[Incoming] = incoming
+        self._on_session: Callable[[Channel[Incoming]], None] | None = on_session
+        self._pulse_seconds = pulse_seconds
+        self._channels: dict[int, Channel[Incoming]] = {}
+        self._last_number = 0
+        self._openings: dict[int, int] = {}
+        self._opening_bytes = 0
+        self._outbox: OrderedDict[int, list[wire.Envelope]] = OrderedDict()
+        self._has_post = asyncio.Event()
+        self._all_written = asyncio.Event()
+        self._all_written.set()
+        self._overflowed = asyncio.Event()
+        self._ended = False
+
+    @property
+    def backed_up(self) -> bool:
+        """Whether a message that can be spared should be."""
+        return len(self._outbox) >= MAX_SESSIONS
+
+    def open(self, number: int | None = None) -> Channel[Incoming]:
+        self._last_number = number or self._last_number + 1
+        channel = self._channels[self._last_number] = Channel(self, self._incoming, self._last_number)
+        return channel
+
+    def release(self, number: int, *, drop_unsent: bool) -> bool:
+        """False if the session had ended already."""
+        if self._channels.pop(number, None) is None:
+            return False
+        self._opening_bytes -= self._openings.pop(number, 0)
+        if drop_unsent and number in self._outbox:
+            self._outbox[number].clear()
+        return True
+
+    def post(self, envelope: wire.Envelope) -> None:
+        if len(self._outbox) >= MAX_UNSENT_SESSIONS:
+            self._overflowed.set()
+        elif not self._ended:
+            self._outbox.setdefault(envelope.session, []).append(envelope)
+            self._all_written.clear()
+            self._has_post.set()
+
+    async def flush(self) -> None:
+        await self._all_written.wait()
+
+    async def run(self, stream: Stream, watch: Callable[[], Coroutine[None, None, None]]) -> None:
+        """Carries envelopes until the stream or `watch` ends, then fails every session that is still open."""
+        jobs = self._read_all(stream), self._write_all(stream), self._watch_outbox(), watch()
+        reader, writer, *watchers = tasks = [asyncio.create_task(job) for job in jobs]
+        error = BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost")
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            if writer.done():
+                # What the peer said last, and why the stream ended, may still be on its way.
+                await asyncio.wait([reader], timeout=_LAST_WORDS_SECONDS)
+            next(task for task in (reader, *watchers, writer) if task.done()).result()
+        except ProtocolError as fault:
+            error = BlockError(Reason.PEER_UNREACHABLE, f"the link was dropped: {fault.detail}")
+            raise
+        finally:
+            self._ended = True
+            self._outbox.clear()
+            self._all_written.set()
+            for task in tasks:
+                task.cancel()
+                # The first to end said why; the rest add nothing.
+                task.add_done_callback(lambda task: task.cancelled() or task.exception())
+            for channel in self._channels.values():
+                channel.interrupt(BlockError(error.reason, error.detail))
+
+    async def _read_all(self, stream: Stream) -> None:
+        while await self._read_one(stream):
+            pass
+
+    async def _read_one(self, stream: Stream) -> bool:
+        batch = await read_batch(stream)
+        for count, envelope in enumerate(batch.envelopes if batch else (), 1):
+            self._deliver(envelope)
+            if count % _ENVELOPES_AT_A_TIME == 0:
+                await asyncio.sleep(0)  # lets sessions that end at once make room
+        return batch is not None
+
+    def _deliver(self, envelope: wire.Envelope) -> None:
+        if self._on_session and envelope.session > self._last_number:
+            channel = self.open(envelope.session)
+            size = self._openings[envelope.session] = min(len(envelope.message), OPENING_BYTES)
+            self._opening_bytes += size
+            if len(self._channels) > MAX_SESSIONS or self._opening_bytes > MAX_OPENING_BYTES:
+                channel.close(BlockError(Reason.BUSY, "Alice has too many of Bob's sessions open"))
+            else:
+                self._on_session(channel)
+        if addressee := self._channels.get(envelope.session):
+            addressee.deliver(envelope)
+
+    async def _write_all(self, stream: Stream) -> None:
+        while True:
+            # When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._pulse_seconds):
+                    await self._has_post.wait()
+            batch, size = wire.LinkRequest(), 0
+            while self._outbox and size < _BATCH_BYTES:
+                _, envelopes = self._outbox.popitem(last=False)
+                batch.envelopes.extend(envelopes)
+                size += sum(envelope.ByteSize() for envelope in envelopes)
+            if not self._outbox:
+                self._has_post.clear()
+            if size or self._pulse_seconds:
+                await stream.write(batch.SerializeToString())
+            if not self._outbox:
+                self._all_written.set()
+
+    async def _watch_outbox(self) -> None:
+        await self._overflowed.wait()
+        raise ProtocolError("the peer does not read what it is sent")
+
+
+class LinkState(Generic[Incoming]):
+    """The link of the moment, or why there is none."""
+
+    def __init__(self, problem: str, on_change: Callable[[], None]) -> None:
+        self.link: Link[Incoming] | None = None
+        self.problem = problem
+        self._on_change = on_change
+        self._up = asyncio.Event()
+
+    def came_up(self, link: Link[Incoming]) -> None:
+        self.link = link
+        self._up.set()
+        self._on_change()
+
+    def went_down(self, problem: str) -> None:
+        changed = self.link is not None or problem != self.problem
+        self.link, self.problem = None, problem
+        self._up.clear()
+        if changed:
+            self._on_change()
+
+    async def wait(self, seconds: float) -> Link[Incoming]:
+        try:
+            async with asyncio.timeout(seconds):
+                while self.link is None:
+                    await self._up.wait()
+        except TimeoutError:
+            raise BlockError(Reason.PEER_UNREACHABLE, f"no link for {seconds:g} s: {self.problem}") from None
+        return self.link

@@ -1,0 +1,150 @@
+// The numpy face of codes, the decoder and power sums.
+#include "binding.hpp"
+
+#include <algorithm>
+#include <atomic>
+#include <ctime>
+
+#include "construct.hpp"
+#include "decoder.hpp"
+#include "edge.hpp"
+#include "sketch.hpp"
+
+namespace keymend {
+namespace {
+
+std::atomic<uint64_t> decoder_nanoseconds;
+
+// Adds the thread's CPU time, while it lives, to the decoder's total.
+class DecoderTime {
+ public:
+  ~DecoderTime() { decoder_nanoseconds += now() - started_; }
+
+ private:
+  static uint64_t now() {
+    timespec time;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+    return uint64_t(time.tv_sec) * 1'000'000'000 + time.tv_nsec;
+  }
+  uint64_t started_ = now();
+};
+
+const Kernel& kernel_named(const std::string& name) {
+  for (const Kernel* kernel : usable_kernels())
+    if (name == kernel->name) return *kernel;
+  throw std::invalid_argument("this CPU cannot run the kernel " + name);
+}
+
+std::vector<uint64_t> running_parities(const In<uint64_t>& words, const In<uint32_t>& edges,
+                                       const In<uint32_t>& cuts) {
+  std::vector<uint64_t> prefix(edges.size() + 1), found(cuts.size());
+  for (size_t i = 0; i < edges.size(); ++i) {
+    require(edges.data()[i] / kLanes < words.size(), "an edge names a column past the frame");
+    prefix[i + 1] = prefix[i] ^ edge_word(words.data(), edges.data()[i]);
+  }
+  for (size_t i = 0; i < cuts.size(); ++i) {
+    require(cuts.data()[i] < prefix.size(), "a cut lies past the last edge");
+    found[i] = prefix[cuts.data()[i]];
+  }
+  return found;
+}
+
+// Sorts the cuts, and takes each running parity from the next. Cuts come as a few sorted runs.
+auto checks(const In<uint32_t>& cuts, const In<uint64_t>& parities) {
+  require(cuts.size() == parities.size(), "each cut has one running parity");
+  std::vector<std::pair<uint32_t, uint64_t>> sorted(cuts.size());
+  for (size_t i = 0; i < sorted.size(); ++i) sorted[i] = {cuts.data()[i], parities.data()[i]};
+  for (auto end = sorted.begin(); end != sorted.end();) {
+    auto run = std::exchange(end, std::is_sorted_until(end, sorted.end()));
+    std::inplace_merge(sorted.begin(), run, end);
+  }
+  std::vector<uint32_t> row_ends(sorted.size());
+  std::vector<uint64_t> syndrome(sorted.size());
+  for (size_t i = 0; i < sorted.size(); ++i) {
+    row_ends[i] = sorted[i].first;
+    syndrome[i] = sorted[i].second ^ (i ? sorted[i - 1].second : 0);
+  }
+  return std::pair(to_numpy(std::move(row_ends)), to_numpy(std::move(syndrome)));
+}
+
+void bind_codes(nb::module_& m) {
+  m.def("checks", checks, "cuts"_a.noconvert(), "running_parities"_a.noconvert());
+  m.def(
+      "build_graph",
+      [](In<uint32_t> columns, In<uint32_t> rows, uint64_t seed, bool edge_growth) {
+        Graph graph =
+            without_gil([&] { return build_graph(copy_of(columns), copy_of(rows), seed, edge_growth); });
+        return std::pair(to_numpy(std::move(graph.edges)), to_numpy(std::move(graph.row_ends)));
+      },
+      "column_degrees"_a.noconvert(), "row_degrees"_a.noconvert(), "seed"_a, "edge_growth"_a);
+  m.def(
+      "running_parities",
+      [](In<uint64_t> words, In<uint32_t> edges, In<uint32_t> cuts) {
+        return to_numpy(running_parities(words, edges, cuts));
+      },
+      "words"_a.noconvert(), "edges"_a.noconvert(), "cuts"_a.noconvert());
+}
+
+void bind_sketch(nb::module_& m) {
+  m.def(
+      "power_sums",
+      [](uint32_t modulus, In<uint64_t> words, uint32_t first, uint32_t count) {
+        return without_gil([&] { return power_sums(modulus, words.data(), words.size(), first, count); });
+      },
+      "modulus"_a, "words"_a.noconvert(), "first"_a, "count"_a);
+  m.def(
+      "locate",
+      [](uint32_t modulus, const std::vector<uint32_t>& sums, uint32_t columns) {
+        auto pattern = without_gil([&] { return locate(modulus, sums, columns); });
+        return pattern ? std::optional(to_numpy(std::move(*pattern))) : std::nullopt;
+      },
+      "modulus"_a, "sums"_a, "columns"_a);
+}
+
+void bind_decoder(nb::module_& m) {
+  m.def("kernels", [] {
+    std::vector<std::string> names;
+    for (const Kernel* kernel : usable_kernels()) names.push_back(kernel->name);
+    return names;
+  });
+  m.def("decoder_cpu_seconds", [] { return decoder_nanoseconds / 1e9; });
+  using Mask = std::optional<In<uint64_t>>;
+  nb::class_<Decoder>(m, "Decoder")
+      .def(
+          "__init__",
+          [](Decoder* self, const std::string& kernel, In<uint32_t> edges, uint32_t columns, double qber,
+             Mask known, Mask erased) {
+            for (const Mask& mask : {known, erased})
+              require(!mask || mask->size() == columns, "a mask has a word a column");
+            nb::gil_scoped_release released;
+            DecoderTime timed;
+            new (self) Decoder(kernel_named(kernel), copy_of(edges), columns, qber,
+                               known ? known->data() : nullptr, erased ? erased->data() : nullptr);
+          },
+          "kernel"_a, "edges"_a.noconvert(), "columns"_a, "qber"_a, "known"_a.noconvert().none(),
+          "erased"_a.noconvert().none())
+      .def(
+          "run",
+          [](Decoder& self, In<uint32_t> row_ends, In<uint64_t> syndrome, unsigned max_sweeps,
+             unsigned patience) {
+            require(row_ends.size() == syndrome.size(), "the syndrome has a word a row");
+            Attempt attempt = without_gil([&] {
+              DecoderTime timed;
+              return self.run(row_ends.data(), syndrome.data(), row_ends.size(), max_sweeps, patience);
+            });
+            return std::tuple(to_numpy(self.pattern()), attempt.sweeps, attempt.failed_checks,
+                              attempt.checks_at_odds);
+          },
+          "row_ends"_a.noconvert(), "syndrome"_a.noconvert(), "max_sweeps"_a, "patience"_a);
+}
+
+void bind_ldpc(nb::module_& m) {
+  bind_codes(m);
+  bind_sketch(m);
+  bind_decoder(m);
+}
+
+const Room room(bind_ldpc);
+
+}  // namespace
+}  // namespace keymend

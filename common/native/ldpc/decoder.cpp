@@ -1,0 +1,162 @@
+#include "decoder.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <stdexcept>
+
+#include "edge.hpp"
+
+namespace keymend {
+namespace {
+
+constexpr uint64_t kTrapped = 32;
+
+double phi(double x) { return -std::log(std::tanh(x / 2)); }
+
+uint8_t rounded(double value, double top) { return uint8_t(std::lround(std::clamp(value, 0.0, top))); }
+
+PhiTables make_tables() {
+  constexpr double kCoarse = 1. / 80, kFine = kCoarse / 64;
+  constexpr double kRungUnit[kRungs + 1] = {16, 8, 4, 2, 1, 1. / 4, 1. / 16, 0};
+  // Most inputs get a sum that includes their own term; a slightly smaller sum makes up for it.
+  constexpr double kOwnTerm = 0.98;
+  PhiTables tables{};
+  // Index i stands for the reliabilities 2i - 1 and 2i.
+  auto phi_at = [](unsigned index) { return phi(std::max(2 * index - 0.5, 0.25) / kStepsPerNat); };
+  for (unsigned i = 0; i < 16; ++i) {
+    tables.fine[i] = rounded(phi_at(16 + i) / kFine, 255);
+    // An input below 4 reads the fine table too.
+    tables.coarse[i] = rounded((phi_at(i) - tables.fine[i] * kFine) / kCoarse, 255);
+  }
+  for (unsigned rung = 0; rung < kRungs; ++rung)
+    // The kernel takes the largest answer, so a rung is silent where a finer one speaks.
+    for (auto i = unsigned(16 * kRungUnit[rung + 1] / kRungUnit[rung]); i < 16; ++i)
+      tables.inverse[rung][i] =
+          rounded(phi((i + 0.5) * kRungUnit[rung] * kCoarse * kOwnTerm) * kStepsPerNat, kMaxMessage);
+  return tables;
+}
+
+const PhiTables kTables = make_tables();
+
+}  // namespace
+
+std::vector<const Kernel*> usable_kernels() {
+  std::vector<const Kernel*> kernels;
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw"))
+    kernels.push_back(&kernel_avx512);
+  if (__builtin_cpu_supports("avx2")) kernels.push_back(&kernel_avx2);
+#elif defined(__aarch64__)
+  kernels.push_back(&kernel_neon);
+#endif
+  kernels.push_back(&kernel_portable);
+  return kernels;
+}
+
+Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t columns, double qber,
+                 const uint64_t* known, const uint64_t* erased)
+    : kernel_(kernel), edges_(std::move(edges)) {
+  if (columns == 0 || columns > (1u << 24)) throw std::invalid_argument("a frame has 1 to 2^24 columns");
+  if (!(qber >= 0 && qber <= 0.5)) throw std::invalid_argument("the QBER must be from 0 to 0.5");
+  resting_shift_.resize(columns);
+  for (uint32_t edge : edges_) {
+    if (edge / kLanes >= columns) throw std::invalid_argument("an edge names a column past the frame");
+    resting_shift_[edge / kLanes] = edge % kLanes;
+  }
+  reads_.resize(edges_.size() + kLookAhead);
+  for (size_t i = 0; i < edges_.size(); ++i) {
+    uint32_t column = edges_[i] / kLanes, shift = edges_[i] % kLanes;
+    reads_[i] = column * kColumnBytes + (shift - resting_shift_[column]) % kLanes;
+    resting_shift_[column] = uint8_t(shift);
+  }
+  messages_.resize(edges_.size());
+  pattern_.resize(columns);
+
+  // One check must be able to overrule the channel, even at a QBER of zero.
+  prior_ = std::max<int>(1, rounded(std::log((1 - qber) / qber) * kStepsPerNat, kMaxMessage - 3));
+  Line fresh;
+  std::memset(fresh.lanes, prior_, kLanes);
+  beliefs_.assign(2 * size_t(columns), fresh);
+  off_channel_.resize(columns);
+  for (uint32_t column = 0; column < columns; ++column) {
+    uint64_t sure = known ? rotate_right(known[column], resting_shift_[column]) : 0;
+    uint64_t blank = erased ? rotate_right(erased[column], resting_shift_[column]) : 0;
+    off_channel_[column] = sure | blank;
+    if (!off_channel_[column]) continue;
+    Line& line = beliefs_[2 * column];
+    for (unsigned lane = 0; lane < kLanes; ++lane)
+      line.lanes[lane] = int8_t((sure >> lane) & 1 ? INT8_MAX : (blank >> lane) & 1 ? 0 : prior_);
+    beliefs_[2 * column + 1] = line;
+  }
+}
+
+void Decoder::halve_prior() {
+  for (size_t column = 0; column < off_channel_.size(); ++column) {
+    Line& line = beliefs_[2 * column];
+    for (unsigned lane = 0; lane < kLanes; ++lane)
+      if (!((off_channel_[column] >> lane) & 1))
+        line.lanes[lane] = int8_t(std::max(line.lanes[lane] - prior_ / 2, INT8_MIN));
+    beliefs_[2 * column + 1] = line;
+  }
+}
+
+uint64_t Decoder::count_failed_checks(const Sweep& job) {
+  kernel_.decide(job.beliefs, pattern_.size(), pattern_.data());
+  for (size_t column = 0; column < pattern_.size(); ++column)
+    pattern_[column] = rotate_left(pattern_[column], resting_shift_[column]);
+  uint64_t failed = 0;
+  for (size_t row = 0, edge = 0; row < job.rows; ++row) {
+    uint64_t parity = job.syndrome[row];
+    for (; edge < job.row_ends[row]; ++edge) parity ^= edge_word(pattern_.data(), edges_[edge]);
+    if (parity) failed += __builtin_popcountll(parity);
+  }
+  return failed;
+}
+
+Attempt Decoder::sweep_until_stalled(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows,
+                                     unsigned max_sweeps, unsigned patience) {
+  const Sweep job{&kTables,
+                  reads_.data(),
+                  row_ends,
+                  syndrome,
+                  rows,
+                  reinterpret_cast<int8_t*>(beliefs_.data()),
+                  reinterpret_cast<int8_t*>(messages_.data())};
+  const uint64_t nearly_done = rows + 16;  // one check in 64
+  uint64_t best = UINT64_MAX, gauge = 0;
+  unsigned sweeps = 0;
+  for (unsigned idle = 0; sweeps < max_sweeps && idle < patience;) {
+    uint64_t at_odds = kernel_.sweep(job);
+    gauge = sweeps++ ? (gauge + at_odds) / 2 : at_odds;
+    if (at_odds < nearly_done && count_failed_checks(job) == 0) return {sweeps, 0, 0};
+    if (gauge + gauge / 128 < best) {
+      best = gauge;
+      idle = 0;
+    } else {
+      ++idle;
+    }
+  }
+  return {sweeps, count_failed_checks(job), gauge};
+}
+
+Attempt Decoder::run(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows, unsigned max_sweeps,
+                     unsigned patience) {
+  bool ordered = rows > 0 && row_ends[rows - 1] == edges_.size();
+  for (size_t row = 0; ordered && row < rows; ++row) ordered = row_ends[row] > (row ? row_ends[row - 1] : 0);
+  if (!ordered) throw std::invalid_argument("row ends must rise, and finish at the last edge");
+
+  Attempt attempt = sweep_until_stalled(row_ends, syndrome, rows, max_sweeps, patience);
+  if (attempt.failed_checks == 0 || attempt.checks_at_odds > kTrapped + rows / 8) return attempt;
+  // Messages are capped, so a few channel errors side by side can outvote their checks for good.
+  // Trusting the channel less gives the checks the last word. It can also undo the rest, hence the copy.
+  Decoder sceptic = *this;
+  sceptic.halve_prior();
+  Attempt finish = sceptic.sweep_until_stalled(row_ends, syndrome, rows, max_sweeps, patience);
+  attempt.sweeps += finish.sweeps;
+  if (finish.failed_checks) return attempt;
+  pattern_ = sceptic.pattern_;
+  return {attempt.sweeps, 0, 0};
+}
+
+}  // namespace keymend

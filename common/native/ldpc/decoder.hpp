@@ -1,0 +1,51 @@
+// Syndrome belief propagation for one frame: finds the sparse pattern that has a given syndrome.
+// The state lasts between runs, so a run may go on with the same edges cut into more rows.
+#pragma once
+#include <memory>
+#include <vector>
+
+#include "kernel.hpp"
+
+namespace keymend {
+
+// The kernels this CPU can run, fastest first.
+std::vector<const Kernel*> usable_kernels();
+
+struct Attempt {
+  unsigned sweeps;
+  uint64_t failed_checks;   // of the pattern found; zero means it has the syndrome
+  uint64_t checks_at_odds;  // the kernel's gauge of progress, over the last sweeps
+};
+
+class Decoder {
+ public:
+  // `known` and `erased` mark, a word a column, bits that are surely right or not known at all.
+  Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t columns, double qber,
+          const uint64_t* known, const uint64_t* erased);
+
+  // Stops at the syndrome, after `max_sweeps`, or after `patience` sweeps without progress.
+  Attempt run(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows, unsigned max_sweeps,
+              unsigned patience);
+
+  const std::vector<uint64_t>& pattern() const { return pattern_; }
+
+ private:
+  struct alignas(64) Line {
+    int8_t lanes[64];
+  };
+
+  Attempt sweep_until_stalled(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows,
+                              unsigned max_sweeps, unsigned patience);
+  void halve_prior();
+  uint64_t count_failed_checks(const Sweep& job);
+
+  const Kernel& kernel_;
+  std::vector<uint32_t> edges_, reads_;
+  // A column is stored as its last edge saw it, which spares rotating it back.
+  std::vector<uint8_t> resting_shift_;
+  std::vector<Line> beliefs_, messages_;
+  std::vector<uint64_t> pattern_, off_channel_;
+  int prior_;
+};
+
+}  // namespace keymend

@@ -1,0 +1,1 @@
+"""What all methods share: blocks, sessions, the count and its checks. Nothing here does I/O."""

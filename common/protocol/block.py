@@ -1,0 +1,80 @@
+"""A block as a node submits it, and the task that a method gets from it."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+from keymend.common.bits import MAX_BLOCK_BITS, BitString
+from keymend.common.protocol.leakage import Account
+from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
+from keymend.common.protocol.wire import optional
+from keymend.v1 import node_pb2, peer_pb2
+
+MAX_ID_BYTES = 128
+MAX_REVEALS = 1000
+
+
+def check_id(name: str, what: str = "a block id") -> None:
+    if not (0 < len(name) <= MAX_ID_BYTES and name.isprintable() and len(name.encode()) <= MAX_ID_BYTES):
+        raise ValueError(f"{what} is 1 to {MAX_ID_BYTES} bytes of printable text")
+
+
+def lower_limit(*limits: int | None) -> int | None:
+    return min((limit for limit in limits if limit is not None), default=None)
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = DEFAULT_METHOD
+    qber_hint: float | None = None
+    sample_bits: int | None = None
+    max_reveals: int | None = None
+
+    @classmethod
+    def of(cls, message: node_pb2.ReconcileRequest | peer_pb2.Open) -> Options:
+        given = (optional(message, name) for name in ("qber_hint", "sample_bits", "max_reveals"))
+        return cls(message.method or DEFAULT_METHOD, *given)
+
+    def check(self, input_bits: int) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"unknown method {self.method[:40]!r}; choose one of: {', '.join(METHODS)}")
+        if not 1 <= input_bits <= MAX_BLOCK_BITS:
+            raise ValueError(f"a block has 1 to 2^28 bits, not {input_bits}")
+        if self.qber_hint is not None and not 0 <= self.qber_hint <= 0.5:
+            raise ValueError(f"qber_hint is a fraction from 0 to 0.5, not {self.qber_hint}")
+        if self.sample_bits is not None and not 0 <= self.sample_bits <= input_bits // 2:
+            raise ValueError(
+                f"sample_bits is at most half the block, {input_bits // 2}, not {self.sample_bits}"
+            )
+        if self.max_reveals is not None and not 0 <= self.max_reveals <= MAX_REVEALS:
+            raise ValueError(f"max_reveals is from 0 to {MAX_REVEALS}, not {self.max_reveals}")
+
+
+@dataclass(frozen=True)
+class Block:
+    id: str
+    bits: BitString
+    options: Options = Options()
+
+    def __post_init__(self) -> None:
+        check_id(self.id)
+        self.options.check(self.bits.size)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Tells a retry from other bits under the same id. It never leaves this site."""
+        digest = hashlib.sha256(f"{self.bits.size}:{self.id}:".encode())
+        digest.update(self.bits.data)
+        return digest.digest()[:8]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What one side's method works on: the block less its sample."""
+
+    key: BitString
+    seed: int
+    account: Account
+    max_reveals: int | None

@@ -1,0 +1,29 @@
+"""What a side remembers about a block from one session to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from keymend.common.protocol.leakage import NOTHING, Disclosed
+from keymend.common.protocol.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Bob sent Done and saw no Close, so Alice's key may be out. It outlasts his result."""
+
+    attempt: bytes
+    revision: int = 0  # Alice's, in that attempt
+
+
+@dataclass(frozen=True)
+class Entry:
+    digest: bytes = b""  # empty for a block that is not known
+    disclosed: Disclosed = NOTHING
+    closed: bool = False  # both sides agreed, and the node may hold the key
+    outcome: Outcome | None = None  # at Bob, it is there before the block is closed
+    doubt: Doubt | None = None
+    lapsed: bool = False  # its id is free for other bits, and only the start of its digest is kept
+
+
+UNTRIED = Entry()

@@ -1,0 +1,32 @@
+"""The table of methods. Nothing else outside a method's own files knows its name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Description:
+    # The same module and class under alice/methods and bob/methods. As text, since we import neither.
+    location: str
+    needs_estimate: bool = True  # a sample is worth its cost when nothing is known of the QBER
+    has_kernel: bool = False  # the report names Bob's
+    quick_step_bits: int = 0  # up to this many bits, a step takes less time than handing it to a thread
+
+
+METHODS = {
+    "ldpc": Description("ldpc:Ldpc", needs_estimate=False, has_kernel=True),
+    "ldpc-fast": Description("ldpc:LdpcFast", needs_estimate=False, has_kernel=True),
+    "ldpc-classic": Description("ldpc:LdpcClassic", has_kernel=True),
+    "cascade": Description("cascade:Cascade", quick_step_bits=1 << 17),
+    "cascade-optimised": Description("cascade:OptimisedCascade", quick_step_bits=1 << 17),
+    "winnow": Description("winnow:Winnow"),
+}
+DEFAULT_METHOD = "ldpc"
+
+
+def classes_in(package: str) -> dict[str, Any]:
+    """One side's class for each method."""
+    return {name: resolve_name(f"{package}.{method.location}") for name, method in METHODS.items()}

@@ -1,0 +1,98 @@
+"""What Alice's and Bob's sessions have in common. A session is one attempt at one block."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+from keymend.common.bits import BitString
+from keymend.common.entropy import efficiency
+from keymend.common.errors import BlockError, expect
+from keymend.common.protocol import states
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.leakage import Account, Disclosed, Limits
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.report import Report
+from keymend.common.protocol.seeds import sample_mask
+from keymend.common.protocol.transcript import PAD_BYTES, Traffic
+from keymend.common.protocol.verification import Verifier
+from keymend.v1 import peer_pb2 as wire
+
+MAX_ROUNDS = 20_000
+ATTEMPT_BYTES = 16
+
+
+class Session:
+    def __init__(self, block: Block, limits: Limits, earlier: Disclosed) -> None:
+        size = block.bits.size
+        self.block = block
+        self.state = states.State.NEW
+        self.account = Account(size, limits, limits.cap_bits(size), earlier.total_bits, earlier.feedback_bits)
+        self.seed = 0
+        self.authenticated = False  # once a pad is spent on the transcript
+        self._attempt = b""
+        self._earlier = earlier
+        self._key = block.bits
+        self._kernel = ""
+        self._verifier = Verifier(self.account)
+        self._rounds = 0
+        self._started = time.monotonic()
+
+    @property
+    def disclosed(self) -> Disclosed:
+        """For the ledger. It leaves out the peer's claims, which nothing has authenticated yet."""
+        return self._earlier + self.account.attempt
+
+    def failure(self, error: BlockError, traffic: Traffic) -> Report:
+        return replace(self._report(traffic), reason=str(error))
+
+    def _success(self, errors: int, traffic: Traffic) -> Report:
+        account, qber = self.account, errors / self._key.size
+        key_bits = self._key.size - account.discarded_bits
+        return replace(
+            self._report(traffic.with_close(self.authenticated)),
+            status="reconciled",
+            key_bits=key_bits,
+            corrected_errors=errors,
+            qber=qber,
+            efficiency=efficiency(account.leaked_bits, key_bits, qber),
+            net_efficiency=efficiency(account.spent_bits, account.input_bits, qber),
+        )
+
+    def _report(self, traffic: Traffic) -> Report:
+        method = self.block.options.method
+        return Report(
+            status="failed",
+            block_id=self.block.id,
+            method=method,
+            input_bits=self.account.input_bits,
+            sampled_bits=self.account.sampled_bits,
+            discarded_bits=self.account.discarded_bits,
+            leaked_bits=self.account.leaked_bits,
+            feedback_bits=self.account.feedback_bits,
+            round_trips=traffic.round_trips,
+            messages=traffic.messages,
+            wire_bytes=traffic.wire_bytes,
+            epsilon_correct=self._verifier.epsilon,
+            authentication_bits=8 * PAD_BYTES * self.authenticated,
+            epsilon_forgery=traffic.forgery_bound() if self.authenticated else None,
+            kernel=self._kernel if METHODS[method].has_kernel else None,
+            seconds=time.monotonic() - self._started,
+        )
+
+    def _advance(self, message: wire.AliceMessage | wire.BobMessage) -> None:
+        """For every message, sent or received."""
+        self.state = states.after(self.state, message)
+
+    def _count_round(self) -> None:
+        self._rounds += 1
+        expect(self._rounds <= MAX_ROUNDS, f"a block has at most {MAX_ROUNDS} rounds")
+
+    def _take_sample(self) -> BitString:
+        """Drops the sample from the key and returns it."""
+        mask = sample_mask(self.seed, self._key.size, self.account.sampled_bits)
+        self._key = self.block.bits.where(mask, 0)
+        return self.block.bits.where(mask, 1)
+
+    def _check_errors(self, errors: int) -> None:
+        self.account.limits.check_qber(errors / self._key.size, "correction found a QBER of")

@@ -1,0 +1,66 @@
+"""Between our types and the peer protocol's, checking whatever the peer controls."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import Message
+
+from keymend.common.bits import BitString, Words
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.protocol.leakage import Disclosed
+from keymend.v1 import peer_pb2 as wire
+
+MAX_EARLIER_BITS = 1 << 40
+_MAX_DETAIL = 400
+
+
+def optional(message: Message, field: str) -> Any:
+    return getattr(message, field) if message.HasField(field) else None
+
+
+def bits_message(bits: BitString) -> wire.Bits:
+    return wire.Bits(data=bits.data, size=bits.size)
+
+
+def read_bits(message: wire.Bits, size: int, what: str) -> BitString:
+    expect(message.size == size, f"expected {size} bits of {what}, got {message.size}")
+    try:
+        return BitString(message.data, size)
+    except ValueError as error:
+        raise ProtocolError(f"{what}: {error}") from None
+
+
+def read_words(data: bytes, what: str) -> Words:
+    expect(len(data) % 8 == 0, f"{what} must come in words of eight bytes")
+    return np.frombuffer(data, np.uint64)
+
+
+def read_qber(value: float) -> float:
+    expect(0 <= value <= 0.5, "a QBER must be from 0 to 0.5")
+    return value
+
+
+def read_earlier(opening: wire.Open) -> Disclosed:
+    """What Bob's ledger shows."""
+    sampled, feedback = opening.earlier_sampled_bits, opening.earlier_feedback_bits
+    sampled -= feedback if opening.revision else 0
+    earlier = Disclosed(opening.earlier_told_bits, sampled, feedback)
+    expect(sampled >= 0 and earlier.total_bits < MAX_EARLIER_BITS, "the earlier leak is out of range")
+    return earlier
+
+
+def read_text(text: str, limit: int = _MAX_DETAIL) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text[:limit])
+
+
+def abort_message(error: BlockError) -> wire.Abort:
+    return wire.Abort(reason=error.reason, detail=error.public_detail[:_MAX_DETAIL])
+
+
+def read_abort(abort: wire.Abort) -> BlockError:
+    try:
+        return BlockError(Reason(abort.reason), read_text(abort.detail))
+    except ValueError:
+        return ProtocolError(f"the peer gave up: {read_text(abort.reason, 40)}: {read_text(abort.detail)}")

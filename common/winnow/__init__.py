@@ -1,0 +1,1 @@
+"""The half of Winnow that both sides share."""

@@ -1,0 +1,43 @@
+"""The goals behind the shipped ensembles, and the file that holds them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from keymend.lab.design.optimiser import Goal, optimise
+
+_QBERS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.035, 0.05, 0.065, 0.08, 0.11, 0.14)
+_FEW_CHECKS_BELOW = 0.04
+
+
+def goals() -> list[tuple[str, Goal]]:
+    def lean(qber: float) -> Goal:
+        if qber < _FEW_CHECKS_BELOW:
+            return Goal(qber, 680, 48, degree_two_per_row=1.5, late_weight=1, count_edges=True)
+        return Goal(qber, 145, 48, count_edges=True)
+
+    return [
+        *(("fast", Goal(qber, 42, 16, count_edges=True)) for qber in _QBERS),
+        *(("lean", lean(qber)) for qber in _QBERS),
+        *(("long", Goal(qber, 250, 56, count_edges=True)) for qber in _QBERS),
+    ]
+
+
+def design_all(on_progress: Callable[[float], None]) -> str:
+    """The text of common/ldpc/ensembles.json."""
+    jobs = goals()
+    lines = []
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for (family, goal), design in zip(jobs, pool.map(optimise, [goal for _, goal in jobs]), strict=True):
+            row = {
+                "family": family,
+                "qber": goal.qber,
+                "efficiency": design.efficiency,
+                "columns": design.columns,
+            }
+            lines.append(json.dumps(row))
+            on_progress(len(lines) / len(jobs))
+    return "[\n" + ",\n".join(lines) + "\n]\n"

@@ -1,0 +1,23 @@
+"""Builds a code from an ensemble, keeping its distribution of check degrees."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keymend.common.ldpc.code import Code, construct
+from keymend.common.ldpc.ensembles import shape_of
+from keymend.lab.design.density import EdgeEnsemble
+
+
+def realise(ensemble: EdgeEnsemble, columns: int, edge_growth: bool = False) -> Code:
+    rows = max(round((1 - ensemble.rate) * columns), 3)
+    shape = shape_of({degree: share / degree for degree, share in ensemble.variables.items()}, columns, rows)
+    if len(ensemble.checks) <= 2:
+        return construct(shape, edge_growth=edge_growth)
+    degrees = np.array(sorted(ensemble.checks, reverse=True))
+    running = np.cumsum([ensemble.checks[degree] / degree for degree in degrees])
+    row_degrees = np.repeat(degrees, np.diff(np.round(running / running[-1] * rows), prepend=0).astype(int))
+    # Rounding leaves some edges over or short; the heaviest rows absorb them.
+    missing = shape.edges - int(row_degrees.sum())
+    np.add.at(row_degrees, np.arange(abs(missing)) % rows, np.sign(missing))
+    return construct(shape, edge_growth=edge_growth, row_degrees=row_degrees.astype(np.uint32))

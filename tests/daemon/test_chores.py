@@ -1,0 +1,21 @@
+"""Background work."""
+
+import asyncio
+import logging
+
+from keymend.common.daemon import chores
+
+
+async def test_a_chore_that_fails_is_logged_and_started_again(caplog):
+    faults, again = [RuntimeError(), asyncio.CancelledError()], asyncio.Event()
+
+    async def chore():
+        if faults:
+            raise faults.pop()
+        again.set()
+
+    async with chores.running(sweeping=chore), asyncio.timeout(30):
+        await again.wait()
+    assert [(record.levelno, record.fields) for record in caplog.records] == [
+        (logging.ERROR, {"chore": "sweeping"})
+    ] * 2

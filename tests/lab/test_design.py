@@ -1,0 +1,39 @@
+"""Density evolution and the optimiser."""
+
+import pytest
+
+from keymend.common.entropy import binary_entropy
+from keymend.lab.design.density import EdgeEnsemble, channel_density
+from keymend.lab.design.optimiser import Goal, optimise
+from keymend.lab.design.published import published
+
+
+def test_the_threshold_of_the_regular_code():
+    assert EdgeEnsemble({3: 1}, {6: 1}).threshold() == pytest.approx(
+        0.084, abs=0.0003
+    )  # Richardson and Urbanke
+
+
+@pytest.mark.parametrize("rate", [0.55, 0.6, 0.65, 0.7, 0.8, 0.85, 0.9])
+def test_published_thresholds(rate):
+    row = published()[rate]
+    assert row.ensemble.rate == pytest.approx(rate, abs=0.002)
+    assert row.ensemble.iterations(channel_density(row.threshold - 0.001))
+    assert not row.ensemble.iterations(channel_density(row.threshold + 0.001))
+
+
+def test_the_published_rate_three_quarters_is_limited_by_stability():
+    growth = published()[0.75].ensemble.growth_near_zero
+    assert growth(channel_density(0.0377)) < 1 < growth(channel_density(0.0379))
+
+
+def test_puncturing_lowers_a_threshold_and_shortening_raises_it():
+    ensemble = EdgeEnsemble({3: 1}, {6: 1})
+    assert not ensemble.iterations(channel_density(0.075, punctured=0.1))
+    assert ensemble.iterations(channel_density(0.092, shortened=0.1))
+
+
+def test_the_optimiser_beats_the_regular_code():
+    design = optimise(Goal(0.08, 25, 10))
+    ensemble = EdgeEnsemble.from_columns(design.columns, design.efficiency * binary_entropy(0.08))
+    assert design.efficiency < 1.21 and ensemble.iterations(channel_density(0.08)) <= 35

@@ -1,0 +1,89 @@
+"""Helpers for tests that run real daemons."""
+
+import asyncio
+import subprocess
+import sys
+from itertools import count
+from urllib.request import ProxyHandler, build_opener
+
+from keymend import KeymendError
+from keymend.common.protocol.transcript import Role
+
+ALICE, BOB = Role.ALICE, Role.BOB
+KEYMEND = [sys.executable, "-P", "-m", "keymend"]
+_numbers = count()
+
+
+def new_id():
+    return f"block-{next(_numbers)}"
+
+
+def keymend(*arguments, **options):
+    run = subprocess.run(
+        [*KEYMEND, *map(str, arguments)], capture_output=True, text=True, timeout=180, **options
+    )
+    assert "Traceback" not in run.stderr, run.stderr
+    return run
+
+
+def submit(pair, role, block_id, bits, **options):
+    """A task that ends in the result or the KeymendError."""
+
+    async def call():
+        try:
+            return await pair.clients[role].reconcile(
+                block_id, bits.data, key_bits=bits.size, **{"timeout": 60, **options}
+            )
+        except KeymendError as error:
+            assert error.reason != "timeout", "the call hung"
+            return error
+
+    return asyncio.create_task(call())
+
+
+async def submit_both(pair, block_id, keys, **options):
+    return await asyncio.gather(
+        *(submit(pair, role, block_id, bits, **options) for role, bits in zip(Role, keys, strict=True))
+    )
+
+
+def reason_of(ending):
+    return (ending.reason or "reconciled").partition(":")[0]
+
+
+def key_of(ending):
+    return getattr(ending, "key", None)
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not await condition():
+            await asyncio.sleep(0.02)
+
+
+async def until_open(pair, role, blocks):
+    async def reached():
+        return (await pair.clients[role].status()).open_blocks == blocks
+
+    await until(reached)
+
+
+def kill(pair, role):
+    pair.processes[role].kill()
+    pair.processes[role].communicate()
+
+
+async def restart(pair, *roles):
+    for role in roles:
+        kill(pair, role)
+    for role in roles:
+        pair.start(role)
+    await pair.linked()
+
+
+def metrics(port):
+    with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics") as response:
+        lines = response.read().decode().splitlines()
+    return {
+        line.rpartition(" ")[0]: float(line.rpartition(" ")[2]) for line in lines if not line.startswith("#")
+    }

@@ -1,0 +1,63 @@
+// Runs one kernel, outside Python, so that it can be emulated and sanitised. It fails unless the
+// kernel finds the errors and leaves the same state as the portable kernel after every sweep.
+#include <algorithm>
+#include <cstdio>
+#include <cstdlib>
+
+#include "ldpc/construct.hpp"
+#include "ldpc/decoder.hpp"
+#include "ldpc/edge.hpp"
+
+using namespace keymend;
+
+namespace {
+
+void check(bool holds, const char* what) {
+  if (holds) return;
+  std::printf("%s: %s\n", KERNEL.name, what);
+  std::exit(1);
+}
+
+void decode(uint32_t columns, uint32_t rows, double qber, bool decodable, bool edge_growth) {
+  Degrees column_degrees(columns, std::min(rows, 3u)), row_degrees(rows);
+  std::fill(column_degrees.begin(), column_degrees.begin() + rows / 2, 2);
+  std::fill(column_degrees.end() - columns / 6, column_degrees.end(), std::min(rows, 12u));
+  uint32_t edges = std::accumulate(column_degrees.begin(), column_degrees.end(), 0u);
+  for (uint32_t edge = 0; edge < edges; ++edge) ++row_degrees[edge % rows];
+  Graph graph = build_graph(column_degrees, row_degrees, columns, edge_growth);
+
+  SharedRandom random(rows);
+  std::vector<uint64_t> errors(columns), known(columns), erased(columns), syndrome(rows);
+  for (uint32_t bit = 0; bit < columns * kLanes; ++bit) {
+    uint32_t kind = random.below(400);
+    known[bit / kLanes] |= uint64_t(kind == 0) << bit % kLanes;
+    erased[bit / kLanes] |= uint64_t(kind == 1) << bit % kLanes;
+    errors[bit / kLanes] |= uint64_t(kind && random.below(1000) < (kind == 1 ? 500 : 1000 * qber))
+                            << bit % kLanes;
+  }
+  check(deinterleave(interleave(errors.data(), columns, 1).data(), columns, 1) == errors,
+        "interleaving loses bits");
+  for (uint32_t row = 0, edge = 0; row < rows; ++row)
+    for (; edge < graph.row_ends[row]; ++edge) syndrome[row] ^= edge_word(errors.data(), graph.edges[edge]);
+
+  Decoder tested(KERNEL, graph.edges, columns, qber, known.data(), erased.data());
+  Decoder portable(kernel_portable, graph.edges, columns, qber, known.data(), erased.data());
+  for (int sweep = 0; sweep < 30; ++sweep) {
+    Attempt ours = tested.run(graph.row_ends.data(), syndrome.data(), rows, 1, 1);
+    Attempt theirs = portable.run(graph.row_ends.data(), syndrome.data(), rows, 1, 1);
+    check(ours.checks_at_odds == theirs.checks_at_odds && tested.pattern() == portable.pattern(),
+          "it differs from the portable kernel");
+  }
+  check((tested.pattern() == errors) == decodable, "the outcome is not the one expected");
+}
+
+}  // namespace
+
+int main() {
+  decode(200, 110, 0.08, true, false);
+  decode(200, 60, 0.08, false, true);
+  decode(600, 16, 0.0005, true, false);
+  decode(130, 30, 0.02, true, true);
+  decode(1, 1, 0.1, true, false);
+  std::printf("%s: ok\n", KERNEL.name);
+}

@@ -1,0 +1,115 @@
+"""Link cuts, stalls and kill -9 at every protocol step. `--fault-blocks 2000` is the long run."""
+
+import asyncio
+import random
+from collections import Counter
+from itertools import count, product
+
+from keymend.common.protocol.transcript import Role
+from tests.conversation import keys
+from tests.processes.daemons import ALICE, BOB, key_of, kill, reason_of, submit
+from tests.processes.wiretap import TappedPair, disclosed_in, kind_of, parse
+
+STEPS = ["open", "accept", "sample", "answer", "ask", "done", "close"]
+TRANSIENT = {"daemon_unreachable", "peer_unreachable", "peer_timeout", "partner_timeout", "cancelled"}
+METHODS = ["ldpc"] * 6 + ["ldpc-fast", "ldpc-classic", "cascade", "winnow"]
+
+
+class Saboteur:
+    """Strikes, evenly through the run, when the message that its next fault waits for passes."""
+
+    def __init__(self, pair, blocks, chance):
+        self.plan = [*product(STEPS, [ALICE, BOB, "cut"]), ("answer", "stall"), ("close", "stall")] * (
+            1 + blocks // 400
+        )
+        chance.shuffle(self.plan)
+        self.finished = 0
+        self._pair, self._chance = pair, chance
+        self._spacing, self._due = blocks / len(self.plan), 0
+
+    def __call__(self, sender, envelope):
+        if not self.plan or self.finished < self._due or kind_of(sender, envelope) != self.plan[-1][0]:
+            return [envelope]
+        _, fault = self.plan.pop()
+        self._due = max(self._due + self._spacing, self.finished + 1)
+        loop, relay = asyncio.get_running_loop(), self._pair.relay
+        if fault == "cut":
+            relay.cut()
+        elif fault == "stall":
+            relay.flowing.clear()
+            loop.call_later(2.5, relay.flowing.set)
+        elif self._chance.random() < 0.5:
+            self._restart(fault)
+        else:
+            # Lets the message land, and catches the daemon at work on it.
+            loop.call_later(self._chance.uniform(0, 0.004), self._restart, fault)
+        return [envelope]
+
+    def _restart(self, role):
+        kill(self._pair, role)
+        self._pair.start(role)
+
+
+async def as_two_nodes(pair, block_id, pair_of_keys, options):
+    """Each node retries by itself, and stops only on a report, or when the other has given the block up."""
+    endings = {}
+
+    async def node(role, bits):
+        for _ in range(400):
+            ending = await submit(pair, role, block_id, bits, **options)
+            abandoned = role.peer in endings and key_of(endings[role.peer]) is None
+            if reason_of(ending) not in TRANSIENT or abandoned:
+                endings[role] = ending
+                return
+            assert reason_of(ending) != "partner_timeout" or role.peer not in endings, (
+                "one side has a key for good"
+            )
+            await asyncio.sleep(0.1)
+        raise AssertionError(f"{block_id} never ended at {role}: {ending}")
+
+    await asyncio.gather(*map(node, Role, pair_of_keys))
+    return endings[ALICE], endings[BOB]
+
+
+async def test_blocks_through_faults(request):
+    blocks, chance = request.config.getoption("--fault-blocks"), random.Random(1)
+    numbers, endings = count(), {}
+    async with TappedPair(wegman_carter=True, link_seconds=2, partner_seconds=6) as pair:
+        saboteur = pair.meddle = Saboteur(pair, blocks, chance)
+
+        async def keep_one_in_flight():
+            while (number := next(numbers)) < blocks or saboteur.plan:
+                own = random.Random(number)
+                options = {
+                    "method": own.choice(METHODS),
+                    "sample_bits": own.choice([0, 50]),
+                    "qber_hint": 0.01,
+                }
+                pair_of_keys = keys(own.randrange(8000, 20_000), 0.015, number)
+                endings[f"b{number}"] = await as_two_nodes(pair, f"b{number}", pair_of_keys, options)
+                saboteur.finished += 1
+
+        await asyncio.gather(*(keep_one_in_flight() for _ in range(4)))
+        logs = "".join(pair.log(role).read_text() for role in Role)
+
+    attempts = {}
+    for transcript in pair.sessions.values():
+        attempts.setdefault(parse(BOB, transcript[0][1].message).open.block_id, []).append(transcript)
+    for block_id, (alices, bobs) in endings.items():
+        assert key_of(alices) == key_of(bobs), block_id
+        if key_of(alices):
+            assert alices.leaked_bits == bobs.leaked_bits
+            counted = alices.leaked_bits + alices.sampled_bits + alices.discarded_bits
+            assert counted >= sum(map(disclosed_in, attempts[block_id])), block_id
+    sent = [(sender, envelope) for transcript in pair.sessions.values() for sender, envelope in transcript]
+    pads = [parse(sender, e.message).done.pad.index for sender, e in sent if sender is BOB and e.mac]
+    assert len(pads) == len(set(pads))
+    assert all(
+        sum(sender is ALICE and bool(e.mac) for sender, e in each) <= 1 for each in pair.sessions.values()
+    )
+    assert '"level": "error"' not in logs and "Traceback" not in logs
+
+    outcomes = Counter(reason_of(alices) for alices, _ in endings.values())
+    retried = sum(len(each) > 1 for each in attempts.values())
+    print(f"{len(endings)} blocks, {retried} retried, {len(pads)} pads: {dict(outcomes)}")
+    assert outcomes["reconciled"] > 0.75 * len(endings) and retried >= 10

@@ -1,0 +1,126 @@
+"""Today's daemon with that of commit 86adbd6, and on the state that it wrote. .ci/run installs that one."""
+
+import shutil
+import subprocess
+from contextlib import asynccontextmanager
+
+import pytest
+
+from keymend.common.protocol.methods import METHODS
+from tests.conversation import keys
+from tests.processes.daemons import ALICE, BOB, key_of, new_id, reason_of, restart, submit, submit_both, until
+from tests.processes.wiretap import TappedPair, disclosed_in, lose_first
+
+KEYS = keys(30_001, 0.02)
+EITHER_SITE = pytest.mark.parametrize("old", [ALICE, BOB], ids=["old Alice", "old Bob"])
+
+
+class MixedPair(TappedPair):
+    """Both folders come from the first release's `init`. The sites in `old` run that release."""
+
+    def __init__(self, python, old, **settings):
+        super().__init__(**settings)
+        self.old, self._old_launcher = old, (python, "-P", "-m", "keymend")
+
+    def start(self, role):
+        if not self.processes:
+            subprocess.run(
+                [*self._old_launcher, "init", self.directory / "old"], check=True, capture_output=True
+            )
+            settings = shutil.ignore_patterns("keymend.toml")
+            shutil.copytree(self.directory / "old", self.directory, ignore=settings, dirs_exist_ok=True)
+        self.launcher = self._old_launcher if role in self.old else TappedPair.launcher
+        super().start(role)
+
+    async def upgrade(self):
+        roles, self.old = self.old, []
+        await restart(self, *roles)
+
+
+@pytest.fixture
+def mixed(request):
+    if not (python := request.config.getoption("--first-release")):
+        pytest.skip("needs --first-release, which .ci/run gives")
+
+    @asynccontextmanager
+    async def running(*old, **settings):
+        async with MixedPair(python, old, **settings) as pair:
+            yield pair
+            assert all('"level": "error"' not in pair.log(role).read_text() for role in (ALICE, BOB))
+
+    return running
+
+
+async def cut_short(pair, kind, **options):
+    block_id = new_id()
+    lose_first(pair, kind)
+    endings = await submit_both(pair, block_id, KEYS, **options)
+    await pair.linked()
+    return block_id, endings
+
+
+async def assert_retry_counts_all(pair, block_id):
+    alices, bobs = await submit_both(pair, block_id, KEYS)
+    assert alices.key == bobs.key is not None and alices.leaked_bits == bobs.leaked_bits
+    assert bobs.leaked_bits + bobs.sampled_bits >= sum(map(disclosed_in, pair.transcripts(block_id)))
+
+
+@EITHER_SITE
+@pytest.mark.parametrize("wegman_carter", [False, True])
+async def test_every_method_and_retries(mixed, old, wegman_carter):
+    async with mixed(old, wegman_carter=wegman_carter) as pair:
+        for method in METHODS:
+            for sample_bits in 0, 300:
+                alices, bobs = await pair.reconcile(new_id(), *KEYS, method=method, sample_bits=sample_bits)
+                assert alices.key == bobs.key is not None
+                assert {**alices.to_dict(), "seconds": 0} == {**bobs.to_dict(), "seconds": 0}
+
+        block_id, (alices, _) = await cut_short(pair, "close")
+        assert (await submit(pair, BOB, block_id, KEYS[1])).key == alices.key is not None
+        for kind in "sample", "answer":
+            block_id, _ = await cut_short(pair, kind, sample_bits=300)
+            await assert_retry_counts_all(pair, block_id)
+
+        block_id, _ = await cut_short(pair, "done")
+        if old is ALICE and wegman_carter:
+            # She cannot vouch that her key is not out, so Bob says no more until she can.
+            alices, bobs = await submit_both(pair, block_id, KEYS)
+            assert key_of(alices) is None and reason_of(bobs) == "peer_outdated"
+            assert "upgrade Alice's site" in bobs.reason and "upgrade Alice's site" in alices.reason
+            await pair.upgrade()
+        await assert_retry_counts_all(pair, block_id)
+
+
+@EITHER_SITE
+async def test_an_old_site_that_has_forgotten_a_leak(mixed, old):
+    async with mixed(old) as pair:
+        pair.settings[old] |= {"result_seconds": 0.2, "ledger_seconds": 0.2, "partner_seconds": 2}
+        await restart(pair, old)
+        block_id = new_id()
+        failed, _ = await submit_both(pair, block_id, KEYS, qber_hint=0.005, max_reveals=0)
+        assert reason_of(failed) == "reveal_limit"
+
+        async def forgotten():
+            return reason_of(await submit(pair, old, block_id, keys(8, 0)[0])) != "id_reused"
+
+        await until(forgotten)
+        if old is BOB:
+            await assert_retry_counts_all(pair, block_id)
+        else:
+            for _ in range(3):
+                alices, bobs = await submit_both(pair, block_id, KEYS)
+                assert key_of(alices) is None and "upgrade Alice's site" in bobs.reason
+
+
+async def test_todays_daemons_carry_on_from_the_old_state(mixed):
+    async with mixed(ALICE, BOB, wegman_carter=True) as pair:
+        before = await pair.reconcile("done", *KEYS, method="winnow", sample_bits=100)
+        unclosed, (alices, _) = await cut_short(pair, "close")
+        unfinished = [(await cut_short(pair, kind))[0] for kind in ("done", "answer")]
+        pools = [(await client.status()).authentication_bits_left for client in pair.clients.values()]
+        await pair.upgrade()
+        assert pools == [(await client.status()).authentication_bits_left for client in pair.clients.values()]
+        assert await pair.reconcile("done", *KEYS) == before
+        assert (await submit(pair, BOB, unclosed, KEYS[1])).key == alices.key
+        for block_id in unfinished:
+            await assert_retry_counts_all(pair, block_id)

@@ -1,0 +1,98 @@
+"""Builds each kernel into kernel_check.cpp: sanitised, and emulated where this CPU lacks it."""
+
+import platform
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from keymend.common.ldpc.decoder import usable_kernels
+from tests.conftest import ROOT
+
+NATIVE = ROOT / "common" / "native"
+SHARED = [NATIVE / "ldpc" / f"{name}.cpp" for name in ("decoder", "construct", "edge_growth")]
+SANITISE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+FLAGS = {"portable": [], "avx2": ["-mavx2"], "avx512": ["-mavx512f", "-mavx512bw"], "neon": []}
+
+
+def build(folder, compiler, kernels, flags, shared=SHARED):
+    """Returns a function that links the check for one kernel."""
+    common = [
+        compiler,
+        "-std=c++17",
+        "-O1",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        "-Wno-psabi",
+        f"-I{NATIVE}",
+        *flags,
+    ]
+    jobs = [[*common, "-c", source] for source in shared]
+    for name, extra in kernels.items():
+        names = [f'-DKEYMEND_VECTOR_HEADER="vector/{name}.hpp"', f'-DKEYMEND_KERNEL_NAME="{name}"']
+        jobs.append(
+            [
+                *common,
+                *extra,
+                *names,
+                f"-DKEYMEND_KERNEL_SYMBOL=kernel_{name}",
+                "-c",
+                NATIVE / "ldpc" / "kernel.cpp",
+                "-o",
+                f"{name}.o",
+            ]
+        )
+    assert not any(process.wait() for process in [subprocess.Popen(job, cwd=folder) for job in jobs])
+
+    def link(name):
+        check = ROOT / "tests" / "processes" / "kernel_check.cpp"
+        subprocess.run(
+            [*common, f"-DKERNEL=kernel_{name}", check, *folder.glob("*.o"), "-o", folder / name], check=True
+        )
+        return folder / name
+
+    return link
+
+
+def passes(*command):
+    run = subprocess.run(command, capture_output=True, text=True, env={"ASAN_OPTIONS": "detect_leaks=0"})
+    assert run.returncode == 0, run.stdout + run.stderr
+    return run.stdout.strip()
+
+
+@pytest.fixture(scope="module")
+def x86(tmp_path_factory):
+    if platform.machine() != "x86_64" or not shutil.which("g++"):
+        pytest.skip("needs g++ on x86-64")
+    kernels = {name: FLAGS[name] for name in ("portable", "avx2", "avx512")}
+    runnable = set(usable_kernels())
+    if "avx512" not in runnable and "avx2" in runnable and Path("/usr/include/simde").is_dir():
+        kernels["avx512"] = ["-mavx2", "-DKEYMEND_EMULATE_AVX512", "-fwrapv"]  # SIMDe wraps signed bytes
+        runnable.add("avx512")
+    return build(tmp_path_factory.mktemp("x86"), "g++", kernels, SANITISE), runnable
+
+
+@pytest.mark.parametrize("kernel", ["portable", "avx2", "avx512"])
+def test_x86_kernels_under_the_sanitisers(x86, kernel):
+    link, runnable = x86
+    if kernel not in runnable:
+        pytest.skip(f"this CPU lacks {kernel}; libsimde-dev can stand in for avx512")
+    assert passes(link(kernel)) == f"{kernel}: ok"
+
+
+@pytest.mark.parametrize("level", ["-O1", "-O3"])
+def test_the_real_avx512_layer_compiles_cleanly_whatever_this_machine_has(tmp_path, level):
+    if platform.machine() != "x86_64" or not shutil.which("g++"):
+        pytest.skip("needs g++ on x86-64")
+    build(tmp_path, "g++", {"avx512": FLAGS["avx512"]}, [level], shared=[])
+    assert (tmp_path / "avx512.o").exists()
+
+
+def test_neon_under_emulation(tmp_path):
+    compiler, emulator = shutil.which("aarch64-linux-gnu-g++"), shutil.which("qemu-aarch64")
+    if not (compiler and emulator):
+        pytest.skip("needs g++-aarch64-linux-gnu and qemu-user")
+    link = build(tmp_path, compiler, {"portable": [], "neon": []}, SANITISE)
+    assert passes(emulator, "-L", "/usr/aarch64-linux-gnu", link("neon")) == "neon: ok"
