@@ -1,7 +1,7 @@
 """What tells the LDPC methods apart: which code, how much first, and how much more.
 
 None of it is protocol: Alice names her code and Bob his sizes, so a release may change all of it.
-The constants are fits to simulations of the shipped ensembles on our decoder.
+The constants here are choices; those that are measured stand in fit.py.
 """
 
 from __future__ import annotations
@@ -15,11 +15,13 @@ from keymend.common.bits import Indices
 from keymend.common.entropy import binary_entropy, qber_with_entropy
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.ensembles import design_efficiency
+from keymend.common.ldpc.fit import FIT
 
 LOWEST_QBER = 0.0003  # below this, a code has too few rows to tell its columns apart
 _LONG_FRAME_ENTROPY = 60_000
-_SLOPE = 0.7
-_GAIN = 0.07
+_LONG_FRAME_BITS = 1 << 19
+_CAUTION_A_DOUBLING = 0.25  # of the frames
+_CAUTION_BY_REVEALS_LEFT = 3.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Policy:
         """Only a frame with many checks gains from an ensemble with a narrow tunnel."""
         long = (
             self.family == "lean"
-            and frame_bits >= 1 << 19
+            and frame_bits >= _LONG_FRAME_BITS
             and frame_bits * binary_entropy(qber) > _LONG_FRAME_ENTROPY
         )
         return "long" if long else self.family
@@ -45,17 +47,23 @@ class Policy:
         """What a typical frame with exactly this share of errors decodes with."""
         qber = max(qber, LOWEST_QBER)
         design = design_efficiency(self.family_for(qber, frame_bits), qber)
-        finite_length = 2.35 * scatter(qber, frame_bits) - 0.014
+        finite_length = FIT.finite_length_loss(qber * frame_bits)
         return max(design + finite_length, self.least_efficiency) * binary_entropy(qber) * frame_bits / LANES
 
     def first_rows(self, qber: float, frame_bits: int) -> float:
         return self.rows_needed(qber, frame_bits) * (1 + self.allowance)
 
     def shortfall(self, qber: float, frame_bits: int, row_ends: Indices, checks_at_odds: int) -> float:
-        """The share of further rows that a stalled decoder needs, by how many checks it fails.
+        """The share of further rows that a stalled decoder needs, by how many checks it fails."""
+        return FIT.shortfall(*self.stall_signs(qber, frame_bits, row_ends, checks_at_odds))
 
-        The yardstick is a frame that these rows just suffice for: its decoder gets a fixed way
-        past the raw word before it slows down.
+    def stall_signs(
+        self, qber: float, frame_bits: int, row_ends: Indices, checks_at_odds: int
+    ) -> tuple[float, float]:
+        """The decoder's lag, and the QBER that these rows can just bear.
+
+        The yardstick is a frame at that QBER: its decoder gets a fixed way past the raw word
+        before it slows down.
         """
         qber = max(qber, LOWEST_QBER)
         bearable = qber_with_entropy(
@@ -63,23 +71,23 @@ class Policy:
         )
         raw_bias = np.mean((1 - 2 * bearable) ** (np.diff(row_ends, prepend=0) - 1.0))
         bias = 1 - 2 * checks_at_odds / (LANES * row_ends.size)
-        return float(_SLOPE * (raw_bias + _GAIN + bearable / 4 - bias))
+        return float(raw_bias - bias), bearable
 
     def deviations(self, frames: int, reveals_left: int | None) -> float:
         """Where to aim, in standard deviations above the expected need."""
         if reveals_left is not None and reveals_left < 2:
-            return caution_for(frames) + (3.0, 0.5)[reveals_left]
+            return caution_for(frames) + _CAUTION_BY_REVEALS_LEFT[reveals_left]
         return caution_for(frames) - self.boldness
 
 
 def caution_for(frames: int) -> float:
     """In standard deviations. The slowest frame sets a block's round trips, so many frames aim higher."""
-    return 0.25 * math.log2(frames)
+    return _CAUTION_A_DOUBLING * math.log2(frames)
 
 
 def scatter(qber: float, frame_bits: int) -> float:
     """How much the rows needed vary, relatively, among frames with the same number of errors."""
-    return 0.55 / math.sqrt(max(qber, LOWEST_QBER) * frame_bits + 4)
+    return FIT.scatter(max(qber, LOWEST_QBER) * frame_bits)
 
 
 def need_spread(qber: float, frame_bits: int, qber_spread: float) -> float:

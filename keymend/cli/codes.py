@@ -1,4 +1,4 @@
-"""`keymend codes`: list, analyse, design, build and export codes."""
+"""`keymend codes`: list, analyse, design, fit, build and export codes."""
 
 from __future__ import annotations
 
@@ -171,6 +171,25 @@ def design(qber: float | None, iterations: int, max_degree: int, shipped: Path |
             print_fields(
                 {"rate": round(1 - found.efficiency * binary_entropy(qber), 5), **vars(found)}, as_json
             )
+
+
+@codes.command()
+@click.option(
+    "--frames", type=click.IntRange(4), default=60, show_default=True, help="For each length and QBER."
+)
+@options.seed
+@click.option("--out", type=options.PATH, metavar="FILE", help="Also write them, as common/ldpc/fit.json is.")
+@options.as_json
+def fit(frames: int, seed: int, out: Path | None, as_json: bool) -> None:
+    """Measure the constants by which the daemons choose a rate."""
+    from keymend.common.files import write_atomically
+    from keymend.lab.design.refit import refit
+
+    with progress("Simulating") as tell:
+        constants = vars(refit(frames, seed, tell))
+    print_fields(constants, as_json)
+    if out:
+        write_atomically(out, [f"{json.dumps(constants, indent=2)}\n".encode()], 0o644)
 
 
 @codes.command()

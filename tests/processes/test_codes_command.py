@@ -10,6 +10,7 @@ from ldpc import BpDecoder
 from keymend.common.bits import lanes_of, words_of
 from keymend.common.ldpc.decoder import Decoder
 from keymend.common.ldpc.ensembles import mixture
+from keymend.common.ldpc.fit import FIT, Fit
 from keymend.lab.design.catalogue import goals
 from keymend.lab.design.density import EdgeEnsemble
 from keymend.lab.design.realise import realise
@@ -54,3 +55,12 @@ def test_a_design_can_be_listed_analysed_and_built(tmp_path):
     )
     assert (tried["edges"], tried["failed"]) == (3 << 16, 0)
     assert len(keymend("codes", "list").stdout.splitlines()) == 2 + len(goals())
+
+
+def test_a_refit_lands_near_the_shipped_constants(tmp_path):
+    run = keymend("codes", "fit", "--frames", 8, "--out", tmp_path / "fit.json", "--json")
+    assert json.loads(run.stdout) == json.loads((tmp_path / "fit.json").read_text())
+    found = Fit(**json.loads(run.stdout))
+    assert found.scatter(2000) == pytest.approx(FIT.scatter(2000), rel=0.3)
+    assert found.finite_length_loss(2000) == pytest.approx(FIT.finite_length_loss(2000), abs=0.01)
+    assert found.shortfall(-0.02, 0.04) == pytest.approx(FIT.shortfall(-0.02, 0.04), abs=0.02)

@@ -46,10 +46,10 @@ class PuncturedFrame(Frame):
         self.restart()
         return count
 
-    def _new_decoder(self, qber: float) -> Decoder:
+    def _new_decoder(self) -> Decoder:
         code, erased = self._setup.code, self._layout.place(self._layout.punctured[: self.hidden_bits])
         return Decoder(
-            code.edges, code.columns, qber, known=self._known, erased=erased, kernel=self._setup.kernel
+            code.edges, code.columns, self.qber, known=self._known, erased=erased, kernel=self._setup.kernel
         )
 
 

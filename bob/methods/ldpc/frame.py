@@ -51,7 +51,7 @@ class Frame(ABC):
         """For a reveal of anything but parities."""
 
     @abstractmethod
-    def _new_decoder(self, qber: float) -> Decoder: ...
+    def _new_decoder(self) -> Decoder: ...
 
     @property
     def rows(self) -> int:
@@ -83,13 +83,8 @@ class Frame(ABC):
 
     def decode(self) -> None:
         if self.attempt is None:
-            self._decoder = self._decoder or self._new_decoder(self.qber)
-            job = *self.checks(), _MAX_SWEEPS, self._setup.patience
-            self.attempt = self._decoder.run(*job)
-            if self.attempt.trapped:
-                # From a humbler start, the decoder mostly steers clear of the same trap.
-                second = self._new_decoder(min(1.3 * self.qber, 0.5)).run(*job)
-                self.attempt = second if second.converged else self.attempt
+            self._decoder = self._decoder or self._new_decoder()
+            self.attempt = self._decoder.run(*self.checks(), _MAX_SWEEPS, self._setup.patience)
             self.stalls += not self.attempt.converged
             if self.attempt.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
                 self.restart()
@@ -138,10 +133,10 @@ class FittedFrame(Frame):
             self._probe.differences, syndrome
         )
 
-    def _new_decoder(self, qber: float) -> Decoder:
+    def _new_decoder(self) -> Decoder:
         code = self._setup.code
         edges = np.append(self._probe.checks.edges, code.edges) if self._probe else code.edges
-        return Decoder(edges, code.columns, qber, known=self._known, kernel=self._setup.kernel)
+        return Decoder(edges, code.columns, self.qber, known=self._known, kernel=self._setup.kernel)
 
     def _pattern_from(self, attempt: Attempt) -> Words | None:
         return self._patched(attempt.pattern) if self.sum_differences else super()._pattern_from(attempt)

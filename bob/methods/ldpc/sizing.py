@@ -13,10 +13,21 @@ from keymend.common.ldpc.policy import Policy, scatter
 from keymend.common.ldpc.probe import Estimate
 from keymend.common.protocol.leakage import Limits
 
-_GROWTH = 1.4
-_SURE = 5  # standard deviations before Bob gives up on a block
-_PROBE_BOLDNESS = 0.7
+# Choices, tuned by `keymend bench`. The measured constants stand in common/ldpc/fit.py.
+_PROBE_BOLDNESS = 0.7  # standard deviations below the probe's estimate at which Bob aims
+_CROWD_A_DOUBLING = 0.2  # larger steps for more frames, as the slowest sets the round trips
+_GROWTH, _MOST_GROWTHS = 1.4, 12
+_LONGEST_STEP = 0.25  # of the rows
 _FAR = 0.04  # of the rows; this short of them, the QBER may not be the one expected
+_STALLS_BEFORE_DOUBT = 2  # likewise
+_LEAP = 0.96  # of the rows that a QBER so found needs; small steps do the rest
+_HIGHEST_QBER = 0.2  # that a leap aims for
+_WRONG_PRIOR = 1.25  # a decoder starts afresh when its QBER is off by this factor
+_MOST_ABOVE_BOUND = 1.5  # and then from at most this times the QBER's lower bound
+_LAST_STEP_FACTOR, _LAST_STEP_SCATTERS = 2, 4  # when only one reveal is left
+_ROWS_A_SUM, _FEWEST_SUMS, _MOST_FIRST_SUMS = 24, 6, 16
+_SURE = 5  # standard deviations before Bob gives up on a block
+_DEPENDENCE = 1.1  # checks share their high-degree columns, which the estimate ignores
 
 
 @dataclass(frozen=True)
@@ -39,33 +50,34 @@ class Sizing:
             return size
         row_ends, syndrome = frame.checks()
         spread = scatter(frame.qber, self.frame_bits)
-        crowd = 1 + 0.2 * math.log2(self.frames)
+        crowd = 1 + _CROWD_A_DOUBLING * math.log2(self.frames)
         # Steps that the decoder's state does not justify grow, so that a hard frame ends in few rounds.
-        blind = self.policy.least_step * spread * crowd * _GROWTH ** min(frame.blind_steps, 12)
+        blind = self.policy.least_step * spread * crowd * _GROWTH ** min(frame.blind_steps, _MOST_GROWTHS)
         step = max(
             self.policy.shortfall(frame.qber, self.frame_bits, row_ends, frame.attempt.checks_at_odds), blind
         )
         frame.blind_steps += step == blind
-        rows = frame.rows * min(step, 0.25)
-        if step > _FAR or frame.stalls > 2:
+        rows = frame.rows * min(step, _LONGEST_STEP)
+        if step > _FAR or frame.stalls > _STALLS_BEFORE_DOUBT:
             estimate = Estimate.from_checks(row_ends, syndrome)
             self._check_limit(estimate)
             low = estimate.at(-2)
             # Dense checks fail half the time at any high QBER, and then only the lower bound means much.
-            rows = max(rows, 0.96 * self.policy.rows_needed(min(low, 0.2), self.frame_bits) - frame.rows)
-            if not low / 1.25 < frame.qber < 1.25 * estimate.at(2):
-                frame.restart(min(estimate.at(0), 1.5 * low))
+            rows = max(
+                rows, _LEAP * self.policy.rows_needed(min(low, _HIGHEST_QBER), self.frame_bits) - frame.rows
+            )
+            if not low / _WRONG_PRIOR < frame.qber < _WRONG_PRIOR * estimate.at(2):
+                frame.restart(min(estimate.at(0), _MOST_ABOVE_BOUND * low))
         if reveals_left == 1:
-            rows = 2 * rows + 4 * spread * frame.rows
+            rows = _LAST_STEP_FACTOR * rows + _LAST_STEP_SCATTERS * spread * frame.rows
         return sizes.for_rows(rows)
 
     def for_sums(self, frame: FittedFrame, suspect: bool) -> int:
         """Doubles a frame's power sums. One sum is enough to clear a frame that is probably right."""
         told = len(frame.sum_differences)
-        first = min(max(frame.rows // 24, 6), 16) if suspect else 1
+        first = min(max(frame.rows // _ROWS_A_SUM, _FEWEST_SUMS), _MOST_FIRST_SUMS) if suspect else 1
         count = min(max(told, first - told), sketch.MAX_SUMS - told)
         return sizes.for_sums(count) if count else sizes.ACK
 
     def _check_limit(self, estimate: Estimate) -> None:
-        # Checks share their high-degree columns, so they are less independent than the estimate assumes.
-        self.limits.check_qber(estimate.at(-_SURE) / 1.1, "the parities show a QBER above")
+        self.limits.check_qber(estimate.at(-_SURE) / _DEPENDENCE, "the parities show a QBER above")
