@@ -119,8 +119,8 @@ class BobSession(Session):
         return self._correct(message)
 
     def _refuse_revision_0(self, message: wire.AliceMessage) -> None:
-        starts_anew = move_of(message) in (Move.ACCEPT, Move.ACCEPT_AND_ANSWER)
-        if self.state is State.INQUIRED and starts_anew and not message.accept.revision:
+        inquired = self.state is State.INQUIRED and not message.accept.revision
+        if inquired and move_of(message) in (Move.ACCEPT, Move.ACCEPT_AND_ANSWER):
             raise BlockError(
                 Reason.PEER_OUTDATED,
                 "Alice's key may be out, and her release cannot vouch that it is not; upgrade Alice's site",

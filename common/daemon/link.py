@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import suppress
 from typing import Generic, Protocol
 
 from keymend.common.daemon.channel import OPENING_BYTES, Channel, Incoming
@@ -126,7 +126,7 @@ class Link(Generic[Incoming]):
 
     async def run(self, stream: Stream, watch: Callable[[], Coroutine[None, None, None]]) -> None:
         """Carries envelopes until the stream or `watch` ends, then fails every session that is still open."""
-        jobs = self._read_all(stream), self._write_all(stream), self._watch_outbox(), watch()
+        jobs = self._read_all(stream), self._write_all(stream), self._pulse(), self._watch_outbox(), watch()
         reader, writer, *watchers = tasks = [asyncio.create_task(job) for job in jobs]
         error = BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost")
         try:
@@ -175,10 +175,7 @@ class Link(Generic[Incoming]):
 
     async def _write_all(self, stream: Stream) -> None:
         while True:
-            # When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive.
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self._pulse_seconds):
-                    await self._has_post.wait()
+            await self._has_post.wait()
             batch, size = wire.LinkRequest(), 0
             while self._outbox and size < _BATCH_BYTES:
                 _, envelopes = self._outbox.popitem(last=False)
@@ -190,6 +187,12 @@ class Link(Generic[Incoming]):
                 await stream.write(batch.SerializeToString())
             if not self._outbox:
                 self._all_written.set()
+
+    async def _pulse(self) -> None:
+        """When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive."""
+        while True:
+            await asyncio.sleep(self._pulse_seconds or math.inf)
+            self._has_post.set()
 
     async def _watch_outbox(self) -> None:
         await self._overflowed.wait()

@@ -61,7 +61,11 @@ class Disclosed:
         )
 
     def covers(self, other: Disclosed) -> bool:
-        return self.merged(other) == self
+        return (
+            self.told_bits >= other.told_bits
+            and self.sampled_bits >= other.sampled_bits
+            and self.feedback_bits >= other.feedback_bits
+        )
 
 
 NOTHING = Disclosed()

@@ -93,15 +93,16 @@ def move_of(message: wire.AliceMessage | wire.BobMessage) -> Move | None:
     if isinstance(message, wire.BobMessage):
         if body == "open" and message.open.unconfirmed_attempt:
             return Move.INQUIRY
-        return None if body in (None, "abort") else Move(body or "")
+        return _PLAIN.get(body)
     if message.HasField("tag") and body != "answer":
         return None
     if not message.HasField("accept"):
-        return None if body in (None, "abort") else Move(body or "")
+        return _PLAIN.get(body)
     accept = message.accept
     return _ACCEPTS.get((accept.finished, accept.unfinished, accept.sample_bits > 0, body))
 
 
+_PLAIN: dict[str | None, Move] = {move.value: move for move in Move}
 _ACCEPTS: dict[tuple[bool, bool, bool, str | None], Move] = {
     (False, False, True, None): Move.ACCEPT,
     (False, False, False, "answer"): Move.ACCEPT_AND_ANSWER,

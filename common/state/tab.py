@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Self
 
-from keymend.common.protocol.leakage import NOTHING, Disclosed
+from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.session import Session
 from keymend.common.protocol.transcript import Role
 from keymend.common.state.ledger import Ledger
@@ -43,8 +42,8 @@ class Tab:
 
     def _own_words(self, disclosed: Disclosed) -> Disclosed:
         if self._role is Role.ALICE:
-            return replace(NOTHING, told_bits=disclosed.told_bits)
-        return replace(disclosed, told_bits=0)
+            return Disclosed(told_bits=disclosed.told_bits)
+        return Disclosed(0, disclosed.sampled_bits, disclosed.feedback_bits)
 
     def _with_headroom(self, disclosed: Disclosed) -> Disclosed:
         if self._role is Role.ALICE:
