@@ -85,14 +85,14 @@ def rank(vectors):
     return len(basis)
 
 
-def replay(talk, bits, fill):
+def replay(talk, bits, fill, fill_size):
     """All that Alice says but her tags, as one number, had she held these bits and this private fill."""
     alice = AliceSession(Block("b", bits, talk.alice.block.options), Limits(), LinkHistory())
     alice.seed = talk.alice.seed
     said = b""
 
     def token_bytes(count):
-        return fill.to_bytes(count) if count == fill_bytes(talk) else bytes(count)
+        return fill.to_bytes(count) if count == fill_size else bytes(count)
 
     with mock.patch("secrets.token_bytes", token_bytes):
         for message in talk.parsed(Role.BOB)[:-1]:
@@ -128,16 +128,19 @@ def information_about_key(talk):
     """I(key; transcript) = rank(everything) - rank(what is not key), as the transcript is linear."""
     size = talk.alice.block.bits.size
     zero = BitString.pack(np.zeros(size, np.uint8))
-    offset = replay(talk, zero, 0)
+    fill_size = fill_bytes(talk)
+    offset = replay(talk, zero, 0, fill_size)
     units = [BitString.pack(np.arange(size) == position) for position in range(size)]
-    columns = [replay(talk, unit, 0) ^ offset for unit in units]
-    fills = [replay(talk, zero, 1 << bit) ^ offset for bit in range(8 * fill_bytes(talk))]
+    columns = [replay(talk, unit, 0, fill_size) ^ offset for unit in units]
+    fills = [replay(talk, zero, 1 << bit, fill_size) ^ offset for bit in range(8 * fill_size)]
 
     chosen = random.Random(1).sample(range(size), size // 2)
     summed = offset
     for position in chosen:
         summed ^= columns[position]
-    assert replay(talk, BitString.pack(np.isin(np.arange(size), chosen)), 0) == summed, "not linear"
+    assert replay(talk, BitString.pack(np.isin(np.arange(size), chosen)), 0, fill_size) == summed, (
+        "not linear"
+    )
 
     outcome = talk.outcomes[0]
     dropped = [column for unit, column in zip(units, columns, strict=True) if not outcome.key(unit).count()]
