@@ -27,9 +27,16 @@ class _JsonLines(logging.Formatter):
         return json.dumps(line)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """gRPC calls it an error when a caller has left before it could be told how its call ended."""
+    raised = record.exc_info and record.exc_info[0]
+    return not (record.name.startswith("grpc") and raised and raised.__name__ == "ExecuteBatchError")
+
+
 def configure(level: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines())
+    handler.addFilter(_is_news)
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     _logger.setLevel(level.upper())
 

@@ -7,6 +7,7 @@
 #include "ldpc/construct.hpp"
 #include "ldpc/decoder.hpp"
 #include "ldpc/edge.hpp"
+#include "protocol/interleaver.hpp"
 
 using namespace keymend;
 

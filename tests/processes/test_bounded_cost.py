@@ -39,7 +39,7 @@ async def test_a_daemon_turns_hostile_messages_away_logs_why_and_links_again(rol
         assert (await pair.reconcile(new_id(), *KEYS))[1].reconciled
         lines = [json.loads(line) for line in pair.log(role).read_text().splitlines() if line.startswith("{")]
     assert any("broke the protocol" in line.get("problem", "") for line in lines)
-    assert all(line["level"] != "error" for line in lines)
+    assert not [line for line in lines if line["level"] == "error"]
 
 
 async def test_sessions_past_the_cap_are_refused_before_they_open():

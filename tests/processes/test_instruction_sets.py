@@ -11,7 +11,10 @@ from keymend.common.ldpc.decoder import usable_kernels
 from tests.conftest import ROOT
 
 NATIVE = ROOT / "common" / "native"
-SHARED = [NATIVE / "ldpc" / f"{name}.cpp" for name in ("decoder", "construct", "edge_growth")]
+SHARED = [
+    NATIVE / f"{name}.cpp"
+    for name in ("ldpc/decoder", "ldpc/construct", "ldpc/edge_growth", "protocol/interleaver")
+]
 SANITISE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 FLAGS = {"portable": [], "avx2": ["-mavx2"], "avx512": ["-mavx512f", "-mavx512bw"], "neon": []}
 
