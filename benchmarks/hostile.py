@@ -155,14 +155,14 @@ CASES = {
 }
 
 
-async def provoke(pair: LocalPair, case: Case, bits: int) -> str:
+async def provoke(pair: LocalPair, case: Case, bits: int, wait_seconds: float = 120) -> str:
     """Returns what the daemon did about it."""
     async with mock_of(pair, case.target.peer, case.compression) as mock, asyncio.TaskGroup() as calls:
         if case.method:
             node = calls.create_task(_submit(pair, case.target, case.method, bits))
         await case.play(mock, bits)
         try:
-            async with asyncio.timeout(60 if case.method else 3):
+            async with asyncio.timeout(wait_seconds):
                 raw = await mock.hear()
         except TimeoutError:
             return "ignored"
@@ -199,7 +199,7 @@ async def _measure(name: str, bits: int) -> None:
                 await pair.reconcile("b", *keys, method=case.method)
     async with LocalPair() as pair:
         with _cost(pair, case.target) as hostile:
-            reaction = await provoke(pair, case, bits)
+            reaction = await provoke(pair, case, bits, 120 if case.method else 5)
     print(
         f"{name:42} {reaction:16} {hostile[0] - honest[0]:+5.0f} MiB {hostile[1] - honest[1]:+6.2f} s",
         flush=True,
