@@ -18,16 +18,16 @@ function(add_kernel name)
   add_library(kernel_${name} OBJECT ${kernels})
   target_compile_definitions(kernel_${name} PRIVATE KEYMEND_VECTOR_HEADER="vector/${name}.hpp"
     KEYMEND_KERNEL_SYMBOL=kernel_${name} KEYMEND_KERNEL_NAME="${name}")
-  target_compile_options(kernel_${name} PRIVATE ${ARGN})
+  target_compile_options(kernel_${name} PRIVATE -Wno-psabi ${ARGN})
   target_link_libraries(_native PRIVATE kernel_${name})
 endfunction()
 
 add_kernel(portable -O2 -DKEYMEND_KEEP_SMALL)  # or it would take as long to compile as all the rest
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
-  add_kernel(avx2 -mavx2 -mpopcnt)
-  add_kernel(avx512 -mavx512f -mavx512bw -mpopcnt)
+  add_kernel(avx2 -mavx2 -mpopcnt -mpclmul)
+  add_kernel(avx512 -mavx512f -mavx512bw -mpopcnt -mpclmul)
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
-  add_kernel(neon)
+  add_kernel(neon -march=armv8-a+crypto)
 endif()
 
 install(TARGETS _native LIBRARY DESTINATION keymend/common)
