@@ -7,7 +7,7 @@ import logging
 import time
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, nullcontext, suppress
 from functools import partial
 
 import grpc
@@ -110,12 +110,19 @@ class Alice(Party[wire.BobMessage]):
     def tell_refusal(self, block_id: str, error: BlockError) -> None:
         self._pairing.refuse_here(block_id, error)
 
+    async def pad_reserved(self, block: Block) -> AbstractContextManager[object]:
+        # Bob holds such a block back until the pool can take it, so it is checked once he opens it.
+        return nullcontext() if self.pool_level_for(block) else await super().pad_reserved(block)
+
     async def attempt(self, block: Block, entry: Entry) -> Outcome:
         opening = await self._wait_for_bob(block.id)
         channel, message = opening.channel, opening.message
         channel.allow_block_of(block.bits.size)
-        session = AliceSession(block, self.settings.limits, self._history, entry.disclosed)
+        pool_level = self.pool_level_for(block)
+        session = AliceSession(block, self.settings.limits, self._history, entry.disclosed, pool_level)
         with self._under_way(block.id, channel), self.conversation(channel, session):
+            if pool_level:
+                self.pool.require_pad()
             async with self._in_flight, Tab(self.ledger, session, Role.ALICE) as tab:
                 while not message.HasField("done"):
                     reply = await self.step(block, session.receive, message)
@@ -152,18 +159,28 @@ class Alice(Party[wire.BobMessage]):
         return paired.result()
 
     async def _close(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
-        pad = await self._take_pad(session.block.id, message.done)
+        block, done = session.block, message.done
+        pad = await self._take_pad(block.id, done)
         session.authenticated = pad is not None
-        _verify(channel, pad)
+        await self._verify(channel, pad, done)
         finish = partial(session.finish, message, channel.transcript.traffic)
         # Only working out what was discarded is worth a hand-over to a thread.
         outcome = await self.compute(finish) if session.account.discarded_bits else finish()
-        await self.ledger.keep(session.block, session.agreed, outcome)
+        if pad and (refill := await self.refill_of(block, outcome, done)):
+            await self.pool.tie_off(block.id, pad, refill)
+        await self.ledger.keep(block, session.agreed, outcome)
         await _send_close(channel, pad)
         return outcome
 
     async def _take_pad(self, block_id: str, done: wire.Done) -> Pad | None:
-        return await self.pool.take_named(block_id, done.pad) if self.settings.wegman_carter else None
+        if not self.settings.wegman_carter:
+            return None
+        return await self.pool.take_named(block_id, done.pad, refills=done.refill_pads > 0)
+
+    async def _verify(self, channel: BobChannel, pad: Pad | None, done: wire.Done) -> None:
+        if pad:
+            channel.transcript.verify(Role.BOB, pad.secret, channel.last_mac)
+            await self.pool.drop_loose(done.loose_pads)
 
     def _on_session(self, channel: BobChannel) -> None:
         task = asyncio.create_task(self._greet(channel))
@@ -228,7 +245,7 @@ class Alice(Party[wire.BobMessage]):
         message = await channel.receive(self.settings.round_seconds)
         inquiry.receive(message)
         pad = await self._take_pad(block_id, message.done)
-        _verify(channel, pad)
+        await self._verify(channel, pad, message.done)
         if inquiry.exposed:
             log("key_exposed", logging.WARNING, block_id=block_id)
             await self.ledger.drop_outcome(block_id)
@@ -244,11 +261,6 @@ class Alice(Party[wire.BobMessage]):
 def _compact(message: wire.BobMessage) -> wire.BobMessage:
     """An Open may wait long, and once parsed it holds the memory of every field that was repeated."""
     return wire.BobMessage.FromString(message.SerializeToString())
-
-
-def _verify(channel: BobChannel, pad: Pad | None) -> None:
-    if pad:
-        channel.transcript.verify(Role.BOB, pad.secret, channel.last_mac)
 
 
 async def _send_close(channel: BobChannel, pad: Pad | None) -> None:

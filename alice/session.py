@@ -7,25 +7,33 @@ import secrets
 
 from keymend.alice.forecast import Forecast, LinkHistory
 from keymend.alice.methods import CLASSES, Method
+from keymend.common.amplify.length import Terms
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.block import Block, Options, Task, lower_limit
 from keymend.common.protocol.leakage import NOTHING, Disclosed, Limits
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.refill import most_refill_pads
 from keymend.common.protocol.session import ATTEMPT_BYTES, Session
 from keymend.common.protocol.states import REVISION, State, start_state
-from keymend.common.protocol.transcript import Traffic
-from keymend.common.protocol.wire import read_bits, read_earlier, read_text
+from keymend.common.protocol.transcript import PAD_BITS, Traffic
+from keymend.common.protocol.wire import read_bits, read_earlier, read_terms, read_text, terms_message
 from keymend.v1 import peer_pb2 as wire
 
 
 class AliceSession(Session):
     def __init__(
-        self, block: Block, limits: Limits, history: LinkHistory, earlier: Disclosed = NOTHING
+        self,
+        block: Block,
+        limits: Limits,
+        history: LinkHistory,
+        earlier: Disclosed = NOTHING,
+        pool_level_bits: int = 0,
     ) -> None:
         super().__init__(block, limits, earlier)
         self.seed = secrets.randbits(64)
         self._history = history
+        self._pool_level_bits = pool_level_bits if block.terms else 0
         self._options = block.options
         self._method: Method | None = None
         self._bobs_earlier = NOTHING
@@ -71,15 +79,27 @@ class AliceSession(Session):
             f"Alice counts {self.account.leaked_bits} leaked bits, Bob {done.leaked_bits}",
         )
         self._check_errors(done.corrected_errors)
-        discards = self._method.discards()
+        discards, hash_seed = self._method.discards(), self._read_hash_seed(done)
         self._history.record(done.corrected_errors, self._key.size)
-        report = self._success(done.corrected_errors, traffic)
-        return Outcome(report, self.seed, self._attempt, discards=discards)
+        report = self._success(done.corrected_errors, traffic, done.refill_pads)
+        return Outcome(report, self.seed, self._attempt, discards=discards, hash_seed=hash_seed)
+
+    def _read_hash_seed(self, done: wire.Done) -> bytes:
+        hashed = self._hashed_bits() if self._terms else 0
+        expect(
+            done.hashed_bits == hashed, f"Alice makes the secret key {hashed} bits, Bob {done.hashed_bits}"
+        )
+        most_pads = min(most_refill_pads(hashed), self._pool_level_bits // PAD_BITS) if hashed else 0
+        expect(done.refill_pads <= most_pads, f"the pool may take {most_pads} pads, not {done.refill_pads}")
+        return read_bits(done.hash_seed, self._key_bits - 1 if hashed else 0, "hash seed").data
 
     def _open(self, opening: wire.Open) -> wire.AliceMessage:
         self._kernel = read_text(opening.kernel, 16)
         options = self._options = _agree(self.block, opening)
+        self._take_terms(_agree_on_terms(self.block, opening))
         self._hear_of_earlier_attempts(opening)
+        if self._terms:
+            self._hashed_bits()  # a block that is hopeless already need disclose nothing
         if options.qber_hint is not None:
             self.account.limits.check_qber(options.qber_hint, "the hint is a QBER of")
         forecast = self._history.forecast() if options.qber_hint is None else Forecast(options.qber_hint)
@@ -94,6 +114,8 @@ class AliceSession(Session):
             earlier_leaked_bits=self.account.leaked_bits,
             earlier_feedback_bits=self.account.feedback_bits,
             revision=REVISION,
+            terms=terms_message(self._terms),
+            pool_level_bits=self._pool_level_bits,
         )
         # Charged before Bob sends it, so that a sample lost on the way is still in the ledger.
         self.account.charge(sampled=sample_bits)
@@ -117,7 +139,11 @@ class AliceSession(Session):
             (errors - 3 * math.sqrt(errors)) / size, "the sample shows a QBER above"
         )
         hint = self._options.qber_hint
-        return self._begin(Forecast.from_count(errors, size) if hint is None else Forecast(hint))
+        if self._terms:
+            self._charge_sample_errors(errors)
+        reply = self._begin(Forecast.from_count(errors, size) if hint is None else Forecast(hint))
+        reply.sample_errors = errors if self._terms else 0
+        return reply
 
     def _begin(self, forecast: Forecast) -> wire.AliceMessage:
         task = Task(self._key, self.seed, self.account, self._options.max_reveals)
@@ -159,3 +185,13 @@ def _agree(block: Block, opening: wire.Open) -> Options:
         next(iter(samples), None),
         lower_limit(ours.max_reveals, theirs.max_reveals),
     )
+
+
+def _agree_on_terms(block: Block, opening: wire.Open) -> Terms | None:
+    ours, theirs = block.terms, read_terms(opening, block.bits.size)
+    if ours and theirs:
+        return ours.joined(theirs)
+    if ours or theirs:
+        one, other = ("Alice", "Bob") if ours else ("Bob", "Alice")
+        raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node called distil, and {other}'s reconcile")
+    return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from typing import Any
 
 import grpc
@@ -21,7 +21,7 @@ from keymend.common.ldpc import decoder
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.states import State
+from keymend.common.protocol.states import DISTIL_REVISION, State
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import abort_message, read_text
 from keymend.common.state.pool import Pad
@@ -84,6 +84,11 @@ class Bob(Party[wire.AliceMessage]):
             channel.send(wire.BobMessage(open=wire.Open(block_id=block_id, refusal=abort_message(error))))
             channel.close()
 
+    async def pad_reserved(self, block: Block) -> AbstractContextManager[object]:
+        if self.pool_level_for(block):
+            await self.pool.wait_for_spare(self.settings.partner_seconds)
+        return await super().pad_reserved(block)
+
     async def attempt(self, block: Block, entry: Entry) -> Outcome | None:
         settings = self.settings
         channel = (await self.link_state.wait(settings.link_seconds)).open()
@@ -100,17 +105,20 @@ class Bob(Party[wire.AliceMessage]):
                     channel.send(reply)
                     message = await channel.receive(settings.round_seconds)
                 done, pad = await self._seal_done(session, channel, reply)
-                outcome = session.finish(channel.transcript.traffic)
+                outcome = session.finish(channel.transcript.traffic, reply.done.refill_pads)
                 if outcome and session.correcting:
                     # Once Done is out Alice may release her key, so Bob's doubt must outlive a crash.
                     await self.ledger.keep(block, session.disclosed, outcome, session.doubt)
                 if pad:
                     await pad.spent()
             channel.post(done)
+            refill = await self.refill_of(block, outcome, reply.done)
             session.close(await channel.receive(settings.round_seconds))
+            writes: list[asyncio.Future[Any]] = []
             if pad:
                 channel.transcript.verify(Role.ALICE, pad.secret, channel.last_mac)
-            await self.ledger.settle(block.id, closed=session.state is State.CLOSED)
+                writes.append(self.pool.tie_off(block.id, pad, refill, reply.done.loose_pads))
+            await asyncio.gather(*writes, self.ledger.settle(block.id, closed=session.state is State.CLOSED))
             return outcome
 
     async def _seal_done(
@@ -118,7 +126,13 @@ class Bob(Party[wire.AliceMessage]):
     ) -> tuple[wire.Envelope, Pad | None]:
         if not self.settings.wegman_carter:
             return channel.seal(message), None
-        pad = await self.pool.take_next(session.block.id)
+        block, done = session.block, message.done
+        if session.alices_revision >= DISTIL_REVISION:
+            done.loose_pads.extend(await self.pool.loose_pads(block.id))
+        pad = await self.pool.take_next(block.id)
         session.authenticated = True
-        message.done.pad.CopyFrom(pad.name)
+        done.pad.CopyFrom(pad.name)
+        alices_level, most_pads = session.refill_limits
+        if level := min(alices_level, self.pool_level_for(block)):
+            done.refill_pads = self.pool.plan_refill(block.id, level, most_pads)
         return channel.seal(message, pad.secret), pad

@@ -7,15 +7,17 @@ import secrets
 from keymend.bob.methods import CLASSES, Method
 from keymend.bob.workers import Workers
 from keymend.common import _native
+from keymend.common.amplify.toeplitz import fresh_seed
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.protocol.block import Block, Task, lower_limit
 from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
 from keymend.common.protocol.leakage import Disclosed, Limits
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.refill import most_refill_pads
 from keymend.common.protocol.session import ATTEMPT_BYTES, Session
-from keymend.common.protocol.states import REVISION, Move, State, move_of, start_state
+from keymend.common.protocol.states import DISTIL_REVISION, REVISION, Move, State, move_of, start_state
 from keymend.common.protocol.transcript import Traffic
-from keymend.common.protocol.wire import MAX_EARLIER_BITS, bits_message, optional
+from keymend.common.protocol.wire import MAX_EARLIER_BITS, bits_message, optional, read_terms, terms_message
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -42,7 +44,8 @@ class BobSession(Session):
         self._tag: wire.Tag | None = None  # each is tried on one candidate only
         self._corrections: bytes | None = None  # once verified
         self._errors = 0
-        self._discards = b""
+        self._discards = self._hash_seed = b""
+        self.alices_revision = 0  # by her Accept, which the tags cover
 
     @property
     def correcting(self) -> bool:
@@ -52,8 +55,14 @@ class BobSession(Session):
     @property
     def doubt(self) -> Doubt:
         """What the ledger must hold before this attempt's Done is sent."""
-        assert self._accepted is not None
-        return Doubt(self._attempt, self._accepted.revision)
+        return Doubt(self._attempt, self.alices_revision)
+
+    @property
+    def refill_limits(self) -> tuple[int, int]:
+        """Once Done is due: the pool level that Alice allows, and the most pads that this key can give."""
+        if not (self._terms and self._accepted):
+            return 0, 0
+        return self._accepted.pool_level_bits, most_refill_pads(self._hashed_bits())
 
     def open(self) -> wire.BobMessage:
         options, earlier, doubt = self.block.options, self._earlier, self._entry.doubt
@@ -74,6 +83,7 @@ class BobSession(Session):
                 earlier_told_bits=earlier.told_bits,
                 cap_bits=self.account.cap,
                 revision=REVISION,
+                terms=terms_message(self._terms),
             )
         )
         self._advance(opening)
@@ -96,17 +106,19 @@ class BobSession(Session):
             raise
         return reply
 
-    def finish(self, traffic: Traffic) -> Outcome | None:
+    def finish(self, traffic: Traffic, refill_pads: int = 0) -> Outcome | None:
         """The outcome once Alice closes. None if she is to close an attempt as unfinished."""
         if self._corrections is None:
             return self._entry.outcome if self.state is State.CLOSE_DUE else None
-        report = self._success(self._errors, traffic)
-        return Outcome(report, self.seed, self._attempt, self._corrections, self._discards)
+        report = self._success(self._errors, traffic, refill_pads)
+        return Outcome(report, self.seed, self._attempt, self._corrections, self._discards, self._hash_seed)
 
     def close(self, message: wire.AliceMessage) -> None:
         self._advance(message)
 
     def _reply(self, message: wire.AliceMessage) -> wire.BobMessage:
+        if message.HasField("accept"):
+            self.alices_revision = message.accept.revision
         if self.state is State.FINISHED and self._entry.outcome is None:
             raise BlockError(Reason.ID_REUSED, "Alice reconciled this block, and Bob's result has expired")
         if self.state in (State.FINISHED, State.UNFINISHED):
@@ -132,9 +144,20 @@ class BobSession(Session):
             self.block.options.sample_bits in (None, accept.sample_bits),
             "the sample is not of the size agreed",
         )
+        self._accept_terms(accept)
         self._hear_of_earlier_attempts(accept)
         self.account.charge(sampled=accept.sample_bits)
         self.seed, self._accepted = accept.seed, accept
+
+    def _accept_terms(self, accept: wire.Accept) -> None:
+        ours, agreed = self._terms, read_terms(accept, self._key.size)
+        if ours and accept.revision < DISTIL_REVISION:
+            raise BlockError(Reason.PEER_OUTDATED, "Alice's release lacks distil; upgrade Alice's site")
+        expect(
+            agreed.satisfies(ours) if agreed and ours else agreed is ours,
+            "Alice's terms for the secret key are not those agreed",
+        )
+        self._take_terms(agreed)
 
     def _hear_of_earlier_attempts(self, accept: wire.Accept) -> None:
         account = self.account
@@ -158,6 +181,8 @@ class BobSession(Session):
 
     def _correct(self, message: wire.AliceMessage) -> wire.BobMessage:
         expect(message.HasField("tag") == (self._tag is None), "a tag comes exactly when one is due")
+        if self._terms and self._method is None:
+            self._charge_sample_errors(message.sample_errors)
         if self._tag is None:
             self._tag = self._verifier.take_tag(message.tag)
         if self._method is None:
@@ -173,10 +198,17 @@ class BobSession(Session):
             return wire.BobMessage(ask=ask)
         self._errors = step.count()
         self._check_errors(self._errors)
-        self._corrections, self._discards = _native.shrink_mask(step.data), self._method.discards()
-        return wire.BobMessage(
+        done = wire.BobMessage(
             done=wire.Done(corrected_errors=self._errors, leaked_bits=self.account.leaked_bits)
         )
+        if self._terms:
+            done.done.hashed_bits = self._hashed_bits()
+            # Drawn last, so that nothing that was said about the key can depend on it.
+            seed = fresh_seed(self._key_bits)
+            self._hash_seed = done.done.hash_seed.data = seed.data
+            done.done.hash_seed.size = seed.size
+        self._corrections, self._discards = _native.shrink_mask(step.data), self._method.discards()
+        return done
 
     def _max_reveals(self) -> int | None:
         assert self._accepted is not None

@@ -12,6 +12,8 @@ class Reason(StrEnum):
     CODE_MISMATCH = "code_mismatch"
     QBER_LIMIT = "qber_limit"
     LEAK_CAP = "leak_cap"
+    LEAK_BUDGET = "leak_budget"
+    NO_SECRET_KEY = "no_secret_key"
     REVEAL_LIMIT = "reveal_limit"
     VERIFICATION_FAILED = "verification_failed"
     AUTHENTICATION_FAILED = "authentication_failed"
@@ -37,6 +39,8 @@ REPORTED = {
     Reason.CODE_MISMATCH,
     Reason.QBER_LIMIT,
     Reason.LEAK_CAP,
+    Reason.LEAK_BUDGET,
+    Reason.NO_SECRET_KEY,
     Reason.REVEAL_LIMIT,
     Reason.VERIFICATION_FAILED,
     Reason.AUTHENTICATION_FAILED,

@@ -17,7 +17,7 @@ from keymend.common.daemon.tls import ROLE_SUFFIX, daemon_name, node_name
 from keymend.common.errors import SetupError
 from keymend.common.files import keep_out_of_git, write_atomically
 from keymend.common.protocol.transcript import Role
-from keymend.common.state import pool, store
+from keymend.common.state import pads, store
 
 CONFIG_NAME = "keymend.toml"
 CERTIFICATE_DAYS = 730
@@ -88,7 +88,7 @@ def _write_sites(directory: Path, ports: Ports, hosts: dict[Role, str]) -> None:
         # Straight into the pool: a copy in a file could be loaded twice, and its pads used twice.
         with closing(store.open_database(directory / role / "state")) as database:
             database.execute("BEGIN")
-            pool.add_key(database, "init", first_key)
+            pads.add_key(database, "init", first_key)
             database.execute("COMMIT")
             # Closing would do this too, but say nothing if it failed.
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parent.parent
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--fault-blocks", type=int, default=80, help="blocks in the fault test; the long run is 1000"
+        "--fault-blocks", type=int, default=80, help="blocks in the fault test; the long run is 2700"
     )
     parser.addoption("--first-release", metavar="PYTHON", help="an interpreter with commit 86adbd6 installed")
 

@@ -56,15 +56,18 @@ def converse(
     history=None,
     limits=None,
     bob_options=None,
+    terms=(None, None),
     seed=1,
     alter=lambda _: None,
     **options,
 ):
     """`alter` may change each message in place, or return another."""
     limits = limits or Limits()
+    # The first release, on which the model runs too, has no terms.
+    alices, bobs = ({"terms": each} if each else {} for each in terms)
     talk = Conversation(
-        AliceSession(Block("b", alice_bits, Options(**options)), limits, history or LinkHistory()),
-        BobSession(Block("b", bob_bits, bob_options or Options(**options)), limits, WORKERS),
+        AliceSession(Block("b", alice_bits, Options(**options), **alices), limits, history or LinkHistory()),
+        BobSession(Block("b", bob_bits, bob_options or Options(**options), **bobs), limits, WORKERS),
     )
     talk.alice.seed = seed
     transcript = Transcript(authenticated=False)

@@ -1,5 +1,6 @@
 """Recounts a block's cost from its serialised messages, by docs/protocol.md, with no product code."""
 
+import math
 from collections import Counter
 
 from keymend.v1 import peer_pb2 as wire
@@ -51,3 +52,18 @@ def assert_counted(report, messages):
     counted = recount(messages)
     assert len(counted) == 7
     assert {name: getattr(report, name) for name in counted} == counted
+
+
+def hashed_bits(messages):
+    """The length of a distilled block's hash, by docs/protocol.md, from the attempt that gave it."""
+    counted = recount(messages)
+    alices = [wire.AliceMessage.FromString(raw) for sender, raw in messages if sender == "alice"]
+    terms, sampled = alices[0].accept.terms, counted["sampled_bits"]
+    charged = sum(counted[f"{kind}_bits"] for kind in ("leaked", "feedback", "sampled", "discarded"))
+    if sampled:
+        rates = alices[1].sample_errors / sampled, 1 - alices[1].sample_errors / sampled
+        charged += sampled.bit_length() + math.ceil(-sampled * sum(p * math.log2(p) for p in rates if p))
+    if terms.HasField("leak_budget"):
+        assert charged <= terms.leak_budget
+    charged = terms.leak_budget if terms.HasField("leak_budget") else charged + 56
+    return math.floor(terms.entropy_bits - charged - 2 * math.log2(1 / terms.epsilon_pa) + 2)

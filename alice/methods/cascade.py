@@ -37,7 +37,7 @@ class Cascade(Method):
         if not questions:
             return self._tell(self._next_pass())
         expect(len(questions) == len(self._frames) and any(questions), "questions come frame by frame")
-        if sum(map(len, questions)) // 4 > self.task.account.room:
+        if sum(map(len, questions)) // 4 > self.task.account.room():
             raise self.task.account.cap_reached()
         return self._tell([self._look_up(frame, asked) for frame, asked in enumerate(questions)])
 

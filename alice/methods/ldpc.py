@@ -44,6 +44,7 @@ class _SyndromeSender(Method):
         self._cuts_told = [0] * frames
         self._sums_told = [0] * frames
         self._reveals = 0
+        self._feedback_bits = 8 * frames
 
     @abstractmethod
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal | None:
@@ -72,7 +73,7 @@ class _SyndromeSender(Method):
             self.task.account.charge(leaked=count * sketch.sum_bits(self._framing.columns))
             return wire.LdpcReveal(frame=frame, power_sums=sketch.power_sums(self._words[frame], told, count))
         # Whatever room the cap leaves is worth a last try.
-        rows = min(sizes.rows_asked(size), self.task.account.room // LANES)
+        rows = min(sizes.rows_asked(size), self._room // LANES)
         if rows <= 0:
             raise self.task.account.cap_reached()
         if (reveal := self._lower_rate(frame, rows)) is None:
@@ -95,8 +96,12 @@ class _SyndromeSender(Method):
             code=named, reveals=[self._parities(frame, rows) for frame in range(len(self._words))]
         )
 
+    @property
+    def _room(self) -> int:
+        return self.task.account.room(self._feedback_bits)
+
     def _send(self, answer: wire.LdpcAnswer) -> wire.Answer:
-        self.task.account.charge(feedback=8 * self._framing.frames)
+        self.task.account.charge(feedback=self._feedback_bits)
         return wire.Answer(ldpc=answer)
 
 
@@ -151,7 +156,7 @@ class Ldpc(_SyndromeSender):
         wanted = factor * self.policy.first_rows(self.qber, self._frame_bits)
         if frames == 1:
             wanted -= _PROBE_WORTH * self._probe_rows
-        rows = min(max(round(wanted), FEWEST_ROWS), columns, self.task.account.room // (LANES * frames))
+        rows = min(max(round(wanted), FEWEST_ROWS), columns, self._room // (LANES * frames))
         if rows <= 0:
             raise self.task.account.cap_reached()
         built = min(math.ceil(_RATE_GRID ** math.floor(math.log(rows, _RATE_GRID))), rows)
@@ -200,7 +205,7 @@ class LdpcClassic(_SyndromeSender):
             needed *= math.exp(3 * need_spread(self.qber, self._frame_bits, self.forecast.spread))
         pool = classic.pool(self._framing.columns)
         # Caution must not choose a code whose reveals the cap would never allow.
-        most_rows = self.task.account.room // (LANES * self._framing.frames)
+        most_rows = self._room // (LANES * self._framing.frames)
         pool = [shape for shape in pool if shape.rows <= most_rows] or pool[:1]
         return next((shape for shape in pool if LANES * shape.rows >= needed), pool[-1])
 

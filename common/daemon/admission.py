@@ -7,15 +7,33 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
 
+from keymend.common.amplify.length import Terms
 from keymend.common.daemon.settings import Settings
 from keymend.common.daemon.waiting import ended
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.report import terms_of
 
 
 def other_bits(block_id: str) -> BlockError:
     return BlockError(Reason.ID_REUSED, f"block {block_id!r} was submitted with other bits; use a new id")
+
+
+def _check_terms(block: Block, earlier: Terms | None) -> None:
+    """A block has one key: any second one would give the first away."""
+    asked = block.terms
+    if (asked is None) != (earlier is None):
+        call = "reconcile" if asked else "distil"
+        raise BlockError(
+            Reason.ID_REUSED, f"block {block.id!r} was submitted to {call}, and has only one key"
+        )
+    if asked and earlier and not earlier.satisfies(asked):
+        raise BlockError(
+            Reason.ID_REUSED,
+            f"block {block.id!r} was submitted with more entropy_bits, epsilon_pa or leak_budget, "
+            "and has only one key",
+        )
 
 
 @dataclass
@@ -68,6 +86,8 @@ class Admission:
             job = self._admit(block)
         elif job.block.bits != block.bits:
             raise other_bits(block.id)
+        else:
+            _check_terms(block, job.block.terms)
         job.callers += 1
         try:
             await ended(job.task)
@@ -77,7 +97,10 @@ class Admission:
                 job.task.cancel()
         if job.task.cancelled():
             raise self.interruption()
-        return job.task.result()
+        outcome = job.task.result()
+        if outcome.report.reconciled:
+            _check_terms(block, terms_of(outcome.report))  # it may be the ledger's, from an earlier call
+        return outcome
 
     async def drain(self) -> None:
         self.draining = True

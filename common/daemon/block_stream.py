@@ -18,7 +18,7 @@ MAX_STREAMS = 8
 # A stream takes a share of the caps, or one could fill Alice's daemon while another filled Bob's.
 _FEWEST_BLOCK_SHARES, _FEWEST_BYTE_SHARES = 2, 4
 # Blocks that start before the link's QBER is known leak more, so few may.
-_COLD_BLOCKS = 4
+COLD_BLOCKS = 4
 _BATCH_BYTES = 1 << 20
 
 Answer = Callable[[api.ReconcileRequest, bool], Coroutine[Any, Any, api.BlockResult]]
@@ -73,7 +73,7 @@ class BlockStream:
             blocks = settings.max_open_blocks // max(len(self._streams), _FEWEST_BLOCK_SHARES)
             most_bytes = settings.max_open_bytes // max(len(self._streams), _FEWEST_BYTE_SHARES)
             if not hinted:
-                blocks = min(blocks, _COLD_BLOCKS + party.metrics.reconciled)
+                blocks = min(blocks, COLD_BLOCKS + party.metrics.reconciled)
             if len(self._unsent) < blocks and self._bytes + size <= most_bytes:
                 return
             self._sent.clear()

@@ -18,7 +18,7 @@ from keymend.common.daemon.settings import split_address
 from keymend.common.errors import Reason, SetupError
 from keymend.common.protocol.report import Report
 
-_SUMS = "input_bits", "key_bits", "leaked_bits"
+_SUMS = "input_bits", "key_bits", "leaked_bits", "secret_bits", "refill_bits"
 _HISTOGRAMS: dict[str, tuple[float, ...]] = {
     "qber": (0.0025, 0.005, 0.01, 0.02, 0.03, 0.04, 0.06, 0.08, 0.11, 0.15),
     "net_efficiency": (1.025, 1.05, 1.075, 1.1, 1.15, 1.2, 1.3, 1.5, 2),
@@ -48,7 +48,7 @@ class _Reports(Collector):
         values = vars(report)
         with self._lock:
             for name in self._sums:
-                self._sums[name] += values[name] or 0
+                self._sums[name] += values.get(name) or 0
             for name, bounds in _HISTOGRAMS.items():
                 if values[name] is not None:
                     self._counts[name][bisect_left(bounds, values[name])] += 1

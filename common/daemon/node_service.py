@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
+from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
 from keymend.common.daemon.block_stream import MAX_STREAMS, BlockStream
 from keymend.common.daemon.logs import log
@@ -16,6 +17,8 @@ from keymend.common.daemon.server import Context, refuse
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.report import DISTILLATION_FIELDS
+from keymend.common.protocol.wire import optional
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceServicer
 
@@ -23,10 +26,17 @@ _MAX_KEYS_AT_ONCE = 16
 _QUICK_KEY_BITS = 1 << 24
 
 
-def block_of(request: api.ReconcileRequest) -> Block:
+def block_of(request: api.ReconcileRequest, terms: Terms | None = None) -> Block:
     key = request.key
     bits = BitString(key, request.key_bits if request.HasField("key_bits") else 8 * len(key))
-    return Block(request.block_id, bits, Options.of(request))
+    return Block(request.block_id, bits, Options.of(request), terms)
+
+
+def _terms_asked(request: api.DistilRequest) -> Terms:
+    if not request.HasField("entropy_bits"):
+        raise ValueError("entropy_bits is missing; only the node can know it")
+    epsilon = request.epsilon_pa if request.HasField("epsilon_pa") else Terms.epsilon_pa
+    return Terms(request.entropy_bits, epsilon, optional(request, "leak_budget"))
 
 
 class NodeService(NodeServiceServicer):
@@ -47,6 +57,15 @@ class NodeService(NodeServiceServicer):
                 raise BlockError(Reason.BUSY, f"the daemon has {MAX_STREAMS} streams open")
             with suppress(*STREAM_ERRORS):
                 await BlockStream(self._party, self._answer, self._streams).serve(context)
+
+    async def Distil(self, request: api.DistilRequest, context: Context) -> api.DistilResponse:
+        async with self._named_errors(context):
+            party, block = self._party, block_of(request.block, _terms_asked(request))
+            outcome = await party.admission.submit(block)
+            key = await party.compute(outcome.key, block.bits, party.kernel)
+            report = outcome.report.to_dict()
+            distillation = api.Distillation(**{name: report.pop(name) for name in DISTILLATION_FIELDS})
+            return api.DistilResponse(key=key.data, report=api.Report(**report), distillation=distillation)
 
     async def GetStatus(self, request: api.GetStatusRequest, context: Context) -> api.GetStatusResponse:
         party = self._party

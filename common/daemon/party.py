@@ -13,7 +13,6 @@ from contextlib import (
     AbstractContextManager,
     ExitStack,
     contextmanager,
-    nullcontext,
     suppress,
 )
 from functools import partial
@@ -37,7 +36,7 @@ from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.session import Session
-from keymend.common.protocol.states import REVISION
+from keymend.common.protocol.states import DISTIL_REVISION, REVISION
 from keymend.common.protocol.transcript import Traffic
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.pool import PadPool
@@ -182,8 +181,8 @@ class Party(ABC, Generic[Incoming]):
                 entry = await self._entry_for(block)
                 if entry.closed and entry.outcome:
                     return entry.outcome
-                await self._require_method_of_peer(block, entry)
-                with self._pad_reserved(block):
+                await self._require_revision_of_peer(block, entry)
+                with await self.pad_reserved(block):
                     outcome = await self.attempt(block, entry)
         except BlockFailed as failed:
             self.metrics.count_failure(failed.reason)
@@ -216,28 +215,42 @@ class Party(ABC, Generic[Incoming]):
             )
         return entry
 
-    async def _require_method_of_peer(self, block: Block, entry: Entry) -> None:
+    async def _require_revision_of_peer(self, block: Block, entry: Entry) -> None:
         method, peer = block.options.method, self.settings.role.peer.title()
-        if needed := METHODS[method].revision:
+        needed, feature = max(
+            (METHODS[method].revision, f"the method {method}"),
+            (DISTIL_REVISION if block.terms else 0, "distil"),
+        )
+        if needed:
             link = await self.link_state.wait(self.settings.link_seconds)
             if link.peer_revision < needed:
                 error = BlockError(
-                    Reason.PEER_OUTDATED, f"{peer}'s release lacks the method {method}; upgrade {peer}'s site"
+                    Reason.PEER_OUTDATED, f"{peer}'s release lacks {feature}; upgrade {peer}'s site"
                 )
                 self.tell_refusal(block.id, error)
                 unstarted = Session(block, self.settings.limits, entry.disclosed)
                 raise BlockFailed(Outcome(unstarted.failure(error, Traffic())), error.reason)
 
-    def _pad_reserved(self, block: Block) -> AbstractContextManager[object]:
-        if not self.settings.wegman_carter:
-            return nullcontext()
+    def pool_level_for(self, block: Block) -> int:
+        """How far this block may refill the pool; zero if it may not."""
+        return self.settings.pool_level_bits if self.settings.wegman_carter and block.terms else 0
+
+    async def pad_reserved(self, block: Block) -> AbstractContextManager[object]:
         stack = ExitStack()
         try:
-            stack.enter_context(self.pool.reserve(block.id))
+            if self.settings.wegman_carter:
+                stack.enter_context(self.pool.reserve(block.id))
         except BlockError as error:
             self.tell_refusal(block.id, error)
             raise
         return stack
+
+    async def refill_of(self, block: Block, outcome: Outcome | None, done: wire.Done) -> bytes:
+        return (
+            await self.compute(outcome.refill, block.bits, self.kernel)
+            if outcome and done.refill_pads
+            else b""
+        )
 
     def internal_error(self, error: Exception) -> BlockError:
         cause = f": {error}" if isinstance(error, StateError) else "; its log has the cause"

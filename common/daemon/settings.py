@@ -62,6 +62,7 @@ class Settings(BaseModel):
     state_dir: File = Path("state")
 
     wegman_carter: bool = False
+    pool_level_bits: int = Field(1 << 23, ge=0, le=1 << 33)
     leak_cap: float = Field(Limits.leak_cap, gt=0, le=1)
     qber_limit: float = Field(Limits.qber_limit, gt=0, le=0.5)
 

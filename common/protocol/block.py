@@ -8,6 +8,7 @@ from functools import cached_property
 
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
+from keymend.common.amplify.length import Terms
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
 from keymend.common.protocol.leakage import Account
 from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
@@ -60,10 +61,13 @@ class Block:
     id: str
     bits: BitString
     options: Options = Options()
+    terms: Terms | None = None  # for a secret key, in place of the reconciled one
 
     def __post_init__(self) -> None:
         check_id(self.id)
         self.options.check(self.bits.size)
+        if self.terms:
+            self.terms.check(self.bits.size)
 
     @cached_property
     def digest(self) -> bytes:

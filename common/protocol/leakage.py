@@ -82,6 +82,8 @@ class Account:
     earlier_feedback_bits: int = 0
     attempt: Disclosed = NOTHING
     discarded_bits: int = 0
+    budget: int | None = None  # for `disclosed_bits`
+    sample_error_bits: int = 0
 
     @property
     def leaked_bits(self) -> int:
@@ -100,19 +102,41 @@ class Account:
         return self.earlier_leaked_bits + self.attempt.told_bits + self.attempt.sampled_bits
 
     @property
-    def room(self) -> int:
-        return self.cap - self.spent_bits
+    def disclosed_bits(self) -> int:
+        """All that a secret key must pay for."""
+        return self.spent_bits + self.feedback_bits + self.sample_error_bits
+
+    def room(self, feedback: int = 0) -> int:
+        """For Alice's next step, which Bob will answer with so much feedback."""
+        room = self.cap - self.spent_bits
+        return room if self.budget is None else min(room, self.budget - self.disclosed_bits - feedback)
 
     def cap_reached(self) -> BlockError:
+        if self.budget is not None and self.budget - self.disclosed_bits <= self.cap - self.spent_bits:
+            return BlockError(
+                Reason.LEAK_BUDGET,
+                f"{self.disclosed_bits} bits are disclosed, feedback included, "
+                f"and the next step would pass the leak_budget of {self.budget}",
+            )
         return BlockError(
             Reason.LEAK_CAP,
             f"{self.spent_bits} bits are disclosed and the next step would pass the cap of {self.cap}; "
             + UNRELATED_KEYS_ADVICE,
         )
 
-    def charge(self, *, leaked: int = 0, sampled: int = 0, discarded: int = 0, feedback: int = 0) -> None:
-        """Refuses a step that would pass the cap, so call it before the work."""
-        if leaked + sampled + discarded > self.room or self.feedback_bits + feedback > self.cap:
+    def charge(
+        self,
+        *,
+        leaked: int = 0,
+        sampled: int = 0,
+        discarded: int = 0,
+        feedback: int = 0,
+        sample_errors: int = 0,
+    ) -> None:
+        """Refuses a step that would pass the cap or the budget, so call it before the work."""
+        told = leaked + sampled + discarded
+        if told > self.room(feedback + sample_errors) or self.feedback_bits + feedback > self.cap:
             raise self.cap_reached()
+        self.sample_error_bits += sample_errors
         self.attempt += Disclosed(leaked + discarded, sampled, feedback)
         self.discarded_bits += discarded

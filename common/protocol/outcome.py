@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from keymend.common import _native
+from keymend.common.amplify.toeplitz import hash_bits
 from keymend.common.bits import BitString
-from keymend.common.protocol.report import Report
+from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.seeds import sample_mask
 
 
@@ -18,11 +19,29 @@ class Outcome:
     # Masks over the block less its sample, empty for none. The first is as `shrink_mask` leaves it.
     corrections: bytes = field(default=b"", repr=False)
     discards: bytes = field(default=b"", repr=False)
+    hash_seed: bytes = field(default=b"", repr=False)  # public
 
-    def key(self, submitted: BitString) -> BitString:
-        """The reconciled key, from the bits that this side's node submitted."""
-        if not self.report.reconciled:
+    def key(self, submitted: BitString, kernel: str | None = None) -> BitString:
+        """What the node gets, from the bits that it submitted: the reconciled key, or else the secret one."""
+        report = self.report
+        if not report.reconciled:
             return BitString(b"", 0)
+        if isinstance(report, SecretReport):
+            return self._hashed(submitted, report, report.refill_bits, None, kernel)
+        return self._reconciled(submitted)
+
+    def refill(self, submitted: BitString, kernel: str | None = None) -> bytes:
+        """What the pool gets: the bits of the hash before the node's."""
+        assert isinstance(self.report, SecretReport)
+        return self._hashed(submitted, self.report, 0, self.report.refill_bits, kernel).data
+
+    def _hashed(
+        self, submitted: BitString, report: SecretReport, start: int, end: int | None, kernel: str | None
+    ) -> BitString:
+        length = report.refill_bits + report.secret_bits
+        return hash_bits(self._reconciled(submitted), self.hash_seed, length, start, end, kernel)
+
+    def _reconciled(self, submitted: BitString) -> BitString:
         key = submitted
         if self.report.sampled_bits:
             key = key.where(sample_mask(self.seed, key.size, self.report.sampled_bits), 0)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
+from keymend.common.amplify.length import Terms
+
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
@@ -43,3 +45,34 @@ class Report:
 
 
 _FIELDS = [field.name for field in fields(Report)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecretReport(Report):
+    """Of a block that was to be distilled. `key_bits` is what went into the hash."""
+
+    entropy_bits: float
+    epsilon_pa: float
+    leak_budget: int | None
+    sample_error_bits: int
+    disclosed_bits: int
+    variable_length_bits: int
+    hashing_bits: float
+    refill_bits: int = 0
+    secret_bits: int = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self).copy()
+
+
+DISTILLATION_FIELDS = [field.name for field in fields(SecretReport)][len(_FIELDS) :]
+
+
+def report_from(values: dict[str, Any]) -> Report:
+    return (SecretReport if "secret_bits" in values else Report)(**values)
+
+
+def terms_of(report: Report) -> Terms | None:
+    if isinstance(report, SecretReport):
+        return Terms(report.entropy_bits, report.epsilon_pa, report.leak_budget)
+    return None

@@ -5,16 +5,17 @@ from __future__ import annotations
 import time
 from typing import Any
 
+from keymend.common.amplify.length import Terms, sample_error_bits
 from keymend.common.bits import BitString
 from keymend.common.entropy import efficiency
-from keymend.common.errors import BlockError, expect
+from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.protocol import states
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.leakage import Account, Disclosed, Limits
 from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.report import Report
+from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.seeds import sample_mask
-from keymend.common.protocol.transcript import PAD_BYTES, Traffic
+from keymend.common.protocol.transcript import PAD_BITS, Traffic
 from keymend.common.protocol.verification import Verifier
 from keymend.v1 import peer_pb2 as wire
 
@@ -37,6 +38,7 @@ class Session:
         self._verifier = Verifier(self.account)
         self._rounds = 0
         self._started = time.monotonic()
+        self._take_terms(block.terms)
 
     @property
     def disclosed(self) -> Disclosed:
@@ -46,9 +48,10 @@ class Session:
     def failure(self, error: BlockError, traffic: Traffic) -> Report:
         return self._report(traffic, status="failed", reason=str(error))
 
-    def _success(self, errors: int, traffic: Traffic) -> Report:
-        account, qber = self.account, errors / self._key.size
-        key_bits = self._key.size - account.discarded_bits
+    def _success(self, errors: int, traffic: Traffic, refill_pads: int) -> Report:
+        account, qber, key_bits = self.account, errors / self._key.size, self._key_bits
+        refill = PAD_BITS * refill_pads
+        shares = {"refill_bits": refill, "secret_bits": self._hashed_bits() - refill} if self._terms else {}
         return self._report(
             traffic.with_close(self.authenticated),
             status="reconciled",
@@ -57,12 +60,14 @@ class Session:
             qber=qber,
             efficiency=efficiency(account.leaked_bits, key_bits, qber),
             net_efficiency=efficiency(account.spent_bits, account.input_bits, qber),
+            **shares,
         )
 
     def _report(self, traffic: Traffic, **ending: Any) -> Report:
         method = self.block.options.method
-        return Report(
+        return (SecretReport if self._terms else Report)(
             **ending,
+            **self._distillation(),
             block_id=self.block.id,
             method=method,
             input_bits=self.account.input_bits,
@@ -74,11 +79,40 @@ class Session:
             messages=traffic.messages,
             wire_bytes=traffic.wire_bytes,
             epsilon_correct=self._verifier.epsilon,
-            authentication_bits=8 * PAD_BYTES * self.authenticated,
+            authentication_bits=PAD_BITS * self.authenticated,
             epsilon_forgery=traffic.forgery_bound() if self.authenticated else None,
             kernel=self._kernel if METHODS[method].has_kernel else None,
             seconds=time.monotonic() - self._started,
         )
+
+    def _distillation(self) -> dict[str, Any]:
+        if (terms := self._terms) is None:
+            return {}
+        return vars(terms) | {
+            "sample_error_bits": self.account.sample_error_bits,
+            "disclosed_bits": self.account.disclosed_bits,
+            "variable_length_bits": terms.variable_length_bits,
+            "hashing_bits": terms.hashing_bits,
+        }
+
+    @property
+    def _key_bits(self) -> int:
+        return self._key.size - self.account.discarded_bits
+
+    def _take_terms(self, terms: Terms | None) -> None:
+        self._terms = terms
+        self.account.budget = terms.leak_budget if terms else None
+
+    def _hashed_bits(self) -> int:
+        """After what has been disclosed so far."""
+        assert self._terms is not None
+        if (bits := self._terms.hashed_bits(self.account.disclosed_bits)) <= 0:
+            raise BlockError(Reason.NO_SECRET_KEY, self._terms.sums(self.account.disclosed_bits))
+        return bits
+
+    def _charge_sample_errors(self, errors: int) -> None:
+        expect(errors <= self.account.sampled_bits, "the sample has more errors than bits")
+        self.account.charge(sample_errors=sample_error_bits(self.account.sampled_bits, errors))
 
     def _advance(self, message: wire.AliceMessage | wire.BobMessage) -> None:
         """For every message, sent or received."""

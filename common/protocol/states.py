@@ -14,7 +14,8 @@ from keymend.common.errors import ProtocolError
 from keymend.v1 import peer_pb2 as wire
 
 # Additions to protocol version 1 that an older peer can do without. The first release is revision 0.
-REVISION = 2
+REVISION = 3
+DISTIL_REVISION = 3  # which also brought loose pads
 
 
 class State(Enum):

@@ -14,6 +14,7 @@ from keymend.v1 import peer_pb2 as wire
 
 MAC_BYTES = 16
 PAD_BYTES = 64  # a one-time Poly1305 key for each direction
+PAD_BITS = 8 * PAD_BYTES
 _HEADER_BYTES = 9
 _CLOSE_BYTES = wire.AliceMessage(close=wire.Close()).ByteSize()
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from google.protobuf.message import Message
 
+from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.leakage import Disclosed
@@ -40,6 +41,23 @@ def read_words(data: bytes, what: str) -> Words:
 def read_qber(value: float) -> float:
     expect(0 <= value <= 0.5, "a QBER must be from 0 to 0.5")
     return value
+
+
+def terms_message(terms: Terms | None) -> wire.Terms | None:
+    return None if terms is None else wire.Terms(**vars(terms))
+
+
+def read_terms(message: wire.Open | wire.Accept, input_bits: int) -> Terms | None:
+    if not message.HasField("terms"):
+        return None
+    terms = Terms(
+        message.terms.entropy_bits, message.terms.epsilon_pa, optional(message.terms, "leak_budget")
+    )
+    try:
+        terms.check(input_bits)
+    except ValueError as error:
+        raise ProtocolError(str(error)) from None
+    return terms
 
 
 def read_earlier(opening: wire.Open) -> Disclosed:

@@ -1,7 +1,7 @@
 """The leak ledger: what has been disclosed for each block id, and how recent blocks ended.
 
-It holds no key bits. An outcome has the positions that were corrected or discarded, from which
-the key follows only when the node submits its bits again.
+It holds no key bits. An outcome has the positions that were corrected or discarded, and the
+public seed of its hash, from which the key follows only when the node submits its bits again.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.report import Report
+from keymend.common.protocol.report import report_from
 from keymend.common.state.store import Database, Store
 
 MAX_LAPSED_BLOCKS = 1 << 20
@@ -38,7 +38,7 @@ class Ledger:
         def read(database: Database) -> Entry:
             row = database.execute(
                 "SELECT digest, spent_bits, sampled_bits, feedback_bits, closed, lapsed, doubted_attempt,"
-                f" peer_revision, report, seed, attempt{', corrections, discards, sparse' * masks}"
+                f" peer_revision, report, seed, attempt{', corrections, discards, sparse, hash_seed' * masks}"
                 " FROM blocks LEFT JOIN outcomes USING (id) WHERE id = ?",
                 (block_id,),
             ).fetchone()
@@ -67,16 +67,17 @@ class Ledger:
     ) -> asyncio.Future[None]:
         """Closes the block, unless it is in doubt."""
 
+        blobs = outcome.corrections, outcome.discards, outcome.hash_seed
+
         def write(database: Database) -> None:
             self._write(database, block, disclosed, doubt, doubt is None)
             report, seed = to_json(outcome.report.to_dict()).decode(), outcome.seed.to_bytes(8)
-            masks = outcome.corrections, outcome.discards
             database.execute(
-                "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1)",
-                (block.id, time.time(), report, seed, outcome.attempt, *masks),
+                "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?)",
+                (block.id, time.time(), report, seed, outcome.attempt, *blobs),
             )
 
-        return self._store.run(write, quick=len(outcome.corrections) + len(outcome.discards) <= _QUICK_BYTES)
+        return self._store.run(write, quick=sum(map(len, blobs)) <= _QUICK_BYTES)
 
     def settle(self, block_id: str, *, closed: bool) -> asyncio.Future[None]:
         """Ends Bob's doubt, one way or the other."""
@@ -117,11 +118,19 @@ class Ledger:
 
 
 def _read_outcome(
-    report: str, seed: bytes, attempt: bytes, corrections: bytes = b"", discards: bytes = b"", sparse: int = 0
+    report: str,
+    seed: bytes,
+    attempt: bytes,
+    corrections: bytes = b"",
+    discards: bytes = b"",
+    sparse: int = 0,
+    hash_seed: bytes = b"",
 ) -> Outcome:
     if corrections and not sparse:
         corrections = _native.shrink_mask(corrections)
-    return Outcome(Report(**json.loads(report)), int.from_bytes(seed), attempt, corrections, discards)
+    return Outcome(
+        report_from(json.loads(report)), int.from_bytes(seed), attempt, corrections, discards, hash_seed
+    )
 
 
 def _drop_outcome(database: Database, block_id: str) -> None:
@@ -130,7 +139,8 @@ def _drop_outcome(database: Database, block_id: str) -> None:
 
 def _expire_outcomes(database: Database, before: float) -> int:
     old = database.execute(
-        "SELECT id, length(corrections) + length(discards) FROM outcomes WHERE created < ? LIMIT ?",
+        "SELECT id, length(corrections) + length(discards) + length(hash_seed) FROM outcomes"
+        " WHERE created < ? LIMIT ?",
         (before, _EXPIRY_ROWS),
     ).fetchall()
     room = _EXPIRY_BYTES

@@ -1,70 +1,58 @@
 """The pre-shared pads for Wegman-Carter authentication. A pad is deleted before its tag is sent.
 
-Bob takes his oldest pad and names it; Alice takes the one named. Names are a key id and an index,
-so the sites need not add keys in the same order.
+Bob takes his oldest pad and names it; Alice takes the one named. She adds a block's refill before her
+Close and he after it, so she has every pad that he has. If he never sees that Close, he names the pad
+as loose in a later session, and she drops it and its refill: then she has no others, either.
 """
 
 from __future__ import annotations
 
 import asyncio
-import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
-from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.block import check_id
-from keymend.common.protocol.transcript import PAD_BYTES
+from keymend.common.errors import BlockError, Reason, expect
+from keymend.common.protocol.transcript import PAD_BITS, PAD_BYTES
+from keymend.common.state import pads
+from keymend.common.state.pads import Name, Row, add_key
 from keymend.common.state.store import Database, Store
 from keymend.v1 import peer_pb2 as wire
 
-MAX_KEY_BYTES = 16 << 20
-
-
-def add_key(database: Database, key_id: str, key: bytes) -> int:
-    """Returns how many pads were new."""
-    check_id(key_id, "a key id")
-    if not 0 < len(key) <= MAX_KEY_BYTES or len(key) % PAD_BYTES:
-        raise ValueError(
-            f"an authentication key is a multiple of {PAD_BYTES} bytes, up to 16 MiB, not {len(key)}"
-        )
-    pads = [key[start : start + PAD_BYTES] for start in range(0, len(key), PAD_BYTES)]
-    if len(set(pads)) < len(pads):
-        raise ValueError("the authentication key repeats itself, so it is not random")
-    digest = hashlib.sha256(key).digest()
-    known = database.execute(
-        "SELECT id, digest FROM pad_keys WHERE id = ? OR digest = ?", (key_id, digest)
-    ).fetchone()
-    if known == (key_id, digest):
-        return 0
-    if known:
-        clash = (
-            "this key id names another key" if known[0] == key_id else f"this key was added as {known[0]!r}"
-        )
-        raise BlockError(Reason.ID_REUSED, clash)
-    (first,) = database.execute("SELECT coalesce(max(first_pad + pads), 0) FROM pad_keys").fetchone()
-    database.execute("INSERT INTO pad_keys VALUES (?, ?, ?, ?)", (key_id, digest, first, len(pads)))
-    database.executemany("INSERT INTO pads VALUES (?, ?)", enumerate(pads, first))
-    return len(pads)
+MAX_LOOSE_PADS = 16  # in one Done, which must fit an inquiry's allowance of bytes
+# A crash costs each block in flight two pads. With so many for each, half the pool outlives it.
+_PADS_A_BLOCK = 4
+_QUICK_REFILL_BYTES = 16 * PAD_BYTES
 
 
 @dataclass(frozen=True)
 class Pad:
     name: wire.PadName
     secret: bytes = field(repr=False)
-    _removal: asyncio.Future[None]
+    _removal: asyncio.Future[int]
 
     async def spent(self) -> None:
         """Nothing made with the pad may leave before this returns. Waiting late lets commits be shared."""
         await asyncio.shield(self._removal)
 
 
+@dataclass
+class _Claim:
+    """What a block under way has to do with the pool."""
+
+    needs_pad: bool = True
+    names: set[Name] = field(default_factory=set)  # its own pad, and the loose ones that it reports
+    refill_pads: int = 0
+
+
 class PadPool:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._pads = 0
-        self._taking = asyncio.Lock()
-        self._reserved: set[str] = set()
+        self._leaving = 0  # taken, and not yet counted off
+        self._taking, self._queue = asyncio.Lock(), asyncio.Lock()
+        self._changed = asyncio.Event()
+        self._claims: dict[str, _Claim] = {}
 
     async def load(self) -> None:
         (self._pads,) = await self._store.read(
@@ -73,62 +61,125 @@ class PadPool:
 
     @property
     def bits_left(self) -> int:
-        return 8 * PAD_BYTES * self._pads
+        return PAD_BITS * self._pads
 
     async def add(self, key_id: str, key: bytes) -> None:
-        def count_in(adding: asyncio.Future[int]) -> None:
-            self._pads += 0 if adding.exception() else adding.result()
+        await asyncio.shield(self._change(lambda database: add_key(database, key_id, key), quick=False))
 
-        adding = self._store.run(lambda database: add_key(database, key_id, key))
-        adding.add_done_callback(count_in)
-        await asyncio.shield(adding)
+    def require_pad(self) -> None:
+        """Refuses a block, before it discloses anything, unless a pad will be left for it."""
+        if self._pads <= len(self._claims) and self._pads <= sum(c.needs_pad for c in self._claims.values()):
+            raise _empty()
 
     @contextmanager
     def reserve(self, block_id: str) -> Iterator[None]:
-        """Refuses a block, before it discloses anything, unless a pad will be left for it."""
-        if self._pads <= len(self._reserved):
-            raise _empty()
-        self._reserved.add(block_id)
+        self.require_pad()
+        self._claims[block_id] = _Claim()
         try:
             yield
         finally:
-            self._reserved.discard(block_id)
+            del self._claims[block_id]
+            self._changed.set()
+
+    async def wait_for_spare(self, seconds: float) -> None:
+        """A low pool lets blocks go a few at a time, and grows by what they bring."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds), self._queue:
+                while self._claims and self._pads < _PADS_A_BLOCK * (len(self._claims) + 1):
+                    self._changed.clear()
+                    await self._changed.wait()
 
     async def take_next(self, block_id: str) -> Pad:
         # One at a time, so that each look-up is queued behind the removal before it.
         async with self._taking:
-            return await self._take(block_id, "number = (SELECT min(number) FROM pads)", [], _empty())
+            if (row := await self._store.read(pads.oldest)) is None:
+                raise _empty()
+            return self._take(block_id, row, loose=True)
 
-    async def take_named(self, block_id: str, name: wire.PadName) -> Pad:
-        missing = BlockError(
-            Reason.POOL_EMPTY, "Alice's pool lacks the pad that Bob used; add the same key at both sites"
+    async def take_named(self, block_id: str, name: wire.PadName, *, refills: bool = False) -> Pad:
+        if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
+            raise BlockError(
+                Reason.POOL_EMPTY, "Alice's pool lacks the pad that Bob used; add the same key at both sites"
+            )
+        return self._take(block_id, row, loose=refills)
+
+    async def loose_pads(self, block_id: str) -> list[wire.PadName]:
+        """For Bob's Done: pads of sessions that ended without a Close, which no other Done is reporting."""
+        async with self._taking:
+            # Taken first: a session that ends during the look-up may yet have its pad tied off.
+            busy = {name for claim in self._claims.values() for name in claim.names}
+            found = await self._store.read(lambda database: pads.loose(database, len(busy) + MAX_LOOSE_PADS))
+            names = [name for name in found if name not in busy][:MAX_LOOSE_PADS]
+            self._claims[block_id].names.update(names)
+        return [_on_the_wire(name) for name in names]
+
+    def plan_refill(self, block_id: str, level_bits: int, most_pads: int) -> int:
+        """How many pads the block should bring, beside those that others will."""
+        expected = self._pads - self._leaving + sum(claim.refill_pads for claim in self._claims.values())
+        planned = self._claims[block_id].refill_pads = max(
+            min(level_bits // PAD_BITS - expected, most_pads), 0
         )
-        return await self._take(
-            block_id, "id = ? AND number = first_pad + ?", [name.key_id, name.index], missing
-        )
+        return planned
 
-    async def _take(self, block_id: str, which: str, values: list[str | int], missing: BlockError) -> Pad:
-        query = (
-            "SELECT number, id, number - first_pad, pad FROM pads JOIN pad_keys"
-            f" ON first_pad = (SELECT max(first_pad) FROM pad_keys WHERE first_pad <= number) WHERE {which}"
-        )
-        row = await self._store.read(lambda database: database.execute(query, values).fetchone())
-        if row is None:
-            raise missing
-        number, key_id, index, secret = row
+    def tie_off(
+        self, block_id: str, pad: Pad, refill: bytes, reported: Iterable[wire.PadName] = ()
+    ) -> asyncio.Future[int]:
+        """For a session that is sure to close. `reported` are the loose pads that Alice has now dropped."""
+        own, others = _name_of(pad.name), [*map(_name_of, reported)]
 
-        def remove(database: Database) -> None:
-            # Of two blocks that read the same pad, only one gets past this.
-            if not database.execute("DELETE FROM pads WHERE number = ?", (number,)).rowcount:
-                raise BlockError(Reason.AUTHENTICATION_FAILED, "the pad is already spent")
+        def write(database: Database) -> int:
+            for name in others:
+                pads.tie_off(database, name)
+            return pads.tie_off(database, own, refill)
 
-        def count_off(removal: asyncio.Future[None]) -> None:
-            self._reserved.discard(block_id)
-            self._pads -= removal.exception() is None
+        claim = self._claims.get(block_id) or _Claim()
+        adding = self._change(write, quick=len(refill) <= _QUICK_REFILL_BYTES)
+        adding.add_done_callback(lambda _: setattr(claim, "refill_pads", 0))
+        return asyncio.shield(adding)
 
-        removal = self._store.run(remove, quick=True)
+    async def drop_loose(self, names: Iterable[wire.PadName]) -> None:
+        """At Alice, once Bob's tag has vouched for the names."""
+        if loose := [*map(_name_of, names)]:
+            expect(len(loose) <= MAX_LOOSE_PADS, f"Done has at most {MAX_LOOSE_PADS} loose pads")
+            await asyncio.shield(
+                self._change(lambda database: -sum(pads.undo(database, name) for name in loose), quick=False)
+            )
+
+    def _take(self, block_id: str, row: Row, *, loose: bool) -> Pad:
+        claim = self._claims.get(block_id) or _Claim()
+
+        def remove(database: Database) -> int:
+            pads.spend(database, row, loose=loose)
+            return -1
+
+        def count_off(_: object) -> None:
+            claim.needs_pad = False
+            self._leaving -= 1
+
+        claim.names.add(row.name)
+        self._leaving += 1
+        removal = self._change(remove, quick=True)
         removal.add_done_callback(count_off)
-        return Pad(wire.PadName(key_id=key_id, index=index), secret, removal)
+        return Pad(_on_the_wire(row.name), row.secret, removal)
+
+    def _change(self, work: Callable[[Database], int], *, quick: bool) -> asyncio.Future[int]:
+        """`work` returns by how many pads the pool grew."""
+
+        def count(job: asyncio.Future[int]) -> None:
+            self._pads += 0 if job.exception() else job.result()
+            self._changed.set()
+
+        job = self._store.run(work, quick=quick)
+        job.add_done_callback(count)
+        return job
+
+
+def _name_of(name: wire.PadName) -> Name:
+    return Name(name.key_id, name.index)
+
+
+def _on_the_wire(name: Name) -> wire.PadName:
+    return wire.PadName(key_id=name.key_id, index=name.position)
 
 
 def _empty() -> BlockError:

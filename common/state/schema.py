@@ -32,6 +32,10 @@ _STEPS = (
     """,
     # Earlier formats kept the mask of corrections whole.
     "ALTER TABLE outcomes ADD COLUMN sparse INTEGER NOT NULL DEFAULT 0;",
+    """
+    ALTER TABLE outcomes ADD COLUMN hash_seed BLOB NOT NULL DEFAULT x'';
+    CREATE TABLE loose_pads (key_id TEXT, position INTEGER, PRIMARY KEY (key_id, position)) WITHOUT ROWID;
+    """,
 )
 FORMAT_VERSION = len(_STEPS)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from keymend.cli import options
 from keymend.cli.output import NOT_RECONCILED, Failure, print_fields
 
 if TYPE_CHECKING:
-    from keymend.client import Result
+    from keymend.client import Result, Secret
     from keymend.common.bits import BitString
 
 _FORMATS = ("auto", "packed", "unpacked", "text", "hex", "csv", "npy", "qcrypto")
@@ -44,20 +45,27 @@ def _read(path: Path, given: dict[str, Any], columns: tuple[str, ...], count: in
     return read_keys(path, Reading(given["format"], given["bit_order"], given["bits"], columns), count)
 
 
-def _deliver(results: dict[Path, Result], form: str, as_json: bool) -> None:
+def _deliver(results: Mapping[Path, Result | Secret], form: str, as_json: bool) -> None:
     """Writes the keys and prints the last side's report."""
+    from keymend.client import Secret
     from keymend.common.bits import BitString
     from keymend.keyfiles.writing import write_key
 
-    *_, shown = results.values()
     for path, result in results.items():
+        report, size = (
+            (result.report, result.secret_bits) if isinstance(result, Secret) else (result, result.key_bits)
+        )
         if result.key is not None:
-            write_key(path, BitString(result.key, result.key_bits), form)
-    print_fields(shown.to_dict(), as_json)
-    if not shown.reconciled:
-        raise Failure(f"not reconciled, and no key was written: {shown.reason}", NOT_RECONCILED)
+            write_key(path, BitString(result.key, size), form)
+    print_fields(report.to_dict(), as_json)
+    secret = isinstance(result, Secret)
+    if not report.reconciled:
+        raise Failure(
+            f"not {'distilled' if secret else 'reconciled'}, and no key was written: {report.reason}",
+            NOT_RECONCILED,
+        )
     if not as_json:
-        click.echo(f"\nWrote {shown.key_bits} bits to {' and '.join(map(str, results))}.")
+        click.echo(f"\nWrote {size} {'secret ' * secret}bits to {' and '.join(map(str, results))}.")
 
 
 @click.command()
@@ -66,7 +74,13 @@ def _deliver(results: dict[Path, Result], form: str, as_json: bool) -> None:
 @click.option(
     "--block-id", required=True, metavar="ID", help="The same at both sites; never used for other bits."
 )
-@click.option("--out", type=options.PATH, required=True, metavar="FILE", help="For the reconciled key.")
+@click.option(
+    "--out",
+    type=options.PATH,
+    required=True,
+    metavar="FILE",
+    help="For the reconciled key, or the secret one.",
+)
 @options.protocol
 @_key_files
 def reconcile(key: Path, config: Path, block_id: str, out: Path, **given: Any) -> None:
@@ -80,10 +94,13 @@ def reconcile(key: Path, config: Path, block_id: str, out: Path, **given: Any) -
     if len(given["column"]) > 1:
         raise click.UsageError("give --column once")
     (bits,) = _read(key, given, given["column"])
-    chosen = options.protocol_options(given, bits.size, block_id)
+    chosen, terms = options.protocol_options(given, bits.size, block_id), options.terms(given, bits.size)
     prepare_output(out, [Path("/dev/stdin") if key == Path("-") else key, config])
     with Client(config) as client:
-        result = client.reconcile(block_id, bits.data, key_bits=bits.size, **vars(chosen))
+        call: Callable[..., Result | Secret] = client.distil if terms else client.reconcile
+        result = call(
+            block_id, bits.data, key_bits=bits.size, **vars(chosen), **(vars(terms) if terms else {})
+        )
     _deliver({out: result}, given["out_format"] or format_for(out), given["as_json"])
 
 
@@ -112,7 +129,8 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
         alice, bob = _read(alice_key, given, columns, 2)
     else:
         (alice,), (bob,) = _read(alice_key, given, columns[:1]), _read(bob_key, given, columns[-1:])
-    chosen = options.protocol_options(given, min(alice.size, bob.size))
+    size = min(alice.size, bob.size)
+    chosen, terms = options.protocol_options(given, size), options.terms(given, size)
     form = given["out_format"] or "packed"
     paths = [out / f"{side}{SUFFIXES[form]}" for side in ("alice", "bob")]
     for path in paths:
@@ -120,8 +138,10 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
             path, [Path("/dev/stdin") if key == Path("-") else key for key in (alice_key, bob_key) if key]
         )
 
-    async def run() -> tuple[Result, Result]:
+    async def run() -> tuple[Result | Secret, Result | Secret]:
         async with LocalPair(*options.delay(given)) as daemons:
+            if terms:
+                return await daemons.distil("pair", alice, bob, **vars(terms), **vars(chosen))
             return await daemons.reconcile("pair", alice, bob, **vars(chosen))
 
     _deliver(dict(zip(paths, asyncio.run(run()), strict=True)), form, given["as_json"])

@@ -1,4 +1,4 @@
-"""Commands that run simulated keys through two local daemons: demo, bench, compare."""
+"""Commands that run simulated keys through two local daemons: bench, compare."""
 
 from __future__ import annotations
 
@@ -12,49 +12,8 @@ from keymend.cli import options
 from keymend.cli.output import NOT_RECONCILED, Failure, print_fields, print_table, progress, require_extra
 from keymend.common.protocol.methods import METHODS
 
-_DEMO_QBER = 0.03
-_DEMO_BITS = 1 << 18
 _DRIFTING_IN_FLIGHT = 4  # the simulated QBER moves from block to block, however short they are
 _COUNT = click.IntRange(1)
-
-
-@click.command()
-@options.latency
-def demo(**given: Any) -> None:
-    """Reconcile a simulated key between two local daemons."""
-    import asyncio
-
-    from keymend.client import Result
-    from keymend.lab.channel import Channel
-    from keymend.lab.local_pair import LocalPair
-
-    alice, bob = next(Channel(_DEMO_QBER).pairs(_DEMO_BITS, seed=1))
-    click.echo(
-        f"Alice and Bob hold {alice.size:,} bits each, which differ in {(alice ^ bob).count():,} places."
-    )
-    click.echo("Starting their daemons, linked by mutual TLS. Neither is told the error rate.\n")
-
-    async def run() -> list[Result]:
-        async with LocalPair(*options.delay(given)) as daemons:
-            results = []
-            for number, method in enumerate(("ldpc", "ldpc", "cascade")):
-                alices, bobs = await daemons.reconcile(f"demo-{number}", alice, bob, method=method)
-                if not bobs.reconciled or alices.key != bobs.key:
-                    raise Failure(f"{method} did not reconcile the block: {bobs.reason}", NOT_RECONCILED)
-                results.append(bobs)
-            return results
-
-    cold, *warm = asyncio.run(run())
-    click.echo(
-        f"Reconciled: both keys are identical. Bob corrected {cold.corrected_errors:,} errors\n"
-        f"(QBER {cold.qber:.2%}) in {cold.round_trips} round trips, on the {cold.kernel} kernel.\n"
-        f"{cold.leaked_bits:,} bits leaked: {cold.efficiency:.3f} times the Shannon limit.\n\n"
-        "The same block again, now that the link's QBER is known, and by Cascade:\n"
-    )
-    print_table(
-        ["method", "leaked bits", "efficiency", "round trips", "seconds"],
-        ([each.method, each.leaked_bits, each.efficiency, each.round_trips, each.seconds] for each in warm),
-    )
 
 
 @click.command()
@@ -86,7 +45,8 @@ def bench(qber: float, block_bits: int, blocks: int, seed: int, in_flight: int |
     channel = Channel(qber, given["wander_to"], given["jump_to"], given["burst_bits"] or 0)
     if in_flight is None and (channel.wander_to is not None or channel.jump_to is not None):
         in_flight = _DRIFTING_IN_FLIGHT
-    load = Workload(channel, block_bits, blocks, options.protocol_options(given, block_bits), seed, in_flight)
+    chosen, terms = options.protocol_options(given, block_bits), options.terms(given, block_bits)
+    load = Workload(channel, block_bits, blocks, chosen, seed, in_flight, terms)
     settings = room_for(in_flight or 1) | ({"wegman_carter": True} if given["wegman_carter"] else {})
 
     async def run() -> Totals:
@@ -154,4 +114,4 @@ def compare(out: Path, **given: Any) -> None:
     click.echo(f"Wrote comparison.csv and {', '.join(draw_all(out, plan, points))} in {out}.")
 
 
-COMMANDS = (demo, bench, compare)
+COMMANDS = (bench, compare)

@@ -6,7 +6,7 @@ import os
 
 import click
 
-from keymend.cli import codes, keys, lab, site
+from keymend.cli import codes, demo, keys, lab, site
 from keymend.cli.output import ExplainedGroup
 
 
@@ -15,13 +15,13 @@ from keymend.cli.output import ExplainedGroup
 )
 @click.version_option(package_name="keymend")
 def cli() -> None:
-    """Information reconciliation for quantum key distribution. Start with `keymend demo`.
+    """Reconciliation and privacy amplification for QKD. Start with `keymend demo`.
 
     Exit codes: 0 done, 1 not reconciled, 2 bad usage or input, 3 daemon or peer unreachable.
     """
 
 
-for command in (*site.COMMANDS, *keys.COMMANDS, *lab.COMMANDS, codes.codes):
+for command in (*site.COMMANDS, *keys.COMMANDS, *demo.COMMANDS, *lab.COMMANDS, codes.codes):
     cli.add_command(command)
 
 

@@ -12,6 +12,7 @@ import click
 from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
+    from keymend.common.amplify.length import Terms
     from keymend.common.protocol.block import Options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -85,6 +86,24 @@ protocol = together(
         "--sample-bits", type=click.IntRange(0), help="Bits to compare in public and drop from the key."
     ),
     click.option("--max-reveals", type=click.IntRange(0), help="LDPC: rounds allowed after the syndrome."),
+    click.option(
+        "--entropy-bits",
+        type=float,
+        metavar="H",
+        help="Distil a secret key. H is your bound on the smooth min-entropy of a whole block.",
+    ),
+    click.option(
+        "--epsilon-pa",
+        type=float,
+        metavar="E",
+        help="What hashing adds to the failure chance.  [default: 1e-10]",
+    ),
+    click.option(
+        "--leak-budget",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Charge N bits in place of what is disclosed, and fail rather than pass N.",
+    ),
     as_json,
 )
 
@@ -99,6 +118,24 @@ def protocol_options(given: dict[str, Any], block_bits: int, block_id: str = "bl
     except ValueError as error:
         raise click.UsageError(str(error)) from None
     return options
+
+
+def terms(given: dict[str, Any], block_bits: int) -> Terms | None:
+    from keymend.common.amplify.length import Terms
+
+    chosen = {
+        name: given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget") if given[name] is not None
+    }
+    if not chosen:
+        return None
+    if "entropy_bits" not in chosen:
+        raise click.UsageError("--epsilon-pa and --leak-budget are for a secret key; give --entropy-bits too")
+    asked = Terms(**chosen)
+    try:
+        asked.check(block_bits)
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
+    return asked
 
 
 def delay(given: dict[str, Any]) -> tuple[float | None, float]:

@@ -8,9 +8,21 @@ from typing import Any, Self
 import grpc
 
 from keymend.client.connection import QUICK_CALL_SECONDS, Config, Connection
-from keymend.client.messages import Key, Result, Status, block_for, request_for, result_of, status_of
+from keymend.client.messages import (
+    Result,
+    Secret,
+    Status,
+    block_for,
+    distil_request_for,
+    request_for,
+    result_of,
+    secret_of,
+    status_of,
+)
 from keymend.client.streams import Results
 from keymend.client.window import MANY_METHOD, Item, Window
+from keymend.common.amplify.length import DEFAULT_EPSILON_PA, Terms
+from keymend.common.bits import Key
 from keymend.common.protocol.block import Options
 from keymend.common.protocol.methods import DEFAULT_METHOD
 from keymend.v1 import node_pb2 as api
@@ -59,6 +71,27 @@ class Client:
         """A result for each (block_id, key), in order. A thread reads `blocks`, `in_flight` ahead at most."""
         window = Window(Options(method, qber_hint, sample_bits, max_reveals), in_flight)
         return Results(self._connection, self._many, iter(blocks), window)
+
+    def distil(
+        self,
+        block_id: str,
+        key: Key,
+        entropy_bits: float,
+        epsilon_pa: float = DEFAULT_EPSILON_PA,
+        leak_budget: int | None = None,
+        *,
+        key_bits: int | None = None,
+        method: str = DEFAULT_METHOD,
+        qber_hint: float | None = None,
+        sample_bits: int | None = None,
+        max_reveals: int | None = None,
+        timeout: float | None = None,
+    ) -> Secret:
+        """A secret key. `entropy_bits` bounds the smooth min-entropy of all of `key`."""
+        options = Options(method, qber_hint, sample_bits, max_reveals)
+        block = block_for(block_id, key, key_bits, options, Terms(entropy_bits, epsilon_pa, leak_budget))
+        with self._connection.named_errors():
+            return secret_of(self._stub.Distil(distil_request_for(block), timeout=timeout))
 
     def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         with self._connection.named_errors():

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from google.protobuf.message import Message
 from numpy.typing import NDArray
 
-from keymend.common.bits import BitString
+from keymend.common.amplify.length import Terms
+from keymend.common.bits import BitString, Key, bits_of
 from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.report import Report
+from keymend.common.protocol.report import Report, SecretReport
 from keymend.v1 import node_pb2 as api
-
-Key = bytes | bytearray | memoryview | NDArray[Any] | Sequence[int]
 
 
 class KeymendError(Exception):
@@ -40,9 +38,29 @@ class Result(Report):
 
     def bits(self) -> NDArray[np.uint8]:
         """The key as an array of zeros and ones."""
-        if self.key is None:
-            raise ValueError(f"block {self.block_id!r} failed, so there is no key: {self.reason}")
-        return BitString(self.key, self.key_bits).unpack()
+        return _unpacked(self.key, self.key_bits, self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Secret:
+    """The secret key: packed, most significant bit first, or None if the block failed."""
+
+    key: bytes | None = field(repr=False)
+    report: SecretReport
+
+    @property
+    def secret_bits(self) -> int:
+        return self.report.secret_bits
+
+    def bits(self) -> NDArray[np.uint8]:
+        """The key as an array of zeros and ones."""
+        return _unpacked(self.key, self.secret_bits, self.report)
+
+
+def _unpacked(key: bytes | None, size: int, report: Report) -> NDArray[np.uint8]:
+    if key is None:
+        raise ValueError(f"block {report.block_id!r} failed, so there is no key: {report.reason}")
+    return BitString(key, size).unpack()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,25 +78,11 @@ class Status:
     state_problem: str | None = None
 
 
-def block_for(block_id: str, key: Key, key_bits: int | None, options: Options) -> Block:
+def block_for(
+    block_id: str, key: Key, key_bits: int | None, options: Options, terms: Terms | None = None
+) -> Block:
     """Checks it as the daemon would."""
-    if isinstance(key, bytes | bytearray | memoryview):
-        data = bytes(key)
-        bits = BitString(data, 8 * len(data) if key_bits is None else key_bits)
-    else:
-        array = np.asarray(key)
-        if (
-            array.ndim != 1
-            or array.dtype.kind not in "buif"
-            or np.count_nonzero(array) != np.count_nonzero(array == 1)
-        ):
-            raise ValueError(
-                "an array holds one bit an element, 0 or 1, in one dimension; pass packed keys as bytes"
-            )
-        if key_bits not in (None, array.size):
-            raise ValueError(f"key_bits is {key_bits} but the array holds {array.size} bits")
-        bits = BitString.pack(array != 0)
-    return Block(block_id, bits, options)
+    return Block(block_id, bits_of(key, key_bits), options, terms)
 
 
 def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:
@@ -86,12 +90,18 @@ def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:
     return api.ReconcileRequest(block_id=block.id, key=key, key_bits=block.bits.size, **vars(block.options))
 
 
-def _unset_values(message: type[Message], kind: type[Report | Status]) -> dict[str, Any]:
-    described: list[Any] = [message.DESCRIPTOR.fields_by_name[each.name] for each in fields(kind)]
+def distil_request_for(block: Block) -> api.DistilRequest:
+    return api.DistilRequest(block=request_for(block), **vars(block.terms))
+
+
+def _unset_values(message: type[Message]) -> dict[str, Any]:
+    described: list[Any] = [*message.DESCRIPTOR.fields]
     return {each.name: None if each.has_presence else each.default_value for each in described}
 
 
-_UNSET_REPORT, _UNSET_STATUS = _unset_values(api.Report, Report), _unset_values(api.GetStatusResponse, Status)
+_UNSET_REPORT, _UNSET_DISTILLATION, _UNSET_STATUS = map(
+    _unset_values, (api.Report, api.Distillation, api.GetStatusResponse)
+)
 
 
 def _values(message: Message, unset: dict[str, Any]) -> dict[str, Any]:
@@ -105,3 +115,10 @@ def status_of(response: api.GetStatusResponse) -> Status:
 def result_of(report: api.Report, key: bytes) -> Result:
     values = _values(report, _UNSET_REPORT)
     return Result(**values, key=key if values["status"] == "reconciled" else None)
+
+
+def secret_of(response: api.DistilResponse) -> Secret:
+    report = SecretReport(
+        **_values(response.report, _UNSET_REPORT), **_values(response.distillation, _UNSET_DISTILLATION)
+    )
+    return Secret(key=response.key if report.reconciled else None, report=report)

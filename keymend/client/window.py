@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import deque
 from typing import NoReturn
 
-from keymend.client.messages import Key, KeymendError, Result, block_for, request_for, result_of
+from keymend.client.messages import KeymendError, Result, block_for, request_for, result_of
 from keymend.common import _native
-from keymend.common.bits import BitString
+from keymend.common.bits import BitString, Key
 from keymend.common.protocol.block import Block, Options
 from keymend.v1 import node_pb2 as api
 
@@ -19,6 +19,11 @@ Item = tuple[str, Key] | tuple[str, Key, int]
 # on a link that drifts. Small blocks need company to be fast, and little drifts while they arrive.
 _FEWEST_BLOCKS, _MOST_BLOCKS, _BITS = 8, 128, 1 << 21
 _BATCH_BYTES, _BYTES_BESIDE_A_KEY = 1 << 20, 256
+
+
+def has_room(blocks: int, bits: int) -> bool:
+    """For another block, by default, beside those in flight."""
+    return blocks < _FEWEST_BLOCKS or (blocks < _MOST_BLOCKS and bits < _BITS)
 
 
 class Window:
@@ -38,9 +43,7 @@ class Window:
     @property
     def has_room(self) -> bool:
         count = len(self._unanswered)
-        if self._in_flight is not None:
-            return count < self._in_flight
-        return count < _FEWEST_BLOCKS or (count < _MOST_BLOCKS and self._bits < _BITS)
+        return has_room(count, self._bits) if self._in_flight is None else count < self._in_flight
 
     @property
     def has_unsent(self) -> bool:

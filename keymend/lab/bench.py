@@ -5,26 +5,34 @@ from __future__ import annotations
 import asyncio
 import secrets
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections import Counter, deque
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import aclosing, closing
 from dataclasses import dataclass, field
 from itertools import chain, islice, tee
 from typing import Any
 
-from keymend.client import Result
+from keymend.client import Result, Secret
 from keymend.client.streams import AsyncResults
+from keymend.client.window import has_room
+from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
+from keymend.common.daemon.block_stream import COLD_BLOCKS
 from keymend.common.entropy import binary_entropy
 from keymend.common.protocol.block import Options
+from keymend.common.protocol.report import Report
 from keymend.common.protocol.transcript import PAD_BYTES, Role
-from keymend.common.state.pool import MAX_KEY_BYTES
+from keymend.common.state.pads import MAX_KEY_BYTES
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 
 # Keys made before the clock starts; past this, making them is part of the time measured.
 _PREPARED_BYTES = 1 << 30
 MAX_BITS_IN_FLIGHT = 1 << 29
+
+Ending = Result | Secret
+Keys = tuple[BitString, BitString]
+Endings = AsyncGenerator[tuple[Ending, Ending], None]
 
 
 @dataclass
@@ -40,20 +48,23 @@ class Totals:
     messages: int = 0
     seconds: float = 0
     kernel: str | None = None
+    secret_bits: int | None = None  # what each node got, if the blocks were distilled
     failures: Counter[str] = field(default_factory=Counter)
 
-    def add(self, alice: Result, bob: Result, errors: int) -> None:
-        """`errors` is the simulator's count, needed only for a block that failed."""
+    def add(self, alices: Ending, bobs: Ending, keys: Keys) -> None:
+        bob: Report = bobs.report if isinstance(bobs, Secret) else bobs
+        if isinstance(bobs, Secret):
+            self.secret_bits = (self.secret_bits or 0) + bobs.secret_bits
         self.blocks += 1
         self.input_bits += bob.input_bits
         self.round_trips += bob.round_trips
         self.messages += bob.messages
-        self.mismatched += alice.key != bob.key
+        self.mismatched += alices.key != bobs.key
         self.kernel = bob.kernel
         if bob.qber is None:
             self.failures[(bob.reason or "").partition(":")[0]] += 1
             leaked = spent = key_bits = bob.input_bits
-            entropy = binary_entropy(errors / bob.input_bits)
+            entropy = binary_entropy((keys[0] ^ keys[1]).count() / bob.input_bits)
         else:
             leaked, key_bits, entropy = bob.leaked_bits, bob.key_bits, binary_entropy(bob.qber)
             spent = leaked + bob.sampled_bits + bob.discarded_bits
@@ -63,6 +74,12 @@ class Totals:
         self.input_entropy += bob.input_bits * entropy
 
     def summary(self) -> dict[str, Any]:
+        secret = {}
+        if self.secret_bits is not None:
+            secret = {
+                "secret_bits": self.secret_bits,
+                "secret_mbit_per_s": self.secret_bits / self.seconds / 1e6,
+            }
         return {
             "blocks": self.blocks,
             "failed": self.failures.total(),
@@ -72,6 +89,7 @@ class Totals:
             "round_trips": self.round_trips / self.blocks,
             "messages": self.messages / self.blocks,
             "mbit_per_s": self.input_bits / self.seconds / 1e6,
+            **secret,
             "seconds": self.seconds,
             "kernel": self.kernel,
             "failure_reasons": dict(self.failures),
@@ -86,6 +104,7 @@ class Workload:
     options: Options
     seed: int = 1
     in_flight: int | None = 1  # None leaves it to the client
+    terms: Terms | None = None
 
 
 def room_for(in_flight: int) -> dict[str, Any]:
@@ -97,25 +116,59 @@ async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None
     await _top_up(pair, load.blocks)
     keys = islice(load.channel.pairs(load.block_bits, load.seed), load.blocks)
     prepared = await asyncio.to_thread(list, islice(keys, max(4 * _PREPARED_BYTES // load.block_bits, 1)))
-    alices, bobs, both = tee(chain(prepared, keys), 3)
+    submitted, compared = tee(chain(prepared, keys))
     totals, run = Totals(), secrets.token_hex(4)
-    in_flight = load.in_flight and max(min(load.in_flight, MAX_BITS_IN_FLIGHT // load.block_bits), 1)
-
-    def submit(role: Role, keys: Iterator[BitString]) -> AsyncResults:
-        blocks = ((f"{run}-{number}", key.data, key.size) for number, key in enumerate(keys))
-        return pair.clients[role].reconcile_many(blocks, in_flight=in_flight, **vars(load.options))
-
+    blocks = ((f"{run}-{number}", each) for number, each in enumerate(submitted))
     started = time.perf_counter()
-    with (
-        closing(submit(Role.ALICE, (key for key, _ in alices))) as alices_results,
-        closing(submit(Role.BOB, (key for _, key in bobs))) as bobs_results,
-    ):
-        for alice, bob in both:
-            results = await anext(alices_results), await anext(bobs_results)
-            totals.add(*results, 0 if results[1].reconciled else (alice ^ bob).count())
+    async with aclosing((_distilled if load.terms else _reconciled)(pair, load, blocks)) as endings:
+        for each in compared:
+            totals.add(*await anext(endings), each)
             on_block()
         totals.seconds = time.perf_counter() - started
     return totals
+
+
+def _most_in_flight(load: Workload) -> int:
+    return max(min(load.in_flight or load.blocks, MAX_BITS_IN_FLIGHT // load.block_bits), 1)
+
+
+async def _reconciled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
+    in_flight = load.in_flight and _most_in_flight(load)
+
+    def submit(side: int, role: Role, source: Iterator[tuple[str, Keys]]) -> AsyncResults:
+        items = ((name, keys[side].data, keys[side].size) for name, keys in source)
+        return pair.clients[role].reconcile_many(items, in_flight=in_flight, **vars(load.options))
+
+    first, second = tee(blocks)
+    with closing(submit(0, Role.ALICE, first)) as alices, closing(submit(1, Role.BOB, second)) as bobs:
+        async for ending in alices:
+            yield ending, await anext(bobs)
+
+
+async def _distilled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
+    """A call for each block, with as many in flight as a stream would have."""
+    calls: deque[asyncio.Task[tuple[Secret, Secret]]] = deque()
+    ended = 0
+
+    def full() -> bool:
+        cold = load.options.qber_hint is None and len(calls) >= COLD_BLOCKS + ended
+        roomy = load.in_flight or has_room(len(calls), len(calls) * load.block_bits)
+        return cold or not roomy or len(calls) >= _most_in_flight(load)
+
+    try:
+        for name, (alice, bob) in blocks:
+            calls.append(
+                asyncio.create_task(pair.distil(name, alice, bob, **vars(load.terms), **vars(load.options)))
+            )
+            while full():
+                yield await calls.popleft()
+                ended += 1
+        while calls:
+            yield await calls.popleft()
+    finally:
+        for call in calls:
+            call.cancel()
+        await asyncio.gather(*calls, return_exceptions=True)
 
 
 async def _top_up(pair: LocalPair, blocks: int) -> None:

@@ -8,12 +8,12 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack, ExitStack, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from keymend.client import AsyncClient, KeymendError, Result
+from keymend.client import AsyncClient, KeymendError, Result, Secret
 from keymend.common.bits import BitString
 from keymend.common.daemon.settings import ENVIRONMENT_PREFIX, load_settings
 from keymend.common.errors import SetupError
@@ -23,7 +23,9 @@ from keymend.sites import Ports, config_path, create_sites
 
 _START_SECONDS = 60
 # The caller's other variables could point the pair at a real site's ports, credentials or state.
-_INHERITED = ("kernel", "decoder_threads", "wegman_carter", "leak_cap", "qber_limit")
+_INHERITED = ("kernel", "decoder_threads", "wegman_carter", "pool_level_bits", "leak_cap", "qber_limit")
+
+Ending = TypeVar("Ending")
 
 
 def free_ports(count: int) -> list[int]:
@@ -97,8 +99,23 @@ class LocalPair:
     async def reconcile(
         self, block_id: str, alice: BitString, bob: BitString, **options: Any
     ) -> tuple[Result, Result]:
+        return await self._at_both_sites(AsyncClient.reconcile, block_id, alice, bob, options)
+
+    async def distil(
+        self, block_id: str, alice: BitString, bob: BitString, **options: Any
+    ) -> tuple[Secret, Secret]:
+        return await self._at_both_sites(AsyncClient.distil, block_id, alice, bob, options)
+
+    async def _at_both_sites(
+        self,
+        call: Callable[..., Awaitable[Ending]],
+        block_id: str,
+        alice: BitString,
+        bob: BitString,
+        options: Mapping[str, Any],
+    ) -> tuple[Ending, Ending]:
         first, second = (
-            self.clients[role].reconcile(block_id, key.data, key_bits=key.size, **options)
+            call(self.clients[role], block_id, key.data, key_bits=key.size, **options)
             for role, key in ((Role.ALICE, alice), (Role.BOB, bob))
         )
         return await asyncio.gather(first, second)

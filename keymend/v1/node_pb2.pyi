@@ -337,6 +337,126 @@ class Report(_message.Message):
 Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
+class DistilRequest(_message.Message):
+    """Where the nodes differ in entropy_bits, epsilon_pa or leak_budget, the lower wins."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BLOCK_FIELD_NUMBER: _builtins.int
+    ENTROPY_BITS_FIELD_NUMBER: _builtins.int
+    EPSILON_PA_FIELD_NUMBER: _builtins.int
+    LEAK_BUDGET_FIELD_NUMBER: _builtins.int
+    entropy_bits: _builtins.float
+    """Required: a bound on the smooth min-entropy of the whole block, before keymend says anything."""
+    epsilon_pa: _builtins.float
+    """Unset means 1e-10."""
+    leak_budget: _builtins.int
+    """Charged in full, in place of what is disclosed, and never exceeded."""
+    @_builtins.property
+    def block(self) -> Global___ReconcileRequest: ...
+    def __init__(
+        self,
+        *,
+        block: Global___ReconcileRequest | None = ...,
+        entropy_bits: _builtins.float | None = ...,
+        epsilon_pa: _builtins.float | None = ...,
+        leak_budget: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__entropy_bits: _TypeAlias = _typing.Literal["entropy_bits"]  # noqa: Y015
+    _WhichOneofArgType__entropy_bits: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits"]  # noqa: Y015
+    _WhichOneofReturnType__epsilon_pa: _TypeAlias = _typing.Literal["epsilon_pa"]  # noqa: Y015
+    _WhichOneofArgType__epsilon_pa: _TypeAlias = _typing.Literal["_epsilon_pa", b"_epsilon_pa"]  # noqa: Y015
+    _WhichOneofReturnType__leak_budget: _TypeAlias = _typing.Literal["leak_budget"]  # noqa: Y015
+    _WhichOneofArgType__leak_budget: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__entropy_bits) -> _WhichOneofReturnType__entropy_bits | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon_pa) -> _WhichOneofReturnType__epsilon_pa | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__leak_budget) -> _WhichOneofReturnType__leak_budget | None: ...
+
+Global___DistilRequest: _TypeAlias = DistilRequest  # noqa: Y015
+
+@_typing.final
+class DistilResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    REPORT_FIELD_NUMBER: _builtins.int
+    DISTILLATION_FIELD_NUMBER: _builtins.int
+    key: _builtins.bytes
+    """`secret_bits` bits, packed like the request; empty if the block failed."""
+    @_builtins.property
+    def report(self) -> Global___Report: ...
+    @_builtins.property
+    def distillation(self) -> Global___Distillation: ...
+    def __init__(
+        self,
+        *,
+        key: _builtins.bytes = ...,
+        report: Global___Report | None = ...,
+        distillation: Global___Distillation | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["distillation", b"distillation", "report", b"report"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["distillation", b"distillation", "key", b"key", "report", b"report"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DistilResponse: _TypeAlias = DistilResponse  # noqa: Y015
+
+@_typing.final
+class Distillation(_message.Message):
+    """docs/report.md defines each field."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENTROPY_BITS_FIELD_NUMBER: _builtins.int
+    EPSILON_PA_FIELD_NUMBER: _builtins.int
+    LEAK_BUDGET_FIELD_NUMBER: _builtins.int
+    SAMPLE_ERROR_BITS_FIELD_NUMBER: _builtins.int
+    DISCLOSED_BITS_FIELD_NUMBER: _builtins.int
+    VARIABLE_LENGTH_BITS_FIELD_NUMBER: _builtins.int
+    HASHING_BITS_FIELD_NUMBER: _builtins.int
+    REFILL_BITS_FIELD_NUMBER: _builtins.int
+    SECRET_BITS_FIELD_NUMBER: _builtins.int
+    entropy_bits: _builtins.float
+    epsilon_pa: _builtins.float
+    leak_budget: _builtins.int
+    sample_error_bits: _builtins.int
+    disclosed_bits: _builtins.int
+    variable_length_bits: _builtins.int
+    hashing_bits: _builtins.float
+    refill_bits: _builtins.int
+    secret_bits: _builtins.int
+    def __init__(
+        self,
+        *,
+        entropy_bits: _builtins.float = ...,
+        epsilon_pa: _builtins.float = ...,
+        leak_budget: _builtins.int | None = ...,
+        sample_error_bits: _builtins.int = ...,
+        disclosed_bits: _builtins.int = ...,
+        variable_length_bits: _builtins.int = ...,
+        hashing_bits: _builtins.float = ...,
+        refill_bits: _builtins.int = ...,
+        secret_bits: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget", "leak_budget", b"leak_budget"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget", "disclosed_bits", b"disclosed_bits", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "hashing_bits", b"hashing_bits", "leak_budget", b"leak_budget", "refill_bits", b"refill_bits", "sample_error_bits", b"sample_error_bits", "secret_bits", b"secret_bits", "variable_length_bits", b"variable_length_bits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__leak_budget: _TypeAlias = _typing.Literal["leak_budget"]  # noqa: Y015
+    _WhichOneofArgType__leak_budget: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__leak_budget) -> _WhichOneofReturnType__leak_budget | None: ...
+
+Global___Distillation: _TypeAlias = Distillation  # noqa: Y015
+
+@_typing.final
 class GetStatusRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 

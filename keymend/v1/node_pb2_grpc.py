@@ -44,6 +44,11 @@ class NodeServiceStub:
                 request_serializer=keymend_dot_v1_dot_node__pb2.ReconcileManyRequest.SerializeToString,
                 response_deserializer=keymend_dot_v1_dot_node__pb2.ReconcileManyResponse.FromString,
                 _registered_method=True)
+        self.Distil = channel.unary_unary(
+                '/keymend.v1.NodeService/Distil',
+                request_serializer=keymend_dot_v1_dot_node__pb2.DistilRequest.SerializeToString,
+                response_deserializer=keymend_dot_v1_dot_node__pb2.DistilResponse.FromString,
+                _registered_method=True)
         self.GetStatus = channel.unary_unary(
                 '/keymend.v1.NodeService/GetStatus',
                 request_serializer=keymend_dot_v1_dot_node__pb2.GetStatusRequest.SerializeToString,
@@ -75,6 +80,13 @@ class NodeServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Distil(self, request, context):
+        """Reconciles, subtracts all that was disclosed, and hashes what is left into a secret key.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetStatus(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -100,6 +112,11 @@ def add_NodeServiceServicer_to_server(servicer, server):
                     servicer.ReconcileMany,
                     request_deserializer=keymend_dot_v1_dot_node__pb2.ReconcileManyRequest.FromString,
                     response_serializer=keymend_dot_v1_dot_node__pb2.ReconcileManyResponse.SerializeToString,
+            ),
+            'Distil': grpc.unary_unary_rpc_method_handler(
+                    servicer.Distil,
+                    request_deserializer=keymend_dot_v1_dot_node__pb2.DistilRequest.FromString,
+                    response_serializer=keymend_dot_v1_dot_node__pb2.DistilResponse.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -166,6 +183,33 @@ class NodeService:
             '/keymend.v1.NodeService/ReconcileMany',
             keymend_dot_v1_dot_node__pb2.ReconcileManyRequest.SerializeToString,
             keymend_dot_v1_dot_node__pb2.ReconcileManyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Distil(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/keymend.v1.NodeService/Distil',
+            keymend_dot_v1_dot_node__pb2.DistilRequest.SerializeToString,
+            keymend_dot_v1_dot_node__pb2.DistilResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -39,6 +39,8 @@ class NodeServiceStub:
     """The same for a stream of blocks, which both nodes must submit in the same order. Results come in
     that order too. The daemon stops reading while the stream holds its share of the open blocks.
     """
+    Distil: _grpc.UnaryUnaryMultiCallable[_node_pb2.DistilRequest, _node_pb2.DistilResponse]
+    """Reconciles, subtracts all that was disclosed, and hashes what is left into a secret key."""
     GetStatus: _grpc.UnaryUnaryMultiCallable[_node_pb2.GetStatusRequest, _node_pb2.GetStatusResponse]
     AddAuthenticationKey: _grpc.UnaryUnaryMultiCallable[_node_pb2.AddAuthenticationKeyRequest, _node_pb2.AddAuthenticationKeyResponse]
     """Tops up the Wegman-Carter pool. Both sites must add the same key under the same id."""
@@ -54,6 +56,8 @@ class NodeServiceAsyncStub(NodeServiceStub):
     """The same for a stream of blocks, which both nodes must submit in the same order. Results come in
     that order too. The daemon stops reading while the stream holds its share of the open blocks.
     """
+    Distil: _aio.UnaryUnaryMultiCallable[_node_pb2.DistilRequest, _node_pb2.DistilResponse]  # type: ignore[assignment]
+    """Reconciles, subtracts all that was disclosed, and hashes what is left into a secret key."""
     GetStatus: _aio.UnaryUnaryMultiCallable[_node_pb2.GetStatusRequest, _node_pb2.GetStatusResponse]  # type: ignore[assignment]
     AddAuthenticationKey: _aio.UnaryUnaryMultiCallable[_node_pb2.AddAuthenticationKeyRequest, _node_pb2.AddAuthenticationKeyResponse]  # type: ignore[assignment]
     """Tops up the Wegman-Carter pool. Both sites must add the same key under the same id."""
@@ -78,6 +82,14 @@ class NodeServiceServicer(metaclass=_abc_1.ABCMeta):
         """The same for a stream of blocks, which both nodes must submit in the same order. Results come in
         that order too. The daemon stops reading while the stream holds its share of the open blocks.
         """
+
+    @_abc_1.abstractmethod
+    def Distil(
+        self,
+        request: _node_pb2.DistilRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_node_pb2.DistilResponse, _abc.Awaitable[_node_pb2.DistilResponse]]:
+        """Reconciles, subtracts all that was disclosed, and hashes what is left into a secret key."""
 
     @_abc_1.abstractmethod
     def GetStatus(

@@ -171,6 +171,9 @@ class AliceMessage(_message.Message):
     ANSWER_FIELD_NUMBER: _builtins.int
     CLOSE_FIELD_NUMBER: _builtins.int
     ABORT_FIELD_NUMBER: _builtins.int
+    SAMPLE_ERRORS_FIELD_NUMBER: _builtins.int
+    sample_errors: _builtins.int
+    """In the answer to a sample, if the block is to be distilled."""
     @_builtins.property
     def accept(self) -> Global___Accept:
         """In Alice's first message. It stands alone when she wants a sample."""
@@ -193,10 +196,11 @@ class AliceMessage(_message.Message):
         answer: Global___Answer | None = ...,
         close: Global___Close | None = ...,
         abort: Global___Abort | None = ...,
+        sample_errors: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "tag", b"tag"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "tag", b"tag"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "sample_errors", b"sample_errors", "tag", b"tag"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["answer", "close", "abort"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
@@ -248,6 +252,7 @@ class Open(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     EARLIER_TOLD_BITS_FIELD_NUMBER: _builtins.int
     CAP_BITS_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -277,6 +282,10 @@ class Open(_message.Message):
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
 
+    @_builtins.property
+    def terms(self) -> Global___Terms:
+        """From revision 3 on: Bob's node wants a secret key."""
+
     def __init__(
         self,
         *,
@@ -296,10 +305,11 @@ class Open(_message.Message):
         revision: _builtins.int = ...,
         earlier_told_bits: _builtins.int = ...,
         cap_bits: _builtins.int | None = ...,
+        terms: Global___Terms | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "refusal", b"refusal", "revision", b"revision", "sample_bits", b"sample_bits", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "refusal", b"refusal", "revision", b"revision", "sample_bits", b"sample_bits", "terms", b"terms", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -321,6 +331,33 @@ class Open(_message.Message):
 Global___Open: _TypeAlias = Open  # noqa: Y015
 
 @_typing.final
+class Terms(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENTROPY_BITS_FIELD_NUMBER: _builtins.int
+    EPSILON_PA_FIELD_NUMBER: _builtins.int
+    LEAK_BUDGET_FIELD_NUMBER: _builtins.int
+    entropy_bits: _builtins.float
+    epsilon_pa: _builtins.float
+    leak_budget: _builtins.int
+    def __init__(
+        self,
+        *,
+        entropy_bits: _builtins.float = ...,
+        epsilon_pa: _builtins.float = ...,
+        leak_budget: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget", "leak_budget", b"leak_budget"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__leak_budget: _TypeAlias = _typing.Literal["leak_budget"]  # noqa: Y015
+    _WhichOneofArgType__leak_budget: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__leak_budget) -> _WhichOneofReturnType__leak_budget | None: ...
+
+Global___Terms: _TypeAlias = Terms  # noqa: Y015
+
+@_typing.final
 class Accept(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -332,6 +369,8 @@ class Accept(_message.Message):
     FINISHED_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     UNFINISHED_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    POOL_LEVEL_BITS_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
     sample_bits: _builtins.int
     max_reveals: _builtins.int
@@ -344,6 +383,11 @@ class Accept(_message.Message):
     """As in Hello. The field below came with revision 1."""
     unfinished: _builtins.bool
     """Alice did not finish the unconfirmed attempt, and never will: only Done and Close follow."""
+    pool_level_bits: _builtins.int
+    @_builtins.property
+    def terms(self) -> Global___Terms:
+        """From revision 3 on, if Open had terms: the lower of each, and how far Alice lets the pool refill."""
+
     def __init__(
         self,
         *,
@@ -355,10 +399,12 @@ class Accept(_message.Message):
         finished: _builtins.bool = ...,
         revision: _builtins.int = ...,
         unfinished: _builtins.bool = ...,
+        terms: Global___Terms | None = ...,
+        pool_level_bits: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "max_reveals", b"max_reveals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "max_reveals", b"max_reveals", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "unfinished", b"unfinished"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "terms", b"terms", "unfinished", b"unfinished"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015
@@ -466,21 +512,39 @@ class Done(_message.Message):
     CORRECTED_ERRORS_FIELD_NUMBER: _builtins.int
     LEAKED_BITS_FIELD_NUMBER: _builtins.int
     PAD_FIELD_NUMBER: _builtins.int
+    LOOSE_PADS_FIELD_NUMBER: _builtins.int
+    HASH_SEED_FIELD_NUMBER: _builtins.int
+    HASHED_BITS_FIELD_NUMBER: _builtins.int
+    REFILL_PADS_FIELD_NUMBER: _builtins.int
     corrected_errors: _builtins.int
     leaked_bits: _builtins.int
     """Bob's own count; Alice aborts unless it is hers too."""
+    hashed_bits: _builtins.int
+    refill_pads: _builtins.int
     @_builtins.property
     def pad(self) -> Global___PadName: ...
+    @_builtins.property
+    def loose_pads(self) -> _containers.RepeatedCompositeFieldContainer[Global___PadName]:
+        """The fields below came with revision 3. Pads that Bob spent on sessions whose Close he never saw."""
+
+    @_builtins.property
+    def hash_seed(self) -> Global___Bits:
+        """For a block that is distilled: the seed and the length of its hash, whose first bits become pads."""
+
     def __init__(
         self,
         *,
         corrected_errors: _builtins.int = ...,
         leaked_bits: _builtins.int = ...,
         pad: Global___PadName | None = ...,
+        loose_pads: _abc.Iterable[Global___PadName] | None = ...,
+        hash_seed: Global___Bits | None = ...,
+        hashed_bits: _builtins.int = ...,
+        refill_pads: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["pad", b"pad"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["hash_seed", b"hash_seed", "pad", b"pad"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "leaked_bits", b"leaked_bits", "pad", b"pad"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "refill_pads", b"refill_pads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -8,10 +8,12 @@ from unittest import mock
 
 from google.protobuf.message import DecodeError
 
+from keymend.common.amplify.length import Terms
 from keymend.common.daemon.node_service import block_of
 from keymend.common.errors import REPORTED, ProtocolError
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.parsing import parse
+from keymend.common.protocol.report import terms_of
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import read_abort
 from keymend.v1 import node_pb2
@@ -20,10 +22,11 @@ from tests.conversation import converse, keys, wrong_word
 
 # Each with a cold start and with a sample. Only the longer blocks have a probe, or are gauged.
 _CASES = [
-    (method, keys(4200 if method in ("ldpc", "polar") else 700, 0.03), sample_bits)
+    (method, keys(4200 if method in ("ldpc", "polar") else 700, 0.03), sample_bits, None)
     for method in METHODS
     for sample_bits in (0, 8)
 ]
+_CASES += [("ldpc-fast", keys(1500, 0.01), 8, Terms(1500, 1e-3, budget)) for budget in (None, 1200)]
 _STEPS = 8  # of each side, before the fuzzed message and after it
 # An unknown field, long enough that the message is walked before it is parsed.
 _BALLAST = b"\x7a\x80\x41" + bytes(0x41 << 7)
@@ -34,9 +37,9 @@ class _Enough(Exception):
 
 
 def _talk(case, alter=lambda _: None):
-    method, pair, sample_bits = _CASES[case % len(_CASES)]
+    method, pair, sample_bits, terms = _CASES[case % len(_CASES)]
     with wrong_word(), mock.patch("secrets.token_bytes", random.Random(1).randbytes):
-        return converse(*pair, method=method, sample_bits=sample_bits, alter=alter)
+        return converse(*pair, method=method, sample_bits=sample_bits, terms=(terms, terms), alter=alter)
 
 
 def _session(kind, data):
@@ -58,7 +61,11 @@ def _session(kind, data):
 
     with suppress(_Enough):
         talk = _talk(data[0], alter)
-        assert talk.error.reason in REPORTED if talk.error else talk.keys[0] == talk.keys[1]
+        if talk.error:
+            assert talk.error.reason in REPORTED
+        elif len({(outcome.hash_seed, terms_of(outcome.report)) for outcome in talk.outcomes}) == 1:
+            # Only the tags, which are not in play here, can show that a seed or the terms were changed.
+            assert talk.keys[0] == talk.keys[1]
 
 
 @cache

@@ -142,7 +142,19 @@ def _masks(source):
     )
 
 
-_ENTRY_POINTS = _randomness, _parities, _decoder, _sketch, _cascade, _polar, _masks
+def _toeplitz(source):
+    size, chance = source.number(2) + 1, random.Random(source.number())
+    length = source.size(source.number(2) % (size + 1))
+    end = source.size(length - source.number() % (length + 1))
+    start = source.size(min(source.number(), end // 32) * 32)
+    bits, seed = (chance.randbytes(source.size((size + spare) // 8)) for spare in (7, 6))
+    hashes = {
+        _native.toeplitz_hash(kernel, bits, size, seed, length, start, end) for kernel in _native.kernels()
+    }
+    assert len(hashes) == 1, "the kernels differ"
+
+
+_ENTRY_POINTS = _randomness, _parities, _decoder, _sketch, _cascade, _polar, _masks, _toeplitz
 
 
 def native(data):

@@ -50,9 +50,10 @@ class Backlog:
             self.release()
         return future
 
-    def release(self):
-        self.held = False
-        while self._jobs:
+    def release(self, jobs=None):
+        """So many jobs, or else all from now on."""
+        self.held = jobs is not None
+        for _ in range(len(self._jobs))[:jobs]:
             future, work, arguments = self._jobs.popleft()
             try:
                 value, deliver = work(*arguments), future.set_result

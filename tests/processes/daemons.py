@@ -1,13 +1,16 @@
 """Helpers for tests that run real daemons."""
 
 import asyncio
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from itertools import count
 from urllib.request import ProxyHandler, build_opener
 
 from keymend import KeymendError
 from keymend.common.protocol.transcript import Role
+from tests.state.pools import pads_in
 
 ALICE, BOB = Role.ALICE, Role.BOB
 KEYMEND = [sys.executable, "-P", "-m", "keymend"]
@@ -27,11 +30,12 @@ def keymend(*arguments, **options):
 
 
 def submit(pair, role, block_id, bits, **options):
-    """A task that ends in the result or the KeymendError."""
+    """A task that ends in the result or the KeymendError. With `entropy_bits`, it distils."""
+    client = pair.clients[role]
 
     async def call():
         try:
-            return await pair.clients[role].reconcile(
+            return await (client.distil if "entropy_bits" in options else client.reconcile)(
                 block_id, bits.data, key_bits=bits.size, **{"timeout": 60, **options}
             )
         except KeymendError as error:
@@ -47,8 +51,12 @@ async def submit_both(pair, block_id, keys, **options):
     )
 
 
+def report_of(ending):
+    return getattr(ending, "report", ending)
+
+
 def reason_of(ending):
-    return (ending.reason or "reconciled").partition(":")[0]
+    return (report_of(ending).reason or "reconciled").partition(":")[0]
 
 
 def key_of(ending):
@@ -79,6 +87,34 @@ async def restart(pair, *roles):
     for role in roles:
         pair.start(role)
     await pair.linked()
+
+
+def state_of(pair, role):
+    """While the daemon is not running."""
+    return closing(sqlite3.connect(pair.directory / role / "state" / "state.sqlite3", isolation_level=None))
+
+
+async def keep_pads(pair, count):
+    """Returns those that are left."""
+    for role in Role:
+        kill(pair, role)
+        with state_of(pair, role) as database:
+            database.execute("DELETE FROM pads WHERE number >= ?", (count,))
+            pads = pads_in(database)
+    for role in Role:
+        pair.start(role)
+    await pair.linked()
+    return pads
+
+
+def final_pools(pair):
+    """Kills both daemons."""
+    pools = []
+    for role in Role:
+        kill(pair, role)
+        with state_of(pair, role) as database:
+            pools.append(pads_in(database))
+    return pools
 
 
 def metrics(port):

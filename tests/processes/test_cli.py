@@ -50,6 +50,36 @@ def test_demo(folder):
     (folder / "alice.py").write_text("raise SystemExit('a node's own module')")
     printed = succeeds("demo", "--rtt-ms", 1)
     assert "identical" in printed and "cascade" in printed
+    assert "the same secret key of" in printed.splitlines()[-1]
+
+
+def test_secret_keys_from_pair_and_bench(folder):
+    report = succeeds("pair", "a.txt", "b.npy", "--out", "out", "--json", "--entropy-bits", 15_000)
+    assert report["secret_bits"] == 15_000 - report["leaked_bits"] - report["feedback_bits"] - 56 - 65
+    written = (folder / "out" / "alice.bin").read_bytes()
+    assert written == (folder / "out" / "bob.bin").read_bytes() and len(written) == -(
+        -report["secret_bits"] // 8
+    )
+
+    fails(
+        1,
+        "no_secret_key: 2000 bits of entropy - ",
+        "pair",
+        "a.txt",
+        "b.npy",
+        "--out",
+        "no",
+        "--entropy-bits",
+        2000,
+    )
+    fails(2, "entropy_bits is from 0 to", "pair", "a.txt", "b.npy", "--out", "no", "--entropy-bits", 20_004)
+    fails(2, "give --entropy-bits too", "pair", "a.txt", "b.npy", "--out", "no", "--leak-budget", 5000)
+    assert not list(folder.glob("no/*"))
+
+    terms = "--entropy-bits", 18_000, "--leak-budget", 8000, "--epsilon-pa", 2**-20
+    totals = succeeds("bench", "--qber", "2%", "--block-bits", 20_000, "--blocks", 20, "--json", *terms)
+    assert (totals["secret_bits"], totals["failed"]) == (20 * (10_000 - 38), 0)
+    assert totals["secret_mbit_per_s"] == pytest.approx(totals["secret_bits"] / totals["seconds"] / 1e6)
 
 
 def test_pair(folder):

@@ -1,17 +1,34 @@
-"""Link cuts, stalls and kill -9 at every protocol step. `--fault-blocks 2000` is the long run."""
+"""Link cuts, stalls and kill -9 at every protocol step, on a low pool that distilled blocks refill.
+
+`--fault-blocks 2700` is the long run.
+"""
 
 import asyncio
 import random
 from collections import Counter
 from itertools import count, product
 
+from keymend import Secret
 from keymend.common.protocol.transcript import Role
 from tests.conversation import keys
-from tests.processes.daemons import ALICE, BOB, key_of, kill, reason_of, submit
+from tests.processes.daemons import (
+    ALICE,
+    BOB,
+    final_pools,
+    keep_pads,
+    key_of,
+    kill,
+    reason_of,
+    report_of,
+    submit,
+    submit_both,
+)
+from tests.processes.pad_audit import audit
 from tests.processes.wiretap import TappedPair, disclosed_in, kind_of, parse
 
 STEPS = ["open", "accept", "sample", "answer", "ask", "done", "close"]
 TRANSIENT = {"daemon_unreachable", "peer_unreachable", "peer_timeout", "partner_timeout", "cancelled"}
+FIRST_PADS = 40
 METHODS = ["ldpc"] * 6 + ["ldpc-fast", "ldpc-classic", "cascade", "winnow"]
 
 
@@ -73,8 +90,10 @@ async def as_two_nodes(pair, block_id, pair_of_keys, options):
 
 async def test_blocks_through_faults(request):
     blocks, chance = request.config.getoption("--fault-blocks"), random.Random(1)
-    numbers, endings = count(), {}
-    async with TappedPair(wegman_carter=True, link_seconds=2, partner_seconds=6) as pair:
+    numbers, endings, alices_bits = count(), {}, {}
+    settings = {"link_seconds": 2, "partner_seconds": 6, "pool_level_bits": 512 * 2 * FIRST_PADS}
+    async with TappedPair(wegman_carter=True, **settings) as pair:
+        first_pads = await keep_pads(pair, FIRST_PADS)
         saboteur = pair.meddle = Saboteur(pair, blocks, chance)
 
         async def keep_one_in_flight():
@@ -86,10 +105,18 @@ async def test_blocks_through_faults(request):
                     "qber_hint": 0.01,
                 }
                 pair_of_keys = keys(own.randrange(8000, 20_000), 0.015, number)
+                alices_bits[f"b{number}"] = pair_of_keys[0]
+                if number % 4:
+                    options["entropy_bits"] = 0.9 * pair_of_keys[0].size
+                    options["leak_budget"] = own.choice([None, None, None, pair_of_keys[0].size // 2])
                 endings[f"b{number}"] = await as_two_nodes(pair, f"b{number}", pair_of_keys, options)
                 saboteur.finished += 1
 
         await asyncio.gather(*(keep_one_in_flight() for _ in range(4)))
+        # A block in peace lets Bob report the last loose pads.
+        await pair.linked()
+        assert all(map(key_of, await submit_both(pair, "last", keys(8000, 0.015))))
+        alices_pool, bobs_pool = final_pools(pair)
         logs = "".join(pair.log(role).read_text() for role in Role)
 
     attempts = {}
@@ -98,12 +125,15 @@ async def test_blocks_through_faults(request):
     for block_id, (alices, bobs) in endings.items():
         assert key_of(alices) == key_of(bobs), block_id
         if key_of(alices):
-            assert alices.leaked_bits == bobs.leaked_bits
-            counted = alices.leaked_bits + alices.sampled_bits + alices.discarded_bits
+            report = report_of(alices)
+            assert report.leaked_bits == report_of(bobs).leaked_bits
+            counted = report.leaked_bits + report.sampled_bits + report.discarded_bits
             assert counted >= sum(map(disclosed_in, attempts[block_id])), block_id
-    sent = [(sender, envelope) for transcript in pair.sessions.values() for sender, envelope in transcript]
-    pads = [parse(sender, e.message).done.pad.index for sender, e in sent if sender is BOB and e.mac]
-    assert len(pads) == len(set(pads))
+    secrets = {
+        name: alices for name, (alices, _) in endings.items() if isinstance(alices, Secret) and alices.key
+    }
+    pads = audit(attempts, alices_bits, secrets, first_pads, bobs_pool)
+    assert alices_pool == bobs_pool and len(pads) > 2 * FIRST_PADS
     assert all(
         sum(sender is ALICE and bool(e.mac) for sender, e in each) <= 1 for each in pair.sessions.values()
     )
@@ -111,5 +141,7 @@ async def test_blocks_through_faults(request):
 
     outcomes = Counter(reason_of(alices) for alices, _ in endings.values())
     retried = sum(len(each) > 1 for each in attempts.values())
-    print(f"{len(endings)} blocks, {retried} retried, {len(pads)} pads: {dict(outcomes)}")
+    print(
+        f"{len(endings)} blocks, {len(secrets)} secret, {retried} retried, {len(pads)} pads: {dict(outcomes)}"
+    )
     assert outcomes["reconciled"] > 0.75 * len(endings) and retried >= 10

@@ -98,6 +98,9 @@ async def test_a_method_that_the_old_site_lacks(mixed, old):
         result = await submit(pair, old.peer, new_id(), KEYS[0], method="polar")
         assert reason_of(result) == "peer_outdated" and f"upgrade {old.title()}'s site" in result.reason
         assert result.leaked_bits == 0
+        secret = await submit(pair, old.peer, new_id(), KEYS[0], entropy_bits=30_000)
+        assert f"lacks distil; upgrade {old.title()}'s site" in secret.report.reason and secret.key is None
+        assert reason_of(await submit(pair, old, new_id(), KEYS[0], entropy_bits=30_000)) == "daemon_outdated"
         with pytest.raises(KeymendError, match=r"daemon_outdated.*upgrade this site"):
             await anext(pair.clients[old].reconcile_many([(new_id(), [0, 1])]))
 

@@ -1,24 +1,34 @@
 """Builds each kernel into kernel_check.cpp: sanitised, and emulated where this CPU lacks it."""
 
 import platform
+import random
 import shutil
+import struct
 import subprocess
+from functools import cache
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from keymend.common.ldpc.decoder import usable_kernels
+from tests.amplify.oracle import random_case
 from tests.conftest import ROOT
 
 NATIVE = ROOT / "common" / "native"
 SHARED = [
     *("ldpc/decoder", "ldpc/construct", "ldpc/edge_growth", "protocol/interleaver"),
-    *("polar/decoder", "polar/design", "polar/telling", "pages"),
+    *("polar/decoder", "polar/design", "polar/telling", "amplify/toeplitz", "pages"),
 ]
 SANITISE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-FLAGS = {"portable": [], "avx2": ["-mavx2"], "avx512": ["-mavx512f", "-mavx512bw"], "neon": []}
-EMULATE_AVX512 = ["-mavx2", "-DKEYMEND_EMULATE_AVX512", "-fwrapv"]  # SIMDe wraps signed bytes
+FLAGS = {
+    "portable": [],
+    "avx2": ["-mavx2", "-mpclmul"],
+    "avx512": ["-mavx512f", "-mavx512bw", "-mpclmul"],
+    "neon": ["-march=armv8-a+crypto"],
+}
+EMULATE_AVX512 = [*FLAGS["avx2"], "-DKEYMEND_EMULATE_AVX512", "-fwrapv"]  # SIMDe wraps signed bytes
 HAS_SIMDE = Path("/usr/include/simde").is_dir()
 
 
@@ -36,7 +46,7 @@ def build(folder, compiler, kernels, flags, shared=SHARED):
         *flags,
     ]
     jobs = [[*common, "-c", NATIVE / f"{name}.cpp", "-o", f"{name.replace('/', '-')}.o"] for name in shared]
-    for (name, extra), room in product(kernels.items(), ("ldpc", "polar")):
+    for (name, extra), room in product(kernels.items(), ("ldpc", "polar", "amplify")):
         names = [
             f'-DKEYMEND_VECTOR_HEADER="vector/{name}.hpp"',
             f'-DKEYMEND_KERNEL_NAME="{name}"',
@@ -56,9 +66,26 @@ def build(folder, compiler, kernels, flags, shared=SHARED):
 
 
 def passes(*command):
-    run = subprocess.run(command, capture_output=True, text=True, env={"ASAN_OPTIONS": "detect_leaks=0"})
-    assert run.returncode == 0, run.stdout + run.stderr
-    return run.stdout.strip()
+    def output(*arguments, given=b""):
+        environment = {"ASAN_OPTIONS": "detect_leaks=0"}
+        run = subprocess.run([*command, *arguments], input=given, capture_output=True, env=environment)
+        assert run.returncode == 0, run.stdout[-999:] + run.stderr
+        return run.stdout
+
+    tasks, hashes = hashes_by_the_oracle()
+    assert output("hash", given=tasks) == hashes
+    return output().decode().strip()
+
+
+@cache
+def hashes_by_the_oracle():
+    chance, tasks, hashes = random.Random(1), [], []
+    sizes = [*range(1, 70), *(int(2 ** chance.uniform(6, 15)) for _ in range(60))]
+    for size, output_bits in [*((size, chance.randint(1, size)) for size in sizes), (10**6, 612_345)]:
+        bits, seed, hashed = random_case(size, output_bits)
+        tasks += struct.pack("<QQ", size, output_bits), *map(np.packbits, (bits, seed))
+        hashes.append(np.packbits(hashed))
+    return b"".join(tasks), b"".join(hashes)
 
 
 @pytest.fixture(scope="module")
@@ -86,19 +113,19 @@ def test_the_real_avx512_layer_compiles_cleanly_whatever_this_machine_has(tmp_pa
     if platform.machine() != "x86_64" or not shutil.which("g++"):
         pytest.skip("needs g++ on x86-64")
     build(tmp_path, "g++", {"avx512": FLAGS["avx512"]}, [level], shared=[])
-    assert len(list(tmp_path.glob("*-avx512.o"))) == 2
+    assert len(list(tmp_path.glob("*-avx512.o"))) == 3
 
 
 def test_the_emulated_avx512_layer_compiles_where_the_real_one_runs(tmp_path):
     if "avx512" not in usable_kernels() or not HAS_SIMDE or not shutil.which("g++"):
         pytest.skip("needs g++, libsimde-dev and AVX-512; without that, the emulated layer itself is run")
     build(tmp_path, "g++", {"avx512": EMULATE_AVX512}, SANITISE, shared=[])
-    assert len(list(tmp_path.glob("*-avx512.o"))) == 2
+    assert len(list(tmp_path.glob("*-avx512.o"))) == 3
 
 
 def test_neon_under_emulation(tmp_path):
     compiler, emulator = shutil.which("aarch64-linux-gnu-g++"), shutil.which("qemu-aarch64")
     if not (compiler and emulator):
         pytest.skip("needs g++-aarch64-linux-gnu and qemu-user")
-    link = build(tmp_path, compiler, {"portable": [], "neon": []}, SANITISE)
+    link = build(tmp_path, compiler, {"portable": [], "neon": FLAGS["neon"]}, SANITISE)
     assert passes(emulator, "-L", "/usr/aarch64-linux-gnu", link("neon")) == "neon: ok"

@@ -63,13 +63,13 @@ class Polar(Method):
         account, frames = self.task.account, [planner.frame for planner in planners]
         first_design = not planners[0].designed
         steps = [planner.next_step(gauge, self._reveals_left == 0) for planner in planners]
-        cost = sum(map(Frame.cost, frames, steps))
+        cost, feedback = sum(map(Frame.cost, frames, steps)), feedback_bits(len(self._planners))
         # Whatever room the cap leaves is worth a try.
         for _ in range(_THRIFTY_TRIES if first_design and planners[0].designed else 0):
-            if cost > account.room:
+            if cost > account.room(feedback):
                 steps = [planner.thriftier_step(_THRIFT) for planner in planners]
                 cost = sum(map(Frame.cost, frames, steps))
-        account.charge(leaked=cost, feedback=feedback_bits(len(self._planners)))
+        account.charge(leaked=cost, feedback=feedback)
         salt = salt_for(self.task.seed, self._answers)
         self._answers += 1
         reveals = [frame.reveal(step, salt) for frame, step in zip(frames, steps, strict=True)]

@@ -1,0 +1,29 @@
+"""The modified Toeplitz hash, which is two-universal if its seed is uniform in every bit."""
+
+from __future__ import annotations
+
+import secrets
+
+from keymend.common import _native
+from keymend.common.bits import BitString, ceil_div
+
+
+def fresh_seed(input_bits: int) -> BitString:
+    """All of it comes from the OS: a seed stretched from a short one would have only that one's rank."""
+    return BitString.leading(secrets.token_bytes(ceil_div(input_bits - 1, 8)), input_bits - 1)
+
+
+def hash_bits(
+    bits: BitString,
+    seed: bytes,
+    output_bits: int,
+    start: int = 0,
+    end: int | None = None,
+    kernel: str | None = None,
+) -> BitString:
+    """Bits `start` to `end` of the output, which cost less than all of it. `start` is a multiple of 32."""
+    end = output_bits if end is None else end
+    kernel = kernel or _native.kernels()[0]
+    return BitString(
+        _native.toeplitz_hash(kernel, bits.data, bits.size, seed, output_bits, start, end), end - start
+    )

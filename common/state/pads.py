@@ -1,0 +1,132 @@
+"""The pool's tables. A pad's name is a key id and an index, so the sites need not add keys in the same order.
+
+A *loose* pad is one that was spent on a session whose end is not known. What that session was to add
+to the pool goes under a key id made from the pad's name, so the name is enough to undo it.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from typing import NamedTuple
+
+from keymend.common.errors import BlockError, Reason
+from keymend.common.protocol.block import check_id
+from keymend.common.protocol.transcript import PAD_BYTES
+from keymend.common.state.store import Database
+
+MAX_KEY_BYTES = 16 << 20
+_REFILL = "\t"  # starts no key id of a user's, as those are printable
+_SELECT = (
+    "SELECT number, id, number - first_pad, pad FROM pads JOIN pad_keys"
+    " ON first_pad = (SELECT max(first_pad) FROM pad_keys WHERE first_pad <= number) WHERE "
+)
+
+
+class Name(NamedTuple):
+    key_id: str
+    position: int
+
+    @property
+    def refill_id(self) -> str:
+        return _REFILL + hashlib.sha256(f"{self.position}:{self.key_id}".encode()).hexdigest()[:32]
+
+
+class Row(NamedTuple):
+    number: int
+    name: Name
+    secret: bytes
+
+
+def add_key(database: Database, key_id: str, key: bytes) -> int:
+    """Returns how many pads were new."""
+    check_id(key_id, "a key id")
+    if not 0 < len(key) <= MAX_KEY_BYTES or len(key) % PAD_BYTES:
+        raise ValueError(
+            f"an authentication key is a multiple of {PAD_BYTES} bytes, up to 16 MiB, not {len(key)}"
+        )
+    return _insert(database, key_id, key)
+
+
+def oldest(database: Database) -> Row | None:
+    return _row(database, "number = (SELECT min(number) FROM pads)")
+
+
+def named(database: Database, name: Name) -> Row | None:
+    return _row(database, "id = ? AND number = first_pad + ?", *name)
+
+
+def spend(database: Database, row: Row, *, loose: bool) -> None:
+    # Of two blocks that read the same pad, only one gets past this, even if its number is in use again.
+    if not database.execute(
+        "DELETE FROM pads WHERE number = ? AND pad = ?", (row.number, row.secret)
+    ).rowcount:
+        raise BlockError(Reason.AUTHENTICATION_FAILED, "the pad is already spent")
+    if loose:
+        database.execute("REPLACE INTO loose_pads VALUES (?, ?)", row.name)
+    if row.name.key_id.startswith(_REFILL):
+        # A user's key is remembered so that it cannot be added twice. These would only pile up.
+        database.execute(
+            "DELETE FROM pad_keys WHERE id = ? AND NOT EXISTS"
+            " (SELECT 1 FROM pads WHERE number >= first_pad AND number < first_pad + pad_keys.pads)",
+            (row.name.key_id,),
+        )
+
+
+def loose(database: Database, most: int) -> list[Name]:
+    return [Name(*row) for row in database.execute("SELECT * FROM loose_pads LIMIT ?", (most,))]
+
+
+def tie_off(database: Database, name: Name, refill: bytes = b"") -> int:
+    """Returns how many pads were added: none if the session has been undone meanwhile."""
+    if not database.execute("DELETE FROM loose_pads WHERE key_id = ? AND position = ?", name).rowcount:
+        return 0
+    try:
+        return _insert(database, name.refill_id, refill) if refill else 0
+    except (ValueError, BlockError):
+        raise BlockError(
+            Reason.INVALID_REQUEST, "the distilled key repeats itself, so the block lacks its entropy_bits"
+        ) from None
+
+
+def undo(database: Database, name: Name) -> int:
+    """Removes a pad that is loose at Bob, and what its session added. Returns how many pads that was."""
+    if row := named(database, name):
+        spend(database, row, loose=False)
+        return 1
+    tie_off(database, name)
+    refill = database.execute(
+        "SELECT first_pad, pads FROM pad_keys WHERE id = ?", (name.refill_id,)
+    ).fetchone()
+    if refill is None:
+        return 0
+    database.execute("DELETE FROM pad_keys WHERE id = ?", (name.refill_id,))
+    return database.execute("DELETE FROM pads WHERE number >= ?1 AND number < ?1 + ?2", refill).rowcount
+
+
+def _row(database: Database, which: str, *values: str | int) -> Row | None:
+    found = database.execute(_SELECT + which, values).fetchone()
+    return None if found is None else Row(found[0], Name(found[1], found[2]), found[3])
+
+
+def _insert(database: Database, key_id: str, key: bytes) -> int:
+    pads = [key[start : start + PAD_BYTES] for start in range(0, len(key), PAD_BYTES)]
+    if len(set(pads)) < len(pads):
+        raise ValueError("the authentication key repeats itself, so it is not random")
+    digest = hashlib.sha256(key).digest()
+    known = database.execute(
+        "SELECT id, digest FROM pad_keys WHERE id = ? OR digest = ?", (key_id, digest)
+    ).fetchone()
+    if known == (key_id, digest):
+        return 0
+    if known:
+        clash = (
+            "this key id names another key" if known[0] == key_id else f"this key was added as {known[0]!r}"
+        )
+        raise BlockError(Reason.ID_REUSED, clash)
+    last = database.execute(
+        "SELECT first_pad + pads FROM pad_keys ORDER BY first_pad DESC LIMIT 1"
+    ).fetchone()
+    first = last[0] if last else 0
+    database.execute("INSERT INTO pad_keys VALUES (?, ?, ?, ?)", (key_id, digest, first, len(pads)))
+    database.executemany("INSERT INTO pads VALUES (?, ?)", enumerate(pads, first))
+    return len(pads)

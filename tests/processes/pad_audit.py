@@ -1,0 +1,85 @@
+"""Works out from the wire, by docs/protocol.md, every secret key and pad that a link has had."""
+
+import hashlib
+import math
+from collections import Counter
+
+import numpy as np
+from cryptography.hazmat.primitives.poly1305 import Poly1305
+
+from keymend import amplify
+from keymend.common.protocol.seeds import sample_mask
+from tests.processes.daemons import ALICE, BOB
+from tests.processes.wiretap import disclosed_in, parse
+from tests.recount import hashed_bits, recount
+
+
+def audit(attempts, alices_bits, secrets, first_pads, last_pool):
+    """Returns the pads that Bob spent. `attempts` has each block's transcripts."""
+    pads, tags = dict(first_pads), []
+    for block_id, transcripts in attempts.items():
+        keys = []
+        for transcript in transcripts:
+            if (end := _end_of_done(transcript)) is None:
+                continue
+            done = parse(BOB, transcript[end - 1][1].message).done
+            tags.append(((done.pad.key_id, done.pad.index), transcript[:end]))
+            if done.hashed_bits:
+                assert done.hashed_bits == hashed_bits([(s, e.message) for s, e in transcript[:end]])
+                hashed = _hash_of(transcript, done, alices_bits[block_id])
+                pads |= _refill(done, hashed)
+                keys.append((done.hashed_bits, hashed and hashed[64 * done.refill_pads :]))
+        if secret := secrets.get(block_id):
+            assert keys[-1][1] in (secret.key, None), block_id
+            assert keys[-1][0] == secret.secret_bits + secret.report.refill_bits
+            assert keys[-1][0] <= _allowed(transcripts, secret.report), block_id
+
+    spent = [name for name, _ in tags]
+    assert len(set(spent)) == len(spent) and not set(spent) & set(last_pool), "a pad was used twice"
+    for name, transcript in tags:
+        assert pads[name] is None or _tag(pads[name], transcript) == transcript[-1][1].mac
+    assert all(pads[name] in (None, pad) for name, pad in last_pool.items())
+    known = [pad for pad in pads.values() if pad]
+    assert len(set(known)) == len(known) > len(pads) / 2
+    delivered = {
+        key[at : at + 8] for key in (s.key for s in secrets.values()) for at in range(0, len(key), 8)
+    }
+    assert not any(pad[:8] in delivered for pad in (*known, *last_pool.values())), "a pad was also delivered"
+    return spent
+
+
+def _end_of_done(transcript):
+    return next((at + 1 for at, (sender, e) in enumerate(transcript) if sender is BOB and e.mac), None)
+
+
+def _hash_of(transcript, done, bits):
+    """None for Winnow, whose discards this does not follow."""
+    if parse(BOB, transcript[0][1].message).open.method == "winnow":
+        return None
+    accept = parse(ALICE, transcript[1][1].message).accept
+    kept = bits.unpack()[sample_mask(accept.seed, bits.size, accept.sample_bits).unpack() == 0]
+    return np.packbits(amplify(kept, done.hash_seed.data, done.hashed_bits)).tobytes()
+
+
+def _refill(done, hashed):
+    key_id = "\t" + hashlib.sha256(f"{done.pad.index}:{done.pad.key_id}".encode()).hexdigest()[:32]
+    return {(key_id, at): hashed and hashed[64 * at : 64 * at + 64] for at in range(done.refill_pads)}
+
+
+def _allowed(transcripts, report):
+    """From what every attempt put on the wire, trusting no site's account of the earlier ones."""
+    said = sum(map(disclosed_in, transcripts))
+    for transcript in transcripts:
+        said += Counter(recount([(sender, e.message) for sender, e in transcript]))["feedback_bits"]
+        said -= sum(parse(s, e.message).accept.earlier_feedback_bits for s, e in transcript if s is ALICE)
+    assert report.leak_budget is None or said <= report.leak_budget
+    charged = said + 56 if report.leak_budget is None else report.leak_budget
+    return report.entropy_bits - charged - 2 * math.log2(1 / report.epsilon_pa) + 2
+
+
+def _tag(pad, transcript):
+    parts = (
+        (b"A" if sender is ALICE else b"B") + len(e.message).to_bytes(8, "little") + e.message
+        for sender, e in transcript
+    )
+    return Poly1305.generate_tag(pad[:32], b"".join(parts))
