@@ -63,7 +63,9 @@ def test_decoy_estimates_are_safe_and_close_on_a_known_channel(transmission, dar
     errors = [round(pulses * p * (dark / 2 + misalignment * signal)) for p, signal in pairs]
     found = estimate(source, detections, detections, errors, 1e-11)
     one = dark + (1 - dark) * transmission
-    assert 0 < found.key_vacuum <= pulses * source.chance_of(0) * dark
+    vacuum = pulses * source.chance_of(0) * dark
+    # The weakest intensity is not quite empty, which can hide few dark counts.
+    assert (0.5 * vacuum if dark > 1e-4 * transmission else 0) <= found.key_vacuum <= vacuum
     assert 0.9 < found.key_single / (pulses * source.chance_of(1) * one) <= 1
     assert 1 <= found.phase_error_rate / ((dark / 2 + misalignment * (one - dark)) / one) < 1.25
     entropy = found.key_vacuum + found.key_single * (1 - binary_entropy(found.phase_error_rate))

@@ -88,7 +88,8 @@ int hash_all() {
     std::vector<uint8_t> input((bits[0] + 7) / 8), seed((bits[0] + 6) / 8), output((bits[1] + 7) / 8);
     for (auto* string : {&input, &seed})
       for (uint8_t& byte : *string) byte = uint8_t(std::getchar());
-    amplify::hash(amplify::Kernel::KERNEL, {input.data(), seed.data(), bits[0], bits[1]}, 0, bits[1], output.data());
+    amplify::hash(amplify::Kernel::KERNEL, {input.data(), seed.data(), bits[0], bits[1]}, 0, bits[1],
+                  output.data());
     for (uint8_t byte : output) std::putchar(byte);
   }
   return 0;

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -56,6 +57,19 @@ class Containers:
         check = self.start(service, SERVICES[service]["healthcheck"]["test"][1:])
         return check.communicate()[0] if check.wait() == 0 else time.sleep(0.2)
 
+    @contextmanager
+    def daemons(self):
+        started = [self.start(role) for role in ("alice", "bob")]
+        try:
+            for role in "alice", "bob":
+                status = next(filter(None, (self.healthy(role) for _ in range(50))))
+                assert re.search(r"wegman_carter +True", status)
+            yield
+        finally:
+            for daemon in started:
+                daemon.terminate()
+                daemon.communicate()
+
 
 def test_each_container_sees_only_its_own_secrets():
     for service in SERVICES.keys() - {"init"}:
@@ -71,33 +85,40 @@ def test_compose_up_with_the_example_nodes(tmp_path):
     assert "already" in containers.start("init").communicate()[0]
     for config in tmp_path.rglob("keymend.toml"):
         config.write_text(containers.local(config.read_text()))
-    daemons = [containers.start(role) for role in ("alice", "bob")]
-    try:
-        for role in "alice", "bob":
-            status = next(filter(None, (containers.healthy(role) for _ in range(50))))
-            assert re.search(r"wegman_carter +True", status)
+    with containers.daemons():
         nodes = [containers.start(f"{role}-node") for role in ("alice", "bob")]
         printed = [node.communicate(timeout=60)[0] for node in nodes]
         assert printed[0] == printed[1] and printed[0].count("100000 bits") == 5
-    finally:
-        for daemon in daemons:
-            daemon.terminate()
-            daemon.communicate()
 
 
 def code_blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/nodes.md"])
-def test_the_documented_code_runs(tmp_path, page):
-    assert keymend("init", "sites", cwd=tmp_path).returncode == 0
-    containers = Containers(tmp_path)
-    for config in tmp_path.rglob("keymend.toml"):
+@contextmanager
+def documented_sites(folder):
+    assert keymend("init", "sites", cwd=folder).returncode == 0
+    containers = Containers(folder)
+    for config in folder.rglob("keymend.toml"):
         config.write_text(containers.local(config.read_text()))
-    daemons = [containers.start(role) for role in ("alice", "bob")]
-    try:
-        assert all(any(containers.healthy(role) for _ in range(50)) for role in ("alice", "bob"))
+    with containers.daemons():
+        yield containers
+
+
+def test_the_tutorial_runs(tmp_path):
+    with documented_sites(tmp_path):
+        script = "\n".join(code_blocks("docs/tutorial.md", "python"))
+        printed = subprocess.check_output(
+            [sys.executable, "-c", script], cwd=tmp_path, text=True, timeout=120
+        )
+    assert "Meet me in the optics lab." in printed and "no_secret_key: " in printed
+    assert 230_000 < int(re.search(r"(\d+) secret bits, and 512 kept", printed)[1]) < 255_000
+    assert (tmp_path / "tutorial.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/nodes.md", "docs/distil.md"])
+def test_the_documented_code_runs(tmp_path, page):
+    with documented_sites(tmp_path) as containers:
         assert code_blocks(page, "python")
         for code in code_blocks(page, "python"):
             code = containers.local(code)
@@ -111,7 +132,3 @@ def test_the_documented_code_runs(tmp_path, page):
             ]
             printed = [node.communicate(timeout=60)[0] for node in nodes]
             assert printed[0] == printed[1] != "" and [node.returncode for node in nodes] == [0, 0]
-    finally:
-        for daemon in daemons:
-            daemon.terminate()
-            daemon.communicate()

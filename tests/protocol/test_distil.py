@@ -73,7 +73,8 @@ def test_a_budget_is_never_exceeded(method):
         endings.add(talk.error and talk.error.reason)
         assert said(talk) <= budget
         assert talk.error or talk.report.secret_bits == hashed_bits(talk.messages) == 20_003 - budget - 65
-    assert endings == {None, Reason.LEAK_BUDGET}
+    # A budget makes ldpc-classic choose a code with fewer bits to reveal.
+    assert endings - {Reason.REVEAL_LIMIT} == {None, Reason.LEAK_BUDGET}
 
 
 def test_a_block_with_nothing_left_fails_with_the_sums():
@@ -160,12 +161,5 @@ def test_bad_terms_are_refused(terms):
 
 
 def test_the_pool_never_takes_a_whole_key():
-    assert [most_refill_pads(bits) for bits in (1, 512, 513, 1024, 1025, 12_287, 12_288)] == [
-        0,
-        0,
-        1,
-        1,
-        2,
-        2,
-        3,
-    ]
+    pads = {1: 0, 512: 0, 513: 1, 1024: 1, 1025: 2, 12_287: 2, 12_288: 3}
+    assert {bits: most_refill_pads(bits) for bits in pads} == pads

@@ -12,6 +12,7 @@ from keymend.common.polar.telling import salt_for
 from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.transcript import Role, Transcript
 from keymend.common.protocol.verification import tag_value
+from keymend.common.state.pads import Name
 from tests.conftest import ROOT
 from tests.polar.oracle import ORDER
 
@@ -86,6 +87,7 @@ def vectors():
         f"{parities[0]:016x}",
         f"{parities[24]:016x}",
         f"{tag_value(BitString(b'keymend', 56), bytes(range(40)), 41):x}",
+        Name("init", 7).refill_id.removeprefix("\t"),
         *polar_vectors(),
     ]
 

@@ -28,10 +28,11 @@ inline void transpose(Four (&rows)[4]) {
 
 // The last two levels of four blocks of four words. Transposed, each block has a lane to itself.
 inline void multiply_leaves(Four* matrix, const Four* vector, size_t first_block) {
-  const Four outer = each(kFactors[first_block]) ^ Four{0, kFactors[1], kFactors[2], kFactors[3]};
-  const Four left = each(kFactors[2 * first_block]) ^ Four{0, kFactors[2], kFactors[4], kFactors[6]};
+  const Four outer = each(kFactors[first_block]) ^ Four { 0, kFactors[1], kFactors[2], kFactors[3] };
+  const Four left = each(kFactors[2 * first_block]) ^ Four { 0, kFactors[2], kFactors[4], kFactors[6] };
   const Four right = left ^ kFactors[1];
-  Four m[4] = {matrix[0], matrix[1], matrix[2], matrix[3]}, v[4] = {vector[0], vector[1], vector[2], vector[3]};
+  Four m[4] = {matrix[0], matrix[1], matrix[2], matrix[3]},
+       v[4] = {vector[0], vector[1], vector[2], vector[3]};
   transpose(m), transpose(v);
   split(v[0], v[2], outer), split(v[1], v[3], outer), split(m[2], m[0], outer), split(m[3], m[1], outer);
   split(v[0], v[1], left), split(v[2], v[3], right), split(m[1], m[0], left), split(m[3], m[2], right);
@@ -92,7 +93,8 @@ void load(uint64_t* workspace, size_t size, const uint32_t* entries, size_t coun
   std::memset(narrow + count, 0, 4 * (size - count));
   change_basis<way>(narrow, count);
   for (size_t at = 0; at < size; at += 8) {
-    uint32_t from[8]; uint64_t to[8];
+    uint32_t from[8];
+    uint64_t to[8];
     std::memcpy(from, narrow + at, sizeof from);
     for (unsigned lane = 0; lane < 8; ++lane) to[lane] = from[lane];
     std::memcpy(workspace + at, to, sizeof to);
@@ -115,11 +117,13 @@ void multiply_directly(const Product& product) {
   size_t row = 0;
   for (; row + 4 <= rows; row += 4) {
     Four sum{};
-    for (size_t at = 0; at < columns; ++at) sum ^= carryless(widened(matrix + row + at), each(vector[at])).low;
+    for (size_t at = 0; at < columns; ++at)
+      sum ^= carryless(widened(matrix + row + at), each(vector[at])).low;
     for (unsigned lane = 0; lane < 4; ++lane) sums[row + lane] ^= sum[lane];
   }
   for (; row < rows; ++row)
-    for (size_t at = 0; at < columns; ++at) sums[row] ^= carryless(each(matrix[row + at]), each(vector[at])).low[0];
+    for (size_t at = 0; at < columns; ++at)
+      sums[row] ^= carryless(each(matrix[row + at]), each(vector[at])).low[0];
 }
 
 }  // namespace
