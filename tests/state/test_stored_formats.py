@@ -70,6 +70,21 @@ async def test_format_3_state_opens(tmp_path):
     assert np.flatnonzero(entry.outcome.key(block.bits).unpack()).tolist() == [0, 9, 1000, 524_287]
 
 
+async def test_format_4_state_opens(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
+        database.executescript((ROOT / "tests" / "state" / "format-4" / "state.sql").read_text())
+    with closing(Store(open_database(tmp_path))) as store:
+        entry, pool = await Ledger(store).entry("b"), PadPool(store)
+        await pool.load()
+        with pool.reserve("next"):
+            assert await pool.loose_pads("next") == [PadName(key_id="init", index=1)]
+            refill = await pool.take_next("next")
+            await refill.spent()
+    secret = entry.outcome.key(BitString(bytes([3, *range(1, 128)]), 1024))
+    assert secret.data.hex() == "3b1ba0794ad807da22db5c14f009297e50aa930eb3e00f5aceeb339817cef9d098"
+    assert (refill.name.key_id, refill.secret) == ("\t63e1a981777fb7afb1566a7928d82073", bytes(range(128, 192)))
+
+
 def test_a_long_block_is_known_by_its_digest_from_any_format():
     block, other = (Block("b", BitString(bytes([first]) + bytes(1 << 16), 8 + (1 << 19))) for first in (0, 1))
     earlier = hashlib.sha256(b"524296:b:" + block.bits.data).digest()[:8]
