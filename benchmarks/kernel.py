@@ -61,7 +61,7 @@ def main(qber: float, efficiency: float, bits: int, family: str, frames: int) ->
                 trial.efficiency,
                 f"{trial.failed} of {trial.frames}",
                 trial.sweeps,
-                trial.edge_updates_per_s / 1e9,
+                (trial.edge_updates_per_s or 0) / 1e9,
                 trial.mbit_per_s,
                 trial.mbit_per_s / theirs.mbit_per_s,
             ]

@@ -46,6 +46,18 @@ def polar_decode(
     checks: NDArray[np.uint16],
     salt: int,
 ) -> tuple[int, int]: ...
+def fixed_columns(packed: bytes, size: int, ones: float, surprise: float, /) -> tuple[int, int] | None: ...
+
+class BatchDecoder:
+    def __init__(self, kernel: str, columns: Indices, row_ends: Indices, bits: int) -> None: ...
+    def syndromes(self, frames: NDArray[np.uint8]) -> NDArray[np.uint8]: ...
+    def decode(
+        self,
+        frames: NDArray[np.uint8],
+        syndromes: NDArray[np.uint8],
+        qbers: NDArray[np.float64],
+        max_sweeps: int,
+    ) -> NDArray[np.uint8]: ...
 
 class Decoder:
     def __init__(

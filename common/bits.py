@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,8 +14,6 @@ Bits = NDArray[np.uint8]  # one bit an element
 Words = NDArray[np.uint64]
 Indices = NDArray[np.uint32]
 Floats = NDArray[np.float64]
-Packed = bytes | bytearray | memoryview
-Key = Packed | NDArray[Any] | Sequence[int]  # as a user gives it
 
 MAX_BLOCK_BITS = 1 << 28
 _CHUNK_BYTES = 1 << 20
@@ -90,24 +87,3 @@ class BitString:
             carried = chosen[whole:]
         size = 8 * sum(map(len, parts)) + carried.size
         return BitString(b"".join((*parts, np.packbits(carried).tobytes())), size)
-
-
-def bits_of(key: Key, key_bits: int | None = None) -> BitString:
-    """Bytes are packed bits; an array or a list has one bit an element."""
-    if isinstance(key, Packed):
-        data = bytes(key)
-        return BitString(data, 8 * len(data) if key_bits is None else key_bits)
-    array = np.asarray(key)
-    if array.ndim != 1 or array.dtype.kind not in "buif" or not _all_bits(array):
-        raise ValueError(
-            "an array holds one bit an element, 0 or 1, in one dimension; pass packed keys as bytes"
-        )
-    if key_bits not in (None, array.size):
-        raise ValueError(f"key_bits is {key_bits} but the array holds {array.size} bits")
-    return BitString.pack(array if array.itemsize == 1 else array != 0)
-
-
-def _all_bits(array: NDArray[Any]) -> bool:
-    if array.dtype.kind == "f":
-        return bool(np.count_nonzero(array) == np.count_nonzero(array == 1))
-    return bool(array.min(initial=0) >= 0 and array.max(initial=0) <= 1)  # with no copy of a long array

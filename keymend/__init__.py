@@ -1,4 +1,4 @@
-"""Reconciliation and privacy amplification for quantum key distribution. docs/nodes.md is the guide."""
+"""Reconciliation and privacy amplification for quantum key distribution. README.md lists the guides."""
 
 from __future__ import annotations
 
@@ -8,15 +8,33 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from keymend import bounds
     from keymend.amplification import amplify
-    from keymend.client import AsyncClient, Client, KeymendError, Result, Secret, Status
+    from keymend.client import AsyncClient, Client, KeymendError, Status
+    from keymend.library.side import History, Side, reconcile
+    from keymend.matrices.decoder import Decoder
+    from keymend.results import Result, Secret
 
-__all__ = ["AsyncClient", "Client", "KeymendError", "Result", "Secret", "Status", "amplify", "bounds"]
+__all__ = [
+    "AsyncClient", "Client", "Decoder", "History", "KeymendError", "Result", "Secret", "Side", "Status",
+    "amplify", "bounds", "reconcile",
+]  # fmt: skip
+
+_HOMES = {
+    "amplify": "amplification",
+    "Decoder": "matrices.decoder",
+    **dict.fromkeys(("AsyncClient", "Client", "KeymendError", "Status"), "client"),
+    **dict.fromkeys(("History", "Side", "reconcile"), "library.side"),
+    **dict.fromkeys(("Result", "Secret"), "results"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    # On demand, so that `keymend --help` does not wait for gRPC and numpy.
-    if name not in __all__:
-        raise AttributeError(f"module 'keymend' has no attribute {name!r}")
+    # On demand, so that the library does without gRPC, and `keymend --help` without numpy too.
     if name == "bounds":
         return import_module("keymend.bounds")
-    return getattr(import_module("keymend.amplification" if name == "amplify" else "keymend.client"), name)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'keymend' has no attribute {name!r}")
+    return getattr(import_module(f"keymend.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

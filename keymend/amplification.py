@@ -9,14 +9,19 @@ from typing import Any, overload
 from numpy.typing import NDArray
 
 from keymend.common.amplify.toeplitz import hash_bits
-from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString, Key, Packed, bits_of, ceil_div
+from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString, ceil_div
+from keymend.inputs.keys import Key, Packed, bits_of
 
 
 @overload
 def amplify(bits: Packed, seed: Key, output_bits: int, *, key_bits: int | None = None) -> bytes: ...
 @overload
 def amplify(
-    bits: NDArray[Any] | Sequence[int], seed: Key, output_bits: int, *, key_bits: int | None = None
+    bits: NDArray[Any] | Sequence[int] | Sequence[str],
+    seed: Key,
+    output_bits: int,
+    *,
+    key_bits: int | None = None,
 ) -> Bits | bytes: ...
 def amplify(bits: Key, seed: Key, output_bits: int, *, key_bits: int | None = None) -> Bits | bytes:
     """The modified Toeplitz hash of `bits`: packed if they were, or else an array of zeros and ones.
@@ -24,7 +29,7 @@ def amplify(bits: Key, seed: Key, output_bits: int, *, key_bits: int | None = No
     `seed` has one bit fewer than `bits`. It must be fresh and uniform, and may be public.
     Give `key_bits` if packed `bits` end in padding.
     """
-    key, output_bits = bits_of(bits, key_bits), operator.index(output_bits)
+    key, output_bits = bits_of(bits, key_bits, "bits"), operator.index(output_bits)
     if not 1 <= key.size <= MAX_BLOCK_BITS:
         raise ValueError(f"the input has 1 to 2^28 bits, not {key.size}")
     if not 0 <= output_bits <= key.size:
@@ -34,12 +39,12 @@ def amplify(bits: Key, seed: Key, output_bits: int, *, key_bits: int | None = No
 
 
 def _packed_seed(seed: Key, size: int) -> bytes:
-    given = bits_of(seed)
     if isinstance(seed, Packed):
-        if len(given.data) != ceil_div(size, 8):
-            raise ValueError(f"a seed of {size} bits has {ceil_div(size, 8)} bytes, not {len(given.data)}")
+        if len(data := bytes(seed)) != ceil_div(size, 8):
+            raise ValueError(f"a seed of {size} bits has {ceil_div(size, 8)} bytes, not {len(data)}")
         # Random bytes are the natural seed, so the bits to spare need not be zero.
-        return BitString.leading(given.data, size).data
+        return BitString.leading(data, size).data
+    given = bits_of(seed, name="seed")
     if given.size != size:
         raise ValueError(f"the seed has one bit fewer than the input: {size}, not {given.size}")
     return given.data

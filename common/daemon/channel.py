@@ -7,15 +7,13 @@ from collections import deque
 from typing import Generic, Protocol, TypeVar
 
 from keymend.common.daemon.waiting import wake, woken
-from keymend.common.errors import BlockError, ProtocolError, Reason
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.protocol.allowance import Allowance
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import MAC_BYTES, Role, Transcript
 from keymend.common.protocol.wire import abort_message, read_abort
 from keymend.v1 import peer_pb2 as wire
 
-OPENING_BYTES = 4096
-_SPARE_BYTES = 1 << 20
-_SESSION_BYTES_PER_BIT = 8
 _MAX_UNREAD = 2  # the sides take turns, so only an abort can follow a message unanswered
 
 Incoming = TypeVar("Incoming", wire.AliceMessage, wire.BobMessage)
@@ -40,23 +38,22 @@ class Channel(Generic[Incoming]):
         self._number = number
         self._inbox: deque[tuple[bytes, bytes] | BlockError] = deque()
         self._arrival: asyncio.Future[None] | None = None
-        self._bytes_left = self._longest_message = OPENING_BYTES
+        self._allowance = Allowance()
         self._interrupted = self._peer_left = False
 
     def allow_block_of(self, bits: int) -> None:
-        self._bytes_left += _SPARE_BYTES + _SESSION_BYTES_PER_BIT * bits
-        self._longest_message += _SPARE_BYTES + bits
+        self._allowance.add_block_of(bits)
 
     def deliver(self, envelope: wire.Envelope) -> None:
         """Keeps a copy of what passes the caps: the envelope would hold its whole batch in memory."""
         if self._interrupted:
             return
         raw = envelope.message
-        self._bytes_left -= len(raw)
-        if self._bytes_left < 0 or len(raw) > self._longest_message:
-            self.interrupt(ProtocolError("the peer sent more bytes than the block can need"))
-        elif len(self._inbox) >= _MAX_UNREAD:
-            self.interrupt(ProtocolError("a message out of turn"))
+        try:
+            self._allowance.spend(len(raw))
+            expect(len(self._inbox) < _MAX_UNREAD, "a message out of turn")
+        except ProtocolError as error:
+            self.interrupt(error)
         else:
             self._put((raw, envelope.mac[: MAC_BYTES + 1]))
 

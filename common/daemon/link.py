@@ -8,8 +8,9 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Generic, Protocol
 
-from keymend.common.daemon.channel import OPENING_BYTES, Channel, Incoming
+from keymend.common.daemon.channel import Channel, Incoming
 from keymend.common.errors import BlockError, ProtocolError, Reason
+from keymend.common.protocol.allowance import OPENING_BYTES
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire

@@ -3,38 +3,45 @@
 from __future__ import annotations
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from keymend.cli import options
-from keymend.cli.output import print_fields, print_table, progress, require_extra
+from keymend.cli.output import BAD_INPUT, Failure, print_fields, print_table, progress, require_extra
 
 if TYPE_CHECKING:
     from keymend.common.ldpc.code import Code
     from keymend.lab.design.density import EdgeEnsemble
+    from keymend.matrices.matrix import Matrix
 
 _FRACTION = click.FloatRange(0, 0.9)
 
-_ensemble = options.together(
-    click.option(
-        "--rate",
-        type=click.FloatRange(0.2, 0.998),
-        metavar="R",
-        required=True,
-        help="Key bits not disclosed, such as 0.6.",
-    ),
-    click.option(
-        "--family",
-        default="lean",
-        show_default=True,
-        metavar="NAME",
-        help="lean, long, fast, published, or a file from `codes design --json`.",
-    ),
+_rate = partial(
+    click.option,
+    "--rate",
+    type=click.FloatRange(0.2, 0.998),
+    metavar="R",
+    help="Key bits not disclosed, such as 0.6.",
+)
+_family = click.option(
+    "--family",
+    default="lean",
+    show_default=True,
+    metavar="NAME",
+    help="lean, long, fast, published, or a file from `codes design --json`.",
 )
 _code = options.together(
-    _ensemble,
+    click.option(
+        "--matrix",
+        type=options.PATH,
+        metavar="FILE",
+        help="Your own, in place of the next four: alist, AFF3CT's .qc, LDPC4QKD's JSON, .npy or .npz.",
+    ),
+    _rate(),
+    _family,
     click.option(
         "--bits",
         type=click.IntRange(1024, 1 << 20),
@@ -82,9 +89,25 @@ def _chosen(family: str, rate: float) -> EdgeEnsemble:
         ) from None
 
 
+def _own_matrix(path: Path) -> Matrix:
+    from keymend.matrices.matrix import MatrixError
+    from keymend.matrices.reading import matrix_of
+
+    source = click.get_current_context().get_parameter_source
+    for name in "rate", "family", "bits", "construction":
+        if source(name) is not click.core.ParameterSource.DEFAULT:
+            raise click.UsageError(f"--{name} is for a code that keymend builds; leave it out with --matrix")
+    try:
+        return matrix_of(path)
+    except MatrixError as error:
+        raise Failure(str(error), BAD_INPUT) from None
+
+
 def _built(given: dict[str, Any]) -> Code:
     from keymend.lab.design.realise import realise
 
+    if given["rate"] is None:
+        raise click.UsageError("give --rate, or --matrix")
     columns, peg = -(-given["bits"] // 64), given["construction"] == "peg"
     if peg:
         click.echo("Growing edges; the time goes with the square of --bits.", err=True)
@@ -114,7 +137,8 @@ def list_ensembles() -> None:
 
 
 @codes.command()
-@_ensemble
+@_rate(required=True)
+@_family
 @click.option("--punctured", type=_FRACTION, default=0.0, help="The fraction of the bits that is punctured.")
 @click.option("--shortened", type=_FRACTION, default=0.0, help="The fraction that is shortened.")
 @options.as_json
@@ -199,16 +223,23 @@ def fit(frames: int, seed: int, out: Path | None, as_json: bool) -> None:
 @options.seed
 @options.as_json
 def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: Any) -> None:
-    """Build a code, describe it, and try it."""
-    from keymend.lab.trials import run_trial
+    """Build a code or read a matrix, describe it, and try it."""
+    from keymend.lab.trials import run_matrix_trial, run_trial
 
-    code = _built(given)
-    fields = {"bits": 64 * code.columns, "checks": 64 * code.rows, "edges": 64 * code.edges.size}
+    if given["matrix"]:
+        matrix = _own_matrix(given["matrix"])
+        size, fingerprint = (matrix.bits, matrix.checks, matrix.rows.size), matrix.fingerprint
+        trial = partial(run_matrix_trial, matrix)
+    else:
+        code = _built(given)
+        size, fingerprint = (64 * code.columns, 64 * code.rows, 64 * code.edges.size), code.fingerprint
+        trial = partial(run_trial, code)
     tried = {}
     if qber is not None:
         with progress("Decoding") as tell:
-            tried = vars(run_trial(code, qber, frames, seed, on_progress=tell))
-    print_fields({**fields, "fingerprint": code.fingerprint.hex(), **tried}, as_json)
+            tried = vars(trial(qber, frames, seed, on_progress=tell))
+    fields = dict(zip(("bits", "checks", "edges"), size, strict=True))
+    print_fields({**fields, "fingerprint": fingerprint.hex(), **tried}, as_json)
 
 
 @codes.command()
@@ -217,12 +248,17 @@ def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: An
 def export(out: Path, **given: Any) -> None:
     """Write a code's parity-check matrix in alist format."""
     from keymend.common.files import write_atomically
-    from keymend.common.ldpc.alist import alist_lines
+    from keymend.matrices.alist import alist_lines
+    from keymend.matrices.matrix import Matrix
 
-    code = _built(given)
+    if given["matrix"]:
+        matrix = _own_matrix(given["matrix"])
+    else:
+        code = _built(given)
+        matrix = Matrix.of(64 * code.rows, 64 * code.columns, *code.ones())
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out, alist_lines(code), 0o644)
-    click.echo(f"Wrote {64 * code.rows} checks on {64 * code.columns} bits to {out}.")
+    write_atomically(out, alist_lines(matrix), 0o644)
+    click.echo(f"Wrote {matrix.checks} checks on {matrix.bits} bits to {out}.")
 
 
 @codes.command()

@@ -9,10 +9,7 @@ import grpc
 
 from keymend.client.connection import QUICK_CALL_SECONDS, Config, Connection
 from keymend.client.messages import (
-    Result,
-    Secret,
     Status,
-    block_for,
     distil_request_for,
     request_for,
     result_of,
@@ -21,10 +18,11 @@ from keymend.client.messages import (
 )
 from keymend.client.streams import Results
 from keymend.client.window import MANY_METHOD, Item, Window
-from keymend.common.amplify.length import DEFAULT_EPSILON_PA, Terms
-from keymend.common.bits import Key
-from keymend.common.protocol.block import Options
+from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.protocol.methods import DEFAULT_METHOD
+from keymend.inputs.arguments import BlockId, block_for, options_of, terms_asked
+from keymend.inputs.keys import Key, warn_of_pattern
+from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub
 
@@ -40,7 +38,7 @@ class Client:
 
     def reconcile(
         self,
-        block_id: str,
+        block_id: BlockId,
         key: Key,
         *,
         key_bits: int | None = None,
@@ -51,11 +49,10 @@ class Client:
         timeout: float | None = None,
     ) -> Result:
         """Bytes are packed bits; an array or a list has one bit an element. Bad input is a ValueError."""
-        request = request_for(
-            block_for(block_id, key, key_bits, Options(method, qber_hint, sample_bits, max_reveals))
-        )
+        block = block_for(block_id, key, key_bits, options_of(method, qber_hint, sample_bits, max_reveals))
+        warn_of_pattern(block.bits, stacklevel=2)
         with self._connection.named_errors():
-            response = self._stub.Reconcile(request, timeout=timeout)
+            response = self._stub.Reconcile(request_for(block), timeout=timeout)
         return result_of(response.report, response.key)
 
     def reconcile_many(
@@ -69,12 +66,12 @@ class Client:
         in_flight: int | None = None,
     ) -> Results:
         """A result for each (block_id, key), in order. A thread reads `blocks`, `in_flight` ahead at most."""
-        window = Window(Options(method, qber_hint, sample_bits, max_reveals), in_flight)
+        window = Window(options_of(method, qber_hint, sample_bits, max_reveals), in_flight)
         return Results(self._connection, self._many, iter(blocks), window)
 
     def distil(
         self,
-        block_id: str,
+        block_id: BlockId,
         key: Key,
         entropy_bits: float,
         epsilon_pa: float = DEFAULT_EPSILON_PA,
@@ -88,8 +85,11 @@ class Client:
         timeout: float | None = None,
     ) -> Secret:
         """A secret key. `entropy_bits` bounds the smooth min-entropy of all of `key`."""
-        options = Options(method, qber_hint, sample_bits, max_reveals)
-        block = block_for(block_id, key, key_bits, options, Terms(entropy_bits, epsilon_pa, leak_budget))
+        options = options_of(method, qber_hint, sample_bits, max_reveals)
+        block = block_for(
+            block_id, key, key_bits, options, terms_asked(entropy_bits, epsilon_pa, leak_budget)
+        )
+        warn_of_pattern(block.bits, stacklevel=2)
         with self._connection.named_errors():
             return secret_of(self._stub.Distil(distil_request_for(block), timeout=timeout))
 

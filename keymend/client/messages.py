@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from google.protobuf.message import Message
-from numpy.typing import NDArray
 
-from keymend.common.amplify.length import Terms
-from keymend.common.bits import BitString, Key, bits_of
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.report import Report, SecretReport
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.report import SecretReport
+from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 
 
@@ -31,39 +28,6 @@ class KeymendError(Exception):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result(Report):
-    """The report, and the key: packed, most significant bit first, or None if the block failed."""
-
-    key: bytes | None = field(repr=False)
-
-    def bits(self) -> NDArray[np.uint8]:
-        """The key as an array of zeros and ones."""
-        return _unpacked(self.key, self.key_bits, self)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Secret:
-    """The secret key: packed, most significant bit first, or None if the block failed."""
-
-    key: bytes | None = field(repr=False)
-    report: SecretReport
-
-    @property
-    def secret_bits(self) -> int:
-        return self.report.secret_bits
-
-    def bits(self) -> NDArray[np.uint8]:
-        """The key as an array of zeros and ones."""
-        return _unpacked(self.key, self.secret_bits, self.report)
-
-
-def _unpacked(key: bytes | None, size: int, report: Report) -> NDArray[np.uint8]:
-    if key is None:
-        raise ValueError(f"block {report.block_id!r} failed, so there is no key: {report.reason}")
-    return BitString(key, size).unpack()
-
-
-@dataclass(frozen=True, kw_only=True)
 class Status:
     role: str
     version: str
@@ -76,13 +40,6 @@ class Status:
     wegman_carter: bool
     authentication_bits_left: int
     state_problem: str | None = None
-
-
-def block_for(
-    block_id: str, key: Key, key_bits: int | None, options: Options, terms: Terms | None = None
-) -> Block:
-    """Checks it as the daemon would."""
-    return Block(block_id, bits_of(key, key_bits), options, terms)
 
 
 def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:

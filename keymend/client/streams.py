@@ -11,9 +11,10 @@ from typing import Any, Self
 import grpc
 
 from keymend.client.connection import Connection
-from keymend.client.messages import KeymendError, Result
+from keymend.client.messages import KeymendError
 from keymend.client.window import Item, Window
 from keymend.common.daemon.tls import STREAM_ACCEPTED
+from keymend.results import Result
 from keymend.v1 import node_pb2 as api
 
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections import deque
+from numbers import Integral
 from typing import NoReturn
 
-from keymend.client.messages import KeymendError, Result, block_for, request_for, result_of
+from keymend.client.messages import KeymendError, request_for, result_of
 from keymend.common import _native
-from keymend.common.bits import BitString, Key
+from keymend.common.bits import BitString
 from keymend.common.protocol.block import Block, Options
+from keymend.inputs.arguments import BlockId, block_for, whole_number
+from keymend.inputs.keys import Key, warn_of_pattern
+from keymend.results import Result
 from keymend.v1 import node_pb2 as api
 
 MANY_METHOD = "/keymend.v1.NodeService/ReconcileMany"
 
-Item = tuple[str, Key] | tuple[str, Key, int]
+Item = tuple[BlockId, Key] | tuple[BlockId, Key, int]
 
 # Each block in flight gets its rate from those that ended before it began, so more of them leak more
 # on a link that drifts. Small blocks need company to be fast, and little drifts while they arrive.
@@ -28,7 +32,7 @@ def has_room(blocks: int, bits: int) -> bool:
 
 class Window:
     def __init__(self, options: Options, in_flight: int | None) -> None:
-        if in_flight is not None and in_flight < 1:
+        if in_flight is not None and whole_number(in_flight, "in_flight") < 1:
             raise ValueError(f"in_flight is at least 1, not {in_flight}")
         self.ended = False  # the source has no more
         self._options = options
@@ -38,6 +42,7 @@ class Window:
         self._results: deque[api.BlockResult] = deque()
         self._given_up: list[Item] | None = None
         self._bits = 0
+        self._judged = False  # a stream has one source, so its first block speaks for the rest
         self._source_error: BaseException | None = None
 
     @property
@@ -54,12 +59,20 @@ class Window:
         return bool(self._results)
 
     def block_for(self, item: Item) -> Block:
-        if not isinstance(item, tuple | list) or len(item) not in (2, 3) or not isinstance(item[0], str):
+        if (
+            not isinstance(item, tuple | list)
+            or len(item) not in (2, 3)
+            or not isinstance(item[0], str | Integral)
+        ):
             raise ValueError("a block is (block_id, key), or (block_id, key, key_bits)")
         try:
-            return block_for(item[0], item[1], item[2] if len(item) == 3 else None, self._options)
+            block = block_for(item[0], item[1], item[2] if len(item) == 3 else None, self._options)
         except ValueError as error:
-            raise ValueError(f"block {item[0][:128]!r}: {error}") from None
+            raise ValueError(f"block {str(item[0])[:128]!r}: {error}") from None
+        if not self._judged:
+            self._judged = True
+            warn_of_pattern(block.bits, stacklevel=1)
+        return block
 
     def add(self, item: Item, block: Block) -> None:
         self._unsent.append(block)

@@ -13,6 +13,8 @@ from keymend.common.entropy import efficiency
 from keymend.common.ldpc.code import LANES, Code
 from keymend.common.ldpc.decoder import Decoder
 from keymend.lab.channel import Channel
+from keymend.matrices.decoder import Decoder as MatrixDecoder
+from keymend.matrices.matrix import Matrix
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,9 @@ class Trial:
     frames: int
     failed: int
     efficiency: float | None
-    sweeps: float
+    sweeps: float | None  # None where frames share them
     mbit_per_s: float
-    edge_updates_per_s: float
+    edge_updates_per_s: float | None
 
 
 def run_trial(
@@ -54,3 +56,26 @@ def run_trial(
         frames * bits / seconds / 1e6,
         sweeps * LANES * code.edges.size / seconds,
     )
+
+
+def run_matrix_trial(
+    matrix: Matrix,
+    qber: float,
+    frames: int,
+    seed: int = 1,
+    on_progress: Callable[[float], None] = lambda _: None,
+) -> Trial:
+    """The same for a user's matrix, 64 frames at a time."""
+    decoder, pairs = MatrixDecoder(matrix), Channel(qber).pairs(matrix.bits, seed)
+    failed, seconds = 0, 0.0
+    for first in range(0, frames, LANES):
+        batch = [[key.unpack() for key in pair] for pair in islice(pairs, min(LANES, frames - first))]
+        alices, bobs = np.array(batch).swapaxes(0, 1)
+        syndromes = decoder.syndrome(alices)
+        started = time.perf_counter()
+        decoded = decoder.decode(bobs, syndromes, qber)
+        seconds += time.perf_counter() - started
+        failed += int((decoded != alices).any(axis=1).sum())
+        on_progress((first + len(batch)) / frames)
+    leak = efficiency(matrix.checks, matrix.bits, qber)
+    return Trial(frames, failed, leak, None, frames * matrix.bits / seconds / 1e6, None)

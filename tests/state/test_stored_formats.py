@@ -82,7 +82,10 @@ async def test_format_4_state_opens(tmp_path):
             await refill.spent()
     secret = entry.outcome.key(BitString(bytes([3, *range(1, 128)]), 1024))
     assert secret.data.hex() == "3b1ba0794ad807da22db5c14f009297e50aa930eb3e00f5aceeb339817cef9d098"
-    assert (refill.name.key_id, refill.secret) == ("\t63e1a981777fb7afb1566a7928d82073", bytes(range(128, 192)))
+    assert (refill.name.key_id, refill.secret) == (
+        "\t63e1a981777fb7afb1566a7928d82073",
+        bytes(range(128, 192)),
+    )
 
 
 def test_a_long_block_is_known_by_its_digest_from_any_format():

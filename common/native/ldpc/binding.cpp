@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <memory>
 
+#include "batch.hpp"
 #include "construct.hpp"
 #include "decoder.hpp"
 #include "decoder_time.hpp"
@@ -122,7 +123,45 @@ void bind_decoder(nb::module_& m) {
           "row_ends"_a.noconvert(), "syndrome"_a.noconvert(), "max_sweeps"_a, "patience"_a);
 }
 
+// Frames lie end to end.
+void bind_batch_decoder(nb::module_& m) {
+  nb::class_<BatchDecoder>(m, "BatchDecoder")
+      .def(
+          "__init__",
+          [](BatchDecoder* self, const std::string& kernel, In<uint32_t> columns, In<uint32_t> row_ends,
+             uint32_t bits) {
+            new (self) BatchDecoder(kernel_named<Kernel>(kernel), copy_of(columns), copy_of(row_ends), bits);
+          },
+          "kernel"_a, "columns"_a.noconvert(), "row_ends"_a.noconvert(), "bits"_a)
+      .def(
+          "syndromes",
+          [](const BatchDecoder& self, In<uint8_t> frames) {
+            require(frames.size() % self.bits() == 0, "frames are whole");
+            const size_t count = frames.size() / self.bits();
+            std::vector<uint8_t> found(count * self.checks());
+            without_gil([&] { self.syndromes(frames.data(), count, found.data()); });
+            return to_numpy(std::move(found));
+          },
+          "frames"_a.noconvert())
+      .def(
+          "decode",
+          [](const BatchDecoder& self, InOut<uint8_t> frames, In<uint8_t> syndromes, In<double> qbers,
+             unsigned max_sweeps) {
+            std::vector<uint8_t> converged(frames.size() / self.bits());
+            require(frames.size() % self.bits() == 0 &&
+                        syndromes.size() == converged.size() * self.checks() && qbers.size() == self.bits(),
+                    "each whole frame has a syndrome, and each column a QBER");
+            without_gil([&] {
+              self.decode(frames.data(), syndromes.data(), converged.size(), qbers.data(), max_sweeps,
+                          converged.data());
+            });
+            return to_numpy(std::move(converged));
+          },
+          "frames"_a.noconvert(), "syndromes"_a.noconvert(), "qbers"_a.noconvert(), "max_sweeps"_a);
+}
+
 void bind_ldpc(nb::module_& m) {
+  bind_batch_decoder(m);
   bind_codes(m);
   bind_sketch(m);
   bind_decoder(m);

@@ -44,16 +44,24 @@ PhiTables make_tables() {
 const PhiTables kTables = make_tables();
 
 size_t state_bytes(size_t edges, uint32_t columns) {
-  if (columns == 0 || columns > (1u << 24)) throw std::invalid_argument("a frame has 1 to 2^24 columns");
+  if (columns == 0 || columns > kMaxColumns) throw std::invalid_argument("a frame has 1 to 2^24 columns");
   return size_t(columns) * kColumnBytes + edges * kLanes;
 }
 
 }  // namespace
 
+const PhiTables& phi_tables() { return kTables; }
+
+int8_t prior_for(double qber) {
+  if (!(qber >= 0 && qber <= 0.5)) throw std::invalid_argument("the QBER must be from 0 to 0.5");
+  // One check must be able to overrule the channel, even at a QBER of zero.
+  return int8_t(rounded(std::log((1 - qber) / qber) * kStepsPerNat, kMaxMessage - 3));
+}
+
 Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t columns, double qber,
                  const uint64_t* known, const uint64_t* erased)
     : kernel_(kernel), edges_(std::move(edges)), state_(state_bytes(edges_.size(), columns)) {
-  if (!(qber >= 0 && qber <= 0.5)) throw std::invalid_argument("the QBER must be from 0 to 0.5");
+  prior_ = std::max<int>(1, prior_for(qber));
   resting_shift_.resize(columns);
   reads_.resize(edges_.size() + kLookAhead);
   degrees_.resize(columns);
@@ -73,8 +81,6 @@ Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t col
   pattern_.resize(columns);
   std::memset(messages(), 0, edges_.size() * kLanes);
 
-  // One check must be able to overrule the channel, even at a QBER of zero.
-  prior_ = std::max<int>(1, rounded(std::log((1 - qber) / qber) * kStepsPerNat, kMaxMessage - 3));
   std::memset(beliefs(0), prior_, size_t(columns) * kColumnBytes);
   off_channel_.resize(columns);
   for (uint32_t column = 0; column < columns && (known || erased); ++column) {

@@ -9,6 +9,12 @@
 
 namespace keymend {
 
+constexpr uint32_t kMaxColumns = 1 << 24;
+
+const PhiTables& phi_tables();
+// The belief that a bit is right, before any check is heard.
+int8_t prior_for(double qber);
+
 struct Attempt {
   unsigned sweeps;          // one over some of the edges counts for their share
   uint64_t failed_checks;   // of the pattern found; zero means it has the syndrome

@@ -1,0 +1,116 @@
+#include "batch.hpp"
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "decoder.hpp"
+#include "this_cpu.hpp"
+#include "words.hpp"
+
+namespace keymend {
+namespace {
+
+std::vector<uint64_t> into_lanes(const uint8_t* frames, size_t count, size_t size) {
+  std::vector<uint64_t> words(size);
+  for_this_cpu([=, word = words.data()] {
+    for (size_t lane = 0; lane < count; ++lane)
+      for (size_t at = 0; at < size; ++at) word[at] |= uint64_t(frames[lane * size + at]) << lane;
+  });
+  return words;
+}
+
+void flip_from_lanes(const std::vector<uint64_t>& words, size_t count, uint8_t* frames) {
+  for_this_cpu([=, word = words.data(), size = words.size()] {
+    for (size_t lane = 0; lane < count; ++lane)
+      for (size_t at = 0; at < size; ++at) frames[lane * size + at] ^= word[at] >> lane & 1;
+  });
+}
+
+}  // namespace
+
+BatchDecoder::BatchDecoder(const Kernel& kernel, std::vector<uint32_t> columns,
+                           std::vector<uint32_t> row_ends, uint32_t bits)
+    : kernel_(kernel), columns_(std::move(columns)), row_ends_(std::move(row_ends)), bits_(bits) {
+  if (bits == 0 || bits > kMaxColumns) throw std::invalid_argument("a matrix has 1 to 2^24 columns");
+  if (row_ends_.empty() || !std::is_sorted(row_ends_.begin(), row_ends_.end()) ||
+      row_ends_.back() != columns_.size())
+    throw std::invalid_argument("row ends must not fall, and finish at the last one");
+  for (uint32_t column : columns_) {
+    if (column >= bits) throw std::invalid_argument("a one lies past the last column");
+    reads_.push_back(column * kColumnBytes);
+  }
+  reads_.resize(reads_.size() + kLookAhead);
+  for (uint32_t row = 0; row < row_ends_.size(); ++row)
+    if (row_ends_[row] > (row ? row_ends_[row - 1] : 0))
+      filled_rows_.push_back(row), filled_ends_.push_back(row_ends_[row]);
+}
+
+BatchDecoder::Words BatchDecoder::parities(const Words& words) const {
+  Words found(checks());
+  for (size_t row = 0, edge = 0; row < found.size(); ++row)
+    for (; edge < row_ends_[row]; ++edge) found[row] ^= words[columns_[edge]];
+  return found;
+}
+
+uint64_t BatchDecoder::failing_lanes(const Words& pattern, const Words& syndrome, uint64_t open) const {
+  uint64_t failing = 0;
+  for (size_t row = 0, edge = 0; row < checks() && failing != open; ++row) {
+    uint64_t parity = syndrome[row];
+    for (; edge < row_ends_[row]; ++edge) parity ^= pattern[columns_[edge]];
+    failing |= parity & open;
+  }
+  return failing;
+}
+
+// Returns the lanes that failed, whose errors stay zero.
+uint64_t BatchDecoder::find_errors(const Words& syndrome, const std::vector<int8_t>& priors,
+                                   unsigned max_sweeps, Words& errors) const {
+  const Pages state(bits_ * kColumnBytes + columns_.size() * kLanes);
+  int8_t *const beliefs = state.data(), *const messages = beliefs + bits_ * kColumnBytes;
+  for (size_t column = 0; column < bits_; ++column)
+    std::memset(beliefs + column * kColumnBytes, priors[column], kColumnBytes);
+  std::memset(messages, 0, columns_.size() * kLanes);
+  Words filled, pattern(bits_);
+  for (uint32_t row : filled_rows_) filled.push_back(syndrome[row]);
+  const Sweep job{&phi_tables(), reads_.data(), nullptr, filled_ends_.data(),
+                  filled.data(), filled.size(), beliefs, messages};
+  uint64_t open = failing_lanes(pattern, syndrome, ~uint64_t(0));
+  for (unsigned sweep = 0; sweep < max_sweeps && open; ++sweep) {
+    kernel_.sweep(job);
+    kernel_.decide(beliefs, bits_, pattern.data());
+    // A frame is taken when it first has its syndrome, so that it cannot depend on its neighbours.
+    if (const uint64_t done = open & ~failing_lanes(pattern, syndrome, open)) {
+      for (size_t column = 0; column < bits_; ++column) errors[column] |= pattern[column] & done;
+      open ^= done;
+    }
+  }
+  return open;
+}
+
+void BatchDecoder::syndromes(const uint8_t* frames, size_t count, uint8_t* syndromes) const {
+  std::fill_n(syndromes, count * checks(), 0);
+  for (size_t first = 0; first < count; first += kLanes) {
+    const size_t lanes = std::min<size_t>(kLanes, count - first);
+    flip_from_lanes(parities(into_lanes(frames + first * bits_, lanes, bits_)), lanes,
+                    syndromes + first * checks());
+  }
+}
+
+void BatchDecoder::decode(uint8_t* frames, const uint8_t* syndromes, size_t count, const double* qbers,
+                          unsigned max_sweeps, uint8_t* converged) const {
+  std::vector<int8_t> priors(bits_);
+  for (size_t column = 0; column < bits_; ++column)
+    priors[column] =
+        column && qbers[column] == qbers[column - 1] ? priors[column - 1] : prior_for(qbers[column]);
+  for (size_t first = 0; first < count; first += kLanes) {
+    const size_t lanes = std::min<size_t>(kLanes, count - first);
+    Words difference = parities(into_lanes(frames + first * bits_, lanes, bits_)), errors(bits_);
+    const Words wanted = into_lanes(syndromes + first * checks(), lanes, checks());
+    for (size_t row = 0; row < checks(); ++row) difference[row] ^= wanted[row];
+    const uint64_t failed = find_errors(difference, priors, max_sweeps, errors);
+    flip_from_lanes(errors, lanes, frames + first * bits_);
+    for (size_t lane = 0; lane < lanes; ++lane) converged[first + lane] = !(failed >> lane & 1);
+  }
+}
+
+}  // namespace keymend

@@ -1,0 +1,38 @@
+// Belief propagation on any matrix: each of the kernel's 64 lanes holds a frame of its own.
+#pragma once
+#include <vector>
+
+#include "kernel.hpp"
+
+namespace keymend {
+
+// Frames are rows of bytes, one bit a byte.
+class BatchDecoder {
+ public:
+  // `columns` lists the ones of each row in turn.
+  BatchDecoder(const Kernel& kernel, std::vector<uint32_t> columns, std::vector<uint32_t> row_ends,
+               uint32_t bits);
+
+  size_t bits() const { return bits_; }
+  size_t checks() const { return row_ends_.size(); }
+
+  void syndromes(const uint8_t* frames, size_t count, uint8_t* syndromes) const;
+  // Corrects in place each frame that reaches its syndrome, and marks it. `qbers` has one for each column.
+  void decode(uint8_t* frames, const uint8_t* syndromes, size_t count, const double* qbers,
+              unsigned max_sweeps, uint8_t* converged) const;
+
+ private:
+  using Words = std::vector<uint64_t>;
+
+  Words parities(const Words& words) const;
+  uint64_t failing_lanes(const Words& pattern, const Words& syndrome, uint64_t open) const;
+  uint64_t find_errors(const Words& syndrome, const std::vector<int8_t>& priors, unsigned max_sweeps,
+                       Words& errors) const;
+
+  const Kernel& kernel_;
+  std::vector<uint32_t> columns_, row_ends_, reads_;
+  std::vector<uint32_t> filled_rows_, filled_ends_;  // the kernel takes no empty row
+  size_t bits_;
+};
+
+}  // namespace keymend

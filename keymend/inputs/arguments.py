@@ -1,0 +1,68 @@
+"""The other arguments of a call: each is taken if it can only mean one thing, or else named in the error."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from numbers import Integral, Real
+from typing import Any
+
+from keymend.common.amplify.length import Terms
+from keymend.common.protocol.block import Block, Options
+from keymend.inputs.keys import Key, bits_of
+
+BlockId = str | int
+
+
+def rate_of(given: Any, name: str) -> float:
+    """From a fraction, or from text such as "3%"."""
+    try:
+        if isinstance(given, str) and (text := given.strip()).endswith("%"):
+            return float(text[:-1]) / 100
+        return float(given)
+    except (ValueError, TypeError):
+        raise ValueError(f'{name} is a fraction such as 0.03, or "3%", not {_shown(given)}') from None
+
+
+def whole_number(given: Any, name: str) -> int:
+    with suppress(ValueError, TypeError, OverflowError):
+        if not getattr(given, "ndim", 0) and given == int(given):
+            return int(given)
+    raise ValueError(f"{name} is a whole number, not {_shown(given)}")
+
+
+def _if_given(given: Any, name: str) -> int | None:
+    return None if given is None else whole_number(given, name)
+
+
+def _shown(given: Any) -> str:
+    """A key in the wrong place must not reach a message."""
+    short = isinstance(given, Real) or (isinstance(given, str) and len(given) < 16)
+    return repr(given) if short else f"a {type(given).__name__}"
+
+
+def options_of(method: Any, qber_hint: Any, sample_bits: Any, max_reveals: Any) -> Options:
+    if not isinstance(method, str):
+        raise ValueError(f"method is a name such as 'ldpc', not {_shown(method)}")
+    hint = None if qber_hint is None else rate_of(qber_hint, "qber_hint")
+    return Options(method, hint, _if_given(sample_bits, "sample_bits"), _if_given(max_reveals, "max_reveals"))
+
+
+def terms_asked(entropy_bits: float, epsilon_pa: float, leak_budget: Any) -> Terms:
+    return Terms(entropy_bits, epsilon_pa, _if_given(leak_budget, "leak_budget"))
+
+
+def block_for(
+    block_id: BlockId,
+    key: Key,
+    key_bits: Any,
+    options: Options,
+    terms: Terms | None = None,
+    name: str = "key",
+) -> Block:
+    """Checks it as a daemon would."""
+    if not isinstance(block_id, str | Integral):
+        raise ValueError(
+            f"block_id is text or an integer, not {_shown(block_id)}. "
+            "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
+        )
+    return Block(str(block_id), bits_of(key, _if_given(key_bits, "key_bits"), name), options, terms)

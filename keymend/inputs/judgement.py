@@ -1,0 +1,150 @@
+"""Tells packed key from other bytes, and random bits from those with a pattern.
+
+A true key meets any one of these tests with a chance of about one in a hundred million at most, even
+if it is biased. No text here quotes key bits.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from keymend.common import _native
+from keymend.common.bits import BitString
+from keymend.common.protocol.report import Report
+
+NPY_MAGIC, ZIP_MAGIC = np.lib.format.MAGIC_PREFIX, b"PK\x03\x04"
+SIFTED_TAGS = b"\x03\x00\x00\x00", b"\x03\x01\x00\x00"
+
+_SAMPLE_BYTES = 1 << 15
+_SURPRISE = 30  # -log2 of a chance
+_CONTAINERS = {
+    re.compile(magic, re.DOTALL): kind
+    for magic, kind in {
+        re.escape(NPY_MAGIC): "a .npy file",
+        ZIP_MAGIC: "a zip archive, .npz or spreadsheet",
+        rb"\x03[\0\1]\0\0": "a qcrypto file, with its header",
+        rb"\x07[\0\1]\0\0": "a final qcrypto key (type 7), which is reconciled and amplified already",
+        rb"[\1\2\4-\6][\0\1]\0\0.{8}..\0\0": "a qcrypto file that is not of type 3, or starts with a header",
+        rb"\x1f\x8b\x08[\0-\x1f]": "gzip-compressed",
+        rb"BZh[1-9]1AY": "bzip2-compressed",
+        rb"\xfd7zXZ": "xz-compressed",
+        rb"\x28\xb5\x2f\xfd": "zstd-compressed",
+        rb"\x04\x22\x4d\x18": "lz4-compressed",
+        rb"7z\xbc\xaf|Rar!|.{257}ustar": "an archive",
+        rb"\x89HDF": "an HDF5 file",
+        rb"MATLAB ": "a MATLAB file",
+        rb"\xd0\xcf\x11\xe0": "a spreadsheet",
+        rb"\x80[\4\5]\x95.{4}\0\0\0\0|\x80[\2\3](?:[\]}]q\0|c(?:numpy|_codecs|bitarray))": "a pickle",
+        rb"PAR1|ARROW1": "a Parquet or Arrow file",
+        rb"SQLite format": "an SQLite database",
+        rb"%PDF-": "a PDF file",
+        rb"\x89PNG|GIF8[79]a|\xff\xd8\xff[\xe0\xe1]|P[45]\s+\d+\s+\d+\s": "an image",
+        rb"RIFF": "a sound or video file",
+    }.items()
+}
+_SHORT_PICKLE = re.compile(rb"\x80[\2-\5][BC].*(?:q\0|\x94)\.", re.DOTALL)
+_TEXT = re.compile(rb"[ -~\t\r\n]*")
+_BIT_TEXT = re.compile(rb"[01,\s\[\]]{8,}|[01]{5,}")
+_WIDE_BIT_TEXT = re.compile(rb"(?:\xff\xfe\0{0,2})?(?:[01,\s]\0{1,3}){8}")
+_RAW_ARRAYS = {
+    name: re.compile(
+        b"|".join(b"(?:%b|%b){4,}" % (re.escape(each), bytes(len(one))) for each in (one, one[::-1]))
+    )
+    for name in ("int64", "float64", "int32", "float32", "int16", "float16")
+    for one in [np.ones(1, name).tobytes()]
+}
+
+
+class KeyWarning(UserWarning):
+    """Bits were taken for a key, but are unlikely to be one."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """What bytes are, if not a packed key."""
+
+    name: str
+    certain: bool = True  # if so, reading them as packed is never advised
+
+
+def container_of(data: bytes) -> str | None:
+    return next((kind for magic, kind in _CONTAINERS.items() if magic.match(data)), None)
+
+
+def form_of(data: bytes) -> Form | None:
+    """None if nothing names them, so that they may well be packed key."""
+    head = data[:512]
+    if len(head) >= 5 and any(head) and (raw := _raw_array(head)):
+        return Form(raw, certain=False)
+    if kind := container_of(head):
+        return Form(kind)
+    if len(data) >= 8 and _SHORT_PICKLE.fullmatch(data[:3] + data[-3:]):
+        return Form("a pickle")
+    if _BIT_TEXT.fullmatch(head) or _WIDE_BIT_TEXT.match(head):
+        return Form("text of the digits 0 and 1")
+    if len(head) >= 24 and _TEXT.fullmatch(head):
+        return Form("text")
+    if framing := _framing(data):
+        return Form(framing, certain=False)
+    return None
+
+
+def _raw_array(head: bytes) -> str | None:
+    if name := next((name for name, values in _RAW_ARRAYS.items() if values.fullmatch(head)), None):
+        return f"the memory of an array of {name}, one bit an element"
+    return "one bit a byte: only the bytes 0x00 and 0x01" if not head.strip(b"\0\1") else None
+
+
+def _framing(data: bytes) -> str | None:
+    if len(data) < 16:
+        return None
+    for size in 4, 8:
+        for count in int.from_bytes(data[:size], "little"), int.from_bytes(data[:size], "big"):
+            if len(data) - size in (count, count + 4, -(-count // 8)):
+                return "a length, and then the bytes"
+    ones = _share_of_ones(data[:1024])
+    if not 0.3 < ones < 0.7:
+        return None
+    zero_byte = max(ones, 1 - ones) ** 8
+    for part, place in (data[:16], "start with a header"), (data[-16:], "end in padding or a trailer"):
+        zeros = part.count(0)
+        if math.comb(16, zeros) * zero_byte**zeros < 2.0**-_SURPRISE:
+            return f"bytes that {place}"
+    if len(data) > 24 and _TEXT.fullmatch(data[:24]):
+        return "a line of text, and then the bytes"
+    return None
+
+
+def _share_of_ones(data: bytes) -> float:
+    return int.from_bytes(data).bit_count() / (8 * len(data))
+
+
+def pattern_in(bits: BitString) -> str | None:
+    """Why the start of these bits is plainly not random, with the likely cause."""
+    sample = bits.data[: min(bits.size // 8, _SAMPLE_BYTES)]
+    if len(sample) < 8:
+        return None
+    if len(sample) >= 24 and _TEXT.fullmatch(sample[:512]):
+        return "they spell text, so a text file may have been taken for packed bytes"
+    ones = _share_of_ones(sample)
+    if abs(ones - 0.5) > 0.25 + 4 / math.sqrt(8 * len(sample)) or ones in (0, 1):
+        return (
+            f"nearly all are {'ones' if ones > 0.5 else 'zeros'}; "
+            "they may be flags, errors or wide integers, and not the key"
+        )
+    # Thousands of periods are tried.
+    if found := _native.fixed_columns(sample, 8 * len(sample), ones, _SURPRISE + 10):
+        period, fixed = found
+        cause = "a test pattern" if fixed == period else "addresses, ids, counters or padding among the key"
+        return f"{fixed} of every {period} bits never change, as with {cause}"
+    return None
+
+
+def nothing_left(report: Report) -> str | None:
+    if report.reconciled and report.leaked_bits >= report.key_bits:
+        return "as many bits were disclosed as the key has, so nothing secret is left; use longer blocks"
+    return None

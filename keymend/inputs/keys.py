@@ -1,0 +1,71 @@
+"""A key as a Python caller gives it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from keymend.common.bits import Bits, BitString
+from keymend.inputs.judgement import KeyWarning, form_of, pattern_in
+
+Packed = bytes | bytearray | memoryview
+Key = Packed | NDArray[Any] | Sequence[int] | str | Sequence[str]
+
+_DIGITS = {"0": 0, "1": 1, b"0": 0, b"1": 1, 0: 0, 1: 1}
+
+
+def bits_of(key: Key, key_bits: int | None = None, name: str = "key") -> BitString:
+    """Bytes are packed bits; anything else has one bit an element."""
+    if isinstance(key, Packed):
+        data = bytes(key)
+        if key_bits is not None:
+            return BitString(data, key_bits)
+        if form := form_of(data):
+            raise ValueError(
+                f"{name} is taken for packed bits, but seems to be {form.name}. Pass the bits as an array, "
+                "a list or a str; or, if it really is packed, say so with key_bits"
+            )
+        return BitString(data, 8 * len(data))
+    array = bit_array(key, name)
+    if array.ndim == 0 or array.size not in array.shape:
+        raise ValueError(f"{name} is one run of bits, in one dimension, not of the shape {array.shape}")
+    if key_bits not in (None, array.size):
+        raise ValueError(f"key_bits is {key_bits} but the array holds {array.size} bits")
+    return BitString.pack(array.ravel())
+
+
+def bit_array(given: Any, name: str) -> Bits:
+    """Of any shape, with no copy of a long array of bytes."""
+    if hasattr(given, "to01"):
+        given = given.to01()  # a bitarray, whose buffer numpy would take for one bit a byte
+    if isinstance(given, str):
+        array = np.frombuffer(given.strip().encode(), np.uint8) - np.uint8(ord("0"))
+    elif hasattr(given, "mask") and np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked elements; leave them out at both sites")
+    else:
+        try:
+            array = np.asarray([*given] if isinstance(given, Iterator) else given)
+            if array.dtype.kind in "USO":
+                array = np.array([_DIGITS.get(each, 2) for each in array.ravel().tolist()]).reshape(
+                    array.shape
+                )
+        except (ValueError, TypeError):
+            array = np.array(2)
+    if array.dtype.kind not in "buif" or not _all_bits(array):
+        raise ValueError(f"{name} holds one bit an element, 0 or 1; pass packed keys as bytes")
+    return (array if array.itemsize == 1 else array != 0).view(np.uint8)
+
+
+def _all_bits(array: NDArray[Any]) -> bool:
+    if array.dtype.kind == "f":
+        return bool(np.count_nonzero(array) == np.count_nonzero(array == 1))
+    return bool(array.min(initial=0) >= 0 and array.max(initial=0) <= 1)
+
+
+def warn_of_pattern(bits: BitString, stacklevel: int) -> None:
+    if pattern := pattern_in(bits):
+        warnings.warn(f"the key's bits are not random: {pattern}", KeyWarning, stacklevel=stacklevel + 1)

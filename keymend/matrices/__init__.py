@@ -1,0 +1,1 @@
+"""Users' own parity-check matrices: their file formats, and `keymend.Decoder`."""

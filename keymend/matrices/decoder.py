@@ -1,0 +1,82 @@
+"""`keymend.Decoder`: the daemons' LDPC kernel on any parity-check matrix, 64 frames at a time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from keymend.common import _native
+from keymend.common.bits import Bits
+from keymend.common.ldpc.decoder import choose_kernel
+from keymend.inputs.arguments import rate_of, whole_number
+from keymend.inputs.keys import bit_array
+from keymend.matrices.reading import matrix_of
+
+
+class Decoded(np.ndarray[Any, np.dtype[np.uint8]]):
+    """The frames. `converged` says for each whether it has its syndrome; one that has not is as it came."""
+
+    converged: Any = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+    def __reduce__(self) -> Any:
+        return _decoded, (self.view(np.ndarray), self.converged)
+
+
+def _decoded(frames: NDArray[Any], converged: Any) -> Decoded:
+    decoded = frames.view(Decoded)
+    decoded.converged = converged
+    return decoded
+
+
+class Decoder:
+    """`matrix` is a path, a scipy sparse matrix or an array, with a row for each check."""
+
+    def __init__(self, matrix: Any, *, kernel: str = "auto") -> None:
+        self._matrix = found = matrix_of(matrix)
+        self._kernel = kernel
+        self.shape = found.checks, found.bits
+        row_ends = np.searchsorted(found.rows, np.arange(found.checks), side="right")
+        self._native = _native.BatchDecoder(
+            choose_kernel(kernel), found.columns.astype(np.uint32), row_ends.astype(np.uint32), found.bits
+        )
+
+    def __getstate__(self) -> tuple[Any, str]:
+        return self._matrix, self._kernel
+
+    def __setstate__(self, state: tuple[Any, str]) -> None:
+        Decoder.__init__(self, state[0], kernel=state[1])
+
+    def syndrome(self, bits: ArrayLike) -> Bits:
+        """What Alice discloses, for one frame or for one a row."""
+        frames = _frames(bits, self.shape[1], "bits")
+        return self._native.syndromes(frames.ravel()).reshape(*frames.shape[:-1], self.shape[0])
+
+    def decode(
+        self, bits: ArrayLike, syndrome: ArrayLike, qber: ArrayLike, *, max_iterations: int = 50
+    ) -> Decoded:
+        """Bob's `bits`, corrected to have Alice's `syndrome`. `qber` is one rate, or one for each column."""
+        checks, size = self.shape
+        frames, syndromes = _frames(bits, size, "bits").copy(), _frames(syndrome, checks, "syndrome")
+        if frames.shape[:-1] != syndromes.shape[:-1]:
+            raise ValueError(
+                f"bits has the shape {frames.shape}, so syndrome needs {(*frames.shape[:-1], checks)}"
+            )
+        qbers = np.full(size, rate_of(qber, "qber")) if np.isscalar(qber) else np.asarray(qber, np.float64)
+        if qbers.shape not in ((), (size,)) or not np.all((qbers >= 0) & (qbers <= 0.5)):
+            raise ValueError(f"qber is a fraction from 0 to 0.5, or one for each of the {size} columns")
+        if not 1 <= (sweeps := whole_number(max_iterations, "max_iterations")) <= 1 << 20:
+            raise ValueError(f"max_iterations is from 1 to 2^20, not {sweeps}")
+        converged = self._native.decode(frames.ravel(), syndromes.ravel(), np.resize(qbers, size), sweeps)
+        return _decoded(frames, converged.astype(bool) if frames.ndim == 2 else bool(converged[0]))
+
+
+def _frames(given: ArrayLike, size: int, name: str) -> Bits:
+    frames = bit_array(given, name)
+    if frames.ndim not in (1, 2) or frames.shape[-1] != size:
+        raise ValueError(f"{name} needs the shape ({size},) or (frames, {size}), not {frames.shape}")
+    return np.ascontiguousarray(frames)
