@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,13 @@ from keymend.cli import options
 from keymend.cli.output import NOT_RECONCILED, Failure, print_fields
 
 if TYPE_CHECKING:
-    from keymend.client import Result, Secret
-    from keymend.common.bits import BitString
+    from keymend.cli.folder_run import Daemons
+    from keymend.cli.job import Job
+    from keymend.client import AsyncClient
+    from keymend.common.protocol.report import Report
 
-_FORMATS = ("auto", "packed", "unpacked", "text", "hex", "csv", "npy", "qcrypto")
+_FORMATS = ("auto", "packed", "unpacked", "text", "hex", "base64", "decimal", "csv", "npy", "qcrypto")
+_STDIN = Path("-")
 _KEY = click.Path(path_type=Path, allow_dash=True)
 
 _key_files = options.together(
@@ -25,12 +29,22 @@ _key_files = options.together(
     click.option(
         "--bit-order",
         type=click.Choice(["msb", "lsb"]),
-        default="msb",
+        multiple=True,
+        default=["msb"],
         show_default=True,
         help="Which bit of a packed or hex input byte comes first.",
     ),
+    click.option(
+        "--skip",
+        type=click.IntRange(0),
+        multiple=True,
+        default=[0],
+        metavar="N",
+        help="Leave out the first N bits.",
+    ),
+    click.option("--invert", is_flag=True, help="Swap 0 and 1: in this site's key or, for `pair`, in Bob's."),
     click.option("--bits", type=options.BLOCK_BITS, metavar="N", help="Use the first N bits of the input."),
-    click.option("--column", multiple=True, help="Of a table: a name, or a number from 1."),
+    click.option("--column", multiple=True, help="Of a file with several keys: a name, or a number from 1."),
     click.option(
         "--out-format",
         type=click.Choice(["packed", "text", "npy"]),
@@ -39,33 +53,57 @@ _key_files = options.together(
 )
 
 
-def _read(path: Path, given: dict[str, Any], columns: tuple[str, ...], count: int = 1) -> list[BitString]:
-    from keymend.keyfiles.reading import Reading, read_keys
+def _one_block(
+    job: Job, daemons: Daemons, block_id: str, inputs: Sequence[Path], outputs: Sequence[Path], form: str
+) -> None:
+    import asyncio
 
-    return read_keys(path, Reading(given["format"], given["bit_order"], given["bits"], columns), count)
+    from keymend.cli.job import warn
+    from keymend.keyfiles.reading import name_of
+    from keymend.keyfiles.writing import prepare_output
 
+    async def run() -> Report:
+        async with daemons() as clients:
+            return await job.run(clients, block_id, found.keys, outputs, form)
 
-def _deliver(results: Mapping[Path, Result | Secret], form: str, as_json: bool) -> None:
-    """Writes the keys and prints the last side's report."""
-    from keymend.client import Secret
-    from keymend.common.bits import BitString
-    from keymend.keyfiles.writing import write_key
-
-    for path, result in results.items():
-        report, size = (
-            (result.report, result.secret_bits) if isinstance(result, Secret) else (result, result.key_bits)
-        )
-        if result.key is not None:
-            write_key(path, BitString(result.key, size), form)
-    print_fields(report.to_dict(), as_json)
-    secret = isinstance(result, Secret)
+    found = job.read(inputs)
+    for path, key, read_as in zip([*inputs, *inputs], found.keys, found.forms, strict=False):
+        click.echo(f"Read {key.size} bits from {name_of(path)}, as {read_as}.", err=True)
+    for warning in found.warnings:
+        warn(warning)
+    job.arguments(block_id, found.keys)
+    kept = [
+        Path("/dev/stdin") if path == _STDIN else path for path in (*inputs, job.given.get("config")) if path
+    ]
+    for path in outputs:
+        prepare_output(path, kept)
+    report = asyncio.run(run())
+    fields, explanation = report.to_dict(), job.explanation(report, found.keys)
+    print_fields(fields, job.given["as_json"])
+    secret = "secret_bits" in fields
     if not report.reconciled:
-        raise Failure(
-            f"not {'distilled' if secret else 'reconciled'}, and no key was written: {report.reason}",
-            NOT_RECONCILED,
-        )
-    if not as_json:
-        click.echo(f"\nWrote {size} {'secret ' * secret}bits to {' and '.join(map(str, results))}.")
+        ending = f"not {'distilled' if secret else 'reconciled'}, and no key was written: {explanation}"
+        raise Failure(ending, NOT_RECONCILED)
+    if explanation:
+        warn(explanation)
+    if not job.given["as_json"]:
+        size = fields["secret_bits" if secret else "key_bits"]
+        click.echo(f"\nWrote {size} {'secret ' * secret}bits to {' and '.join(map(str, outputs))}.")
+
+
+@contextmanager
+def _naming_stale(outputs: Iterable[Path]) -> Iterator[None]:
+    """After a failure, an earlier run's keys could pass for this one's."""
+    earlier = [str(path) for path in outputs if path.is_file()]
+    try:
+        yield
+    except Exception:
+        if earlier:
+            click.echo(
+                f"Warning: left from an earlier run, and not this one's result: {', '.join(earlier)}",
+                err=True,
+            )
+        raise
 
 
 @click.command()
@@ -78,30 +116,34 @@ def _deliver(results: Mapping[Path, Result | Secret], form: str, as_json: bool) 
     "--out",
     type=options.PATH,
     required=True,
-    metavar="FILE",
-    help="For the reconciled key, or the secret one.",
+    metavar="PATH",
+    help="A file for the reconciled key, or the secret one; for a folder of keys, a folder.",
 )
 @options.protocol
 @_key_files
-def reconcile(key: Path, config: Path, block_id: str, out: Path, **given: Any) -> None:
-    """Reconcile one site's key file through its daemon.
+def reconcile(key: Path, block_id: str, out: Path, **given: Any) -> None:
+    """Reconcile one site's key file, or folder of them, through its daemon.
 
     The other site runs the same command with the same --block-id. KEY is - for standard input.
+    In a folder, each file is a block whose id is ID/NAME, and a rerun carries on where the last stopped.
     """
-    from keymend.client import Client
-    from keymend.keyfiles.writing import format_for, prepare_output
+    from keymend.cli.folder_run import FolderRun
+    from keymend.cli.job import Job
+    from keymend.client import AsyncClient
+    from keymend.keyfiles.writing import format_for
 
-    if len(given["column"]) > 1:
-        raise click.UsageError("give --column once")
-    (bits,) = _read(key, given, given["column"])
-    chosen, terms = options.protocol_options(given, bits.size, block_id), options.terms(given, bits.size)
-    prepare_output(out, [Path("/dev/stdin") if key == Path("-") else key, config])
-    with Client(config) as client:
-        call: Callable[..., Result | Secret] = client.distil if terms else client.reconcile
-        result = call(
-            block_id, bits.data, key_bits=bits.size, **vars(chosen), **(vars(terms) if terms else {})
-        )
-    _deliver({out: result}, given["out_format"] or format_for(out), given["as_json"])
+    @asynccontextmanager
+    async def daemon() -> AsyncIterator[Sequence[AsyncClient]]:
+        async with AsyncClient(given["config"]) as client:
+            yield [client]
+
+    job = Job(given, sites=1)
+    if key.is_dir():
+        job.check_options(block_id)
+        FolderRun(job, [key], out, f"{block_id}/").run(daemon)
+        return
+    with _naming_stale([out] if out != key else []):
+        _one_block(job, daemon, block_id, [key], [out], given["out_format"] or format_for(out))
 
 
 @click.command()
@@ -109,42 +151,41 @@ def reconcile(key: Path, config: Path, block_id: str, out: Path, **given: Any) -
 @click.argument("bob_key", type=_KEY, required=False)
 @click.option("--out", type=options.PATH, required=True, metavar="DIR", help="For alice.bin and bob.bin.")
 @options.protocol
+@options.limits
 @options.latency
 @_key_files
 def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None:
-    """Reconcile both sites' key files through two local daemons.
+    """Reconcile both sites' key files, or folders of them, through two local daemons.
 
-    For both sides from one table, give one file, and --column twice: Alice's, then Bob's.
+    One file may hold both keys. Where the sides differ in --column, --bit-order or --skip, give it twice:
+    Alice's, then Bob's. In folders, files of one name are a block, and a rerun carries on.
     """
-    import asyncio
-
-    from keymend.keyfiles.writing import SUFFIXES, prepare_output
+    from keymend.cli.folder_run import FolderRun
+    from keymend.cli.job import Job
+    from keymend.keyfiles.writing import SUFFIXES
     from keymend.lab.local_pair import LocalPair
 
-    columns = given["column"]
-    one_file = bob_key is None or (bob_key == alice_key and (len(columns) == 2 or bob_key == Path("-")))
-    if len(columns) > 2 or (one_file and len(columns) == 1):
+    @asynccontextmanager
+    async def daemons() -> AsyncIterator[Sequence[AsyncClient]]:
+        async with LocalPair(*options.delay(given), **options.limit_settings(given)) as local:
+            yield [*local.clients.values()]
+
+    job, columns = Job(given, sites=2), given["column"]
+    inputs = [alice_key]
+    if bob_key and not (bob_key == alice_key and (len(columns) == 2 or bob_key == _STDIN)):
+        inputs.append(bob_key)
+    elif len(columns) == 1:
         raise click.UsageError("give --column twice: Alice's, then Bob's")
-    if one_file or bob_key is None:
-        alice, bob = _read(alice_key, given, columns, 2)
-    else:
-        (alice,), (bob,) = _read(alice_key, given, columns[:1]), _read(bob_key, given, columns[-1:])
-    size = min(alice.size, bob.size)
-    chosen, terms = options.protocol_options(given, size), options.terms(given, size)
+    if all(map(Path.is_dir, inputs)):
+        job.check_options("pair")
+        FolderRun(job, inputs, out, "").run(daemons)
+        return
+    if any(map(Path.is_dir, inputs)) and all(map(Path.exists, inputs)):
+        raise click.UsageError("give two files or two folders, not one of each")
     form = given["out_format"] or "packed"
-    paths = [out / f"{side}{SUFFIXES[form]}" for side in ("alice", "bob")]
-    for path in paths:
-        prepare_output(
-            path, [Path("/dev/stdin") if key == Path("-") else key for key in (alice_key, bob_key) if key]
-        )
-
-    async def run() -> tuple[Result | Secret, Result | Secret]:
-        async with LocalPair(*options.delay(given)) as daemons:
-            if terms:
-                return await daemons.distil("pair", alice, bob, **vars(terms), **vars(chosen))
-            return await daemons.reconcile("pair", alice, bob, **vars(chosen))
-
-    _deliver(dict(zip(paths, asyncio.run(run()), strict=True)), form, given["as_json"])
+    outputs = {suffix: [out / f"{side}{suffix}" for side in ("alice", "bob")] for suffix in SUFFIXES.values()}
+    with _naming_stale(path for paths in outputs.values() for path in paths if path not in inputs):
+        _one_block(job, daemons, "pair", inputs, outputs[SUFFIXES[form]], form)
 
 
 COMMANDS = (reconcile, pair)

@@ -33,6 +33,7 @@ _COUNT = click.IntRange(1)
 @click.option("--burst-bits", type=_COUNT, metavar="N", help="Put half of the errors in bursts of N bits.")
 @click.option("--wegman-carter", is_flag=True, help="Authenticate every block from the pad pool.")
 @options.protocol
+@options.limits
 @options.latency
 def bench(qber: float, block_bits: int, blocks: int, seed: int, in_flight: int | None, **given: Any) -> None:
     """Measure efficiency and speed on simulated keys."""
@@ -47,7 +48,8 @@ def bench(qber: float, block_bits: int, blocks: int, seed: int, in_flight: int |
         in_flight = _DRIFTING_IN_FLIGHT
     chosen, terms = options.protocol_options(given, block_bits), options.terms(given, block_bits)
     load = Workload(channel, block_bits, blocks, chosen, seed, in_flight, terms)
-    settings = room_for(in_flight or 1) | ({"wegman_carter": True} if given["wegman_carter"] else {})
+    settings = room_for(in_flight or 1) | options.limit_settings(given)
+    settings |= {"wegman_carter": True} if given["wegman_carter"] else {}
 
     async def run() -> Totals:
         async with LocalPair(*options.delay(given), **settings) as daemons:

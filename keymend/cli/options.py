@@ -18,17 +18,19 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-def _rate(text: object) -> float:
+def _rate(text: object, most: float = 0.5) -> float:
     written = str(text).strip()
     try:
         rate = float(written.removesuffix("%")) / (100 if written.endswith("%") else 1)
     except ValueError:
         rate = math.nan
-    if not 0 <= rate <= 0.5:
+    if not 0 <= rate <= most:
         percent = (
-            f"; for {written} percent, write {written}%" if 0.5 < rate <= 50 and "%" not in written else ""
+            f"; for {written} percent, write {written}%"
+            if most < rate <= 100 * most and "%" not in written
+            else ""
         )
-        raise click.BadParameter(f"{written!r} is not a rate from 0 to 0.5, such as 0.03 or 3%{percent}")
+        raise click.BadParameter(f"{written!r} is not a rate from 0 to {most:g}, such as 0.03 or 3%{percent}")
     return rate
 
 
@@ -78,6 +80,14 @@ latency = together(
         "--rtt-ms", type=MILLISECONDS, default=0, help="Delay the peer link by this round-trip time."
     ),
     click.option("--jitter-ms", type=MILLISECONDS, default=0, help="And by up to this much more, at random."),
+)
+limits = together(
+    click.option("--qber-limit", type=RATE, help="Above this, a block fails.  [default: 15%]"),
+    click.option(
+        "--leak-cap",
+        type=_typed("share", lambda text: _rate(text, 1)),
+        help="The share of a block that may be disclosed.  [default: 0.8]",
+    ),
 )
 protocol = together(
     click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, show_default=True),
@@ -136,6 +146,13 @@ def terms(given: dict[str, Any], block_bits: int) -> Terms | None:
     except ValueError as error:
         raise click.UsageError(str(error)) from None
     return asked
+
+
+def limit_settings(given: dict[str, Any]) -> dict[str, Any]:
+    chosen = {name: given[name] for name in ("qber_limit", "leak_cap") if given[name] is not None}
+    if 0 in chosen.values():
+        raise click.UsageError("--qber-limit and --leak-cap must be above 0")
+    return chosen
 
 
 def delay(given: dict[str, Any]) -> tuple[float | None, float]:

@@ -78,12 +78,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     from rich import box
     from rich.console import Console
     from rich.table import Table
+    from rich.text import Text
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, name in enumerate(header):
         table.add_column(name, justify="right" if index else "left", overflow="fold")
     for row in rows:
-        table.add_row(*map(cell, row))
+        table.add_row(*(Text(cell(value)) for value in row))
     Console(width=None if sys.stdout.isatty() else 160, highlight=False).print(table)
 
 

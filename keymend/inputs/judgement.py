@@ -18,6 +18,7 @@ from keymend.common.protocol.report import Report
 
 NPY_MAGIC, ZIP_MAGIC = np.lib.format.MAGIC_PREFIX, b"PK\x03\x04"
 SIFTED_TAGS = b"\x03\x00\x00\x00", b"\x03\x01\x00\x00"
+FRAMING = "addresses, ids, counters or padding among the key"
 
 _SAMPLE_BYTES = 1 << 15
 _SURPRISE = 30  # -log2 of a chance
@@ -139,7 +140,7 @@ def pattern_in(bits: BitString) -> str | None:
     # Thousands of periods are tried.
     if found := _native.fixed_columns(sample, 8 * len(sample), ones, _SURPRISE + 10):
         period, fixed = found
-        cause = "a test pattern" if fixed == period else "addresses, ids, counters or padding among the key"
+        cause = "a test pattern" if fixed == period else FRAMING
         return f"{fixed} of every {period} bits never change, as with {cause}"
     return None
 

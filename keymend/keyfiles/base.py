@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import BinaryIO
+from dataclasses import dataclass
+from typing import IO
 
 import numpy as np
 
@@ -19,10 +20,27 @@ class KeyFileError(Exception):
     """Says what is wrong and what to do. It never quotes key bits."""
 
 
+class NoBitsError(KeyFileError):
+    """The file is sound, but its key is empty."""
+
+
+@dataclass(frozen=True)
+class Found:
+    keys: list[BitString]
+    form: str  # in words, for the user
+    bytewise: bool = False  # so that a bit order applies
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def joined(cls, parts: Sequence[Found], where: str) -> Found:
+        keys = [key for part in parts for key in part.keys]
+        return cls(keys, f"{parts[0].form} {where}".strip(), all(part.bytewise for part in parts))
+
+
 class Source:
     """A file or a pipe, read once, whose start can be looked at first."""
 
-    def __init__(self, stream: BinaryIO, size: int | None) -> None:
+    def __init__(self, stream: IO[bytes], size: int | None) -> None:
         self._stream = stream
         self._size = size
         self.head = stream.read(HEAD_BYTES)
@@ -44,12 +62,14 @@ class Source:
     def chunks(self) -> Iterator[bytes]:
         return iter(self.read, b"")
 
-    def read_all(self, most_bytes: int) -> bytes:
-        self.limit(most_bytes)
-        data = self.read(most_bytes + 1)
-        if len(data) > most_bytes:
-            raise KeyFileError(TOO_MANY_BITS)
-        return data
+    def read_all(self, most_bytes: int, otherwise: str = TOO_MANY_BITS) -> bytes:
+        self.limit(most_bytes, otherwise)
+        data = bytearray()
+        for chunk in self.chunks():
+            data += chunk
+            if len(data) > most_bytes:
+                raise KeyFileError(otherwise)
+        return bytes(data)
 
 
 class Collector:
@@ -74,37 +94,3 @@ class Collector:
 
     def result(self) -> BitString:
         return BitString(b"".join((*self._packed, np.packbits(self._carried).tobytes())), self.size)
-
-
-def choose_columns(
-    wanted: Sequence[str], count: int, names: Sequence[str], of_bits: Sequence[int]
-) -> list[int]:
-    """Indices of `count` columns: those wanted, by name or from 1, or the only ones that can be meant."""
-    folded = [name.strip().casefold() for name in names]
-    listed = ", ".join(name[:30] or str(number) for number, name in enumerate(names[:12], 1))
-    if count > len(names):
-        raise KeyFileError("it has one column, and so one key; give a file for each side")
-    if not wanted:
-        if count == 1 == len(of_bits):
-            return list(of_bits)
-        if count == 2 and folded.count("alice") == folded.count("bob") == 1:
-            return [folded.index("alice"), folded.index("bob")]
-        how = "choose one with --column" if count == 1 else "give --column twice, Alice's first"
-        raise KeyFileError(
-            f"it has {len(names)} columns ({listed}); {how}, or --format text to read row after row"
-        )
-    chosen = []
-    for column in wanted:
-        by_name = [index for index, name in enumerate(folded) if name == column.strip().casefold()]
-        if len(by_name) > 1:
-            raise KeyFileError(
-                f"it has {len(by_name)} columns named {column!r}; give --column a number, from 1"
-            )
-        if not by_name and not (column.isdecimal() and 1 <= int(column) <= len(names)):
-            raise KeyFileError(
-                f"it has no column {column!r}; give --column a name or a number, from 1, of: {listed}"
-            )
-        chosen.append(by_name[0] if by_name else int(column) - 1)
-    if len(set(chosen)) < len(chosen):
-        raise KeyFileError("both sides name the same column; give --column two different ones")
-    return chosen

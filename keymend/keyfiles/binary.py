@@ -1,23 +1,25 @@
-"""Binary key files: packed bytes, one bit a byte, numpy arrays and qcrypto type 3."""
+"""Binary key files: packed bytes, one bit a byte, and numpy's arrays and archives."""
 
 from __future__ import annotations
 
+import io
 import math
-import struct
-from collections.abc import Sequence
+import zipfile
+import zlib
 from tokenize import TokenError
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from keymend.common.bits import MAX_BLOCK_BITS, BitString, ceil_div
-from keymend.keyfiles.base import CHUNK_BYTES, TOO_MANY_BITS, Collector, KeyFileError, Source, choose_columns
+from keymend.common.bits import MAX_BLOCK_BITS, BitString
+from keymend.inputs.judgement import NPY_MAGIC
+from keymend.keyfiles.base import CHUNK_BYTES, TOO_MANY_BITS, Collector, KeyFileError, Source
+from keymend.keyfiles.choice import Request, is_about_a_key
 
-NPY_MAGIC = npy.MAGIC_PREFIX
-QCRYPTO_TAGS = (b"\x03\x00\x00\x00", b"\x03\x01\x00\x00")
 MAX_PACKED_BYTES = MAX_BLOCK_BITS // 8
-_QCRYPTO_HEADER = struct.Struct("<4I")
+_MAX_ARCHIVE_BYTES = 1 << 30
+_SHORTEST_MEMBER = 16  # anything shorter is a remark on the key
 
 
 def read_packed(source: Source) -> bytes:
@@ -46,24 +48,34 @@ def read_unpacked(source: Source) -> BitString:
     return collector.result()
 
 
-def read_qcrypto(source: Source) -> BitString:
-    data = source.read_all(MAX_PACKED_BYTES + _QCRYPTO_HEADER.size + 4)
-    if len(data) < _QCRYPTO_HEADER.size or not data.startswith(QCRYPTO_TAGS):
-        raise KeyFileError("it lacks a whole qcrypto type 3 header")
-    _, _, entries, bits_an_entry = _QCRYPTO_HEADER.unpack_from(data)
-    if bits_an_entry != 1:
-        raise KeyFileError(f"this qcrypto file has {bits_an_entry} bits an entry, so it is not a sifted key")
-    body, expected = data[_QCRYPTO_HEADER.size :], 4 * ceil_div(entries, 32)
-    # A writer may flush one more, empty, word.
-    if len(body) < expected or body[expected:] not in (b"", bytes(4)):
-        fault = "truncated" if len(body) < expected else "too long"
-        raise KeyFileError(
-            f"this qcrypto file is {fault}: its header promises {entries} bits, and {8 * len(body)} follow"
-        )
-    return BitString.leading(np.frombuffer(body, "<u4").byteswap().tobytes(), entries)
+def read_npz(source: Source, request: Request) -> list[BitString]:
+    data = source.read_all(
+        _MAX_ARCHIVE_BYTES, "it is over 1 GiB, the limit for an archive; save one .npy a key"
+    )
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        files = archive.namelist()
+        if not all(name.endswith(".npy") for name in files):
+            raise KeyFileError(
+                "it is a zip archive or a spreadsheet, not a .npz; take the key out as text or .npy"
+            )
+
+        def member(at: int) -> Source:
+            return Source(archive.open(files[at]), None)
+
+        if len(files) == 1 and request.wanted != (files[0].removesuffix(".npy"),):
+            return read_npy(member(0), request)
+        names = [name.removesuffix(".npy") for name in files]
+        of_keys = [
+            at for at, name in enumerate(names)
+            if math.prod(_npy_header(member(at))[0]) >= _SHORTEST_MEMBER and not is_about_a_key(name)
+        ]  # fmt: skip
+        return [read_npy(member(at), request.one_key)[0] for at in request.choose(names, of_keys, "arrays")]
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError):
+        raise KeyFileError("this zip archive or .npz is damaged, truncated or locked") from None
 
 
-def read_npy(source: Source, wanted: Sequence[str], count: int) -> list[BitString]:
+def read_npy(source: Source, request: Request) -> list[BitString]:
     shape, by_columns, dtype = _npy_header(source)
     sides = [side for side in shape if side != 1]
     if dtype.kind not in "buif" or len(sides) > 2:
@@ -78,10 +90,14 @@ def read_npy(source: Source, wanted: Sequence[str], count: int) -> list[BitStrin
     if len(columns) > 16:
         raise KeyFileError(f"it is an array with shape {shape}; save the key in one dimension")
     of_bits = [index for index, column in enumerate(columns) if len(columns) == 1 or column.max() <= 1]
-    chosen = [columns[index] for index in choose_columns(wanted, count, [""] * len(columns), of_bits)]
+    chosen = [columns[index] for index in request.choose([""] * len(columns), of_bits)]
     for column in chosen:
         if column.max(initial=0) > 1:
-            packed = "; if these are packed bytes, give --format packed" if dtype == np.uint8 else ""
+            packed = (
+                "; if these are packed bytes, give --format packed"
+                if dtype == np.uint8 and request.format == "npy"
+                else ""
+            )
             raise KeyFileError(f"element {int(np.argmax(column > 1))} is neither 0 nor 1{packed}")
     return [BitString.pack(column) for column in chosen]
 

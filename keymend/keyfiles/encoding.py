@@ -20,7 +20,7 @@ _MARKS = (
 )
 _NOT_PLAIN = re.compile(r"[^ -~\t-\r]")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]")
-_COMMENT = re.compile(rb"(?:#|//|```|(?<![0-9])%)[^\n]*")
+COMMENT = re.compile(rb"(?:#|//|```|(?<![0-9])%)[^\n]*")
 _SPREADSHEET_ERROR = re.compile(rb"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
 # Unicode's other spaces, line ends, quotes and invisible marks.
 _PLAINER = str.maketrans(
@@ -64,6 +64,20 @@ class Chunk:
         return KeyFileError(f"line {line}: {problem}")
 
 
+def _plainer(text: str) -> bytes:
+    return (text if text.isascii() else text.translate(_PLAINER)).encode().replace(b"\x1a", b"")
+
+
+def plain_text(raw: bytes, encoding: str) -> bytes:
+    """UTF-8, with its comments."""
+    return _plainer(raw.decode(encoding, "replace")).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def whole_text(source: Source, encoding: str, most_bytes: int) -> bytes:
+    too_long = f"it is over {most_bytes >> 20} MiB, the limit for this form; split it, or save the bare key"
+    return plain_text(source.read_all(most_bytes, too_long), encoding)
+
+
 def text_chunks(source: Source, encoding: str) -> Iterator[Chunk]:
     source.limit(MAX_TEXT_BYTES, _TOO_LONG)
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True)
@@ -74,14 +88,14 @@ def text_chunks(source: Source, encoding: str) -> Iterator[Chunk]:
         if total > MAX_TEXT_BYTES:
             raise KeyFileError(_TOO_LONG)
         text = decoder.decode(raw, final=last)
-        data = carried + (text if text.isascii() else text.translate(_PLAINER)).encode().replace(b"\x1a", b"")
+        data = carried + _plainer(text)
         data, carried = (data, b"") if last else _cut(data)
         if _may_have_comment(data):
             if missing := _SPREADSHEET_ERROR.search(data):
                 raise Chunk(data, line).error(
                     missing.start(), f"{missing[0].decode()} stands where a value is missing"
                 )
-            data = _COMMENT.sub(b"", data)
+            data = COMMENT.sub(b"", data)
         if data:
             yield Chunk(data, line)
         line += data.count(b"\n")
@@ -96,7 +110,7 @@ def _cut(data: bytes) -> tuple[bytes, bytes]:
     """Holds back the last line or, of a very long one, its last value or the start of its comment."""
     if end := data.rfind(b"\n") + 1:
         return data[:end], data[end:]
-    if _may_have_comment(data) and (comment := _COMMENT.search(data)):
+    if _may_have_comment(data) and (comment := COMMENT.search(data)):
         return data[: comment.start()], b" #"
     end = max(data.rfind(separator) for separator in b" \t,;") + 1 or len(data)
     return data[:end], data[end:]

@@ -1,18 +1,22 @@
-"""Keys in the columns of a CSV file or of a JSON object."""
+"""Keys in the columns of a table, one bit a cell."""
 
 from __future__ import annotations
 
 import csv
-import json
 from collections.abc import Iterable, Sequence
 
 from keymend.common.bits import BitString
-from keymend.keyfiles.base import Collector, KeyFileError, choose_columns
+from keymend.keyfiles.base import Collector, Found
+from keymend.keyfiles.cells import holds_key
+from keymend.keyfiles.choice import Request
 from keymend.keyfiles.encoding import Chunk
-from keymend.keyfiles.values import bit_of, not_a_bit, read_values
+from keymend.keyfiles.values import bit_of, not_a_bit
 
 _NARROWEST_WRAP = 8  # with fewer values a line, they are columns
-_MAX_JSON_BYTES = 64 << 20
+FIRST_ROW_WARNING = (
+    "its first row was read as bits, but may be a header, as pandas writes for unnamed columns; "
+    "if so, remove it or name the columns"
+)
 
 
 def delimiter_of(line: bytes) -> str:
@@ -30,7 +34,7 @@ def cells_of(line: bytes, delimiter: str) -> list[str]:
 class Layout:
     """The columns that a file's first lines seem to have."""
 
-    def __init__(self, header: bytes | None, lines: Sequence[bytes]) -> None:
+    def __init__(self, header: bytes | None, lines: Sequence[bytes], comment: bytes | None) -> None:
         # The first row may be the damaged one, and the last may be short.
         lines = lines[:1000]
         middle = (len(lines) - 1) // 2
@@ -44,6 +48,24 @@ class Layout:
         self._named = _filled_width(self._typical) <= _filled_width(names) <= len(self._typical)
         self.width = _filled_width(names if self._named else self._typical)
         self._names = names[: self.width] if self._named else [""] * self.width
+        if comment and not self._named and len(names := cells_of(comment, self._delimiter)) == self.width:
+            self._names = names
+        self.columns_of_bits = self._columns_of_bits()
+
+    @property
+    def fits(self) -> bool:
+        """Whether a column of it could be a key."""
+        return bool(self.columns_of_bits) and len(self._rows) > _NARROWEST_WRAP
+
+    @property
+    def has_only_single_bits(self) -> bool:
+        """If not, a cell holds a string that may be key, or each row is a number and then a run of bits."""
+        indexed = (
+            not self._named
+            and self.width > _NARROWEST_WRAP
+            and self.columns_of_bits == [*range(1, self.width)]
+        )
+        return not indexed and not any(holds_key(cell.encode()) for cell in self._typical)
 
     @property
     def is_table(self) -> bool:
@@ -51,11 +73,14 @@ class Layout:
         in_groups = all(len(cell) > 1 and not cell.strip("01") for cell in self._typical if cell)
         if self.width < 2 or len(self._rows) < 2 or in_groups:
             return False
-        return self._named or self.width < _NARROWEST_WRAP or len(self._columns_of_bits()) < self.width
+        return self._named or self.width < _NARROWEST_WRAP or len(self.columns_of_bits) < self.width
 
-    def read(self, chunks: Iterable[Chunk], wanted: Sequence[str], count: int) -> list[BitString]:
-        chosen = choose_columns(wanted, count, self._names, self._columns_of_bits())
-        return _read_columns(chunks, self._delimiter, self.width, chosen)
+    def read(self, chunks: Iterable[Chunk], request: Request) -> Found:
+        chosen = request.choose(self._names, self.columns_of_bits)
+        keys = _read_columns(chunks, self._delimiter, self.width, chosen)
+        numbered = not any(self._names) and self._rows[0] == [*map(str, range(self.width))]
+        form = f"csv, column {' and '.join(str(at + 1) for at in chosen)} of {self.width}"
+        return Found(keys, form, warnings=[FIRST_ROW_WARNING] * numbered)
 
     def _columns_of_bits(self) -> list[int]:
         """A stray value does not disqualify a column: it is reported when the column is read."""
@@ -70,7 +95,15 @@ class Layout:
 def _has_numbered_header(rows: Sequence[Sequence[str]]) -> bool:
     """pandas writes ",0,1" above an index and unnamed columns."""
     numbers = ["", *map(str, range(len(rows[0]) - 1))]
-    return len(rows) > 3 and rows[0] == numbers and [row[0] for row in rows[1:4]] == ["0", "1", "2"]
+    indexed = rows[0] == numbers and [row[0] for row in rows[1:4]] == ["0", "1", "2"]
+    return len(rows) > 3 and (
+        indexed
+        or (
+            len(rows[0]) > 2
+            and rows[0] == [*map(str, range(len(rows[0])))]
+            and rows[1][2:3] in (["0"], ["1"])
+        )
+    )
 
 
 def _read_columns(
@@ -107,24 +140,3 @@ def _row_digits(cells: list[str], width: int, chosen: Sequence[int]) -> bytes:
             raise ValueError(not_a_bit(cells[index].encode()))
         digits += digit
     return digits
-
-
-def read_json_object(chunks: Iterable[Chunk], wanted: Sequence[str], count: int) -> list[BitString]:
-    text = bytearray()
-    for chunk in chunks:
-        text += chunk.data
-        if len(text) > _MAX_JSON_BYTES:
-            raise KeyFileError("it is over 64 MiB, the limit for a JSON object; save the bare list")
-    try:
-        members = json.loads(text, object_pairs_hook=tuple)
-    except json.JSONDecodeError as error:
-        raise KeyFileError(f"line {error.lineno}: it is not valid JSON: {error.msg}") from None
-    except (RecursionError, ValueError):
-        raise KeyFileError("it is not valid JSON") from None
-    of_bits = [
-        index
-        for index, (_, value) in enumerate(members)
-        if isinstance(value, list) or (isinstance(value, str) and len(value) >= 32 and not value.strip("01"))
-    ]
-    chosen = choose_columns(wanted, count, [name for name, _ in members], of_bits)
-    return [read_values([Chunk(json.dumps(members[index][1]).encode(), 1)], checked=True) for index in chosen]

@@ -22,12 +22,6 @@ def is_title(line: bytes, under_a_title: bool) -> bool:
     return not _holds_a_value(line) and not _is_mostly_bits(line)
 
 
-def is_hex_title(line: bytes, under_a_title: bool) -> bool:
-    signs = values.hex_signs(line)
-    foreign = len(signs.translate(None, values.HEX_DIGITS))
-    return 4 * foreign >= max(len(signs), 1) and not re.search(rb"[0-9a-fA-F]{16}", line)
-
-
 def _holds_a_value(line: bytes) -> bool:
     tokens, delimiter = values.tokens_of(line), delimiter_of(line)
     if delimiter != " ":

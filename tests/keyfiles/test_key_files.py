@@ -51,7 +51,7 @@ def qcrypto(entries=1024, bits_an_entry=1, tag=3):
 def read(tmp_path):
     def read(content, count=1, name="key", **reading):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        found = read_keys(tmp_path / name, Reading(**reading), count)
+        found = read_keys(tmp_path / name, Reading(**reading), count).keys
         return found[0] if count == 1 else found
 
     return read
@@ -188,14 +188,14 @@ REFUSED = {
     "cut list": (json.dumps(BITS.tolist())[:-9], "cut short"),
     "decimal commas": ("1,0;0,0;1,0;1,0;0,0", "decimal commas"),
     "lost zeros": ("\n".join(f"{byte:b}" for byte in KEY.data), "leading zeros"),
-    "decimal bytes": (json.dumps(list(KEY.data)), "not a bit"),
+    "decimal numbers": (json.dumps([byte + 100 for byte in KEY.data]), "not a bit"),
     "odd hex": (HEX[1:], "odd number"),
     "damaged hex": (grouped("g" + HEX[1:], 32, "\n"), "line 1: 'g'"),
     "one bit a byte": (BITS.tobytes(), "--format unpacked"),
     "zeros": (bytes(100), "0x00 and 0x01"),
     "raw floats": (BITS.astype(float).tobytes(), "--format packed"),
     "gzip": (gzip.compress(LINES.encode()), "gzip"),
-    "npz": (saved(np.savez, BITS), ".npz"),
+    "npz": (saved(np.savez, BITS)[:-9], ".npz is damaged"),
     "cut qcrypto": (qcrypto()[:100], "truncated"),
     "unsifted qcrypto": (qcrypto(512, 2), "2 bits an entry"),
     "cut npy": (saved(np.save, BITS)[:-1], "truncated"),
@@ -246,7 +246,7 @@ def test_no_content_crashes_the_reader(tmp_path_factory, content, reading, count
     path = tmp_path_factory.getbasetemp() / "anything"
     path.write_bytes(content)
     try:
-        assert all(key.size for key in read_keys(path, Reading(reading), count))
+        assert all(key.size for key in read_keys(path, Reading(reading), count).keys)
     except KeyFileError as error:
         assert str(error).startswith(f"{path}: ")
 
@@ -274,7 +274,7 @@ def test_output_keeps_the_exact_length(tmp_path, form):
     path = tmp_path / "out"
     for size in 1001, 3, 1024:
         write_key(path, BitString.pack(BITS[:size]), form)
-        assert read_keys(path, Reading()) == [BitString.pack(BITS[:size])]
+        assert read_keys(path, Reading()).keys == [BitString.pack(BITS[:size])]
         assert path.stat().st_mode & 0o777 == 0o600
     assert [each.name for each in tmp_path.iterdir()] == ["out"]
     assert form != "npy" or np.array_equal(np.load(path), BITS)
@@ -293,7 +293,7 @@ def test_the_outside_samples(outside_data):
     same, refused = list((folder / "same").iterdir()), list((folder / "refuse").iterdir())
     assert same and refused
     for path in same:
-        assert read_keys(path, Reading())[0].data == (folder / "key.bin").read_bytes(), path.name
+        assert read_keys(path, Reading()).keys[0].data == (folder / "key.bin").read_bytes(), path.name
     for path in refused:
         with pytest.raises(KeyFileError):
             read_keys(path, Reading())

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "words.hpp"
 
@@ -22,16 +23,29 @@ struct Bits {
   }
 };
 
-size_t count_fixed(const Bits& bits, size_t start, size_t period, size_t rows) {
-  size_t fixed = 0;
+// How many of each eight columns are the same in every row.
+std::vector<uint8_t> count_fixed(const Bits& bits, size_t start, size_t period, size_t rows) {
+  std::vector<uint8_t> fixed((period + kStep - 1) / kStep * (kStep / 8));
   for (size_t column = 0; column < period; column += kStep) {
     const uint64_t first = bits.from(start + column);
     uint64_t same = ~uint64_t(0) << (64 - std::min(kStep, period - column));
-    for (size_t row = 1; row < rows && same; ++row)
-      same &= ~(first ^ bits.from(start + row * period + column));
-    fixed += count_ones(same);
+    for (size_t row = 1; row < rows && same; ++row) same &= ~(first ^ bits.from(start + row * period + column));
+    for (size_t at = column / 8; same; same <<= 8) fixed[at++] = uint8_t(count_ones(same >> 56));
   }
   return fixed;
+}
+
+size_t most_within(const std::vector<uint8_t>& fixed, size_t span) {
+  size_t most = 0;
+  for (size_t at = 0, sum = 0; at < fixed.size(); ++at)
+    most = std::max(most, sum += fixed[at] - (at < span ? 0 : fixed[at - span]));
+  return most;
+}
+
+// -log2 of a bound on the chance that so many columns are fixed.
+double surprise_of(double fixed, double columns, double chance) {
+  const double ways = std::lgamma(columns + 1) - std::lgamma(fixed + 1) - std::lgamma(columns - fixed + 1);
+  return -fixed * std::log2(chance) - ways / M_LN2;
 }
 
 // The shortest period whose fixed columns have a chance below 2^-surprise, and how many it has.
@@ -43,11 +57,15 @@ std::optional<std::pair<size_t, size_t>> fixed_columns(nb::bytes packed, size_t 
        period += period < kEveryPeriodTo ? 1 : 8) {
     const size_t skipped = size / period > 2 * kFewestRows;  // the first row may hold a header
     const size_t rows = std::min(size / period - skipped, kMostRows);
-    const size_t fixed = count_fixed(bits, skipped * period, period, rows);
+    const std::vector<uint8_t> counts = count_fixed(bits, skipped * period, period, rows);
+    const size_t fixed = std::accumulate(counts.begin(), counts.end(), size_t(0));
     if (!fixed) continue;
-    // Chernoff's bound.
-    const double expected = period * (std::pow(ones, rows) + std::pow(1 - ones, rows));
-    if (fixed * std::log2(fixed / (M_E * expected)) > surprise) return std::pair(period, fixed);
+    const double chance = std::pow(ones, rows) + std::pow(1 - ones, rows);
+    double most = surprise_of(fixed, period, chance);
+    // The fixed bits of an id lie close together.
+    for (size_t span : {2, 8})
+      most = std::max(most, surprise_of(most_within(counts, span), 8 * span, chance) - std::log2(counts.size()));
+    if (most > surprise) return std::pair(period, fixed);
   }
   return std::nullopt;
 }

@@ -1,0 +1,190 @@
+"""Takes folders of keys through the daemons in one run: a block for each file."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from keymend.cli.job import Input, Job, warn
+from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields, print_table, progress
+from keymend.client import AsyncClient, KeymendError
+from keymend.common.errors import Reason
+from keymend.keyfiles.base import KeyFileError, NoBitsError
+from keymend.keyfiles.folders import JOURNAL_NAME, Journal, blocks_in, in_order, journal_in
+from keymend.keyfiles.writing import SUFFIXES, prepare_output
+
+Daemons = Callable[[], AbstractAsyncContextManager[Sequence[AsyncClient]]]
+Row = dict[str, Any]
+
+_IN_FLIGHT = 8
+_COLD_IN_FLIGHT = 2  # blocks leak more until the first has shown the QBER
+_OF_ONE_BLOCK = (
+    Reason.ID_REUSED,
+    Reason.PARTNER_TIMEOUT,
+    Reason.CANCELLED,
+    Reason.INVALID_REQUEST,
+    Reason.BUSY,
+)
+_SUMS = (
+    "input_bits",
+    "key_bits",
+    "corrected_errors",
+    "leaked_bits",
+    "feedback_bits",
+    "sampled_bits",
+    "discarded_bits",
+)
+
+
+class FolderRun:
+    def __init__(self, job: Job, folders: Sequence[Path], out: Path, id_prefix: str) -> None:
+        self._job, self._out, self._id_prefix = job, out, id_prefix
+        self._files = [blocks_in(folder) for folder in folders]
+        self._folders = folders
+        self._form = job.given["out_format"] or "packed"
+        self._outs = [out] if len(job.readings) == 1 else [out / "alice", out / "bob"]
+        self._names = in_order([*{name for files in self._files for name in files}])
+        self._rows: dict[str, Row] = {}
+        if not set(self._files[0]) & set(self._files[-1]):
+            raise KeyFileError(
+                f"no file in {folders[0]} has a namesake in {folders[-1]}; name each pair alike"
+            )
+        for place in out, *self._outs:
+            if any(place.exists() and place.samefile(folder) for folder in folders):
+                raise KeyFileError(f"{place} holds the input; choose another --out")
+            prepare_output(place / JOURNAL_NAME, [])
+
+    def run(self, daemons: Daemons) -> None:
+        with journal_in(self._out) as journal:
+            try:
+                with progress("Reconciling") as tell:
+                    asyncio.run(self._run_all(daemons, journal, tell))
+            except BaseException:
+                if self._rows:
+                    self._print()
+                    click.echo("Stopped early. Run it again to carry on.", err=True)
+                raise
+        self._print()
+        statuses = Counter(row["status"] for row in self._rows.values())
+        if failed := statuses["failed"] + statuses["refused"]:
+            code = BAD_INPUT if statuses["refused"] else NOT_RECONCILED
+            raise Failure(f"{failed} of {len(self._rows)} blocks gave no key; a rerun tries only those", code)
+
+    async def _run_all(self, daemons: Daemons, journal: Journal, tell: Callable[[float], None]) -> None:
+        waiting, warm = iter(self._names), asyncio.Event()
+
+        async def work(clients: Sequence[AsyncClient], number: int) -> None:
+            if number >= _COLD_IN_FLIGHT:
+                await warm.wait()
+            for name in waiting:
+                row = self._rows[name] = {"name": name} | await self._row_for(name, clients, journal)
+                tell(len(self._rows) / len(self._names))
+                if "seconds" in row and not row["earlier_run"]:
+                    warm.set()
+            warm.set()
+
+        async with daemons() as clients:
+            try:
+                async with asyncio.TaskGroup() as workers:
+                    for number in range(_IN_FLIGHT):
+                        workers.create_task(work(clients, number))
+            except ExceptionGroup as errors:
+                raise errors.exceptions[0] from None
+
+    async def _row_for(self, name: str, clients: Sequence[AsyncClient], journal: Journal) -> Row:
+        for folder, files in zip(self._folders, self._files, strict=True):
+            if name not in files:
+                return _unread("failed", f"{folder} has no file for it")
+        try:
+            found = await asyncio.to_thread(self._job.read, [files[name] for files in self._files])
+        except NoBitsError:
+            return _unread("empty", None)
+        except KeyFileError as error:
+            return _unread("refused", str(error))
+        for warning in found.warnings:
+            warn(warning)
+        read = {"input_bits": found.keys[0].size, "format": " and ".join(dict.fromkeys(found.forms))}
+        try:
+            return await self._reconciled(name, found, clients, journal) | read
+        except click.UsageError as error:
+            return _unread("refused", error.message) | read
+        except KeymendError as error:
+            if error.reason not in _OF_ONE_BLOCK:
+                raise
+            return _unread("failed", str(error)) | read
+
+    async def _reconciled(
+        self, name: str, found: Input, clients: Sequence[AsyncClient], journal: Journal
+    ) -> Row:
+        block_id, digest = self._id_prefix + name, self._digest_of(found)
+        if earlier := journal.done.get(name):
+            if earlier["input"] != digest:
+                raise click.UsageError(
+                    f"{self._out} has its result for other bits or options; choose another --out"
+                )
+            return {**earlier["report"], "earlier_run": True, "note": None}
+        outputs = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs]
+        report = await self._job.run(clients, block_id, found.keys, outputs, self._form)
+        if report.reconciled:
+            journal.record(name, digest, report.to_dict())
+        return report.to_dict() | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
+
+    def _digest_of(self, found: Input) -> str:
+        """Of all that decides what the output is. It is short, since it is kept beside secret keys."""
+        terms = [self._job.given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget")]
+        digest = hashlib.sha256(repr((self._form, terms, [key.size for key in found.keys])).encode())
+        for key in found.keys:
+            digest.update(key.data)
+        return digest.hexdigest()[:8]
+
+    def _print(self) -> None:
+        rows = [self._rows[name] for name in self._names if name in self._rows]
+        good = [row for row in rows if row["status"] == "reconciled"]
+        empty = sum(row["status"] == "empty" for row in rows)
+        secret = ["secret_bits"] * (self._job.given["entropy_bits"] is not None)
+        totals = {
+            "status": "reconciled" if len(good) + empty == len(self._names) else "failed",
+            "blocks": len(rows),
+            "reconciled": len(good),
+            "from_earlier_runs": sum(row["earlier_run"] for row in good),
+            "failed": len(rows) - len(good) - empty,
+            **{name: sum(row[name] for row in good) for name in (*_SUMS, *secret)},
+        }
+        read, forms = (
+            sum(row.get("input_bits", 0) for row in rows),
+            {row["format"] for row in rows if "format" in row},
+        )
+        click.echo(
+            f"Read {read} bits in {len(rows)} blocks, as {'; '.join(sorted(forms)) or 'nothing'}.", err=True
+        )
+        for note, count in Counter(row["note"] for row in good if row["note"]).items():
+            warn(f"in {count} of the blocks, {note}")
+        if self._job.given["as_json"]:
+            print_fields(totals | {"rows": rows}, as_json=True)
+            return
+        shown = ["input_bits", "corrected_errors", "qber", "leaked_bits", *(secret or ["key_bits"])]
+        print_table(
+            ["block", "status", *shown],
+            (
+                [row["name"], "done earlier" if row["earlier_run"] else row["status"], *map(row.get, shown)]
+                for row in rows
+            ),
+        )
+        click.echo()
+        print_fields(totals, as_json=False)
+        for row in rows:
+            if row["status"] in ("failed", "refused"):
+                click.echo(f"{row['name']}: {row['note']}", err=True)
+        if good:
+            click.echo(f"\nThe keys are in {' and '.join(map(str, self._outs))}.")
+
+
+def _unread(status: str, reason: str | None) -> Row:
+    return {"status": status, "reason": reason, "earlier_run": False, "note": reason}

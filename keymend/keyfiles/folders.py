@@ -1,0 +1,89 @@
+"""A folder of key files, one a block, and the journal by which a rerun carries on."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from keymend.keyfiles.base import KeyFileError
+
+JOURNAL_NAME = "blocks.jsonl"
+_JOURNAL_VERSION = 1
+_SITE = re.compile(r"(?i)(?<![a-z])(?:alice|bob)(?![a-z])[-_. ]?|[-_. ](?:alice|bob)$")
+_SUFFIX = re.compile(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{0,6}$")
+_EPOCH = re.compile(r"[0-9a-f]{8}")
+
+
+def block_name(path: Path) -> str:
+    """The same for both sites' files: without the suffix, or the word alice or bob."""
+    stem = _SUFFIX.sub("", path.name)
+    return _SITE.sub("", stem).strip(".") or "key"
+
+
+def blocks_in(folder: Path) -> dict[str, Path]:
+    """In the order of their numbers."""
+    files = [path for path in folder.iterdir() if not (path.name.startswith(".") or path.is_dir())]
+    lengths = {path.name + ".bits" for path in files}
+    blocks: dict[str, Path] = {}
+    for path in sorted(files):
+        if path.name in lengths or path.name == JOURNAL_NAME:
+            continue
+        if (other := blocks.setdefault(block_name(path), path)) is not path:
+            raise KeyFileError(
+                f"{other} and {path} would be the same block; keep one site's keys in a folder, one file each"
+            )
+    if not blocks:
+        raise KeyFileError(f"{folder} holds no key files")
+    return {name: blocks[name] for name in in_order([*blocks])}
+
+
+def in_order(names: list[str]) -> list[str]:
+    if all(map(_EPOCH.fullmatch, names)):
+        return sorted(names)
+    return sorted(names, key=lambda name: re.sub(r"[0-9]+", lambda number: number[0].zfill(20), name))
+
+
+class Journal:
+    """A line for each block that gave a key. It holds no key bits."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.done: dict[str, dict[str, Any]] = {}
+        file.seek(0)
+        *lines, torn = file.read().split(b"\n")
+        for number, line in enumerate(lines, 1):
+            try:
+                entry = json.loads(line)
+                if entry["version"] > _JOURNAL_VERSION:
+                    raise KeyFileError(
+                        f"{file.name} is from a later release; upgrade, or choose another --out"
+                    )
+                self.done[entry["name"]] = {"input": entry["input"], "report": {**entry["report"]}}
+            except (ValueError, KeyError, TypeError):
+                raise KeyFileError(f"{file.name}: line {number} is damaged; choose another --out") from None
+        file.truncate(file.tell() - len(torn))
+
+    def record(self, name: str, digest: str, report: dict[str, Any]) -> None:
+        """Once its keys are written."""
+        entry = {"version": _JOURNAL_VERSION, "name": name, "input": digest, "report": report}
+        self._file.write(json.dumps(entry).encode() + b"\n")
+        self._file.flush()
+        os.fsync(self._file.fileno())
+
+
+@contextmanager
+def journal_in(out: Path) -> Iterator[Journal]:
+    with open(out / JOURNAL_NAME, "a+b", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise KeyFileError(
+                f"another run is writing to {out}; wait for it, or choose another --out"
+            ) from None
+        yield Journal(file)

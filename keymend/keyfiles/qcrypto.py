@@ -1,0 +1,63 @@
+"""qcrypto's type 3: epochs of sifted bits, one a file or one after another."""
+
+from __future__ import annotations
+
+import re
+import struct
+
+import numpy as np
+
+from keymend.common.bits import ceil_div
+from keymend.inputs.judgement import SIFTED_TAGS, container_of
+from keymend.keyfiles.base import Collector, Found, KeyFileError, Source
+from keymend.keyfiles.binary import MAX_PACKED_BYTES
+
+_HEADER = struct.Struct("<4I")
+_NEXT_HEADER = re.compile(rb"(?:.{4})*?(?=\x03[\0\1]\0\0.{8}\x01\0\0\0|\Z)", re.DOTALL)
+_LIKELY_PADDING = 10
+
+
+def read_qcrypto(source: Source, cut_by_user: bool) -> Found:
+    data = source.read_all(2 * MAX_PACKED_BYTES)
+    if not data.startswith(SIFTED_TAGS) and (kind := container_of(data)):
+        raise KeyFileError(f"it is {kind}, and holds no sifted key")
+    collector, at, epochs, warnings = Collector(), 0, list[int](), []
+    while at < len(data):
+        if len(data) < at + _HEADER.size or not data.startswith(SIFTED_TAGS, at):
+            raise KeyFileError(
+                f"this qcrypto file is too long or truncated: no whole header follows epoch {epochs[-1]:08x}"
+                if epochs
+                else "it lacks a whole qcrypto type 3 header"
+            )
+        _, epoch, entries, bits_an_entry = _HEADER.unpack_from(data, at)
+        if bits_an_entry != 1:
+            raise KeyFileError(
+                f"this qcrypto file has {bits_an_entry} bits an entry, so it is not a sifted key"
+            )
+        if epochs and not _follows(epoch, epochs[-1], extended=bool(data[at + 1])):
+            raise KeyFileError(f"epoch {epoch:08x} follows {epochs[-1]:08x}; join them in order, each once")
+        epochs.append(epoch)
+        start = at + _HEADER.size
+        # The count is optional. Without it, the epoch is empty or runs up to the next.
+        unmeasured = None if entries else _NEXT_HEADER.match(data, start)
+        at = unmeasured.end() if unmeasured else start + 4 * ceil_div(entries, 32)
+        if at > len(data):
+            raise KeyFileError(
+                f"this qcrypto file is truncated: its header promises {entries} bits, "
+                f"and {8 * (len(data) - start)} follow"
+            )
+        bits = np.unpackbits(np.frombuffer(data[start:at], "<u4").byteswap().view(np.uint8))
+        if not entries and bits.size and not bits[-1] and not (cut_by_user and at == len(data)):
+            doubt = f"epoch {epoch:08x} gives no length, and its last zeros may be padding; --bits gives it"
+            if not bits[-_LIKELY_PADDING:].any():
+                raise KeyFileError(doubt)
+            warnings.append(doubt)
+        collector.add(bits[: entries or None])
+        at += 4 * data.startswith(bytes(4), at)  # a writer may flush one more, empty, word
+    form = "qcrypto" if len(epochs) == 1 else f"qcrypto, {len(epochs)} epochs"
+    return Found([collector.result()], form, warnings=warnings[:1])
+
+
+def _follows(epoch: int, earlier: int, extended: bool) -> bool:
+    cycle = 1 << (32 if extended else 17)
+    return 0 < (epoch - earlier) % cycle < cycle // 2
