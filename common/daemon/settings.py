@@ -15,6 +15,7 @@ from keymend.common.bits import MAX_BLOCK_BITS
 from keymend.common.errors import SetupError
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.wire import PARTNER_SECONDS
 
 FORMAT_VERSION = 1
 ENVIRONMENT_PREFIX = "KEYMEND_"
@@ -71,7 +72,7 @@ class Settings(BaseModel):
     max_open_bytes: Count = 128 << 20
     max_blocks_in_flight: Count = 64
 
-    partner_seconds: Seconds = 60
+    partner_seconds: Seconds = PARTNER_SECONDS
     round_seconds: Seconds = 300
     link_seconds: Seconds = Field(5, ge=1, le=3600)
     drain_seconds: Seconds = 10

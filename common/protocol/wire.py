@@ -13,6 +13,7 @@ from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.leakage import Disclosed
 from keymend.v1 import peer_pb2 as wire
 
+PARTNER_SECONDS = 60  # how long, by default, one node waits for the other
 MAX_EARLIER_BITS = 1 << 40
 _MAX_DETAIL = 400
 

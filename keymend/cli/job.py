@@ -117,4 +117,4 @@ class Job:
         flags = self.readings[0].skip, self.readings[1].skip, self.given["invert"]
         cause = diagnose(keys[0], keys[1], self.given["qber_limit"] or Limits.qber_limit, flags)
         cap = ". A higher --leak-cap allows more" * (reason.startswith(Reason.LEAK_CAP) and "--" not in cause)
-        return f"{reason.removesuffix(f'; {UNRELATED_KEYS_ADVICE}')}. {cause}{cap}"
+        return f"{reason.removesuffix(f'; {UNRELATED_KEYS_ADVICE}')}.\n{cause}{cap}"

@@ -13,9 +13,10 @@ from keymend.keyfiles.cells import digits_in, is_long_key
 from keymend.keyfiles.choice import is_about_a_key
 
 # Each is -log2 of the chance that a column of key would look so.
-_CERTAIN, _DOUBTFUL = 30, 20
+_CERTAIN, _DOUBTFUL = 30, 16
 _WIDEST_NUMBER = 64
 _BYTE = re.compile(rb"-?(?:[01]?[0-9]?[0-9]|2[0-4][0-9]|25[0-5])")
+_PLAIN_REMARK = re.compile(rb"(?:[A-Z]+|[A-Z]?[a-z_ ]*)[0-9:./+TZe -]*")
 _UUID = re.compile(rb"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 
 
@@ -39,9 +40,9 @@ class Column:
         found = ({after - before for before, after in pairwise(numbers)} for numbers in self._readings())
         return {min(steps) for steps in found if len(steps) == 1 and min(steps) > 0}
 
-    def is_framing(self, usual: Column, first: bool, last: bool, checked: bool) -> bool:
+    def is_framing(self, usual: Column, place: int, cells_a_row: int, checked: bool) -> bool:
         """`usual` is a column of the kind that holds most of the row."""
-        rows, named = len(self.cells), bool(self.name)
+        rows, named, first, last = len(self.cells), bool(self.name), place == 0, place == cells_a_row - 1
         decimal = usual.of_bytes and not usual.of_bits and usual.width == 3
         apart = not self.of_bytes if decimal else self.width != usual.width or not self.even
         if is_about_a_key(self.name) or (self.marked and not last):
@@ -58,7 +59,7 @@ class Column:
                 raise KeyFileError("one of its columns never changes, so it is no part of a key; remove it")
             return fixed and named
         if steps := self.steps():
-            hints = rows - 2 + (self._readings()[0][0] <= 1) + (1 in steps)
+            hints = rows - 2 + (self._readings()[0][0] <= 1) + bool(steps & {1, cells_a_row - 1})
             if hints * cell_bits >= _CERTAIN or (hints and first and apart):
                 return True
             if hints * cell_bits >= _DOUBTFUL and checked and (first or last):
@@ -72,6 +73,8 @@ class Column:
 
     def _is_remark(self) -> bool:
         """UUIDs; or times, fractions and labels, which are a few patterns once their numbers are gone."""
+        if len(self.cells) < 3:
+            return all(_UUID.fullmatch(cell) or _PLAIN_REMARK.fullmatch(cell) for cell in self.cells)
         patterns = {re.sub(rb"[0-9]+", b"", _UUID.sub(b"", cell)) for cell in self.cells}
         return len(patterns) <= max(len(self.cells) // 3, 2) and not self.cells[0].endswith(b"=")
 

@@ -20,7 +20,8 @@ _MARKS = (
 )
 _NOT_PLAIN = re.compile(r"[^ -~\t-\r]")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]")
-COMMENT = re.compile(rb"(?:#|//|```|(?<![0-9])%)[^\n]*")
+# A mark in the middle of a long word is part of some other alphabet.
+COMMENT = re.compile(rb"(?:#|//|```|(?<![0-9])%)(?:(?<!\S[#%])(?<!\S//)|(?!\S{16}))[^\n]*")
 _SPREADSHEET_ERROR = re.compile(rb"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
 # Unicode's other spaces, line ends, quotes and invisible marks.
 _PLAINER = str.maketrans(

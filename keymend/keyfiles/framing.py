@@ -74,11 +74,7 @@ class Framing:
         for column in columns.values():
             weights[column.width] += column.width * (not column.of_words and not column.marked)
         usual = max(reversed(columns.values()), key=lambda column: weights[column.width])
-        framing = {
-            at
-            for at in places
-            if columns[at].is_framing(usual, at == 0, at == self._width - 1, request.checked)
-        }
+        framing = {at for at in places if columns[at].is_framing(usual, at, self._width, request.checked)}
         rest = [columns[at] for at in places if at not in framing]
         decimal = all(column.of_bytes for column in rest) and not all(column.of_bits for column in rest)
 

@@ -18,9 +18,9 @@ def diagnose(alice: BitString, bob: BitString, limit: float, flags: tuple[int, i
     size = min(alice.size, bob.size)
     differ = (BitString.leading(alice.data, size) ^ BitString.leading(bob.data, size)).unpack()
     rate = int(np.count_nonzero(differ)) / size
-    lengths = f"Alice's key has {alice.size} bits and Bob's {bob.size}. " * (alice.size != bob.size)
-    found = f"{lengths}The keys differ in {rate:.1%} of their places"
-    cut = f" --bits {size}" * bool(lengths)
+    lengths = alice.size != bob.size
+    found = f"The keys differ in {rate:.1%} of their {f'first {size} ' * lengths}places"
+    cut = f" --bits {size}" * lengths
     if _related(rate, size) and rate > 0.5:
         remedy = "leave out --invert" if flags[2] else "give --invert"
         return f"{found}: Bob's is inverted. Without that they differ in {1 - rate:.1%}; {remedy}{cut}"
@@ -77,7 +77,8 @@ def _rearranged(first: Bits, second: Bits, cut: str) -> str | None:
         ),
     ):
         turned = second.reshape(-1, group // unit, unit)[:, ::-1].ravel()
-        if size and _related(rate := float(np.mean(first != turned)), size):
+        rate = float(np.mean(first != turned)) if size else 0.5
+        if _related(rate, size) and min(rate, 1 - rate) < _NOISIEST:
             return f"{min(rate, 1 - rate):.1%} once rearranged{' and inverted' * (rate > 0.5)}, so {cause}"
     return None
 

@@ -44,6 +44,18 @@ def looks_like_hex(data: bytes) -> bool:
     return share_of(HEX_DIGITS) > 0.95 and (varied or prefixed)
 
 
+def with_leading_zeros(data: bytes) -> bytes:
+    """Bytes printed as numbers lose theirs, one time in sixteen."""
+    groups = hex_groups(data[:4096]).split()[:-1]
+    widths = [*map(len, groups)]
+    lost = (
+        {*widths} == {1, 2}
+        and 4 * widths.count(1) < len(widths)
+        and not any(re.fullmatch(rb"0.", g) for g in groups)
+    )
+    return re.sub(rb"\b(0[xX])?([0-9a-fA-F])\b", rb"\g<1>0\2", data) if lost else data
+
+
 def read_hex(chunk: Chunk, checked: bool) -> bytes:
     if record := re.search(rb"^[ \t]*:\w", chunk.data[:4096], re.MULTILINE):
         raise chunk.error(record.start(), "it is an Intel HEX record; convert the file to plain bytes")

@@ -71,6 +71,8 @@ def read_text(chunk: Chunk, request: Request, row_names: Sequence[str] = ()) -> 
     alphabet = request.format if request.format in ALPHABETS else alphabet_of(chunk.data)
     if alphabet != _LITERAL:
         chunk = replace(chunk, data=values.unwrapped(chunk.data))
+    if alphabet == "hex":
+        chunk = replace(chunk, data=octets.with_leading_zeros(chunk.data))
     return read_run([chunk], alphabet, request, row_names)
 
 

@@ -27,7 +27,7 @@ _NOT_A_LABEL = re.compile(
 )
 # Base64 may start with two slashes, and a dump's text may hold anything.
 _COMMENT_LINE = re.compile(rb"\s*(?:[#%]|```|//(?![\w+/]*=*\s*\Z)|//\s*\Z)")
-_COMMENT = re.compile(rb"#.*|\s(?://|%)(?:\s.*)?\Z|/\*.*?\*/")
+_COMMENT = re.compile(rb"#(?:(?<!\S#)|(?!\S{16})).*|\s(?://|%)(?:\s.*)?\Z|/\*.*?\*/")
 _NO_BITS = "it is text with no bits in it"
 
 

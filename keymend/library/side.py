@@ -18,7 +18,7 @@ from keymend.common.protocol.methods import DEFAULT_METHOD
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import Role, Transcript
-from keymend.common.protocol.wire import abort_message, read_abort, read_text
+from keymend.common.protocol.wire import PARTNER_SECONDS, abort_message, read_abort, read_text
 from keymend.inputs.arguments import BlockId, block_for, options_of, rate_of, whole_number
 from keymend.inputs.judgement import KeyWarning, nothing_left
 from keymend.inputs.keys import Key, Packed, warn_of_pattern
@@ -85,7 +85,9 @@ class Side:
             return None
         if self._transcript.traffic.messages:
             raise ValueError("this side has started already; make a new one for each block")
-        return self._send(self._session.open())
+        opening = self._session.open()
+        opening.open.wait_seconds = PARTNER_SECONDS  # only a daemon heeds it, but the messages stay the same
+        return self._send(opening)
 
     def receive(self, message: bytes) -> bytes | None:
         """The reply, if there is one. A faulty message ends the block with a failed result."""

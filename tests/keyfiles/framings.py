@@ -140,6 +140,7 @@ READ = {
     "numpy booleans": lambda b: "[" + ", ".join(f"np.{bool(bit)}_" for bit in b) + "]",
     "bitarray": lambda b: f"bitarray('{digits(b)}')",
     "a hex byte a line": lambda b: packed(b).hex("\n").upper(),
+    "hex bytes as numbers": lambda b: "\n".join(map("{:X}".format, packed(b))),
     "decimal bytes": lambda b: " ".join(map(str, packed(b))),
     "a list of decimal bytes": lambda b: str(list(packed(b))),
     "signed bytes": lambda b: str(np.frombuffer(packed(b), np.int8).tolist()),

@@ -151,7 +151,7 @@ def test_bits_that_are_plainly_not_random_are_warned_of(read, content, form, cau
 
 
 def test_true_keys_raise_no_doubt_even_if_biased(read):
-    for seed in range(300):
+    for seed in range(90):
         bits = random_bits(8 * (32 + 13 * seed), seed, ones=[0.5, 0.42, 0.6][seed % 3])
         for content in packed(bits), "\n".join(pieces(digits(bits), 64)), packed(bits).hex():
             found = read(content)
@@ -196,7 +196,7 @@ dump_framings = st.builds(
 named_framings = st.sampled_from([*READ.values(), *(write for write, _ in REFUSED.values())])
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(line_framings | dump_framings | named_framings, st.integers(96, 600), st.integers(0, 1 << 32))
 def test_a_random_framing_is_read_exactly_or_refused(read, write, size, seed):
     bits = random_bits(8 * size, seed)

@@ -102,10 +102,31 @@ def test_pair_from_one_table_on_standard_input_with_another_kernel(folder):
     assert np.array_equal(np.load("out/bob.npy"), ALICE_KEY.unpack()) and not (folder / "real").exists()
 
 
-def test_pair_of_unrelated_keys(folder):
-    np.save("b.npy", np.roll(BOB_KEY.unpack(), 1))
-    run = fails(1, "offset", "pair", "a.txt", "b.npy", "--out", "out", "--json")
-    assert json.loads(run.stdout)["status"] == "failed" and not list((folder / "out").iterdir())
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda bits: 1 - bits, "inverted"),
+        (lambda bits: np.roll(bits, 1), "Bob's is shifted"),
+        (lambda bits: bits[:-3], "lengths"),
+        (lambda bits: bits ^ (np.arange(bits.size) % 7 == 0), "--qber-limit"),
+    ],
+)
+def test_pair_names_the_true_rate_the_cause_and_a_flag_that_works(folder, spoil, cause):
+    np.save("b.npy", spoil(BOB_KEY.unpack()))
+    (folder / "out").mkdir()
+    (folder / "out/bob.txt").write_text("0110")
+    arguments = "pair", "a.txt", "b.npy", "--out", "out", "--json"
+    run = fails(1, cause, *arguments)
+    assert json.loads(run.stdout)["status"] == "failed" and len([*folder.glob("out/*")]) == 1
+    assert "earlier run, and not this one's result: out/bob.txt" in run.stderr
+    assert "Read 20003 bits from a.txt, as text" in run.stderr and "from b.npy, as npy" in run.stderr
+    report = succeeds(*arguments, *run.stderr.rpartition("give ")[2].split())
+    assert f"{report['qber']:.1%}" in run.stderr
+
+
+def test_pair_warns_when_nothing_secret_is_left(folder):
+    run = keymend("pair", "a.txt", "b.npy", "--out", "out", "--bits", 40)
+    assert run.returncode == 0 and "nothing secret is left" in run.stderr
 
 
 def test_the_hardware_pair(folder, outside_data):
@@ -125,6 +146,11 @@ def test_the_hardware_pair(folder, outside_data):
         ("pair a.txt missing --out out", "missing: No such file"),
         ("pair a.txt --out out", "a file for each side"),
         ("pair a.txt b.npy --out a.txt", "--out"),
+        ("pair a.txt b.npy --out out --leak-cap 0", "above 0"),
+        ("pair a.txt . --out out", "two files or two folders"),
+        ("codes build", "--rate, or --matrix"),
+        ("codes export --matrix a.txt --out h", "a.txt: line 1"),
+        ("codes build --matrix a.txt --bits 2048", "leave it out with --matrix"),
         ("status --config missing.toml", "keymend init"),
         ("init sites --alice-host host:1", "without a port"),
         ("init sites --bob-host alice.keymend", "cannot be a site's host"),
@@ -148,6 +174,11 @@ def test_bench_totals():
     assert 1 < totals["efficiency"] == totals["net_efficiency"] < 1.4
     assert totals["messages"] == 2 * totals["round_trips"] and totals["mbit_per_s"] > 0
     assert succeeds("bench", "--qber", 0, "--blocks", 2, "--block-bits", 1, "--json")["efficiency"] is None
+
+
+def test_bench_with_higher_limits():
+    arguments = "bench", "--qber", "17%", "--blocks", 2, "--block-bits", 8000, "--json"
+    assert succeeds(*arguments, "--qber-limit", "20%", "--leak-cap", 1)["failed"] == 0
 
 
 def test_bench_counts_a_failed_block_as_wholly_leaked():

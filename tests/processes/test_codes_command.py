@@ -64,3 +64,15 @@ def test_a_refit_lands_near_the_shipped_constants(tmp_path):
     assert found.scatter(2000) == pytest.approx(FIT.scatter(2000), rel=0.3)
     assert found.finite_length_loss(2000) == pytest.approx(FIT.finite_length_loss(2000), abs=0.01)
     assert found.shortfall(-0.02, 0.04) == pytest.approx(FIT.shortfall(-0.02, 0.04), abs=0.02)
+
+
+def test_a_users_matrix_is_tried_and_exported(tmp_path):
+    shifts = np.random.default_rng(2).integers(0, 101, (3, 6))
+    (tmp_path / "h.qc").write_text("6 3 101\n" + "\n".join(" ".join(map(str, row)) for row in shifts))
+    assert keymend("codes", "export", "--matrix", "h.qc", "--out", "h.alist", cwd=tmp_path).returncode == 0
+    first, second = (
+        json.loads(keymend("codes", "build", "--matrix", name, "--qber", qber, "--json", cwd=tmp_path).stdout)
+        for name, qber in (("h.qc", "1%"), ("h.alist", "20%"))
+    )
+    assert (first["bits"], first["checks"], first["edges"], first["frames"]) == (606, 303, 1818, 100)
+    assert first["fingerprint"] == second["fingerprint"] and (first["failed"], second["failed"]) == (0, 100)

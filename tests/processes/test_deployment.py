@@ -105,6 +105,22 @@ def documented_sites(folder):
         yield containers
 
 
+def test_the_library_pages_code_runs(tmp_path):
+    script = "\n".join([code_blocks("README.md", "python")[0], *code_blocks("docs/library.md", "python")])
+    printed = subprocess.check_output([sys.executable, "-W", "error", "-c", script], cwd=tmp_path, text=True)
+    assert "reconciled" in printed and "failed" not in printed and "64 of 64" in printed
+
+
+def test_the_example_over_an_asyncio_stream():
+    printed = subprocess.check_output(
+        [sys.executable, ROOT / "examples" / "stream.py"], text=True, timeout=60
+    )
+    alices, bobs = (
+        [line[6:] for line in printed.splitlines() if line.startswith(role)] for role in ("alice", "bob")
+    )
+    assert alices == bobs and len(bobs) == 3 and all("reconciled" in line for line in bobs)
+
+
 def test_the_tutorial_runs(tmp_path):
     with documented_sites(tmp_path):
         script = "\n".join(code_blocks("docs/tutorial.md", "python"))

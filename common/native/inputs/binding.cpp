@@ -29,7 +29,8 @@ std::vector<uint8_t> count_fixed(const Bits& bits, size_t start, size_t period, 
   for (size_t column = 0; column < period; column += kStep) {
     const uint64_t first = bits.from(start + column);
     uint64_t same = ~uint64_t(0) << (64 - std::min(kStep, period - column));
-    for (size_t row = 1; row < rows && same; ++row) same &= ~(first ^ bits.from(start + row * period + column));
+    for (size_t row = 1; row < rows && same; ++row)
+      same &= ~(first ^ bits.from(start + row * period + column));
     for (size_t at = column / 8; same; same <<= 8) fixed[at++] = uint8_t(count_ones(same >> 56));
   }
   return fixed;
@@ -44,6 +45,7 @@ size_t most_within(const std::vector<uint8_t>& fixed, size_t span) {
 
 // -log2 of a bound on the chance that so many columns are fixed.
 double surprise_of(double fixed, double columns, double chance) {
+  if (fixed < 2 * columns * chance) return 0;
   const double ways = std::lgamma(columns + 1) - std::lgamma(fixed + 1) - std::lgamma(columns - fixed + 1);
   return -fixed * std::log2(chance) - ways / M_LN2;
 }
@@ -64,7 +66,8 @@ std::optional<std::pair<size_t, size_t>> fixed_columns(nb::bytes packed, size_t 
     double most = surprise_of(fixed, period, chance);
     // The fixed bits of an id lie close together.
     for (size_t span : {2, 8})
-      most = std::max(most, surprise_of(most_within(counts, span), 8 * span, chance) - std::log2(counts.size()));
+      most =
+          std::max(most, surprise_of(most_within(counts, span), 8 * span, chance) - std::log2(counts.size()));
     if (most > surprise) return std::pair(period, fixed);
   }
   return std::nullopt;

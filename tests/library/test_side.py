@@ -1,0 +1,109 @@
+"""`keymend.reconcile` and `keymend.Side`."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import keymend
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.transcript import Role
+from tests.conversation import keys
+from tests.recount import assert_counted
+
+ALICES, BOBS = (key.unpack() for key in keys(20_003, 0.03))
+
+
+def converse(alter=lambda number, message: message, bobs_options=None, **options):
+    sides = {
+        Role.ALICE: keymend.Side("alice", ALICES, **options),
+        Role.BOB: keymend.Side("bob", BOBS, **(bobs_options or options)),
+    }
+    assert sides[Role.ALICE].start() is None
+    sender, message, messages = Role.BOB, sides[Role.BOB].start(), []
+    while message is not None and sides[sender.peer].result is None:
+        messages.append((sender, message))
+        sender, message = sender.peer, sides[sender.peer].receive(alter(len(messages), message))
+    return sides[Role.ALICE].result, sides[Role.BOB].result, messages
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_count_is_that_of_the_messages(method):
+    alices, bobs, messages = converse(method=method, sample_bits=200)
+    assert alices.key == bobs.key is not None
+    assert alices.to_dict() | {"seconds": 0} == bobs.to_dict() | {"seconds": 0}
+    assert_counted(bobs, messages)
+
+
+def test_both_sides_in_one_call():
+    alices, bobs = keymend.reconcile(ALICES, "".join(map(str, BOBS)), qber_hint="3%")
+    assert np.array_equal(bobs.bits(), ALICES) and alices.corrected_errors == np.sum(ALICES != BOBS)
+    assert isinstance(bobs, keymend.Result) and (bobs.authentication_bits, bobs.epsilon_forgery) == (0, None)
+
+
+def test_a_history_spares_later_blocks_the_cold_start():
+    history = keymend.History()
+    cold, *warm = (keymend.reconcile(ALICES, BOBS, method="cascade", history=history)[1] for _ in range(3))
+    assert cold.sampled_bits > 0 and [each.sampled_bits for each in warm] == [0, 0]
+    assert keymend.reconcile(ALICES, BOBS, method="cascade")[1].sampled_bits == cold.sampled_bits
+
+
+@pytest.mark.parametrize(
+    ("bobs", "options", "reason"),
+    [
+        (BOBS[:-1], {}, "length_mismatch"),
+        (1 - BOBS, {}, "qber_limit"),
+        (BOBS, {"qber_limit": 0.02, "method": "cascade", "qber_hint": 0.02}, "qber_limit"),
+        (BOBS, {"leak_cap": 0.1}, "leak_cap"),
+    ],
+)
+def test_a_failure_reaches_both_sides(bobs, options, reason):
+    for result in keymend.reconcile(ALICES, bobs, **options):
+        assert result.key is None and result.reason.startswith(reason)
+
+
+def test_sides_must_mean_the_same_block():
+    alices, bobs, _ = converse(block_id=1, bobs_options={"block_id": 2})
+    assert alices.reason == bobs.reason == "option_mismatch: block_id is '1' for Alice, '2' for Bob"
+
+
+@pytest.mark.parametrize("junk", [b"", b"\xff\xff", bytes(1 << 21)], ids=["empty", "not protobuf", "long"])
+def test_a_faulty_message_ends_the_block_and_bob_needs_alices_last_word(junk):
+    last = len(converse(seed=1)[2])
+    for spoiled in 1, 2, last - 1, last:
+        alices, bobs, _ = converse(
+            lambda number, message, at=spoiled: junk if number == at else message, seed=1
+        )
+        assert bobs.reason.startswith("protocol_error") and alices.reconciled == (spoiled == last)
+
+
+def test_misuse_is_a_value_error():
+    bob = keymend.Side("bob", BOBS)
+    for call in (
+        lambda: keymend.Side("eve", BOBS),
+        lambda: keymend.Side("bob", BOBS, history={}),
+        lambda: keymend.Side("bob", BOBS, qber_limit=15),
+        lambda: keymend.reconcile(ALICES, BOBS.tobytes()),
+        lambda: bob.receive(b"before start"),
+        lambda: bob.start() and bob.start(),
+        lambda: bob.receive("text"),
+        lambda: bob.receive(b"\xff") and bob.receive(b""),
+    ):
+        with pytest.raises(ValueError):
+            call()
+
+
+def test_warnings():
+    with pytest.warns(UserWarning, match="nothing secret is left"):
+        keymend.reconcile(ALICES[:40], BOBS[:40])
+    with pytest.warns(UserWarning, match="counters"):
+        keymend.Side("bob", np.unpackbits(np.arange(999, dtype=">u2").view(np.uint8)))
+
+
+def test_the_library_needs_neither_grpc_nor_sqlite():
+    script = """import sys, numpy, keymend
+bits = numpy.random.default_rng(1).integers(0, 2, 1000)
+assert keymend.reconcile(bits, bits)[1].reconciled and keymend.Decoder([[1, 1]]).syndrome([1, 0]) == [1]
+print([name for name in sys.modules if name.startswith(("grpc", "sqlite3", "_sqlite3", "scipy"))])"""
+    assert subprocess.check_output([sys.executable, "-P", "-c", script], text=True) == "[]\n"

@@ -1,0 +1,97 @@
+"""`keymend.Decoder` on matrices of any shape."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from ldpc import BpDecoder
+
+from keymend import Decoder
+from keymend.common.ldpc.decoder import usable_kernels
+
+
+def regular_matrix(checks, bits, seed=0):
+    random, matrix = np.random.default_rng(seed), np.zeros((checks, bits), np.uint8)
+    for _ in range(3):
+        matrix[random.permutation(bits) % checks, np.arange(bits)] = 1
+    return matrix
+
+
+MATRIX = regular_matrix(501, 1003)
+
+
+def frames(count, qber, bits=1003, seed=0):
+    random = np.random.default_rng(seed)
+    alices = random.integers(0, 2, (count, bits), np.uint8)
+    return alices, alices ^ (random.random(alices.shape) < qber)
+
+
+@given(st.integers(1, 30), st.integers(1, 70), st.floats(0.02, 0.9), st.integers(0, 130), st.integers(0, 999))
+def test_any_matrix_gives_its_product_and_marks_exactly_the_frames_that_reach_it(
+    checks, bits, density, count, seed
+):
+    matrix = np.random.default_rng(seed).random((checks, bits)) < density
+    matrix[0, 0] = True
+    decoder, (alices, bobs) = Decoder(matrix), frames(count, 0.05, bits, seed)
+    syndromes = decoder.syndrome(alices)
+    assert np.array_equal(syndromes, alices.astype(int) @ matrix.T % 2)
+    syndromes[::7, -1] ^= 1  # which may be beyond reach
+    decoded = decoder.decode(bobs, syndromes, 0.05)
+    assert np.array_equal(decoded.converged, (decoder.syndrome(decoded) == syndromes).all(axis=1))
+    assert np.array_equal(decoded[~decoded.converged], bobs[~decoded.converged])
+
+
+def test_a_frame_does_not_depend_on_its_neighbours_or_the_kernel():
+    decoder, (alices, bobs) = Decoder(MATRIX), frames(70, 0.072)
+    syndromes, given = decoder.syndrome(alices), bobs.copy()
+    decoded = decoder.decode(bobs, syndromes, 0.072)
+    assert 10 < decoded.converged.sum() < 70 and np.array_equal(bobs, given)
+    for at in range(0, 70, 5):
+        alone = decoder.decode(bobs[at].tolist(), syndromes[at], "7.2%")
+        assert np.array_equal(alone, decoded[at]) and alone.converged is bool(decoded.converged[at])
+    for kernel in usable_kernels():
+        assert np.array_equal(Decoder(MATRIX, kernel=kernel).decode(bobs, syndromes, 0.072), decoded)
+
+
+def test_it_fails_no_more_frames_than_pypi_ldpc():
+    sparse, (alices, bobs) = scipy.sparse.csr_matrix(MATRIX), frames(128, 0.068, seed=1)
+    decoder, theirs = (
+        Decoder(sparse),
+        BpDecoder(sparse, error_rate=0.068, max_iter=100, bp_method="product_sum"),
+    )
+    ours = (decoder.decode(bobs, decoder.syndrome(alices), 0.068) != alices).any(axis=1).sum()
+    failed = sum(not np.array_equal(theirs.decode(decoder.syndrome(each)), each) for each in alices ^ bobs)
+    assert 0 < ours <= failed + 2 * failed**0.5
+
+
+def test_a_qber_for_each_column_serves_for_punctured_and_known_bits():
+    decoder, qbers = Decoder(MATRIX), np.r_[np.full(200, 0.5), np.zeros(400), np.full(403, 0.04)]
+    alices, bobs = frames(64, qbers)
+    assert (decoder.decode(bobs, decoder.syndrome(alices), qbers) == alices).all(axis=1).sum() >= 62
+    assert not decoder.decode(bobs, decoder.syndrome(alices), 0.1).converged.any()
+
+
+def test_a_decoder_and_its_frames_can_be_sent_to_another_process():
+    decoder, (alices, bobs) = pickle.loads(pickle.dumps(Decoder(MATRIX))), frames(3, 0.01)
+    decoded = pickle.loads(pickle.dumps(decoder.decode(bobs, decoder.syndrome(alices), 0.01)))
+    assert decoded.converged.tolist() == [True] * 3 and type(decoded ^ alices) is np.ndarray
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"bits": np.zeros((1003, 2))}, r"\(frames, 1003\)"),
+        ({"bits": np.full(1003, 2)}, "0 or 1"),
+        ({"syndrome": np.zeros((2, 501))}, "syndrome needs"),
+        ({"qber": 3}, "qber is a fraction"),
+        ({"qber": None}, "qber is a fraction"),
+        ({"qber": [0.1, 0.1]}, "each of the 1003 columns"),
+        ({"max_iterations": 0}, "max_iterations"),
+    ],
+)
+def test_bad_arguments(change, cause):
+    with pytest.raises(ValueError, match=cause):
+        Decoder(MATRIX).decode(**{"bits": np.zeros(1003), "syndrome": np.zeros(501), "qber": 0.1} | change)
