@@ -18,7 +18,7 @@ from keymend.keyfiles.runs import read_text
 _LABEL = re.compile(
     rb"""\s*"?([A-Za-z][\w .()\[\]/'-]{0,59}?)"?\s*(?:
         :(?![0-9]{2}[:\s,;]) | (?<![0-9]):  # not a clock's
-        | (?<=\s)= | =(?![=\s,;"]|\Z)       # not base64's padding
+        | (?<=\s)= | =(?=[\w\[({'+-])       # not base64's padding
     )""",
     re.VERBOSE,
 )
@@ -115,25 +115,42 @@ def _read_section(section: _Section, request: Request) -> Found:
 
 
 def _is_title(line: bytes, row: bytes) -> bool:
-    """`row` is a typical one. A damaged first row must not pass for a title."""
+    """`row` is a typical one."""
     if not line.strip(b"-=* \t") or is_ruler(line):
         return True
     if octets.LITERAL.fullmatch(line) or before_text(line) or line.rstrip().endswith((b"[", b"{")):
         return False
     shape, typical = _shape_of(line), _shape_of(row)
-    widest = max(typical, default=0)
-    if (
-        widest
-        and shape.count(widest) * widest >= (8 if line != row else 16)
-        and shape.count(widest) >= typical.count(widest) / 2
-    ):
-        return False
     if holds_key(line):
         return is_remark(line) and shape != typical
-    words, same_widths = words_in(line[:4096]), [*map(len, line.split())] == [*map(len, row.split())]
-    if not re.search(rb"[0-9]", line):
-        return 0 in shape or (not same_widths and holds_key(row) and max(map(len, words), default=9) < 8)
-    return 0 in shape and not same_widths and ([*map(bool, shape)] != [*map(bool, typical)] or not widest)
+    if line != row and _may_be_damaged(line, row):
+        return False
+    if 0 in shape:
+        return True
+    # A header such as "a,b" is all hex digits.
+    return (
+        not re.search(rb"[0-9]", line) and shape != typical and holds_key(row) and max(shape, default=9) < 8
+    )
+
+
+def _may_be_damaged(line: bytes, row: bytes) -> bool:
+    """Whether it could be the first row, which must then be refused, and never skipped."""
+    shape, typical = _shape_of(line), _shape_of(row)
+    widest = max(typical, default=0)
+    same_groups = (
+        widest and 2 * shape.count(widest) >= typical.count(widest) and shape.count(widest) * widest >= 8
+    )
+    same_start = len(typical) > 1 and shape[:1] != [0] != typical[:1] and re.match(rb"\W*[0-9]", line)
+    same_words = widest and [*map(bool, shape)] == [*map(bool, typical)] and any(shape)
+    same_length = (
+        abs(len(line) - len(row)) <= 3 and re.search(rb"[0-9]", line) and len(shape) <= len(typical) + 1
+    )
+    return bool(same_groups or same_start or same_words or same_length or _mostly_hex(line))
+
+
+def _mostly_hex(line: bytes) -> bool:
+    signs = b"".join(line.split())
+    return 4 * len(signs.translate(None, octets.HEX_DIGITS)) < len(signs) and not re.search(rb"-\d\d-", line)
 
 
 def _shape_of(line: bytes) -> list[int]:

@@ -48,8 +48,12 @@ class Layout:
         self._named = _filled_width(self._typical) <= _filled_width(names) <= len(self._typical)
         self.width = _filled_width(names if self._named else self._typical)
         self._names = names[: self.width] if self._named else [""] * self.width
-        if comment and not self._named and len(names := cells_of(comment, self._delimiter)) == self.width:
-            self._names = names
+        if (
+            comment
+            and not self._named
+            and _filled_width(names := cells_of(comment, self._delimiter)) == self.width
+        ):
+            self._names = names[: self.width]
         self.columns_of_bits = self._columns_of_bits()
 
     @property

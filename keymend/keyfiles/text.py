@@ -22,7 +22,7 @@ _MAX_TITLE_LINES = 50
 _MAX_FRAMED_BYTES = 512 << 20
 _LITERAL = re.compile(rb"""\s*(?:b['"]|bytearray\()""")
 _EMPTY_CELL = b'""'
-_COMMENTED_HEADER = re.compile(rb"(?:\s*#.*\n)*\s*#(.*)\n")  # as numpy.savetxt writes it
+_COMMENTED_HEADER = re.compile(rb"#(.*)\n\s*\"?[01]")  # as numpy.savetxt writes it
 
 
 def read_text_file(source: Source, encoding: str, request: Request) -> Found:
@@ -35,7 +35,7 @@ def read_text_file(source: Source, encoding: str, request: Request) -> Found:
     if request.format in ("auto", "csv", "text") and (
         unseen or _Start(Chunk(uncommented, 1)).is_plain(request)
     ):
-        header = _COMMENTED_HEADER.match(head)
+        header = _COMMENTED_HEADER.search(head[:4096])
         chunks = text_chunks(source, encoding)
         return _Start(_first_chunk(chunks)).read(chunks, request, header and header[1])
     return read_framed(whole_text(source, encoding, _MAX_FRAMED_BYTES), request)
@@ -67,10 +67,9 @@ class _Start:
             return False
         if values.one_bit_a_value(start):
             return not re.match(rb"\s*\[ *1\] ", sample)  # as R prints it
-        return (
-            not any(map(label_of, titles))
-            and Framing(titles[-1] if titles else None, self._body, request).is_bare
-        )
+        if any(label_of(title) or re.search(rb"\b[01]{4,}\s*\Z", title) for title in titles):
+            return False
+        return Framing(titles[-1] if titles else None, self._body, request).is_bare
 
     def read(self, rest: Iterator[Chunk], request: Request, comment: bytes | None) -> Found:
         if not self._lines:

@@ -154,7 +154,37 @@ def _toeplitz(source):
     assert len(hashes) == 1, "the kernels differ"
 
 
-_ENTRY_POINTS = _randomness, _parities, _decoder, _sketch, _cascade, _polar, _masks, _toeplitz
+def _batch(source):
+    bits, count = source.number() + 1, source.number() % 80
+    row_ends = np.cumsum(source.array(np.uint8, source.number() % 40) % 9).astype(np.uint32)
+    columns = (source.array(np.uint8, int(row_ends.max(initial=0))).astype(np.uint32)) % bits
+    decoder = _native.BatchDecoder(
+        _native.kernels()[0], source.spoil(columns), source.spoil(row_ends), source.size(bits)
+    )
+    frames = np.random.default_rng(source.number()).integers(0, 2, count * bits, np.uint8)
+    syndromes = source.spoil(decoder.syndromes(source.spoil(frames)))
+    decoder.decode(
+        source.spoil(frames[::-1]), syndromes, source.spoil(np.full(bits, 0.1)), source.number() % 9
+    )
+
+
+def _fixed_columns(source):
+    data = source.array(np.uint8, source.number(2) % 1400).tobytes()
+    _native.fixed_columns(data, source.size(8 * len(data)), source.number() / 255, 40)
+
+
+_ENTRY_POINTS = (
+    _randomness,
+    _parities,
+    _decoder,
+    _sketch,
+    _cascade,
+    _polar,
+    _masks,
+    _toeplitz,
+    _batch,
+    _fixed_columns,
+)
 
 
 def native(data):

@@ -2,10 +2,11 @@
 
 import base64
 import json
+from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
@@ -206,3 +207,21 @@ def test_a_random_framing_is_read_exactly_or_refused(read, write, size, seed):
         assert digits(bits[64:96]) not in str(error) and packed(bits)[8:14].hex() not in str(error)
     else:
         assert found.keys == [BitString.pack(bits)]
+
+
+@settings(max_examples=200)
+@given(
+    st.sampled_from(sorted(READ)),
+    st.integers(-60, 90),
+    st.sampled_from(["?", "§", " ! "]),
+    st.booleans(),
+    st.integers(0, 99),
+)
+def test_a_stray_sign_near_either_end_never_costs_a_row(read, form, at, sign, replaces, seed):
+    content = READ[form](bits := random_bits(1024, seed))
+    assume(
+        isinstance(content, str) and "b'" not in content and 'b"' not in content
+    )  # a literal takes any sign
+    at %= len(content)
+    with suppress(KeyFileError):
+        assert read(content[:at] + sign + content[at + replaces :]).keys == [BitString.pack(bits)]
