@@ -20,7 +20,9 @@ def check_grouping(chunk: Chunk, alphabet: str, is_first: bool = True) -> None:
     full = int(widths[:-1].max())
     odd = np.append(widths[:-1] != full, widths[-1] > full)
     if odd.any():
-        if widths[:-1].min() >= _SHORTEST_BLOCK and (alphabet == "text" or np.unique(widths).size > 3):
+        shortest = widths[:-1].min()
+        close = alphabet == "text" and 2 * widths.max() < 3 * shortest
+        if shortest >= _SHORTEST_BLOCK and (close or np.unique(widths).size > 3):
             return  # blocks, as long as sifting left them
         ends_line = np.diff(np.searchsorted(np.flatnonzero(signs == ord("\n")), starts), append=-1) != 0
         folded = ends_line[:-1] & (widths[:-1] + widths[1:] == full)

@@ -90,6 +90,8 @@ def _is_remark(section: _Section) -> bool:
         return True
     if holds_key(rest) or octets.LITERAL.fullmatch(rest) or re.search(rb"[\[({]", rest):
         return False
+    if len(rest.strip()) >= 8 and _mostly_hex(rest) and abs(len(rest.strip()) - len(below.strip())) <= 3:
+        return False
     if own == next_row and 1 < sum(own) < 8:
         raise Chunk(b"", number).error(0, "the value after the label may be key or not; remove the label")
     return set(own) != set(next_row) or sum(own) <= 1
@@ -145,7 +147,8 @@ def _may_be_damaged(line: bytes, row: bytes) -> bool:
     same_length = (
         abs(len(line) - len(row)) <= 3 and re.search(rb"[0-9]", line) and len(shape) <= len(typical) + 1
     )
-    return bool(same_groups or same_start or same_words or same_length or _mostly_hex(line))
+    no_word = _mostly_hex(line) or re.fullmatch(rb"[0-9a-fA-F]?[^\w,;]+[0-9a-fA-F]?", line.strip())
+    return bool(same_groups or same_start or same_words or same_length or no_word)
 
 
 def _mostly_hex(line: bytes) -> bool:

@@ -175,6 +175,7 @@ REFUSED = {
     ),
     "hex of one bit a byte": (lambda b: b.tobytes().hex(" "), "zeros in front"),
     "a wrong count": (lambda b: f"{len(b) + 8}\n{digits(b)}", "not its length"),
+    "a count in binary": (lambda b: f"{len(b):032b}\n{digits(b)}", "differs in length"),
     "a count behind": (lambda b: f"{digits(b)}\n{len(b)}", ""),
     "a checksum a row": (lambda b: rows(b, "{spaced} {noise:04x}", size=128), "--column"),
     "a hash a row": (lambda b: rows(b, "{hex} {sha}"), "--column"),

@@ -95,6 +95,10 @@ def code_blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+def library_call():
+    return code_blocks("README.md", "python")[0]
+
+
 @contextmanager
 def documented_sites(folder):
     assert keymend("init", "sites", cwd=folder).returncode == 0
@@ -106,7 +110,7 @@ def documented_sites(folder):
 
 
 def test_the_library_pages_code_runs(tmp_path):
-    script = "\n".join([code_blocks("README.md", "python")[0], *code_blocks("docs/library.md", "python")])
+    script = "\n".join([*code_blocks("docs/library.md", "python"), "bob_bits = alice_bits", library_call()])
     printed = subprocess.check_output([sys.executable, "-W", "error", "-c", script], cwd=tmp_path, text=True)
     assert "reconciled" in printed and "failed" not in printed and "64 of 64" in printed
 
@@ -135,8 +139,8 @@ def test_the_tutorial_runs(tmp_path):
 @pytest.mark.parametrize("page", ["README.md", "docs/nodes.md", "docs/distil.md"])
 def test_the_documented_code_runs(tmp_path, page):
     with documented_sites(tmp_path) as containers:
-        assert code_blocks(page, "python")
-        for code in code_blocks(page, "python"):
+        assert (blocks := [code for code in code_blocks(page, "python") if code != library_call()])
+        for code in blocks:
             code = containers.local(code)
             scripts = (
                 code,
