@@ -139,7 +139,8 @@ def test_the_tutorial_runs(tmp_path):
 @pytest.mark.parametrize("page", ["README.md", "docs/nodes.md", "docs/distil.md"])
 def test_the_documented_code_runs(tmp_path, page):
     with documented_sites(tmp_path) as containers:
-        assert (blocks := [code for code in code_blocks(page, "python") if code != library_call()])
+        blocks = [code for code in code_blocks(page, "python") if code != library_call()]
+        assert blocks
         for code in blocks:
             code = containers.local(code)
             scripts = (
