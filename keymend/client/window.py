@@ -59,11 +59,7 @@ class Window:
         return bool(self._results)
 
     def block_for(self, item: Item) -> Block:
-        if (
-            not isinstance(item, tuple | list)
-            or len(item) not in (2, 3)
-            or not isinstance(item[0], str | Integral)
-        ):
+        if not isinstance(item, tuple | list) or len(item) not in (2, 3) or not _is_id_and_key(*item[:2]):
             raise ValueError("a block is (block_id, key), or (block_id, key, key_bits)")
         try:
             block = block_for(item[0], item[1], item[2] if len(item) == 3 else None, self._options)
@@ -127,6 +123,11 @@ class Window:
         if self._unanswered or not self.ended:
             raise KeymendError("daemon_unreachable", "the daemon ended the call early")
         raise self._source_error or stop()
+
+
+def _is_id_and_key(first: object, second: object) -> bool:
+    """A bare list of bits also starts with an integer."""
+    return isinstance(first, str) or (isinstance(first, Integral) and not isinstance(second, Integral))
 
 
 def _sized_field(number: int, parts: list[bytes]) -> list[bytes]:

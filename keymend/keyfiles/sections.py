@@ -28,6 +28,7 @@ _NOT_A_LABEL = re.compile(
 # Base64 may start with two slashes, and a dump's text may hold anything.
 _COMMENT_LINE = re.compile(rb"\s*(?:[#%]|```|//(?![\w+/]*=*\s*\Z)|//\s*\Z)")
 _COMMENT = re.compile(rb"#(?:(?<!\S#)|(?!\S{16})).*|\s(?://|%)(?:\s.*)?\Z|/\*.*?\*/")
+_OPENS_A_LIST = re.compile(rb"[\[{]\s*\Z|\A\s*\[\s*[0-9]")
 _NO_BITS = "it is text with no bits in it"
 
 
@@ -120,7 +121,7 @@ def _is_title(line: bytes, row: bytes) -> bool:
     """`row` is a typical one."""
     if not line.strip(b"-=* \t") or is_ruler(line):
         return True
-    if octets.LITERAL.fullmatch(line) or before_text(line) or line.rstrip().endswith((b"[", b"{")):
+    if octets.LITERAL.fullmatch(line) or before_text(line) or _OPENS_A_LIST.search(line[:200]):
         return False
     shape, typical = _shape_of(line), _shape_of(row)
     if holds_key(line):

@@ -86,7 +86,7 @@ def read_values(chunks: Iterable[Chunk], checked: bool) -> BitString:
             _refuse_numbers(data[:4096])
         if singles:
             _check_single_bits(chunk, plain)
-        elif len(digits) < len(data) - 1:
+        elif len(digits) < len(data.strip()):
             check_grouping(Chunk(data.translate(_TO_GROUPS), chunk.first_line), "text", is_first)
     if opened != closed:
         raise KeyFileError("its brackets do not match, so the list may be cut short")

@@ -160,7 +160,7 @@ async def test_the_blocking_client_takes_arrays_and_bytes(pair):
             asyncio.to_thread(second.reconcile, block_id, bob.data, key_bits=1001),
         )
         assert (first.status().role, second.status().linked) == ("alice", True)
-        for bad in np.array([0, 2]), np.zeros((2, 2)), np.array([0.5]), b"", "0101", [1, float("nan")]:
+        for bad in np.array([0, 2]), np.zeros((2, 2)), np.array([0.5]), b"", "01x1", [1, float("nan")]:
             with pytest.raises(ValueError):
                 first.reconcile("bad", bad)
     assert all(
