@@ -31,6 +31,7 @@ from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import read_abort
+from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
 from keymend.common.state.tab import Tab
@@ -47,6 +48,7 @@ class Alice(Party[wire.BobMessage]):
         self.threads = ThreadPoolExecutor(usable_cores(), "step")
         self._pairing = Pairing()
         self._history = LinkHistory()
+        self.link_memory = LinkMemory(store, self._history)
         self._in_flight = asyncio.Semaphore(settings.max_blocks_in_flight)
         self._attempts: dict[str, tuple[BobChannel, asyncio.Event]] = {}
         self._stream: asyncio.Task[None] | None = None

@@ -10,12 +10,15 @@ import math
 import threading
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 _GAINS = (1.0, 0.5, 0.25, 0.1)  # trackers from nimble to steady; the best of late is believed
 _MEMORY = 32
 _JUMP = 0.25  # in ln QBER, beyond counting noise
 _TOO_JUMPY = 0.25
 _TOO_VAGUE = 0.15
+_ERROR_FREE = 0.001  # or nearly
+_SHARE_MEMORY, _SHARE_JUMP = 4, 0.03
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Forecast:
     spread: float = 0.0  # standard deviation of ln QBER, before a block's own counting noise
     lowest: float = 0.005
     highest: float = 0.10
+    on_trust: bool = False  # a hint that the link does not bear out
+    entropy_share: float = 1.0  # below 1 where Bob knows which bits are likelier to be wrong
 
     @classmethod
     def from_count(cls, errors: int, bits: int) -> Forecast:
@@ -44,11 +49,15 @@ class LinkHistory:
         self._lock = threading.Lock()
         self._trackers = [_Tracker(gain) for gain in _GAINS]
         self._recent: deque[float] = deque(maxlen=_MEMORY)
+        self._blocks: deque[tuple[int, int]] = deque(maxlen=2 * _MEMORY)  # errors and bits
         self._noise = 0.0
         self._steady_blocks = 0
         self._jump_rate = 0.0
         self._level_before_rise = 0.0
         self._distrust = 0  # blocks for which a rise may yet prove a spike
+        self._shares: dict[
+            int, tuple[float, int]
+        ] = {}  # by the width of Bob's labels: a mean, and its blocks
 
     def record(self, errors: int, bits: int) -> None:
         seen, noise = math.log((errors + 0.5) / bits), 1 / (errors + 1)
@@ -66,7 +75,29 @@ class LinkHistory:
             else:
                 self._follow(seen, noise)
             self._recent.append(seen)
+            self._blocks.append((errors, bits))
             self._noise = noise
+
+    def notes(self) -> Any:
+        with self._lock:
+            return {
+                "blocks": [*self._blocks],
+                "shares": [(key, *share) for key, share in self._shares.items()],
+            }
+
+    def recall(self, notes: Any) -> None:
+        for errors, bits in notes.get("blocks", []):
+            self.record(errors, bits)
+        self._shares = {class_bits: (mean, blocks) for class_bits, mean, blocks in notes.get("shares", [])}
+
+    def record_share(self, class_bits: int, share: float) -> None:
+        with self._lock:
+            mean, blocks = self._shares.get(class_bits, (1.0, 0))
+            blocks = 1 if abs(share - mean) > _SHARE_JUMP else min(blocks + 1, _SHARE_MEMORY)
+            self._shares[class_bits] = mean + (share - mean) / blocks, blocks
+
+    def entropy_share(self, class_bits: int) -> float:
+        return self._shares.get(class_bits, (1.0, 0))[0]
 
     def forecast(self) -> Forecast:
         with self._lock:
@@ -77,6 +108,11 @@ class LinkHistory:
             unsure = self._distrust or self._jump_rate > _TOO_JUMPY or best.excess_variance > _TOO_VAGUE**2
             lowest, highest = (min(math.exp(level), 0.5) for level in (min(self._recent), max(self._recent)))
             return Forecast(None if unsure else min(math.exp(best.level), 0.5), spread, lowest, highest)
+
+    def forecast_with(self, hint: float) -> Forecast:
+        with self._lock:
+            borne_out = bool(self._recent) and self._recent[-1] < math.log(hint + _ERROR_FREE) + 2 * _JUMP
+        return Forecast(hint, lowest=min(max(hint, _ERROR_FREE), Forecast.lowest), on_trust=not borne_out)
 
     def _best(self) -> _Tracker:
         return min(self._trackers, key=lambda tracker: tracker.excess_variance)

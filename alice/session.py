@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import math
 import secrets
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 from keymend.alice.forecast import Forecast, LinkHistory
 from keymend.alice.methods import CLASSES, Method
+from keymend.alice.methods.plain import Plain
 from keymend.common.amplify.length import Terms
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.block import Block, Options, Task, lower_limit
+from keymend.common.protocol.classes import EVEN_GRADE, MAX_CLASSES, lesson_bits
 from keymend.common.protocol.leakage import NOTHING, Disclosed, Limits
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
@@ -37,6 +42,7 @@ class AliceSession(Session):
         self._options = block.options
         self._method: Method | None = None
         self._bobs_earlier = NOTHING
+        self._class_bits = 0
 
     @property
     def disclosed(self) -> Disclosed:
@@ -80,7 +86,13 @@ class AliceSession(Session):
         )
         self._check_errors(done.corrected_errors)
         discards, hash_seed = self._method.discards(), self._read_hash_seed(done)
+        expect(
+            done.entropy_grade <= EVEN_GRADE and bool(done.entropy_grade) == self._teaches(),
+            "the entropy grade is out of range",
+        )
         self._history.record(done.corrected_errors, self._key.size)
+        if done.entropy_grade:
+            self._history.record_share(self._class_bits, done.entropy_grade / EVEN_GRADE)
         report = self._success(done.corrected_errors, traffic, done.refill_pads)
         return Outcome(report, self.seed, self._attempt, discards=discards, hash_seed=hash_seed)
 
@@ -95,6 +107,9 @@ class AliceSession(Session):
 
     def _open(self, opening: wire.Open) -> wire.AliceMessage:
         self._kernel = read_text(opening.kernel, 16)
+        self._meet_revision(opening.revision)
+        expect(opening.class_bits < MAX_CLASSES.bit_length(), f"there are at most {MAX_CLASSES} classes")
+        self._class_bits = opening.class_bits
         options = self._options = _agree(self.block, opening)
         self._take_terms(_agree_on_terms(self.block, opening))
         self._hear_of_earlier_attempts(opening)
@@ -102,7 +117,8 @@ class AliceSession(Session):
             self._hashed_bits()  # a block that is hopeless already need disclose nothing
         if options.qber_hint is not None:
             self.account.limits.check_qber(options.qber_hint, "the hint is a QBER of")
-        forecast = self._history.forecast() if options.qber_hint is None else Forecast(options.qber_hint)
+        hint = options.qber_hint
+        forecast = self._history.forecast() if hint is None else self._history.forecast_with(hint)
         sample_bits = options.sample_bits
         if sample_bits is None:
             blind = forecast.qber is None and METHODS[options.method].needs_estimate
@@ -141,20 +157,38 @@ class AliceSession(Session):
         hint = self._options.qber_hint
         if self._terms:
             self._charge_sample_errors(errors)
-        reply = self._begin(Forecast.from_count(errors, size) if hint is None else Forecast(hint))
+        sampled = Forecast.from_count(errors, size)
+        contradicted = errors - 3 * math.sqrt(errors) > (hint or 0) * size
+        reply = self._begin(sampled if hint is None or contradicted else self._history.forecast_with(hint))
         reply.sample_errors = errors if self._terms else 0
         return reply
 
     def _begin(self, forecast: Forecast) -> wire.AliceMessage:
-        task = Task(self._key, self.seed, self.account, self._options.max_reveals)
-        self._method = CLASSES[self._options.method](task, forecast)
+        task = Task(self._key, self.seed, self.account, self._options.max_reveals, self.peer_revision)
+        if self._teaches():
+            self.account.charge(feedback=lesson_bits(self._class_bits))
+            forecast = replace(forecast, entropy_share=self._history.entropy_share(self._class_bits))
+        self._method = (Plain if self._is_told_plainly() else CLASSES[self._options.method])(task, forecast)
         tag = self._verifier.make_tag(self._key)
-        return wire.AliceMessage(tag=tag, answer=self._method.begin())
+        return wire.AliceMessage(tag=tag, answer=self._within_the_block(self._method.begin))
 
     def _ask(self, ask: wire.Ask) -> wire.AliceMessage:
         assert self._method is not None
         tag = self._verifier.make_tag(self._key) if ask.fresh_tag else None
-        return wire.AliceMessage(tag=tag, answer=self._method.answer(ask))
+        return wire.AliceMessage(tag=tag, answer=self._within_the_block(partial(self._method.answer, ask)))
+
+    def _within_the_block(self, answer: Callable[[], wire.Answer]) -> wire.Answer:
+        """The method's answer, unless that would say more than the key holds."""
+        account, before = self.account, self.account.attempt
+        try:
+            return answer()
+        except BlockError as error:
+            assert self._method is not None
+            if error.reason is not Reason.LEAK_CAP or account.attempt_cap is None or account.discarded_bits:
+                raise
+            account.attempt = before
+            self._method = Plain(self._method.task, self._method.forecast)
+            return self._method.begin()
 
 
 def _agree(block: Block, opening: wire.Open) -> Options:

@@ -9,6 +9,7 @@ from typing import Any
 import grpc
 
 from keymend.bob.session import BobSession
+from keymend.bob.unevenness import Unevenness
 from keymend.bob.workers import Workers
 from keymend.common.daemon import chores, tls
 from keymend.common.daemon.channel import Channel
@@ -24,6 +25,7 @@ from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.states import DISTIL_REVISION, State
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import abort_message, read_text
+from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
 from keymend.common.state.tab import Tab
@@ -38,6 +40,8 @@ class Bob(Party[wire.AliceMessage]):
         super().__init__(settings, credentials, store)
         self._workers = Workers(self.kernel, settings.decoder_threads)
         self.threads = self._workers.pool
+        self._unevenness = Unevenness()
+        self.link_memory = LinkMemory(store, self._unevenness)
         self._redial_seconds = _FIRST_REDIAL_SECONDS
         for watch in self.metrics.watch_total, self.metrics.watch:
             watch("decoder_cpu_seconds", "CPU time spent decoding frames", decoder.cpu_seconds)
@@ -93,7 +97,9 @@ class Bob(Party[wire.AliceMessage]):
         settings = self.settings
         channel = (await self.link_state.wait(settings.link_seconds)).open()
         channel.allow_block_of(block.bits.size)
-        session = BobSession(block, settings.limits, self._workers, entry, settings.wegman_carter)
+        session = BobSession(
+            block, settings.limits, self._workers, entry, settings.wegman_carter, self._unevenness
+        )
         opening = session.open()
         opening.open.wait_seconds = settings.partner_seconds
         with self.conversation(channel, session):
@@ -127,7 +133,7 @@ class Bob(Party[wire.AliceMessage]):
         if not self.settings.wegman_carter:
             return channel.seal(message), None
         block, done = session.block, message.done
-        if session.alices_revision >= DISTIL_REVISION:
+        if session.peer_revision >= DISTIL_REVISION:
             done.loose_pads.extend(await self.pool.loose_pads(block.id))
         pad = await self.pool.take_next(block.id)
         session.authenticated = True

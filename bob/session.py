@@ -5,15 +5,20 @@ from __future__ import annotations
 import secrets
 
 from keymend.bob.methods import CLASSES, Method
+from keymend.bob.methods.plain import Plain
+from keymend.bob.unevenness import Groups, Unevenness
 from keymend.bob.workers import Workers
 from keymend.common import _native
 from keymend.common.amplify.toeplitz import fresh_seed
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.protocol.block import Block, Task, lower_limit
+from keymend.common.protocol.classes import lesson_bits
 from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
 from keymend.common.protocol.leakage import Disclosed, Limits
+from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.refill import most_refill_pads
+from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.session import ATTEMPT_BYTES, Session
 from keymend.common.protocol.states import DISTIL_REVISION, REVISION, Move, State, move_of, start_state
 from keymend.common.protocol.transcript import Traffic
@@ -29,6 +34,7 @@ class BobSession(Session):
         workers: Workers,
         entry: Entry = UNTRIED,
         wegman_carter: bool = False,
+        unevenness: Unevenness | None = None,
     ) -> None:
         super().__init__(block, limits, entry.disclosed)
         doubt = entry.doubt
@@ -45,7 +51,9 @@ class BobSession(Session):
         self._corrections: bytes | None = None  # once verified
         self._errors = 0
         self._discards = self._hash_seed = b""
-        self.alices_revision = 0  # by her Accept, which the tags cover
+        self._unevenness = unevenness or Unevenness()
+        self._class_bits = len(block.classes.planes) if block.classes else 0
+        self._groups: Groups | None = None
 
     @property
     def correcting(self) -> bool:
@@ -55,7 +63,7 @@ class BobSession(Session):
     @property
     def doubt(self) -> Doubt:
         """What the ledger must hold before this attempt's Done is sent."""
-        return Doubt(self._attempt, self.alices_revision)
+        return Doubt(self._attempt, self.peer_revision)
 
     @property
     def refill_limits(self) -> tuple[int, int]:
@@ -84,6 +92,7 @@ class BobSession(Session):
                 cap_bits=self.account.cap,
                 revision=REVISION,
                 terms=terms_message(self._terms),
+                class_bits=self._class_bits,
             )
         )
         self._advance(opening)
@@ -118,7 +127,7 @@ class BobSession(Session):
 
     def _reply(self, message: wire.AliceMessage) -> wire.BobMessage:
         if message.HasField("accept"):
-            self.alices_revision = message.accept.revision
+            self._meet_revision(message.accept.revision)
         if self.state is State.FINISHED and self._entry.outcome is None:
             raise BlockError(Reason.ID_REUSED, "Alice reconciled this block, and Bob's result has expired")
         if self.state in (State.FINISHED, State.UNFINISHED):
@@ -186,8 +195,9 @@ class BobSession(Session):
         if self._tag is None:
             self._tag = self._verifier.take_tag(message.tag)
         if self._method is None:
-            task = Task(self._key, self.seed, self.account, self._max_reveals())
-            self._method = CLASSES[self.block.options.method](task, self._workers)
+            self._method = self._begin()
+        if message.answer.HasField("plain"):
+            self._method = Plain(self._method.task, self._workers)
         step = self._method.receive(message.answer)
         if isinstance(step, wire.Ask):
             return wire.BobMessage(ask=step)
@@ -201,6 +211,8 @@ class BobSession(Session):
         done = wire.BobMessage(
             done=wire.Done(corrected_errors=self._errors, leaked_bits=self.account.leaked_bits)
         )
+        if self._groups and self._teaches():
+            done.done.entropy_grade = self._unevenness.learn(self._groups, step)
         if self._terms:
             done.done.hashed_bits = self._hashed_bits()
             # Drawn last, so that nothing that was said about the key can depend on it.
@@ -209,6 +221,22 @@ class BobSession(Session):
             done.done.hash_seed.size = seed.size
         self._corrections, self._discards = _native.shrink_mask(step.data), self._method.discards()
         return done
+
+    def _begin(self) -> Method:
+        task = Task(self._key, self.seed, self.account, self._max_reveals(), self.peer_revision)
+        name, classes, sampled = self.block.options.method, self.block.classes, self.account.sampled_bits
+        if self._is_told_plainly():
+            return Plain(task, self._workers)
+        method = CLASSES[name](task, self._workers)
+        if METHODS[name].weighs_bits:
+            if classes and sampled:
+                classes = classes.without(sample_mask(self.seed, self.block.bits.size, sampled))
+            if self._teaches():
+                self.account.charge(feedback=lesson_bits(self._class_bits))
+            # An Alice who cannot be charged for lessons does not allow for them in her rate, either.
+            known = self._unevenness if self._teaches() else Unevenness()
+            method.groups = self._groups = known.groups_of(self._key, classes)
+        return method
 
     def _max_reveals(self) -> int | None:
         assert self._accepted is not None

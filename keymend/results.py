@@ -12,7 +12,15 @@ from keymend.common.protocol.report import Report, SecretReport
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result(Report):
+class ClassCounts:
+    """By label, if Bob's node gave classes and the block a key."""
+
+    class_bits: tuple[int, ...] | None = None
+    class_errors: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(ClassCounts, Report):
     """The report, and the key: packed, most significant bit first, or None if the block failed."""
 
     key: bytes | None = field(repr=False)
@@ -23,7 +31,7 @@ class Result(Report):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Secret:
+class Secret(ClassCounts):
     """The secret key: packed, most significant bit first, or None if the block failed."""
 
     key: bytes | None = field(repr=False)

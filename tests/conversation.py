@@ -57,6 +57,7 @@ def converse(
     limits=None,
     bob_options=None,
     terms=(None, None),
+    bobs_extras=({}, {}),  # for his block and his session
     seed=1,
     alter=lambda _: None,
     **options,
@@ -67,7 +68,12 @@ def converse(
     alices, bobs = ({"terms": each} if each else {} for each in terms)
     talk = Conversation(
         AliceSession(Block("b", alice_bits, Options(**options), **alices), limits, history or LinkHistory()),
-        BobSession(Block("b", bob_bits, bob_options or Options(**options), **bobs), limits, WORKERS),
+        BobSession(
+            Block("b", bob_bits, bob_options or Options(**options), **bobs, **bobs_extras[0]),
+            limits,
+            WORKERS,
+            **bobs_extras[1],
+        ),
     )
     talk.alice.seed = seed
     transcript = Transcript(authenticated=False)

@@ -9,24 +9,33 @@ from keymend.v1 import peer_pb2 as wire
 def recount(messages):
     """`messages` is a list of (sender, bytes)."""
     totals, tags, frames, columns, input_bits = Counter(), 0, 0, 0, 0
+    opening, revision, earlier = wire.Open(), 0, 0
     for sender, raw in messages:
         totals["messages"] += 1
         totals["wire_bytes"] += len(raw)
         if sender == "bob":
             message = wire.BobMessage.FromString(raw)
             input_bits = input_bits or message.open.input_bits
+            opening = message.open if message.HasField("open") else opening
             totals["sampled_bits"] += message.sample.size
             totals["round_trips"] += not message.HasField("abort")
             continue
         message = wire.AliceMessage.FromString(raw)
+        earlier += message.accept.earlier_leaked_bits
         totals["leaked_bits"] += message.accept.earlier_leaked_bits
         totals["feedback_bits"] += message.accept.earlier_feedback_bits
+        first = message.HasField("tag") and not tags
         if message.HasField("tag"):
             assert message.tag.value < 2 ** (41 + tags)
             totals["leaked_bits"] += 41 + tags
             totals["feedback_bits"] += 1 + (0 if tags else input_bits.bit_length())
             tags += 1
-        answer = message.answer
+        answer, revision = message.answer, revision or min(message.accept.revision, opening.revision)
+        if answer.HasField("plain"):
+            totals["leaked_bits"] = earlier + sum(range(41, 41 + tags)) + answer.plain.size
+        key_bits = input_bits - totals["sampled_bits"]
+        if first and opening.method in ("ldpc", "ldpc-fast") and revision >= 4 and key_bits > 256:
+            totals["feedback_bits"] += 8 + 16 * 2**opening.class_bits
         if answer.HasField("ldpc"):
             frames, columns = frames or answer.ldpc.framing.frames, columns or answer.ldpc.framing.columns
             totals["leaked_bits"] += (

@@ -19,16 +19,20 @@ from keymend.common.ldpc import classic, policy, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
-from keymend.common.ldpc.policy import Policy, caution_for, need_spread
-from keymend.common.ldpc.probe import probe_checks, probe_degrees
+from keymend.common.ldpc.policy import Policy, caution_for, even_qber, need_spread, uneven_lean
+from keymend.common.ldpc.probe import MAX_PROBES, probe_checks, probe_degrees, probe_rows, probe_spread
 from keymend.common.protocol.block import Task
+from keymend.common.protocol.states import LESSON_REVISION
 from keymend.common.protocol.wire import bits_message
 from keymend.v1 import peer_pb2 as wire
 
 _SMALLEST_PROBED_BITS = 4096
 _PROBE_WORTH = 0.6  # of a designed row
-_RATE_GRID = 1.03  # between the codes that get built; splitting covers the rest
 _TOO_VAGUE = 0.15
+_FINAL = 0.6  # spreads of a probe above Bob's answer, where the rows are expected to end
+_SOUND_ROWS, _DARE = 19, 4  # to get so many, Alice aims up to this many times as far above it
+# Splitting makes up for a QBER nearly three times the hint at little cost, so only a lower hint is probed.
+_SAFE_HINT = 0.03
 
 
 class _SyndromeSender(Method):
@@ -118,19 +122,20 @@ class Ldpc(_SyndromeSender):
         super().__init__(task, forecast, frames, ceil_div(words, frames * grain) * grain)
         self._layout = WordLayout(task.key.size, frames, self._framing.columns, task.seed)
         self._words = self._layout.spread(task.key)
-        self._probe_rows = 0
+        self._probe_degrees: list[int] = []
+        self._probes_left = MAX_PROBES if task.peer_revision >= LESSON_REVISION else 1
 
     def begin(self) -> wire.Answer:
-        forecast = self.forecast
-        if (
-            forecast.qber is None or forecast.spread > _TOO_VAGUE
-        ) and self._frame_bits >= _SMALLEST_PROBED_BITS:
-            answer = wire.LdpcAnswer(probe=self._probe())
+        forecast, reveals = self.forecast, self.task.max_reveals
+        unhurried = reveals is None or reveals > 1
+        doubted = forecast.on_trust and self.qber < _SAFE_HINT and unhurried
+        vague = forecast.qber is None or forecast.spread > _TOO_VAGUE
+        if (vague or doubted) and self._frame_bits >= _SMALLEST_PROBED_BITS:
+            # Rows cost most where the QBER is lowest. If it is higher, a second probe may follow.
+            least = forecast.lowest if self._probes_left > 1 and unhurried else forecast.highest
+            answer = self._probe(probe_rows(self.task.key.size, least), forecast.lowest, forecast.highest)
         else:
-            aim = self.policy.deviations(self._framing.frames, self.task.max_reveals)
-            answer = self._fitted_syndromes(
-                math.exp(aim * need_spread(self.qber, self._frame_bits, forecast.spread))
-            )
+            answer = self._as_forecast()
         answer.framing.CopyFrom(self._framing)
         return self._send(answer)
 
@@ -138,29 +143,57 @@ class Ldpc(_SyndromeSender):
         if self._cuts_told[0]:
             return super().answer(ask)
         # To a probe, Bob answers with the rows that the Shannon limit would need.
-        self.qber = qber_with_entropy(sizes.rows_asked(self._sizes(ask)[0]) / self._layout.key_columns)
+        shown = qber_with_entropy(sizes.rows_asked(self._sizes(ask)[0]) / self._layout.key_columns)
+        told = len(self._probe_degrees)
+        spread = probe_spread(told)
+        if self.forecast.on_trust and shown < self.qber * math.exp(spread / 2):
+            return self._send(self._as_forecast())
+        if self._probes_left and (rows := probe_rows(self.task.key.size, shown)) > 2 * told:
+            return self._send(
+                self._probe(rows - told, shown * math.exp(spread), shown * math.exp(3 * spread))
+            )
+        self.qber = shown
         aim = caution_for(self._framing.frames) * need_spread(self.qber, self._frame_bits, 0)
-        return self._send(self._fitted_syndromes(math.exp(aim)))
+        # He aims low, so the rows will be split.
+        return self._send(self._fitted_syndromes(math.exp(aim), math.exp(_FINAL * spread)))
 
-    def _probe(self) -> wire.LdpcProbe:
-        degrees = probe_degrees(
-            self.task.key.size, self._frame_bits, self.forecast.lowest, self.forecast.highest
+    def _as_forecast(self) -> wire.LdpcAnswer:
+        aim = self.policy.suited_to(self.qber, self._frame_bits).deviations(
+            self._framing.frames, self.task.max_reveals
         )
-        self._probe_rows = len(degrees)
-        parities = probe_checks(self.task.seed, degrees, self._layout.key_columns).syndrome(self._words[0])
-        self.task.account.charge(leaked=LANES * parities.size)
-        return wire.LdpcProbe(row_degrees=degrees, parities=parities.tobytes())
+        return self._fitted_syndromes(
+            math.exp(aim * need_spread(self.qber, self._frame_bits, self.forecast.spread))
+        )
 
-    def _fitted_syndromes(self, factor: float) -> wire.LdpcAnswer:
+    def _probe(self, rows: int, lowest: float, highest: float) -> wire.LdpcAnswer:
+        degrees = probe_degrees(rows, self._frame_bits, lowest, highest)
+        self._probe_degrees += degrees
+        self._probes_left -= 1
+        checks = probe_checks(self.task.seed, self._probe_degrees, self._layout.key_columns)
+        self.task.account.charge(leaked=LANES * rows)
+        parities = checks.syndrome(self._words[0])[-rows:]
+        return wire.LdpcAnswer(probe=wire.LdpcProbe(row_degrees=degrees, parities=parities.tobytes()))
+
+    def _fitted_syndromes(self, factor: float, growth: float = 1) -> wire.LdpcAnswer:
         frames, columns = self._framing.frames, self._framing.columns
-        wanted = factor * self.policy.first_rows(self.qber, self._frame_bits)
+        # The link's unevenness may have changed, which only a reveal could make good.
+        share = self.forecast.entropy_share if self.task.max_reveals != 0 else 1
+        qber = even_qber(self.qber, share)
+        suited = self.policy.suited_to(self.qber, self._frame_bits)
+        wanted = factor * suited.first_rows(qber, self._frame_bits)
+        lean = uneven_lean(share)
+        final = growth * wanted * lean**2
+        if growth > 1:
+            # A column has at most an edge a row, so a code of very few rows is poor however it is split.
+            plausible = min(suited.rows_needed(Forecast.lowest, self._frame_bits), growth**_DARE * wanted)
+            wanted = max(wanted, min(plausible, _SOUND_ROWS))
         if frames == 1:
-            wanted -= _PROBE_WORTH * self._probe_rows
+            wanted -= _PROBE_WORTH * len(self._probe_degrees)
         rows = min(max(round(wanted), FEWEST_ROWS), columns, self._room // (LANES * frames))
         if rows <= 0:
             raise self.task.account.cap_reached()
-        built = min(math.ceil(_RATE_GRID ** math.floor(math.log(rows, _RATE_GRID))), rows)
-        return self._syndromes(fit(self.policy.family_for(self.qber, self._frame_bits), columns, built), rows)
+        built, final = (_on_the_grid(each, suited.rate_grid) for each in (rows, max(final, rows)))
+        return self._syndromes(fit(suited.family, columns, built, suited.degree_two_kept / lean, final), rows)
 
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal | None:
         reveal = self._parities(frame, rows)
@@ -218,6 +251,10 @@ class LdpcClassic(_SyndromeSender):
             if values.size
             else None
         )
+
+
+def _on_the_grid(rows: float, grid: float) -> int:
+    return min(math.ceil(grid ** math.floor(math.log(rows, grid))), int(rows))
 
 
 @lru_cache(maxsize=256)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
+from keymend.bob.unevenness import Groups
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
 from keymend.common.protocol.block import Task
@@ -11,6 +12,8 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class Method(ABC):
+    groups: Groups  # for a method that weighs bits
+
     def __init__(self, task: Task, workers: Workers) -> None:
         self.task = task
         self.workers = workers

@@ -69,7 +69,7 @@ class Admission:
 
     async def submit(self, block: Block) -> Outcome:
         # A second call for a block shares its job, but holds its own copy of the bits.
-        twin_bytes = len(block.bits.data) if block.id in self._jobs else 0
+        twin_bytes = block.held_bytes if block.id in self._jobs else 0
         if self._twin_bytes + twin_bytes > self._settings.max_open_bytes:
             raise BlockError(Reason.BUSY, "repeated calls for open blocks would pass max_open_bytes")
         self._twin_bytes += twin_bytes
@@ -115,7 +115,7 @@ class Admission:
             self._on_refusal(block.id, refusal)
             raise refusal
         job = self._jobs[block.id] = _Job(block, asyncio.create_task(self._work(block)))
-        self._bytes += len(block.bits.data)
+        self._bytes += block.held_bytes
         job.task.add_done_callback(lambda _: self._release(job))
         return job
 
@@ -132,7 +132,7 @@ class Admission:
             return BlockError(
                 Reason.BUSY, f"the {role} daemon holds max_open_blocks, {settings.max_open_blocks}"
             )
-        if self._bytes + len(block.bits.data) > settings.max_open_bytes:
+        if self._bytes + block.held_bytes > settings.max_open_bytes:
             return BlockError(
                 Reason.BUSY, f"the {role} daemon would pass max_open_bytes, {settings.max_open_bytes}"
             )
@@ -140,6 +140,6 @@ class Admission:
 
     def _release(self, job: _Job) -> None:
         del self._jobs[job.block.id]
-        self._bytes -= len(job.block.bits.data)
+        self._bytes -= job.block.held_bytes
         if not job.task.cancelled():
             job.task.exception()  # it is logged; its callers may all have left

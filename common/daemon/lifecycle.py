@@ -52,6 +52,7 @@ async def serve(
     with closing(Store(open_database(settings.state_dir))) as store:
         party = make_party(settings, credentials, store)
         await party.pool.load()
+        await party.link_memory.load()
         _start_metrics(party)
         health = HealthServicer()
         node_pb2_grpc.add_NodeServiceServicer_to_server(NodeService(party), server)
@@ -117,8 +118,9 @@ async def _keep_tidy(party: Party[Any]) -> None:
 
 async def _tidy(party: Party[Any]) -> None:
     settings = party.settings
-    # The second step may free the space that the first lacked.
+    # The last step may free the space that the others lacked.
     for step in (
+        party.link_memory.save,
         partial(party.ledger.expire, settings.result_seconds, settings.ledger_seconds),
         party.store.tidy,
     ):

@@ -16,8 +16,10 @@ from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.server import Context, refuse
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import Block, Options
+from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.report import DISTILLATION_FIELDS
+from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import optional
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceServicer
@@ -26,10 +28,13 @@ _MAX_KEYS_AT_ONCE = 16
 _QUICK_KEY_BITS = 1 << 24
 
 
-def block_of(request: api.ReconcileRequest, terms: Terms | None = None) -> Block:
-    key = request.key
+def block_of(request: api.ReconcileRequest, role: Role, terms: Terms | None = None) -> Block:
+    key, labels = request.key, request.classes
     bits = BitString(key, request.key_bits if request.HasField("key_bits") else 8 * len(key))
-    return Block(request.block_id, bits, Options.of(request), terms)
+    if labels and role is not Role.BOB:
+        raise ValueError("only Bob's node gives classes; leave them out at Alice")
+    classes = Classes.from_nibbles(labels, bits.size) if labels else None
+    return Block(request.block_id, bits, Options.of(request), terms, classes)
 
 
 def _terms_asked(request: api.DistilRequest) -> Terms:
@@ -48,7 +53,7 @@ class NodeService(NodeServiceServicer):
 
     async def Reconcile(self, request: api.ReconcileRequest, context: Context) -> api.ReconcileResponse:
         async with self._named_errors(context):
-            block = block_of(request)
+            block = block_of(request, self._party.settings.role)
             return await self._response(block, await self._party.admission.submit(block))
 
     async def ReconcileMany(self, _: object, context: Context) -> None:  # type: ignore[override]
@@ -60,12 +65,20 @@ class NodeService(NodeServiceServicer):
 
     async def Distil(self, request: api.DistilRequest, context: Context) -> api.DistilResponse:
         async with self._named_errors(context):
-            party, block = self._party, block_of(request.block, _terms_asked(request))
+            party, block = (
+                self._party,
+                block_of(request.block, self._party.settings.role, _terms_asked(request)),
+            )
             outcome = await party.admission.submit(block)
             key = await party.compute(outcome.key, block.bits, party.kernel)
             report = outcome.report.to_dict()
             distillation = api.Distillation(**{name: report.pop(name) for name in DISTILLATION_FIELDS})
-            return api.DistilResponse(key=key.data, report=api.Report(**report), distillation=distillation)
+            return api.DistilResponse(
+                key=key.data,
+                report=api.Report(**report),
+                distillation=distillation,
+                classes=await self._class_counts(block, outcome),
+            )
 
     async def GetStatus(self, request: api.GetStatusRequest, context: Context) -> api.GetStatusResponse:
         party = self._party
@@ -97,19 +110,30 @@ class NodeService(NodeServiceServicer):
                 self._keys_being_added -= 1
         return api.AddAuthenticationKeyResponse(authentication_bits_left=self._party.pool.bits_left)
 
+    async def _class_counts(self, block: Block, outcome: Outcome) -> api.ClassCounts | None:
+        if not (block.classes and outcome.report.reconciled):
+            return None
+        bits, errors = await self._party.compute(outcome.class_counts, block.bits, block.classes)
+        return api.ClassCounts(bits=bits, errors=errors)
+
     async def _response(self, block: Block, outcome: Outcome) -> api.ReconcileResponse:
         # Dropping bits, or correcting very many, takes long enough to belong off the event loop.
         quick = outcome.report.key_bits == block.bits.size <= _QUICK_KEY_BITS
         key = outcome.key(block.bits) if quick else await self._party.compute(outcome.key, block.bits)
-        return api.ReconcileResponse(key=key.data, report=api.Report(**outcome.report.to_dict()))
+        report, classes = api.Report(**outcome.report.to_dict()), await self._class_counts(block, outcome)
+        return api.ReconcileResponse(key=key.data, report=report, classes=classes)
 
     async def _answer(self, request: api.ReconcileRequest, changes_suffice: bool) -> api.BlockResult:
         try:
-            block = block_of(request)
+            block = block_of(request, self._party.settings.role)
             outcome = await self._party.admission.submit(block)
             if changes_suffice and outcome.report.key_bits == block.bits.size:
-                report = api.Report(**outcome.report.to_dict())
-                return api.BlockResult(changes=api.Changes(corrections=outcome.corrections, report=report))
+                report, classes = (
+                    api.Report(**outcome.report.to_dict()),
+                    await self._class_counts(block, outcome),
+                )
+                changes = api.Changes(corrections=outcome.corrections, report=report, classes=classes)
+                return api.BlockResult(changes=changes)
             return api.BlockResult(response=await self._response(block, outcome))
         except Exception as error:
             named = self._named(error)

@@ -35,10 +35,12 @@ from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.report import hint_was_wrong
 from keymend.common.protocol.session import Session
 from keymend.common.protocol.states import DISTIL_REVISION, REVISION
 from keymend.common.protocol.transcript import Traffic
 from keymend.common.state.ledger import Ledger
+from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import StateError, Store
 from keymend.v1 import peer_pb2 as wire
@@ -62,6 +64,7 @@ class BlockFailed(Exception):
 
 class Party(ABC, Generic[Incoming]):
     threads: ThreadPoolExecutor  # each side brings its own
+    link_memory: LinkMemory  # likewise
 
     def __init__(self, settings: Settings, credentials: Credentials, store: Store) -> None:
         try:
@@ -201,6 +204,9 @@ class Party(ABC, Generic[Incoming]):
             raise failure from None
         self.metrics.count_success(outcome.report)
         log("block", **outcome.report.to_dict())
+        if hint_was_wrong(hint := block.options.qber_hint, outcome.report):
+            log("hint_wrong", logging.WARNING, block_id=block.id, qber_hint=hint, qber=outcome.report.qber)
+        await self.link_memory.note_block()
         return outcome
 
     async def _entry_for(self, block: Block) -> Entry:

@@ -8,10 +8,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cache
 
+import numpy as np
+
 from keymend.common import _native
-from keymend.common.bits import Indices, Words
+from keymend.common.bits import Floats, Indices, Words
 
 _FEW_CHECKS = 12
+_STEPS_A_NAT, _HIGHEST_PRIOR = 8, 60  # as in common/native/ldpc
+_CHANCES_WRONG = 1 / (1 + np.exp(np.arange(-128, 128) / _STEPS_A_NAT))
 
 cpu_seconds = _native.decoder_cpu_seconds  # of all decoders in this process
 
@@ -60,6 +64,23 @@ class Decoder:
         kernel: str = "auto",
     ) -> None:
         self._native = _native.Decoder(choose_kernel(kernel), edges, columns, qber, known, erased)
+
+    def weigh(self, planes: Words, qbers: Floats) -> None:
+        """Gives each group of bits its own QBER. Row k of `planes` holds bit k of each bit's group."""
+        self._native.weigh(planes.ravel(), qbers)
+
+    def evidence(self, qbers: Floats) -> tuple[Floats, Floats]:
+        """By how much the logarithm of each group's QBER seems off, and one over that figure's variance.
+
+        It is a Newton step on the likelihood of what the checks say about each bit.
+        """
+        counts = self._native.count_beliefs().reshape(qbers.size, -1)
+        priors = np.clip(np.round(_STEPS_A_NAT * np.log(1 / qbers - 1)), 0, _HIGHEST_PRIOR)
+        used = 1 / (1 + np.exp(priors / _STEPS_A_NAT))
+        surprises = _CHANCES_WRONG - used[:, None]
+        information = (counts * surprises**2).sum(axis=1)
+        steps = (counts * surprises).sum(axis=1) / np.maximum(information, 1e-9)
+        return np.log(np.maximum(1 + steps * (1 - used), 0.2) * used / qbers), information
 
     def run(self, row_ends: Indices, syndrome: Words, max_sweeps: int = 400, patience: int = 20) -> Attempt:
         """Stops at the syndrome, after `max_sweeps`, or after `patience` sweeps without progress."""

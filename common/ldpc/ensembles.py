@@ -17,6 +17,7 @@ from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.code import CodeShape
 
 FEWEST_ROWS = 3  # with which a code is any use
+_NEEDED_DEGREE = 24
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ def shape_of(fractions: Mapping[int, float], columns: int, rows: int) -> CodeSha
     degrees = sorted(fractions)
     running = np.cumsum([fractions[degree] for degree in degrees])
     counts = np.diff(np.round(running / running[-1] * columns), prepend=0)
-    # A short frame has too few rows for the highest degrees.
-    highest = min(rows, max(3, rows * 2 // 3))
+    # A short frame has too few rows for the highest degrees, and a very short one needs them all.
+    highest = min(rows, max(_NEEDED_DEGREE, rows * 2 // 3))
     merged: Counter[int] = Counter()
     for degree, count in zip(degrees, counts.tolist(), strict=True):
         merged[min(degree, highest)] += int(count)
@@ -77,11 +78,14 @@ def mixture(family: str, rows_per_column: float) -> dict[int, float]:
 
 
 @lru_cache(maxsize=512)
-def fit(family: str, columns: int, rows: int, degree_two_kept: float = 1.0) -> CodeShape:
-    """The degree-2 columns that are not kept get degree 3, which makes light codewords rarer."""
+def fit(family: str, columns: int, rows: int, degree_two_kept: float = 1.0, final_rows: int = 0) -> CodeShape:
+    """The degrees are those for `final_rows`, if the rows are expected to be split up to so many.
+
+    The degree-2 columns that are not kept get degree 3, which makes light codewords rarer.
+    """
     if rows == columns:
         return CodeShape(((1, columns),), rows)  # the bits themselves, for a tiny block
-    fractions = mixture(family, rows / columns)
+    fractions = mixture(family, max(rows, final_rows) / columns)
     fractions[3] += (1 - degree_two_kept) * fractions[2]
     fractions[2] *= degree_two_kept
     return shape_of(fractions, columns, rows)

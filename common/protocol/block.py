@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
+from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.leakage import Account
 from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
 from keymend.common.protocol.wire import optional
@@ -62,12 +63,17 @@ class Block:
     bits: BitString
     options: Options = Options()
     terms: Terms | None = None  # for a secret key, in place of the reconciled one
+    classes: Classes | None = None  # at Bob
 
     def __post_init__(self) -> None:
         check_id(self.id)
         self.options.check(self.bits.size)
         if self.terms:
             self.terms.check(self.bits.size)
+
+    @property
+    def held_bytes(self) -> int:
+        return len(self.bits.data) * (1 + len(self.classes.planes if self.classes else ()))
 
     @cached_property
     def digest(self) -> bytes:
@@ -97,3 +103,4 @@ class Task:
     seed: int
     account: Account
     max_reveals: int | None
+    peer_revision: int = 0

@@ -84,6 +84,7 @@ class Account:
     discarded_bits: int = 0
     budget: int | None = None  # for `disclosed_bits`
     sample_error_bits: int = 0
+    attempt_cap: int | None = None  # the block's bits and the tags so far
 
     @property
     def leaked_bits(self) -> int:
@@ -106,9 +107,17 @@ class Account:
         """All that a secret key must pay for."""
         return self.spent_bits + self.feedback_bits + self.sample_error_bits
 
+    @property
+    def untold_bits(self) -> int:
+        """What telling the key itself would add: all that an attempt says of it follows from its bits."""
+        assert self.attempt_cap is not None
+        return self.attempt_cap - self.attempt.told_bits - self.attempt.sampled_bits
+
     def room(self, feedback: int = 0) -> int:
         """For Alice's next step, which Bob will answer with so much feedback."""
         room = self.cap - self.spent_bits
+        if self.attempt_cap is not None:
+            room = min(room, self.untold_bits)
         return room if self.budget is None else min(room, self.budget - self.disclosed_bits - feedback)
 
     def cap_reached(self) -> BlockError:

@@ -14,18 +14,32 @@ class Description:
     needs_estimate: bool = True  # a sample is worth its cost when nothing is known of the QBER
     has_kernel: bool = False  # the report names Bob's
     quick_step_bits: int = 0  # up to this many bits, a step takes less time than handing it to a thread
+    plain_bits: int = 64  # up to this many bits it could disclose more than they hold, so they are told
+    weighs_bits: bool = False  # Bob learns which of his bits are likelier to be wrong
     revision: int = 0  # of the peer protocol, from which on daemons have it
 
 
 METHODS = {
-    "ldpc": Description("ldpc:Ldpc", needs_estimate=False, has_kernel=True),
-    "ldpc-fast": Description("ldpc:LdpcFast", needs_estimate=False, has_kernel=True, quick_step_bits=1 << 15),
-    "ldpc-classic": Description("ldpc:LdpcClassic", has_kernel=True),
+    "ldpc": Description("ldpc:Ldpc", needs_estimate=False, has_kernel=True, plain_bits=256, weighs_bits=True),
+    "ldpc-fast": Description(
+        "ldpc:LdpcFast",
+        needs_estimate=False,
+        has_kernel=True,
+        quick_step_bits=1 << 15,
+        plain_bits=256,
+        weighs_bits=True,
+    ),
+    "ldpc-classic": Description("ldpc:LdpcClassic", has_kernel=True, plain_bits=256),
     "cascade": Description("cascade:Cascade", quick_step_bits=1 << 17),
     "cascade-optimised": Description("cascade:OptimisedCascade", quick_step_bits=1 << 17),
     "winnow": Description("winnow:Winnow"),
     "polar": Description(
-        "polar:Polar", needs_estimate=False, has_kernel=True, quick_step_bits=1 << 17, revision=2
+        "polar:Polar",
+        needs_estimate=False,
+        has_kernel=True,
+        quick_step_bits=1 << 17,
+        plain_bits=128,
+        revision=2,
     ),
 }
 DEFAULT_METHOD = "ldpc"

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from keymend.common import _native
 from keymend.common.amplify.toeplitz import hash_bits
-from keymend.common.bits import BitString
+from keymend.common.bits import BitString, ceil_div
+from keymend.common.protocol.classes import Classes, Tally
 from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.seeds import sample_mask
 
@@ -34,6 +35,17 @@ class Outcome:
         """What the pool gets: the bits of the hash before the node's."""
         assert isinstance(self.report, SecretReport)
         return self._hashed(submitted, self.report, 0, self.report.refill_bits, kernel).data
+
+    def class_counts(self, submitted: BitString, classes: Classes) -> Tally:
+        """The bits and the errors in each class."""
+        size, sampled = submitted.size, self.report.sampled_bits
+        none = BitString(bytes(ceil_div(size - sampled, 8)), size - sampled)
+        errors = (
+            BitString(_native.flip_marked(none.data, self.corrections), none.size)
+            if self.corrections
+            else none
+        )
+        return (classes.without(sample_mask(self.seed, size, sampled)) if sampled else classes).tally(errors)
 
     def _hashed(
         self, submitted: BitString, report: SecretReport, start: int, end: int | None, kernel: str | None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -76,3 +77,11 @@ def terms_of(report: Report) -> Terms | None:
     if isinstance(report, SecretReport):
         return Terms(report.entropy_bits, report.epsilon_pa, report.leak_budget)
     return None
+
+
+def hint_was_wrong(hint: float | None, report: Report) -> bool:
+    """Off by a quarter, beyond five times the counting noise."""
+    if hint is None or report.corrected_errors is None:
+        return False
+    fewer, more = sorted((hint * (report.input_bits - report.sampled_bits), report.corrected_errors))
+    return more - 1.25 * fewer > 5 * math.sqrt(more)

@@ -15,6 +15,7 @@ from keymend.common.protocol.leakage import Account, Disclosed, Limits
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.seeds import sample_mask
+from keymend.common.protocol.states import LESSON_REVISION
 from keymend.common.protocol.transcript import PAD_BITS, Traffic
 from keymend.common.protocol.verification import Verifier
 from keymend.v1 import peer_pb2 as wire
@@ -37,6 +38,7 @@ class Session:
         self._kernel = ""
         self._verifier = Verifier(self.account)
         self._rounds = 0
+        self.peer_revision = 0  # by its first message, which the tags cover
         self._started = time.monotonic()
         self._take_terms(block.terms)
 
@@ -102,6 +104,22 @@ class Session:
     def _take_terms(self, terms: Terms | None) -> None:
         self._terms = terms
         self.account.budget = terms.leak_budget if terms else None
+
+    def _meet_revision(self, revision: int) -> None:
+        self.peer_revision = revision
+        if revision >= LESSON_REVISION:
+            self.account.attempt_cap = self.account.input_bits
+
+    def _is_told_plainly(self) -> bool:
+        return (
+            self.peer_revision >= LESSON_REVISION
+            and self._key.size <= METHODS[self.block.options.method].plain_bits
+        )
+
+    def _teaches(self) -> bool:
+        """Whether the link learns from this block how its errors are spread."""
+        weighs = METHODS[self.block.options.method].weighs_bits
+        return weighs and self.peer_revision >= LESSON_REVISION and not self._is_told_plainly()
 
     def _hashed_bits(self) -> int:
         """After what has been disclosed so far."""

@@ -35,6 +35,7 @@ _STEPS = (
     """
     ALTER TABLE outcomes ADD COLUMN hash_seed BLOB NOT NULL DEFAULT x'';
     CREATE TABLE loose_pads (key_id TEXT, position INTEGER, PRIMARY KEY (key_id, position)) WITHOUT ROWID;
+    CREATE TABLE link (id INTEGER PRIMARY KEY, saved REAL NOT NULL, notes TEXT NOT NULL);
     """,
 )
 FORMAT_VERSION = len(_STEPS)

@@ -45,6 +45,8 @@ _SUMS = (
 
 class FolderRun:
     def __init__(self, job: Job, folders: Sequence[Path], out: Path, id_prefix: str) -> None:
+        if job.given["classes"]:
+            raise click.UsageError("--classes is for one block; in a folder, give --class-column")
         self._job, self._out, self._id_prefix = job, out, id_prefix
         self._files = [blocks_in(folder) for folder in folders]
         self._folders = folders
@@ -131,10 +133,10 @@ class FolderRun:
                 )
             return {**earlier["report"], "earlier_run": True, "note": None}
         outputs = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs]
-        report = await self._job.run(clients, block_id, found.keys, outputs, self._form)
+        report, fields = await self._job.run(clients, block_id, found, outputs, self._form)
         if report.reconciled:
-            journal.record(name, digest, report.to_dict())
-        return report.to_dict() | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
+            journal.record(name, digest, fields)
+        return fields | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
 
     def _digest_of(self, found: Input) -> str:
         """Of all that decides what the output is. It is short, since it is kept beside secret keys."""

@@ -13,13 +13,16 @@ import click
 
 from keymend.cli import options
 from keymend.client import AsyncClient
-from keymend.common.bits import MAX_BLOCK_BITS, BitString
+from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, Reason
+from keymend.common.protocol.classes import MAX_LABELLED_BITS
 from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.report import Report
+from keymend.common.protocol.report import Report, hint_was_wrong
 from keymend.inputs.judgement import KeyWarning, nothing_left
+from keymend.keyfiles.base import Found
+from keymend.keyfiles.labels import read_labels
 from keymend.keyfiles.mismatch import diagnose
-from keymend.keyfiles.reading import Reading, finished, name_of, read_raw
+from keymend.keyfiles.reading import STDIN, Reading, finished, name_of, read_raw
 from keymend.keyfiles.writing import write_key
 from keymend.results import Result, Secret
 
@@ -34,6 +37,7 @@ class Input:
     keys: list[BitString]  # this site's, or Alice's and Bob's
     forms: list[str]
     warnings: list[str]
+    labels: Bits | None
 
 
 def warn(message: str) -> None:
@@ -46,6 +50,8 @@ class Job:
             if len(given[name]) > 2 or (sites == 1 and len(given[name]) > 1 and name != "bit_order"):
                 times = "once" if sites == 1 else "twice: Alice's, then Bob's"
                 raise click.UsageError(f"give --{name.replace('_', '-')} {times}")
+        if given["classes"] and given["class_column"]:
+            raise click.UsageError("give --classes or --class-column, not both")
         self.given = given
         self.readings = [self._reading(slice(1), False)] * (sites - 1) + [
             self._reading(slice(-1, None), given["invert"])
@@ -66,11 +72,27 @@ class Job:
         else:
             found = [read_raw(path, reading) for path, reading in zip(paths, self.readings, strict=True)]
             parts = [(path, each, each.keys[0]) for path, each in zip(paths, found, strict=True)]
+        keys = [finished(*part, reading) for part, reading in zip(parts, self.readings, strict=True)]
         return Input(
-            [finished(*part, reading) for part, reading in zip(parts, self.readings, strict=True)],
+            keys,
             [found.form for _, found, _ in parts],
             [*{f"{name_of(path)}: {each}": None for path, found, _ in parts for each in found.warnings}],
+            self._labels(*parts[-1], keys[-1].size),
         )
+
+    def _labels(self, path: Path, found: Found, raw: BitString, size: int) -> Bits | None:
+        """Bob's. They go with his key as the file has it, and are cut as it is."""
+        column, reading = self.given["class_column"], self.readings[-1]
+        if not (column or self.given["classes"]):
+            return None
+        if column and path == STDIN:
+            raise click.UsageError("--class-column reads the file again, so it cannot be standard input")
+        if size > MAX_LABELLED_BITS:
+            raise click.UsageError("a block with classes has at most 2^25 bits")
+        # Bytes may end in padding, which has no labels.
+        padded = found.bytewise and reading.bits and raw.size - reading.skip - size < 8
+        whole = reading.skip + size if padded else finished(path, found, raw, Reading()).size
+        return read_labels(self.given["classes"] or path, whole, column)[reading.skip :][:size]
 
     def check_options(self, block_id: str) -> None:
         """Those that would not do for any block."""
@@ -86,17 +108,18 @@ class Job:
         self,
         clients: Sequence[AsyncClient],
         block_id: str,
-        keys: Sequence[BitString],
+        found: Input,
         outputs: Sequence[Path],
         form: str,
-    ) -> Report:
-        """The last site's report, once the keys are written."""
-        arguments = self.arguments(block_id, keys)
+    ) -> tuple[Report, dict[str, Any]]:
+        """The last site's report and the fields to print, once the keys are written."""
+        keys, arguments = found.keys, self.arguments(block_id, found.keys)
+        labels = [*[None] * (len(keys) - 1), found.labels]
         call = AsyncClient.distil if "entropy_bits" in arguments else AsyncClient.reconcile
         endings: list[Result | Secret] = await asyncio.gather(
             *(
-                call(client, block_id, key.data, key_bits=key.size, **arguments)
-                for client, key in zip(clients, keys, strict=True)
+                call(client, block_id, key.data, key_bits=key.size, classes=own, **arguments)
+                for client, key, own in zip(clients, keys, labels, strict=True)
             )
         )
         for path, ending in zip(outputs, endings, strict=True):
@@ -104,12 +127,16 @@ class Job:
             if ending.key is not None:
                 size = ending.secret_bits if isinstance(ending, Secret) else ending.key_bits
                 await asyncio.to_thread(write_key, path, BitString(ending.key, size), form)
-        return report
+        counts = {"class_bits": ending.class_bits, "class_errors": ending.class_errors}
+        return report, report.to_dict() | (counts if ending.class_bits else {})
 
     def explanation(self, report: Report, keys: Sequence[BitString]) -> str | None:
-        """Why it failed, or why its key is of no use."""
+        """Why it failed, or what is amiss although it did not."""
         if not (reason := report.reason):
-            return nothing_left(report)
+            wrong = hint_was_wrong(self.given["qber_hint"], report)
+            return nothing_left(report) or (
+                "--qber-hint was wrong, which costs key and round trips" if wrong else None
+            )
         if len(keys) == 1 or not reason.startswith(_ABOUT_THE_KEYS):
             return reason + ". If it is, raise qber_limit in both sites' settings" * reason.startswith(
                 Reason.QBER_LIMIT

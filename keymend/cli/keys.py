@@ -46,6 +46,13 @@ _key_files = options.together(
     click.option("--bits", type=options.BLOCK_BITS, metavar="N", help="Use the first N bits of the input."),
     click.option("--column", multiple=True, help="Of a file with several keys: a name, or a number from 1."),
     click.option(
+        "--classes",
+        type=options.PATH,
+        metavar="FILE",
+        help="A label for each of Bob's bits, such as its basis.",
+    ),
+    click.option("--class-column", metavar="NAME", help="The same, from a column of Bob's key file."),
+    click.option(
         "--out-format",
         type=click.Choice(["packed", "text", "npy"]),
         help="By default packed, most significant bit first, unless a file's name ends in .txt or .npy.",
@@ -62,9 +69,9 @@ def _one_block(
     from keymend.keyfiles.reading import name_of
     from keymend.keyfiles.writing import prepare_output
 
-    async def run() -> Report:
+    async def run() -> tuple[Report, dict[str, Any]]:
         async with daemons() as clients:
-            return await job.run(clients, block_id, found.keys, outputs, form)
+            return await job.run(clients, block_id, found, outputs, form)
 
     found = job.read(inputs)
     for path, key, read_as in zip([*inputs, *inputs], found.keys, found.forms, strict=False):
@@ -73,12 +80,14 @@ def _one_block(
         warn(warning)
     job.arguments(block_id, found.keys)
     kept = [
-        Path("/dev/stdin") if path == _STDIN else path for path in (*inputs, job.given.get("config")) if path
+        Path("/dev/stdin") if path == _STDIN else path
+        for path in (*inputs, job.given.get("config"), job.given["classes"])
+        if path
     ]
     for path in outputs:
         prepare_output(path, kept)
-    report = asyncio.run(run())
-    fields, explanation = report.to_dict(), job.explanation(report, found.keys)
+    report, fields = asyncio.run(run())
+    explanation = job.explanation(report, found.keys)
     print_fields(fields, job.given["as_json"])
     secret = "secret_bits" in fields
     if not report.reconciled:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from itertools import count
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import click
@@ -17,9 +19,7 @@ _COUNT = click.IntRange(1)
 
 
 @click.command()
-@click.option(
-    "--qber", type=options.RATE, required=True, help="Of the simulated channel; the daemons are not told."
-)
+@click.option("--qber", type=options.RATE, help="Of the simulated channel; the daemons are not told.")
 @click.option("--block-bits", type=options.BLOCK_BITS, default=1 << 18, show_default=True, metavar="N")
 @click.option("--blocks", type=_COUNT, default=100, show_default=True, metavar="K")
 @options.seed
@@ -31,19 +31,48 @@ _COUNT = click.IntRange(1)
 @click.option("--wander-to", type=options.RATE, help="Let the QBER wander between --qber and this.")
 @click.option("--jump-to", type=options.RATE, help="Let it jump here for 1 to 5 blocks, once in 100 blocks.")
 @click.option("--burst-bits", type=_COUNT, metavar="N", help="Put half of the errors in bursts of N bits.")
+@click.option(
+    "--asymmetry",
+    type=click.FloatRange(0.001, 1000),
+    default=1,
+    metavar="R",
+    help="Make errors R times as likely where Bob has a 0.",
+)
+@click.option(
+    "--class-qbers",
+    type=options.list_of(options.RATE, repeats=True),
+    metavar="Q1,Q2,...",
+    help="In place of --qber: classes in equal shares, whose labels Bob is given.",
+)
 @click.option("--wegman-carter", is_flag=True, help="Authenticate every block from the pad pool.")
 @options.protocol
 @options.limits
 @options.latency
-def bench(qber: float, block_bits: int, blocks: int, seed: int, in_flight: int | None, **given: Any) -> None:
+def bench(
+    qber: float | None, block_bits: int, blocks: int, seed: int, in_flight: int | None, **given: Any
+) -> None:
     """Measure efficiency and speed on simulated keys."""
     import asyncio
 
+    from keymend.common.protocol.classes import MAX_CLASSES, MAX_LABELLED_BITS
     from keymend.lab.bench import Totals, Workload, room_for, run_bench
     from keymend.lab.channel import Channel
     from keymend.lab.local_pair import LocalPair
 
-    channel = Channel(qber, given["wander_to"], given["jump_to"], given["burst_bits"] or 0)
+    classes = (*(given["class_qbers"] or ()),)
+    if classes:
+        if len(classes) > MAX_CLASSES or block_bits > MAX_LABELLED_BITS:
+            raise click.UsageError(f"there are at most {MAX_CLASSES} classes, on blocks of up to 2^25 bits")
+        if qber is not None and abs(qber - fmean(classes)) > 1e-4:
+            raise click.UsageError(f"--class-qbers makes a QBER of {fmean(classes):.2%}; leave out --qber")
+        qber = fmean(classes)
+    if qber is None or math.isnan(given["asymmetry"]):
+        raise click.UsageError(
+            "give --qber or --class-qbers" if qber is None else "--asymmetry is not a number"
+        )
+    channel = Channel(
+        qber, given["wander_to"], given["jump_to"], given["burst_bits"] or 0, given["asymmetry"], classes
+    )
     if in_flight is None and (channel.wander_to is not None or channel.jump_to is not None):
         in_flight = _DRIFTING_IN_FLIGHT
     chosen, terms = options.protocol_options(given, block_bits), options.terms(given, block_bits)

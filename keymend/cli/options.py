@@ -49,10 +49,12 @@ def _typed(name: str, convert: Callable[[object], Any]) -> click.ParamType[Any]:
     return kind
 
 
-def list_of(item: click.ParamType[Any]) -> click.ParamType[Any]:
-    return _typed(
-        "list", lambda text: list(dict.fromkeys(item(part.strip()) for part in str(text).split(",")))
-    )
+def list_of(item: click.ParamType[Any], repeats: bool = False) -> click.ParamType[Any]:
+    def convert(text: object) -> list[Any]:
+        items = [item(part.strip()) for part in str(text).split(",")]
+        return items if repeats else [*dict.fromkeys(items)]
+
+    return _typed("list", convert)
 
 
 RATE = _typed("rate", _rate)

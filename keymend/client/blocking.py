@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import grpc
+from numpy.typing import ArrayLike
 
 from keymend.client.connection import QUICK_CALL_SECONDS, Config, Connection
 from keymend.client.messages import (
@@ -46,14 +47,17 @@ class Client:
         qber_hint: float | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
+        classes: ArrayLike | None = None,
         timeout: float | None = None,
     ) -> Result:
         """Bytes are packed bits; an array or a list has one bit an element. Bad input is a ValueError."""
-        block = block_for(block_id, key, key_bits, options_of(method, qber_hint, sample_bits, max_reveals))
+        block = block_for(
+            block_id, key, key_bits, options_of(method, qber_hint, sample_bits, max_reveals), classes=classes
+        )
         warn_of_pattern(block.bits, stacklevel=2)
         with self._connection.named_errors():
             response = self._stub.Reconcile(request_for(block), timeout=timeout)
-        return result_of(response.report, response.key)
+        return result_of(block, response, response.key)
 
     def reconcile_many(
         self,
@@ -82,16 +86,22 @@ class Client:
         qber_hint: float | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
+        classes: ArrayLike | None = None,
         timeout: float | None = None,
     ) -> Secret:
         """A secret key. `entropy_bits` bounds the smooth min-entropy of all of `key`."""
         options = options_of(method, qber_hint, sample_bits, max_reveals)
         block = block_for(
-            block_id, key, key_bits, options, terms_asked(entropy_bits, epsilon_pa, leak_budget)
+            block_id,
+            key,
+            key_bits,
+            options,
+            terms_asked(entropy_bits, epsilon_pa, leak_budget),
+            classes=classes,
         )
         warn_of_pattern(block.bits, stacklevel=2)
         with self._connection.named_errors():
-            return secret_of(self._stub.Distil(distil_request_for(block), timeout=timeout))
+            return secret_of(block, self._stub.Distil(distil_request_for(block), timeout=timeout))
 
     def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         with self._connection.named_errors():

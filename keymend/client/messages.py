@@ -44,7 +44,10 @@ class Status:
 
 def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:
     key = block.bits.data if with_key else b""
-    return api.ReconcileRequest(block_id=block.id, key=key, key_bits=block.bits.size, **vars(block.options))
+    classes = block.classes.nibbles(block.bits.size) if block.classes else b""
+    return api.ReconcileRequest(
+        block_id=block.id, key=key, key_bits=block.bits.size, classes=classes, **vars(block.options)
+    )
 
 
 def distil_request_for(block: Block) -> api.DistilRequest:
@@ -69,13 +72,29 @@ def status_of(response: api.GetStatusResponse) -> Status:
     return Status(**_values(response, _UNSET_STATUS))
 
 
-def result_of(report: api.Report, key: bytes) -> Result:
-    values = _values(report, _UNSET_REPORT)
-    return Result(**values, key=key if values["status"] == "reconciled" else None)
+def _class_counts(
+    block: Block, answer: api.ReconcileResponse | api.Changes | api.DistilResponse
+) -> dict[str, Any]:
+    if not (block.classes and answer.report.status == "reconciled"):
+        return {}
+    if not answer.HasField("classes"):
+        raise KeymendError(
+            "daemon_outdated", "the daemon lacks classes; upgrade this site's daemon, or retry without them"
+        )
+    return {"class_bits": (*answer.classes.bits,), "class_errors": (*answer.classes.errors,)}
 
 
-def secret_of(response: api.DistilResponse) -> Secret:
+def result_of(block: Block, answer: api.ReconcileResponse | api.Changes, key: bytes) -> Result:
+    values = _values(answer.report, _UNSET_REPORT)
+    return Result(
+        **values, **_class_counts(block, answer), key=key if values["status"] == "reconciled" else None
+    )
+
+
+def secret_of(block: Block, response: api.DistilResponse) -> Secret:
     report = SecretReport(
         **_values(response.report, _UNSET_REPORT), **_values(response.distillation, _UNSET_DISTILLATION)
     )
-    return Secret(key=response.key if report.reconciled else None, report=report)
+    return Secret(
+        key=response.key if report.reconciled else None, report=report, **_class_counts(block, response)
+    )

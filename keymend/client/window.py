@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections import deque
 from numbers import Integral
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from keymend.client.messages import KeymendError, request_for, result_of
 from keymend.common import _native
-from keymend.common.bits import BitString
 from keymend.common.protocol.block import Block, Options
 from keymend.inputs.arguments import BlockId, block_for, whole_number
 from keymend.inputs.keys import Key, warn_of_pattern
@@ -17,7 +16,7 @@ from keymend.v1 import node_pb2 as api
 
 MANY_METHOD = "/keymend.v1.NodeService/ReconcileMany"
 
-Item = tuple[BlockId, Key] | tuple[BlockId, Key, int]
+Item = tuple[BlockId, Key] | tuple[BlockId, Key, int] | tuple[BlockId, Key, int | None, Any]
 
 # Each block in flight gets its rate from those that ended before it began, so more of them leak more
 # on a link that drifts. Small blocks need company to be fast, and little drifts while they arrive.
@@ -38,7 +37,7 @@ class Window:
         self._options = options
         self._in_flight = in_flight
         self._unsent: deque[Block] = deque()
-        self._unanswered: deque[tuple[Item, BitString]] = deque()
+        self._unanswered: deque[tuple[Item, Block]] = deque()
         self._results: deque[api.BlockResult] = deque()
         self._given_up: list[Item] | None = None
         self._bits = 0
@@ -59,10 +58,12 @@ class Window:
         return bool(self._results)
 
     def block_for(self, item: Item) -> Block:
-        if not isinstance(item, tuple | list) or len(item) not in (2, 3) or not _is_id_and_key(*item[:2]):
-            raise ValueError("a block is (block_id, key), or (block_id, key, key_bits)")
+        if not isinstance(item, tuple | list) or len(item) not in (2, 3, 4) or not _is_id_and_key(*item[:2]):
+            raise ValueError("a block is (block_id, key), then optionally key_bits and classes")
         try:
-            block = block_for(item[0], item[1], item[2] if len(item) == 3 else None, self._options)
+            parts: list[Any] = [*item, None, None]
+            block_id, key, key_bits, classes = parts[:4]
+            block = block_for(block_id, key, key_bits, self._options, classes=classes)
         except ValueError as error:
             raise ValueError(f"block {str(item[0])[:128]!r}: {error}") from None
         if not self._judged:
@@ -72,7 +73,7 @@ class Window:
 
     def add(self, item: Item, block: Block) -> None:
         self._unsent.append(block)
-        self._unanswered.append((item, block.bits))
+        self._unanswered.append((item, block))
         self._bits += block.bits.size
         if self._given_up is not None:
             self._given_up.append(item)
@@ -85,7 +86,9 @@ class Window:
         parts: list[bytes] = []
         size = 0
         while self._unsent:
-            size += len(self._unsent[0].bits.data) + _BYTES_BESIDE_A_KEY
+            size += (
+                len(self._unsent[0].bits.data) * (5 if self._unsent[0].classes else 1) + _BYTES_BESIDE_A_KEY
+            )
             if parts and size > _BATCH_BYTES:
                 break
             block = self._unsent.popleft()
@@ -101,13 +104,14 @@ class Window:
         result = self._results.popleft()
         if result.HasField("error"):
             raise KeymendError(result.error.reason, result.error.detail)
-        submitted = self._unanswered[0][1]
+        block = self._unanswered[0][1]
+        submitted = block.bits
         if result.HasField("changes"):
             corrections = result.changes.corrections
             key = _native.flip_marked(submitted.data, corrections) if corrections else submitted.data
-            answer = result_of(result.changes.report, key)
+            answer = result_of(block, result.changes, key)
         else:
-            answer = result_of(result.response.report, result.response.key)
+            answer = result_of(block, result.response, result.response.key)
         self._unanswered.popleft()
         self._bits -= submitted.size
         return answer

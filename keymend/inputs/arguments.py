@@ -9,6 +9,7 @@ from typing import Any
 from keymend.common.amplify.length import Terms
 from keymend.common.protocol.block import Block, Options
 from keymend.inputs.keys import Key, bits_of
+from keymend.inputs.labels import classes_of
 
 BlockId = str | int
 
@@ -58,6 +59,7 @@ def block_for(
     options: Options,
     terms: Terms | None = None,
     name: str = "key",
+    classes: Any = None,
 ) -> Block:
     """Checks it as a daemon would."""
     if not isinstance(block_id, str | Integral):
@@ -65,4 +67,7 @@ def block_for(
             f"block_id is text or an integer, not {_shown(block_id)}. "
             "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
         )
-    return Block(str(block_id), bits_of(key, _if_given(key_bits, "key_bits"), name), options, terms)
+    bits = bits_of(key, _if_given(key_bits, "key_bits"), name)
+    return Block(
+        str(block_id), bits, options, terms, None if classes is None else classes_of(classes, bits.size)
+    )

@@ -53,7 +53,7 @@ def read_keys(path: Path, reading: Reading, count: int = 1) -> Found:
 
 def read_raw(path: Path, reading: Reading, count: int = 1) -> Found:
     """Before the bit order, and whatever is cut off or inverted."""
-    with _naming(path):
+    with naming(path):
         if path == STDIN:
             found = _read(Source(sys.stdin.buffer, None), reading, count, path)
         else:
@@ -70,7 +70,7 @@ def read_raw(path: Path, reading: Reading, count: int = 1) -> Found:
 
 
 def finished(path: Path, found: Found, key: BitString, reading: Reading) -> BitString:
-    with _naming(path):
+    with naming(path):
         if reading.bit_order == "lsb":
             if not found.bytewise:
                 raise KeyFileError(
@@ -87,7 +87,7 @@ def name_of(path: Path) -> str:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -16,7 +16,7 @@ from keymend.client import Result, Secret
 from keymend.client.streams import AsyncResults
 from keymend.client.window import has_room
 from keymend.common.amplify.length import Terms
-from keymend.common.bits import BitString
+from keymend.common.bits import Bits, BitString
 from keymend.common.daemon.block_stream import COLD_BLOCKS
 from keymend.common.entropy import binary_entropy
 from keymend.common.protocol.block import Options
@@ -31,7 +31,7 @@ _PREPARED_BYTES = 1 << 30
 MAX_BITS_IN_FLIGHT = 1 << 29
 
 Ending = Result | Secret
-Keys = tuple[BitString, BitString]
+Keys = tuple[BitString, BitString, Bits | None]  # and Bob's labels
 Endings = AsyncGenerator[tuple[Ending, Ending], None]
 
 
@@ -114,8 +114,9 @@ def room_for(in_flight: int) -> dict[str, Any]:
 
 async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None] = lambda: None) -> Totals:
     await _top_up(pair, load.blocks)
-    keys = islice(load.channel.pairs(load.block_bits, load.seed), load.blocks)
-    prepared = await asyncio.to_thread(list, islice(keys, max(4 * _PREPARED_BYTES // load.block_bits, 1)))
+    keys = islice(load.channel.labelled_pairs(load.block_bits, load.seed), load.blocks)
+    block_bytes = load.block_bits // 4 + load.block_bits * bool(load.channel.class_qbers) + 1
+    prepared = await asyncio.to_thread(list, islice(keys, max(_PREPARED_BYTES // block_bytes, 1)))
     submitted, compared = tee(chain(prepared, keys))
     totals, run = Totals(), secrets.token_hex(4)
     blocks = ((f"{run}-{number}", each) for number, each in enumerate(submitted))
@@ -135,12 +136,15 @@ def _most_in_flight(load: Workload) -> int:
 async def _reconciled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
     in_flight = load.in_flight and _most_in_flight(load)
 
-    def submit(side: int, role: Role, source: Iterator[tuple[str, Keys]]) -> AsyncResults:
-        items = ((name, keys[side].data, keys[side].size) for name, keys in source)
+    def submit(role: Role, source: Iterator[tuple[str, Keys]]) -> AsyncResults:
+        items = (
+            (name, bob.data, bob.size, labels) if role is Role.BOB else (name, alice.data, alice.size, None)
+            for name, (alice, bob, labels) in source
+        )
         return pair.clients[role].reconcile_many(items, in_flight=in_flight, **vars(load.options))
 
     first, second = tee(blocks)
-    with closing(submit(0, Role.ALICE, first)) as alices, closing(submit(1, Role.BOB, second)) as bobs:
+    with closing(submit(Role.ALICE, first)) as alices, closing(submit(Role.BOB, second)) as bobs:
         async for ending in alices:
             yield ending, await anext(bobs)
 
@@ -156,10 +160,9 @@ async def _distilled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str
         return cold or not roomy or len(calls) >= _most_in_flight(load)
 
     try:
-        for name, (alice, bob) in blocks:
-            calls.append(
-                asyncio.create_task(pair.distil(name, alice, bob, **vars(load.terms), **vars(load.options)))
-            )
+        for name, (alice, bob, labels) in blocks:
+            options = vars(load.terms) | vars(load.options)
+            calls.append(asyncio.create_task(pair.distil(name, alice, bob, classes=labels, **options)))
             while full():
                 yield await calls.popleft()
                 ended += 1

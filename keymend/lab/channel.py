@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from keymend.common.bits import BitString, ceil_div
+from keymend.common.bits import Bits, BitString, ceil_div
 
 _WANDER_STEP = 0.05  # standard deviation of ln QBER from one block to the next
 _JUMP_CHANCE = 0.01
@@ -24,6 +24,8 @@ class Channel:
     wander_to: float | None = None  # the QBER takes a random walk between the two
     jump_to: float | None = None  # and now and then spends a few blocks here
     burst_bits: int = 0  # half of the errors come in stretches this long
+    asymmetry: float = 1  # errors are so many times as likely where Bob has a 0
+    class_qbers: tuple[float, ...] = ()  # of classes with equal shares; their mean stands for `qber`
 
     def qbers(self, random: np.random.Generator) -> Iterator[float]:
         far = self.qber if self.wander_to is None else self.wander_to
@@ -41,19 +43,33 @@ class Channel:
                 yield max(self.qber, 1e-4) ** (1 - share) * max(far, 1e-4) ** share if span else self.qber
 
     def pairs(self, bits: int, seed: int) -> Iterator[tuple[BitString, BitString]]:
+        return ((alice, bob) for alice, bob, _ in self.labelled_pairs(bits, seed))
+
+    def labelled_pairs(self, bits: int, seed: int) -> Iterator[tuple[BitString, BitString, Bits | None]]:
         random = np.random.default_rng(seed)
         for qber in self.qbers(random):
-            alice = BitString.leading(random.bytes(ceil_div(bits, 8)), bits)
-            pieces = (min(_PIECE_BITS, bits - start) for start in range(0, bits, _PIECE_BITS))
-            flips = b"".join(np.packbits(self._flips(size, qber, random)).tobytes() for size in pieces)
-            yield alice, alice ^ BitString(flips, bits)
+            drawn = BitString.leading(random.bytes(ceil_div(bits, 8)), bits)
+            labels = random.integers(0, len(self.class_qbers), bits, np.uint8) if self.class_qbers else None
+            parts = []
+            for start in range(0, bits, _PIECE_BITS):
+                size, scale = min(_PIECE_BITS, bits - start), np.ones((), np.float32)
+                if labels is not None:
+                    ratios = np.array(self.class_qbers, np.float32) / (np.mean(self.class_qbers) or 1)
+                    scale = ratios.astype(np.float32)[labels[start : start + size]]
+                if self.asymmetry != 1:
+                    by_value = np.array([self.asymmetry, 1], np.float32) * 2 / (self.asymmetry + 1)
+                    scale = scale * by_value[np.unpackbits(drawn.octets()[start // 8 :], count=size)]
+                chances = self._chances(size, qber, random) * scale
+                parts.append(np.packbits(random.random(size, np.float32) < chances))
+            other = drawn ^ BitString(b"".join(part.tobytes() for part in parts), bits)
+            yield (drawn, other, labels) if self.asymmetry == 1 else (other, drawn, labels)
 
-    def _flips(self, bits: int, qber: float, random: np.random.Generator) -> NDArray[np.bool_]:
+    def _chances(self, bits: int, qber: float, random: np.random.Generator) -> NDArray[np.float32]:
         if not self.burst_bits:
-            return random.random(bits, np.float32) < qber
+            return np.full((), qber, np.float32)
         chances = np.full(bits, qber / 2, np.float32)
         for start in random.integers(
             0, bits, random.poisson(bits * qber / 2 / _BURST_QBER / self.burst_bits)
         ):
             chances[start : start + self.burst_bits] = _BURST_QBER
-        return random.random(bits, np.float32) < chances
+        return chances

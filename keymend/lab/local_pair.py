@@ -114,9 +114,10 @@ class LocalPair:
         bob: BitString,
         options: Mapping[str, Any],
     ) -> tuple[Ending, Ending]:
+        alices = {name: value for name, value in options.items() if name != "classes"}
         first, second = (
-            call(self.clients[role], block_id, key.data, key_bits=key.size, **options)
-            for role, key in ((Role.ALICE, alice), (Role.BOB, bob))
+            call(self.clients[role], block_id, key.data, key_bits=key.size, **own)
+            for role, key, own in ((Role.ALICE, alice, alices), (Role.BOB, bob, options))
         )
         return await asyncio.gather(first, second)
 

@@ -6,9 +6,12 @@ import warnings
 from functools import cache
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
+from keymend.bob.unevenness import Unevenness
 from keymend.bob.workers import Workers
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.allowance import Allowance
@@ -29,10 +32,10 @@ _workers = cache(Workers)
 
 
 class History:
-    """What a link's earlier blocks say of its QBER. Give the same one to each block, at Alice."""
+    """What a link's earlier blocks say of its errors. Give the same one to each block."""
 
     def __init__(self) -> None:
-        self._link = LinkHistory()
+        self._link, self._unevenness = LinkHistory(), Unevenness()
 
 
 class Side:
@@ -51,6 +54,7 @@ class Side:
         qber_hint: float | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
+        classes: ArrayLike | None = None,
         history: History | None = None,
         block_id: BlockId = "block",
         qber_limit: float = Limits.qber_limit,
@@ -63,17 +67,22 @@ class Side:
             raise ValueError("history is a keymend.History")
         self.result: Result | None = None
         self._role = Role(role.lower())
+        if classes is not None and self._role is Role.ALICE:
+            raise ValueError("only Bob gives classes; leave them out at Alice")
+        history = history or History()
         options = options_of(method, qber_hint, sample_bits, max_reveals)
-        block = block_for(block_id, bits, key_bits, options, name=f"{self._role.title()}'s key")
+        block = block_for(
+            block_id, bits, key_bits, options, name=f"{self._role.title()}'s key", classes=classes
+        )
         warn_of_pattern(block.bits, stacklevel=2)
         limits = _limits(leak_cap, qber_limit)
         self._session: AliceSession | BobSession
         if self._role is Role.ALICE:
-            self._session = AliceSession(block, limits, (history or History())._link)
+            self._session = AliceSession(block, limits, history._link)
             if seed is not None:
                 self._session.seed = whole_number(seed, "seed") % (1 << 64)
         else:
-            self._session = BobSession(block, limits, _workers())
+            self._session = BobSession(block, limits, _workers(), unevenness=history._unevenness)
         self._transcript = Transcript(authenticated=False)
         self._allowance = Allowance()
         self._allowance.add_block_of(block.bits.size)
@@ -142,7 +151,10 @@ class Side:
         return raw
 
     def _succeed(self, outcome: Outcome) -> None:
-        self.result = Result(**outcome.report.to_dict(), key=outcome.key(self._session.block.bits).data)
+        block = self._session.block
+        bits, errors = outcome.class_counts(block.bits, block.classes) if block.classes else (None, None)
+        key = outcome.key(block.bits).data
+        self.result = Result(**outcome.report.to_dict(), key=key, class_bits=bits, class_errors=errors)
         if warning := nothing_left(outcome.report):
             warnings.warn(warning, KeyWarning, stacklevel=4)
 
@@ -157,9 +169,11 @@ def _limits(leak_cap: Any, qber_limit: Any) -> Limits:
     return limits
 
 
-def reconcile(alice: Key, bob: Key, **options: Any) -> tuple[Result, Result]:
+def reconcile(
+    alice: Key, bob: Key, *, classes: ArrayLike | None = None, **options: Any
+) -> tuple[Result, Result]:
     """Alice's result and Bob's, from the messages that the daemons would send. The options are `Side`'s."""
-    first, second = Side("alice", alice, **options), Side("bob", bob, **options)
+    first, second = Side("alice", alice, **options), Side("bob", bob, classes=classes, **options)
     message = second.start()
     while message is not None and (message := first.receive(message)) is not None:
         message = second.receive(message)

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15keymend/v1/node.proto\x12\nkeymend.v1\"\xdf\x01\n\x10ReconcileRequest\x12\x10\n\x08\x62lock_id\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\x15\n\x08key_bits\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x0e\n\x06method\x18\x04 \x01(\t\x12\x16\n\tqber_hint\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x18\n\x0bsample_bits\x18\x06 \x01(\x04H\x02\x88\x01\x01\x12\x18\n\x0bmax_reveals\x18\x07 \x01(\rH\x03\x88\x01\x01\x42\x0b\n\t_key_bitsB\x0c\n\n_qber_hintB\x0e\n\x0c_sample_bitsB\x0e\n\x0c_max_reveals\"D\n\x11ReconcileResponse\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x12.keymend.v1.Report\"]\n\x14ReconcileManyRequest\x12,\n\x06\x62locks\x18\x01 \x03(\x0b\x32\x1c.keymend.v1.ReconcileRequest\x12\x17\n\x0f\x63hanges_suffice\x18\x02 \x01(\x08\"A\n\x15ReconcileManyResponse\x12(\n\x07results\x18\x01 \x03(\x0b\x32\x17.keymend.v1.BlockResult\"\x9b\x01\n\x0b\x42lockResult\x12\x31\n\x08response\x18\x01 \x01(\x0b\x32\x1d.keymend.v1.ReconcileResponseH\x00\x12\'\n\x05\x65rror\x18\x02 \x01(\x0b\x32\x16.keymend.v1.BlockErrorH\x00\x12&\n\x07\x63hanges\x18\x03 \x01(\x0b\x32\x13.keymend.v1.ChangesH\x00\x42\x08\n\x06\x65nding\"B\n\x07\x43hanges\x12\x13\n\x0b\x63orrections\x18\x01 \x01(\x0c\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x12.keymend.v1.Report\",\n\nBlockError\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x02 \x01(\t\"\xd6\x04\n\x06Report\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x13\n\x06reason\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x10\n\x08\x62lock_id\x18\x03 \x01(\t\x12\x0e\n\x06method\x18\x04 \x01(\t\x12\x12\n\ninput_bits\x18\x05 \x01(\x04\x12\x14\n\x0csampled_bits\x18\x06 \x01(\x04\x12\x16\n\x0e\x64iscarded_bits\x18\x07 \x01(\x04\x12\x10\n\x08key_bits\x18\x08 \x01(\x04\x12\x13\n\x0bleaked_bits\x18\t \x01(\x04\x12\x15\n\rfeedback_bits\x18\n \x01(\x04\x12\x1d\n\x10\x63orrected_errors\x18\x0b \x01(\x04H\x01\x88\x01\x01\x12\x11\n\x04qber\x18\x0c \x01(\x01H\x02\x88\x01\x01\x12\x17\n\nefficiency\x18\r \x01(\x01H\x03\x88\x01\x01\x12\x1b\n\x0enet_efficiency\x18\x0e \x01(\x01H\x04\x88\x01\x01\x12\x13\n\x0bround_trips\x18\x0f \x01(\x04\x12\x10\n\x08messages\x18\x10 \x01(\x04\x12\x12\n\nwire_bytes\x18\x11 \x01(\x04\x12\x17\n\x0f\x65psilon_correct\x18\x12 \x01(\x01\x12\x1b\n\x13\x61uthentication_bits\x18\x13 \x01(\x04\x12\x1c\n\x0f\x65psilon_forgery\x18\x14 \x01(\x01H\x05\x88\x01\x01\x12\x13\n\x06kernel\x18\x15 \x01(\tH\x06\x88\x01\x01\x12\x0f\n\x07seconds\x18\x16 \x01(\x01\x42\t\n\x07_reasonB\x13\n\x11_corrected_errorsB\x07\n\x05_qberB\r\n\x0b_efficiencyB\x11\n\x0f_net_efficiencyB\x12\n\x10_epsilon_forgeryB\t\n\x07_kernel\"\xba\x01\n\rDistilRequest\x12+\n\x05\x62lock\x18\x01 \x01(\x0b\x32\x1c.keymend.v1.ReconcileRequest\x12\x19\n\x0c\x65ntropy_bits\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nepsilon_pa\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x18\n\x0bleak_budget\x18\x04 \x01(\x04H\x02\x88\x01\x01\x42\x0f\n\r_entropy_bitsB\r\n\x0b_epsilon_paB\x0e\n\x0c_leak_budget\"q\n\x0e\x44istilResponse\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x12.keymend.v1.Report\x12.\n\x0c\x64istillation\x18\x03 \x01(\x0b\x32\x18.keymend.v1.Distillation\"\xf3\x01\n\x0c\x44istillation\x12\x14\n\x0c\x65ntropy_bits\x18\x01 \x01(\x01\x12\x12\n\nepsilon_pa\x18\x02 \x01(\x01\x12\x18\n\x0bleak_budget\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x19\n\x11sample_error_bits\x18\x04 \x01(\x04\x12\x16\n\x0e\x64isclosed_bits\x18\x05 \x01(\x04\x12\x1c\n\x14variable_length_bits\x18\x06 \x01(\x04\x12\x14\n\x0chashing_bits\x18\x07 \x01(\x01\x12\x13\n\x0brefill_bits\x18\x08 \x01(\x04\x12\x13\n\x0bsecret_bits\x18\t \x01(\x04\x42\x0e\n\x0c_leak_budget\"\x12\n\x10GetStatusRequest\"\xac\x02\n\x11GetStatusResponse\x12\x0c\n\x04role\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0e\n\x06linked\x18\x03 \x01(\x08\x12\x19\n\x0clink_problem\x18\x04 \x01(\tH\x00\x88\x01\x01\x12\x0e\n\x06kernel\x18\x05 \x01(\t\x12\x13\n\x0bopen_blocks\x18\x06 \x01(\x04\x12\x19\n\x11reconciled_blocks\x18\x07 \x01(\x04\x12\x15\n\rfailed_blocks\x18\x08 \x01(\x04\x12\x15\n\rwegman_carter\x18\t \x01(\x08\x12 \n\x18\x61uthentication_bits_left\x18\n \x01(\x04\x12\x1a\n\rstate_problem\x18\x0b \x01(\tH\x01\x88\x01\x01\x42\x0f\n\r_link_problemB\x10\n\x0e_state_problem\":\n\x1b\x41\x64\x64\x41uthenticationKeyRequest\x12\x0e\n\x06key_id\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\x0c\"@\n\x1c\x41\x64\x64\x41uthenticationKeyResponse\x12 \n\x18\x61uthentication_bits_left\x18\x01 \x01(\x04\x32\xa7\x03\n\x0bNodeService\x12H\n\tReconcile\x12\x1c.keymend.v1.ReconcileRequest\x1a\x1d.keymend.v1.ReconcileResponse\x12X\n\rReconcileMany\x12 .keymend.v1.ReconcileManyRequest\x1a!.keymend.v1.ReconcileManyResponse(\x01\x30\x01\x12?\n\x06\x44istil\x12\x19.keymend.v1.DistilRequest\x1a\x1a.keymend.v1.DistilResponse\x12H\n\tGetStatus\x12\x1c.keymend.v1.GetStatusRequest\x1a\x1d.keymend.v1.GetStatusResponse\x12i\n\x14\x41\x64\x64\x41uthenticationKey\x12\'.keymend.v1.AddAuthenticationKeyRequest\x1a(.keymend.v1.AddAuthenticationKeyResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15keymend/v1/node.proto\x12\nkeymend.v1\"\xf0\x01\n\x10ReconcileRequest\x12\x10\n\x08\x62lock_id\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\x15\n\x08key_bits\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x0e\n\x06method\x18\x04 \x01(\t\x12\x16\n\tqber_hint\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x18\n\x0bsample_bits\x18\x06 \x01(\x04H\x02\x88\x01\x01\x12\x18\n\x0bmax_reveals\x18\x07 \x01(\rH\x03\x88\x01\x01\x12\x0f\n\x07\x63lasses\x18\x08 \x01(\x0c\x42\x0b\n\t_key_bitsB\x0c\n\n_qber_hintB\x0e\n\x0c_sample_bitsB\x0e\n\x0c_max_reveals\"n\n\x11ReconcileResponse\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x12.keymend.v1.Report\x12(\n\x07\x63lasses\x18\x03 \x01(\x0b\x32\x17.keymend.v1.ClassCounts\"+\n\x0b\x43lassCounts\x12\x0c\n\x04\x62its\x18\x01 \x03(\x04\x12\x0e\n\x06\x65rrors\x18\x02 \x03(\x04\"]\n\x14ReconcileManyRequest\x12,\n\x06\x62locks\x18\x01 \x03(\x0b\x32\x1c.keymend.v1.ReconcileRequest\x12\x17\n\x0f\x63hanges_suffice\x18\x02 \x01(\x08\"A\n\x15ReconcileManyResponse\x12(\n\x07results\x18\x01 \x03(\x0b\x32\x17.keymend.v1.BlockResult\"\x9b\x01\n\x0b\x42lockResult\x12\x31\n\x08response\x18\x01 \x01(\x0b\x32\x1d.keymend.v1.ReconcileResponseH\x00\x12\'\n\x05\x65rror\x18\x02 \x01(\x0b\x32\x16.keymend.v1.BlockErrorH\x00\x12&\n\x07\x63hanges\x18\x03 \x01(\x0b\x32\x13.keymend.v1.ChangesH\x00\x42\x08\n\x06\x65nding\"l\n\x07\x43hanges\x12\x13\n\x0b\x63orrections\x18\x01 \x01(\x0c\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x12.keymend.v1.Report\x12(\n\x07\x63lasses\x18\x03 \x01(\x0b\x32\x17.keymend.v1.ClassCounts\",\n\nBlockError\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x02 \x01(\t\"\xd6\x04\n\x06Report\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x13\n\x06reason\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x10\n\x08\x62lock_id\x18\x03 \x01(\t\x12\x0e\n\x06method\x18\x04 \x01(\t\x12\x12\n\ninput_bits\x18\x05 \x01(\x04\x12\x14\n\x0csampled_bits\x18\x06 \x01(\x04\x12\x16\n\x0e\x64iscarded_bits\x18\x07 \x01(\x04\x12\x10\n\x08key_bits\x18\x08 \x01(\x04\x12\x13\n\x0bleaked_bits\x18\t \x01(\x04\x12\x15\n\rfeedback_bits\x18\n \x01(\x04\x12\x1d\n\x10\x63orrected_errors\x18\x0b \x01(\x04H\x01\x88\x01\x01\x12\x11\n\x04qber\x18\x0c \x01(\x01H\x02\x88\x01\x01\x12\x17\n\nefficiency\x18\r \x01(\x01H\x03\x88\x01\x01\x12\x1b\n\x0enet_efficiency\x18\x0e \x01(\x01H\x04\x88\x01\x01\x12\x13\n\x0bround_trips\x18\x0f \x01(\x04\x12\x10\n\x08messages\x18\x10 \x01(\x04\x12\x12\n\nwire_bytes\x18\x11 \x01(\x04\x12\x17\n\x0f\x65psilon_correct\x18\x12 \x01(\x01\x12\x1b\n\x13\x61uthentication_bits\x18\x13 \x01(\x04\x12\x1c\n\x0f\x65psilon_forgery\x18\x14 \x01(\x01H\x05\x88\x01\x01\x12\x13\n\x06kernel\x18\x15 \x01(\tH\x06\x88\x01\x01\x12\x0f\n\x07seconds\x18\x16 \x01(\x01\x42\t\n\x07_reasonB\x13\n\x11_corrected_errorsB\x07\n\x05_qberB\r\n\x0b_efficiencyB\x11\n\x0f_net_efficiencyB\x12\n\x10_epsilon_forgeryB\t\n\x07_kernel\"\xba\x01\n\rDistilRequest\x12+\n\x05\x62lock\x18\x01 \x01(\x0b\x32\x1c.keymend.v1.ReconcileRequest\x12\x19\n\x0c\x65ntropy_bits\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nepsilon_pa\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x18\n\x0bleak_budget\x18\x04 \x01(\x04H\x02\x88\x01\x01\x42\x0f\n\r_entropy_bitsB\r\n\x0b_epsilon_paB\x0e\n\x0c_leak_budget\"\x9b\x01\n\x0e\x44istilResponse\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\"\n\x06report\x18\x02 \x01(\x0b\x32\x12.keymend.v1.Report\x12.\n\x0c\x64istillation\x18\x03 \x01(\x0b\x32\x18.keymend.v1.Distillation\x12(\n\x07\x63lasses\x18\x04 \x01(\x0b\x32\x17.keymend.v1.ClassCounts\"\xf3\x01\n\x0c\x44istillation\x12\x14\n\x0c\x65ntropy_bits\x18\x01 \x01(\x01\x12\x12\n\nepsilon_pa\x18\x02 \x01(\x01\x12\x18\n\x0bleak_budget\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x19\n\x11sample_error_bits\x18\x04 \x01(\x04\x12\x16\n\x0e\x64isclosed_bits\x18\x05 \x01(\x04\x12\x1c\n\x14variable_length_bits\x18\x06 \x01(\x04\x12\x14\n\x0chashing_bits\x18\x07 \x01(\x01\x12\x13\n\x0brefill_bits\x18\x08 \x01(\x04\x12\x13\n\x0bsecret_bits\x18\t \x01(\x04\x42\x0e\n\x0c_leak_budget\"\x12\n\x10GetStatusRequest\"\xac\x02\n\x11GetStatusResponse\x12\x0c\n\x04role\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0e\n\x06linked\x18\x03 \x01(\x08\x12\x19\n\x0clink_problem\x18\x04 \x01(\tH\x00\x88\x01\x01\x12\x0e\n\x06kernel\x18\x05 \x01(\t\x12\x13\n\x0bopen_blocks\x18\x06 \x01(\x04\x12\x19\n\x11reconciled_blocks\x18\x07 \x01(\x04\x12\x15\n\rfailed_blocks\x18\x08 \x01(\x04\x12\x15\n\rwegman_carter\x18\t \x01(\x08\x12 \n\x18\x61uthentication_bits_left\x18\n \x01(\x04\x12\x1a\n\rstate_problem\x18\x0b \x01(\tH\x01\x88\x01\x01\x42\x0f\n\r_link_problemB\x10\n\x0e_state_problem\":\n\x1b\x41\x64\x64\x41uthenticationKeyRequest\x12\x0e\n\x06key_id\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\x0c\"@\n\x1c\x41\x64\x64\x41uthenticationKeyResponse\x12 \n\x18\x61uthentication_bits_left\x18\x01 \x01(\x04\x32\xa7\x03\n\x0bNodeService\x12H\n\tReconcile\x12\x1c.keymend.v1.ReconcileRequest\x1a\x1d.keymend.v1.ReconcileResponse\x12X\n\rReconcileMany\x12 .keymend.v1.ReconcileManyRequest\x1a!.keymend.v1.ReconcileManyResponse(\x01\x30\x01\x12?\n\x06\x44istil\x12\x19.keymend.v1.DistilRequest\x1a\x1a.keymend.v1.DistilResponse\x12H\n\tGetStatus\x12\x1c.keymend.v1.GetStatusRequest\x1a\x1d.keymend.v1.GetStatusResponse\x12i\n\x14\x41\x64\x64\x41uthenticationKey\x12\'.keymend.v1.AddAuthenticationKeyRequest\x1a(.keymend.v1.AddAuthenticationKeyResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,35 +32,37 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'keymend.v1.node_pb2', _glob
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_RECONCILEREQUEST']._serialized_start=38
-  _globals['_RECONCILEREQUEST']._serialized_end=261
-  _globals['_RECONCILERESPONSE']._serialized_start=263
-  _globals['_RECONCILERESPONSE']._serialized_end=331
-  _globals['_RECONCILEMANYREQUEST']._serialized_start=333
-  _globals['_RECONCILEMANYREQUEST']._serialized_end=426
-  _globals['_RECONCILEMANYRESPONSE']._serialized_start=428
-  _globals['_RECONCILEMANYRESPONSE']._serialized_end=493
-  _globals['_BLOCKRESULT']._serialized_start=496
-  _globals['_BLOCKRESULT']._serialized_end=651
-  _globals['_CHANGES']._serialized_start=653
-  _globals['_CHANGES']._serialized_end=719
-  _globals['_BLOCKERROR']._serialized_start=721
-  _globals['_BLOCKERROR']._serialized_end=765
-  _globals['_REPORT']._serialized_start=768
-  _globals['_REPORT']._serialized_end=1366
-  _globals['_DISTILREQUEST']._serialized_start=1369
-  _globals['_DISTILREQUEST']._serialized_end=1555
-  _globals['_DISTILRESPONSE']._serialized_start=1557
-  _globals['_DISTILRESPONSE']._serialized_end=1670
-  _globals['_DISTILLATION']._serialized_start=1673
-  _globals['_DISTILLATION']._serialized_end=1916
-  _globals['_GETSTATUSREQUEST']._serialized_start=1918
-  _globals['_GETSTATUSREQUEST']._serialized_end=1936
-  _globals['_GETSTATUSRESPONSE']._serialized_start=1939
-  _globals['_GETSTATUSRESPONSE']._serialized_end=2239
-  _globals['_ADDAUTHENTICATIONKEYREQUEST']._serialized_start=2241
-  _globals['_ADDAUTHENTICATIONKEYREQUEST']._serialized_end=2299
-  _globals['_ADDAUTHENTICATIONKEYRESPONSE']._serialized_start=2301
-  _globals['_ADDAUTHENTICATIONKEYRESPONSE']._serialized_end=2365
-  _globals['_NODESERVICE']._serialized_start=2368
-  _globals['_NODESERVICE']._serialized_end=2791
+  _globals['_RECONCILEREQUEST']._serialized_end=278
+  _globals['_RECONCILERESPONSE']._serialized_start=280
+  _globals['_RECONCILERESPONSE']._serialized_end=390
+  _globals['_CLASSCOUNTS']._serialized_start=392
+  _globals['_CLASSCOUNTS']._serialized_end=435
+  _globals['_RECONCILEMANYREQUEST']._serialized_start=437
+  _globals['_RECONCILEMANYREQUEST']._serialized_end=530
+  _globals['_RECONCILEMANYRESPONSE']._serialized_start=532
+  _globals['_RECONCILEMANYRESPONSE']._serialized_end=597
+  _globals['_BLOCKRESULT']._serialized_start=600
+  _globals['_BLOCKRESULT']._serialized_end=755
+  _globals['_CHANGES']._serialized_start=757
+  _globals['_CHANGES']._serialized_end=865
+  _globals['_BLOCKERROR']._serialized_start=867
+  _globals['_BLOCKERROR']._serialized_end=911
+  _globals['_REPORT']._serialized_start=914
+  _globals['_REPORT']._serialized_end=1512
+  _globals['_DISTILREQUEST']._serialized_start=1515
+  _globals['_DISTILREQUEST']._serialized_end=1701
+  _globals['_DISTILRESPONSE']._serialized_start=1704
+  _globals['_DISTILRESPONSE']._serialized_end=1859
+  _globals['_DISTILLATION']._serialized_start=1862
+  _globals['_DISTILLATION']._serialized_end=2105
+  _globals['_GETSTATUSREQUEST']._serialized_start=2107
+  _globals['_GETSTATUSREQUEST']._serialized_end=2125
+  _globals['_GETSTATUSRESPONSE']._serialized_start=2128
+  _globals['_GETSTATUSRESPONSE']._serialized_end=2428
+  _globals['_ADDAUTHENTICATIONKEYREQUEST']._serialized_start=2430
+  _globals['_ADDAUTHENTICATIONKEYREQUEST']._serialized_end=2488
+  _globals['_ADDAUTHENTICATIONKEYRESPONSE']._serialized_start=2490
+  _globals['_ADDAUTHENTICATIONKEYRESPONSE']._serialized_end=2554
+  _globals['_NODESERVICE']._serialized_start=2557
+  _globals['_NODESERVICE']._serialized_end=2980
 # @@protoc_insertion_point(module_scope)

@@ -29,6 +29,7 @@ class ReconcileRequest(_message.Message):
     QBER_HINT_FIELD_NUMBER: _builtins.int
     SAMPLE_BITS_FIELD_NUMBER: _builtins.int
     MAX_REVEALS_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     """1 to 128 bytes of printable text, the same at both sites, never used for other bits."""
     key: _builtins.bytes
@@ -40,6 +41,8 @@ class ReconcileRequest(_message.Message):
     qber_hint: _builtins.float
     sample_bits: _builtins.int
     max_reveals: _builtins.int
+    classes: _builtins.bytes
+    """At Bob only: a label from 0 to 15 for each bit, two to a byte, the high half first. For up to 2^25 bits."""
     def __init__(
         self,
         *,
@@ -50,10 +53,11 @@ class ReconcileRequest(_message.Message):
         qber_hint: _builtins.float | None = ...,
         sample_bits: _builtins.int | None = ...,
         max_reveals: _builtins.int | None = ...,
+        classes: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "block_id", b"block_id", "key", b"key", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "block_id", b"block_id", "classes", b"classes", "key", b"key", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__key_bits: _TypeAlias = _typing.Literal["key_bits"]  # noqa: Y015
     _WhichOneofArgType__key_bits: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits"]  # noqa: Y015
@@ -80,23 +84,53 @@ class ReconcileResponse(_message.Message):
 
     KEY_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
     key: _builtins.bytes
     """Packed like the request; empty if the block failed."""
     @_builtins.property
     def report(self) -> Global___Report: ...
+    @_builtins.property
+    def classes(self) -> Global___ClassCounts: ...
     def __init__(
         self,
         *,
         key: _builtins.bytes = ...,
         report: Global___Report | None = ...,
+        classes: Global___ClassCounts | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "key", b"key", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReconcileResponse: _TypeAlias = ReconcileResponse  # noqa: Y015
+
+@_typing.final
+class ClassCounts(_message.Message):
+    """If the request had classes and the block gave a key: by label, among the bits not sampled."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BITS_FIELD_NUMBER: _builtins.int
+    ERRORS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def bits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        bits: _abc.Iterable[_builtins.int] | None = ...,
+        errors: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "errors", b"errors"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ClassCounts: _TypeAlias = ClassCounts  # noqa: Y015
 
 @_typing.final
 class ReconcileManyRequest(_message.Message):
@@ -184,19 +218,23 @@ class Changes(_message.Message):
 
     CORRECTIONS_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
     corrections: _builtins.bytes
     """docs/nodes.md gives the format. Empty for none."""
     @_builtins.property
     def report(self) -> Global___Report: ...
+    @_builtins.property
+    def classes(self) -> Global___ClassCounts: ...
     def __init__(
         self,
         *,
         corrections: _builtins.bytes = ...,
         report: Global___Report | None = ...,
+        classes: Global___ClassCounts | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrections", b"corrections", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "corrections", b"corrections", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -388,22 +426,26 @@ class DistilResponse(_message.Message):
     KEY_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     DISTILLATION_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
     key: _builtins.bytes
     """`secret_bits` bits, packed like the request; empty if the block failed."""
     @_builtins.property
     def report(self) -> Global___Report: ...
     @_builtins.property
     def distillation(self) -> Global___Distillation: ...
+    @_builtins.property
+    def classes(self) -> Global___ClassCounts: ...
     def __init__(
         self,
         *,
         key: _builtins.bytes = ...,
         report: Global___Report | None = ...,
         distillation: Global___Distillation | None = ...,
+        classes: Global___ClassCounts | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["distillation", b"distillation", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "distillation", b"distillation", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["distillation", b"distillation", "key", b"key", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "distillation", b"distillation", "key", b"key", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -253,6 +253,7 @@ class Open(_message.Message):
     EARLIER_TOLD_BITS_FIELD_NUMBER: _builtins.int
     CAP_BITS_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
+    CLASS_BITS_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -278,6 +279,8 @@ class Open(_message.Message):
     """From Bob's ledger: what he was told in earlier attempts, whoever was answering."""
     cap_bits: _builtins.int
     """The most that Bob lets the block disclose, over all attempts."""
+    class_bits: _builtins.int
+    """From revision 4 on: how many bits a label of Bob's node has, from 0 to 4."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
@@ -306,10 +309,11 @@ class Open(_message.Message):
         earlier_told_bits: _builtins.int = ...,
         cap_bits: _builtins.int | None = ...,
         terms: Global___Terms | None = ...,
+        class_bits: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "refusal", b"refusal", "revision", b"revision", "sample_bits", b"sample_bits", "terms", b"terms", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "refusal", b"refusal", "revision", b"revision", "sample_bits", b"sample_bits", "terms", b"terms", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -479,6 +483,7 @@ class Answer(_message.Message):
     CASCADE_FIELD_NUMBER: _builtins.int
     WINNOW_FIELD_NUMBER: _builtins.int
     POLAR_FIELD_NUMBER: _builtins.int
+    PLAIN_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def ldpc(self) -> Global___LdpcAnswer: ...
     @_builtins.property
@@ -487,6 +492,10 @@ class Answer(_message.Message):
     def winnow(self) -> Global___WinnowAnswer: ...
     @_builtins.property
     def polar(self) -> Global___PolarAnswer: ...
+    @_builtins.property
+    def plain(self) -> Global___Bits:
+        """From revision 4 on, for a tiny block: the key itself."""
+
     def __init__(
         self,
         *,
@@ -494,12 +503,13 @@ class Answer(_message.Message):
         cascade: Global___CascadeAnswer | None = ...,
         winnow: Global___WinnowAnswer | None = ...,
         polar: Global___PolarAnswer | None = ...,
+        plain: Global___Bits | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "plain", b"plain", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "plain", b"plain", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["ldpc", "cascade", "winnow", "polar"]  # noqa: Y015
+    _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["ldpc", "cascade", "winnow", "polar", "plain"]  # noqa: Y015
     _WhichOneofArgType_method: _TypeAlias = _typing.Literal["method", b"method"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_method) -> _WhichOneofReturnType_method | None: ...
 
@@ -516,11 +526,14 @@ class Done(_message.Message):
     HASH_SEED_FIELD_NUMBER: _builtins.int
     HASHED_BITS_FIELD_NUMBER: _builtins.int
     REFILL_PADS_FIELD_NUMBER: _builtins.int
+    ENTROPY_GRADE_FIELD_NUMBER: _builtins.int
     corrected_errors: _builtins.int
     leaked_bits: _builtins.int
     """Bob's own count; Alice aborts unless it is hers too."""
     hashed_bits: _builtins.int
     refill_pads: _builtins.int
+    entropy_grade: _builtins.int
+    """From revision 4 on: the entropy of the errors given what Bob knew, in 255ths of that of even ones."""
     @_builtins.property
     def pad(self) -> Global___PadName: ...
     @_builtins.property
@@ -541,10 +554,11 @@ class Done(_message.Message):
         hash_seed: Global___Bits | None = ...,
         hashed_bits: _builtins.int = ...,
         refill_pads: _builtins.int = ...,
+        entropy_grade: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash_seed", b"hash_seed", "pad", b"pad"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "refill_pads", b"refill_pads"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "refill_pads", b"refill_pads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

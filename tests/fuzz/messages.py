@@ -92,7 +92,7 @@ def framing(data):
             assert parse(kind, _BALLAST + data) == kind.FromString(_BALLAST + data)
     with suppress(DecodeError, ValueError):
         request = node_pb2.ReconcileRequest.FromString(data)
-        assert block_of(request).bits.data == request.key
+        assert block_of(request, Role.BOB).bits.data == request.key
 
 
 def _framing_seeds():

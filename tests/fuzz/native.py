@@ -74,6 +74,14 @@ def _decoder(source):
     arguments = source.spoil(edges), source.size(columns), qber, known, erased
     decoders = [_native.Decoder(kernel, *arguments) for kernel in _native.kernels()]
     for _ in range(2):
+        planes = source.number() % 7
+        weights = (
+            source.spoil(_native.random_words(planes, planes * columns)),
+            source.array(np.uint8, 1 << planes) / 510,
+        )
+        for decoder in decoders * (planes > 0):
+            decoder.weigh(*weights)
+            assert decoder.count_beliefs().sum() <= 64 * columns
         syndrome = source.spoil(source.array(np.uint64, row_ends.size))
         job = source.spoil(row_ends), syndrome, source.number() % 32, source.number() % 8
         runs = [decoder.run(*job) for decoder in decoders]

@@ -254,6 +254,7 @@ class Reader:
             if ask.WhichOneof("method") == "polar":
                 found.coarse_bits += 10 + 6 + 8 * len(ask.polar.passed)
             found.coarse_bits += reply.HasField("done") * (1 + self._size.bit_length())
+            found.coarse_bits += 8 * bool(getattr(reply.done, "entropy_grade", 0))
         return found
 
     def _check(self, forms, values):

@@ -227,7 +227,7 @@ async def test_two_calls_for_one_block_share_it(pair):
 async def test_a_failed_attempt_counts_towards_the_next(pair):
     block_id, pair_of_keys = new_id(), keys(40_000, 0.04)
     failed, _ = await submit_both(
-        pair, block_id, pair_of_keys, qber_hint=0.01, sample_bits=500, max_reveals=0
+        pair, block_id, pair_of_keys, qber_hint=0.025, sample_bits=500, max_reveals=0
     )
     retried, _ = await submit_both(pair, block_id, pair_of_keys, qber_hint=0.04)
     again = recount([(sender, envelope.message) for sender, envelope in pair.transcripts(block_id)[1]])

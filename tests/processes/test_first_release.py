@@ -1,5 +1,6 @@
 """Today's daemon with that of commit 86adbd6, and on the state that it wrote. .ci/run installs that one."""
 
+import asyncio
 import shutil
 import subprocess
 from contextlib import asynccontextmanager
@@ -76,6 +77,10 @@ async def test_every_method_and_retries(mixed, old, wegman_carter):
                 assert alices.key == bobs.key is not None
                 assert {**alices.to_dict(), "seconds": 0} == {**bobs.to_dict(), "seconds": 0}
 
+        for both, hint in (keys(100, 0.02), None), (KEYS, 0):
+            alices, bobs = await pair.reconcile(new_id(), *both, qber_hint=hint)
+            assert alices.key == bobs.key is not None and alices.feedback_bits == bobs.feedback_bits
+
         block_id, (alices, _) = await cut_short(pair, "close")
         assert (await submit(pair, BOB, block_id, KEYS[1])).key == alices.key is not None
         for kind in "sample", "answer":
@@ -101,6 +106,11 @@ async def test_a_method_that_the_old_site_lacks(mixed, old):
         secret = await submit(pair, old.peer, new_id(), KEYS[0], entropy_bits=30_000)
         assert f"lacks distil; upgrade {old.title()}'s site" in secret.report.reason and secret.key is None
         assert reason_of(await submit(pair, old, new_id(), KEYS[0], entropy_bits=30_000)) == "daemon_outdated"
+        alices, bobs = await asyncio.gather(
+            submit(pair, ALICE, "labelled", KEYS[0]),
+            submit(pair, BOB, "labelled", KEYS[1], classes=KEYS[1].unpack()),
+        )
+        assert reason_of(bobs) == "daemon_outdated" if old is BOB else bobs.key == alices.key is not None
         with pytest.raises(KeymendError, match=r"daemon_outdated.*upgrade this site"):
             await anext(pair.clients[old].reconcile_many([(new_id(), [0, 1])]))
 

@@ -200,4 +200,5 @@ def test_bob_sends_only_the_sample_coarse_sizes_and_a_count(method):
     for message in asks:
         assert len(message.ask.ldpc.sizes) == 1 and message.ByteSize() <= 9
     report = talk.report
-    assert done.done == wire.Done(corrected_errors=report.corrected_errors, leaked_bits=report.leaked_bits)
+    counts = {"corrected_errors": report.corrected_errors, "leaked_bits": report.leaked_bits}
+    assert done.done == wire.Done(**counts, entropy_grade=255 * (method in ("ldpc", "ldpc-fast")))

@@ -6,12 +6,15 @@ import random
 import sqlite3
 import struct
 from contextlib import closing
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keymend.alice.forecast import LinkHistory
+from keymend.bob.unevenness import Unevenness
 from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
@@ -20,6 +23,7 @@ from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Doubt
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.state.ledger import Ledger
+from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
 from keymend.v1.peer_pb2 import PadName
@@ -76,6 +80,15 @@ async def test_format_4_state_opens(tmp_path):
     with closing(Store(open_database(tmp_path))) as store:
         entry, pool = await Ledger(store).entry("b"), PadPool(store)
         await pool.load()
+        history, unevenness = LinkHistory(), Unevenness()
+        with mock.patch("time.time", return_value=1_797_999_400):
+            for learner in history, unevenness:
+                await LinkMemory(store, learner).load()
+        assert (history.forecast().qber, history.entropy_share(1)) == pytest.approx((0.02005, 0.9))
+        assert unevenness.notes() == {"grades": ["a58f"]}
+        with mock.patch("time.time", return_value=1_797_999_400 + 86_400):
+            await LinkMemory(store, stale := LinkHistory()).load()
+        assert stale.forecast().qber is None
         with pool.reserve("next"):
             assert await pool.loose_pads("next") == [PadName(key_id="init", index=1)]
             refill = await pool.take_next("next")

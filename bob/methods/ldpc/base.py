@@ -62,9 +62,10 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
         if first:
             self._framing = _read_framing(told.framing, self.task.key.size)
         self.task.account.charge(feedback=8 * self._framing.frames)
-        return self._receive_first(told) if first else self._receive_reveals(told)
+        return self._receive_reveals(told) if self._frames else self._receive_early(told)
 
-    def _receive_first(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
+    def _receive_early(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
+        """While there is no code yet."""
         return self._receive_reveals(told)
 
     def _receive_reveals(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:

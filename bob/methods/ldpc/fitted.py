@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from keymend.bob.methods.ldpc.base import SyndromeDecoder
 from keymend.bob.methods.ldpc.frame import FittedFrame, Probe, Setup
@@ -17,12 +20,14 @@ from keymend.v1 import peer_pb2 as wire
 
 # After a probe Alice aims low on purpose, and the decoder does best with the likeliest QBER.
 _LIKELIEST_AFTER_PROBE = 1.1
+_CHEAP_BITS, _COLD_PATIENCE = 1 << 15, 4  # a short cold frame can spare sweeps better than key
 _FEW_FRAMES = 2  # among which each is likely to be the wrong one
 
 
 class Ldpc(SyndromeDecoder[FittedFrame]):
     policy = policy.LEAN
     _probe: Probe | None = None
+    _probes = 0
 
     def try_again(self) -> wire.Ask:
         """Some frame settled on a wrong word, and nothing says which."""
@@ -33,7 +38,9 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
 
     @cached_property
     def _sizing(self) -> Sizing:
-        return Sizing(self.policy, self.task.account.limits, self._framing.frames, self._frame_bits)
+        return Sizing(
+            self.policy, self.task.account.limits, self._framing.frames, self._frame_bits, bool(self._probe)
+        )
 
     @cached_property
     def _layout(self) -> WordLayout:
@@ -43,29 +50,45 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
     def _words(self) -> Words:
         return self._layout.spread(self.task.key)
 
-    def _receive_first(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
+    def _receive_early(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
         if not told.HasField("probe"):
             return self._receive_reveals(told)
-        expect(not told.reveals, "a probe comes alone")
+        self._probes += 1
+        expect(self._probes <= probe.MAX_PROBES, "no probe is due")
+        expect(not told.reveals and not told.HasField("code"), "a probe comes alone")
         degrees, parities = list(told.probe.row_degrees), read_words(told.probe.parities, "the probe")
+        earlier = self._probe.differences if self._probe else parities[:0]
         expect(
-            0 < len(degrees) == parities.size <= probe.MAX_ROWS, "the probe has a word for each of its rows"
+            0 < len(degrees) == parities.size <= probe.MAX_ROWS - earlier.size,
+            "the probe has a word for each of its rows",
         )
         expect(1 <= min(degrees) <= max(degrees) <= probe.MAX_DEGREE, "a probe row's degree is out of range")
         self.task.account.charge(leaked=LANES * parities.size)
+        if self._probe:
+            degrees[:0] = np.diff(self._probe.checks.row_ends, prepend=0).tolist()
         checks = probe.probe_checks(self.task.seed, degrees, self._layout.key_columns)
-        self._probe = Probe(checks, parities ^ checks.syndrome(self._words[0]))
-        estimate = probe.Estimate.from_checks(checks.row_ends, self._probe.differences)
+        self._probe = Probe(
+            checks, np.append(earlier, parities ^ checks.syndrome(self._words[0])[earlier.size :])
+        )
+        estimate = probe.Estimate.from_checks(checks.row_ends, self._probe.differences, wary=True)
         size = self._sizing.for_probe(estimate, self._reveals_left)
         return wire.Ask(ldpc=wire.LdpcAsk(sizes=bytes([size]) * self._framing.frames))
 
     def _make_frames(self, setup: Setup, shape: CodeShape, qber: float, punctured: int) -> list[FittedFrame]:
         expect(punctured == 0, "this method punctures nothing")
+        setup = replace(setup, patience=self.policy.suited_to(qber, self._frame_bits).patience)
         if self._probe:
             qber = min(qber * _LIKELIEST_AFTER_PROBE, 0.5)
+            if self._frame_bits <= _CHEAP_BITS:
+                setup = replace(setup, patience=_COLD_PATIENCE * setup.patience)
+        labels = [*map(self._layout.spread, self.groups.planes[1:])]
+        # Without labels a view will do, and a long key is not copied.
+        planes = np.stack([self._words, *labels], axis=1) if labels else self._words[:, None]
         return [
-            FittedFrame(setup, words, qber, self._layout.known(index), None if index else self._probe)
-            for index, words in enumerate(self._words)
+            FittedFrame(
+                setup, own, qber, self.groups, self._layout.known(index), None if index else self._probe
+            )
+            for index, own in enumerate(planes)
         ]
 
     def _gather(self, patterns: list[Words]) -> BitString:

@@ -7,17 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keymend.common.bits import Indices, Words
+from keymend.bob.unevenness import Groups
+from keymend.common.bits import Floats, Indices, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc import sketch
 from keymend.common.ldpc.code import LANES, Code
 from keymend.common.ldpc.decoder import Attempt, Decoder
+from keymend.common.ldpc.policy import LOWEST_QBER
 from keymend.common.protocol.wire import read_words
 from keymend.v1 import peer_pb2 as wire
 
 _MAX_SWEEPS = 500
 # Saturated beliefs can hold a decoder in a bad state that more checks do not shift.
 _STALLS_BEFORE_RESTART = 4
+_FEWEST_TELLING_ERRORS = 100
+_MOST_REVISIONS, _WORTH_A_RUN = 3, 0.08  # the mean change in the logarithms of the QBERs
 
 
 @dataclass(frozen=True)
@@ -84,11 +88,14 @@ class Frame(ABC):
     def decode(self) -> None:
         if self.attempt is None:
             self._decoder = self._decoder or self._new_decoder()
-            self.attempt = self._decoder.run(*self.checks(), _MAX_SWEEPS, self._setup.patience)
+            self.attempt = self._run(self._decoder)
             self.stalls += not self.attempt.converged
             if self.attempt.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
                 self.restart()
         self.pattern = self._pattern_from(self.attempt)
+
+    def _run(self, decoder: Decoder) -> Attempt:
+        return decoder.run(*self.checks(), _MAX_SWEEPS, self._setup.patience)
 
     def _pattern_from(self, attempt: Attempt) -> Words | None:
         return attempt.pattern if attempt.converged else None
@@ -106,9 +113,18 @@ class FittedFrame(Frame):
     """Its checks can be split, and power sums can mend a few wrong bits."""
 
     def __init__(
-        self, setup: Setup, words: Words, qber: float, known: Words | None, probe: Probe | None
+        self,
+        setup: Setup,
+        planes: Words,
+        qber: float,
+        groups: Groups,
+        known: Words | None,
+        probe: Probe | None,
     ) -> None:
-        super().__init__(setup, words, qber)
+        """`planes` are those of the groups, so the first is Bob's own words."""
+        super().__init__(setup, planes[0], qber)
+        self.groups = groups
+        self._planes = planes
         self.blind_steps = 0
         self.sum_differences: list[int] = []
         self._known = known
@@ -135,7 +151,30 @@ class FittedFrame(Frame):
     def _new_decoder(self) -> Decoder:
         code = self._setup.code
         edges = np.append(self._probe.checks.edges, code.edges) if self._probe else code.edges
-        return Decoder(edges, code.columns, self.qber, known=self._known, kernel=self._setup.kernel)
+        decoder = Decoder(edges, code.columns, self.qber, known=self._known, kernel=self._setup.kernel)
+        if self.groups.uneven:
+            decoder.weigh(self._planes, self._qbers())
+        return decoder
+
+    def _qbers(self) -> Floats:
+        qber = max(self.qber, LOWEST_QBER)
+        return self.groups.qbers(qber) if self.groups.uneven else np.full(self.groups.sizes.size, qber)
+
+    def _run(self, decoder: Decoder) -> Attempt:
+        """A stalled decoder may show that some groups err more than was thought, and then gets further."""
+        attempt = super()._run(decoder)
+        telling = self.qber * LANES * self._words.size >= _FEWEST_TELLING_ERRORS
+        for _ in range(_MOST_REVISIONS * telling):
+            if attempt.converged or attempt.trapped:
+                break
+            decoder.weigh(self._planes, before := self._qbers())
+            self.groups, earlier = self.groups.revised(*decoder.evidence(before)), self.groups
+            if np.abs(np.log(self._qbers() / before)) @ earlier.sizes < _WORTH_A_RUN * earlier.sizes.sum():
+                self.groups = earlier
+                break
+            decoder.weigh(self._planes, self._qbers())
+            attempt = super()._run(decoder)
+        return attempt
 
     def _pattern_from(self, attempt: Attempt) -> Words | None:
         return self._patched(attempt.pattern) if self.sum_differences else super()._pattern_from(attempt)

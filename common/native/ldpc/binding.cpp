@@ -109,6 +109,25 @@ void bind_decoder(nb::module_& m) {
           "kernel"_a, "edges"_a.noconvert(), "columns"_a, "qber"_a, "known"_a.noconvert().none(),
           "erased"_a.noconvert().none())
       .def(
+          "weigh",
+          [](Decoder& self, In<uint64_t> planes, In<double> qbers) {
+            const size_t columns = self.pattern().size(), count = planes.size() / columns;
+            require(planes.size() % columns == 0 && count <= kMaxPlanes && qbers.size() == size_t(1) << count,
+                    "each plane has a word a column, and each group a QBER");
+            without_gil([&] {
+              DecoderTime timed;
+              self.weigh(planes.data(), count, qbers.data());
+            });
+          },
+          "planes"_a.noconvert(), "qbers"_a.noconvert())
+      .def("count_beliefs",
+           [](const Decoder& self) {
+             return to_numpy(without_gil([&] {
+               DecoderTime timed;
+               return self.count_beliefs();
+             }));
+           })
+      .def(
           "run",
           [](Decoder& self, In<uint32_t> row_ends, In<uint64_t> syndrome, unsigned max_sweeps,
              unsigned patience) {

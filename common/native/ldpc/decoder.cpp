@@ -11,7 +11,7 @@
 namespace keymend {
 namespace {
 
-constexpr uint64_t kTrapped = 32;
+constexpr uint64_t kTrapped = 32, kTrappedPatience = 9, kLongColumns = 1 << 13;
 // Late in decoding, most edges belong to columns that are sure in every lane, and sweeps skip them.
 constexpr uint8_t kSure = 9 * kStepsPerNat;
 constexpr unsigned kMostPercentLeft = 52, kLateAtOddsARow = 11;  // of a row's 64 checks
@@ -43,6 +43,12 @@ PhiTables make_tables() {
 
 const PhiTables kTables = make_tables();
 
+// Bit i becomes byte i.
+uint64_t bytes_of(uint8_t bits) {
+  const uint64_t each = 0x0101010101010101, picked = bits * each & 0x8040201008040201;
+  return (picked + 0x7f * each) >> 7 & each;
+}
+
 size_t state_bytes(size_t edges, uint32_t columns) {
   if (columns == 0 || columns > kMaxColumns) throw std::invalid_argument("a frame has 1 to 2^24 columns");
   return size_t(columns) * kColumnBytes + edges * kLanes;
@@ -61,7 +67,8 @@ int8_t prior_for(double qber) {
 Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t columns, double qber,
                  const uint64_t* known, const uint64_t* erased)
     : kernel_(kernel), edges_(std::move(edges)), state_(state_bytes(edges_.size(), columns)) {
-  prior_ = std::max<int>(1, prior_for(qber));
+  const int8_t prior = std::max<int8_t>(1, prior_for(qber));
+  priors_.fill(prior);
   resting_shift_.resize(columns);
   reads_.resize(edges_.size() + kLookAhead);
   degrees_.resize(columns);
@@ -81,7 +88,7 @@ Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t col
   pattern_.resize(columns);
   std::memset(messages(), 0, edges_.size() * kLanes);
 
-  std::memset(beliefs(0), prior_, size_t(columns) * kColumnBytes);
+  std::memset(beliefs(0), prior, size_t(columns) * kColumnBytes);
   off_channel_.resize(columns);
   for (uint32_t column = 0; column < columns && (known || erased); ++column) {
     uint64_t sure = known ? rotate_right(known[column], resting_shift_[column]) : 0;
@@ -90,7 +97,7 @@ Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t col
     if (!off_channel_[column]) continue;
     int8_t* const line = beliefs(column);
     for (unsigned lane = 0; lane < kLanes; ++lane)
-      line[lane] = int8_t((sure >> lane) & 1 ? INT8_MAX : (blank >> lane) & 1 ? 0 : prior_);
+      line[lane] = int8_t((sure >> lane) & 1 ? INT8_MAX : (blank >> lane) & 1 ? 0 : prior);
     std::memcpy(line + kLanes, line, kLanes);
   }
 }
@@ -147,14 +154,61 @@ void Decoder::read_pattern() {
     pattern_[column] = rotate_left(pattern_[column], resting_shift_[column]);
 }
 
-void Decoder::halve_prior() {
-  for (size_t column = 0; column < off_channel_.size(); ++column) {
-    int8_t* const line = beliefs(column);
-    for (unsigned lane = 0; lane < kLanes; ++lane)
-      if (!((off_channel_[column] >> lane) & 1))
-        line[lane] = int8_t(std::max(line[lane] - prior_ / 2, INT8_MIN));
-    std::memcpy(line + kLanes, line, kLanes);
+// With each lane's group, as the column rests, or kMaxGroups for a lane that is off the channel.
+template <class Visit>
+void Decoder::for_each_column(Visit visit) const {
+  const size_t columns = pattern_.size();
+  for (size_t column = 0; column < columns; ++column) {
+    uint64_t eights[8] = {};
+    auto add = [&](uint64_t word, unsigned weight) {
+      for (unsigned at = 0; at < 8; ++at, word >>= 8) eights[at] |= bytes_of(uint8_t(word)) * weight;
+    };
+    const uint64_t off = off_channel_[column];
+    for (size_t at = column, weight = 1; at < planes_.size(); at += columns, weight *= 2)
+      add(rotate_right(planes_[at], resting_shift_[column]) & ~off, weight);
+    if (off) add(off, kMaxGroups);
+    uint8_t groups[kLanes];
+    std::memcpy(groups, eights, kLanes);
+    visit(beliefs(column), groups);
   }
+}
+
+// A belief is its prior plus its messages, so the prior can change under them.
+void Decoder::set_priors(const Priors& priors) {
+  int8_t changes[kMaxGroups + 1] = {};
+  for (size_t group = 0; group < kMaxGroups; ++group) changes[group] = int8_t(priors[group] - priors_[group]);
+  priors_ = priors;
+  for_each_column([&](int8_t* line, const uint8_t* groups) {
+    int8_t change[kLanes], after[kLanes];
+    for (unsigned lane = 0; lane < kLanes; ++lane) change[lane] = changes[groups[lane]];
+    for (unsigned lane = 0; lane < kLanes; ++lane)
+      after[lane] = int8_t(std::clamp<int16_t>(int16_t(line[lane] + change[lane]), INT8_MIN, INT8_MAX));
+    std::memcpy(line, after, kLanes);
+    std::memcpy(line + kLanes, after, kLanes);
+  });
+}
+
+void Decoder::weigh(const uint64_t* planes, size_t plane_count, const double* qbers) {
+  if (plane_count > kMaxPlanes) throw std::invalid_argument("there are at most 32 groups");
+  Priors priors = priors_;
+  for (size_t group = 0; group < size_t(1) << plane_count; ++group) priors[group] = prior_for(qbers[group]);
+  planes_.assign(planes, planes + plane_count * pattern_.size());
+  if (priors != priors_) set_priors(priors);
+}
+
+std::vector<uint32_t> Decoder::count_beliefs() const {
+  std::vector<uint32_t> counts(256 * (kMaxGroups + 1));
+  for_each_column([count = counts.data()](const int8_t* line, const uint8_t* groups) {
+    for (unsigned lane = 0; lane < kLanes; ++lane) ++count[256 * groups[lane] + 128 + line[lane]];
+  });
+  counts.resize(size_t(256) << (planes_.size() / pattern_.size()));
+  return counts;
+}
+
+void Decoder::halve_prior() {
+  Priors halved = priors_;
+  for (int8_t& prior : halved) prior = int8_t(prior - prior / 2);
+  set_priors(halved);
 }
 
 uint64_t Decoder::count_failed_checks(const Checks& checks, uint64_t enough) {
@@ -178,6 +232,8 @@ Decoder::Checks Decoder::all_checks(const uint32_t* row_ends, const uint64_t* sy
 Attempt Decoder::sweep_until_stalled(const Checks& checks, unsigned max_sweeps, unsigned patience) {
   const uint64_t nearly_done = checks.job.rows + 16;  // one check in 64
   uint64_t best = UINT64_MAX, gauge = 0, late = kLateAtOddsARow * checks.job.rows;
+  // Patience is for a slow start. At the end a long frame is either through in a few sweeps, or trapped.
+  const bool long_frame = pattern_.size() >= kLongColumns;
   unsigned sweeps = 0;
   for (unsigned idle = 0; sweeps < max_sweeps && idle < patience;) {
     uint64_t at_odds = kernel_.sweep(checks.job);
@@ -186,8 +242,8 @@ Attempt Decoder::sweep_until_stalled(const Checks& checks, unsigned max_sweeps, 
     if (gauge + gauge / 128 < best) {
       best = gauge;
       idle = 0;
-    } else {
-      ++idle;
+    } else if (++idle >= kTrappedPatience && at_odds <= kTrapped + checks.job.rows / 8 && long_frame) {
+      break;
     }
     // Sweeps that skip columns do not try to skip more: by then it would cost as much as it spares.
     if (checks.job.slots || idle || sweeps + 1 >= max_sweeps || at_odds < nearly_done || at_odds >= late)

@@ -1,6 +1,7 @@
 // Syndrome belief propagation for one frame: finds the sparse pattern that has a given syndrome.
 // The state lasts between runs, so a run may go on with the same edges cut into more rows.
 #pragma once
+#include <array>
 #include <memory>
 #include <vector>
 
@@ -9,7 +10,7 @@
 
 namespace keymend {
 
-constexpr uint32_t kMaxColumns = 1 << 24;
+constexpr uint32_t kMaxColumns = 1 << 24, kMaxPlanes = 5, kMaxGroups = 1 << kMaxPlanes;
 
 const PhiTables& phi_tables();
 // The belief that a bit is right, before any check is heard.
@@ -26,6 +27,12 @@ class Decoder {
   // `known` and `erased` mark, a word a column, bits that are surely right or not known at all.
   Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t columns, double qber,
           const uint64_t* known, const uint64_t* erased);
+
+  // Gives each group of bits a QBER of its own, also in mid-decoding. `planes` has a word a column for
+  // each bit of the group's number, lowest first, and must be the same each time.
+  void weigh(const uint64_t* planes, size_t plane_count, const double* qbers);
+  // For each group, how many of its bits that came through the channel hold each belief, from -128 up.
+  std::vector<uint32_t> count_beliefs() const;
 
   // Stops at the syndrome, after `max_sweeps`, or after `patience` sweeps without progress.
   Attempt run(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows, unsigned max_sweeps,
@@ -50,6 +57,10 @@ class Decoder {
   Attempt sweep_without_sure_columns(const Checks& checks, size_t edges_left, unsigned max_sweeps,
                                      unsigned patience);
   void read_pattern();
+  using Priors = std::array<int8_t, kMaxGroups>;
+  template <class Visit>
+  void for_each_column(Visit visit) const;
+  void set_priors(const Priors& priors);
   void halve_prior();
   uint64_t count_failed_checks(const Checks& checks, uint64_t enough);
 
@@ -59,8 +70,8 @@ class Decoder {
   std::vector<uint8_t> resting_shift_;
   std::vector<uint8_t> sure_;
   Pages state_;
-  std::vector<uint64_t> pattern_, off_channel_;
-  int prior_;
+  std::vector<uint64_t> pattern_, off_channel_, planes_;
+  Priors priors_;
 };
 
 }  // namespace keymend

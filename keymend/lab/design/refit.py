@@ -40,7 +40,7 @@ def refit(frames: int, seed: int, on_progress: Callable[[float], None] = lambda 
         patterns = [words_of(random.permutation(bits) < qber * bits) for _ in range(frames)]
         rows = np.array([_rows_needed(qber, errors) for errors in patterns])
         spreads.append(rows.std(ddof=1) / rows.mean())
-        design = design_efficiency(LEAN.family_for(qber, bits), qber)
+        design = design_efficiency(LEAN.suited_to(qber, bits).family, qber)
         losses.append(np.median(rows) * LANES / (bits * binary_entropy(qber)) - design)
         for index, deficit in enumerate(_DEFICITS):
             code = _code(qber, bits, deficit)
@@ -67,7 +67,7 @@ def _least_squares(terms: ArrayLike, values: ArrayLike) -> list[float]:
 
 def _code(qber: float, bits: int, deficit: float) -> Code:
     rows = int(LEAN.rows_needed(qber, bits) * (1 - deficit))
-    return shared_code(fit(LEAN.family_for(qber, bits), bits // LANES, rows))
+    return shared_code(fit(LEAN.suited_to(qber, bits).family, bits // LANES, rows))
 
 
 def _stall_signs(qber: float, code: Code, errors: Words) -> tuple[float, float]:

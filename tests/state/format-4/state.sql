@@ -4,6 +4,8 @@ CREATE TABLE blocks (
         spent_bits INTEGER NOT NULL, sampled_bits INTEGER NOT NULL, feedback_bits INTEGER NOT NULL,
         closed INTEGER NOT NULL, doubted_attempt BLOB, peer_revision INTEGER NOT NULL DEFAULT 0, lapsed INTEGER NOT NULL DEFAULT 0) WITHOUT ROWID;
 INSERT INTO "blocks" VALUES('b',X'F8F691466618D8CE',1.79799930055052471162e+09,73,0,44,1,NULL,0,0);
+CREATE TABLE link (id INTEGER PRIMARY KEY, saved REAL NOT NULL, notes TEXT NOT NULL);
+INSERT INTO "link" VALUES(1,1797999300.5,'{"blocks": [[200, 10000]], "shares": [[1, 0.9, 1]], "grades": ["a58f"]}');
 CREATE TABLE loose_pads (key_id TEXT, position INTEGER, PRIMARY KEY (key_id, position)) WITHOUT ROWID;
 INSERT INTO "loose_pads" VALUES('init',1);
 CREATE TABLE outcomes (

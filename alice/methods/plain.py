@@ -1,0 +1,17 @@
+"""Where a method would disclose more than a short block holds: Alice tells the bits themselves."""
+
+from __future__ import annotations
+
+from keymend.alice.methods.base import Method
+from keymend.common.errors import ProtocolError
+from keymend.common.protocol.wire import bits_message
+from keymend.v1 import peer_pb2 as wire
+
+
+class Plain(Method):
+    def begin(self) -> wire.Answer:
+        self.task.account.charge(leaked=self.task.account.untold_bits)
+        return wire.Answer(plain=bits_message(self.task.key))
+
+    def answer(self, ask: wire.Ask) -> wire.Answer:
+        raise ProtocolError("the whole key has been told")

@@ -1,0 +1,20 @@
+"""Where a method would disclose more than a short block holds: Bob is told the bits themselves."""
+
+from __future__ import annotations
+
+from keymend.bob.methods.base import Method
+from keymend.common.bits import BitString
+from keymend.common.errors import ProtocolError, expect
+from keymend.common.protocol.wire import read_bits
+from keymend.v1 import peer_pb2 as wire
+
+
+class Plain(Method):
+    def receive(self, answer: wire.Answer) -> BitString:
+        key, account = self.task.key, self.task.account
+        expect(account.attempt_cap is not None and not account.discarded_bits, "the key cannot be told now")
+        account.charge(leaked=account.untold_bits)
+        return key ^ read_bits(answer.plain, key.size, "key")
+
+    def try_again(self) -> wire.Ask:
+        raise ProtocolError("the key that was told does not have its own hash")

@@ -1,0 +1,69 @@
+"""The labels that Bob's node may give its bits, and what Bob says and keeps about their error rates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from keymend.common.bits import Bits, BitString, Words, ceil_div, count_ones
+
+MAX_CLASSES = 16
+MAX_LABELLED_BITS = 1 << 25  # the labels must fit a request beside the key
+GRADE_BITS = 8
+EVEN_GRADE = (1 << GRADE_BITS) - 1
+
+Tally = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+def lesson_bits(class_bits: int) -> int:
+    """The feedback for what a block teaches: a grade for Alice, and one that Bob keeps for each group.
+
+    He never sends his own, but his requests about later blocks depend on them.
+    """
+    return GRADE_BITS * (1 + (2 << class_bits))
+
+
+def members(planes: list[Words], size: int) -> Iterator[Words]:
+    """A mask for each number that the planes can spell, lowest first. Plane k holds bit k."""
+    if not planes:
+        yield BitString.leading(b"\xff" * ceil_div(size, 8), size).words()
+        return
+    for lower in members(planes[1:], size):
+        yield lower & ~planes[0]
+        yield lower & planes[0]
+
+
+@dataclass(frozen=True)
+class Classes:
+    planes: tuple[BitString, ...]  # bit k of each label
+    count: int
+
+    @classmethod
+    def of(cls, labels: Bits) -> Classes:
+        highest = int(labels.max(initial=0))
+        return cls(tuple(BitString.pack(labels & 1 << k) for k in range(highest.bit_length())), highest + 1)
+
+    @classmethod
+    def from_nibbles(cls, data: bytes, size: int) -> Classes:
+        if len(data) != ceil_div(size, 2) or size > MAX_LABELLED_BITS:
+            raise ValueError(f"classes has four bits for each of up to 2^25 key bits, not {len(data)} bytes")
+        pairs = np.frombuffer(data, np.uint8)
+        return cls.of(np.column_stack((pairs >> 4, pairs & 15)).ravel()[:size])
+
+    def nibbles(self, size: int) -> bytes:
+        labels = np.zeros(size + size % 2, np.uint8)
+        for k, plane in enumerate(self.planes):
+            labels[:size] += plane.unpack() * np.uint8(1 << k)
+        return (labels[::2] * np.uint8(16) + labels[1::2]).tobytes()
+
+    def without(self, dropped: BitString) -> Classes:
+        return Classes(tuple(plane.where(dropped, 0) for plane in self.planes), self.count)
+
+    def tally(self, errors: BitString) -> Tally:
+        """The bits and the errors in each class."""
+        wrong = errors.words()
+        masks = members([plane.words() for plane in self.planes], errors.size)
+        counts = [(count_ones(mask), count_ones(mask & wrong)) for mask in masks][: self.count]
+        return tuple(bits for bits, _ in counts), tuple(found for _, found in counts)
