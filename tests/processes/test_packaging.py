@@ -67,7 +67,7 @@ def test_a_wheel_from_a_zip_whose_links_became_text_files(clone):
         (clone / "keymend" / name).unlink()
         (clone / "keymend" / name).write_text(f"../{name}")
     make_secrets(clone)
-    # Without the compiler, for speed; .ci/run installs such a tree in full.
+    # Without the compiler, for speed; .ci/run compiles and runs what such a tree gives.
     names = zipfile.ZipFile(build(clone, "build_wheel", {"wheel.cmake": "false"})).namelist()
     assert {"keymend/alice/daemon.py", "keymend/common/ldpc/ensembles.json"} <= set(names)
     assert not {f"keymend/{name}" for name in FOLDERS} & set(names) and not [*filter(secret, names)]
