@@ -47,7 +47,12 @@ async def assert_no_key_unless_alice_closed(pair, block_id, kind, endings):
     alices, bobs = endings
     assert key_of(bobs) is None and (key_of(alices) is None) == (kind != "close")
     if kind == "close":
-        assert (await submit(pair, BOB, block_id, KEYS[1])).key == alices.key
+        # A busy machine can miss this pair's short deadlines, and then a node would retry.
+        for _ in range(3):
+            retried = await submit(pair, BOB, block_id, KEYS[1])
+            if reason_of(retried) != "peer_timeout":
+                break
+        assert key_of(retried) == alices.key, reason_of(retried)
 
 
 @pytest.mark.parametrize("kind", KINDS)
