@@ -55,9 +55,8 @@ class LinkHistory:
         self._jump_rate = 0.0
         self._level_before_rise = 0.0
         self._distrust = 0  # blocks for which a rise may yet prove a spike
-        self._shares: dict[
-            int, tuple[float, int]
-        ] = {}  # by the width of Bob's labels: a mean, and its blocks
+        # By the width of Bob's labels: a mean, and its blocks.
+        self._shares: dict[int, tuple[float, int]] = {}
 
     def record(self, errors: int, bits: int) -> None:
         seen, noise = math.log((errors + 0.5) / bits), 1 / (errors + 1)

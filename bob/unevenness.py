@@ -12,16 +12,13 @@ from typing import Any
 import numpy as np
 
 from keymend.common.bits import BitString, Floats, count_ones
+from keymend.common.entropy import binary_entropy
 from keymend.common.protocol.classes import EVEN_GRADE, Classes, members
 
 _GRADES_A_NAT, _EVEN = 32, 160  # a byte spans ratios from 1/150 to 20
 _DRIFT = 0.03  # of a logarithm from block to block, where the counts show no more
 _NOISE_DEVIATIONS = 2
 _NEGLIGIBLE = 0.08  # in a logarithm; it costs less than 0.001 of efficiency
-
-
-def _entropy(qbers: Floats) -> Floats:
-    return -qbers * np.log2(qbers) - (1 - qbers) * np.log2(1 - qbers)
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ class Groups:
         if not self.uneven:
             return 1.0
         qbers, weights = self.qbers(mean), self.sizes / self.sizes.sum()
-        return float(_entropy(qbers) @ weights / _entropy(qbers @ weights))
+        return float(weights @ [*map(binary_entropy, qbers)]) / binary_entropy(float(qbers @ weights))
 
     def revised(self, misses: Floats, information: Floats) -> Groups:
         """After evidence that each logarithm is off by so much, with a variance of 1 / information.

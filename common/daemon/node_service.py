@@ -65,10 +65,8 @@ class NodeService(NodeServiceServicer):
 
     async def Distil(self, request: api.DistilRequest, context: Context) -> api.DistilResponse:
         async with self._named_errors(context):
-            party, block = (
-                self._party,
-                block_of(request.block, self._party.settings.role, _terms_asked(request)),
-            )
+            party = self._party
+            block = block_of(request.block, party.settings.role, _terms_asked(request))
             outcome = await party.admission.submit(block)
             key = await party.compute(outcome.key, block.bits, party.kernel)
             report = outcome.report.to_dict()
@@ -128,10 +126,8 @@ class NodeService(NodeServiceServicer):
             block = block_of(request, self._party.settings.role)
             outcome = await self._party.admission.submit(block)
             if changes_suffice and outcome.report.key_bits == block.bits.size:
-                report, classes = (
-                    api.Report(**outcome.report.to_dict()),
-                    await self._class_counts(block, outcome),
-                )
+                report = api.Report(**outcome.report.to_dict())
+                classes = await self._class_counts(block, outcome)
                 changes = api.Changes(corrections=outcome.corrections, report=report, classes=classes)
                 return api.BlockResult(changes=changes)
             return api.BlockResult(response=await self._response(block, outcome))

@@ -16,7 +16,7 @@ from keymend.v1 import peer_pb2 as wire
 # Additions to protocol version 1 that an older peer can do without. The first release is revision 0.
 REVISION = 4
 DISTIL_REVISION = 3  # which also brought loose pads
-LESSON_REVISION = 4  # which also brought plain answers, and a fresh start after a wrong rate
+LESSON_REVISION = 4  # which also brought plain answers, and a second probe
 
 
 class State(Enum):
