@@ -99,7 +99,9 @@ class PadPool:
     async def take_named(self, block_id: str, name: wire.PadName, *, refills: bool = False) -> Pad:
         if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
             raise BlockError(
-                Reason.POOL_EMPTY, "Alice's pool lacks the pad that Bob used; add the same key at both sites"
+                Reason.POOL_EMPTY,
+                "Alice's pool lacks the pad that Bob used; "
+                "retry, and if it happens again add the same key at both sites",
             )
         return self._take(block_id, row, loose=refills)
 

@@ -17,7 +17,7 @@ ALICES, BOBS = (key.unpack() for key in keys(20_003, 0.03))
 
 def converse(alter=lambda number, message: message, bobs_options=None, **options):
     sides = {
-        Role.ALICE: keymend.Side("alice", ALICES, **options),
+        Role.ALICE: keymend.Side("alice", ALICES, **{"seed": 1, **options}),
         Role.BOB: keymend.Side("bob", BOBS, **(bobs_options or options)),
     }
     assert sides[Role.ALICE].start() is None
@@ -37,30 +37,40 @@ def test_the_count_is_that_of_the_messages(method):
 
 
 def test_both_sides_in_one_call():
-    alices, bobs = keymend.reconcile(ALICES, "".join(map(str, BOBS)), qber_hint="3%")
+    alices, bobs = keymend.reconcile(ALICES, "".join(map(str, BOBS)), qber_hint="3%", seed=1)
     assert np.array_equal(bobs.bits(), ALICES) and alices.corrected_errors == np.sum(ALICES != BOBS)
     assert isinstance(bobs, keymend.Result) and (bobs.authentication_bits, bobs.epsilon_forgery) == (0, None)
 
 
 def test_a_history_spares_later_blocks_the_cold_start():
     history = keymend.History()
-    cold, *warm = (keymend.reconcile(ALICES, BOBS, method="cascade", history=history)[1] for _ in range(3))
+    cold, *warm = (
+        keymend.reconcile(ALICES, BOBS, method="cascade", history=history, seed=1)[1] for _ in range(3)
+    )
     assert cold.sampled_bits > 0 and [each.sampled_bits for each in warm] == [0, 0]
-    assert keymend.reconcile(ALICES, BOBS, method="cascade")[1].sampled_bits == cold.sampled_bits
+    assert keymend.reconcile(ALICES, BOBS, method="cascade", seed=1)[1].sampled_bits == cold.sampled_bits
 
 
 @pytest.mark.parametrize(
     ("bobs", "options", "reason"),
     [
         (BOBS[:-1], {}, "length_mismatch"),
-        (1 - BOBS, {}, "qber_limit"),
+        (keys(20_003, 0.5)[1].unpack(), {}, "qber_limit"),
         (BOBS, {"qber_limit": 0.02, "method": "cascade", "qber_hint": 0.02}, "qber_limit"),
         (BOBS, {"leak_cap": 0.1}, "leak_cap"),
     ],
 )
 def test_a_failure_reaches_both_sides(bobs, options, reason):
-    for result in keymend.reconcile(ALICES, bobs, **options):
+    for result in keymend.reconcile(ALICES, bobs, seed=1, **options):
         assert result.key is None and result.reason.startswith(reason)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_inverted_key_fails_with_that_advice(seed):
+    """Its parities of even length agree, so the seed decides which limit ends the block."""
+    for result in keymend.reconcile(ALICES, 1 - BOBS, seed=seed):
+        assert result.key is None and result.reason.startswith(("qber_limit", "leak_cap"))
+        assert "inverted" in result.reason
 
 
 def test_sides_must_mean_the_same_block():

@@ -66,10 +66,10 @@ def test_a_link_whose_unevenness_turns_round_recovers_at_once():
 def test_bits_and_errors_by_class(method):
     alices, bobs, labels = next(Channel(0.02, class_qbers=(0.01, 0.02, 0.03)).labelled_pairs(9001, 2))
     names, both = np.array(["Z", "X", "Y"])[labels], (alices.unpack(), bobs.unpack())
-    first, second = keymend.reconcile(*both, classes=names, method=method, sample_bits=0)
+    first, second = keymend.reconcile(*both, classes=names, method=method, sample_bits=0, seed=1)
     assert second.class_bits == tuple(np.bincount(labels)[[1, 2, 0]]) and first.class_bits is None
     assert second.class_errors == tuple(np.bincount(labels, both[0] ^ both[1])[[1, 2, 0]])
-    sampled = keymend.reconcile(*both, classes=labels, method=method, sample_bits=500)[1]
+    sampled = keymend.reconcile(*both, classes=labels, method=method, sample_bits=500, seed=1)[1]
     assert (sum(sampled.class_bits), sum(sampled.class_errors)) == (8501, sampled.corrected_errors)
 
 

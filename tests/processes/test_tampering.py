@@ -6,6 +6,7 @@ from itertools import count
 
 import pytest
 import pytest_asyncio
+from google.protobuf.message import DecodeError
 
 from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
@@ -25,7 +26,14 @@ OPTIONS = {"sample_bits": 64, "qber_hint": 0.02}
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def pair():
-    async with TappedPair(wegman_carter=True, round_seconds=0.7, partner_seconds=0.7) as running:
+    async with TappedPair(wegman_carter=True) as running:
+        yield running
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def hasty():
+    """For faults that only a deadline ends."""
+    async with TappedPair(wegman_carter=True, round_seconds=1, partner_seconds=1) as running:
         yield running
 
 
@@ -47,11 +55,7 @@ async def assert_no_key_unless_alice_closed(pair, block_id, kind, endings):
     alices, bobs = endings
     assert key_of(bobs) is None and (key_of(alices) is None) == (kind != "close")
     if kind == "close":
-        # A busy machine can miss this pair's short deadlines, and then a node would retry.
-        for _ in range(3):
-            retried = await submit(pair, BOB, block_id, KEYS[1])
-            if reason_of(retried) != "peer_timeout":
-                break
+        retried = await submit(pair, BOB, block_id, KEYS[1])
         assert key_of(retried) == alices.key, reason_of(retried)
 
 
@@ -70,18 +74,45 @@ async def test_a_change_that_only_the_tag_can_catch(pair, kind):
     await assert_no_key_unless_alice_closed(pair, block_id, kind, endings)
 
 
+def names_a_later_pad(raw, original):
+    try:
+        return parse(BOB, raw).done.pad.index > parse(BOB, original).done.pad.index
+    except DecodeError:
+        return False
+
+
 @pytest.mark.parametrize("kind", KINDS)
-async def test_a_flipped_bit(pair, kind):
-    for seed in range(2):
+async def test_a_flipped_bit(hasty, kind):
+    chance = random.Random(kind)
 
-        def flip(_, envelope, seed=seed):
-            raw, chance = bytearray(envelope.message), random.Random(seed)
+    def flip(_, envelope):
+        while True:
+            raw = bytearray(envelope.message)
             raw[chance.randrange(len(raw))] ^= 1 << chance.randrange(8)
-            envelope.message = bytes(raw)
-            return [envelope]
+            # That would spoil a block of some other test, so it has a test of its own.
+            if not (kind == "done" and names_a_later_pad(bytes(raw), envelope.message)):
+                envelope.message = bytes(raw)
+                return [envelope]
 
-        block_id, endings = await tampered(pair, kind, flip)
-        await assert_no_key_unless_alice_closed(pair, block_id, kind, endings)
+    for _ in range(2):
+        block_id, endings = await tampered(hasty, kind, flip)
+        await assert_no_key_unless_alice_closed(hasty, block_id, kind, endings)
+
+
+async def test_a_done_that_names_the_next_pad_costs_the_next_block_a_retry(pair):
+    def rename(sender, envelope):
+        message = parse(sender, envelope.message)
+        message.done.pad.index += 1
+        envelope.message = message.SerializeToString()
+        return [envelope]
+
+    _, endings = await tampered(pair, "done", rename)
+    assert [reason_of(ending) for ending in endings] == ["authentication_failed"] * 2
+    block_id = new_id()
+    for ending in await submit_both(pair, block_id, KEYS):
+        assert reason_of(ending) == "pool_empty" and "retry" in str(ending)
+    alices, bobs = await submit_both(pair, block_id, KEYS)
+    assert alices.key == bobs.key is not None
 
 
 @pytest.mark.parametrize("kind", ["done", "close"])
@@ -95,9 +126,9 @@ async def test_a_stripped_or_forged_tag(pair, kind, mac):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-async def test_a_dropped_message(pair, kind):
-    block_id, endings = await tampered(pair, kind, lambda *_: [])
-    await assert_no_key_unless_alice_closed(pair, block_id, kind, endings)
+async def test_a_dropped_message(hasty, kind):
+    block_id, endings = await tampered(hasty, kind, lambda *_: [])
+    await assert_no_key_unless_alice_closed(hasty, block_id, kind, endings)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -140,9 +171,9 @@ async def test_messages_swapped_between_two_blocks(pair):
     }
 
 
-async def test_a_forged_confirmation_releases_nothing(pair):
+async def test_a_forged_confirmation_releases_nothing(hasty):
     """Bob holds a verified word that Alice never closed, and is told that she did."""
-    block_id, _ = await tampered(pair, "done", lambda *_: [])
+    block_id, _ = await tampered(hasty, "done", lambda *_: [])
 
     def forge(sender, envelope):
         if sender is ALICE and parse(sender, envelope.message).HasField("accept"):
@@ -156,9 +187,9 @@ async def test_a_forged_confirmation_releases_nothing(pair):
             ]
         return [envelope]
 
-    pair.meddle = forge
-    alices, bobs = await submit_both(pair, block_id, KEYS, **OPTIONS)
-    pair.meddle = lambda _, envelope: [envelope]
+    hasty.meddle = forge
+    alices, bobs = await submit_both(hasty, block_id, KEYS, **OPTIONS)
+    hasty.meddle = lambda _, envelope: [envelope]
     assert reason_of(bobs) == "authentication_failed" and key_of(alices) is None
 
 
@@ -179,25 +210,25 @@ def impersonate_alice(pair, bits, seed, last="done"):
     pair.meddle = meddle
 
 
-async def test_a_forger_gets_nothing_from_bob_once_alices_key_may_be_out(pair):
-    block_id, (alices, _) = await tampered(pair, "close", lambda *_: [])
+async def test_a_forger_gets_nothing_from_bob_once_alices_key_may_be_out(hasty):
+    block_id, (alices, _) = await tampered(hasty, "close", lambda *_: [])
     for seed in range(3):
-        impersonate_alice(pair, KEYS[1], seed)
-        assert reason_of(await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)) == "protocol_error"
-    pair.meddle = lambda _, envelope: [envelope]
-    bobs = await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)
+        impersonate_alice(hasty, KEYS[1], seed)
+        assert reason_of(await submit(hasty, BOB, block_id, KEYS[1], **OPTIONS)) == "protocol_error"
+    hasty.meddle = lambda _, envelope: [envelope]
+    bobs = await submit(hasty, BOB, block_id, KEYS[1], **OPTIONS)
     assert (bobs.key, bobs.leaked_bits) == (alices.key, alices.leaked_bits) and bobs.reconciled
-    said = {kind_of(*sent) for transcript in pair.transcripts(block_id)[1:] for sent in transcript}
+    said = {kind_of(*sent) for transcript in hasty.transcripts(block_id)[1:] for sent in transcript}
     assert said == {"open", "abort", "accept", "done", "close"}
 
 
-async def test_a_sample_drawn_by_a_forger_is_counted(pair):
+async def test_a_sample_drawn_by_a_forger_is_counted(hasty):
     block_id = new_id()
-    impersonate_alice(pair, KEYS[1], 1, last="sample")
-    await submit(pair, BOB, block_id, KEYS[1], **OPTIONS)
-    pair.meddle = lambda _, envelope: [envelope]
-    alices, bobs = await submit_both(pair, block_id, KEYS, **OPTIONS)
-    accept = parse(ALICE, pair.transcripts(block_id)[-1][1][1].message).accept
+    impersonate_alice(hasty, KEYS[1], 1, last="sample")
+    await submit(hasty, BOB, block_id, KEYS[1], **OPTIONS)
+    hasty.meddle = lambda _, envelope: [envelope]
+    alices, bobs = await submit_both(hasty, block_id, KEYS, **OPTIONS)
+    accept = parse(ALICE, hasty.transcripts(block_id)[-1][1][1].message).accept
     assert alices.key == bobs.key and accept.earlier_leaked_bits == 64
 
 
