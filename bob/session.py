@@ -235,7 +235,7 @@ class BobSession(Session):
                 self.account.charge(feedback=lesson_bits(self._class_bits))
             # An Alice who cannot be charged for lessons does not allow for them in her rate, either.
             known = self._unevenness if self._teaches() else Unevenness()
-            method.groups = self._groups = known.groups_of(self._key, classes)
+            method.groups = self._groups = known.groups_of(self._key, classes, self._workers.may_see_key)
         return method
 
     def _max_reveals(self) -> int | None:

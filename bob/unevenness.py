@@ -22,10 +22,9 @@ _NEGLIGIBLE = 0.08  # in a logarithm; it costs less than 0.001 of efficiency
 
 
 @dataclass(frozen=True)
-class Groups:
-    """One block's. Group 2 c + v is class c, where Bob has v."""
+class Rates:
+    """Of one block's groups. Group 2 c + v is class c, where Bob has v."""
 
-    planes: tuple[BitString, ...]
     sizes: Floats
     logs: Floats
 
@@ -44,7 +43,7 @@ class Groups:
         qbers, weights = self.qbers(mean), self.sizes / self.sizes.sum()
         return float(weights @ [*map(binary_entropy, qbers)]) / binary_entropy(float(qbers @ weights))
 
-    def revised(self, misses: Floats, information: Floats) -> Groups:
+    def revised(self, misses: Floats, information: Floats) -> Rates:
         """After evidence that each logarithm is off by so much, with a variance of 1 / information.
 
         What all share is the mean's. The rest is believed as far as it exceeds chance (empirical Bayes).
@@ -57,14 +56,21 @@ class Groups:
         variance = _DRIFT**2 + max(excess, 0) / max(total - float(information @ information) / total, 1e-9)
         return replace(self, logs=self.logs + misses * variance * information / (1 + variance * information))
 
-    def taught_by(self, errors: BitString) -> Groups:
+    def taught_by(self, planes: tuple[BitString, ...], errors: BitString) -> Rates:
         wrong = errors.words()
-        masks = members([plane.words() for plane in self.planes], errors.size)
+        masks = members([plane.words() for plane in planes], errors.size)
         found = np.array([count_ones(mask & wrong) for mask in masks])
         if not found.any():
             return self
         expected = self.sizes * self.qbers(found.sum() / errors.size)
         return self.revised(np.log((found + 0.5) / (expected + 0.5)), (found + expected) / 2)
+
+
+@dataclass(frozen=True)
+class Groups:
+    planes: tuple[BitString, ...]  # plane k has bit k of each bit's group
+    rates: Rates
+    by_value: bool  # if not, every bit counts as a zero, and nothing here tells of the key
 
 
 class Unevenness:
@@ -79,16 +85,20 @@ class Unevenness:
     def recall(self, notes: Any) -> None:
         self._grades = {len(grades) // 2: bytes.fromhex(grades) for grades in notes.get("grades", [])}
 
-    def groups_of(self, key: BitString, classes: Classes | None) -> Groups:
-        planes = key, *(classes.planes if classes else ())
+    def groups_of(self, key: BitString, classes: Classes | None, by_value: bool = True) -> Groups:
+        values = key if by_value else BitString(bytes(len(key.data)), key.size)
+        planes = values, *(classes.planes if classes else ())
         sizes = np.array([*map(count_ones, members([plane.words() for plane in planes], key.size))], float)
-        return Groups(planes, sizes, self._logs(sizes.size))
+        return Groups(planes, Rates(sizes, self._logs(sizes.size)), by_value)
 
     def learn(self, groups: Groups, errors: BitString) -> int:
         """Returns the grade of the block's entropy share, for Alice."""
         # Other blocks may have ended since this one began.
-        taught = replace(groups, logs=self._logs(groups.sizes.size)).taught_by(errors)
+        sizes = groups.rates.sizes
+        taught = Rates(sizes, self._logs(sizes.size)).taught_by(groups.planes, errors)
         logs = taught.logs - math.log(np.exp(taught.logs) @ taught.sizes / errors.size)
+        if not groups.by_value:
+            logs[1::2] = logs[::2]
         grades = np.clip(np.round(_GRADES_A_NAT * logs) + _EVEN, 0, 255)
         self._grades[grades.size] = grades.astype(np.uint8).tobytes()
         return max(round(EVEN_GRADE * taught.entropy_share((errors.count() + 0.5) / (errors.size + 1))), 1)

@@ -6,19 +6,26 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from keymend.bob.decoding import Brief, Decoding, LocalDecoding
 from keymend.bob.stall_budget import StallBudget
 from keymend.common.cores import usable_cores
+from keymend.common.ldpc.code import Code, CodeShape
 from keymend.common.ldpc.decoder import choose_kernel
 
 Item = TypeVar("Item")
 
 
 class Workers:
+    may_see_key = True
+
     def __init__(self, kernel: str = "auto", threads: int | None = None) -> None:
         self.kernel = choose_kernel(kernel)
         self._threads = threads or usable_cores()
         self.pool = ThreadPoolExecutor(self._threads, "decoder")
         self.stall_budget = StallBudget()
+
+    def start_decoding(self, shape: CodeShape, code: Code, brief: Brief) -> Decoding:
+        return LocalDecoding(code, brief, self.kernel)
 
     def run_each(self, work: Callable[[Item], None], items: list[Item]) -> None:
         """The caller works through the items, and threads with nothing else to do join in."""

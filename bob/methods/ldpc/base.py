@@ -41,7 +41,7 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
         self._reveals_left = task.max_reveals
 
     @abstractmethod
-    def _make_frames(self, setup: Setup, shape: CodeShape, qber: float, punctured: int) -> list[OwnFrame]: ...
+    def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[OwnFrame]: ...
 
     @abstractmethod
     def _gather(self, patterns: list[Words]) -> BitString:
@@ -96,8 +96,8 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
         shape, code = _read_code(
             named, self._framing.columns, (_EDGES_A_WORD * words + _SPARE_EDGES) // frames
         )
-        setup = Setup(code, self.workers.kernel, self.policy.patience)
-        self._frames = self._make_frames(setup, shape, read_qber(named.qber), named.punctured_bits)
+        setup = Setup(shape, code, self.workers, self.policy.patience)
+        self._frames = self._make_frames(setup, read_qber(named.qber), named.punctured_bits)
         self._asked = b"\x01" * frames
         return named.punctured_bits * frames
 

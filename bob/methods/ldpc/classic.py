@@ -5,13 +5,13 @@ It fails when none are left, and has no cheap cure for a wrong word.
 
 from __future__ import annotations
 
+from keymend.bob.decoding import Brief
 from keymend.bob.methods.ldpc.base import SyndromeDecoder
 from keymend.bob.methods.ldpc.frame import Frame, Setup
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc import classic, policy, sizes
-from keymend.common.ldpc.code import LANES, CodeShape
-from keymend.common.ldpc.decoder import Decoder
+from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.layout import PuncturedLayout
 from keymend.common.protocol.wire import read_bits
 from keymend.v1 import peer_pb2 as wire
@@ -44,11 +44,9 @@ class PuncturedFrame(Frame):
         self.restart()
         return count
 
-    def _new_decoder(self) -> Decoder:
-        code, erased = self._setup.code, self._layout.place(self._layout.punctured[: self.hidden_bits])
-        return Decoder(
-            code.edges, code.columns, self.qber, known=self._known, erased=erased, kernel=self._setup.kernel
-        )
+    def _brief(self) -> Brief:
+        erased = self._layout.place(self._layout.punctured[: self.hidden_bits])
+        return Brief(self.qber, self._setup.patience, self._known, erased)
 
 
 class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
@@ -57,9 +55,8 @@ class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
     def try_again(self) -> wire.Ask:
         return self._ask([self._size_for(frame) for frame in self._frames])
 
-    def _make_frames(
-        self, setup: Setup, shape: CodeShape, qber: float, punctured: int
-    ) -> list[PuncturedFrame]:
+    def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[PuncturedFrame]:
+        shape = setup.shape
         key, frames, order = self.task.key, self._framing.frames, classic.hiding_columns(shape)
         expect(
             punctured <= min(LANES * order.size, LANES * shape.columns - self._frame_bits),

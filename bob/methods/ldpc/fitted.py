@@ -13,7 +13,7 @@ from keymend.bob.methods.ldpc.sizing import Sizing
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc import policy, probe
-from keymend.common.ldpc.code import LANES, CodeShape
+from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.layout import WordLayout
 from keymend.common.protocol.wire import read_words
 from keymend.v1 import peer_pb2 as wire
@@ -74,22 +74,34 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
         size = self._sizing.for_probe(estimate, self._reveals_left)
         return wire.Ask(ldpc=wire.LdpcAsk(sizes=bytes([size]) * self._framing.frames))
 
-    def _make_frames(self, setup: Setup, shape: CodeShape, qber: float, punctured: int) -> list[FittedFrame]:
+    def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[FittedFrame]:
         expect(punctured == 0, "this method punctures nothing")
         setup = replace(setup, patience=self.policy.suited_to(qber, self._frame_bits).patience)
         if self._probe:
             qber = min(qber * _LIKELIEST_AFTER_PROBE, 0.5)
             if self._frame_bits <= _CHEAP_BITS:
                 setup = replace(setup, patience=_COLD_PATIENCE * setup.patience)
-        labels = [*map(self._layout.spread, self.groups.planes[1:])]
-        # Without labels a view will do, and a long key is not copied.
-        planes = np.stack([self._words, *labels], axis=1) if labels else self._words[:, None]
+        rates, planes = self.groups.rates, self._planes()
         return [
             FittedFrame(
-                setup, own, qber, self.groups, self._layout.known(index), None if index else self._probe
+                setup,
+                words,
+                qber,
+                rates,
+                None if planes is None else planes[index],
+                self._layout.known(index),
+                None if index else self._probe,
             )
-            for index, own in enumerate(planes)
+            for index, words in enumerate(self._words)
         ]
+
+    def _planes(self) -> Words | None:
+        """Those of the groups, for each frame; None if there is one group."""
+        by_value, labels = self.groups.by_value, [*map(self._layout.spread, self.groups.planes[1:])]
+        if labels:
+            return np.stack([self._words if by_value else np.zeros_like(self._words), *labels], axis=1)
+        # A view will do, and a long key is not copied.
+        return self._words[:, None] if by_value else None
 
     def _gather(self, patterns: list[Words]) -> BitString:
         return self._layout.gather(patterns)

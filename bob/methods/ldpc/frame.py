@@ -7,29 +7,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keymend.bob.unevenness import Groups
-from keymend.common.bits import Floats, Indices, Words
+from keymend.bob.decoding import Brief, Decoding
+from keymend.bob.unevenness import Rates
+from keymend.bob.workers import Workers
+from keymend.common.bits import Indices, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc import sketch
-from keymend.common.ldpc.code import LANES, Code
-from keymend.common.ldpc.decoder import Attempt, Decoder
-from keymend.common.ldpc.policy import LOWEST_QBER
+from keymend.common.ldpc.code import LANES, Code, CodeShape
+from keymend.common.ldpc.decoder import Attempt
 from keymend.common.protocol.wire import read_words
 from keymend.v1 import peer_pb2 as wire
 
-_MAX_SWEEPS = 500
 # Saturated beliefs can hold a decoder in a bad state that more checks do not shift.
 _STALLS_BEFORE_RESTART = 4
-_FEWEST_TELLING_ERRORS = 100
-_MOST_REVISIONS, _WORTH_A_RUN = 3, 0.08  # the mean change in the logarithms of the QBERs
 
 
 @dataclass(frozen=True)
 class Setup:
     """What a block's frames share."""
 
+    shape: CodeShape
     code: Code
-    kernel: str
+    workers: Workers
     patience: int
 
 
@@ -48,14 +47,14 @@ class Frame(ABC):
         self._setup = setup
         self._words = words
         self._differences = np.empty(0, np.uint64)  # between Alice's running parities and Bob's
-        self._decoder: Decoder | None = None
+        self._decoding: Decoding | None = None
 
     @abstractmethod
     def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
         """For a reveal of anything but parities."""
 
     @abstractmethod
-    def _new_decoder(self) -> Decoder: ...
+    def _brief(self) -> Brief: ...
 
     @property
     def rows(self) -> int:
@@ -63,8 +62,7 @@ class Frame(ABC):
 
     @property
     def decoder_bytes(self) -> int:
-        code = self._setup.code
-        return LANES * (code.edges.size + 2 * code.columns) if self._decoder else 0
+        return self._decoding.held_bytes if self._decoding else 0
 
     def take(self, reveal: wire.LdpcReveal) -> int:
         """Returns how many bits it discloses."""
@@ -83,19 +81,21 @@ class Frame(ABC):
 
     def restart(self, qber: float | None = None) -> None:
         self.qber = qber or self.qber
-        self._decoder = None
+        self._decoding = None
 
     def decode(self) -> None:
         if self.attempt is None:
-            self._decoder = self._decoder or self._new_decoder()
-            self.attempt = self._run(self._decoder)
+            setup = self._setup
+            if self._decoding is None:
+                self._decoding = setup.workers.start_decoding(setup.shape, setup.code, self._brief())
+            self.attempt = self._run(self._decoding)
             self.stalls += not self.attempt.converged
             if self.attempt.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
                 self.restart()
         self.pattern = self._pattern_from(self.attempt)
 
-    def _run(self, decoder: Decoder) -> Attempt:
-        return decoder.run(*self.checks(), _MAX_SWEEPS, self._setup.patience)
+    def _run(self, decoding: Decoding) -> Attempt:
+        return decoding.run(*self.checks())
 
     def _pattern_from(self, attempt: Attempt) -> Words | None:
         return attempt.pattern if attempt.converged else None
@@ -115,15 +115,15 @@ class FittedFrame(Frame):
     def __init__(
         self,
         setup: Setup,
-        planes: Words,
+        words: Words,
         qber: float,
-        groups: Groups,
+        rates: Rates,
+        planes: Words | None,
         known: Words | None,
         probe: Probe | None,
     ) -> None:
-        """`planes` are those of the groups, so the first is Bob's own words."""
-        super().__init__(setup, planes[0], qber)
-        self.groups = groups
+        super().__init__(setup, words, qber)
+        self.rates = rates
         self._planes = planes
         self.blind_steps = 0
         self.sum_differences: list[int] = []
@@ -148,32 +148,14 @@ class FittedFrame(Frame):
             self._probe.differences, syndrome
         )
 
-    def _new_decoder(self) -> Decoder:
-        code = self._setup.code
-        edges = np.append(self._probe.checks.edges, code.edges) if self._probe else code.edges
-        decoder = Decoder(edges, code.columns, self.qber, known=self._known, kernel=self._setup.kernel)
-        if self.groups.uneven:
-            decoder.weigh(self._planes, self._qbers())
-        return decoder
+    def _brief(self) -> Brief:
+        probe_edges = self._probe.checks.edges if self._probe else None
+        rates = None if self._planes is None else self.rates
+        return Brief(self.qber, self._setup.patience, self._known, None, probe_edges, rates, self._planes)
 
-    def _qbers(self) -> Floats:
-        qber = max(self.qber, LOWEST_QBER)
-        return self.groups.qbers(qber) if self.groups.uneven else np.full(self.groups.sizes.size, qber)
-
-    def _run(self, decoder: Decoder) -> Attempt:
-        """A stalled decoder may show that some groups err more than was thought, and then gets further."""
-        attempt = super()._run(decoder)
-        telling = self.qber * LANES * self._words.size >= _FEWEST_TELLING_ERRORS
-        for _ in range(_MOST_REVISIONS * telling):
-            if attempt.converged or attempt.trapped:
-                break
-            decoder.weigh(self._planes, before := self._qbers())
-            self.groups, earlier = self.groups.revised(*decoder.evidence(before)), self.groups
-            if np.abs(np.log(self._qbers() / before)) @ earlier.sizes < _WORTH_A_RUN * earlier.sizes.sum():
-                self.groups = earlier
-                break
-            decoder.weigh(self._planes, self._qbers())
-            attempt = super()._run(decoder)
+    def _run(self, decoding: Decoding) -> Attempt:
+        attempt = super()._run(decoding)
+        self.rates = decoding.rates or self.rates
         return attempt
 
     def _pattern_from(self, attempt: Attempt) -> Words | None:

@@ -62,7 +62,7 @@ class Sizing:
             return size
         policy = self.policy.suited_to(frame.qber, self.frame_bits)
         row_ends, syndrome = frame.checks()
-        share = frame.groups.entropy_share(max(frame.qber, LOWEST_QBER))
+        share = frame.rates.entropy_share(max(frame.qber, LOWEST_QBER))
         spread = scatter(frame.qber, self.frame_bits)
         crowd = 1 + _CROWD_A_DOUBLING * math.log2(self.frames)
         # Steps that the decoder's state does not justify grow, so that a hard frame ends in few rounds.
