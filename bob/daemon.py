@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import asyncio
-from contextlib import AbstractAsyncContextManager, AbstractContextManager
-from typing import Any
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
+from functools import partial
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 import grpc
 
+from keymend.bob.cluster.dispatch import ClusterWorkers
 from keymend.bob.session import BobSession
 from keymend.bob.unevenness import Unevenness
 from keymend.bob.workers import Workers
 from keymend.common.daemon import chores, tls
 from keymend.common.daemon.channel import Channel
 from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
+from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
-from keymend.common.errors import BlockError, ProtocolError
+from keymend.common.errors import BlockError, ProtocolError, SetupError
 from keymend.common.ldpc import decoder
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Entry
+from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.states import DISTIL_REVISION, State
 from keymend.common.protocol.transcript import Role
@@ -31,6 +38,9 @@ from keymend.common.state.store import Store
 from keymend.common.state.tab import Tab
 from keymend.v1 import peer_pb2 as wire
 
+if TYPE_CHECKING:
+    from keymend.bob.cluster.connection import ClusterConnection
+
 _FIRST_REDIAL_SECONDS = 0.05
 _LONGEST_REDIAL_SECONDS = 1.0
 
@@ -40,14 +50,41 @@ class Bob(Party[wire.AliceMessage]):
         super().__init__(settings, credentials, store)
         self._workers = Workers(self.kernel, settings.decoder_threads)
         self.threads = self._workers.pool
+        self._cluster = self._connect_cluster() if settings.dask_scheduler else None
+        self._cluster_workers = self._cluster and ClusterWorkers(
+            self._cluster, self._workers, settings.dask_share_labels
+        )
+        self._reasons_to_keep: set[str] = set()
         self._unevenness = Unevenness()
         self.link_memory = LinkMemory(store, self._unevenness)
         self._redial_seconds = _FIRST_REDIAL_SECONDS
         for watch in self.metrics.watch_total, self.metrics.watch:
             watch("decoder_cpu_seconds", "CPU time spent decoding frames", decoder.cpu_seconds)
 
-    def connected(self) -> AbstractAsyncContextManager[None]:
-        return chores.running(dialler=self._keep_dialling)
+    def _connect_cluster(self) -> ClusterConnection:
+        if find_spec("distributed") is None:
+            raise SetupError("dask_scheduler needs Dask; in the keymend checkout, run: pip install '.[dask]'")
+        from keymend.bob.cluster.connection import ClusterConnection
+
+        return ClusterConnection(self.settings, self.credentials, self.metrics)
+
+    @asynccontextmanager
+    async def connected(self) -> AsyncIterator[None]:
+        async with chores.running(dialler=self._keep_dialling), self._cluster or nullcontext():
+            yield
+
+    def own_status(self) -> dict[str, Any]:
+        return self._cluster.status() if self._cluster else {}
+
+    def _workers_for(self, block: Block) -> Workers:
+        if not (self._cluster_workers and METHODS[block.options.method].worth_a_cluster):
+            return self._workers
+        if (reason := self._cluster_workers.reason_to_keep(block)) is None:
+            return self._cluster_workers
+        if reason not in self._reasons_to_keep:
+            self._reasons_to_keep.add(reason)
+            log("cluster_unused", logging.WARNING, block_id=block.id, reason=reason)
+        return self._workers
 
     async def _keep_dialling(self) -> None:
         address = self.settings.peer_address
@@ -97,16 +134,16 @@ class Bob(Party[wire.AliceMessage]):
         settings = self.settings
         channel = (await self.link_state.wait(settings.link_seconds)).open()
         channel.allow_block_of(block.bits.size)
-        session = BobSession(
-            block, settings.limits, self._workers, entry, settings.wegman_carter, self._unevenness
-        )
+        workers = self._workers_for(block)
+        session = BobSession(block, settings.limits, workers, entry, settings.wegman_carter, self._unevenness)
+        step = partial(self.step, block, session.receive, threads=workers.pool)
         opening = session.open()
         opening.open.wait_seconds = settings.partner_seconds
         with self.conversation(channel, session):
             channel.send(opening)
             message = await channel.receive(settings.partner_seconds + settings.round_seconds)
             async with Tab(self.ledger, session, Role.BOB) as tab:
-                while not (reply := await self.step(block, session.receive, message)).HasField("done"):
+                while not (reply := await step(message)).HasField("done"):
                     await tab.cover()
                     channel.send(reply)
                     message = await channel.receive(settings.round_seconds)

@@ -62,7 +62,10 @@ class Authority:
             (x509.BasicConstraints(ca=False, path_length=None), True),
             (_key_usage(ca=False), True),
             (x509.ExtendedKeyUsage(usages), False),
-            (x509.SubjectAlternativeName([_general_name(host) for host in (name, *hosts)]), False),
+            (
+                x509.SubjectAlternativeName([_general_name(host) for host in dict.fromkeys((name, *hosts))]),
+                False,
+            ),
         )
         plain = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         return certificate, key.private_bytes(*plain)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from keymend.certificates import Authority
 from keymend.common.daemon.settings import FORMAT_VERSION
-from keymend.common.daemon.tls import ROLE_SUFFIX, daemon_name, node_name
+from keymend.common.daemon.tls import CLUSTER_NAME, ROLE_SUFFIX, daemon_name, node_name
 from keymend.common.errors import SetupError
 from keymend.common.files import keep_out_of_git, write_atomically
 from keymend.common.protocol.transcript import Role
@@ -110,19 +110,35 @@ def renew_credentials(directory: Path, alice_host: str = _LOOPBACK, bob_host: st
     _issue_credentials(directory, _checked_hosts(alice_host, bob_host))
 
 
+def complete_sites(directory: Path) -> None:
+    """Adds what the release that wrote them did not."""
+    if not (directory / Role.BOB / "cluster" / "cluster.key").exists():
+        _issue_cluster_credentials(directory)
+
+
 def _issue_credentials(directory: Path, hosts: dict[Role, str]) -> None:
     authority = Authority(CERTIFICATE_DAYS)
     for role, host in hosts.items():
         site = directory / role
-        for folder, stem, (certificate, key) in (
-            (site, "daemon", authority.issue(daemon_name(role), (host, "localhost", _LOOPBACK, "::1"))),
-            (site / "node", "node", authority.issue(node_name(role))),
-        ):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            keep_out_of_git(folder, "*.key", "*.pem", f"/{CONFIG_NAME}")
-            write_atomically(folder / "ca.pem", [authority.pem], 0o644)
-            write_atomically(folder / f"{stem}.pem", [certificate], 0o644)
-            write_atomically(folder / f"{stem}.key", [key])
+        _issue(authority, site, "daemon", daemon_name(role), host, "localhost", _LOOPBACK, "::1")
+        _issue(authority, site / "node", "node", node_name(role))
+    _issue_cluster_credentials(directory)
+
+
+def _issue_cluster_credentials(directory: Path) -> None:
+    """Under a CA of their own, since Dask trusts every certificate of its CA alike."""
+    _issue(
+        Authority(CERTIFICATE_DAYS), directory / Role.BOB / "cluster", "cluster", CLUSTER_NAME, CLUSTER_NAME
+    )
+
+
+def _issue(authority: Authority, folder: Path, stem: str, name: str, *hosts: str) -> None:
+    certificate, key = authority.issue(name, hosts)
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    keep_out_of_git(folder, "*.key", "*.pem", f"/{CONFIG_NAME}")
+    write_atomically(folder / "ca.pem", [authority.pem], 0o644)
+    write_atomically(folder / f"{stem}.pem", [certificate], 0o644)
+    write_atomically(folder / f"{stem}.key", [key])
 
 
 def _checked_hosts(alice_host: str, bob_host: str) -> dict[Role, str]:

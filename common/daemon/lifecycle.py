@@ -40,7 +40,7 @@ async def serve(
 ) -> None:
     logs.configure(settings.log_level)
     _native.keep_freed_memory()
-    stop = _stop_event(stop_with_stdin)
+    stop = stop_event(stop_with_stdin)
     role = settings.role
     credentials = tls.Credentials.load(
         settings.ca, settings.certificate, settings.private_key, tls.daemon_name(role)
@@ -77,7 +77,7 @@ async def serve(
     logs.log("stopped")
 
 
-def _stop_event(stop_with_stdin: bool) -> asyncio.Event:
+def stop_event(stop_with_stdin: bool) -> asyncio.Event:
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     for number in signal.SIGTERM, signal.SIGINT:
         loop.add_signal_handler(number, stop.set)

@@ -93,6 +93,7 @@ class NodeService(NodeServiceServicer):
             wegman_carter=party.settings.wegman_carter,
             authentication_bits_left=party.pool.bits_left,
             state_problem=party.state_problem,
+            **party.own_status(),
         )
 
     async def AddAuthenticationKey(

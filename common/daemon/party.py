@@ -16,7 +16,7 @@ from contextlib import (
     suppress,
 )
 from functools import partial
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import grpc
 
@@ -97,6 +97,10 @@ class Party(ABC, Generic[Incoming]):
     def tell_refusal(self, block_id: str, error: BlockError) -> None:
         """Spares the other node a wait for a block that was turned away here."""
 
+    def own_status(self) -> dict[str, Any]:
+        """The fields that only this side has."""
+        return {}
+
     @property
     def link_limits(self) -> tuple[int, float, float]:
         """For gRPC's options. The reply to a ping may wait behind our data, as long as a round may."""
@@ -148,9 +152,15 @@ class Party(ABC, Generic[Incoming]):
         """Runs off the event loop."""
         return await asyncio.wrap_future(self.threads.submit(work, *args, **kwargs))
 
-    async def step(self, block: Block, receive: Callable[[Incoming], Value], message: Incoming) -> Value:
+    async def step(
+        self,
+        block: Block,
+        receive: Callable[[Incoming], Value],
+        message: Incoming,
+        threads: ThreadPoolExecutor | None = None,
+    ) -> Value:
         if block.bits.size > METHODS[block.options.method].quick_step_bits:
-            return await self.compute(receive, message)
+            return await asyncio.wrap_future((threads or self.threads).submit(receive, message))
         first = (
             message.HasField("open") if isinstance(message, wire.BobMessage) else message.HasField("accept")
         )

@@ -37,6 +37,18 @@ def _checked_address(address: str) -> str:
     return address
 
 
+def scheduler_address(address: str) -> str:
+    """Dask itself writes tls:// before it."""
+    if "/" in (address := address.removeprefix("tls://")):
+        raise ValueError("expected HOST:PORT, such as 127.0.0.1:7445; the cluster always uses TLS")
+    return _checked_address(address)
+
+
+def _scheduler_or_none(address: str | None) -> str | None:
+    """An empty variable turns off what the file sets."""
+    return scheduler_address(address) if address else None
+
+
 Address = Annotated[str, AfterValidator(_checked_address)]
 File = Annotated[Path, Field(strict=False)]
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
@@ -81,6 +93,10 @@ class Settings(BaseModel):
 
     kernel: Literal["auto", "avx512", "avx2", "neon", "portable"] = "auto"
     decoder_threads: Count | None = Field(None, le=1024)
+    dask_scheduler: Annotated[str | None, AfterValidator(_scheduler_or_none)] = None
+    dask_credentials: File = Path("cluster")
+    dask_seconds: Seconds = 30
+    dask_share_labels: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     @property

@@ -21,6 +21,7 @@ from keymend.common.errors import SetupError
 from keymend.common.protocol.transcript import Role
 
 ROLE_SUFFIX = ".keymend"
+CLUSTER_NAME = f"cluster{ROLE_SUFFIX}"
 MAX_NODE_MESSAGE_BYTES = MAX_BLOCK_BITS // 8 + (1 << 16)
 STREAM_ACCEPTED = "keymend-stream", "accepted"  # a header, which a refused call lacks
 # The longest syndrome, of ldpc-classic, in a batch with others.
@@ -95,9 +96,10 @@ class Credentials:
 
 
 def _purposes(name: str) -> list[str]:
-    """A daemon serves its node, and Bob also dials Alice."""
-    daemons = {daemon_name(Role.ALICE): ["serverAuth"], daemon_name(Role.BOB): ["serverAuth", "clientAuth"]}
-    return daemons.get(name, ["clientAuth"])
+    """A daemon serves its node, and Bob also dials Alice. Scheduler and workers dial each other."""
+    if name in (daemon_name(Role.BOB), CLUSTER_NAME):
+        return ["serverAuth", "clientAuth"]
+    return ["serverAuth"] if name == daemon_name(Role.ALICE) else ["clientAuth"]
 
 
 def _connection_options(

@@ -16,11 +16,19 @@ class Description:
     quick_step_bits: int = 0  # up to this many bits, a step takes less time than handing it to a thread
     plain_bits: int = 64  # up to this many bits it could disclose more than they hold, so they are told
     weighs_bits: bool = False  # Bob learns which of his bits are likelier to be wrong
+    worth_a_cluster: bool = False  # a frame takes far longer to decode than to send to a worker
     revision: int = 0  # of the peer protocol, from which on daemons have it
 
 
 METHODS = {
-    "ldpc": Description("ldpc:Ldpc", needs_estimate=False, has_kernel=True, plain_bits=256, weighs_bits=True),
+    "ldpc": Description(
+        "ldpc:Ldpc",
+        needs_estimate=False,
+        has_kernel=True,
+        plain_bits=256,
+        weighs_bits=True,
+        worth_a_cluster=True,
+    ),
     "ldpc-fast": Description(
         "ldpc:LdpcFast",
         needs_estimate=False,
@@ -29,7 +37,7 @@ METHODS = {
         plain_bits=256,
         weighs_bits=True,
     ),
-    "ldpc-classic": Description("ldpc:LdpcClassic", has_kernel=True, plain_bits=256),
+    "ldpc-classic": Description("ldpc:LdpcClassic", has_kernel=True, plain_bits=256, worth_a_cluster=True),
     "cascade": Description("cascade:Cascade", quick_step_bits=1 << 17),
     "cascade-optimised": Description("cascade:OptimisedCascade", quick_step_bits=1 << 17),
     "winnow": Description("winnow:Winnow"),

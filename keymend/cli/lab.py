@@ -15,6 +15,7 @@ from keymend.cli.output import NOT_RECONCILED, Failure, print_fields, print_tabl
 from keymend.common.protocol.methods import METHODS
 
 _DRIFTING_IN_FLIGHT = 4  # the simulated QBER moves from block to block, however short they are
+_IN_FLIGHT_A_WORKER = 4
 _COUNT = click.IntRange(1)
 
 
@@ -26,7 +27,7 @@ _COUNT = click.IntRange(1)
 @click.option(
     "--in-flight",
     type=click.IntRange(1, 1024),
-    help="Blocks at a time.  [default: 8 to 128 by their length; 4 if the QBER moves]",
+    help="Blocks at a time.  [default: 8 to 128 by their length; 4 if the QBER moves; 4 a worker]",
 )
 @click.option("--wander-to", type=options.RATE, help="Let the QBER wander between --qber and this.")
 @click.option("--jump-to", type=options.RATE, help="Let it jump here for 1 to 5 blocks, once in 100 blocks.")
@@ -44,6 +45,13 @@ _COUNT = click.IntRange(1)
     metavar="Q1,Q2,...",
     help="In place of --qber: classes in equal shares, whose labels Bob is given.",
 )
+@click.option(
+    "--workers",
+    type=click.IntRange(0, 256),
+    default=0,
+    metavar="N",
+    help="Decode on a local Dask cluster of N workers, with a thread each.",
+)
 @click.option("--wegman-carter", is_flag=True, help="Authenticate every block from the pad pool.")
 @options.protocol
 @options.limits
@@ -57,6 +65,7 @@ def bench(
     from keymend.common.protocol.classes import MAX_CLASSES, MAX_LABELLED_BITS
     from keymend.lab.bench import Totals, Workload, room_for, run_bench
     from keymend.lab.channel import Channel
+    from keymend.lab.clustered_pair import ClusteredPair
     from keymend.lab.local_pair import LocalPair
 
     classes = (*(given["class_qbers"] or ()),)
@@ -76,12 +85,23 @@ def bench(
     if in_flight is None and (channel.wander_to is not None or channel.jump_to is not None):
         in_flight = _DRIFTING_IN_FLIGHT
     chosen, terms = options.protocol_options(given, block_bits), options.terms(given, block_bits)
+    if workers := given["workers"]:
+        require_extra("distributed", "dask")
+        if not METHODS[chosen.method].worth_a_cluster:
+            raise click.UsageError(f"{chosen.method} never uses a cluster; leave out --workers")
+        if in_flight is None and workers > 2:
+            in_flight = _IN_FLIGHT_A_WORKER * workers
     load = Workload(channel, block_bits, blocks, chosen, seed, in_flight, terms)
     settings = room_for(in_flight or 1) | options.limit_settings(given)
     settings |= {"wegman_carter": True} if given["wegman_carter"] else {}
 
     async def run() -> Totals:
-        async with LocalPair(*options.delay(given), **settings) as daemons:
+        async with (
+            # The simulated labels are drawn apart from the key.
+            ClusteredPair(workers, *options.delay(given), dask_share_labels=True, **settings)
+            if workers
+            else LocalPair(*options.delay(given), **settings)
+        ) as daemons:
             with progress("Reconciling") as tell:
                 done = count(1)
                 return await run_bench(daemons, load, lambda: tell(next(done) / blocks))

@@ -6,7 +6,7 @@ import os
 
 import click
 
-from keymend.cli import codes, demo, keys, lab, site
+from keymend.cli import cluster, codes, demo, keys, lab, site
 from keymend.cli.output import ExplainedGroup
 
 
@@ -21,7 +21,7 @@ def cli() -> None:
     """
 
 
-for command in (*site.COMMANDS, *keys.COMMANDS, *demo.COMMANDS, *lab.COMMANDS, codes.codes):
+for command in (*site.COMMANDS, *keys.COMMANDS, *demo.COMMANDS, *lab.COMMANDS, codes.codes, cluster.cluster):
     cli.add_command(command)
 
 

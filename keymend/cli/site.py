@@ -21,7 +21,7 @@ from keymend.cli.output import BAD_INPUT, UNREACHABLE, Failure, print_fields
 )
 @click.option("--alice-host", default="127.0.0.1", show_default=True, help="Where Bob dials Alice.")
 @click.option("--bob-host", default="127.0.0.1", show_default=True, help="A name for Bob's certificate.")
-@click.option("--if-missing", is_flag=True, help="Do nothing if both sites are already there.")
+@click.option("--if-missing", is_flag=True, help="If both sites are already there, add only what they lack.")
 @click.option("--renew", is_flag=True, help="Write new certificates only; settings and state stay.")
 def init(
     directory: Path, base_port: int, alice_host: str, bob_host: str, if_missing: bool, renew: bool
@@ -39,6 +39,7 @@ def init(
             f"Wrote new certificates under {directory}. Install them at both sites, then restart both."
         )
     elif if_missing and sites.sites_exist(directory):
+        sites.complete_sites(directory)
         click.echo(f"Both sites are already under {directory}.")
     else:
         sites.create_sites(directory, sites.Ports(*range(base_port, base_port + 5)), alice_host, bob_host)

@@ -40,6 +40,9 @@ class Status:
     wegman_carter: bool
     authentication_bits_left: int
     state_problem: str | None = None
+    dask_workers: int | None = None
+    dask_threads: int | None = None
+    dask_problem: str | None = None
 
 
 def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:

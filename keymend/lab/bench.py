@@ -47,6 +47,7 @@ class Totals:
     round_trips: int = 0
     messages: int = 0
     seconds: float = 0
+    bob_cpu_seconds: float = 0
     kernel: str | None = None
     secret_bits: int | None = None  # what each node got, if the blocks were distilled
     failures: Counter[str] = field(default_factory=Counter)
@@ -91,6 +92,7 @@ class Totals:
             "mbit_per_s": self.input_bits / self.seconds / 1e6,
             **secret,
             "seconds": self.seconds,
+            "bob_cpu_seconds": self.bob_cpu_seconds,
             "kernel": self.kernel,
             "failure_reasons": dict(self.failures),
         }
@@ -120,12 +122,13 @@ async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None
     submitted, compared = tee(chain(prepared, keys))
     totals, run = Totals(), secrets.token_hex(4)
     blocks = ((f"{run}-{number}", each) for number, each in enumerate(submitted))
-    started = time.perf_counter()
+    started, bobs_cpu = time.perf_counter(), pair.cpu_seconds(Role.BOB)
     async with aclosing((_distilled if load.terms else _reconciled)(pair, load, blocks)) as endings:
         for each in compared:
             totals.add(*await anext(endings), each)
             on_block()
         totals.seconds = time.perf_counter() - started
+        totals.bob_cpu_seconds = pair.cpu_seconds(Role.BOB) - bobs_cpu
     return totals
 
 

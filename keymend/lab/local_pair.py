@@ -21,7 +21,7 @@ from keymend.common.protocol.transcript import Role
 from keymend.lab.relay import DelayRelay
 from keymend.sites import Ports, config_path, create_sites
 
-_START_SECONDS = 60
+START_SECONDS = 60
 # The caller's other variables could point the pair at a real site's ports, credentials or state.
 _INHERITED = ("kernel", "decoder_threads", "wegman_carter", "pool_level_bits", "leak_cap", "qber_limit")
 
@@ -44,7 +44,7 @@ class LocalPair:
     def __init__(self, rtt_ms: float | None = None, jitter_ms: float = 0, **settings: object) -> None:
         self.ports = Ports(*free_ports(5))
         self.relay = None if rtt_ms is None else DelayRelay(self.ports.peer, rtt_ms, jitter_ms)
-        self.processes: dict[Role, subprocess.Popen[bytes]] = {}
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self.clients: dict[Role, AsyncClient] = {}
         self.settings = {role: dict(settings) for role in Role}
 
@@ -56,8 +56,8 @@ class LocalPair:
                 self.settings[Role.BOB]["peer_address"] = f"127.0.0.1:{await self.relay.start()}"
                 stack.push_async_callback(self.relay.close)
             stack.push_async_callback(self._stop_all)
+            self.start_all()
             for role in Role:
-                self.start(role)
                 client = AsyncClient(load_settings(self.config(role), {}))
                 self.clients[role] = await stack.enter_async_context(client)
             await self.linked()
@@ -70,31 +70,44 @@ class LocalPair:
     def config(self, role: Role) -> Path:
         return config_path(self.directory, role)
 
-    def log(self, role: Role) -> Path:
-        return self.directory / f"{role}.log"
+    def log(self, name: str) -> Path:
+        return self.directory / f"{name}.log"
+
+    def start_all(self) -> None:
+        for role in Role:
+            self.start(role)
 
     def start(self, role: Role) -> None:
-        with self.log(role).open("ab") as log:
-            self.processes[role] = subprocess.Popen(
-                [*self.launcher, role, "--config", self.config(role), "--stop-with-stdin"],
+        self.launch(role, [*self.launcher, role, "--config", str(self.config(role))], self.settings[role])
+
+    def launch(self, name: str, command: list[str], settings: Mapping[str, object]) -> None:
+        with self.log(name).open("ab") as log:
+            self.processes[name] = subprocess.Popen(
+                [*command, "--stop-with-stdin"],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
-                env=_environment(self.settings[role]),
+                env=_environment(settings),
             )
 
+    def require_running(self) -> None:
+        for name, process in self.processes.items():
+            if process.poll() is not None:
+                raise SetupError(f"the {name} daemon stopped: {self.log(name).read_text()[-1000:].strip()}")
+
+    def cpu_seconds(self, name: str) -> float:
+        """What a process has used so far."""
+        fields = Path(f"/proc/{self.processes[name].pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
     async def linked(self) -> None:
-        for _ in range(20 * _START_SECONDS):
-            for role, process in self.processes.items():
-                if process.poll() is not None:
-                    raise SetupError(
-                        f"the {role} daemon stopped: {self.log(role).read_text()[-1000:].strip()}"
-                    )
+        for _ in range(20 * START_SECONDS):
+            self.require_running()
             with suppress(KeymendError):
                 if all([(await client.status()).linked for client in self.clients.values()]):
                     return
             await asyncio.sleep(0.05)
-        raise KeymendError("peer_unreachable", f"the daemons did not link up within {_START_SECONDS} s")
+        raise KeymendError("peer_unreachable", f"the daemons did not link up within {START_SECONDS} s")
 
     async def reconcile(
         self, block_id: str, alice: BitString, bob: BitString, **options: Any

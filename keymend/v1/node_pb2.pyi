@@ -528,6 +528,9 @@ class GetStatusResponse(_message.Message):
     WEGMAN_CARTER_FIELD_NUMBER: _builtins.int
     AUTHENTICATION_BITS_LEFT_FIELD_NUMBER: _builtins.int
     STATE_PROBLEM_FIELD_NUMBER: _builtins.int
+    DASK_WORKERS_FIELD_NUMBER: _builtins.int
+    DASK_THREADS_FIELD_NUMBER: _builtins.int
+    DASK_PROBLEM_FIELD_NUMBER: _builtins.int
     role: _builtins.str
     """"alice" or "bob"."""
     version: _builtins.str
@@ -543,6 +546,11 @@ class GetStatusResponse(_message.Message):
     authentication_bits_left: _builtins.int
     state_problem: _builtins.str
     """Why the state folder cannot be written. No block can be reconciled until it is mended."""
+    dask_workers: _builtins.int
+    """The Dask cluster's workers, and their threads together. Set only at a Bob who has dask_scheduler."""
+    dask_threads: _builtins.int
+    dask_problem: _builtins.str
+    """Why he is decoding by himself. Blocks are still reconciled."""
     def __init__(
         self,
         *,
@@ -557,15 +565,30 @@ class GetStatusResponse(_message.Message):
         wegman_carter: _builtins.bool = ...,
         authentication_bits_left: _builtins.int = ...,
         state_problem: _builtins.str | None = ...,
+        dask_workers: _builtins.int | None = ...,
+        dask_threads: _builtins.int | None = ...,
+        dask_problem: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "link_problem", b"link_problem", "state_problem", b"state_problem"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "link_problem", b"link_problem", "state_problem", b"state_problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__dask_problem: _TypeAlias = _typing.Literal["dask_problem"]  # noqa: Y015
+    _WhichOneofArgType__dask_problem: _TypeAlias = _typing.Literal["_dask_problem", b"_dask_problem"]  # noqa: Y015
+    _WhichOneofReturnType__dask_threads: _TypeAlias = _typing.Literal["dask_threads"]  # noqa: Y015
+    _WhichOneofArgType__dask_threads: _TypeAlias = _typing.Literal["_dask_threads", b"_dask_threads"]  # noqa: Y015
+    _WhichOneofReturnType__dask_workers: _TypeAlias = _typing.Literal["dask_workers"]  # noqa: Y015
+    _WhichOneofArgType__dask_workers: _TypeAlias = _typing.Literal["_dask_workers", b"_dask_workers"]  # noqa: Y015
     _WhichOneofReturnType__link_problem: _TypeAlias = _typing.Literal["link_problem"]  # noqa: Y015
     _WhichOneofArgType__link_problem: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem"]  # noqa: Y015
     _WhichOneofReturnType__state_problem: _TypeAlias = _typing.Literal["state_problem"]  # noqa: Y015
     _WhichOneofArgType__state_problem: _TypeAlias = _typing.Literal["_state_problem", b"_state_problem"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_problem) -> _WhichOneofReturnType__dask_problem | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_threads) -> _WhichOneofReturnType__dask_threads | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_workers) -> _WhichOneofReturnType__dask_workers | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__link_problem) -> _WhichOneofReturnType__link_problem | None: ...
     @_typing.overload

@@ -1,0 +1,1 @@
+"""Decoding on a Dask cluster. Only `connection`, `servers` and `security` need the optional extra."""

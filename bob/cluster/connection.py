@@ -1,0 +1,188 @@
+"""Bob's connection to the scheduler. It lives on his event loop, and his waiting threads call it."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import pickle
+import secrets
+from collections.abc import Awaitable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from distributed import Client, get_worker
+
+from keymend.bob.cluster import jobs, security
+from keymend.bob.cluster.dispatch import Undone
+from keymend.common.daemon import chores
+from keymend.common.daemon.logs import log
+from keymend.common.daemon.metrics import Metrics
+from keymend.common.daemon.settings import Settings
+from keymend.common.daemon.tls import Credentials
+from keymend.common.protocol.wire import read_text
+
+Value = TypeVar("Value")
+
+_CENSUS_SECONDS = 0.5
+_SILENCE_SECONDS = 5
+_JOBS_A_THREAD = 4  # enough to hide the way there and back; more would only wait against their deadline
+_CLOSING_SECONDS = 1
+
+
+def decode(job_format: int, payload: bytes) -> tuple[jobs.Answer, str]:
+    """The task. Every release keeps this name and these arguments, to say when it cannot read a job."""
+    return jobs.work_on(job_format, payload), get_worker().address
+
+
+class ClusterConnection:
+    def __init__(self, settings: Settings, credentials: Credentials, metrics: Metrics) -> None:
+        assert settings.dask_scheduler
+        self.workers = self.threads = 0
+        self._address, self._job_seconds = settings.dask_scheduler, settings.dask_seconds
+        self._security, expires = security.join(settings.dask_credentials, logging.CRITICAL)
+        security.require_own_authority(settings.dask_credentials, credentials.ca)
+        self._loop = asyncio.get_running_loop()
+        self._client: Client | None = None  # while it has workers
+        self._absence: str | None = "the scheduler has not answered yet"
+        self._fault: str | None = None  # of the last job
+        self._under_way: set[asyncio.Task[tuple[object, str]]] = set()
+        self._room = asyncio.Condition()
+        self._accepted = self._fallbacks = 0
+        self._stopped = False
+        metrics.watch("dask_workers", "Workers that the scheduler has", lambda: self.workers)
+        metrics.watch("dask_threads", "Their threads together", lambda: self.threads)
+        metrics.watch("dask_certificate_expiry_timestamp_seconds", "In Unix time", expires.timestamp)
+        metrics.watch_total("dask_jobs", "Decoder runs that workers did", lambda: self._accepted)
+        metrics.watch_total("dask_fallbacks", "Decoder runs that fell back to Bob", lambda: self._fallbacks)
+
+    async def __aenter__(self) -> None:
+        self._upkeep = chores.running(cluster=self._keep_up)
+        await self._upkeep.__aenter__()
+
+    async def __aexit__(self, *_: object) -> None:
+        self._stopped = True
+        await self._upkeep.__aexit__(None, None, None)
+
+    def status(self) -> dict[str, Any]:
+        problem = self._absence or self._fault
+        return {"dask_workers": self.workers, "dask_threads": self.threads, "dask_problem": problem}
+
+    def ask(self, job: jobs.Job, near: str | None) -> tuple[object, str]:
+        if self._stopped:
+            raise CancelledError
+        asking = asyncio.run_coroutine_threadsafe(self._ask(pickle.dumps(job), near), self._loop)
+        # The loop may stop before it takes the call, and a thread left waiting would hold up the exit.
+        while not self._stopped:
+            with suppress(TimeoutError):
+                return asking.result(_CLOSING_SECONDS)
+        raise CancelledError
+
+    def count(self, *, accepted: bool) -> None:
+        self._loop.call_soon_threadsafe(self._note, None if accepted else "a worker's answer was wrong")
+
+    async def _keep_up(self) -> None:
+        """Until the scheduler is lost."""
+        client = Client(
+            security.url(self._address),
+            security=self._security,
+            asynchronous=True,
+            set_as_default=False,
+            direct_to_workers=False,
+            timeout=_SILENCE_SECONDS,
+        )
+        problem = None
+        try:
+            await _in_time(client)
+            while client.status == "running":
+                await self._take_census(client, await _in_time(client.nthreads()))
+                await asyncio.sleep(_CENSUS_SECONDS)
+            problem = f"the scheduler at {self._address} was lost"
+        except Exception as error:
+            problem = f"cannot reach the scheduler at {self._address}: {_cause(error)}"
+        finally:
+            self.workers = self.threads = 0
+            await self._do_without(problem)
+            with suppress(Exception):
+                await asyncio.wait_for(client.close(), _CLOSING_SECONDS)
+
+    async def _take_census(self, client: Client, threads: dict[str, int]) -> None:
+        if (len(threads), sum(threads.values())) == (self.workers, self.threads) and threads:
+            return
+        self.workers, self.threads = len(threads), sum(threads.values())
+        if not threads:
+            await self._do_without(f"the scheduler at {self._address} has no workers")
+            return
+        self._client, self._absence = client, None
+        log("cluster_up", workers=self.workers, threads=self.threads)
+        async with self._room:
+            self._room.notify_all()
+
+    async def _do_without(self, problem: str | None) -> None:
+        if problem and problem != self._absence:
+            self._absence = problem
+            log("cluster_down", logging.WARNING, problem=problem)
+        self._client = None
+        for task in self._under_way:
+            task.cancel()
+        async with self._room:
+            self._room.notify_all()
+
+    async def _ask(self, payload: bytes, near: str | None) -> tuple[object, str]:
+        async with self._room:
+            await self._room.wait_for(
+                lambda: self._client is None or len(self._under_way) < _JOBS_A_THREAD * self.threads
+            )
+            if self._client is None:
+                self._fallbacks += 1
+                raise Undone
+            task = asyncio.create_task(_submit(self._client, payload, near))
+            self._under_way.add(task)
+        await asyncio.wait([task], timeout=self._job_seconds)
+        self._under_way.remove(task)
+        async with self._room:
+            self._room.notify()
+        if task.cancel():
+            self._note(f"a job took over {self._job_seconds:g} s; check the workers, or raise dask_seconds")
+        elif task.cancelled():
+            self._fallbacks += 1
+        elif error := task.exception():
+            self._note(f"a job failed: {_cause(error)}")
+        else:
+            return task.result()
+        raise Undone
+
+    def _note(self, fault: str | None) -> None:
+        if fault and fault != self._fault:
+            log("cluster_fault", logging.WARNING, problem=fault)
+        self._fault = fault
+        self._accepted += fault is None
+        self._fallbacks += fault is not None
+
+
+async def _submit(client: Client, payload: bytes, near: str | None) -> tuple[object, str]:
+    future = client.submit(
+        decode,
+        jobs.FORMAT,
+        payload,
+        key=f"decode-{secrets.token_hex(16)}",
+        workers=near,
+        allow_other_workers=near is not None,
+        priority=near is not None,  # a block under way ends before the next begins
+    )
+    try:
+        answer, worker = await future
+        return answer, str(worker)
+    finally:
+        future.release()
+
+
+async def _in_time(reply: Awaitable[Value]) -> Value:
+    async with asyncio.timeout(2 * _SILENCE_SECONDS):
+        return await reply
+
+
+def _cause(error: BaseException) -> str:
+    while error.__cause__:
+        error = error.__cause__
+    return read_text(str(error)) or ("no answer" if isinstance(error, TimeoutError) else type(error).__name__)

@@ -1,0 +1,137 @@
+"""Dask's scheduler and worker as we run them: mutual TLS on one named address, and no other port."""
+
+from __future__ import annotations
+
+import asyncio
+import ipaddress
+import logging
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
+
+from distributed import Scheduler, Worker
+from distributed.scheduler import DEFAULT_EXTENSIONS
+from distributed.security import Security
+
+from keymend.bob.cluster import security
+from keymend.common import _native
+from keymend.common.daemon import logs
+from keymend.common.daemon.lifecycle import stop_event
+from keymend.common.daemon.settings import split_address
+from keymend.common.errors import SetupError
+
+_REJOIN_SECONDS = 1
+_CLOSING_SECONDS = 3
+# That one keeps a record of every task for good.
+_EXTENSIONS = {name: each for name, each in DEFAULT_EXTENSIONS.items() if name != "spans"}
+
+
+class _WithoutHttp:
+    """Dask would serve pages about its tasks to anyone, even with the dashboard off."""
+
+    def start_http_server(self, *args: object, **kwargs: object) -> None:
+        pass
+
+
+class _Scheduler(_WithoutHttp, Scheduler):
+    pass
+
+
+class _Worker(_WithoutHttp, Worker):
+    pass
+
+
+async def serve(
+    folder: Path, member: Callable[[Security], Awaitable[None]], stop_with_stdin: bool = False
+) -> None:
+    logs.configure("info")
+    _native.keep_freed_memory()
+    stop = stop_event(stop_with_stdin)
+    running = asyncio.ensure_future(member(security.join(folder, logging.WARNING)[0]))
+    running.add_done_callback(lambda _: stop.set())
+    await stop.wait()
+    running.cancel()
+    with suppress(asyncio.CancelledError):
+        await running
+    logs.log("stopped")
+
+
+async def schedule(listen: str, credentials: Security) -> None:
+    _require_one_address(listen)
+    scheduler = _Scheduler(
+        host=security.url(listen),
+        protocol="tls",
+        security=credentials,
+        dashboard=False,
+        extensions=_EXTENSIONS,
+    )
+    try:
+        await scheduler
+    except RuntimeError as error:
+        raise _cannot_listen(listen, error) from None
+    logs.log("ready", role="scheduler", listen=listen)
+    try:
+        await Scheduler.finished(scheduler)
+    finally:
+        await _close(scheduler.close())
+
+
+async def work(scheduler: str, listen: str | None, threads: int, credentials: Security) -> None:
+    """Outlives its scheduler, and joins the next."""
+    if listen:
+        _require_one_address(listen)
+    problem = None
+    while True:
+        try:
+            await _work_once(scheduler, listen, threads, credentials)
+            latest = "the scheduler was lost"
+        except (OSError, RuntimeError) as error:
+            latest = f"cannot join the scheduler at {scheduler}: {error.__cause__ or error}"
+        if latest != problem:
+            logs.log("cluster_down", logging.WARNING, problem=(problem := latest))
+        await asyncio.sleep(_REJOIN_SECONDS)
+
+
+async def _work_once(scheduler: str, listen: str | None, threads: int, credentials: Security) -> None:
+    host, port = split_address(listen) if listen else (await _facing(scheduler), 0)
+    worker = _Worker(
+        security.url(scheduler),
+        host=f"tls://[{host}]" if ":" in host else f"tls://{host}",
+        port=port,
+        nthreads=threads,
+        security=credentials,
+        memory_limit=0,  # so that nothing is spilled to disk
+        dashboard=False,
+    )
+    try:
+        await worker
+        logs.log("ready", role="worker", listen=worker.address, threads=threads)
+        await Worker.finished(worker)
+    finally:
+        await _close(worker.close(executor_wait=False))
+
+
+async def _facing(scheduler: str) -> str:
+    """This host's address on the route to the scheduler. Connecting a datagram socket sends nothing."""
+    found = await asyncio.get_running_loop().getaddrinfo(*split_address(scheduler), type=socket.SOCK_DGRAM)
+    family, kind, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+    with socket.socket(family, kind) as route:
+        route.connect(address)
+        return str(route.getsockname()[0])
+
+
+def _require_one_address(listen: str) -> None:
+    with suppress(ValueError):
+        if ipaddress.ip_address(split_address(listen)[0]).is_unspecified:
+            raise SetupError(f"{listen} is every address; give the one name or address that the others dial")
+
+
+def _cannot_listen(listen: str, error: Exception) -> SetupError:
+    cause = getattr(error.__cause__, "strerror", None) or error.__cause__ or error
+    return SetupError(f"cannot listen on {listen}: {cause}; free the port or change --listen")
+
+
+async def _close(closing: Awaitable[object]) -> None:
+    with suppress(TimeoutError):
+        await asyncio.wait_for(closing, _CLOSING_SECONDS)
