@@ -65,8 +65,13 @@ class ClusterConnection:
         await self._upkeep.__aexit__(None, None, None)
 
     def status(self) -> dict[str, Any]:
-        problem = self._absence or self._fault
-        return {"dask_workers": self.workers, "dask_threads": self.threads, "dask_problem": problem}
+        return {
+            "dask_workers": self.workers,
+            "dask_threads": self.threads,
+            "dask_problem": self._absence or self._fault,
+            "dask_jobs": self._accepted,
+            "dask_fallbacks": self._fallbacks,
+        }
 
     def ask(self, job: jobs.Job, near: str | None) -> tuple[object, str]:
         if self._stopped:

@@ -23,7 +23,7 @@ from keymend.common.errors import SetupError
 
 _REJOIN_SECONDS = 1
 _CLOSING_SECONDS = 3
-# That one keeps a record of every task for good.
+# Spans keep a record of every task for good. They are a worker's only extension, and go from both.
 _EXTENSIONS = {name: each for name, each in DEFAULT_EXTENSIONS.items() if name != "spans"}
 
 
@@ -103,6 +103,7 @@ async def _work_once(scheduler: str, listen: str | None, threads: int, credentia
         security=credentials,
         memory_limit=0,  # so that nothing is spilled to disk
         dashboard=False,
+        extensions={},
     )
     try:
         await worker

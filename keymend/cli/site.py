@@ -81,7 +81,12 @@ def status(config: Path, as_json: bool) -> None:
 
     with Client(config) as client:
         found = client.status()
-    print_fields(vars(found), as_json)
+    shown = {
+        name: value
+        for name, value in vars(found).items()
+        if found.dask_workers is not None or not name.startswith("dask_")
+    }
+    print_fields(shown, as_json)
     if found.state_problem:
         raise Failure(f"the daemon is up but cannot reconcile: {found.state_problem}", UNREACHABLE)
     if not found.linked:

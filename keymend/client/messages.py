@@ -43,6 +43,8 @@ class Status:
     dask_workers: int | None = None
     dask_threads: int | None = None
     dask_problem: str | None = None
+    dask_jobs: int | None = None
+    dask_fallbacks: int | None = None
 
 
 def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:

@@ -48,6 +48,7 @@ class Totals:
     messages: int = 0
     seconds: float = 0
     bob_cpu_seconds: float = 0
+    cluster: dict[str, int | None] = field(default_factory=dict)
     kernel: str | None = None
     secret_bits: int | None = None  # what each node got, if the blocks were distilled
     failures: Counter[str] = field(default_factory=Counter)
@@ -93,6 +94,7 @@ class Totals:
             **secret,
             "seconds": self.seconds,
             "bob_cpu_seconds": self.bob_cpu_seconds,
+            **self.cluster,
             "kernel": self.kernel,
             "failure_reasons": dict(self.failures),
         }
@@ -129,6 +131,8 @@ async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None
             on_block()
         totals.seconds = time.perf_counter() - started
         totals.bob_cpu_seconds = pair.cpu_seconds(Role.BOB) - bobs_cpu
+    if (status := await pair.clients[Role.BOB].status()).dask_workers is not None:
+        totals.cluster = {"dask_jobs": status.dask_jobs, "dask_fallbacks": status.dask_fallbacks}
     return totals
 
 

@@ -531,6 +531,8 @@ class GetStatusResponse(_message.Message):
     DASK_WORKERS_FIELD_NUMBER: _builtins.int
     DASK_THREADS_FIELD_NUMBER: _builtins.int
     DASK_PROBLEM_FIELD_NUMBER: _builtins.int
+    DASK_JOBS_FIELD_NUMBER: _builtins.int
+    DASK_FALLBACKS_FIELD_NUMBER: _builtins.int
     role: _builtins.str
     """"alice" or "bob"."""
     version: _builtins.str
@@ -551,6 +553,9 @@ class GetStatusResponse(_message.Message):
     dask_threads: _builtins.int
     dask_problem: _builtins.str
     """Why he is decoding by himself. Blocks are still reconciled."""
+    dask_jobs: _builtins.int
+    """Runs of the decoder since start-up: those that workers did, and those that fell back to Bob."""
+    dask_fallbacks: _builtins.int
     def __init__(
         self,
         *,
@@ -568,11 +573,17 @@ class GetStatusResponse(_message.Message):
         dask_workers: _builtins.int | None = ...,
         dask_threads: _builtins.int | None = ...,
         dask_problem: _builtins.str | None = ...,
+        dask_jobs: _builtins.int | None = ...,
+        dask_fallbacks: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "link_problem", b"link_problem", "state_problem", b"state_problem"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "link_problem", b"link_problem", "state_problem", b"state_problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__dask_fallbacks: _TypeAlias = _typing.Literal["dask_fallbacks"]  # noqa: Y015
+    _WhichOneofArgType__dask_fallbacks: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks"]  # noqa: Y015
+    _WhichOneofReturnType__dask_jobs: _TypeAlias = _typing.Literal["dask_jobs"]  # noqa: Y015
+    _WhichOneofArgType__dask_jobs: _TypeAlias = _typing.Literal["_dask_jobs", b"_dask_jobs"]  # noqa: Y015
     _WhichOneofReturnType__dask_problem: _TypeAlias = _typing.Literal["dask_problem"]  # noqa: Y015
     _WhichOneofArgType__dask_problem: _TypeAlias = _typing.Literal["_dask_problem", b"_dask_problem"]  # noqa: Y015
     _WhichOneofReturnType__dask_threads: _TypeAlias = _typing.Literal["dask_threads"]  # noqa: Y015
@@ -583,6 +594,10 @@ class GetStatusResponse(_message.Message):
     _WhichOneofArgType__link_problem: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem"]  # noqa: Y015
     _WhichOneofReturnType__state_problem: _TypeAlias = _typing.Literal["state_problem"]  # noqa: Y015
     _WhichOneofArgType__state_problem: _TypeAlias = _typing.Literal["_state_problem", b"_state_problem"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_fallbacks) -> _WhichOneofReturnType__dask_fallbacks | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_jobs) -> _WhichOneofReturnType__dask_jobs | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_problem) -> _WhichOneofReturnType__dask_problem | None: ...
     @_typing.overload
