@@ -1,0 +1,99 @@
+"""What a Dask cluster spares Bob, how throughput grows with stand-in workers, and where one Bob stops."""
+
+from __future__ import annotations
+
+import argparse
+import asyncio
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import cycle, islice
+from pathlib import Path
+
+from keymend.cli.output import print_table
+from keymend.common.protocol.block import Options
+from keymend.common.protocol.transcript import Role
+from keymend.lab.bench import Keys, Workload, room_for, run_bench
+from keymend.lab.channel import Channel
+from keymend.lab.clustered_pair import SCHEDULER, ClusteredPair
+from keymend.lab.local_pair import LocalPair
+
+BLOCK_BITS = 1 << 20
+RECORDED_BLOCKS = 32
+IN_FLIGHT_A_WORKER = 4
+
+
+@dataclass(frozen=True)
+class Repeating(Channel):
+    def labelled_pairs(self, bits: int, seed: int) -> Iterator[Keys]:
+        return cycle(islice(super().labelled_pairs(bits, seed), RECORDED_BLOCKS))
+
+
+def stand_in(*part: object) -> tuple[str, ...]:
+    return sys.executable, "-P", str(Path(__file__).with_name("stand_ins.py")), *map(str, part), "--"
+
+
+def simulated(workers: int, *part: object) -> ClusteredPair:
+    pair = ClusteredPair(workers, **room_for(IN_FLIGHT_A_WORKER * workers))
+    pair.launcher, pair.worker_launcher = stand_in("repeating_alice"), stand_in(*part)
+    return pair
+
+
+async def measure(name: str, pair: LocalPair, load: Workload) -> list[object]:
+    async with pair:
+        parts = [[Role.BOB], [Role.ALICE], [SCHEDULER], getattr(pair, "workers", [])]
+
+        def cpu_seconds() -> list[float]:
+            return [sum(pair.cpu_seconds(each) for each in part if each in pair.processes) for part in parts]
+
+        before = cpu_seconds()
+        totals = await run_bench(pair, load)
+        spent = [1000 * (now - then) / load.blocks for now, then in zip(cpu_seconds(), before, strict=True)]
+    if totals.failures or totals.mismatched or totals.cluster.get("dask_fallbacks"):
+        sys.exit(f"{name}: not every block went as planned: {totals.summary()}")
+    summary = totals.summary()
+    return [
+        name,
+        load.blocks,
+        summary["net_efficiency"],
+        summary["round_trips"],
+        summary["mbit_per_s"],
+        *spent,
+    ]
+
+
+async def compare(qber: float, blocks: int, worker_counts: list[int]) -> list[list[object]]:
+    load = Workload(Channel(qber), BLOCK_BITS, blocks, Options(), in_flight=8)
+    rows = [
+        await measure("Bob's own threads", LocalPair(), load),
+        await measure("2 real workers", ClusteredPair(2), load),
+    ]
+    load = Workload(Repeating(qber), BLOCK_BITS, RECORDED_BLOCKS, Options(qber_hint=qber), in_flight=4)
+    with tempfile.TemporaryDirectory() as records:
+        rows.append(
+            await measure("1 real worker, recording", simulated(1, "recording_worker", records), load)
+        )
+        for workers, pace in *((count, 1) for count in worker_counts), (4, 0):
+            name = f"{workers} stand-ins" + ("" if pace else ", with no wait")
+            crowd = workers if pace else 32
+            sized = replace(
+                load, blocks=RECORDED_BLOCKS * crowd, in_flight=min(IN_FLIGHT_A_WORKER * crowd, 64)
+            )
+            rows.append(await measure(name, simulated(workers, "waiting_worker", records, pace), sized))
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--qber", type=float, default=0.02)
+    parser.add_argument("--blocks", type=int, default=100, help="for the two real runs")
+    parser.add_argument("--workers", type=int, nargs="*", default=[1, 4, 16], help="numbers of stand-ins")
+    given = parser.parse_args()
+    header = "decoded by", "blocks", "efficiency", "round trips", "Mbit/s"
+    costs = "Bob, CPU ms a block", "Alice", "scheduler", "workers"
+    print_table([*header, *costs], asyncio.run(compare(given.qber, given.blocks, given.workers)))
+
+
+if __name__ == "__main__":
+    main()
