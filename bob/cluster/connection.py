@@ -133,11 +133,12 @@ class ClusterConnection:
         async with self._room:
             self._room.notify_all()
 
+    def _is_full(self) -> bool:
+        return self._client is not None and len(self._under_way) >= _JOBS_A_THREAD * self.threads
+
     async def _ask(self, payload: bytes, near: str | None) -> tuple[object, str]:
         async with self._room:
-            await self._room.wait_for(
-                lambda: self._client is None or len(self._under_way) < _JOBS_A_THREAD * self.threads
-            )
+            await self._room.wait_for(lambda: near or not self._is_full())
             if self._client is None:
                 self._fallbacks += 1
                 raise Undone
@@ -146,7 +147,7 @@ class ClusterConnection:
         await asyncio.wait([task], timeout=self._job_seconds)
         self._under_way.remove(task)
         async with self._room:
-            self._room.notify()
+            self._room.notify(not self._is_full())
         if task.cancel():
             self._note(f"a job took over {self._job_seconds:g} s; check the workers, or raise dask_seconds")
         elif task.cancelled():

@@ -24,7 +24,8 @@ from keymend.common.errors import SetupError
 _REJOIN_SECONDS = 1
 _CLOSING_SECONDS = 3
 # Spans keep a record of every task for good. They are a worker's only extension, and go from both.
-_EXTENSIONS = {name: each for name, each in DEFAULT_EXTENSIONS.items() if name != "spans"}
+# Stealing would move a frame away from the worker that holds its decoder.
+_EXTENSIONS = {name: each for name, each in DEFAULT_EXTENSIONS.items() if name not in ("spans", "stealing")}
 
 
 class _WithoutHttp:
