@@ -1,5 +1,7 @@
+# Both sites on one host; deploy/compose has each alone. See docs/deployment.md.
 # docker compose up                     makes credentials once, then starts both daemons
 # docker compose --profile nodes up     also runs two example nodes
+# KEYMEND_DASK_SCHEDULER=scheduler:7445 docker compose --profile dask up     has Dask workers decode
 name: keymend
 
 x-service: &service
@@ -22,6 +24,17 @@ x-daemon: &daemon
     timeout: 15s
     start_period: 30s
 
+x-cluster-member: &cluster-member
+  <<: *service
+  profiles: [dask]
+  restart: unless-stopped
+  networks: [cluster]
+  volumes:
+    - bob-cluster:/cluster:ro
+  depends_on:
+    init:
+      condition: service_completed_successfully
+
 services:
   init:
     <<: *service
@@ -34,13 +47,18 @@ services:
       - bob-site:/sites/bob
       - bob-state:/sites/bob/state
       - bob-node:/sites/bob/node
+      - bob-cluster:/sites/bob/cluster
 
   alice:
     <<: *daemon
     command: [keymend, alice, --config, /site/keymend.toml]
     environment:
       KEYMEND_NODE_LISTEN: 0.0.0.0:7441
+      KEYMEND_METRICS_LISTEN: 0.0.0.0:7443
       KEYMEND_WEGMAN_CARTER: "true"
+    ports:
+      - 127.0.0.1:7441:7441
+      - 127.0.0.1:7443:7443
     volumes:
       - alice-site:/site:ro
       - alice-state:/site/state
@@ -51,11 +69,28 @@ services:
     command: [keymend, bob, --config, /site/keymend.toml]
     environment:
       KEYMEND_NODE_LISTEN: 0.0.0.0:7442
+      KEYMEND_METRICS_LISTEN: 0.0.0.0:7444
       KEYMEND_WEGMAN_CARTER: "true"
+      KEYMEND_DASK_SCHEDULER: # passed on, if it is set
+    networks: [default, cluster]
+    ports:
+      - 127.0.0.1:7442:7442
+      - 127.0.0.1:7444:7444
     volumes:
       - bob-site:/site:ro
       - bob-state:/site/state
       - bob-node:/site/node:ro
+      - bob-cluster:/site/cluster:ro
+
+  scheduler:
+    <<: *cluster-member
+    command: [keymend, cluster, scheduler, --credentials, /cluster, --listen, "scheduler:7445"]
+
+  worker:
+    <<: *cluster-member
+    command: [keymend, cluster, worker, --credentials, /cluster, --scheduler, "scheduler:7445"]
+    deploy:
+      replicas: 2
 
   alice-node:
     <<: *service
@@ -81,6 +116,10 @@ services:
       bob:
         condition: service_healthy
 
+networks:
+  cluster:
+    internal: true
+
 volumes:
   alice-site:
   alice-state:
@@ -88,3 +127,4 @@ volumes:
   bob-site:
   bob-state:
   bob-node:
+  bob-cluster:
