@@ -136,7 +136,8 @@ class Bob(Party[wire.AliceMessage]):
         channel.allow_block_of(block.bits.size)
         workers = self._workers_for(block)
         session = BobSession(block, settings.limits, workers, entry, settings.wegman_carter, self._unevenness)
-        step = partial(self.step, block, session.receive, threads=workers.pool)
+        threads = self.threads if workers is self._workers else workers.pool
+        step = partial(self.step, block, session.receive, threads=threads)
         opening = session.open()
         opening.open.wait_seconds = settings.partner_seconds
         with self.conversation(channel, session):

@@ -82,11 +82,12 @@ async def work(scheduler: str, listen: str | None, threads: int, credentials: Se
     """Outlives its scheduler, and joins the next."""
     if listen:
         _require_one_address(listen)
+    logs.log("joining", scheduler=scheduler)
     problem = None
     while True:
         try:
             await _work_once(scheduler, listen, threads, credentials)
-            latest = "the scheduler was lost"
+            problem, latest = None, "the scheduler was lost"
         except (OSError, RuntimeError) as error:
             latest = f"cannot join the scheduler at {scheduler}: {error.__cause__ or error}"
         if latest != problem:

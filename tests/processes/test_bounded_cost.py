@@ -52,7 +52,9 @@ async def test_sessions_past_the_cap_are_refused_before_they_open():
     )
     async with LocalPair() as pair, mock_of(pair, BOB, None) as mock:
         await mock.write(batch.SerializeToString())
-        (refusal,) = wire.LinkResponse.FromString(await mock.stream.read()).envelopes
+        while not (envelopes := wire.LinkResponse.FromString(await mock.stream.read()).envelopes):
+            pass  # a pulse
+        (refusal,) = envelopes
     assert (refusal.session, wire.AliceMessage.FromString(refusal.message).abort.reason) == (
         MAX_SESSIONS + 1,
         "busy",

@@ -213,7 +213,8 @@ def test_init_keeps_each_sites_secrets_apart_and_overwrites_nothing(folder):
     succeeds("init", "sites", "--base-port", 9000, "--alice-host", "alice.example")
     files = {path: path.read_bytes() for path in folder.glob("sites/**/*") if path.is_file()}
     secrets = [path for path, content in files.items() if b"PRIVATE KEY" in content]
-    assert len({files[path] for path in secrets}) == len(secrets) == 4
+    assert len({files[path] for path in secrets}) == len(secrets) == 5
+    assert files[folder / "sites/bob/cluster/ca.pem"] != files[folder / "sites/bob/ca.pem"]
     assert all(path.stat().st_mode & 0o077 == 0 for path in [*secrets, *folder.glob("sites/*/state/*")])
     assert b'"alice.example:9000"' in files[folder / "sites/bob/keymend.toml"]
     assert b'node_listen = "127.0.0.1:9001"' in files[folder / "sites/alice/keymend.toml"]
