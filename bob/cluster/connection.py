@@ -176,8 +176,11 @@ async def _submit(client: Client, payload: bytes, near: str | None) -> tuple[obj
         allow_other_workers=near is not None,
         priority=near is not None,  # a block under way ends before the next begins
     )
+    # Dask fetches answers in shared batches, which a cancellation would spoil for the others.
+    fetching = asyncio.ensure_future(future)
+    fetching.add_done_callback(lambda task: task.cancelled() or task.exception())
     try:
-        answer, worker = await future
+        answer, worker = await asyncio.shield(fetching)
         return answer, str(worker)
     finally:
         future.release()
@@ -189,6 +192,6 @@ async def _in_time(reply: Awaitable[Value]) -> Value:
 
 
 def _cause(error: BaseException) -> str:
-    while error.__cause__:
+    while error.__cause__ and not isinstance(error, TimeoutError):
         error = error.__cause__
-    return read_text(str(error)) or ("no answer" if isinstance(error, TimeoutError) else type(error).__name__)
+    return "no answer" if isinstance(error, TimeoutError) else read_text(str(error)) or type(error).__name__

@@ -17,7 +17,7 @@ from keymend.common.ldpc.code import Code, CodeShape, shared_code
 from keymend.common.ldpc.decoder import Attempt
 
 FORMAT = 1  # of a job and its answer, with all that they hold
-_HELD_BYTES = 256 << 20
+_HELD_BYTES, _MOST_HELD = 256 << 20, 256
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,11 @@ class Solver:
     def _hold(self, job: Job, decoding: LocalDecoding) -> None:
         with self._lock:
             self._stalled[job.decoding_id] = decoding, len(job.runs)
-            while sum(held.held_bytes for held, _ in self._stalled.values()) > self._most_bytes:
+            while len(self._stalled) > _MOST_HELD or self._held_bytes() > self._most_bytes:
                 self._stalled.popitem(last=False)
+
+    def _held_bytes(self) -> int:
+        return sum(decoding.held_bytes for decoding, _ in self._stalled.values())
 
 
 _solver = Solver()
