@@ -16,12 +16,11 @@ from keymend.common.protocol.block import Options
 from keymend.common.protocol.transcript import Role
 from keymend.lab.bench import Keys, Workload, room_for, run_bench
 from keymend.lab.channel import Channel
-from keymend.lab.clustered_pair import SCHEDULER, ClusteredPair
+from keymend.lab.clustered_pair import IN_FLIGHT_A_WORKER, SCHEDULER, ClusteredPair
 from keymend.lab.local_pair import LocalPair
 
 BLOCK_BITS = 1 << 20
 RECORDED_BLOCKS = 32
-IN_FLIGHT_A_WORKER = 4
 
 
 @dataclass(frozen=True)
@@ -34,8 +33,8 @@ def stand_in(*part: object) -> tuple[str, ...]:
     return sys.executable, "-P", str(Path(__file__).with_name("stand_ins.py")), *map(str, part), "--"
 
 
-def simulated(workers: int, *part: object) -> ClusteredPair:
-    pair = ClusteredPair(workers, **room_for(IN_FLIGHT_A_WORKER * workers))
+def simulated(workers: int, in_flight: int, *part: object) -> ClusteredPair:
+    pair = ClusteredPair(workers, **room_for(in_flight))
     pair.launcher, pair.worker_launcher = stand_in("repeating_alice"), stand_in(*part)
     return pair
 
@@ -64,23 +63,23 @@ async def measure(name: str, pair: LocalPair, load: Workload) -> list[object]:
 
 
 async def compare(qber: float, blocks: int, worker_counts: list[int]) -> list[list[object]]:
-    load = Workload(Channel(qber), BLOCK_BITS, blocks, Options(), in_flight=8)
+    load = Workload(Channel(qber), BLOCK_BITS, blocks, Options(), in_flight=2 * IN_FLIGHT_A_WORKER)
     rows = [
         await measure("Bob's own threads", LocalPair(), load),
         await measure("2 real workers", ClusteredPair(2), load),
     ]
-    load = Workload(Repeating(qber), BLOCK_BITS, RECORDED_BLOCKS, Options(qber_hint=qber), in_flight=4)
+    load = Workload(Repeating(qber), BLOCK_BITS, RECORDED_BLOCKS, Options(qber_hint=qber), in_flight=1)
     with tempfile.TemporaryDirectory() as records:
         rows.append(
-            await measure("1 real worker, recording", simulated(1, "recording_worker", records), load)
+            await measure("1 real worker, recording", simulated(1, 1, "recording_worker", records), load)
         )
         for workers, pace in *((count, 1) for count in worker_counts), (4, 0):
             name = f"{workers} stand-ins" + ("" if pace else ", with no wait")
-            crowd = workers if pace else 32
-            sized = replace(
-                load, blocks=RECORDED_BLOCKS * crowd, in_flight=min(IN_FLIGHT_A_WORKER * crowd, 64)
-            )
-            rows.append(await measure(name, simulated(workers, "waiting_worker", records, pace), sized))
+            crowd = workers if pace else max(worker_counts)
+            in_flight = IN_FLIGHT_A_WORKER * crowd
+            pair = simulated(workers, in_flight, "waiting_worker", records, pace)
+            sized = replace(load, blocks=2 * RECORDED_BLOCKS * crowd, in_flight=in_flight)
+            rows.append(await measure(name, pair, sized))
     return rows
 
 
@@ -88,7 +87,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--qber", type=float, default=0.02)
     parser.add_argument("--blocks", type=int, default=100, help="for the two real runs")
-    parser.add_argument("--workers", type=int, nargs="*", default=[1, 4, 16], help="numbers of stand-ins")
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 4, 16], help="numbers of stand-ins")
     given = parser.parse_args()
     header = "decoded by", "blocks", "efficiency", "round trips", "Mbit/s"
     costs = "Bob, CPU ms a block", "Alice", "scheduler", "workers"

@@ -15,7 +15,7 @@ from keymend.cli.output import NOT_RECONCILED, Failure, print_fields, print_tabl
 from keymend.common.protocol.methods import METHODS
 
 _DRIFTING_IN_FLIGHT = 4  # the simulated QBER moves from block to block, however short they are
-_IN_FLIGHT_A_WORKER = 4
+_MOST_IN_FLIGHT = 1024
 _COUNT = click.IntRange(1)
 
 
@@ -26,8 +26,8 @@ _COUNT = click.IntRange(1)
 @options.seed
 @click.option(
     "--in-flight",
-    type=click.IntRange(1, 1024),
-    help="Blocks at a time.  [default: 8 to 128 by their length; 4 if the QBER moves; 4 a worker]",
+    type=click.IntRange(1, _MOST_IN_FLIGHT),
+    help="Blocks at a time.  [default: 8 to 128 by their length; 4 if the QBER moves; 8 a worker]",
 )
 @click.option("--wander-to", type=options.RATE, help="Let the QBER wander between --qber and this.")
 @click.option("--jump-to", type=options.RATE, help="Let it jump here for 1 to 5 blocks, once in 100 blocks.")
@@ -65,7 +65,7 @@ def bench(
     from keymend.common.protocol.classes import MAX_CLASSES, MAX_LABELLED_BITS
     from keymend.lab.bench import Totals, Workload, room_for, run_bench
     from keymend.lab.channel import Channel
-    from keymend.lab.clustered_pair import ClusteredPair
+    from keymend.lab.clustered_pair import IN_FLIGHT_A_WORKER, ClusteredPair
     from keymend.lab.local_pair import LocalPair
 
     classes = (*(given["class_qbers"] or ()),)
@@ -89,8 +89,8 @@ def bench(
         require_extra("distributed", "dask")
         if not METHODS[chosen.method].worth_a_cluster:
             raise click.UsageError(f"{chosen.method} never uses a cluster; leave out --workers")
-        if in_flight is None and workers > 2:
-            in_flight = _IN_FLIGHT_A_WORKER * workers
+        if in_flight is None and workers > 1:
+            in_flight = min(IN_FLIGHT_A_WORKER * workers, _MOST_IN_FLIGHT)
     load = Workload(channel, block_bits, blocks, chosen, seed, in_flight, terms)
     settings = room_for(in_flight or 1) | options.limit_settings(given)
     settings |= {"wegman_carter": True} if given["wegman_carter"] else {}
@@ -140,7 +140,11 @@ def bench(
 @click.option("--block-bits", type=options.BLOCK_BITS, default=1 << 16, show_default=True, metavar="N")
 @click.option("--blocks", type=_COUNT, default=8, show_default=True, metavar="K", help="At each QBER.")
 @click.option(
-    "--in-flight", type=click.IntRange(2, 1024), default=16, show_default=True, help="How many is 'many'."
+    "--in-flight",
+    type=click.IntRange(2, _MOST_IN_FLIGHT),
+    default=16,
+    show_default=True,
+    help="How many is 'many'.",
 )
 @options.seed
 def compare(out: Path, **given: Any) -> None:

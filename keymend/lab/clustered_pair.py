@@ -10,6 +10,8 @@ from keymend.common.protocol.transcript import Role
 from keymend.lab.local_pair import START_SECONDS, LocalPair, free_ports
 
 SCHEDULER = "scheduler"
+# Results come back in order, so one slow block holds up those behind it; with fewer, workers idle.
+IN_FLIGHT_A_WORKER = 8
 
 
 class ClusteredPair(LocalPair):
