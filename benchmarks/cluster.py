@@ -62,12 +62,12 @@ async def measure(name: str, pair: LocalPair, load: Workload) -> list[object]:
     ]
 
 
-async def compare(qber: float, blocks: int, worker_counts: list[int]) -> list[list[object]]:
+async def compare(qber: float, blocks: int, turns: int, worker_counts: list[int]) -> list[list[object]]:
     load = Workload(Channel(qber), BLOCK_BITS, blocks, Options(), in_flight=2 * IN_FLIGHT_A_WORKER)
-    rows = [
-        await measure("Bob's own threads", LocalPair(), load),
-        await measure("2 real workers", ClusteredPair(2), load),
-    ]
+    rows = []
+    for _ in range(turns):
+        rows.append(await measure("Bob's own threads", LocalPair(), load))
+        rows.append(await measure("2 real workers", ClusteredPair(2), load))
     load = Workload(Repeating(qber), BLOCK_BITS, RECORDED_BLOCKS, Options(qber_hint=qber), in_flight=1)
     with tempfile.TemporaryDirectory() as records:
         rows.append(
@@ -86,12 +86,13 @@ async def compare(qber: float, blocks: int, worker_counts: list[int]) -> list[li
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--qber", type=float, default=0.02)
-    parser.add_argument("--blocks", type=int, default=100, help="for the two real runs")
+    parser.add_argument("--blocks", type=int, default=100, help="for each real run")
+    parser.add_argument("--turns", type=int, default=3, help="of the two real runs")
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 4, 16], help="numbers of stand-ins")
     given = parser.parse_args()
     header = "decoded by", "blocks", "efficiency", "round trips", "Mbit/s"
     costs = "Bob, CPU ms a block", "Alice", "scheduler", "workers"
-    print_table([*header, *costs], asyncio.run(compare(given.qber, given.blocks, given.workers)))
+    print_table([*header, *costs], asyncio.run(compare(given.qber, given.blocks, given.turns, given.workers)))
 
 
 if __name__ == "__main__":
