@@ -77,7 +77,8 @@ async def test_every_method_and_retries(mixed, old, wegman_carter):
                 assert alices.key == bobs.key is not None
                 assert {**alices.to_dict(), "seconds": 0} == {**bobs.to_dict(), "seconds": 0}
 
-        for both, hint in (keys(100, 0.02), None), (KEYS, 0):
+        # It is Alice who doubts a hint. The old one believes 0, and then may fail with either Bob.
+        for both, hint in (keys(100, 0.02), None), (KEYS, 0 if old is BOB else 0.01):
             alices, bobs = await pair.reconcile(new_id(), *both, qber_hint=hint)
             assert alices.key == bobs.key is not None and alices.feedback_bits == bobs.feedback_bits
 
