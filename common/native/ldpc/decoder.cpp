@@ -117,7 +117,7 @@ Attempt Decoder::sweep_without_sure_columns(const Checks& checks, size_t edges_l
                                             unsigned patience) {
   read_pattern();
   for (size_t column = 0; column < sure_.size(); ++column) pattern_[column] &= -uint64_t(sure_[column]);
-  std::vector<uint32_t> places(checks.size + 1), row_ends;
+  std::vector<uint32_t> places(edges_left + kLookAhead), row_ends;
   std::vector<uint64_t> syndrome;
   const bool possible = for_this_cpu([&, job = checks.job, edges = checks.edges, sure = sure_.data(),
                                       known = pattern_.data(), place = places.data()] {

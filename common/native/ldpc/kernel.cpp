@@ -89,6 +89,8 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
       Vec least = magnitude(first), second = splat(kMaxMessage);
       PhiSum sum;
       for (size_t edge = begin + 1; edge < end; ++edge) {
+        // Here, so that these loads and those of the beliefs do not queue for the same buffers.
+        if (part == kParts - 1) __builtin_prefetch(messages + slot_of(edge + kLookAhead) * 64);
         Vec value = input(edge);
         sign = bit_xor(sign, value);
         Vec loser = larger(magnitude(value), least);
@@ -103,10 +105,11 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
       verdicts[part] = {least, negate_where_negative(to_least, sign), negate_where_negative(to_rest, sign)};
     }
     for (size_t edge = begin; edge < end; ++edge) {
-      const int8_t* ahead = beliefs + (reads[edge + kLookAhead] & ~63u);
+      const int8_t* ahead = beliefs + (reads[edge + kBeliefsAhead] & ~63u);
       __builtin_prefetch(ahead);
       __builtin_prefetch(ahead + 64);
       const uint32_t read = reads[edge];
+      int8_t* const sent = messages + slot_of(edge) * 64;
       Vec before[kParts];
 #pragma GCC unroll 4
       for (unsigned part = 0; part < kParts; ++part) before[part] = load(rotated(beliefs, read, part));
@@ -114,7 +117,7 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
 #pragma GCC unroll 4
       for (unsigned part = 0; part < kParts; ++part) {
         const Verdict& verdict = verdicts[part];
-        int8_t* slot = messages + slot_of(edge) * 64 + part * kWidth;
+        int8_t* slot = sent + part * kWidth;
         Vec old = load(slot), value = subtract_signed(before[part], old);
         Vec fresh = negate_where_negative(
             pick_if_equal(magnitude(value), verdict.least, verdict.to_least, verdict.to_rest), value);

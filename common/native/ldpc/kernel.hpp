@@ -11,8 +11,9 @@ constexpr double kStepsPerNat = 8;
 constexpr uint8_t kMaxMessage = 63;
 // A column's 64 beliefs are followed by a copy of their start, so a rotation is an unaligned load.
 constexpr unsigned kColumnBytes = 128;
-// The kernel prefetches through the edge list this far ahead.
-constexpr unsigned kLookAhead = 24;
+// The kernel prefetches beliefs and messages this many edges ahead; a long frame's messages come
+// from further away. `reads` and `slots` are padded for it.
+constexpr unsigned kBeliefsAhead = 24, kLookAhead = 96;
 
 // phi(x) = -ln tanh(x/2) turns a check's rule into a sum. Each table fits one byte shuffle.
 constexpr unsigned kRungs = 7;
