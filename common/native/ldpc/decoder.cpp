@@ -1,6 +1,7 @@
 #include "decoder.hpp"
 
 #include <algorithm>
+#include <climits>
 #include <cmath>
 #include <cstring>
 #include <stdexcept>
@@ -14,7 +15,15 @@ namespace {
 constexpr uint64_t kTrapped = 32, kTrappedPatience = 9, kLongColumns = 1 << 13;
 // Late in decoding, most edges belong to columns that are sure in every lane, and sweeps skip them.
 constexpr uint8_t kSure = 9 * kStepsPerNat;
-constexpr unsigned kMostPercentLeft = 52, kLateAtOddsARow = 11;  // of a row's 64 checks
+struct Skipping {
+  unsigned at_odds_a_row;       // of a row's 64 checks; with more, it is not yet late
+  unsigned percent_left;        // of the edges; with more, skipping does not pay
+  unsigned percent_left_again;  // the same, for sweeps that skip already
+  unsigned tries;               // with a whole sweep after each that stalls
+  unsigned patience_after;      // for the whole sweeps after the last
+};
+// A long frame takes so many sweeps that it pays to start early, and to drop more columns as it goes.
+constexpr Skipping kShortSkipping{11, 52, 0, 1, UINT_MAX}, kLongSkipping{20, 68, 80, 2, 3};
 
 double phi(double x) { return -std::log(std::tanh(x / 2)); }
 
@@ -140,6 +149,7 @@ Attempt Decoder::sweep_without_sure_columns(const Checks& checks, size_t edges_l
   for (size_t kept = 0; kept < edges_left; ++kept) {
     const uint32_t place = places[kept];
     edges[kept] = checks.edges[place], reads[kept] = checks.job.reads[place];
+    if (checks.job.slots) places[kept] = checks.job.slots[place];
   }
   const Sweep job{&kTables,        reads.data(),    places.data(), row_ends.data(),
                   syndrome.data(), row_ends.size(), beliefs(0),    messages()};
@@ -231,10 +241,12 @@ Decoder::Checks Decoder::all_checks(const uint32_t* row_ends, const uint64_t* sy
 
 Attempt Decoder::sweep_until_stalled(const Checks& checks, unsigned max_sweeps, unsigned patience) {
   const uint64_t nearly_done = checks.job.rows + 16;  // one check in 64
-  uint64_t best = UINT64_MAX, gauge = 0, late = kLateAtOddsARow * checks.job.rows;
+  uint64_t best = UINT64_MAX, gauge = 0;
   // Patience is for a slow start. At the end a long frame is either through in a few sweeps, or trapped.
   const bool long_frame = pattern_.size() >= kLongColumns;
-  unsigned sweeps = 0;
+  const Skipping& skipping = long_frame ? kLongSkipping : kShortSkipping;
+  const unsigned percent_left = checks.job.slots ? skipping.percent_left_again : skipping.percent_left;
+  unsigned sweeps = 0, tries = percent_left ? skipping.tries : 0;
   for (unsigned idle = 0; sweeps < max_sweeps && idle < patience;) {
     uint64_t at_odds = kernel_.sweep(checks.job);
     gauge = sweeps++ ? (gauge + at_odds) / 2 : at_odds;
@@ -245,15 +257,16 @@ Attempt Decoder::sweep_until_stalled(const Checks& checks, unsigned max_sweeps, 
     } else if (++idle >= kTrappedPatience && at_odds <= kTrapped + checks.job.rows / 8 && long_frame) {
       break;
     }
-    // Sweeps that skip columns do not try to skip more: by then it would cost as much as it spares.
-    if (checks.job.slots || idle || sweeps + 1 >= max_sweeps || at_odds < nearly_done || at_odds >= late)
-      continue;
-    if (const size_t left = find_sure_columns(); left && 100 * left < kMostPercentLeft * checks.size) {
-      const Attempt rest = sweep_without_sure_columns(checks, left, max_sweeps - sweeps - 1, patience);
-      sweeps += rest.sweeps;
-      if (!rest.failed_checks) return {sweeps, 0, 0};
-      late = 0;
-    }
+    const bool late = at_odds >= nearly_done && at_odds < skipping.at_odds_a_row * checks.job.rows;
+    if (!late || !tries || idle || sweeps + 1 >= max_sweeps) continue;
+    const size_t left = find_sure_columns();
+    if (!left || 100 * left >= percent_left * checks.size) continue;
+    const Attempt rest = sweep_without_sure_columns(checks, left, max_sweeps - sweeps - 1, patience);
+    sweeps += rest.sweeps;
+    // A stall goes straight back to whole sweeps, since the fault may lie in any skipped column.
+    if (!rest.failed_checks || checks.job.slots) return {sweeps, rest.failed_checks, rest.checks_at_odds};
+    if (--tries == 0 && rest.checks_at_odds && patience > skipping.patience_after)
+      patience = skipping.patience_after, best = gauge = rest.checks_at_odds;
   }
   return {sweeps, count_failed_checks(checks, UINT64_MAX), gauge};
 }
