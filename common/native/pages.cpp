@@ -16,12 +16,24 @@ namespace keymend {
 namespace {
 
 constexpr size_t kHugePage = 2 << 20, kPoolBytes = 56 << 20;
-constexpr std::align_val_t kLine{64};
 #ifdef __SANITIZE_ADDRESS__
 constexpr size_t kSmallest = SIZE_MAX;  // the pool would hide overruns
 #else
 constexpr size_t kSmallest = 1 << 19;
 #endif
+
+void ask_for_huge_pages([[maybe_unused]] int8_t* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  madvise(data, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
+}
+
+// Stalled decoders can fill the pool, and the next long frame needs huge pages no less.
+bool huge_outside_pool(size_t bytes) { return bytes >= std::max(2 * kHugePage, kSmallest); }
+
+std::align_val_t alignment(size_t bytes) {
+  return std::align_val_t{huge_outside_pool(bytes) ? kHugePage : 64};
+}
 
 class Pool {
  public:
@@ -55,9 +67,7 @@ class Pool {
         mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (mapping == MAP_FAILED) return nullptr;
     int8_t* data = static_cast<int8_t*>(mapping) + -reinterpret_cast<uintptr_t>(mapping) % kHugePage;
-#ifdef MADV_HUGEPAGE
-    madvise(data, bytes, MADV_HUGEPAGE);
-#endif
+    ask_for_huge_pages(data, bytes);
     regions_.push_back({mapping, data, bytes, true});
     bytes_ += bytes;
     return data;
@@ -86,13 +96,15 @@ void keep_freed_memory() {
 }
 
 Pages::Pages(size_t bytes) : bytes_(bytes), data_(bytes >= kSmallest ? pool.take(bytes) : nullptr) {
-  if (!data_) data_ = static_cast<int8_t*>(operator new(bytes, kLine));
+  if (data_) return;
+  data_ = static_cast<int8_t*>(operator new(bytes, alignment(bytes)));
+  if (huge_outside_pool(bytes)) ask_for_huge_pages(data_, bytes);
 }
 
 Pages::Pages(const Pages& other) : Pages(other.bytes_) { std::memcpy(data_, other.data_, bytes_); }
 
 Pages::~Pages() {
-  if (bytes_ < kSmallest || !pool.give_back(data_)) operator delete(data_, kLine);
+  if (bytes_ < kSmallest || !pool.give_back(data_)) operator delete(data_, alignment(bytes_));
 }
 
 }  // namespace keymend

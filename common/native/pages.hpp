@@ -1,7 +1,7 @@
 // Memory for a decoder's state, which is about the size of a core's cache.
 //
 // On huge pages it maps evenly onto the cache, and when reused it costs no page faults: together a
-// tenth of the decoding time. Past the pool's cap, and for small states, it is ordinary memory.
+// tenth of the decoding time. Past the pool's cap it is not reused, and small states get small pages.
 #pragma once
 #include <cstddef>
 #include <cstdint>
