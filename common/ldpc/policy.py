@@ -135,7 +135,7 @@ LONG = Policy(
     degree_two_kept=1.05,
     shortfall_trusted=0.3,
 )
-_QUIET_LONG = replace(LONG, boldness=0.4, least_step=1.1, allowance=0.003, degree_two_kept=1.09)
+_QUIET_LONG = replace(LONG, family="quiet", boldness=0.4, least_step=1.1, allowance=0.009, degree_two_kept=1)
 LEAN = Policy(
     "lean",
     1 << 14,

@@ -163,15 +163,33 @@ def test_a_size_asks_for_nearly_the_rows_wanted():
 
 
 @every_kernel
-def test_a_bit_that_is_sure_but_wrong_does_not_give_a_wrong_word(kernel):
+@pytest.mark.parametrize(
+    ("family", "columns", "rows", "frames"),
+    [("fast", 512, 90, 5), ("quiet", 8192, 1240, 1)],
+    ids=["skipping once", "skipping in stages"],
+)
+def test_a_bit_that_is_sure_but_wrong_does_not_give_a_wrong_word(kernel, family, columns, rows, frames):
     """Late sweeps skip sure columns. Here one of them is wrong from the start, as it is marked known."""
-    code = shared_code(fit("fast", 512, 90))
+    code = shared_code(fit(family, columns, rows))
     heaviest = np.bincount(code.edges // 64).argmax()
-    known = (np.arange(512) == heaviest) * ~np.uint64(0)
-    for seed in range(5):
-        errors = words_of(np.random.default_rng(seed).random(64 * 512) < 0.02)
+    known = (np.arange(columns) == heaviest) * ~np.uint64(0)
+    for seed in range(frames):
+        errors = words_of(np.random.default_rng(seed).random(64 * columns) < 0.02)
         errors[heaviest] = 1
         syndrome = code.syndrome(errors)
-        attempt = Decoder(code.edges, 512, 0.02, known=known, kernel=kernel).run(code.row_ends, syndrome)
+        attempt = Decoder(code.edges, columns, 0.02, known=known, kernel=kernel).run(code.row_ends, syndrome)
         assert attempt.failed_checks == np.bitwise_count(code.syndrome(attempt.pattern) ^ syndrome).sum()
         assert np.bitwise_count(attempt.pattern ^ errors).sum() <= 1
+
+
+@pytest.mark.parametrize("rows", [1170, 1240], ids=["stalled", "decoded"])
+def test_a_long_frame_that_skips_in_stages_tells_the_truth_and_can_go_on(rows):
+    code = shared_code(fit("quiet", 8192, rows))
+    errors = words_of(np.random.default_rng(3).random(64 * 8192) < 0.02)
+    syndrome = code.syndrome(errors)
+    decoder = Decoder(code.edges, 8192, 0.02)
+    attempt = decoder.run(code.row_ends, syndrome)
+    assert attempt.converged == (rows == 1240)
+    assert attempt.failed_checks == np.bitwise_count(code.syndrome(attempt.pattern) ^ syndrome).sum()
+    split = code.checks(code.running_parities(errors, 0, 1280))
+    assert np.array_equal(decoder.run(*split).pattern, errors)

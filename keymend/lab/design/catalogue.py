@@ -10,6 +10,7 @@ from multiprocessing import get_context
 from keymend.lab.design.optimiser import Goal, optimise
 
 _QBERS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.035, 0.05, 0.065, 0.08, 0.11, 0.14)
+_QUIET_QBERS = (0.005, 0.01, 0.02, 0.035, 0.05)
 _FEW_CHECKS_BELOW = 0.04
 
 
@@ -19,10 +20,14 @@ def goals() -> list[tuple[str, Goal]]:
             return Goal(qber, 680, 48, degree_two_per_row=1.5, late_weight=1, count_edges=True)
         return Goal(qber, 145, 48, count_edges=True)
 
+    def quiet(qber: float) -> Goal:
+        return Goal(qber, 700, 64, degree_two_per_row=1.4, late_weight=0.6, count_edges=True)
+
     return [
         *(("fast", Goal(qber, 42, 16, count_edges=True)) for qber in _QBERS),
         *(("lean", lean(qber)) for qber in _QBERS),
         *(("long", Goal(qber, 250, 56, count_edges=True)) for qber in _QBERS),
+        *(("quiet", quiet(qber)) for qber in _QUIET_QBERS),
     ]
 
 
