@@ -6,7 +6,7 @@ from threading import Lock
 from weakref import WeakKeyDictionary
 
 # A block may always keep its longest frame, so that a crowd of them decodes as one alone does.
-_OWN_BYTES, _SHARED_BYTES = 12 << 20, 128 << 20
+_OWN_BYTES, _SHARED_BYTES = 12 << 20, 48 << 20
 
 
 class StallBudget:
