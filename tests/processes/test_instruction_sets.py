@@ -129,3 +129,14 @@ def test_neon_under_emulation(tmp_path):
         pytest.skip("needs g++-aarch64-linux-gnu and qemu-user")
     link = build(tmp_path, compiler, {"portable": [], "neon": FLAGS["neon"]}, SANITISE)
     assert passes(emulator, "-L", "/usr/aarch64-linux-gnu", link("neon")) == "neon: ok"
+
+
+def test_no_header_of_linux_is_asked_of_a_mac():
+    if not shutil.which("g++"):
+        pytest.skip("needs g++")
+    mac = "-undef", "-nostdinc", "-D__APPLE__", "-D__aarch64__", '-DKEYMEND_VECTOR_HEADER="vector/neon.hpp"'
+    listed = subprocess.check_output(
+        ["g++", "-M", "-MG", *mac, f"-I{NATIVE}", *NATIVE.rglob("*.cpp")], text=True
+    )
+    system = {name for name in listed.split() if name.endswith(".h") and "nanobind" not in name}
+    assert system <= {"sys/mman.h", "arm_neon.h"}

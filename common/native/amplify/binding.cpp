@@ -1,7 +1,7 @@
 // The Python face of the Toeplitz hash.
 #include "binding.hpp"
 
-#ifdef __aarch64__
+#if defined(__aarch64__) && defined(__linux__)
 #include <sys/auxv.h>
 #endif
 
@@ -15,8 +15,10 @@ namespace {
 bool has_carryless_multiplication() {
 #if defined(__x86_64__)
   return __builtin_cpu_supports("pclmul");
-#elif defined(__aarch64__)
+#elif defined(__aarch64__) && defined(__linux__)
   return getauxval(AT_HWCAP) & HWCAP_PMULL;
+#elif defined(__aarch64__) && defined(__APPLE__)
+  return true;
 #else
   return false;
 #endif
