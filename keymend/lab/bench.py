@@ -42,6 +42,7 @@ class Totals:
     input_bits: int = 0
     leaked_bits: int = 0
     spent_bits: int = 0
+    feedback_bits: int = 0
     key_entropy: float = 0
     input_entropy: float = 0
     round_trips: int = 0
@@ -70,6 +71,7 @@ class Totals:
         else:
             leaked, key_bits, entropy = bob.leaked_bits, bob.key_bits, binary_entropy(bob.qber)
             spent = leaked + bob.sampled_bits + bob.discarded_bits
+            self.feedback_bits += bob.feedback_bits
         self.leaked_bits += leaked
         self.spent_bits += spent
         self.key_entropy += key_bits * entropy

@@ -47,6 +47,7 @@ class Point:
     round_trips: float
     mbit_per_s: float
     seconds_a_block: float
+    efficiency_with_feedback: float | None  # of all that `distil` subtracts
 
 
 def secret_fraction(qber: float, efficiency: float) -> float:
@@ -79,6 +80,7 @@ async def measure(plan: Plan, on_progress: Callable[[float], None]) -> list[Poin
                 blocks *= 1 + int(1.2 * _SHORTEST_RUN_SECONDS / totals.seconds)
             found = totals.summary()
             efficiency = found["net_efficiency"]
+            charged = efficiency and efficiency + totals.feedback_bits / totals.input_entropy
             points.append(
                 Point(
                     *(sweep, method, qber, pair.relay.rtt_ms, in_flight),
@@ -87,8 +89,9 @@ async def measure(plan: Plan, on_progress: Callable[[float], None]) -> list[Poin
                         for name in ("blocks", "failed", "mismatched", "round_trips", "mbit_per_s")
                     },
                     net_efficiency=efficiency,
-                    secret_fraction=efficiency and secret_fraction(qber, efficiency),
+                    secret_fraction=charged and secret_fraction(qber, charged),
                     seconds_a_block=totals.seconds * in_flight / blocks,
+                    efficiency_with_feedback=charged,
                 )
             )
             on_progress(len(points) / len(runs))
@@ -112,7 +115,7 @@ def over_latency(points: Sequence[Point], method: str, in_flight: int) -> list[P
 def secret_curve(measured: Sequence[Point], qbers: Sequence[float]) -> list[float]:
     """Efficiency is interpolated between the points measured, and held beyond them."""
     efficiencies = np.interp(
-        qbers, [point.qber for point in measured], [point.net_efficiency or 0 for point in measured]
+        qbers, [point.qber for point in measured], [point.efficiency_with_feedback or 0 for point in measured]
     )
     return [secret_fraction(qber, efficiency) for qber, efficiency in zip(qbers, efficiencies, strict=True)]
 
@@ -142,8 +145,12 @@ def tables(plan: Plan, points: Sequence[Point]) -> Iterator[Table]:
         return f"{qber:.2%}" if qber else "-"
 
     yield (
-        ["net efficiency", *qbers, "no key from"],
-        [[m, *map(efficiency, swept[m]), limit(m)] for m in plan.methods],
+        ["secret fraction", *qbers, "no key from"],
+        [[m, *(f"{max(p.secret_fraction or 0, 0):.3f}" for p in swept[m]), limit(m)] for m in plan.methods],
+    )
+    yield (
+        ["net efficiency, without feedback", *qbers],
+        [[m, *map(efficiency, swept[m])] for m in plan.methods],
     )
     yield ["round trips", *qbers], [[m, *(f"{p.round_trips:.1f}" for p in swept[m])] for m in plan.methods]
     yield (

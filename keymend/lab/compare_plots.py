@@ -33,7 +33,10 @@ class _Plots:
     def efficiency(self, axes: Axes) -> None:
         self._over_qber(axes, "net_efficiency")
         axes.axhline(1, label="Shannon limit", **_SHANNON)
-        axes.set(title="Key spent (lower is better)", ylabel="net efficiency: bits spent / Shannon limit")
+        axes.set(
+            title="Leak, without Bob's feedback (lower is better)",
+            ylabel="net efficiency: bits spent / Shannon limit",
+        )
         axes.set_ylim(0.98, min(axes.get_ylim()[1], 1.7))
 
     def round_trips(self, axes: Axes) -> None:
@@ -53,7 +56,7 @@ class _Plots:
 
     def secret_fraction_end(self, axes: Axes) -> None:
         self._secret(axes)
-        axes.set(title="Where the key runs out", xlim=(0.075, 0.1125), ylim=(0, 0.15))
+        axes.set(title="Where the key runs out", xlim=(0.045, 0.1125), ylim=(0, 0.3))
 
     def _over_qber(self, axes: Axes, name: str) -> None:
         for method, style in self._styles.items():
@@ -89,7 +92,7 @@ class _Plots:
             qbers, [secret_fraction(qber, 1) for qber in qbers], label="Shannon limit: 11.0 %", **_SHANNON
         )
         qber_axis(axes)
-        axes.set_ylabel("1 - h(Q) - f h(Q)")
+        axes.set_ylabel("1 - h(Q) - all that is disclosed, feedback too")
 
 
 def draw_all(directory: Path, plan: Plan, points: Sequence[Point]) -> list[str]:
