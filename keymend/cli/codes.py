@@ -31,7 +31,7 @@ _family = click.option(
     default="lean",
     show_default=True,
     metavar="NAME",
-    help="lean, long, fast, published, or a file from `codes design --json`.",
+    help="lean, long, quiet, fast, published, or a file from `codes design --json`.",
 )
 _code = options.together(
     click.option(
@@ -143,7 +143,7 @@ def list_ensembles() -> None:
 @click.option("--shortened", type=_FRACTION, default=0.0, help="The fraction that is shortened.")
 @options.as_json
 def threshold(rate: float, family: str, punctured: float, shortened: float, as_json: bool) -> None:
-    """Find the highest QBER that an ensemble decodes, by density evolution."""
+    """Find an ensemble's highest QBER, by density evolution."""
     from keymend.common.entropy import efficiency
 
     if not (punctured < 1 - rate and shortened < rate):

@@ -19,7 +19,7 @@ _KEY_BITS, _TEST_BITS = 1 << 18, 1 << 16
 @click.command()
 @options.latency
 def demo(**given: Any) -> None:
-    """Reconcile a simulated key between two local daemons, and distil a secret one."""
+    """Take simulated bits to a secret key, with two local daemons."""
     import asyncio
 
     from keymend.lab.local_pair import LocalPair

@@ -131,7 +131,7 @@ def _naming_stale(outputs: Iterable[Path]) -> Iterator[None]:
 @options.protocol
 @_key_files
 def reconcile(key: Path, block_id: str, out: Path, **given: Any) -> None:
-    """Reconcile one site's key file, or folder of them, through its daemon.
+    """Reconcile one site's key file or folder, through its daemon.
 
     The other site runs the same command with the same --block-id. KEY is - for standard input.
     In a folder, each file is a block whose id is ID/NAME, and a rerun carries on where the last stopped.
@@ -164,7 +164,7 @@ def reconcile(key: Path, block_id: str, out: Path, **given: Any) -> None:
 @options.latency
 @_key_files
 def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None:
-    """Reconcile both sites' key files, or folders of them, through two local daemons.
+    """Reconcile both sites' key files or folders, on this machine.
 
     One file may hold both keys. Where the sides differ in --column, --bit-order or --skip, give it twice:
     Alice's, then Bob's. In folders, files of one name are a block, and a rerun carries on.

@@ -97,7 +97,9 @@ protocol = together(
     click.option(
         "--sample-bits", type=click.IntRange(0), help="Bits to compare in public and drop from the key."
     ),
-    click.option("--max-reveals", type=click.IntRange(0), help="LDPC: rounds allowed after the syndrome."),
+    click.option(
+        "--max-reveals", type=click.IntRange(0), help="LDPC and polar: how often Bob may ask for more."
+    ),
     click.option(
         "--entropy-bits",
         type=float,

@@ -76,7 +76,10 @@ def _daemon_command(role: str, summary: str) -> click.Command:
 @options.config
 @options.as_json
 def status(config: Path, as_json: bool) -> None:
-    """Exit 0 if the daemon is up, linked to its peer, and able to write its state."""
+    """Show how a daemon is doing.
+
+    Exits 0 if it is up, linked to its peer, and able to write its state.
+    """
     from keymend.client import Client
 
     with Client(config) as client:

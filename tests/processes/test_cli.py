@@ -13,6 +13,7 @@ import pytest
 
 from keymend import sites
 from keymend.common.ldpc.decoder import usable_kernels
+from keymend.common.ldpc.ensembles import families
 from keymend.lab.local_pair import free_ports
 from tests.conversation import keys
 from tests.processes.daemons import KEYMEND, keymend
@@ -44,6 +45,13 @@ def fails(code, cause, *arguments, **options):
     run = keymend(*arguments, **options)
     assert run.returncode == code and cause in run.stderr, run.stderr
     return run
+
+
+def test_help_is_whole():
+    for group in (), ("codes",), ("cluster",):
+        assert "..." not in succeeds(*group, "--help").partition("Commands:")[2]
+    assert all(family in succeeds("codes", "threshold", "--help") for family in families())
+    assert "LDPC and polar" in succeeds("pair", "--help")
 
 
 def test_demo(folder):
@@ -206,6 +214,10 @@ def test_compare(folder):
     with (folder / "comparison/comparison.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 8 and {row["mismatched"] for row in rows} == {"0"} and "round trips" in printed
+    # Cascade's feedback doubles its cost: at 8 % it leaves nothing, and at 2 % about 1 - 3.3 h(Q).
+    left = {(row["method"], row["qber"]): float(row["secret_fraction"]) for row in rows[:4]}
+    assert left["cascade", "0.08"] < 0 < left["ldpc", "0.08"]
+    assert left["cascade", "0.02"] == pytest.approx(0.53, abs=0.03) and "secret fraction" in printed
     assert [path.read_bytes()[:4] for path in folder.glob("comparison/*.png")] == [b"\x89PNG"] * 5
 
 
