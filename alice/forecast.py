@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import threading
 from collections import deque
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +58,13 @@ class LinkHistory:
         self._distrust = 0  # blocks for which a rise may yet prove a spike
         # By the width of Bob's labels: a mean, and its blocks.
         self._shares: dict[int, tuple[float, int]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return deepcopy({name: value for name, value in vars(self).items() if name != "_lock"})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def record(self, errors: int, bits: int) -> None:
         seen, noise = math.log((errors + 0.5) / bits), 1 / (errors + 1)

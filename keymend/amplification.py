@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Sequence
 from typing import Any, overload
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from keymend.common.amplify.toeplitz import hash_bits
 from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString, ceil_div
+from keymend.inputs.arguments import if_given, whole_number
 from keymend.inputs.keys import Key, Packed, bits_of
 
 
@@ -29,7 +29,10 @@ def amplify(bits: Key, seed: Key, output_bits: int, *, key_bits: int | None = No
     `seed` has one bit fewer than `bits`. It must be fresh and uniform, and may be public.
     Give `key_bits` if packed `bits` end in padding.
     """
-    key, output_bits = bits_of(bits, key_bits, "bits"), operator.index(output_bits)
+    key, output_bits = (
+        bits_of(bits, if_given(key_bits, "key_bits"), "bits"),
+        whole_number(output_bits, "output_bits"),
+    )
     if not 1 <= key.size <= MAX_BLOCK_BITS:
         raise ValueError(f"the input has 1 to 2^28 bits, not {key.size}")
     if not 0 <= output_bits <= key.size:

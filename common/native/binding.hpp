@@ -9,6 +9,7 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include <chrono>
 #include <stdexcept>
 #include <utility>
 #include <vector>
@@ -56,6 +57,21 @@ auto without_gil(Work work) {
   nb::gil_scoped_release released;
   return work();
 }
+
+// For long work without the GIL to call often, so that Ctrl-C stops it.
+class HeedSignals {
+ public:
+  void operator()() {
+    if (Clock::now() - last_ < std::chrono::milliseconds(100)) return;
+    nb::gil_scoped_acquire held;
+    if (PyErr_CheckSignals()) throw nb::python_error();
+    last_ = Clock::now();
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  Clock::time_point last_ = Clock::now();
+};
 
 inline void require(bool holds, const char* otherwise) {
   if (!holds) throw std::invalid_argument(otherwise);

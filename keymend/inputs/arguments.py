@@ -31,7 +31,7 @@ def whole_number(given: Any, name: str) -> int:
     raise ValueError(f"{name} is a whole number, not {_shown(given)}")
 
 
-def _if_given(given: Any, name: str) -> int | None:
+def if_given(given: Any, name: str) -> int | None:
     return None if given is None else whole_number(given, name)
 
 
@@ -45,11 +45,11 @@ def options_of(method: Any, qber_hint: Any, sample_bits: Any, max_reveals: Any) 
     if not isinstance(method, str):
         raise ValueError(f"method is a name such as 'ldpc', not {_shown(method)}")
     hint = None if qber_hint is None else rate_of(qber_hint, "qber_hint")
-    return Options(method, hint, _if_given(sample_bits, "sample_bits"), _if_given(max_reveals, "max_reveals"))
+    return Options(method, hint, if_given(sample_bits, "sample_bits"), if_given(max_reveals, "max_reveals"))
 
 
 def terms_asked(entropy_bits: float, epsilon_pa: float, leak_budget: Any) -> Terms:
-    return Terms(entropy_bits, epsilon_pa, _if_given(leak_budget, "leak_budget"))
+    return Terms(entropy_bits, epsilon_pa, if_given(leak_budget, "leak_budget"))
 
 
 def block_for(
@@ -67,7 +67,7 @@ def block_for(
             f"block_id is text or an integer, not {_shown(block_id)}. "
             "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
         )
-    bits = bits_of(key, _if_given(key_bits, "key_bits"), name)
+    bits = bits_of(key, if_given(key_bits, "key_bits"), name)
     return Block(
         str(block_id), bits, options, terms, None if classes is None else classes_of(classes, bits.size)
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,26 @@ class Decoded(np.ndarray[Any, np.dtype[np.uint8]]):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array.view(np.ndarray)
+
+    def __getitem__(self, index: Any) -> Any:
+        part = super().__getitem__(index)
+        rows = index[0] if isinstance(index, tuple) and index else index
+        if not isinstance(part, Decoded) or self.converged is None:
+            return part
+        if self.ndim == 1:
+            return _decoded(part, self.converged)
+        if np.ndim(rows) > 1:  # single bits, from any frames
+            return part
+        flags = self.converged[rows]
+        return _decoded(part, flags if flags.ndim else bool(flags))
+
+    def copy(self, order: Any = "C") -> Decoded:
+        return _decoded(super().copy(order), copy(self.converged))
+
+    def __copy__(self, _: object = None) -> Decoded:
+        return self.copy("K")
+
+    __deepcopy__ = __copy__
 
     def __reduce__(self) -> Any:
         return _decoded, (self.view(np.ndarray), self.converged)

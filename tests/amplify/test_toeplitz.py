@@ -113,3 +113,10 @@ def test_bad_input_is_refused(bits, seed, output_bits, cause):
 def test_every_bit_of_a_seed_comes_from_the_os(monkeypatch):
     monkeypatch.setattr("secrets.token_bytes", random.Random(1).randbytes)
     assert fresh_seed(80_001) == BitString(random.Random(1).randbytes(10_000), 80_000)
+
+
+def test_a_length_may_be_a_whole_float_and_no_other():
+    bits, seed = [1, 0, 1, 1], [1, 1, 0]
+    assert keymend.amplify(bits, seed, 2.0, key_bits=4.0).tolist() == keymend.amplify(bits, seed, 2).tolist()
+    with pytest.raises(ValueError, match=r"output_bits is a whole number, not 2\.5"):
+        keymend.amplify(bits, seed, 2.5)

@@ -1,5 +1,6 @@
 """`keymend.reconcile` and `keymend.Side`."""
 
+import pickle
 import subprocess
 import sys
 
@@ -49,6 +50,16 @@ def test_a_history_spares_later_blocks_the_cold_start():
     )
     assert cold.sampled_bits > 0 and [each.sampled_bits for each in warm] == [0, 0]
     assert keymend.reconcile(ALICES, BOBS, method="cascade", seed=1)[1].sampled_bits == cold.sampled_bits
+
+
+def test_a_history_can_be_pickled():
+    history = keymend.History()
+    keymend.reconcile(ALICES, BOBS, history=history, seed=1)
+    copied, original, cold = (
+        keymend.reconcile(ALICES, BOBS, history=each, seed=2)[1].to_dict() | {"seconds": 0}
+        for each in (pickle.loads(pickle.dumps(history)), history, None)
+    )
+    assert copied == original != cold
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """`keymend.Decoder` on matrices of any shape."""
 
+import copy
 import pickle
+import signal
 
 import numpy as np
 import pytest
@@ -78,6 +80,28 @@ def test_a_decoder_and_its_frames_can_be_sent_to_another_process():
     decoder, (alices, bobs) = pickle.loads(pickle.dumps(Decoder(MATRIX))), frames(3, 0.01)
     decoded = pickle.loads(pickle.dumps(decoder.decode(bobs, decoder.syndrome(alices), 0.01)))
     assert decoded.converged.tolist() == [True] * 3 and type(decoded ^ alices) is np.ndarray
+
+
+def test_a_part_or_a_copy_of_the_frames_knows_which_converged():
+    decoder, (alices, bobs) = Decoder(MATRIX), frames(3, np.array([[0.01], [0.4], [0.01]]))
+    decoded = decoder.decode(bobs, decoder.syndrome(alices), 0.01)
+    assert [frame.converged for frame in decoded] == [True, False, True] and decoded[1].converged is False
+    for same in decoded.copy(), copy.copy(decoded), copy.deepcopy(decoded), decoded[:, :9], decoded[..., 1:]:
+        assert same.converged.tolist() == [True, False, True]
+    assert decoded[1:].converged.tolist() == decoded[[1, 0]].converged.tolist() == [False, True]
+    assert decoded[0, :9].converged is decoded[0][:9].converged is decoded[0].copy().converged is True
+    assert decoded[0, 5] == alices[0, 5] and decoded[decoded == 1].converged is None
+
+
+def test_ctrl_c_stops_a_decoder_that_would_take_days():
+    decoder, (alices, bobs) = Decoder(MATRIX), frames(25_600, 0.4)
+    syndromes, before = decoder.syndrome(alices), signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 0.5)
+            decoder.decode(bobs, syndromes, 0.01, max_iterations=1 << 20)
+    finally:
+        signal.signal(signal.SIGALRM, before)
 
 
 @pytest.mark.parametrize(

@@ -172,7 +172,7 @@ void bind_batch_decoder(nb::module_& m) {
                     "each whole frame has a syndrome, and each column a QBER");
             without_gil([&] {
               self.decode(frames.data(), syndromes.data(), converged.size(), qbers.data(), max_sweeps,
-                          converged.data());
+                          converged.data(), HeedSignals());
             });
             return to_numpy(std::move(converged));
           },
