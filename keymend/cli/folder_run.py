@@ -17,7 +17,8 @@ from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields,
 from keymend.client import AsyncClient, KeymendError
 from keymend.common.errors import Reason
 from keymend.keyfiles.base import KeyFileError, NoBitsError
-from keymend.keyfiles.folders import JOURNAL_NAME, Journal, blocks_in, in_order, journal_in
+from keymend.keyfiles.folders import JOURNAL_NAME, Journal, blocks_in, head_of, in_order, journal_in
+from keymend.keyfiles.unfinished import at_rest, final_name, stamp_of
 from keymend.keyfiles.writing import SUFFIXES, prepare_output
 
 Daemons = Callable[[], AbstractAsyncContextManager[Sequence[AsyncClient]]]
@@ -52,7 +53,6 @@ class FolderRun:
         self._folders = folders
         self._form = job.given["out_format"] or "packed"
         self._outs = [out] if len(job.readings) == 1 else [out / "alice", out / "bob"]
-        self._names = in_order([*{name for files in self._files for name in files}])
         self._rows: dict[str, Row] = {}
         if not set(self._files[0]) & set(self._files[-1]):
             raise KeyFileError(
@@ -62,6 +62,11 @@ class FolderRun:
             if any(place.exists() and place.samefile(folder) for folder in folders):
                 raise KeyFileError(f"{place} holds the input; choose another --out")
             prepare_output(place / JOURNAL_NAME, [])
+        paths = [(name, path) for files in self._files for name, path in files.items()]
+        self._stamps = at_rest([path for _, path in paths if final_name(path) == path.name])
+        self._unfinished = {name: path for name, path in paths if path not in self._stamps}
+        self._names = in_order([*{name for name, _ in paths} - self._unfinished.keys()])
+        self._reading = asyncio.Lock()
 
     def run(self, daemons: Daemons) -> None:
         with journal_in(self._out) as journal:
@@ -104,12 +109,17 @@ class FolderRun:
         for folder, files in zip(self._folders, self._files, strict=True):
             if name not in files:
                 return _unread("failed", f"{folder} has no file for it")
-        try:
-            found = await asyncio.to_thread(self._job.read, [files[name] for files in self._files])
-        except NoBitsError:
-            return _unread("empty", None)
-        except KeyFileError as error:
-            return _unread("refused", str(error))
+        paths = [files[name] for files in self._files]
+        # In order, so that of two files with the same bits both sites take the same one.
+        async with self._reading:
+            try:
+                found = await asyncio.to_thread(self._job.read, paths)
+            except NoBitsError:
+                return _unread("empty", None)
+            except KeyFileError as error:
+                return _unread("refused", str(error))
+        if any(stamp_of(path) != self._stamps[path] for path in paths):
+            return _unread("failed", "its file changed during the run; rerun once it is whole")
         for warning in found.warnings:
             warn(warning)
         read = {"input_bits": found.keys[0].size, "format": " and ".join(dict.fromkeys(found.forms))}
@@ -126,16 +136,22 @@ class FolderRun:
         self, name: str, found: Input, clients: Sequence[AsyncClient], journal: Journal
     ) -> Row:
         block_id, digest = self._id_prefix + name, self._digest_of(found)
-        if earlier := journal.done.get(name):
+        heads = [*filter(None, map(head_of, found.keys))]
+        earlier, twin = journal.done.get(name), journal.taken_by(name, [*heads, digest] if heads else [])
+        journal.take(name, heads)
+        if earlier:
             if earlier["input"] != digest:
                 raise click.UsageError(
-                    f"{self._out} has its result for other bits or options; choose another --out"
+                    f"{self._out} has its result for other bits or options, and a second key would give the "
+                    "first away; give the earlier options, or discard the file"
                 )
             return {**earlier["report"], "earlier_run": True, "note": None}
+        if twin:
+            raise click.UsageError(f"it starts with the same bits as the block {twin}; discard the file")
         outputs = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs]
         report, fields = await self._job.run(clients, block_id, found, outputs, self._form)
         if report.reconciled:
-            journal.record(name, digest, fields)
+            journal.record(name, digest, heads, fields)
         return fields | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
 
     def _digest_of(self, found: Input) -> str:
@@ -157,6 +173,7 @@ class FolderRun:
             "reconciled": len(good),
             "from_earlier_runs": sum(row["earlier_run"] for row in good),
             "failed": len(rows) - len(good) - empty,
+            "unfinished": len(self._unfinished),
             **{name: sum(row[name] for row in good) for name in (*_SUMS, *secret)},
         }
         read, forms = (
@@ -166,6 +183,8 @@ class FolderRun:
         click.echo(
             f"Read {read} bits in {len(rows)} blocks, as {'; '.join(sorted(forms)) or 'nothing'}.", err=True
         )
+        for path in self._unfinished.values():
+            warn(f"{path} is still being written, and was left alone; rerun at both sites once it is whole")
         for note, count in Counter(row["note"] for row in good if row["note"]).items():
             warn(f"in {count} of the blocks, {note}")
         if self._job.given["as_json"]:

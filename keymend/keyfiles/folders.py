@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import fcntl
+import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from keymend.common.bits import BitString
 from keymend.keyfiles.base import KeyFileError
+from keymend.keyfiles.unfinished import final_name
 
 JOURNAL_NAME = "blocks.jsonl"
 _JOURNAL_VERSION = 1
+_HEAD_BYTES, _FEWEST_HEAD_BITS = 64, 128
 _SITE = re.compile(r"(?i)(?<![a-z])(?:alice|bob)(?![a-z])[-_. ]?|[-_. ](?:alice|bob)$")
 _SUFFIX = re.compile(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{0,6}$")
 _EPOCH = re.compile(r"[0-9a-f]{8}")
@@ -22,25 +26,30 @@ _EPOCH = re.compile(r"[0-9a-f]{8}")
 
 def block_name(path: Path) -> str:
     """The same for both sites' files: without the suffix, or the word alice or bob."""
-    stem = _SUFFIX.sub("", path.name)
+    stem = _SUFFIX.sub("", final_name(path))
     return _SITE.sub("", stem).strip(".") or "key"
 
 
 def blocks_in(folder: Path) -> dict[str, Path]:
-    """In the order of their numbers."""
+    """In the order of their numbers. A block has a file with a temporary name only if it has no other."""
     files = [path for path in folder.iterdir() if not (path.name.startswith(".") or path.is_dir())]
-    lengths = {path.name + ".bits" for path in files}
+    lengths = {final_name(path) + ".bits" for path in files}
     blocks: dict[str, Path] = {}
-    for path in sorted(files):
-        if path.name in lengths or path.name == JOURNAL_NAME:
+    for temporary, path in sorted((final_name(path) != path.name, path) for path in files):
+        if final_name(path) in lengths or path.name == JOURNAL_NAME:
             continue
-        if (other := blocks.setdefault(block_name(path), path)) is not path:
+        if (other := blocks.setdefault(block_name(path), path)) is not path and not temporary:
             raise KeyFileError(
                 f"{other} and {path} would be the same block; keep one site's keys in a folder, one file each"
             )
     if not blocks:
         raise KeyFileError(f"{folder} holds no key files")
     return {name: blocks[name] for name in in_order([*blocks])}
+
+
+def head_of(key: BitString) -> str | None:
+    """Knows a block again if it has grown or been cut. Shorter ones could be alike by chance."""
+    return hashlib.sha256(key.data[:_HEAD_BYTES]).hexdigest()[:12] if key.size >= _FEWEST_HEAD_BITS else None
 
 
 def in_order(names: list[str]) -> list[str]:
@@ -55,23 +64,35 @@ class Journal:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self.done: dict[str, dict[str, Any]] = {}
+        self._taken: dict[str, str] = {}
         file.seek(0)
         *lines, torn = file.read().split(b"\n")
         for number, line in enumerate(lines, 1):
             try:
                 entry = json.loads(line)
                 if entry["version"] > _JOURNAL_VERSION:
-                    raise KeyFileError(
-                        f"{file.name} is from a later release; upgrade, or choose another --out"
-                    )
+                    raise KeyFileError(f"{file.name} is from a later release; upgrade")
                 self.done[entry["name"]] = {"input": entry["input"], "report": {**entry["report"]}}
+                # An earlier release wrote no heads, and its digest of the whole block must do.
+                self.take(entry["name"], entry.get("heads", [entry["input"]]))
             except (ValueError, KeyError, TypeError):
-                raise KeyFileError(f"{file.name}: line {number} is damaged; choose another --out") from None
+                raise KeyFileError(
+                    f"{file.name}: line {number} is damaged; mend it, or else delete both that line and its "
+                    "block's input file. Keep the other lines: they stop bits from being taken twice"
+                ) from None
         file.truncate(file.tell() - len(torn))
 
-    def record(self, name: str, digest: str, report: dict[str, Any]) -> None:
+    def take(self, name: str, marks: Sequence[str]) -> None:
+        for mark in marks:
+            self._taken.setdefault(mark, name)
+
+    def taken_by(self, name: str, marks: Sequence[str]) -> str | None:
+        """Another block with one of these marks, from this run or one that gave its key."""
+        return next((other for mark in marks if (other := self._taken.get(mark, name)) != name), None)
+
+    def record(self, name: str, digest: str, heads: Sequence[str], report: dict[str, Any]) -> None:
         """Once its keys are written."""
-        entry = {"version": _JOURNAL_VERSION, "name": name, "input": digest, "report": report}
+        entry = {"version": _JOURNAL_VERSION, "name": name, "input": digest, "heads": heads, "report": report}
         self._file.write(json.dumps(entry).encode() + b"\n")
         self._file.flush()
         os.fsync(self._file.fileno())
@@ -83,7 +104,5 @@ def journal_in(out: Path) -> Iterator[Journal]:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise KeyFileError(
-                f"another run is writing to {out}; wait for it, or choose another --out"
-            ) from None
+            raise KeyFileError(f"another run is writing to {out}; wait for it") from None
         yield Journal(file)

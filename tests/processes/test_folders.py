@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import shutil
 import subprocess
 import time
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 from keymend.keyfiles.folders import journal_in
+from keymend.keyfiles.unfinished import at_rest
 from keymend.lab.local_pair import LocalPair
 from tests.conftest import ROOT
 from tests.conversation import keys
@@ -91,6 +93,42 @@ def test_one_bad_block_stops_no_other(folder):
     assert "holds the input" in keymend("pair", "a", "b", "--out", "a").stderr
 
 
+def test_unfinished_files_wait_and_no_bits_are_taken_twice(folder):
+    blocks = {f"e{number}": keys(8000, 0.02, number) for number in range(1, 6)}
+    for name, both in blocks.items():
+        for side, key in zip("ab", both, strict=True):
+            (folder / side / f"{name}.bin").write_bytes(key.data)
+    for side in "ab":
+        (folder / side / "e3.bin").rename(folder / side / "e3.bin.part")
+        shutil.copy(folder / side / "e1.bin", folder / side / "e9.bin")
+        os.truncate(folder / side / "e5.bin", 700)
+    arguments = "pair", "a", "b", "--out", "out", "--entropy-bits", 5000, "--qber-hint", "2%"
+    with (folder / "b/e4.bin").open("ab"):
+        totals = totals_of(*arguments, code=2)
+    statuses = {row["name"]: row["status"] for row in totals["rows"]}
+    assert statuses == {"e1": "reconciled", "e2": "reconciled", "e5": "reconciled", "e9": "refused"}
+    assert totals["unfinished"] == 2
+
+    for side, whole in zip("ab", blocks["e5"], strict=True):
+        (folder / side / "e3.bin.part").rename(folder / side / "e3.bin")
+        (folder / side / "e2.bin").rename(folder / side / "e0.bin")
+        for name in "e5", "e6":
+            (folder / side / f"{name}.bin").write_bytes(whole.data)
+    rows = totals_of(*arguments, code=2)["rows"]
+    refusals = {row["name"]: row["reason"] for row in rows if row["status"] == "refused"}
+    assert [*refusals] == ["e0", "e5", "e6", "e9"]
+    assert all("discard the file" in reason and "--out" not in reason for reason in refusals.values())
+    assert sorted(path.stem for path in folder.glob("out/bob/*.bin")) == [*blocks]
+
+
+def test_a_file_that_grows_between_writes_is_left_alone(tmp_path, monkeypatch):
+    paths = tmp_path / "growing", tmp_path / "whole"
+    for path in paths:
+        path.write_bytes(b"key")
+    monkeypatch.setattr(time, "sleep", lambda seconds: seconds > 1 and paths[0].write_bytes(b"key and more"))
+    assert [*at_rest(paths)] == [paths[1]]
+
+
 async def test_two_sites_distil_a_folder_each(folder):
     blocks = write_epochs(folder, 12)
     async with LocalPair() as pair:
@@ -115,5 +153,8 @@ def test_a_journal_of_format_1_opens(folder):
     write_epochs(folder, 1)
     shutil.copytree(ROOT / "tests" / "keyfiles" / "journal-1", "out")
     assert totals_of("pair", "a", "b", "--out", "out")["from_earlier_runs"] == 1
+    for side in "ab":
+        (folder / side / "00000ffa").rename(folder / side / "renamed")
+    assert "same bits as the block 00000ffa" in keymend("pair", "a", "b", "--out", "out").stderr
     with journal_in(folder / "out"):
         assert "another run" in keymend("pair", "a", "b", "--out", "out").stderr
