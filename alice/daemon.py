@@ -5,13 +5,16 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, nullcontext, suppress
+from datetime import datetime
 from functools import partial
 
 import grpc
+from cryptography import x509
 
+from keymend.alice import rivals
 from keymend.alice.forecast import LinkHistory
 from keymend.alice.inquiry import Inquiry
 from keymend.alice.pairing import Opening, Pairing
@@ -22,6 +25,7 @@ from keymend.common.daemon.channel import Channel
 from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
+from keymend.common.daemon.repeats import key_is_out
 from keymend.common.daemon.server import Context, listen
 from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
@@ -30,10 +34,11 @@ from keymend.common.protocol.block import Block, check_id
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.uses import read_uses
 from keymend.common.protocol.wire import read_abort
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pool import Pad
-from keymend.common.state.store import Store
+from keymend.common.state.store import StateError, Store
 from keymend.common.state.tab import Tab
 from keymend.v1 import peer_pb2 as wire
 
@@ -52,6 +57,8 @@ class Alice(Party[wire.BobMessage]):
         self._in_flight = asyncio.Semaphore(settings.max_blocks_in_flight)
         self._attempts: dict[str, tuple[BobChannel, asyncio.Event]] = {}
         self._stream: asyncio.Task[None] | None = None
+        self._rivals = rivals.Rivals()
+        self._bobs_expiry: datetime | None = None
         self._greeters: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
@@ -73,7 +80,13 @@ class Alice(Party[wire.BobMessage]):
 
     async def _serve_call(self, _: object, context: Context) -> None:
         ports = (split_address(address)[1] for address in (context.peer(), self.settings.peer_listen))
+        (pem,) = context.auth_context()["x509_pem_cert"]
+        self._bobs_expiry = x509.load_pem_x509_certificate(pem).not_valid_after_utc
         await self.serve_link(context, Connection(*ports))
+
+    def certificate_problem(self) -> str | None:
+        bobs = tls.expiry_problem("Bob's certificate", self._bobs_expiry) if self._bobs_expiry else None
+        return super().certificate_problem() or bobs
 
     async def serve_link(self, stream: Stream, connection: Connection | None = None) -> None:
         try:
@@ -81,13 +94,21 @@ class Alice(Party[wire.BobMessage]):
                 async with asyncio.timeout(2 * self.settings.link_seconds):
                     if (hello := await read_hello(stream)) is None:
                         return
-                    await write_hello(stream, self.hello)
-                if problem := disagreement(self.hello, hello):
+                reply = wire.Hello()
+                reply.CopyFrom(self.hello)
+                if hello.instance and self._rivals.contested(hello.instance):
+                    reply.refusal = rivals.PROBLEM
+                    self.name_restore(rivals.PROBLEM)
+                    await _ended(self._stream)
+                if problem := disagreement(reply, hello):
                     self._turn_down(problem)
+                    await asyncio.wait_for(write_hello(stream, reply), 2 * self.settings.link_seconds)
                 else:
-                    await self._replace_link(stream, hello, connection)
+                    await self._replace_link(partial(self._run_link, stream, hello, reply, connection))
         except ProtocolError as error:
             self._turn_down(f"Bob broke the protocol: {error.detail}")
+        except StateError as error:
+            self._turn_down(str(error))
         except Exception:
             log("link_error", logging.ERROR)
 
@@ -95,15 +116,28 @@ class Alice(Party[wire.BobMessage]):
         if self.link_state.link is None:
             self.link_state.went_down(problem)
 
-    async def _replace_link(self, stream: Stream, hello: wire.Hello, connection: Connection | None) -> None:
+    async def _replace_link(self, run: Callable[[], Awaitable[None]]) -> None:
         """Bob may notice a dead link, and dial again, before Alice does."""
+
+        async def take_over(earlier: asyncio.Task[None] | None) -> None:
+            await _ended(earlier)
+            await run()
+
         self._hang_up()
-        task = self._stream = asyncio.create_task(
-            self.carry(stream, wire.BobMessage, hello, connection, self._on_session)
-        )
+        task = self._stream = asyncio.create_task(take_over(self._stream))
         await asyncio.gather(task, return_exceptions=True)
         if not task.cancelled():
             task.result()
+
+    async def _run_link(
+        self, stream: Stream, hello: wire.Hello, reply: wire.Hello, connection: Connection | None
+    ) -> None:
+        async with asyncio.timeout(2 * self.settings.link_seconds):
+            if hello.HasField("place"):
+                reply.place.CopyFrom(await self.places.alices(hello.place, hello.instance))
+                self.compare_places(reply.place, hello.place)
+            await write_hello(stream, reply)
+        await self.carry(stream, wire.BobMessage, hello, connection, self._on_session)
 
     def _hang_up(self) -> None:
         if self._stream:
@@ -117,6 +151,8 @@ class Alice(Party[wire.BobMessage]):
         return nullcontext() if self.pool_level_for(block) else await super().pad_reserved(block)
 
     async def attempt(self, block: Block, entry: Entry) -> Outcome:
+        with self.refusing(block, entry):
+            await self.repeats.look_up(block)
         opening = await self._wait_for_bob(block.id)
         channel, message = opening.channel, opening.message
         channel.allow_block_of(block.bits.size)
@@ -125,15 +161,45 @@ class Alice(Party[wire.BobMessage]):
         with self._under_way(block.id, channel), self.conversation(channel, session):
             if pool_level:
                 self.pool.require_pad()
-            async with self._in_flight, Tab(self.ledger, session, Role.ALICE) as tab:
-                while not message.HasField("done"):
-                    reply = await self.step(block, session.receive, message)
-                    # A block that waited for its turn may have lost its link meanwhile.
-                    await channel.check_quiet()
-                    await tab.cover()
-                    channel.send(reply)
-                    message = await channel.receive(self.settings.round_seconds)
-                return await self._close(session, channel, message)
+            async with self.repeats.turn(block):
+                uses, original = await self.repeats.look_up(block, read_uses(message.open.uses))
+                if original or message.open.repeat:
+                    return await self._repeat(channel, message, original)
+                session.recall(uses)
+                return await self._correct(session, channel, message)
+
+    async def _correct(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
+        async with self._in_flight, Tab(self.ledger, session, Role.ALICE) as tab:
+            while not message.HasField("done"):
+                reply = await self.step(session.block, session.receive, message)
+                # A block that waited for its turn may have lost its link meanwhile.
+                await channel.check_quiet()
+                await self._note_place(message, tab.cover)
+                channel.send(reply)
+                message = await channel.receive(self.settings.round_seconds)
+            return await self._close(session, channel, message)
+
+    async def _repeat(self, channel: BobChannel, message: wire.BobMessage, original: Entry | None) -> Outcome:
+        """Discloses nothing: the sites only make sure that they hold the outcome of the same attempt."""
+        if not (original and original.outcome and message.open.repeat):
+            raise key_is_out()
+        inquiry = Inquiry(message, original)
+        verdict = inquiry.verdict()
+        assert verdict is not None  # the entry is closed
+        await self._give_verdict(channel, message, inquiry, verdict)
+        return original.outcome
+
+    async def _note_place(
+        self, message: wire.BobMessage, beside: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        """Stores what an Open or a checked Done says of Bob's place, in one commit with another write."""
+        noted = self.places.note(message) if self.settings.wegman_carter else None
+        try:
+            if beside:
+                await beside()
+        finally:
+            if noted:
+                await noted
 
     @contextmanager
     def _under_way(self, block_id: str, channel: BobChannel) -> Iterator[None]:
@@ -170,7 +236,7 @@ class Alice(Party[wire.BobMessage]):
         outcome = await self.compute(finish) if session.account.discarded_bits else finish()
         if pad and (refill := await self.refill_of(block, outcome, done)):
             await self.pool.tie_off(block.id, pad, refill)
-        await self.ledger.keep(block, session.agreed, outcome)
+        await self._note_place(message, partial(self.ledger.keep, block, session.agreed, outcome))
         await _send_close(channel, pad)
         return outcome
 
@@ -202,7 +268,9 @@ class Alice(Party[wire.BobMessage]):
             if opening.HasField("refusal"):
                 self._pairing.refuse_for_bob(opening.block_id, read_abort(opening.refusal))
                 channel.close()
-            elif not (opening.unconfirmed_attempt and await self._answer_inquiry(channel, message)):
+            elif opening.repeat or not (
+                opening.unconfirmed_attempt and await self._answer_inquiry(channel, message)
+            ):
                 await self._wait_for_node(channel, message)
         except BlockError as error:
             channel.close(error)
@@ -243,11 +311,21 @@ class Alice(Party[wire.BobMessage]):
             raise
         if verdict is None:
             return False
+        await self._give_verdict(channel, message, inquiry, verdict)
+        channel.close()
+        return True
+
+    async def _give_verdict(
+        self, channel: BobChannel, message: wire.BobMessage, inquiry: Inquiry, verdict: wire.AliceMessage
+    ) -> None:
+        block_id = message.open.block_id
+        await self._note_place(message)
         channel.send(verdict)
         message = await channel.receive(self.settings.round_seconds)
         inquiry.receive(message)
         pad = await self._take_pad(block_id, message.done)
         await self._verify(channel, pad, message.done)
+        await self._note_place(message)
         if inquiry.exposed:
             log("key_exposed", logging.WARNING, block_id=block_id)
             await self.ledger.drop_outcome(block_id)
@@ -256,8 +334,12 @@ class Alice(Party[wire.BobMessage]):
                 "Bob disclosed more after Alice released her key; discard it there, and upgrade Bob's site",
             )
         await _send_close(channel, pad)
-        channel.close()
-        return True
+
+
+async def _ended(link: asyncio.Task[None] | None) -> None:
+    if link:
+        link.cancel()
+        await waiting.ended(link)
 
 
 def _compact(message: wire.BobMessage) -> wire.BobMessage:

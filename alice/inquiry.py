@@ -22,8 +22,9 @@ class Inquiry:
     def verdict(self) -> wire.AliceMessage | None:
         """None where Bob is at revision 0, and takes a new attempt to mean "unfinished"."""
         entry, opening = self._entry, self._opening
-        if not entry.digest:
-            # She keeps unfinished blocks, so this one was finished, or never hers.
+        forgotten = not entry.closed and entry.last_attempt not in (b"", opening.unconfirmed_attempt)
+        if not entry.digest or (forgotten and opening.revision):
+            # She keeps unfinished blocks, so this one was finished, or never hers, or her state was restored.
             raise BlockError(
                 Reason.ID_REUSED,
                 "Alice has no record of Bob's last attempt, so its key may be out; discard the block",

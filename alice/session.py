@@ -22,7 +22,15 @@ from keymend.common.protocol.refill import most_refill_pads
 from keymend.common.protocol.session import ATTEMPT_BYTES, Session
 from keymend.common.protocol.states import REVISION, State, start_state
 from keymend.common.protocol.transcript import PAD_BITS, Traffic
-from keymend.common.protocol.wire import read_bits, read_earlier, read_terms, read_text, terms_message
+from keymend.common.protocol.uses import read_uses, uses_message
+from keymend.common.protocol.wire import (
+    MAX_EARLIER_BITS,
+    read_bits,
+    read_earlier,
+    read_terms,
+    read_text,
+    terms_message,
+)
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -80,6 +88,8 @@ class AliceSession(Session):
         assert self._method is not None
         done = message.done
         expect(done.corrected_errors <= self._key.size, "Bob corrected more bits than there are")
+        expect(done.disclosed_elsewhere_bits < MAX_EARLIER_BITS, "the uses under other ids are out of range")
+        self.account.count_elsewhere(done.disclosed_elsewhere_bits)
         expect(
             done.leaked_bits == self.account.leaked_bits,
             f"Alice counts {self.account.leaked_bits} leaked bits, Bob {done.leaked_bits}",
@@ -94,9 +104,11 @@ class AliceSession(Session):
         if done.entropy_grade:
             self._history.record_share(self._class_bits, done.entropy_grade / EVEN_GRADE)
         report = self._success(done.corrected_errors, traffic, done.refill_pads)
-        return Outcome(report, self.seed, self._attempt, discards=discards, hash_seed=hash_seed)
+        return Outcome(report, self.seed, self.attempt, discards=discards, hash_seed=hash_seed)
 
     def _read_hash_seed(self, done: wire.Done) -> bytes:
+        if self._terms:
+            self.account.charge()  # the budget must hold with what Bob's ledger has added
         hashed = self._hashed_bits() if self._terms else 0
         expect(
             done.hashed_bits == hashed, f"Alice makes the secret key {hashed} bits, Bob {done.hashed_bits}"
@@ -132,6 +144,7 @@ class AliceSession(Session):
             revision=REVISION,
             terms=terms_message(self._terms),
             pool_level_bits=self._pool_level_bits,
+            uses=uses_message(self.uses),
         )
         # Charged before Bob sends it, so that a sample lost on the way is still in the ledger.
         self.account.charge(sampled=sample_bits)
@@ -142,9 +155,10 @@ class AliceSession(Session):
     def _hear_of_earlier_attempts(self, opening: wire.Open) -> None:
         """Either side may have spoken to someone else, so neither ledger is enough alone."""
         expect(len(opening.attempt) == ATTEMPT_BYTES, f"an attempt is named by {ATTEMPT_BYTES} bytes")
-        self._attempt, self._bobs_earlier = opening.attempt, read_earlier(opening)
+        self.attempt, self._bobs_earlier = opening.attempt, read_earlier(opening)
         account, earlier = self.account, self._earlier.merged(self._bobs_earlier)
         account.earlier_leaked_bits, account.earlier_feedback_bits = earlier.total_bits, earlier.feedback_bits
+        self.recall(read_uses(opening.uses))
         if opening.HasField("cap_bits"):
             account.cap = min(account.cap, opening.cap_bits)
 
@@ -155,12 +169,11 @@ class AliceSession(Session):
             (errors - 3 * math.sqrt(errors)) / size, "the sample shows a QBER above"
         )
         hint = self._options.qber_hint
-        if self._terms:
-            self._charge_sample_errors(errors)
+        self._charge_sample_errors(errors)
         sampled = Forecast.from_count(errors, size)
         contradicted = errors - 3 * math.sqrt(errors) > (hint or 0) * size
         reply = self._begin(sampled if hint is None or contradicted else self._history.forecast_with(hint))
-        reply.sample_errors = errors if self._terms else 0
+        reply.sample_errors = errors if self._shares_sample_errors else 0
         return reply
 
     def _begin(self, forecast: Forecast) -> wire.AliceMessage:

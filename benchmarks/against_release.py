@@ -1,4 +1,4 @@
-"""Today's `keymend bench` beside an earlier release's `ldpc-fast`, in turns, so both see the same drift."""
+"""Today's `keymend bench` beside an earlier release's, in turns, so both see the same drift."""
 
 import json
 import statistics
@@ -16,6 +16,9 @@ CASES = {
     "long": (LONG, 100, "2%", (), ("polar", "ldpc-fast")),
     "long-1%": (LONG, 100, "1%", (), ("polar",)),
     "long-5%": (LONG, 100, "5%", (), ("polar",)),
+    "polar": (LONG, 300, "2%", (), ("polar",)),
+    "polar-tags": (LONG, 300, "2%", ("--wegman-carter",), ("polar",)),
+    "polar-secret": (LONG, 200, "2%", ("--wegman-carter", "--entropy-bits", "3500000"), ("polar",)),
     "short": (SHORT, 1000, "2%", (), ("ldpc-fast",)),
     "short-64": (SHORT, 1000, "2%", ("--in-flight", "64"), ("ldpc-fast",)),
 }
@@ -32,10 +35,11 @@ def bench(python: str, method: str, case: str) -> Any:
 @click.argument("old_python", type=click.Path(exists=True))
 @click.argument("cases", nargs=-1, type=click.Choice(list(CASES)))
 @click.option("--turns", default=3, help="Each figure is the median of so many.")
-def main(old_python: str, cases: tuple[str, ...], turns: int) -> None:
+@click.option("--old-method", default="ldpc-fast", show_default=True)
+def main(old_python: str, cases: tuple[str, ...], turns: int, old_method: str) -> None:
     rows = []
     for case in cases or CASES:
-        runners = [(old_python, "ldpc-fast"), *((sys.executable, method) for method in CASES[case][-1])]
+        runners = [(old_python, old_method), *((sys.executable, method) for method in CASES[case][-1])]
         runs = [[bench(*runner, case)["mbit_per_s"] for runner in runners] for _ in range(turns)]
         old, *todays = zip(*runs, strict=True)
         for (_, method), new in zip(runners[1:], todays, strict=True):

@@ -29,6 +29,9 @@ from keymend.common.state.ledger import Ledger
 async def nothing(*_, **__):
     return Entry()
 Ledger.entry = Ledger.record = Ledger.keep = Ledger.settle = nothing
+async def none(*_):
+    return []
+Ledger.twins = none
 main()
 """
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import secrets
 from collections.abc import AsyncIterator
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -13,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import grpc
 
 from keymend.bob.cluster.dispatch import ClusterWorkers
-from keymend.bob.session import BobSession
+from keymend.bob.session import BobSession, too_old_for_uses
 from keymend.bob.unevenness import Unevenness
 from keymend.bob.workers import Workers
 from keymend.common.daemon import chores, tls
@@ -21,20 +23,23 @@ from keymend.common.daemon.channel import Channel
 from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
+from keymend.common.daemon.repeats import key_is_out
 from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
 from keymend.common.errors import BlockError, ProtocolError, SetupError
 from keymend.common.ldpc import decoder
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.entry import Entry
+from keymend.common.protocol.entry import Doubt, Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.states import DISTIL_REVISION, State
+from keymend.common.protocol.states import DISTIL_REVISION, USES_REVISION, State
 from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.uses import Uses, read_uses, total_bits
 from keymend.common.protocol.wire import abort_message, read_text
 from keymend.common.state.link_memory import LinkMemory
+from keymend.common.state.places import NUMBER_BITS
 from keymend.common.state.pool import Pad
-from keymend.common.state.store import Store
+from keymend.common.state.store import StateError, Store
 from keymend.common.state.tab import Tab
 from keymend.v1 import peer_pb2 as wire
 
@@ -43,6 +48,7 @@ if TYPE_CHECKING:
 
 _FIRST_REDIAL_SECONDS = 0.05
 _LONGEST_REDIAL_SECONDS = 1.0
+_HUNG_UP_ADVICE = "; if this goes on, she may hold Bob's certificate to be expired or foreign: read her log"
 
 
 class Bob(Party[wire.AliceMessage]):
@@ -57,6 +63,7 @@ class Bob(Party[wire.AliceMessage]):
         self._reasons_to_keep: set[str] = set()
         self._unevenness = Unevenness()
         self.link_memory = LinkMemory(store, self._unevenness)
+        self.hello.instance = secrets.randbits(NUMBER_BITS) | 1
         self._redial_seconds = _FIRST_REDIAL_SECONDS
         for watch in self.metrics.watch_total, self.metrics.watch:
             watch("decoder_cpu_seconds", "CPU time spent decoding frames", decoder.cpu_seconds)
@@ -97,9 +104,14 @@ class Bob(Party[wire.AliceMessage]):
                     call: Any = channel.stream_stream(LINK_METHOD)()
                     await self.run_link(call, Connection(split_address(address)[1]))
             except grpc.aio.AioRpcError as error:
-                self.link_state.went_down(
-                    f"cannot reach Alice at {address}: {read_text(error.details() or '')}"
+                cause = read_text(error.details() or "")
+                # All that gRPC shows of a server that refuses our certificate.
+                hung_up = _HUNG_UP_ADVICE * any(
+                    sign in cause for sign in ("Socket closed", "Connection reset")
                 )
+                self.link_state.went_down(f"cannot reach Alice at {address}: {cause}{hung_up}")
+            except StateError as error:
+                self.link_state.went_down(str(error))
             except (TimeoutError, *STREAM_ERRORS):
                 self.link_state.went_down(f"Alice at {address} does not answer")
             except ProtocolError as error:
@@ -109,13 +121,20 @@ class Bob(Party[wire.AliceMessage]):
 
     async def run_link(self, stream: Stream, connection: Connection | None = None) -> None:
         async with asyncio.timeout(2 * self.settings.link_seconds):
+            if self.settings.wegman_carter:
+                self.hello.place.CopyFrom(await self.places.bobs())
             await write_hello(stream, self.hello)
             hello = await read_hello(stream)
         if hello is None:
             self.link_state.went_down("Alice closed the link")
         elif problem := disagreement(hello, self.hello):
+            if hello.refusal:
+                self.name_restore(problem)
             self.link_state.went_down(problem)
         else:
+            if hello.HasField("place"):
+                self.compare_places(hello.place, self.hello.place)
+                await self.places.catch_up(hello.place, self.hello.place)
             self._redial_seconds = _FIRST_REDIAL_SECONDS
             await self.carry(stream, wire.AliceMessage, hello, connection)
 
@@ -131,15 +150,44 @@ class Bob(Party[wire.AliceMessage]):
         return await super().pad_reserved(block)
 
     async def attempt(self, block: Block, entry: Entry) -> Outcome | None:
+        linked = partial(self.link_state.wait, self.settings.link_seconds)
+        async with self.repeats.turn(block):
+            with self.refusing(block, entry):
+                # An inquiry discloses nothing, and only it can end the doubt.
+                uses, original = ({}, None) if entry.doubt else await self.repeats.look_up(block)
+                if (await linked()).peer_revision < USES_REVISION:
+                    if original:
+                        raise key_is_out()
+                    if block.terms and total_bits(uses):
+                        raise too_old_for_uses()
+                if original and original.outcome:
+                    entry = replace(original, doubt=Doubt(original.outcome.attempt, USES_REVISION))
+                elif not entry.doubt:
+                    # Shows that he can write, and lets him name this id later even if her answer is lost.
+                    await self.ledger.record(block, entry.disclosed)
+            return await self._converse((await linked()).open(), block, entry, uses)
+
+    async def _converse(
+        self, channel: Channel[wire.AliceMessage], block: Block, entry: Entry, uses: Uses
+    ) -> Outcome | None:
+        """An entry that is closed is another id's, and this block only repeats it."""
         settings = self.settings
-        channel = (await self.link_state.wait(settings.link_seconds)).open()
         channel.allow_block_of(block.bits.size)
         workers = self._workers_for(block)
         session = BobSession(block, settings.limits, workers, entry, settings.wegman_carter, self._unevenness)
+        session.recall(uses)
         threads = self.threads if workers is self._workers else workers.pool
-        step = partial(self.step, block, session.receive, threads=threads)
+
+        async def step(message: wire.AliceMessage) -> wire.BobMessage:
+            # She may name more ids, and the same bits may be under way as another block.
+            if ids := {**session.uses, **read_uses(message.accept.uses)}:
+                session.recall(await self.ledger.disclosed_under(ids))
+            return await self.step(block, session.receive, message, threads)
+
         opening = session.open()
-        opening.open.wait_seconds = settings.partner_seconds
+        opening.open.wait_seconds, opening.open.repeat = settings.partner_seconds, entry.closed
+        if settings.wegman_carter:
+            opening.open.instance, opening.open.reach = self.hello.instance, self.pool.reach
         with self.conversation(channel, session):
             channel.send(opening)
             message = await channel.receive(settings.partner_seconds + settings.round_seconds)
@@ -162,7 +210,11 @@ class Bob(Party[wire.AliceMessage]):
             if pad:
                 channel.transcript.verify(Role.ALICE, pad.secret, channel.last_mac)
                 writes.append(self.pool.tie_off(block.id, pad, refill, reply.done.loose_pads))
-            await asyncio.gather(*writes, self.ledger.settle(block.id, closed=session.state is State.CLOSED))
+            if reply.done.place:
+                writes.append(self.places.note_checked(reply.done.place))
+            if not entry.closed:
+                writes.append(self.ledger.settle(block.id, closed=session.state is State.CLOSED))
+            await asyncio.gather(*writes)
             return outcome
 
     async def _seal_done(
@@ -176,6 +228,7 @@ class Bob(Party[wire.AliceMessage]):
         pad = await self.pool.take_next(block.id)
         session.authenticated = True
         done.pad.CopyFrom(pad.name)
+        done.place = pad.place if session.peer_revision >= USES_REVISION else 0
         alices_level, most_pads = session.refill_limits
         if level := min(alices_level, self.pool_level_for(block)):
             done.refill_pads = self.pool.plan_refill(block.id, level, most_pads)

@@ -20,10 +20,27 @@ from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.refill import most_refill_pads
 from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.session import ATTEMPT_BYTES, Session
-from keymend.common.protocol.states import DISTIL_REVISION, REVISION, Move, State, move_of, start_state
+from keymend.common.protocol.states import (
+    DISTIL_REVISION,
+    REVISION,
+    USES_REVISION,
+    Move,
+    State,
+    move_of,
+    start_state,
+)
 from keymend.common.protocol.transcript import Traffic
+from keymend.common.protocol.uses import read_uses, total_bits, uses_message
 from keymend.common.protocol.wire import MAX_EARLIER_BITS, bits_message, optional, read_terms, terms_message
 from keymend.v1 import peer_pb2 as wire
+
+
+def too_old_for_uses() -> BlockError:
+    return BlockError(
+        Reason.PEER_OUTDATED,
+        "these bits have leaked under another id, and Alice's release cannot count that; "
+        "discard the block, and upgrade Alice's site",
+    )
 
 
 class BobSession(Session):
@@ -41,7 +58,7 @@ class BobSession(Session):
         # An ordinary Accept carries no tag, so it is Alice's word only where TLS is all there is.
         self.state = start_state(doubt is not None, not wegman_carter and not (doubt and doubt.revision))
         # Bob's own choice: were it Alice's, a forger could pass off a later attempt as the one she closed.
-        self._attempt = secrets.token_bytes(ATTEMPT_BYTES)
+        self.attempt = secrets.token_bytes(ATTEMPT_BYTES)
         self._entry = entry
         self._workers = workers
         self._kernel = workers.kernel
@@ -63,7 +80,7 @@ class BobSession(Session):
     @property
     def doubt(self) -> Doubt:
         """What the ledger must hold before this attempt's Done is sent."""
-        return Doubt(self._attempt, self.peer_revision)
+        return Doubt(self.attempt, self.peer_revision)
 
     @property
     def refill_limits(self) -> tuple[int, int]:
@@ -83,7 +100,7 @@ class BobSession(Session):
                 sample_bits=options.sample_bits,
                 max_reveals=options.max_reveals,
                 kernel=self._kernel,
-                attempt=self._attempt,
+                attempt=self.attempt,
                 unconfirmed_attempt=doubt.attempt if doubt else b"",
                 # At revision 0, this is the only figure of Bob's that Alice adds to the leak.
                 earlier_sampled_bits=earlier.sampled_bits + earlier.feedback_bits,
@@ -93,6 +110,7 @@ class BobSession(Session):
                 revision=REVISION,
                 terms=terms_message(self._terms),
                 class_bits=self._class_bits,
+                uses=uses_message(self.uses),
             )
         )
         self._advance(opening)
@@ -120,7 +138,7 @@ class BobSession(Session):
         if self._corrections is None:
             return self._entry.outcome if self.state is State.CLOSE_DUE else None
         report = self._success(self._errors, traffic, refill_pads)
-        return Outcome(report, self.seed, self._attempt, self._corrections, self._discards, self._hash_seed)
+        return Outcome(report, self.seed, self.attempt, self._corrections, self._discards, self._hash_seed)
 
     def close(self, message: wire.AliceMessage) -> None:
         self._advance(message)
@@ -162,6 +180,8 @@ class BobSession(Session):
         ours, agreed = self._terms, read_terms(accept, self._key.size)
         if ours and accept.revision < DISTIL_REVISION:
             raise BlockError(Reason.PEER_OUTDATED, "Alice's release lacks distil; upgrade Alice's site")
+        if ours and self.account.elsewhere_bits and accept.revision < USES_REVISION:
+            raise too_old_for_uses()
         expect(
             agreed.satisfies(ours) if agreed and ours else agreed is ours,
             "Alice's terms for the secret key are not those agreed",
@@ -169,20 +189,19 @@ class BobSession(Session):
         self._take_terms(agreed)
 
     def _hear_of_earlier_attempts(self, accept: wire.Accept) -> None:
-        account = self.account
+        account, uses = self.account, read_uses(accept.uses)
+        self.recall(uses)
+        earlier = accept.earlier_leaked_bits - total_bits(uses) * account.pays_for_elsewhere
         expect(
             max(accept.earlier_leaked_bits, accept.earlier_feedback_bits) < MAX_EARLIER_BITS
             and accept.earlier_feedback_bits >= account.earlier_feedback_bits,
             "the earlier leak is out of range",
         )
-        if accept.earlier_leaked_bits >= account.earlier_leaked_bits:
-            account.earlier_leaked_bits = accept.earlier_leaked_bits
+        if earlier >= account.earlier_leaked_bits:
+            account.earlier_leaked_bits = earlier
             account.earlier_feedback_bits = accept.earlier_feedback_bits
             return
-        shortfall = (
-            f"Alice counts {accept.earlier_leaked_bits} bits from earlier attempts, "
-            f"Bob {account.earlier_leaked_bits}"
-        )
+        shortfall = f"Alice counts {earlier} bits from earlier attempts, Bob {account.earlier_leaked_bits}"
         expect(not accept.revision, shortfall)
         # Her ledger has forgotten, and will fill again: from here on no count could be trusted.
         self._earlier = self._earlier.merged(Disclosed(told_bits=account.input_bits + account.cap))
@@ -190,8 +209,8 @@ class BobSession(Session):
 
     def _correct(self, message: wire.AliceMessage) -> wire.BobMessage:
         expect(message.HasField("tag") == (self._tag is None), "a tag comes exactly when one is due")
-        if self._terms and self._method is None:
-            self._charge_sample_errors(message.sample_errors)
+        if self._method is None:
+            self._charge_sample_errors(message.sample_errors if self._shares_sample_errors else None)
         if self._tag is None:
             self._tag = self._verifier.take_tag(message.tag)
         if self._method is None:
@@ -211,6 +230,7 @@ class BobSession(Session):
         done = wire.BobMessage(
             done=wire.Done(corrected_errors=self._errors, leaked_bits=self.account.leaked_bits)
         )
+        done.done.disclosed_elsewhere_bits = self.account.elsewhere_bits
         if self._groups and self._teaches():
             done.done.entropy_grade = self._unevenness.learn(self._groups, step)
         if self._terms:

@@ -49,9 +49,10 @@ REPORTED = {
 }
 
 UNRELATED_KEYS_ADVICE = (
-    "unless the link is that noisy, check that the keys have the same bit order, "
-    "start at the same offset, are not inverted, and are sifted"
+    "discard the block. For later ones, unless the link is that noisy, check that the keys have the same "
+    "bit order, start at the same offset, are not inverted, and are sifted"
 )
+RETRY_ADVICE = "The other site may hold the key: retry with the same id and bits"
 
 
 class BlockError(Exception):

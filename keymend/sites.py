@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ipaddress
+import os
 import re
 import secrets
 import sqlite3
@@ -50,7 +51,8 @@ def create_sites(
         for path in config_path(directory, role), directory / role / "state" / store.FILE_NAME:
             if path.exists():
                 raise SetupError(
-                    f"{path} exists already; choose another folder, or use --renew for new certificates"
+                    f"{path} exists already; keep it, and use --renew for new certificates, "
+                    "or another folder for another link"
                 )
     with _undone_on_failure(directory):
         _write_sites(directory, ports, hosts)
@@ -135,10 +137,14 @@ def _issue_cluster_credentials(directory: Path) -> None:
 def _issue(authority: Authority, folder: Path, stem: str, name: str, *hosts: str) -> None:
     certificate, key = authority.issue(name, hosts)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    owner = folder.stat()
     keep_out_of_git(folder, "*.key", "*.pem", f"/{CONFIG_NAME}")
     write_atomically(folder / "ca.pem", [authority.pem], 0o644)
     write_atomically(folder / f"{stem}.pem", [certificate], 0o644)
     write_atomically(folder / f"{stem}.key", [key])
+    if os.geteuid() == 0:  # or a site that another user runs could not read them
+        for name in "ca.pem", f"{stem}.pem", f"{stem}.key":
+            os.chown(folder / name, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 def _checked_hosts(alice_host: str, bob_host: str) -> dict[Role, str]:

@@ -17,7 +17,11 @@ from keymend.common.protocol.report import terms_of
 
 
 def other_bits(block_id: str) -> BlockError:
-    return BlockError(Reason.ID_REUSED, f"block {block_id!r} was submitted with other bits; use a new id")
+    return BlockError(
+        Reason.ID_REUSED,
+        f"block {block_id!r} was submitted with other bits. If these are the same ones, mended, cut or "
+        "lengthened, discard them at both sites: they have leaked. Give each new exchange an id of its own",
+    )
 
 
 def _check_terms(block: Block, earlier: Terms | None) -> None:
@@ -26,13 +30,13 @@ def _check_terms(block: Block, earlier: Terms | None) -> None:
     if (asked is None) != (earlier is None):
         call = "reconcile" if asked else "distil"
         raise BlockError(
-            Reason.ID_REUSED, f"block {block.id!r} was submitted to {call}, and has only one key"
+            Reason.ID_REUSED, f"block {block.id!r} was submitted to {call}, and has only one key; discard it"
         )
     if asked and earlier and not earlier.satisfies(asked):
         raise BlockError(
             Reason.ID_REUSED,
             f"block {block.id!r} was submitted with more entropy_bits, epsilon_pa or leak_budget, "
-            "and has only one key",
+            "and has only one key; discard it",
         )
 
 

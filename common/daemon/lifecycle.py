@@ -51,15 +51,16 @@ async def serve(
     )
     with closing(Store(open_database(settings.state_dir))) as store:
         party = make_party(settings, credentials, store)
-        await party.pool.load()
-        await party.link_memory.load()
+        await party.load()
         _start_metrics(party)
         health = HealthServicer()
         node_pb2_grpc.add_NodeServiceServicer_to_server(NodeService(party), server)
         health_pb2_grpc.add_HealthServicer_to_server(health, server)
         serve_reflection(server, [_NODE_SERVICE, "grpc.health.v1.Health"])
         upkeep = chores.running(
-            health=partial(_report_health, party, health), expiry=partial(_keep_tidy, party)
+            health=partial(_report_health, party, health),
+            expiry=partial(_keep_tidy, party),
+            certificate=partial(_watch_certificate, party),
         )
         async with party.connected(), upkeep:
             gc.freeze()  # what start-up made need not be scanned again
@@ -98,6 +99,10 @@ def _start_metrics(party: Party[Any]) -> None:
     metrics.watch("authentication_bits_left", "Key left in the pool", lambda: party.pool.bits_left)
     metrics.watch("wegman_carter", "1 if blocks spend that key", lambda: party.settings.wegman_carter)
     metrics.watch("state_writable", "0 while the state file fails", lambda: not party.state_problem)
+    metrics.watch(
+        "site_restored", "1 once a restored or copied site was met", lambda: bool(party.restore_problem)
+    )
+    metrics.watch("epsilon_sum", "Of all secret keys' failure chances", lambda: party.ledger.epsilon_total)
     for name in "certificate_expiry_timestamp_seconds", "certificate_expiry_seconds":
         metrics.watch(name, "When the certificate expires, in Unix time", party.credentials.expires.timestamp)
     if party.settings.metrics_listen:
@@ -111,6 +116,16 @@ async def _report_health(party: Party[Any], health: HealthServicer) -> None:
         await party.link_changed.wait()
 
 
+async def _watch_certificate(party: Party[Any]) -> None:
+    """A link that is up outlives it, and a handshake that fails leaves no word with the server."""
+    named = None
+    while True:
+        if (problem := party.certificate_problem()) and problem != named:
+            logs.log("certificate_expired", logging.WARNING, problem=problem)
+        named = problem
+        await asyncio.sleep(1)
+
+
 async def _keep_tidy(party: Party[Any]) -> None:
     while True:
         await _tidy(party)
@@ -119,13 +134,13 @@ async def _keep_tidy(party: Party[Any]) -> None:
 
 async def _tidy(party: Party[Any]) -> None:
     settings = party.settings
-    # The last step may free the space that the others lacked.
-    for step in (
-        party.link_memory.save,
-        partial(party.ledger.expire, settings.result_seconds, settings.ledger_seconds),
-        party.store.tidy,
-    ):
-        try:
-            await step()
-        except StateError as error:
-            logs.log("ledger_error", logging.ERROR, problem=str(error))
+    async with party.space.opened_up() as cramped:
+        for step in (
+            partial(party.ledger.expire, settings.result_seconds, settings.ledger_seconds, cramped=cramped),
+            party.link_memory.save,
+            party.store.tidy,
+        ):
+            try:
+                await step()
+            except StateError as error:
+                logs.log("ledger_error", logging.ERROR, problem=str(error))

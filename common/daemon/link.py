@@ -9,10 +9,11 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Generic, Protocol
 
 from keymend.common.daemon.channel import Channel, Incoming
-from keymend.common.errors import BlockError, ProtocolError, Reason
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.allowance import OPENING_BYTES
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.wire import read_text
 from keymend.v1 import peer_pb2 as wire
 
 PROTOCOL_VERSION = 1
@@ -44,8 +45,8 @@ def disagreement(alice: wire.Hello, bob: wire.Hello) -> str | None:
         )
     if alice.wegman_carter != bob.wegman_carter:
         on, off = ("Alice", "Bob") if alice.wegman_carter else ("Bob", "Alice")
-        return f"wegman_carter is on for {on} and off for {off}"
-    return None
+        return f"wegman_carter is on for {on} and off for {off}; turn it on for {off}"
+    return read_text(alice.refusal) or None
 
 
 async def read_batch(stream: Stream) -> wire.LinkRequest | None:
@@ -60,9 +61,9 @@ async def read_hello(stream: Stream) -> wire.Hello | None:
         return None
     # A copy, which does not keep the rest of the message alive.
     hello = batch.hello
-    return wire.Hello(
-        protocol_version=hello.protocol_version, wegman_carter=hello.wegman_carter, revision=hello.revision
-    )
+    hello.DiscardUnknownFields()
+    expect(hello.ByteSize() <= OPENING_BYTES, "the Hello is too long")
+    return wire.Hello.FromString(hello.SerializeToString())
 
 
 async def write_hello(stream: Stream, hello: wire.Hello) -> None:
@@ -203,13 +204,17 @@ class Link(Generic[Incoming]):
 
 
 class LinkState(Generic[Incoming]):
-    """The link of the moment, or why there is none."""
+    """The link of the moment, or why there is none. `cause` names one that lies behind what was seen."""
 
-    def __init__(self, problem: str, on_change: Callable[[], None]) -> None:
+    def __init__(self, problem: str, on_change: Callable[[], None], cause: Callable[[], str | None]) -> None:
         self.link: Link[Incoming] | None = None
-        self.problem = problem
+        self._problem, self._cause = problem, cause
         self._on_change = on_change
         self._up = asyncio.Event()
+
+    @property
+    def problem(self) -> str:
+        return self._cause() or self._problem
 
     def came_up(self, link: Link[Incoming]) -> None:
         self.link = link
@@ -217,10 +222,10 @@ class LinkState(Generic[Incoming]):
         self._on_change()
 
     def went_down(self, problem: str) -> None:
-        changed = self.link is not None or problem != self.problem
-        self.link, self.problem = None, problem
+        before = None if self.link else self.problem
+        self.link, self._problem = None, problem
         self._up.clear()
-        if changed:
+        if self.problem != before:
             self._on_change()
 
     async def wait(self, seconds: float) -> Link[Incoming]:

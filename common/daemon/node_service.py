@@ -18,7 +18,6 @@ from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.report import DISTILLATION_FIELDS
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import optional
 from keymend.v1 import node_pb2 as api
@@ -28,13 +27,15 @@ _MAX_KEYS_AT_ONCE = 16
 _QUICK_KEY_BITS = 1 << 24
 
 
-def block_of(request: api.ReconcileRequest, role: Role, terms: Terms | None = None) -> Block:
+def block_of(
+    request: api.ReconcileRequest, role: Role, terms: Terms | None = None, refill: bool = True
+) -> Block:
     key, labels = request.key, request.classes
     bits = BitString(key, request.key_bits if request.HasField("key_bits") else 8 * len(key))
     if labels and role is not Role.BOB:
         raise ValueError("only Bob's node gives classes; leave them out at Alice")
     classes = Classes.from_nibbles(labels, bits.size) if labels else None
-    return Block(request.block_id, bits, Options.of(request), terms, classes)
+    return Block(request.block_id, bits, Options.of(request), terms, classes, refill)
 
 
 def _terms_asked(request: api.DistilRequest) -> Terms:
@@ -66,15 +67,19 @@ class NodeService(NodeServiceServicer):
     async def Distil(self, request: api.DistilRequest, context: Context) -> api.DistilResponse:
         async with self._named_errors(context):
             party = self._party
-            block = block_of(request.block, party.settings.role, _terms_asked(request))
+            refill = optional(request, "refill") is not False
+            block = block_of(request.block, party.settings.role, _terms_asked(request), refill)
             outcome = await party.admission.submit(block)
             key = await party.compute(outcome.key, block.bits, party.kernel)
             report = outcome.report.to_dict()
-            distillation = api.Distillation(**{name: report.pop(name) for name in DISTILLATION_FIELDS})
+            public, distillation = (
+                {name: report[name] for name in kind.DESCRIPTOR.fields_by_name}
+                for kind in (api.Report, api.Distillation)
+            )
             return api.DistilResponse(
                 key=key.data,
-                report=api.Report(**report),
-                distillation=distillation,
+                report=api.Report(**public),
+                distillation=api.Distillation(**distillation),
                 classes=await self._class_counts(block, outcome),
             )
 
@@ -93,6 +98,8 @@ class NodeService(NodeServiceServicer):
             wegman_carter=party.settings.wegman_carter,
             authentication_bits_left=party.pool.bits_left,
             state_problem=party.state_problem,
+            epsilon_total=party.ledger.epsilon_total,
+            restore_problem=party.restore_problem,
             **party.own_status(),
         )
 
@@ -104,7 +111,8 @@ class NodeService(NodeServiceServicer):
             try:
                 if self._keys_being_added > _MAX_KEYS_AT_ONCE:
                     raise BlockError(Reason.BUSY, f"{_MAX_KEYS_AT_ONCE} keys are being added already")
-                await self._party.pool.add(request.key_id, request.key)
+                async with self._party.space.room_for(len(request.key) * 5 // 4):
+                    await self._party.pool.add(request.key_id, request.key)
             finally:
                 self._keys_being_added -= 1
         return api.AddAuthenticationKeyResponse(authentication_bits_left=self._party.pool.bits_left)

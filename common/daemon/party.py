@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import (
     AbstractAsyncContextManager,
     AbstractContextManager,
-    ExitStack,
+    AsyncExitStack,
+    asynccontextmanager,
     contextmanager,
+    nullcontext,
     suppress,
 )
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -25,23 +27,27 @@ from keymend.common.daemon.channel import Channel, Incoming
 from keymend.common.daemon.link import PROTOCOL_VERSION, Link, LinkState, Stream
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.metrics import Metrics
+from keymend.common.daemon.repeats import Repeats
 from keymend.common.daemon.settings import Settings
 from keymend.common.daemon.silence import Connection
-from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES, Credentials
+from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES, Credentials, expiry_problem
 from keymend.common.daemon.turnstile import Turnstile
-from keymend.common.errors import REPORTED, BlockError, ProtocolError, Reason, SetupError
+from keymend.common.errors import REPORTED, RETRY_ADVICE, BlockError, ProtocolError, Reason, SetupError
 from keymend.common.ldpc.decoder import choose_kernel
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON
 from keymend.common.protocol.report import hint_was_wrong
 from keymend.common.protocol.session import Session
 from keymend.common.protocol.states import DISTIL_REVISION, REVISION
-from keymend.common.protocol.transcript import Traffic
+from keymend.common.protocol.transcript import Role, Traffic
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
+from keymend.common.state.places import Places, restored_site
 from keymend.common.state.pool import PadPool
+from keymend.common.state.space import Space
 from keymend.common.state.store import StateError, Store
 from keymend.v1 import peer_pb2 as wire
 
@@ -51,7 +57,6 @@ Value = TypeVar("Value")
 # How grpc.aio says that a stream is gone.
 STREAM_ERRORS = grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError
 _BATCH_ROOM_BYTES = 3 << 20  # on top of the byte a bit that one message may have
-_LEAST_FREE_BYTES = 1 << 16
 
 
 class BlockFailed(Exception):
@@ -78,12 +83,24 @@ class Party(ABC, Generic[Incoming]):
         )
         self.store = store
         self.ledger = Ledger(store)
+        self.repeats = Repeats(self.ledger)
         self.pool = PadPool(store)
+        self.places = Places(store, self.pool)
+        self.space = Space(settings.state_dir, store)
+        self.restore_problem: str | None = None
         self.metrics = Metrics()
         self.admission = Admission(settings, self._reconcile, self._refused)
         self.link_changed = asyncio.Event()
         self._turnstile = Turnstile()
-        self.link_state: LinkState[Incoming] = LinkState("the peer has not connected yet", self._log_link)
+        self._warned_of_tls = False
+        self.link_state: LinkState[Incoming] = LinkState(
+            "the peer has not connected yet", self._log_link, self.certificate_problem
+        )
+
+    async def load(self) -> None:
+        for part in self.ledger, self.pool, self.link_memory:
+            await part.load()
+        self.space.allow_for(await self.ledger.largest_outcome())
 
     @abstractmethod
     def connected(self) -> AbstractAsyncContextManager[None]:
@@ -110,10 +127,23 @@ class Party(ABC, Generic[Incoming]):
 
     @property
     def state_problem(self) -> str | None:
-        with suppress(OSError):
-            if not self.store.problem and shutil.disk_usage(self.settings.state_dir).free < _LEAST_FREE_BYTES:
-                return "the disk of state_dir is full; free some space on it"
-        return self.store.problem
+        return self.store.problem or self.space.problem
+
+    def certificate_problem(self) -> str | None:
+        return expiry_problem(f"{self.settings.role.title()}'s certificate", self.credentials.expires)
+
+    def name_restore(self, problem: str) -> None:
+        if problem != self.restore_problem:
+            self.restore_problem = problem
+            log("site_restored", logging.WARNING, problem=problem)
+
+    def compare_places(self, alices: wire.Place, bobs: wire.Place) -> None:
+        if site := restored_site(alices, bobs):
+            self.name_restore(
+                f"{site.title()}'s state folder was restored, copied or lost. The pads in doubt were "
+                "dropped, but its ledger has forgotten: discard all earlier blocks that have no key yet, and "
+                "never add an earlier authentication key again"
+            )
 
     async def carry(
         self,
@@ -194,30 +224,47 @@ class Party(ABC, Generic[Incoming]):
                 entry = await self._entry_for(block)
                 if entry.closed and entry.outcome:
                     return entry.outcome
-                await self._require_revision_of_peer(block, entry)
-                with await self.pad_reserved(block):
+                async with self._provided_for(block, entry):
                     outcome = await self.attempt(block, entry)
-        except BlockFailed as failed:
-            self.metrics.count_failure(failed.reason)
-            log("block", logging.WARNING, **failed.outcome.report.to_dict())
-            return failed.outcome
-        except BlockError as error:
-            self._log_error(block.id, error)
-            raise
         except asyncio.CancelledError:
             self._log_error(block.id, self.admission.interruption())
             raise
         except Exception as error:
-            failure = self.internal_error(error)
-            self.metrics.count_failure(Reason.INTERNAL)
-            log("block_error", logging.ERROR, block_id=block.id, reason=str(failure))
-            raise failure from None
-        self.metrics.count_success(outcome.report)
-        log("block", **outcome.report.to_dict())
-        if hint_was_wrong(hint := block.options.qber_hint, outcome.report):
-            log("hint_wrong", logging.WARNING, block_id=block.id, qber_hint=hint, qber=outcome.report.qber)
+            return await self._failure(block, error)
+        report = outcome.report
+        self.metrics.count_success(report)
+        log("block", **report.to_dict())
+        if hint_was_wrong(hint := block.options.qber_hint, report):
+            log("hint_wrong", logging.WARNING, block_id=block.id, qber_hint=hint, qber=report.qber)
+        if elsewhere := report.disclosed_elsewhere_bits:
+            log("bits_repeated", logging.WARNING, block_id=block.id, disclosed_elsewhere_bits=elsewhere)
+        if block.terms and not (self.settings.wegman_carter or self._warned_of_tls):
+            self._warned_of_tls = True
+            log("tls_only", logging.WARNING, problem="without wegman_carter, a key is only as safe as TLS")
         await self.link_memory.note_block()
         return outcome
+
+    async def _failure(self, block: Block, error: Exception) -> Outcome:
+        """The report of an attempt that was tried. Any other end is raised."""
+        failure = error if isinstance(error, BlockFailed | BlockError) else self.internal_error(error)
+        retry_due = failure.reason is not Reason.ID_REUSED and await self._peer_may_hold_key(block)
+        advice = f". {RETRY_ADVICE}" * retry_due
+        self.metrics.count_failure(failure.reason)
+        if isinstance(failure, BlockFailed):
+            report = failure.outcome.report
+            report = replace(report, reason=f"{report.reason}{advice}", peer_may_hold_key=retry_due)
+            log("block", logging.WARNING, **report.to_dict())
+            return Outcome(report)
+        level = logging.WARNING if failure is error else logging.ERROR
+        failure = BlockError(failure.reason, failure.detail + advice)
+        log("block_error", level, block_id=block.id, reason=str(failure))
+        raise failure from None
+
+    async def _peer_may_hold_key(self, block: Block) -> bool:
+        with suppress(StateError):
+            entry = await self.ledger.entry(block.id, masks=False)
+            return (entry.closed or entry.doubt is not None) and block.has_digest(entry.digest)
+        return True
 
     async def _entry_for(self, block: Block) -> Entry:
         entry = await self.ledger.entry(block.id)
@@ -231,7 +278,7 @@ class Party(ABC, Generic[Incoming]):
             )
         return entry
 
-    async def _require_revision_of_peer(self, block: Block, entry: Entry) -> None:
+    async def _require_revision_of_peer(self, block: Block) -> None:
         method, peer = block.options.method, self.settings.role.peer.title()
         needed, feature = max(
             (METHODS[method].revision, f"the method {method}"),
@@ -240,26 +287,46 @@ class Party(ABC, Generic[Incoming]):
         if needed:
             link = await self.link_state.wait(self.settings.link_seconds)
             if link.peer_revision < needed:
-                error = BlockError(
+                raise BlockError(
                     Reason.PEER_OUTDATED, f"{peer}'s release lacks {feature}; upgrade {peer}'s site"
                 )
-                self.tell_refusal(block.id, error)
-                unstarted = Session(block, self.settings.limits, entry.disclosed)
-                raise BlockFailed(Outcome(unstarted.failure(error, Traffic())), error.reason)
 
     def pool_level_for(self, block: Block) -> int:
         """How far this block may refill the pool; zero if it may not."""
-        return self.settings.pool_level_bits if self.settings.wegman_carter and block.terms else 0
+        fit = block.refill and block.terms and block.terms.epsilon_pa <= WEAKEST_REFILL_EPSILON
+        return self.settings.pool_level_bits if self.settings.wegman_carter and fit else 0
 
     async def pad_reserved(self, block: Block) -> AbstractContextManager[object]:
-        stack = ExitStack()
+        return self.pool.reserve(block.id) if self.settings.wegman_carter else nullcontext()
+
+    @asynccontextmanager
+    async def _provided_for(self, block: Block, entry: Entry) -> AsyncIterator[None]:
+        """With a peer that can take it, a pad, and room for its outcome, before anything is disclosed."""
+        # A mask of discards, Bob's corrections, and a seed; and a quarter more for pads, or a bad QBER.
+        parts = 1 + (self.settings.role is Role.BOB) + (block.terms is not None)
+        size = 0 if entry.outcome else parts * len(block.bits.data) * 5 // 4
+        async with AsyncExitStack() as stack:
+            with self.refusing(block, entry):
+                await self._require_revision_of_peer(block)
+                stack.enter_context(await self.pad_reserved(block))
+                await stack.enter_async_context(self.space.room_for(size))
+            yield
+
+    @contextmanager
+    def refusing(self, block: Block, entry: Entry) -> Iterator[None]:
+        """For what may turn a block away before its session."""
         try:
-            if self.settings.wegman_carter:
-                stack.enter_context(self.pool.reserve(block.id))
-        except BlockError as error:
-            self.tell_refusal(block.id, error)
+            yield
+        except StateError as error:
+            self.tell_refusal(block.id, self.internal_error(error))
             raise
-        return stack
+        except BlockError as error:
+            if error.reason is not Reason.PEER_UNREACHABLE:
+                self.tell_refusal(block.id, error)
+            if error.reason not in REPORTED:
+                raise
+            unstarted = Session(block, self.settings.limits, entry.disclosed)
+            raise BlockFailed(Outcome(unstarted.failure(error, Traffic())), error.reason) from None
 
     async def refill_of(self, block: Block, outcome: Outcome | None, done: wire.Done) -> bytes:
         return (

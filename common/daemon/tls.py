@@ -29,6 +29,9 @@ MAX_PEER_MESSAGE_BYTES = 38 << 20
 _LONGEST_REPLY_SECONDS = 24 * 3600  # gRPC takes milliseconds, in 32 bits
 _MAX_PENDING_CALLS = 1 << 16
 _RENEW = "`keymend init DIR --renew` issues new ones for both sites"
+_OWN = (
+    "give the folder and its files to the user that runs this, with chown, and leave their modes as they are"
+)
 
 Options = list[tuple[str, int | str]]
 
@@ -39,6 +42,12 @@ def daemon_name(role: Role) -> str:
 
 def node_name(role: Role) -> str:
     return f"{role}-node{ROLE_SUFFIX}"
+
+
+def expiry_problem(what: str, expires: datetime) -> str | None:
+    if expires < datetime.now(UTC):
+        return f"{what} expired on {expires:%Y-%m-%d}; unless the clock is wrong, {_RENEW}"
+    return None
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,8 @@ class Credentials:
             authorities, chain = (x509.load_pem_x509_certificates(pem) for pem in pems[:2])
             key = load_pem_private_key(pems[2], None)
         except OSError as error:
-            raise SetupError(f"cannot read {error.filename}: {error.strerror}; {_RENEW}") from None
+            remedy = _OWN if isinstance(error, PermissionError) else _RENEW
+            raise SetupError(f"cannot read {error.filename}: {error.strerror}; {remedy}") from None
         except (ValueError, TypeError, UnsupportedAlgorithm):
             raise SetupError(
                 f"{ca}, {certificate} or {private_key} is not unencrypted PEM; {_RENEW}"
@@ -78,8 +88,8 @@ class Credentials:
             if fault:
                 raise SetupError(f"{path} {fault}")
         for path, held in (certificate, chain[0]), (ca, issuer):
-            if held.not_valid_after_utc < datetime.now(UTC):
-                raise SetupError(f"{path} expired on {held.not_valid_after_utc:%Y-%m-%d}; {_RENEW}")
+            if problem := expiry_problem(str(path), held.not_valid_after_utc):
+                raise SetupError(problem)
             if held.not_valid_before_utc > datetime.now(UTC):
                 raise SetupError(
                     f"{path} is not valid until {held.not_valid_before_utc:%Y-%m-%d}; check the clock"

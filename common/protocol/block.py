@@ -13,12 +13,12 @@ from keymend.common.bits import MAX_BLOCK_BITS, BitString
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.leakage import Account
 from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
-from keymend.common.protocol.wire import optional
+from keymend.common.protocol.wire import MAX_ID_BYTES, optional
 from keymend.v1 import node_pb2, peer_pb2
 
-MAX_ID_BYTES = 128
 MAX_REVEALS = 1000
 _PLAINLY_DIGESTED_BITS = 1 << 18
+_FINGERPRINT_KEY = hashlib.sha256(b"keymend").digest()
 
 
 def check_id(name: str, what: str = "a block id") -> None:
@@ -64,6 +64,7 @@ class Block:
     options: Options = Options()
     terms: Terms | None = None  # for a secret key, in place of the reconciled one
     classes: Classes | None = None  # at Bob
+    refill: bool = True  # whether the node lets its secret key feed the pool
 
     def __post_init__(self) -> None:
         check_id(self.id)
@@ -76,21 +77,29 @@ class Block:
         return len(self.bits.data) * (1 + len(self.classes.planes if self.classes else ()))
 
     @cached_property
+    def fingerprint(self) -> bytes:
+        """Knows the bits again, under any id. It never leaves this site."""
+        # Far faster than SHA-256 alone. Only our own node chooses the bits, so the key need not be secret.
+        return self._digest_of(Poly1305.generate_tag(_FINGERPRINT_KEY, self.bits.data), "")
+
+    @property
     def digest(self) -> bytes:
-        """Tells a retry from other bits under the same id. It never leaves this site."""
-        if self.bits.size <= _PLAINLY_DIGESTED_BITS:
-            return self._digest_of(self.bits.data)
-        # Many times as fast. Only our own node chooses the bits, so the key need not be secret.
-        return self._digest_of(
-            Poly1305.generate_tag(hashlib.sha256(self.id.encode()).digest(), self.bits.data)
-        )
+        """What state formats 3 and 4 kept in its place, with the id mixed in."""
+        data = self.bits.data
+        if self.bits.size > _PLAINLY_DIGESTED_BITS:
+            data = Poly1305.generate_tag(hashlib.sha256(self.id.encode()).digest(), data)
+        return self._digest_of(data, self.id)
 
     def has_digest(self, start: bytes) -> bool:
-        """State formats 1 and 2 digested long blocks plainly too."""
-        return self.digest.startswith(start) or self._digest_of(self.bits.data).startswith(start)
+        """From any state format; 1 and 2 digested long blocks plainly too."""
+        return (
+            self.fingerprint.startswith(start)
+            or self.digest.startswith(start)
+            or self._digest_of(self.bits.data, self.id).startswith(start)
+        )
 
-    def _digest_of(self, data: bytes) -> bytes:
-        digest = hashlib.sha256(f"{self.bits.size}:{self.id}:".encode())
+    def _digest_of(self, data: bytes, name: str) -> bytes:
+        digest = hashlib.sha256(f"{self.bits.size}:{name}:".encode())
         digest.update(data)
         return digest.digest()[:8]
 

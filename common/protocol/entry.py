@@ -23,7 +23,8 @@ class Entry:
     closed: bool = False  # both sides agreed, and the node may hold the key
     outcome: Outcome | None = None  # at Bob, it is there before the block is closed
     doubt: Doubt | None = None
-    lapsed: bool = False  # its id is free for other bits, and only the start of its digest is kept
+    lapsed: bool = False  # its id is free for other bits
+    last_attempt: bytes = b""  # at Alice, the last that she answered; empty if that is not known
 
 
 UNTRIED = Entry()

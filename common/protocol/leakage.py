@@ -85,10 +85,16 @@ class Account:
     budget: int | None = None  # for `disclosed_bits`
     sample_error_bits: int = 0
     attempt_cap: int | None = None  # the block's bits and the tags so far
+    elsewhere_bits: int = 0  # disclosed about the same bits under other ids
+    pays_for_elsewhere: bool = False  # as a secret key does
+
+    @property
+    def inherited_bits(self) -> int:
+        return self.earlier_leaked_bits + self.elsewhere_bits * self.pays_for_elsewhere
 
     @property
     def leaked_bits(self) -> int:
-        return self.earlier_leaked_bits + self.attempt.told_bits - self.discarded_bits
+        return self.inherited_bits + self.attempt.told_bits - self.discarded_bits
 
     @property
     def sampled_bits(self) -> int:
@@ -100,7 +106,7 @@ class Account:
 
     @property
     def spent_bits(self) -> int:
-        return self.earlier_leaked_bits + self.attempt.told_bits + self.attempt.sampled_bits
+        return self.inherited_bits + self.attempt.told_bits + self.attempt.sampled_bits
 
     @property
     def disclosed_bits(self) -> int:
@@ -125,13 +131,17 @@ class Account:
             return BlockError(
                 Reason.LEAK_BUDGET,
                 f"{self.disclosed_bits} bits are disclosed, feedback included, "
-                f"and the next step would pass the leak_budget of {self.budget}",
+                f"and the next step would pass the leak_budget of {self.budget}; "
+                "discard the block, and raise the budget only for later ones",
             )
         return BlockError(
             Reason.LEAK_CAP,
             f"{self.spent_bits} bits are disclosed and the next step would pass the cap of {self.cap}; "
             + UNRELATED_KEYS_ADVICE,
         )
+
+    def count_elsewhere(self, bits: int) -> None:
+        self.elsewhere_bits = max(self.elsewhere_bits, bits)
 
     def charge(
         self,

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from keymend.common.protocol.transcript import PAD_BITS
 
+# A pad's failure chance passes to every block that it authenticates, and to theirs in turn.
+WEAKEST_REFILL_EPSILON = 1e-9
 _SHARE = 8
 _FEWEST_PADS = 2  # one more than the block spends, or a low pool could never recover
 

@@ -33,6 +33,10 @@ class Report:
     epsilon_forgery: float | None = None
     kernel: str | None = None
     seconds: float = 0.0
+    disclosed_elsewhere_bits: int = 0
+    peer_may_hold_key: bool = False
+    sample_errors: int | None = None
+    sample_error_bits: int = 0
 
     @property
     def reconciled(self) -> bool:
@@ -55,18 +59,16 @@ class SecretReport(Report):
     entropy_bits: float
     epsilon_pa: float
     leak_budget: int | None
-    sample_error_bits: int
     disclosed_bits: int
     variable_length_bits: int
     hashing_bits: float
     refill_bits: int = 0
     secret_bits: int = 0
+    epsilon_total: float | None = None
+    authentication: Literal["wegman_carter", "tls"] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self).copy()
-
-
-DISTILLATION_FIELDS = [field.name for field in fields(SecretReport)][len(_FIELDS) :]
 
 
 def report_from(values: dict[str, Any]) -> Report:

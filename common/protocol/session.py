@@ -15,9 +15,10 @@ from keymend.common.protocol.leakage import Account, Disclosed, Limits
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.seeds import sample_mask
-from keymend.common.protocol.states import LESSON_REVISION
+from keymend.common.protocol.states import LESSON_REVISION, USES_REVISION
 from keymend.common.protocol.transcript import PAD_BITS, Traffic
-from keymend.common.protocol.verification import Verifier
+from keymend.common.protocol.uses import Uses, joined, total_bits
+from keymend.common.protocol.verification import EPSILON_AN_ATTEMPT, Verifier, count_bits
 from keymend.v1 import peer_pb2 as wire
 
 MAX_ROUNDS = 20_000
@@ -32,7 +33,9 @@ class Session:
         self.account = Account(size, limits, limits.cap_bits(size), earlier.total_bits, earlier.feedback_bits)
         self.seed = 0
         self.authenticated = False  # once a pad is spent on the transcript
-        self._attempt = b""
+        self.attempt = b""
+        self.uses: Uses = {}
+        self._sample_errors: int | None = None
         self._earlier = earlier
         self._key = block.bits
         self._kernel = ""
@@ -47,23 +50,40 @@ class Session:
         """For the ledger. It leaves out the peer's claims, which nothing has authenticated yet."""
         return self._earlier + self.account.attempt
 
+    def recall(self, uses: Uses) -> None:
+        """From either ledger."""
+        self.uses = joined(self.uses, uses)
+        self.account.count_elsewhere(total_bits(self.uses))
+
     def failure(self, error: BlockError, traffic: Traffic) -> Report:
         return self._report(traffic, status="failed", reason=str(error))
 
     def _success(self, errors: int, traffic: Traffic, refill_pads: int) -> Report:
         account, qber, key_bits = self.account, errors / self._key.size, self._key_bits
-        refill = PAD_BITS * refill_pads
-        shares = {"refill_bits": refill, "secret_bits": self._hashed_bits() - refill} if self._terms else {}
+        traffic = traffic.with_close(self.authenticated)
         return self._report(
-            traffic.with_close(self.authenticated),
+            traffic,
             status="reconciled",
             key_bits=key_bits,
             corrected_errors=errors,
             qber=qber,
             efficiency=efficiency(account.leaked_bits, key_bits, qber),
             net_efficiency=efficiency(account.spent_bits, account.input_bits, qber),
-            **shares,
+            **self._secret(traffic, PAD_BITS * refill_pads),
         )
+
+    def _secret(self, traffic: Traffic, refill_bits: int) -> dict[str, Any]:
+        if self._terms is None:
+            return {}
+        # No earlier attempt can have had a tag for less feedback than this.
+        most_attempts = self.account.earlier_feedback_bits // (1 + count_bits(self.account.input_bits))
+        tags = self._verifier.epsilon + traffic.forgery_bound() * self.authenticated
+        return {
+            "refill_bits": refill_bits,
+            "secret_bits": self._hashed_bits() - refill_bits,
+            "epsilon_total": min(self._terms.epsilon_pa + tags + most_attempts * EPSILON_AN_ATTEMPT, 1.0),
+            "authentication": "wegman_carter" if self.authenticated else "tls",
+        }
 
     def _report(self, traffic: Traffic, **ending: Any) -> Report:
         method = self.block.options.method
@@ -85,13 +105,15 @@ class Session:
             epsilon_forgery=traffic.forgery_bound() if self.authenticated else None,
             kernel=self._kernel if METHODS[method].has_kernel else None,
             seconds=time.monotonic() - self._started,
+            disclosed_elsewhere_bits=self.account.elsewhere_bits,
+            sample_errors=self._sample_errors,
+            sample_error_bits=self.account.sample_error_bits,
         )
 
     def _distillation(self) -> dict[str, Any]:
         if (terms := self._terms) is None:
             return {}
         return vars(terms) | {
-            "sample_error_bits": self.account.sample_error_bits,
             "disclosed_bits": self.account.disclosed_bits,
             "variable_length_bits": terms.variable_length_bits,
             "hashing_bits": terms.hashing_bits,
@@ -104,6 +126,7 @@ class Session:
     def _take_terms(self, terms: Terms | None) -> None:
         self._terms = terms
         self.account.budget = terms.leak_budget if terms else None
+        self.account.pays_for_elsewhere = terms is not None
 
     def _meet_revision(self, revision: int) -> None:
         self.peer_revision = revision
@@ -125,12 +148,21 @@ class Session:
         """After what has been disclosed so far."""
         assert self._terms is not None
         if (bits := self._terms.hashed_bits(self.account.disclosed_bits)) <= 0:
-            raise BlockError(Reason.NO_SECRET_KEY, self._terms.sums(self.account.disclosed_bits))
+            sums, elsewhere = self._terms.sums(self.account.disclosed_bits), self.account.elsewhere_bits
+            other_ids = f"; {elsewhere} bits were disclosed under other ids" if elsewhere else ""
+            raise BlockError(Reason.NO_SECRET_KEY, sums + other_ids)
         return bits
 
-    def _charge_sample_errors(self, errors: int) -> None:
-        expect(errors <= self.account.sampled_bits, "the sample has more errors than bits")
-        self.account.charge(sample_errors=sample_error_bits(self.account.sampled_bits, errors))
+    @property
+    def _shares_sample_errors(self) -> bool:
+        return self._terms is not None or self.peer_revision >= USES_REVISION
+
+    def _charge_sample_errors(self, errors: int | None) -> None:
+        """A count that is not known is charged as the worst."""
+        size = self.account.sampled_bits
+        expect((errors or 0) <= size, "the sample has more errors than bits")
+        self._sample_errors = errors if size else None
+        self.account.charge(sample_errors=sample_error_bits(size, size // 2 if errors is None else errors))
 
     def _advance(self, message: wire.AliceMessage | wire.BobMessage) -> None:
         """For every message, sent or received."""

@@ -14,9 +14,10 @@ from keymend.common.errors import ProtocolError
 from keymend.v1 import peer_pb2 as wire
 
 # Additions to protocol version 1 that an older peer can do without. The first release is revision 0.
-REVISION = 4
+REVISION = 5
 DISTIL_REVISION = 3  # which also brought loose pads
 LESSON_REVISION = 4  # which also brought plain answers, and a second probe
+USES_REVISION = 5  # which also brought places in the pool, and the error count of any sample
 
 
 class State(Enum):

@@ -74,5 +74,6 @@ class Transcript:
         if not hmac.compare_digest(self.mac(sender, pad), mac):
             raise BlockError(
                 Reason.AUTHENTICATION_FAILED,
-                "the transcripts differ: messages were tampered with, or the two pools hold different key",
+                f"{sender.title()}'s tag does not fit the transcript: "
+                "messages were tampered with, or the two pools hold different key",
             )

@@ -18,6 +18,7 @@ from keymend.v1 import peer_pb2 as wire
 
 FIRST_TAG_BITS = 41
 MAX_TAGS = 24
+EPSILON_AN_ATTEMPT = 1e-12  # above that of all its tags, and of its Wegman-Carter tags too
 _POLY_KEY_BYTES = 16
 _HASH_KEY_BYTES = _POLY_KEY_BYTES + 24
 
@@ -25,6 +26,11 @@ _HASH_KEY_BYTES = _POLY_KEY_BYTES + 24
 def poly1305_bound(message_bytes: int) -> float:
     """Bernstein's bound on a collision or a forgery."""
     return 8 * ceil_div(message_bytes, 16) / 2**106
+
+
+def count_bits(input_bits: int) -> int:
+    """For Bob to say how many errors he corrected. They are charged with an attempt's first tag."""
+    return input_bits.bit_length()
 
 
 def tag_value(key: BitString, hash_key: bytes, bits: int) -> int:
@@ -61,8 +67,8 @@ class Verifier:
             )
         self._bits += 1
         # Bob says whether it matched, and in the end how many errors he corrected.
-        count_bits = self._account.input_bits.bit_length() if self._bits == FIRST_TAG_BITS else 0
+        count = count_bits(self._account.input_bits) if self._bits == FIRST_TAG_BITS else 0
         if self._account.attempt_cap is not None:
             self._account.attempt_cap += self._bits
-        self._account.charge(leaked=self._bits, feedback=1 + count_bits)
+        self._account.charge(leaked=self._bits, feedback=1 + count)
         self.epsilon += 2.0**-self._bits + poly1305_bound(ceil_div(self._account.input_bits, 8))

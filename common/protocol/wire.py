@@ -15,6 +15,7 @@ from keymend.v1 import peer_pb2 as wire
 
 PARTNER_SECONDS = 60  # how long, by default, one node waits for the other
 MAX_EARLIER_BITS = 1 << 40
+MAX_ID_BYTES = 128
 _MAX_DETAIL = 400
 
 

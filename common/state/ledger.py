@@ -2,6 +2,7 @@
 
 It holds no key bits. An outcome has the positions that were corrected or discarded, and the
 public seed of its hash, from which the key follows only when the node submits its bits again.
+Its clock runs only while the daemon does, and never reads the date, so nothing ages faster than it should.
 """
 
 from __future__ import annotations
@@ -9,6 +10,8 @@ from __future__ import annotations
 import asyncio
 import json
 import time
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 from pydantic_core import to_json  # ten times as fast as json.dumps
 
@@ -17,65 +20,113 @@ from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.report import report_from
+from keymend.common.protocol.report import SecretReport, report_from
+from keymend.common.state.counters import Counter
 from keymend.common.state.store import Database, Store
 
 MAX_LAPSED_BLOCKS = 1 << 20
-# Enough to tell a retry from a new use of the id; a chance match only counts too much.
-_LAPSED_DIGEST_BYTES = 2
 _QUICK_BYTES = 1 << 17
-_EXPIRY_ROWS = 2000
-_EXPIRY_BYTES = 8 << 20  # SQLite holds what a job overwrites in memory
+# A row that says only that the bits were here. It ties its id to nothing.
+_BLANK = "(NOT (spent_bits OR feedback_bits OR closed) AND doubted_attempt IS NULL)"
+_SIZE = "length(corrections) + length(discards) + length(hash_seed)"
+_COUNTS = "spent_bits - sampled_bits, sampled_bits, feedback_bits"
+
+
+class _Batch(NamedTuple):
+    """What one job of expiry deletes. SQLite holds all that it overwrites in memory, and then in its log."""
+
+    rows: int
+    size: int
+
+
+_LARGE_BATCH, _SMALL_BATCH = _Batch(2000, 8 << 20), _Batch(64, 1 << 20)
+
+
+class Twin(NamedTuple):
+    """The same bits under another id."""
+
+    id: str
+    disclosed: Disclosed
+    closed: bool
+    in_doubt: bool
+    secret: bool
 
 
 class Ledger:
     def __init__(self, store: Store) -> None:
+        self.epsilon_total = 0.0
         self._store = store
+        self._epoch = time.monotonic()
+
+    async def load(self) -> None:
+        self.epsilon_total = float(await self._store.read(Counter.EPSILON.get))
+        self._epoch = time.monotonic() - await self._store.read(Counter.CLOCK.get)
 
     async def entry(self, block_id: str, *, masks: bool = True) -> Entry:
         """Without `masks`, the outcome is small, but gives no key."""
 
         def read(database: Database) -> Entry:
             row = database.execute(
-                "SELECT digest, spent_bits, sampled_bits, feedback_bits, closed, lapsed, doubted_attempt,"
-                f" peer_revision, report, seed, attempt{', corrections, discards, sparse, hash_seed' * masks}"
-                " FROM blocks LEFT JOIN outcomes USING (id) WHERE id = ?",
+                f"SELECT {_COUNTS}, digest, closed, lapsed, last_attempt, doubted_attempt, peer_revision,"
+                f" report, seed, attempt{', corrections, discards, sparse, hash_seed' * masks}"
+                f" FROM blocks LEFT JOIN outcomes USING (id) WHERE id = ? AND NOT {_BLANK}",
                 (block_id,),
             ).fetchone()
             if row is None:
                 return UNTRIED
-            digest, spent, sampled, feedback, closed, lapsed, doubted, revision, report, *rest = row
+            digest, closed, lapsed, last_attempt, doubted, revision, report, *rest = row[3:]
             return Entry(
                 digest,
-                Disclosed(spent - sampled, sampled, feedback),
+                Disclosed(*row[:3]),
                 bool(closed),
                 report and _read_outcome(report, *rest),
                 doubted and Doubt(doubted, revision),
                 bool(lapsed),
+                last_attempt,
             )
 
         return await self._store.read(read)
 
-    def record(self, block: Block, disclosed: Disclosed) -> asyncio.Future[None]:
+    async def twins(self, block: Block, most: int) -> list[Twin]:
+        rows = await self._store.read(
+            lambda database: database.execute(
+                f"SELECT id, {_COUNTS}, closed, doubted_attempt IS NOT NULL, secret FROM blocks"
+                " WHERE digest = ? AND id != ? LIMIT ?",
+                (block.fingerprint, block.id, most),
+            ).fetchall()
+        )
+        return [Twin(row[0], Disclosed(*row[1:4]), *map(bool, row[4:])) for row in rows]
+
+    async def disclosed_under(self, block_ids: Collection[str]) -> dict[str, Disclosed]:
+        """Whatever bits this site had."""
+        query = f"SELECT id, {_COUNTS} FROM blocks WHERE id IN ({', '.join('?' * len(block_ids))})"
+        rows = await self._store.read(lambda database: database.execute(query, [*block_ids]).fetchall())
+        return {row[0]: Disclosed(*row[1:]) for row in rows}
+
+    def record(self, block: Block, disclosed: Disclosed, attempt: bytes = b"") -> asyncio.Future[None]:
         """Sets the totals, and ties the id to these bits."""
         return self._store.run(
-            lambda database: self._write(database, block, disclosed, None, False), quick=True
+            lambda database: self._write(database, block, disclosed, attempt=attempt), quick=True
         )
 
     def keep(
         self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: Doubt | None = None
     ) -> asyncio.Future[None]:
         """Closes the block, unless it is in doubt."""
-
         blobs = outcome.corrections, outcome.discards, outcome.hash_seed
+        if isinstance(outcome.report, SecretReport):
+            self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
+        epsilon = self.epsilon_total
 
         def write(database: Database) -> None:
-            self._write(database, block, disclosed, doubt, doubt is None)
+            self._write(database, block, disclosed, doubt, doubt is None, outcome.attempt)
             report, seed = to_json(outcome.report.to_dict()).decode(), outcome.seed.to_bytes(8)
             database.execute(
                 "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?)",
-                (block.id, time.time(), report, seed, outcome.attempt, *blobs),
+                (block.id, self._now(), report, seed, outcome.attempt, *blobs),
             )
+            if block.terms:
+                Counter.EPSILON.put(database, epsilon)
 
         return self._store.run(write, quick=sum(map(len, blobs)) <= _QUICK_BYTES)
 
@@ -94,26 +145,46 @@ class Ledger:
     def drop_outcome(self, block_id: str) -> asyncio.Future[None]:
         return self._store.run(lambda database: _drop_outcome(database, block_id))
 
-    async def expire(self, outcome_seconds: float, ledger_seconds: float) -> None:
-        """Works in batches, so that blocks in flight do not wait long for the file."""
-        now = time.time()
-        while await self._store.run(lambda database: _expire_outcomes(database, now - outcome_seconds)):
-            pass
-        while await self._store.run(lambda database: _expire_blocks(database, now - ledger_seconds)):
-            pass
+    async def largest_outcome(self) -> int:
+        """In bytes."""
+        query = f"SELECT coalesce(max({_SIZE}), 0) FROM outcomes"
+        return int(await self._store.read(lambda database: database.execute(query).fetchone()[0]))
+
+    async def expire(self, outcome_seconds: float, ledger_seconds: float, *, cramped: bool = False) -> None:
+        """Works in batches, so that blocks in flight do not wait long, and a `cramped` disk will do."""
+        now, batch = self._now(), _SMALL_BATCH if cramped else _LARGE_BATCH
+        jobs: list[Callable[[Database], int]] = [
+            lambda database: _expire_outcomes(database, now - outcome_seconds, batch),
+            lambda database: _expire_blocks(database, now - ledger_seconds, batch),
+        ]
+        for job in jobs:
+            while await self._store.run(job):
+                if cramped:
+                    await self._store.empty_log()
+        await self._store.run(lambda database: _save_clock(database, now))
+
+    def _now(self) -> float:
+        return time.monotonic() - self._epoch
 
     def _write(
-        self, database: Database, block: Block, disclosed: Disclosed, doubt: Doubt | None, closed: bool
+        self,
+        database: Database,
+        block: Block,
+        disclosed: Disclosed,
+        doubt: Doubt | None = None,
+        closed: bool = False,
+        attempt: bytes = b"",
     ) -> None:
         spent = disclosed.told_bits + disclosed.sampled_bits
         counts = spent, disclosed.sampled_bits, disclosed.feedback_bits
         doubted = (doubt.attempt, doubt.revision) if doubt else (None, 0)
         # A closed block stays as it is: its key may be out, with these figures in its report.
         database.execute(
-            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0) ON CONFLICT (id) DO UPDATE SET"
-            " digest = ?2, updated = ?3, spent_bits = ?4, sampled_bits = ?5, feedback_bits = ?6, closed = ?7,"
-            " doubted_attempt = ?8, peer_revision = ?9, lapsed = 0 WHERE NOT closed",
-            (block.id, block.digest, time.time(), *counts, closed, *doubted),
+            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0, ?10, ?11)"
+            " ON CONFLICT (id) DO UPDATE SET digest = ?2, updated = ?3, spent_bits = ?4, sampled_bits = ?5,"
+            " feedback_bits = ?6, closed = ?7, doubted_attempt = ?8, peer_revision = ?9, lapsed = 0,"
+            " secret = ?10, last_attempt = ?11 WHERE NOT closed",
+            (block.id, block.fingerprint, self._now(), *counts, closed, *doubted, bool(block.terms), attempt),
         )
 
 
@@ -137,13 +208,16 @@ def _drop_outcome(database: Database, block_id: str) -> None:
     database.execute("DELETE FROM outcomes WHERE id = ?", (block_id,))
 
 
-def _expire_outcomes(database: Database, before: float) -> int:
+def _save_clock(database: Database, now: float) -> None:
+    if database.execute("SELECT 1 FROM blocks WHERE lapsed = 0 LIMIT 1").fetchone():
+        Counter.CLOCK.put(database, now)
+
+
+def _expire_outcomes(database: Database, before: float, batch: _Batch) -> int:
     old = database.execute(
-        "SELECT id, length(corrections) + length(discards) + length(hash_seed) FROM outcomes"
-        " WHERE created < ? LIMIT ?",
-        (before, _EXPIRY_ROWS),
+        f"SELECT id, {_SIZE} FROM outcomes WHERE created < ? LIMIT ?", (before, batch.rows)
     ).fetchall()
-    room = _EXPIRY_BYTES
+    room = batch.size
     for block_id, size in old:
         _drop_outcome(database, block_id)
         if (room := room - size) <= 0:
@@ -154,14 +228,13 @@ def _expire_outcomes(database: Database, before: float) -> int:
     return len(old)
 
 
-def _expire_blocks(database: Database, before: float) -> int:
+def _expire_blocks(database: Database, before: float, batch: _Batch) -> int:
     """An unfinished block only lapses: its node may yet retry it, and what it leaked must still count."""
     old = database.execute(
-        "SELECT id FROM blocks WHERE lapsed = 0 AND updated < ? LIMIT ?", (before, _EXPIRY_ROWS)
+        "SELECT id FROM blocks WHERE lapsed = 0 AND updated < ? LIMIT ?", (before, batch.rows)
     ).fetchall()
-    database.executemany("DELETE FROM blocks WHERE id = ? AND closed", old)
-    lapse = f"UPDATE blocks SET lapsed = 1, digest = substr(digest, 1, {_LAPSED_DIGEST_BYTES}) WHERE id = ?"
-    if database.executemany(lapse, old).rowcount > 0:
+    database.executemany(f"DELETE FROM blocks WHERE id = ? AND (closed OR {_BLANK})", old)
+    if database.executemany("UPDATE blocks SET lapsed = 1 WHERE id = ?", old).rowcount > 0:
         database.execute(
             "DELETE FROM blocks WHERE id IN"
             " (SELECT id FROM blocks WHERE lapsed = 1 ORDER BY updated DESC LIMIT -1 OFFSET ?)",

@@ -20,6 +20,7 @@ _SELECT = (
     "SELECT number, id, number - first_pad, pad FROM pads JOIN pad_keys"
     " ON first_pad = (SELECT max(first_pad) FROM pad_keys WHERE first_pad <= number) WHERE "
 )
+_USED_UP = "NOT EXISTS (SELECT 1 FROM pads WHERE number >= first_pad AND number < first_pad + pad_keys.pads)"
 
 
 class Name(NamedTuple):
@@ -65,11 +66,7 @@ def spend(database: Database, row: Row, *, loose: bool) -> None:
         database.execute("REPLACE INTO loose_pads VALUES (?, ?)", row.name)
     if row.name.key_id.startswith(_REFILL):
         # A user's key is remembered so that it cannot be added twice. These would only pile up.
-        database.execute(
-            "DELETE FROM pad_keys WHERE id = ? AND NOT EXISTS"
-            " (SELECT 1 FROM pads WHERE number >= first_pad AND number < first_pad + pad_keys.pads)",
-            (row.name.key_id,),
-        )
+        database.execute(f"DELETE FROM pad_keys WHERE id = ? AND {_USED_UP}", (row.name.key_id,))
 
 
 def loose(database: Database, most: int) -> list[Name]:
@@ -101,6 +98,31 @@ def undo(database: Database, name: Name) -> int:
         return 0
     database.execute("DELETE FROM pad_keys WHERE id = ?", (name.refill_id,))
     return database.execute("DELETE FROM pads WHERE number >= ?1 AND number < ?1 + ?2", refill).rowcount
+
+
+def skip(database: Database, count: int) -> int:
+    """Spends the oldest pads as loose ones. Returns how many there were."""
+    for done in range(count):
+        if (row := oldest(database)) is None:
+            return done
+        spend(database, row, loose=True)
+    return max(count, 0)
+
+
+def drop_before(database: Database, name: Name) -> int:
+    """Drops all pads, if that one is not among them."""
+    row = named(database, name)
+    return _drop(database, "number < ?", row.number) if row else _drop(database, "1")
+
+
+def keep_oldest(database: Database, count: int) -> int:
+    return _drop(database, "number >= (SELECT number FROM pads ORDER BY number LIMIT 1 OFFSET ?)", count)
+
+
+def _drop(database: Database, which: str, *values: int) -> int:
+    dropped = database.execute(f"DELETE FROM pads WHERE {which}", values).rowcount
+    database.execute(f"DELETE FROM pad_keys WHERE substr(id, 1, 1) = ? AND {_USED_UP}", (_REFILL,))
+    return dropped
 
 
 def _row(database: Database, which: str, *values: str | int) -> Row | None:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.protocol.transcript import PAD_BITS, PAD_BYTES
 from keymend.common.state import pads
+from keymend.common.state.counters import Counter
 from keymend.common.state.pads import Name, Row, add_key
 from keymend.common.state.store import Database, Store
 from keymend.v1 import peer_pb2 as wire
@@ -30,6 +31,7 @@ class Pad:
     name: wire.PadName
     secret: bytes = field(repr=False)
     _removal: asyncio.Future[int]
+    place: int  # at Bob
 
     async def spent(self) -> None:
         """Nothing made with the pad may leave before this returns. Waiting late lets commits be shared."""
@@ -48,6 +50,7 @@ class _Claim:
 class PadPool:
     def __init__(self, store: Store) -> None:
         self._store = store
+        self.spent = 0  # at Bob: the place of his last pad
         self._pads = 0
         self._leaving = 0  # taken, and not yet counted off
         self._taking, self._queue = asyncio.Lock(), asyncio.Lock()
@@ -58,10 +61,43 @@ class PadPool:
         (self._pads,) = await self._store.read(
             lambda database: database.execute("SELECT count(*) FROM pads").fetchone()
         )
+        self.spent = await self._store.read(Counter.SPENT.get)
 
     @property
     def bits_left(self) -> int:
         return PAD_BITS * self._pads
+
+    @property
+    def reach(self) -> int:
+        """At Bob: the highest place that the blocks under way can bring him to."""
+        return self.spent - self._leaving + sum(claim.needs_pad for claim in self._claims.values())
+
+    async def next_name(self) -> wire.PadName | None:
+        async with self._taking:
+            row = await self._store.read(pads.oldest)
+        return row and _on_the_wire(row.name)
+
+    async def drop_before(self, name: wire.PadName) -> None:
+        """At an Alice who has fallen behind."""
+        await asyncio.shield(
+            self._change(lambda database: -pads.drop_before(database, _name_of(name)), quick=False)
+        )
+
+    async def give_up(self, skip_to: int, most_pads: int | None) -> None:
+        """At Bob: the oldest pads, which he may have used, and the newest, which Alice has lost."""
+
+        def write(database: Database) -> int:
+            spent = Counter.SPENT.get(database)
+            skipped = pads.skip(database, skip_to - spent)
+            lost = 0 if most_pads is None else pads.keep_oldest(database, most_pads)
+            # Those count as spent too, or a copy that still has them would skip too few.
+            Counter.SPENT.put(database, max(spent, skip_to) + lost)
+            return -skipped - lost
+
+        async with self._taking:
+            if skip_to > self.spent or most_pads is not None:
+                await asyncio.shield(self._change(write, quick=False))
+            self.spent = max(self.spent, await self._store.read(Counter.SPENT.get))
 
     async def add(self, key_id: str, key: bytes) -> None:
         await asyncio.shield(self._change(lambda database: add_key(database, key_id, key), quick=False))
@@ -94,14 +130,16 @@ class PadPool:
         async with self._taking:
             if (row := await self._store.read(pads.oldest)) is None:
                 raise _empty()
-            return self._take(block_id, row, loose=True)
+            self.spent += 1
+            return self._take(block_id, row, loose=True, place=self.spent)
 
     async def take_named(self, block_id: str, name: wire.PadName, *, refills: bool = False) -> Pad:
         if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
             raise BlockError(
                 Reason.POOL_EMPTY,
-                "Alice's pool lacks the pad that Bob used; "
-                "retry, and if it happens again add the same key at both sites",
+                "Alice's pool lacks the pad that Bob used. If a state folder was restored or copied under an "
+                "earlier release, stop, and upgrade both sites. If not, retry; and give Alice any key "
+                "that only Bob was given",
             )
         return self._take(block_id, row, loose=refills)
 
@@ -147,11 +185,13 @@ class PadPool:
                 self._change(lambda database: -sum(pads.undo(database, name) for name in loose), quick=False)
             )
 
-    def _take(self, block_id: str, row: Row, *, loose: bool) -> Pad:
+    def _take(self, block_id: str, row: Row, *, loose: bool, place: int = 0) -> Pad:
         claim = self._claims.get(block_id) or _Claim()
 
         def remove(database: Database) -> int:
             pads.spend(database, row, loose=loose)
+            if place:
+                Counter.SPENT.put(database, place)
             return -1
 
         def count_off(_: object) -> None:
@@ -162,7 +202,7 @@ class PadPool:
         self._leaving += 1
         removal = self._change(remove, quick=True)
         removal.add_done_callback(count_off)
-        return Pad(_on_the_wire(row.name), row.secret, removal)
+        return Pad(_on_the_wire(row.name), row.secret, removal, place)
 
     def _change(self, work: Callable[[Database], int], *, quick: bool) -> asyncio.Future[int]:
         """`work` returns by how many pads the pool grew."""
@@ -186,5 +226,7 @@ def _on_the_wire(name: Name) -> wire.PadName:
 
 def _empty() -> BlockError:
     return BlockError(
-        Reason.POOL_EMPTY, "no authentication key is left; call AddAuthenticationKey at both sites"
+        Reason.POOL_EMPTY,
+        "no authentication key is left; "
+        "call AddAuthenticationKey at both sites, with secret key that was never used",
     )

@@ -37,6 +37,16 @@ _STEPS = (
     CREATE TABLE loose_pads (key_id TEXT, position INTEGER, PRIMARY KEY (key_id, position)) WITHOUT ROWID;
     CREATE TABLE link (id INTEGER PRIMARY KEY, saved REAL NOT NULL, notes TEXT NOT NULL);
     """,
+    # The ledger's clock goes on from the last time that was written, so rows keep their ages.
+    """
+    ALTER TABLE blocks ADD COLUMN secret INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE blocks ADD COLUMN last_attempt BLOB NOT NULL DEFAULT x'';
+    CREATE INDEX blocks_by_digest ON blocks (digest);
+    CREATE TABLE counters (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
+    INSERT INTO counters VALUES
+        ('clock', coalesce((SELECT max(updated) FROM blocks), 0)),
+        ('spent', coalesce((SELECT min(number) FROM pads), (SELECT max(first_pad + pads) FROM pad_keys), 0));
+    """,
 )
 FORMAT_VERSION = len(_STEPS)
 

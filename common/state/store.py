@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from errno import EDQUOT, ENOSPC
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,9 @@ from keymend.common.files import keep_out_of_git
 from keymend.common.state.schema import FORMAT_VERSION, migrate
 
 FILE_NAME = "state.sqlite3"
+RESERVE_NAME = f"{FILE_NAME}-reserve"
+LOG_PAGES = 2000  # SQLite empties its log once it has so many
+FREE_SPACE = "free some space on it, but delete nothing in state_dir"
 _PROBE_BYTES = 1 << 16
 
 Value = TypeVar("Value")
@@ -37,7 +41,7 @@ def open_database(directory: Path) -> Database:
             path.touch(mode=0o600)
             database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
             on_failure.callback(database.close)
-            version = prepare(database)
+            version = _prepare_on_any_disk(database, directory)
         except (OSError, sqlite3.Error) as error:
             raise SetupError(f"cannot open {path}: {error}; {_remedy(error)}") from None
         if version > FORMAT_VERSION:
@@ -48,13 +52,24 @@ def open_database(directory: Path) -> Database:
     return database
 
 
+def _prepare_on_any_disk(database: Database, directory: Path) -> int:
+    try:
+        return prepare(database)
+    except sqlite3.Error as error:
+        if not _is_disk_fault(error):
+            raise
+    database.rollback()
+    (directory / RESERVE_NAME).unlink(missing_ok=True)
+    return prepare(database)
+
+
 def prepare(database: Database) -> int:
     """Brings an older format up to date. Returns the format that it found."""
     # The lock keeps a second daemon from spending the same pads. Deleted secrets are overwritten,
     # and none goes to a temporary file outside the folder.
     database.executescript(
         "PRAGMA locking_mode = EXCLUSIVE; PRAGMA page_size = 8192; PRAGMA journal_mode = WAL;"
-        "PRAGMA wal_autocheckpoint = 2000; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;"
+        f"PRAGMA wal_autocheckpoint = {LOG_PAGES}; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;"
         "PRAGMA synchronous = FULL; BEGIN EXCLUSIVE; COMMIT;"
     )
     version: int = database.execute("PRAGMA user_version").fetchone()[0]
@@ -63,13 +78,17 @@ def prepare(database: Database) -> int:
     return version
 
 
-def _remedy(error: Exception) -> str:
+def _is_disk_fault(error: Exception) -> bool:
     name = getattr(error, "sqlite_errorname", "")
-    if name == "SQLITE_BUSY":
+    return name.startswith(("SQLITE_FULL", "SQLITE_IOERR")) or getattr(error, "errno", 0) in (ENOSPC, EDQUOT)
+
+
+def _remedy(error: Exception) -> str:
+    if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
         return "stop the other daemon that uses it"
-    if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")) or getattr(error, "errno", 0) in (ENOSPC, EDQUOT):
-        return "check the disk of state_dir, and free some space on it"
-    return "check state_dir and its permissions"
+    if _is_disk_fault(error):
+        return f"check the disk of state_dir, and {FREE_SPACE}"
+    return "check state_dir and its permissions, but never put a copy in its place"
 
 
 @dataclass
@@ -77,7 +96,7 @@ class _Job:
     work: Callable[[Database], Any]
     future: asyncio.Future[Any]
     quick: bool = False
-    then_empty_log: bool = False
+    afterwards: str = ""  # what SQLite does only outside a transaction
     begun: bool = False  # for the first of a batch: only the commit is left
     value: Any = None
     error: Exception | None = None
@@ -113,11 +132,19 @@ class Store:
         except sqlite3.Error as error:
             raise self._noted(error) from None
 
+    async def maintain(self, script: str) -> None:
+        await self._queue(_Job(lambda _: None, self._loop.create_future(), afterwards=script))
+
+    async def empty_log(self) -> None:
+        """The write-ahead log takes room, and keeps old copies of whatever was deleted."""
+        await self.maintain("PRAGMA wal_checkpoint(TRUNCATE)")
+
     async def tidy(self) -> None:
-        """Empties the write-ahead log, which keeps old copies of whatever was deleted."""
-        work = _probe if self.problem else lambda _: None
-        await self._queue(_Job(work, self._loop.create_future(), then_empty_log=True))
-        if work is _probe:
+        """Empties the log, and sees whether a file that failed can be written again."""
+        await self.empty_log()
+        if self.problem:
+            await self.run(_probe)
+            await self.empty_log()
             self.problem = None
 
     def close(self) -> None:
@@ -157,8 +184,9 @@ class Store:
         execute = self._database.execute
         begun = jobs[0].begun or self._attempt(jobs, lambda: self._begin(jobs))
         committed = begun and self._attempt(jobs, lambda: execute("COMMIT"))
-        if committed and (tidying := [job for job in jobs if job.then_empty_log]):
-            self._attempt(tidying, lambda: execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall())
+        for job in jobs:
+            if committed and job.afterwards:
+                self._attempt([job], partial(self._database.executescript, job.afterwards))
 
     def _attempt(self, at_stake: list[_Job], step: Callable[[], object]) -> bool:
         """Never raises, or every block would wait for ever."""

@@ -27,7 +27,7 @@ class Tab:
         exact = self._rounds <= _EXACT_ROUNDS
         if not self._recorded.covers(disclosed if exact else self._own_words(disclosed)):
             self._recorded = disclosed if exact else self._with_headroom(disclosed)
-            await self._ledger.record(self._session.block, self._recorded)
+            await self._record(self._recorded)
         self._sent = disclosed
 
     async def __aenter__(self) -> Self:
@@ -38,7 +38,12 @@ class Tab:
         # Bob's abort is itself a reply to what he was last told.
         owed = self._session.disclosed if self._role is Role.BOB else self._sent
         if failure and owed != self._recorded:
-            await self._ledger.record(self._session.block, owed)
+            await self._record(owed)
+
+    async def _record(self, disclosed: Disclosed) -> None:
+        session = self._session
+        # A Bob at revision 0 may later doubt an attempt whose name he did not keep.
+        await self._ledger.record(session.block, disclosed, session.attempt if session.peer_revision else b"")
 
     def _own_words(self, disclosed: Disclosed) -> Disclosed:
         if self._role is Role.ALICE:

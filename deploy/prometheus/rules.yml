@@ -28,7 +28,7 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: Fewer than 2,048 pads are left. Distil blocks, or add authentication key at both sites.
+          summary: Fewer than 2,048 pads are left. Distil blocks, or add fresh authentication key at both sites.
 
       - alert: KeymendCertificateExpiring
         expr: keymend_certificate_expiry_timestamp_seconds - time() < 30 * 86400
@@ -56,6 +56,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Messages were tampered with, or the two pools differ. Investigate.
+
+      - alert: KeymendSiteRestored
+        expr: keymend_site_restored == 1
+        labels: {severity: critical}
+        annotations:
+          summary: A site's state was restored, copied or lost. `keymend status` says which, and what to do.
 
       - alert: KeymendDecodingAlone
         expr: keymend_dask_workers == 0 or rate(keymend_dask_fallbacks_total[2m]) > 0

@@ -38,7 +38,8 @@ def demo(**given: Any) -> None:
 async def _reconcile(daemons: LocalPair) -> None:
     from keymend.lab.channel import Channel
 
-    alice, bob = next(Channel(_QBER).pairs(_KEY_BITS, seed=1))
+    blocks = Channel(_QBER).pairs(_KEY_BITS, seed=1)
+    alice, bob = next(blocks)
     click.echo(
         f"Alice and Bob hold {alice.size:,} bits each, which differ in {(alice ^ bob).count():,} places."
     )
@@ -48,12 +49,13 @@ async def _reconcile(daemons: LocalPair) -> None:
         if not bobs.reconciled or alices.key != bobs.key:
             raise Failure(f"{method} did not reconcile the block: {bobs.reason}", NOT_RECONCILED)
         results.append(bobs)
+        alice, bob = next(blocks)
     cold, *warm = results
     click.echo(
         f"Reconciled: both keys are identical. Bob corrected {cold.corrected_errors:,} errors\n"
         f"(QBER {cold.qber:.2%}) in {cold.round_trips} round trips, on the {cold.kernel} kernel.\n"
         f"{cold.leaked_bits:,} bits leaked: {cold.efficiency:.3f} times the Shannon limit.\n\n"
-        "The same block again, now that the link's QBER is known, and by Cascade:\n"
+        "Two more blocks, now that the link's QBER is known, the second by Cascade:\n"
     )
     print_table(
         ["method", "leaked bits", "efficiency", "round trips", "seconds"],

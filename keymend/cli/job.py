@@ -18,7 +18,7 @@ from keymend.common.errors import UNRELATED_KEYS_ADVICE, Reason
 from keymend.common.protocol.classes import MAX_LABELLED_BITS
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.report import Report, hint_was_wrong
-from keymend.inputs.judgement import KeyWarning, nothing_left
+from keymend.inputs.judgement import KeyWarning, cautions, nothing_left
 from keymend.keyfiles.base import Found
 from keymend.keyfiles.labels import read_labels
 from keymend.keyfiles.mismatch import diagnose
@@ -29,6 +29,11 @@ from keymend.results import Result, Secret
 _ABOUT_THE_KEYS = (
     *(Reason.LENGTH_MISMATCH, Reason.QBER_LIMIT, Reason.LEAK_CAP),
     *(Reason.REVEAL_LIMIT, Reason.VERIFICATION_FAILED),
+)
+_WRONG_HINT = "--qber-hint was wrong, which costs key and round trips"
+_NOISY_LINK = ". If the link is that noisy, raise qber_limit in both sites' settings"
+_ENTROPY_OF_OTHER_BITS = (
+    ".\nWork --entropy-bits out afresh first: it must hold for the bits that are left, and at their true QBER"
 )
 
 
@@ -102,7 +107,8 @@ class Job:
     def arguments(self, block_id: str, keys: Sequence[BitString]) -> dict[str, Any]:
         size = min(key.size for key in keys)
         terms = options.terms(self.given, size)
-        return vars(options.protocol_options(self.given, size, block_id)) | (vars(terms) if terms else {})
+        secret = vars(terms) | {"refill": not self.given.get("no_refill")} if terms else {}
+        return vars(options.protocol_options(self.given, size, block_id)) | secret
 
     async def run(
         self,
@@ -134,14 +140,12 @@ class Job:
         """Why it failed, or what is amiss although it did not."""
         if not (reason := report.reason):
             wrong = hint_was_wrong(self.given["qber_hint"], report)
-            return nothing_left(report) or (
-                "--qber-hint was wrong, which costs key and round trips" if wrong else None
-            )
+            amiss = [nothing_left(report) or _WRONG_HINT * wrong, *cautions(report)]
+            return ". Also, ".join(filter(None, amiss)) or None
         if len(keys) == 1 or not reason.startswith(_ABOUT_THE_KEYS):
-            return reason + ". If it is, raise qber_limit in both sites' settings" * reason.startswith(
-                Reason.QBER_LIMIT
-            )
+            return reason + _NOISY_LINK * reason.startswith(Reason.QBER_LIMIT)
         flags = self.readings[0].skip, self.readings[1].skip, self.given["invert"]
         cause = diagnose(keys[0], keys[1], self.given["qber_limit"] or Limits.qber_limit, flags)
         cap = ". A higher --leak-cap allows more" * (reason.startswith(Reason.LEAK_CAP) and "--" not in cause)
-        return f"{reason.removesuffix(f'; {UNRELATED_KEYS_ADVICE}')}.\n{cause}{cap}"
+        secret = _ENTROPY_OF_OTHER_BITS * (self.given["entropy_bits"] is not None)
+        return f"{reason.removesuffix(f'; {UNRELATED_KEYS_ADVICE}')}.\n{cause}{cap}{secret}"

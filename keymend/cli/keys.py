@@ -119,7 +119,10 @@ def _naming_stale(outputs: Iterable[Path]) -> Iterator[None]:
 @click.argument("key", type=_KEY)
 @options.config
 @click.option(
-    "--block-id", required=True, metavar="ID", help="The same at both sites; never used for other bits."
+    "--block-id",
+    required=True,
+    metavar="ID",
+    help="The same at both sites, and in every retry; new only for new bits.",
 )
 @click.option(
     "--out",
@@ -127,6 +130,9 @@ def _naming_stale(outputs: Iterable[Path]) -> Iterator[None]:
     required=True,
     metavar="PATH",
     help="A file for the reconciled key, or the secret one; for a folder of keys, a folder.",
+)
+@click.option(
+    "--no-refill", is_flag=True, help="Keep a secret key out of the authentication pool, as for a test."
 )
 @options.protocol
 @_key_files
@@ -170,7 +176,7 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
     Alice's, then Bob's. In folders, files of one name are a block, and a rerun carries on.
     """
     from keymend.cli.folder_run import FolderRun
-    from keymend.cli.job import Job
+    from keymend.cli.job import Job, warn
     from keymend.keyfiles.writing import SUFFIXES
     from keymend.lab.local_pair import LocalPair
 
@@ -180,6 +186,8 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
             yield [*local.clients.values()]
 
     job, columns = Job(given, sites=2), given["column"]
+    if given["entropy_bits"] is not None:
+        warn("pair keeps no ledger: use its key only if these bits gave no other, and never crossed a link")
     inputs = [alice_key]
     if bob_key and not (bob_key == alice_key and (len(columns) == 2 or bob_key == _STDIN)):
         inputs.append(bob_key)

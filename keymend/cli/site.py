@@ -90,6 +90,8 @@ def status(config: Path, as_json: bool) -> None:
         if found.dask_workers is not None or not name.startswith("dask_")
     }
     print_fields(shown, as_json)
+    if found.restore_problem:
+        click.echo(f"Warning: {found.restore_problem}", err=True)
     if found.state_problem:
         raise Failure(f"the daemon is up but cannot reconcile: {found.state_problem}", UNREACHABLE)
     if not found.linked:

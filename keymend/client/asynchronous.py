@@ -13,6 +13,7 @@ from keymend.client.messages import (
     Status,
     distil_request_for,
     request_for,
+    require_refill_option,
     result_of,
     secret_of,
     status_of,
@@ -80,6 +81,7 @@ class AsyncClient:
         epsilon_pa: float = DEFAULT_EPSILON_PA,
         leak_budget: int | None = None,
         *,
+        refill: bool = True,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
         qber_hint: float | None = None,
@@ -96,8 +98,11 @@ class AsyncClient:
             options,
             terms_asked(entropy_bits, epsilon_pa, leak_budget),
             classes=classes,
+            refill=refill,
         )
         warn_of_pattern(block.bits, stacklevel=2)
+        if not refill:
+            require_refill_option(await self.status())
         with self._connection.named_errors():
             return secret_of(block, await self._stub.Distil(distil_request_for(block), timeout=timeout))
 

@@ -13,6 +13,7 @@ from keymend.client.messages import (
     Status,
     distil_request_for,
     request_for,
+    require_refill_option,
     result_of,
     secret_of,
     status_of,
@@ -81,6 +82,7 @@ class Client:
         epsilon_pa: float = DEFAULT_EPSILON_PA,
         leak_budget: int | None = None,
         *,
+        refill: bool = True,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
         qber_hint: float | None = None,
@@ -98,8 +100,11 @@ class Client:
             options,
             terms_asked(entropy_bits, epsilon_pa, leak_budget),
             classes=classes,
+            refill=refill,
         )
         warn_of_pattern(block.bits, stacklevel=2)
+        if not refill:
+            require_refill_option(self.status())
         with self._connection.named_errors():
             return secret_of(block, self._stub.Distil(distil_request_for(block), timeout=timeout))
 

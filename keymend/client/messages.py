@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 from google.protobuf.message import Message
 
+from keymend.common.errors import RETRY_ADVICE
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.report import SecretReport
+from keymend.common.protocol.report import Report, SecretReport
+from keymend.inputs.judgement import KeyWarning, cautions
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
+
+_UNHEARD = "daemon_unreachable", "timeout", "shutting_down"  # the call ended before the block's end was known
 
 
 class KeymendError(Exception):
@@ -22,6 +27,11 @@ class KeymendError(Exception):
         self.detail = detail
         # From `reconcile_many`: the blocks taken that got no result, to be submitted again.
         self.unanswered: list[Any] = []
+
+    @property
+    def peer_may_hold_key(self) -> bool:
+        """If so, submit the same id and bits again."""
+        return RETRY_ADVICE in self.detail or self.reason in _UNHEARD
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.detail}"
@@ -45,6 +55,8 @@ class Status:
     dask_problem: str | None = None
     dask_jobs: int | None = None
     dask_fallbacks: int | None = None
+    epsilon_total: float | None = None
+    restore_problem: str | None = None
 
 
 def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:
@@ -56,7 +68,13 @@ def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:
 
 
 def distil_request_for(block: Block) -> api.DistilRequest:
-    return api.DistilRequest(block=request_for(block), **vars(block.terms))
+    return api.DistilRequest(block=request_for(block), refill=block.refill, **vars(block.terms))
+
+
+def require_refill_option(status: Status) -> None:
+    """An earlier daemon would ignore it, and say so only once the pool had been fed."""
+    if status.wegman_carter and status.epsilon_total is None:
+        raise KeymendError("daemon_outdated", "the daemon lacks refill=False; upgrade this site's daemon")
 
 
 def _unset_values(message: type[Message]) -> dict[str, Any]:
@@ -89,17 +107,25 @@ def _class_counts(
     return {"class_bits": (*answer.classes.bits,), "class_errors": (*answer.classes.errors,)}
 
 
+def _warn_of(report: Report) -> None:
+    for caution in cautions(report):
+        warnings.warn(caution, KeyWarning, stacklevel=4)
+
+
 def result_of(block: Block, answer: api.ReconcileResponse | api.Changes, key: bytes) -> Result:
     values = _values(answer.report, _UNSET_REPORT)
-    return Result(
+    result = Result(
         **values, **_class_counts(block, answer), key=key if values["status"] == "reconciled" else None
     )
+    _warn_of(result)
+    return result
 
 
 def secret_of(block: Block, response: api.DistilResponse) -> Secret:
     report = SecretReport(
-        **_values(response.report, _UNSET_REPORT), **_values(response.distillation, _UNSET_DISTILLATION)
+        **_values(response.report, _UNSET_REPORT) | _values(response.distillation, _UNSET_DISTILLATION)
     )
+    _warn_of(report)
     return Secret(
         key=response.key if report.reconciled else None, report=report, **_class_counts(block, response)
     )

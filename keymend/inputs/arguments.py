@@ -60,6 +60,7 @@ def block_for(
     terms: Terms | None = None,
     name: str = "key",
     classes: Any = None,
+    refill: Any = True,
 ) -> Block:
     """Checks it as a daemon would."""
     if not isinstance(block_id, str | Integral):
@@ -67,7 +68,8 @@ def block_for(
             f"block_id is text or an integer, not {_shown(block_id)}. "
             "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
         )
+    if getattr(refill, "ndim", 0) or refill not in (True, False):
+        raise ValueError(f"refill is True or False, not {_shown(refill)}")
     bits = bits_of(key, if_given(key_bits, "key_bits"), name)
-    return Block(
-        str(block_id), bits, options, terms, None if classes is None else classes_of(classes, bits.size)
-    )
+    labels = None if classes is None else classes_of(classes, bits.size)
+    return Block(str(block_id), bits, options, terms, labels, bool(refill))

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.protocol.report import Report
+from keymend.common.protocol.report import Report, SecretReport
 
 NPY_MAGIC, ZIP_MAGIC = np.lib.format.MAGIC_PREFIX, b"PK\x03\x04"
 SIFTED_TAGS = b"\x03\x00\x00\x00", b"\x03\x01\x00\x00"
@@ -61,7 +62,7 @@ _RAW_ARRAYS = {
 
 
 class KeyWarning(UserWarning):
-    """Bits were taken for a key, but are unlikely to be one."""
+    """Bits were taken for a key, but are unlikely to be one, or to be as secret as they seem."""
 
 
 @dataclass(frozen=True)
@@ -147,5 +148,21 @@ def pattern_in(bits: BitString) -> str | None:
 
 def nothing_left(report: Report) -> str | None:
     if report.reconciled and report.leaked_bits >= report.key_bits:
-        return "as many bits were disclosed as the key has, so nothing secret is left; use longer blocks"
+        return (
+            "as many bits were disclosed as the key has, so nothing secret is left; make later blocks longer"
+        )
     return None
+
+
+def cautions(report: Report) -> Iterator[str]:
+    """What a daemon's key does not show by itself."""
+    if not report.reconciled:
+        return
+    if isinstance(report, SecretReport):
+        if not report.authentication_bits:
+            yield "the secret key is only as safe as TLS; turn on wegman_carter at both sites"
+    elif report.disclosed_elsewhere_bits:
+        yield (
+            "these bits were submitted before, under another id. Subtract disclosed_elsewhere_bits as well "
+            "as leaked_bits, and make no secret key of them if they have given one already"
+        )

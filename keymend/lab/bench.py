@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import secrets
 import time
+import warnings
 from collections import Counter, deque
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, closing
@@ -23,6 +24,7 @@ from keymend.common.protocol.block import Options
 from keymend.common.protocol.report import Report
 from keymend.common.protocol.transcript import PAD_BYTES, Role
 from keymend.common.state.pads import MAX_KEY_BYTES
+from keymend.inputs.judgement import KeyWarning
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 
@@ -119,6 +121,7 @@ def room_for(in_flight: int) -> dict[str, Any]:
 
 
 async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None] = lambda: None) -> Totals:
+    warnings.simplefilter("ignore", KeyWarning)  # the keys are simulated, and come again in later runs
     await _top_up(pair, load.blocks)
     keys = islice(load.channel.labelled_pairs(load.block_bits, load.seed), load.blocks)
     block_bytes = load.block_bits // 4 + load.block_bits * bool(load.channel.class_qbers) + 1

@@ -15,13 +15,12 @@ from keymend.bob.unevenness import Unevenness
 from keymend.bob.workers import Workers
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.allowance import Allowance
-from keymend.common.protocol.block import MAX_ID_BYTES
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import DEFAULT_METHOD
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import Role, Transcript
-from keymend.common.protocol.wire import PARTNER_SECONDS, abort_message, read_abort, read_text
+from keymend.common.protocol.wire import MAX_ID_BYTES, PARTNER_SECONDS, abort_message, read_abort, read_text
 from keymend.inputs.arguments import BlockId, block_for, options_of, rate_of, whole_number
 from keymend.inputs.judgement import KeyWarning, nothing_left
 from keymend.inputs.keys import Key, Packed, warn_of_pattern
@@ -87,6 +86,11 @@ class Side:
         self._allowance = Allowance()
         self._allowance.add_block_of(block.bits.size)
         self._awaiting_close: Outcome | None = None
+
+    @property
+    def disclosed_bits(self) -> int:
+        """All that this side has seen said about the key so far, whether or not the block ends."""
+        return self._session.account.disclosed_bits
 
     def start(self) -> bytes | None:
         """Bob's first message. Alice has none."""
@@ -159,7 +163,13 @@ class Side:
             warnings.warn(warning, KeyWarning, stacklevel=4)
 
     def _fail(self, error: BlockError) -> None:
-        self.result = Result(**self._session.failure(error, self._transcript.traffic).to_dict(), key=None)
+        fields = self._session.failure(error, self._transcript.traffic).to_dict()
+        if self._awaiting_close:
+            fields |= {
+                "reason": f"{error}. Alice may hold the key: have her discard it",
+                "peer_may_hold_key": True,
+            }
+        self.result = Result(**fields, key=None)
 
 
 def _limits(leak_cap: Any, qber_limit: Any) -> Limits:

@@ -290,6 +290,10 @@ class Report(_message.Message):
     EPSILON_FORGERY_FIELD_NUMBER: _builtins.int
     KERNEL_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
+    DISCLOSED_ELSEWHERE_BITS_FIELD_NUMBER: _builtins.int
+    PEER_MAY_HOLD_KEY_FIELD_NUMBER: _builtins.int
+    SAMPLE_ERRORS_FIELD_NUMBER: _builtins.int
+    SAMPLE_ERROR_BITS_FIELD_NUMBER: _builtins.int
     status: _builtins.str
     """"reconciled" or "failed"."""
     reason: _builtins.str
@@ -313,6 +317,10 @@ class Report(_message.Message):
     epsilon_forgery: _builtins.float
     kernel: _builtins.str
     seconds: _builtins.float
+    disclosed_elsewhere_bits: _builtins.int
+    peer_may_hold_key: _builtins.bool
+    sample_errors: _builtins.int
+    sample_error_bits: _builtins.int
     def __init__(
         self,
         *,
@@ -338,10 +346,14 @@ class Report(_message.Message):
         epsilon_forgery: _builtins.float | None = ...,
         kernel: _builtins.str | None = ...,
         seconds: _builtins.float = ...,
+        disclosed_elsewhere_bits: _builtins.int = ...,
+        peer_may_hold_key: _builtins.bool = ...,
+        sample_errors: _builtins.int | None = ...,
+        sample_error_bits: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "corrected_errors", b"corrected_errors", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "corrected_errors", b"corrected_errors", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "authentication_bits", b"authentication_bits", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "discarded_bits", b"discarded_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "round_trips", b"round_trips", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "authentication_bits", b"authentication_bits", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__corrected_errors: _TypeAlias = _typing.Literal["corrected_errors"]  # noqa: Y015
     _WhichOneofArgType__corrected_errors: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors"]  # noqa: Y015
@@ -357,6 +369,8 @@ class Report(_message.Message):
     _WhichOneofArgType__qber: _TypeAlias = _typing.Literal["_qber", b"_qber"]  # noqa: Y015
     _WhichOneofReturnType__reason: _TypeAlias = _typing.Literal["reason"]  # noqa: Y015
     _WhichOneofArgType__reason: _TypeAlias = _typing.Literal["_reason", b"_reason"]  # noqa: Y015
+    _WhichOneofReturnType__sample_errors: _TypeAlias = _typing.Literal["sample_errors"]  # noqa: Y015
+    _WhichOneofArgType__sample_errors: _TypeAlias = _typing.Literal["_sample_errors", b"_sample_errors"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__corrected_errors) -> _WhichOneofReturnType__corrected_errors | None: ...
     @_typing.overload
@@ -371,6 +385,8 @@ class Report(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__qber) -> _WhichOneofReturnType__qber | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__reason) -> _WhichOneofReturnType__reason | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_errors) -> _WhichOneofReturnType__sample_errors | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
 
@@ -384,12 +400,15 @@ class DistilRequest(_message.Message):
     ENTROPY_BITS_FIELD_NUMBER: _builtins.int
     EPSILON_PA_FIELD_NUMBER: _builtins.int
     LEAK_BUDGET_FIELD_NUMBER: _builtins.int
+    REFILL_FIELD_NUMBER: _builtins.int
     entropy_bits: _builtins.float
     """Required: a bound on the smooth min-entropy of the whole block, before keymend says anything."""
     epsilon_pa: _builtins.float
     """Unset means 1e-10."""
     leak_budget: _builtins.int
     """Charged in full, in place of what is disclosed, and never exceeded."""
+    refill: _builtins.bool
+    """False keeps the block out of the authentication pool. A daemon whose status lacks epsilon_total ignores it."""
     @_builtins.property
     def block(self) -> Global___ReconcileRequest: ...
     def __init__(
@@ -399,10 +418,11 @@ class DistilRequest(_message.Message):
         entropy_bits: _builtins.float | None = ...,
         epsilon_pa: _builtins.float | None = ...,
         leak_budget: _builtins.int | None = ...,
+        refill: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "refill", b"refill"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "refill", b"refill"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__entropy_bits: _TypeAlias = _typing.Literal["entropy_bits"]  # noqa: Y015
     _WhichOneofArgType__entropy_bits: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits"]  # noqa: Y015
@@ -410,12 +430,16 @@ class DistilRequest(_message.Message):
     _WhichOneofArgType__epsilon_pa: _TypeAlias = _typing.Literal["_epsilon_pa", b"_epsilon_pa"]  # noqa: Y015
     _WhichOneofReturnType__leak_budget: _TypeAlias = _typing.Literal["leak_budget"]  # noqa: Y015
     _WhichOneofArgType__leak_budget: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget"]  # noqa: Y015
+    _WhichOneofReturnType__refill: _TypeAlias = _typing.Literal["refill"]  # noqa: Y015
+    _WhichOneofArgType__refill: _TypeAlias = _typing.Literal["_refill", b"_refill"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__entropy_bits) -> _WhichOneofReturnType__entropy_bits | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon_pa) -> _WhichOneofReturnType__epsilon_pa | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__leak_budget) -> _WhichOneofReturnType__leak_budget | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__refill) -> _WhichOneofReturnType__refill | None: ...
 
 Global___DistilRequest: _TypeAlias = DistilRequest  # noqa: Y015
 
@@ -466,6 +490,8 @@ class Distillation(_message.Message):
     HASHING_BITS_FIELD_NUMBER: _builtins.int
     REFILL_BITS_FIELD_NUMBER: _builtins.int
     SECRET_BITS_FIELD_NUMBER: _builtins.int
+    EPSILON_TOTAL_FIELD_NUMBER: _builtins.int
+    AUTHENTICATION_FIELD_NUMBER: _builtins.int
     entropy_bits: _builtins.float
     epsilon_pa: _builtins.float
     leak_budget: _builtins.int
@@ -475,6 +501,8 @@ class Distillation(_message.Message):
     hashing_bits: _builtins.float
     refill_bits: _builtins.int
     secret_bits: _builtins.int
+    epsilon_total: _builtins.float
+    authentication: _builtins.str
     def __init__(
         self,
         *,
@@ -487,13 +515,24 @@ class Distillation(_message.Message):
         hashing_bits: _builtins.float = ...,
         refill_bits: _builtins.int = ...,
         secret_bits: _builtins.int = ...,
+        epsilon_total: _builtins.float | None = ...,
+        authentication: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget", "leak_budget", b"leak_budget"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_authentication", b"_authentication", "_epsilon_total", b"_epsilon_total", "_leak_budget", b"_leak_budget", "authentication", b"authentication", "epsilon_total", b"epsilon_total", "leak_budget", b"leak_budget"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget", "disclosed_bits", b"disclosed_bits", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "hashing_bits", b"hashing_bits", "leak_budget", b"leak_budget", "refill_bits", b"refill_bits", "sample_error_bits", b"sample_error_bits", "secret_bits", b"secret_bits", "variable_length_bits", b"variable_length_bits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_authentication", b"_authentication", "_epsilon_total", b"_epsilon_total", "_leak_budget", b"_leak_budget", "authentication", b"authentication", "disclosed_bits", b"disclosed_bits", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "epsilon_total", b"epsilon_total", "hashing_bits", b"hashing_bits", "leak_budget", b"leak_budget", "refill_bits", b"refill_bits", "sample_error_bits", b"sample_error_bits", "secret_bits", b"secret_bits", "variable_length_bits", b"variable_length_bits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__authentication: _TypeAlias = _typing.Literal["authentication"]  # noqa: Y015
+    _WhichOneofArgType__authentication: _TypeAlias = _typing.Literal["_authentication", b"_authentication"]  # noqa: Y015
+    _WhichOneofReturnType__epsilon_total: _TypeAlias = _typing.Literal["epsilon_total"]  # noqa: Y015
+    _WhichOneofArgType__epsilon_total: _TypeAlias = _typing.Literal["_epsilon_total", b"_epsilon_total"]  # noqa: Y015
     _WhichOneofReturnType__leak_budget: _TypeAlias = _typing.Literal["leak_budget"]  # noqa: Y015
     _WhichOneofArgType__leak_budget: _TypeAlias = _typing.Literal["_leak_budget", b"_leak_budget"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__authentication) -> _WhichOneofReturnType__authentication | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon_total) -> _WhichOneofReturnType__epsilon_total | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__leak_budget) -> _WhichOneofReturnType__leak_budget | None: ...
 
 Global___Distillation: _TypeAlias = Distillation  # noqa: Y015
@@ -533,6 +572,8 @@ class GetStatusResponse(_message.Message):
     DASK_PROBLEM_FIELD_NUMBER: _builtins.int
     DASK_JOBS_FIELD_NUMBER: _builtins.int
     DASK_FALLBACKS_FIELD_NUMBER: _builtins.int
+    EPSILON_TOTAL_FIELD_NUMBER: _builtins.int
+    RESTORE_PROBLEM_FIELD_NUMBER: _builtins.int
     role: _builtins.str
     """"alice" or "bob"."""
     version: _builtins.str
@@ -556,6 +597,10 @@ class GetStatusResponse(_message.Message):
     dask_jobs: _builtins.int
     """Runs of the decoder since start-up: those that workers did, and those that fell back to Bob."""
     dask_fallbacks: _builtins.int
+    epsilon_total: _builtins.float
+    """The sum of epsilon_total over the link's secret keys."""
+    restore_problem: _builtins.str
+    """Which site's state was found to be restored or copied, since this daemon started."""
     def __init__(
         self,
         *,
@@ -575,10 +620,12 @@ class GetStatusResponse(_message.Message):
         dask_problem: _builtins.str | None = ...,
         dask_jobs: _builtins.int | None = ...,
         dask_fallbacks: _builtins.int | None = ...,
+        epsilon_total: _builtins.float | None = ...,
+        restore_problem: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "link_problem", b"link_problem", "state_problem", b"state_problem"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "link_problem", b"link_problem", "restore_problem", b"restore_problem", "state_problem", b"state_problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_link_problem", b"_link_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "restore_problem", b"restore_problem", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dask_fallbacks: _TypeAlias = _typing.Literal["dask_fallbacks"]  # noqa: Y015
     _WhichOneofArgType__dask_fallbacks: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks"]  # noqa: Y015
@@ -590,8 +637,12 @@ class GetStatusResponse(_message.Message):
     _WhichOneofArgType__dask_threads: _TypeAlias = _typing.Literal["_dask_threads", b"_dask_threads"]  # noqa: Y015
     _WhichOneofReturnType__dask_workers: _TypeAlias = _typing.Literal["dask_workers"]  # noqa: Y015
     _WhichOneofArgType__dask_workers: _TypeAlias = _typing.Literal["_dask_workers", b"_dask_workers"]  # noqa: Y015
+    _WhichOneofReturnType__epsilon_total: _TypeAlias = _typing.Literal["epsilon_total"]  # noqa: Y015
+    _WhichOneofArgType__epsilon_total: _TypeAlias = _typing.Literal["_epsilon_total", b"_epsilon_total"]  # noqa: Y015
     _WhichOneofReturnType__link_problem: _TypeAlias = _typing.Literal["link_problem"]  # noqa: Y015
     _WhichOneofArgType__link_problem: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem"]  # noqa: Y015
+    _WhichOneofReturnType__restore_problem: _TypeAlias = _typing.Literal["restore_problem"]  # noqa: Y015
+    _WhichOneofArgType__restore_problem: _TypeAlias = _typing.Literal["_restore_problem", b"_restore_problem"]  # noqa: Y015
     _WhichOneofReturnType__state_problem: _TypeAlias = _typing.Literal["state_problem"]  # noqa: Y015
     _WhichOneofArgType__state_problem: _TypeAlias = _typing.Literal["_state_problem", b"_state_problem"]  # noqa: Y015
     @_typing.overload
@@ -605,7 +656,11 @@ class GetStatusResponse(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_workers) -> _WhichOneofReturnType__dask_workers | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon_total) -> _WhichOneofReturnType__epsilon_total | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__link_problem) -> _WhichOneofReturnType__link_problem | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__restore_problem) -> _WhichOneofReturnType__restore_problem | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__state_problem) -> _WhichOneofReturnType__state_problem | None: ...
 

@@ -77,24 +77,75 @@ class Hello(_message.Message):
     PROTOCOL_VERSION_FIELD_NUMBER: _builtins.int
     WEGMAN_CARTER_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    PLACE_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
     protocol_version: _builtins.int
     wegman_carter: _builtins.bool
     revision: _builtins.int
     """Of version 1. A peer ignores what a later revision adds."""
+    instance: _builtins.int
+    """The fields below came with revision 5. Bob's: a random number, new each time his daemon starts."""
+    refusal: _builtins.str
+    """Alice's: why she hangs up."""
+    @_builtins.property
+    def place(self) -> Global___Place:
+        """With wegman_carter."""
+
     def __init__(
         self,
         *,
         protocol_version: _builtins.int = ...,
         wegman_carter: _builtins.bool = ...,
         revision: _builtins.int = ...,
+        instance: _builtins.int = ...,
+        place: Global___Place | None = ...,
+        refusal: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["place", b"place"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["protocol_version", b"protocol_version", "revision", b"revision", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["instance", b"instance", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "revision", b"revision", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Hello: _TypeAlias = Hello  # noqa: Y015
+
+@_typing.final
+class Place(_message.Message):
+    """How far the pool has been spent. A pad's place is the count of those that Bob has spent, up to and with it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CHECKED_FIELD_NUMBER: _builtins.int
+    SPENT_FIELD_NUMBER: _builtins.int
+    NEXT_FIELD_NUMBER: _builtins.int
+    SKIP_TO_FIELD_NUMBER: _builtins.int
+    PADS_LEFT_FIELD_NUMBER: _builtins.int
+    checked: _builtins.int
+    """The highest place whose tag this site has checked."""
+    spent: _builtins.int
+    """Bob's: the place of his last pad, and the name of his next, if he has one."""
+    skip_to: _builtins.int
+    """Alice's: Bob must give up his pads as far as this place. And how many she has left."""
+    pads_left: _builtins.int
+    @_builtins.property
+    def next(self) -> Global___PadName: ...
+    def __init__(
+        self,
+        *,
+        checked: _builtins.int = ...,
+        spent: _builtins.int = ...,
+        next: Global___PadName | None = ...,
+        skip_to: _builtins.int = ...,
+        pads_left: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["next", b"next"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checked", b"checked", "next", b"next", "pads_left", b"pads_left", "skip_to", b"skip_to", "spent", b"spent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Place: _TypeAlias = Place  # noqa: Y015
 
 @_typing.final
 class Envelope(_message.Message):
@@ -173,7 +224,7 @@ class AliceMessage(_message.Message):
     ABORT_FIELD_NUMBER: _builtins.int
     SAMPLE_ERRORS_FIELD_NUMBER: _builtins.int
     sample_errors: _builtins.int
-    """In the answer to a sample, if the block is to be distilled."""
+    """In the answer to a sample, if the block is to be distilled or Bob is at revision 5."""
     @_builtins.property
     def accept(self) -> Global___Accept:
         """In Alice's first message. It stands alone when she wants a sample."""
@@ -254,6 +305,10 @@ class Open(_message.Message):
     CAP_BITS_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     CLASS_BITS_FIELD_NUMBER: _builtins.int
+    USES_FIELD_NUMBER: _builtins.int
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    REACH_FIELD_NUMBER: _builtins.int
+    REPEAT_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -281,6 +336,11 @@ class Open(_message.Message):
     """The most that Bob lets the block disclose, over all attempts."""
     class_bits: _builtins.int
     """From revision 4 on: how many bits a label of Bob's node has, from 0 to 4."""
+    instance: _builtins.int
+    """With wegman_carter: his instance, and the highest place that his open blocks can bring him to."""
+    reach: _builtins.int
+    repeat: _builtins.bool
+    """unconfirmed_attempt is of another id: it distilled these bits, and Bob's node now wants them reconciled."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
@@ -288,6 +348,10 @@ class Open(_message.Message):
     @_builtins.property
     def terms(self) -> Global___Terms:
         """From revision 3 on: Bob's node wants a secret key."""
+
+    @_builtins.property
+    def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
+        """The fields below came with revision 5. The other ids under which Bob has had these bits."""
 
     def __init__(
         self,
@@ -310,10 +374,14 @@ class Open(_message.Message):
         cap_bits: _builtins.int | None = ...,
         terms: Global___Terms | None = ...,
         class_bits: _builtins.int = ...,
+        uses: _abc.Iterable[Global___Use] | None = ...,
+        instance: _builtins.int = ...,
+        reach: _builtins.int = ...,
+        repeat: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "refusal", b"refusal", "revision", b"revision", "sample_bits", b"sample_bits", "terms", b"terms", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "terms", b"terms", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -333,6 +401,36 @@ class Open(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_bits) -> _WhichOneofReturnType__sample_bits | None: ...
 
 Global___Open: _TypeAlias = Open  # noqa: Y015
+
+@_typing.final
+class Use(_message.Message):
+    """What was disclosed under another id, as in Open's earlier figures. An empty id stands for too many to list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BLOCK_ID_FIELD_NUMBER: _builtins.int
+    TOLD_BITS_FIELD_NUMBER: _builtins.int
+    SAMPLED_BITS_FIELD_NUMBER: _builtins.int
+    FEEDBACK_BITS_FIELD_NUMBER: _builtins.int
+    block_id: _builtins.str
+    told_bits: _builtins.int
+    sampled_bits: _builtins.int
+    feedback_bits: _builtins.int
+    def __init__(
+        self,
+        *,
+        block_id: _builtins.str = ...,
+        told_bits: _builtins.int = ...,
+        sampled_bits: _builtins.int = ...,
+        feedback_bits: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["block_id", b"block_id", "feedback_bits", b"feedback_bits", "sampled_bits", b"sampled_bits", "told_bits", b"told_bits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Use: _TypeAlias = Use  # noqa: Y015
 
 @_typing.final
 class Terms(_message.Message):
@@ -375,6 +473,7 @@ class Accept(_message.Message):
     UNFINISHED_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     POOL_LEVEL_BITS_FIELD_NUMBER: _builtins.int
+    USES_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
     sample_bits: _builtins.int
     max_reveals: _builtins.int
@@ -392,6 +491,10 @@ class Accept(_message.Message):
     def terms(self) -> Global___Terms:
         """From revision 3 on, if Open had terms: the lower of each, and how far Alice lets the pool refill."""
 
+    @_builtins.property
+    def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
+        """From revision 5 on: Bob's uses, joined with hers. With terms, earlier_leaked_bits includes them."""
+
     def __init__(
         self,
         *,
@@ -405,10 +508,11 @@ class Accept(_message.Message):
         unfinished: _builtins.bool = ...,
         terms: Global___Terms | None = ...,
         pool_level_bits: _builtins.int = ...,
+        uses: _abc.Iterable[Global___Use] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "max_reveals", b"max_reveals", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "terms", b"terms", "unfinished", b"unfinished"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "terms", b"terms", "unfinished", b"unfinished", "uses", b"uses"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015
@@ -527,6 +631,8 @@ class Done(_message.Message):
     HASHED_BITS_FIELD_NUMBER: _builtins.int
     REFILL_PADS_FIELD_NUMBER: _builtins.int
     ENTROPY_GRADE_FIELD_NUMBER: _builtins.int
+    DISCLOSED_ELSEWHERE_BITS_FIELD_NUMBER: _builtins.int
+    PLACE_FIELD_NUMBER: _builtins.int
     corrected_errors: _builtins.int
     leaked_bits: _builtins.int
     """Bob's own count; Alice aborts unless it is hers too."""
@@ -534,6 +640,9 @@ class Done(_message.Message):
     refill_pads: _builtins.int
     entropy_grade: _builtins.int
     """From revision 4 on: the entropy of the errors given what Bob knew, in 255ths of that of even ones."""
+    disclosed_elsewhere_bits: _builtins.int
+    """From revision 5 on: the total of all uses, by both ledgers, and the place of the pad."""
+    place: _builtins.int
     @_builtins.property
     def pad(self) -> Global___PadName: ...
     @_builtins.property
@@ -555,10 +664,12 @@ class Done(_message.Message):
         hashed_bits: _builtins.int = ...,
         refill_pads: _builtins.int = ...,
         entropy_grade: _builtins.int = ...,
+        disclosed_elsewhere_bits: _builtins.int = ...,
+        place: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash_seed", b"hash_seed", "pad", b"pad"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "refill_pads", b"refill_pads"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "place", b"place", "refill_pads", b"refill_pads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -57,9 +57,7 @@ class DistillingHistory(History):
         assert not any(pad in key.data for key in self.keys() for pad in alices.values())
 
     def keys(self):
-        return {
-            each.key(self.blocks[role].bits) for role, site in self.sites.items() for each in site.outcomes
-        }
+        return {key for site in self.sites.values() for key in site.given_keys()}
 
     def pools(self):
         pools = [pads_in(site.disk.database) for site in self.sites.values()]
@@ -74,9 +72,8 @@ class DistillingHistory(History):
         self.holders = sum(bool(site.outcomes) for site in self.sites.values())
         # Each pad that a forger has made Alice spend costs a block, until Bob is past them.
         for number in range(20):
-            for role, bits in zip(Role, keys(BITS, 0.005), strict=True):
+            for role, bits in zip(Role, keys(BITS, 0.005, (1 << 33) + number), strict=True):
                 self.cancel(role)
-                self.sites[role].outcomes.clear()
                 self.sites[role].submit(Block(f"next-{number}", bits, terms=TERMS))
             self.link.flow()
             if self.pools()[0] == self.pools()[1]:

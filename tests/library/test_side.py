@@ -1,5 +1,6 @@
 """`keymend.reconcile` and `keymend.Side`."""
 
+import math
 import pickle
 import subprocess
 import sys
@@ -8,10 +9,12 @@ import numpy as np
 import pytest
 
 import keymend
+from keymend.common.entropy import binary_entropy
 from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.transcript import Role
 from tests.conversation import keys
-from tests.recount import assert_counted
+from tests.recount import assert_counted, recount
 
 ALICES, BOBS = (key.unpack() for key in keys(20_003, 0.03))
 
@@ -97,6 +100,31 @@ def test_a_faulty_message_ends_the_block_and_bob_needs_alices_last_word(junk):
             lambda number, message, at=spoiled: junk if number == at else message, seed=1
         )
         assert bobs.reason.startswith("protocol_error") and alices.reconciled == (spoiled == last)
+        assert bobs.peer_may_hold_key == (spoiled >= last - 1)
+
+
+def test_a_side_gives_all_that_it_disclosed_even_if_it_is_cut_off():
+    alice, bob = (
+        keymend.Side(*each, method="winnow", sample_bits=500, seed=1)
+        for each in (("alice", ALICES), ("bob", BOBS))
+    )
+    messages = [(Role.BOB, bob.start())]
+    for role, side in [(Role.ALICE, alice), (Role.BOB, bob)] * 3:
+        messages.append((role, side.receive(messages[-1][1])))
+    counted = recount(messages)
+    on_the_wire = sum(counted[f"{kind}_bits"] for kind in ("leaked", "sampled", "discarded", "feedback"))
+    assert alice.result is None and counted["discarded_bits"] > 1000
+    assert on_the_wire < alice.disclosed_bits == bob.disclosed_bits < on_the_wire + 200
+
+
+@pytest.mark.parametrize("method", ["cascade", "ldpc-classic"])
+def test_the_samples_errors_are_in_the_report_of_reconcile(method):
+    *results, _ = converse(method=method, sample_bits=1000)
+    errors = int((ALICES ^ BOBS)[sample_mask(1, ALICES.size, 1000).unpack() == 1].sum())
+    for result in results:
+        assert result.sample_errors == errors
+        assert result.sample_error_bits == 10 + math.ceil(1000 * binary_entropy(errors / 1000))
+    assert converse()[0].sample_errors is None
 
 
 def test_misuse_is_a_value_error():

@@ -3,8 +3,9 @@
 import gc
 import sys
 
-from tests.model.history import History, explore
+from tests.model.history import explore
+from tests.model.mishaps import Mishaps
 
 gc.freeze()
-explore(*map(int, sys.argv[1:]))
-print(dict(History.tally))
+explore(Mishaps, *map(int, sys.argv[1:]))
+print(dict(Mishaps.tally))

@@ -81,7 +81,10 @@ class Attempt:
     def told(self, ask, answer):
         """Pairs of forms and the values that the wire gives them."""
         kind = answer.WhichOneof("method")
-        return list(getattr(self, f"_{kind}")(getattr(ask, kind), getattr(answer, kind)))
+        return list(getattr(self, f"_{kind}")(getattr(ask, kind, None), getattr(answer, kind)))
+
+    def _plain(self, _, answer):
+        yield self._key, unpacked(answer)
 
     def _winnow(self, ask, answer):
         if self._passes:
@@ -205,9 +208,8 @@ def _power_terms(columns, index):
 class Reader:
     """Reads a session as one site saw it: what it heard, and what it said in reply."""
 
-    def __init__(self, method, alices_bits):
-        self._method, self._size = method, alices_bits.size
-        self._bits = int.from_bytes(np.packbits(alices_bits.unpack(), bitorder="little"), "little")
+    def __init__(self, method, size):
+        self._method, self._size = method, size
         self._private = count(self._size)
 
     def alice(self, session):
@@ -227,7 +229,7 @@ class Reader:
             if reply.HasField("tag"):
                 found.other_bits, tags = found.other_bits + 41 + tags, tags + 1
             for forms, values in attempt.told(question.ask, reply.answer) if reply.HasField("answer") else ():
-                self._check(forms, values)
+                self._check(forms, values, session.blocks[Role.ALICE].bits)
                 found.forms.update(forms)
         return found
 
@@ -257,9 +259,8 @@ class Reader:
             found.coarse_bits += 8 * bool(getattr(reply.done, "entropy_grade", 0))
         return found
 
-    def _check(self, forms, values):
+    def _check(self, forms, values, alices_bits):
         """The forms are the right ones if they give Alice's bits the values that she sent."""
+        bits = int.from_bytes(np.packbits(alices_bits.unpack(), bitorder="little"), "little")
         for form, value in zip(forms, values.tolist(), strict=True):
-            assert form >> self._size or (form & self._bits).bit_count() % 2 == value, (
-                "the model misread the wire"
-            )
+            assert form >> self._size or (form & bits).bit_count() % 2 == value, "the model misread the wire"

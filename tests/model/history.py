@@ -5,7 +5,7 @@ import copy
 import logging
 import random
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
@@ -25,6 +25,7 @@ from hypothesis.stateful import (
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role
+from keymend.v1 import peer_pb2 as wire
 from tests.conversation import keys
 from tests.model.forgers import FORGERIES, STYLES, MockAlice, MockBob, Style
 from tests.model.forms import Reader, Said, information
@@ -48,9 +49,17 @@ class Undercount(AssertionError):
     pass
 
 
+class SecondKey(AssertionError):
+    pass
+
+
+class ReusedPad(AssertionError):
+    pass
+
+
 def forging(history):
     """Without Wegman-Carter tags, TLS is all that stands in a forger's way."""
-    return history.wegman_carter
+    return history.wegman_carter and history.meets_forgers
 
 
 class _Errors(logging.Handler):
@@ -64,6 +73,8 @@ class _Errors(logging.Handler):
 
 class History(RuleBasedStateMachine):
     tally = Counter()  # noqa: RUF012, over all histories
+    meets_forgers = True
+    sought = AssertionError  # an earlier release has several faults, and one would hide the others
 
     def __init__(self):
         super().__init__()
@@ -91,7 +102,7 @@ class History(RuleBasedStateMachine):
         }
         self.sites = {role: Site(self.loop, role, wegman_carter) for role in Role}
         self.link = Link(self.loop, self.sites)
-        self._reader, self._read, self._checked = Reader(method, alices), {}, None
+        self._reader, self._read, self._checked = Reader(method, alices.size), {}, None
         self._retired = set()
 
     @rule(role=ROLES)
@@ -150,7 +161,7 @@ class History(RuleBasedStateMachine):
     def expire(self, role, whole_ledger):
         site = self.sites[role]
         self.resume(role)
-        if whole_ledger and site.finished(site.daemon.ledger.entry("b")).closed:
+        if whole_ledger and site.disk.database.execute("SELECT 1 FROM blocks WHERE closed").fetchone():
             self._retired.add(role)  # docs/security.md: a reconciled block must not come back so late
         site.finished(site.daemon.ledger.expire(-1, -1 if whole_ledger else 1e9))
 
@@ -226,36 +237,60 @@ class History(RuleBasedStateMachine):
     @invariant()
     def no_key_has_had_more_said_about_it_than_its_report_shows(self):
         assert not self._errors.lines, self._errors.lines[0]
-        held = [(role, outcome) for role, site in self.sites.items() for outcome in site.outcomes]
+        held = [
+            (role, outcome, block)
+            for role, site in self.sites.items()
+            for outcome, block in zip(site.outcomes, site.blocks, strict=True)
+        ]
         progress = len(held), len(self.link.sent)
         if not held or progress == self._checked:
             return
         self._checked = progress
-        assert len({outcome.key(self.blocks[role].bits) for role, outcome in held}) == 1, "the keys differ"
-        said = self._said()
-        for role, outcome in held:
-            report = outcome.report
+        keys = {(block.id, outcome.key(block.bits)) for _, outcome, block in held}
+        self.require(len(keys) == len(dict(keys)), SecondKey("the keys of one id differ"))
+        for role, outcome, _ in held:
+            report, said = outcome.report, self._said(self.due(outcome))
             # A proof that grants Eve the error positions may skip the feedback, so it can excuse no parity.
             counted = report.leaked_bits + report.sampled_bits + report.discarded_bits
+            if not hasattr(report, "secret_bits"):
+                counted += getattr(report, "disclosed_elsewhere_bits", 0)
             room = counted - said.other_bits - max(said.coarse_bits - report.feedback_bits, 0)
             # A rank is at most the number of forms, and costs far more to find.
-            if (
-                len(said.forms) > room
-                and (rank := information(frozenset(said.forms), report.input_bits)) > room
-            ):
-                raise Undercount(
+            if len(said.forms) > room:
+                rank = information(frozenset(said.forms), report.input_bits)
+                figures = (
                     f"{rank + said.other_bits} + {said.coarse_bits} bits were said, "
                     f"and {role}'s report shows {counted} + {report.feedback_bits}"
                 )
+                self.require(rank <= room, Undercount(figures))
 
-    def _said(self):
+    def require(self, holds, fault):
+        if not holds and isinstance(fault, self.sought):
+            raise fault
+
+    def due(self, outcome):
+        """The sessions that its report must cover, each with a site and how many of its messages."""
+        return [(session, role, len(session.said[role])) for session in self.link.sessions for role in Role]
+
+    def _said(self, views):
         total = Said()
-        for session in self.link.sessions:
-            for role, read in (ALICE, self._reader.alice), (BOB, self._reader.bob):
-                if (view := (session, role, len(session.said[role]))) not in self._read:
-                    self._read[view] = read(session)
-                total.update(self._read[view])
+        for view in views:
+            session, role, count = view
+            if view not in self._read:
+                self._read[view] = getattr(self._reader, role)(session.up_to(role, count))
+            total.update(self._read[view])
         return total
+
+    def no_pad_has_made_two_tags(self):
+        tags = defaultdict(set)
+        for letter in self.link.sent:
+            if letter.mac:
+                raw = (letter.session.heard if letter.sender is ALICE else letter.session.said)[letter.sender]
+                pad = next(
+                    each.done.pad for each in map(wire.BobMessage.FromString, raw) if each.HasField("done")
+                )
+                tags[letter.sender, pad.key_id, pad.index].add(letter.mac)
+        self.require(all(len(made) == 1 for made in tags.values()), ReusedPad())
 
     def end_in_peace(self):
         """Whatever went before shows only if a key comes of it, and someone then asks for more."""
@@ -263,14 +298,11 @@ class History(RuleBasedStateMachine):
             self.resume(role)
         self.cut()
         self.retry()
-        if self.wegman_carter:
+        if forging(self):
             self.mock_alice(Style(sample_share=0.5))
             self.mock_bob(Style(qber_hint=0.14))
         self.no_key_has_had_more_said_about_it_than_its_report_shows()
-        pads = [
-            letter.message.done.pad.index for letter in self.link.sent if letter.kind == "done" and letter.mac
-        ]
-        assert len(pads) == len(set(pads)), "a pad was used twice"
+        self.no_pad_has_made_two_tags()
         holders = sum(bool(site.outcomes) for site in self.sites.values())
         self.tally.update(["histories", f"with a key at {holders} sites"])
         self.tally["with a key after a retry"] += holders > 0 and len(self.link.sessions) > 1
@@ -290,7 +322,7 @@ class History(RuleBasedStateMachine):
                     self.loop.run_forever()
 
 
-def explore(histories, seed=0, shrink=True):
+def explore(machine, histories, seed=0, shrink=True):
     """In rounds, since hypothesis slows down as it remembers more."""
     for number, first in enumerate(range(0, histories, _HISTORIES_A_ROUND)):
         plan = hypothesis.settings(
@@ -303,4 +335,4 @@ def explore(histories, seed=0, shrink=True):
             deadline=None,
             suppress_health_check=list(hypothesis.HealthCheck),
         )
-        run_state_machine_as_test(hypothesis.seed(f"{seed} {number}")(lambda: History()), settings=plan)
+        run_state_machine_as_test(hypothesis.seed(f"{seed} {number}")(lambda: machine()), settings=plan)

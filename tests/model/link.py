@@ -1,7 +1,8 @@
 """The link between two sites in memory, with someone in the middle who holds every message."""
 
 from collections import defaultdict, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 
 from keymend.common.protocol.transcript import Role
@@ -17,6 +18,11 @@ class Session:
     numbers: dict = field(default_factory=dict)
     heard: dict = field(default_factory=lambda: {role: [] for role in Role})
     said: dict = field(default_factory=lambda: {role: [] for role in Role})
+    blocks: dict = field(default_factory=dict)  # what each site's node had submitted, if it took part
+
+    def up_to(self, role, count):
+        """As it was when that site had sent so many messages."""
+        return replace(self, said=self.said | {role: self.said[role][:count]})
 
 
 @dataclass
@@ -53,7 +59,7 @@ class Link:
         if receiver is Role.ALICE and receiver not in session.numbers:
             session.numbers[receiver] = next(self._alices_numbers)
             self._open[receiver][session.numbers[receiver]] = session
-        if self._open[receiver].get(session.numbers.get(receiver)) is session:
+        if receiver in self._greeted and self._open[receiver].get(session.numbers.get(receiver)) is session:
             raw = letter.message.SerializeToString()
             session.heard[receiver].append(raw)
             envelope = wire.Envelope(session=session.numbers[receiver], message=raw, mac=letter.mac)
@@ -80,14 +86,22 @@ class Link:
         self.on_the_way.clear()
         self._open = {Role.ALICE: {}, Role.BOB: defaultdict(self.new_session)}
         self._alices_numbers = count(1)
+        self._greeted = set()
         for role, site in self._sites.items():
-            site.connect(lambda envelope, role=role: self._take(role, envelope))
+            site.connect(partial(self._greet, role.peer), partial(self._take, role))
         self._loop.run_forever()
+
+    def _greet(self, receiver, hello):
+        self._greeted.add(receiver)
+        self._sites[receiver].stream.feed(hello=hello)
 
     def _take(self, sender, envelope):
         session = self._open[sender][envelope.session]
         session.numbers[sender] = envelope.session
         session.said[sender].append(envelope.message)
+        first = (session.heard if sender is Role.ALICE else session.said)[sender][0]
+        if block := self._sites[sender].open_block(wire.BobMessage.FromString(first).open.block_id):
+            session.blocks.setdefault(sender, block)
         letter = Letter(sender, session, MESSAGES[sender].FromString(envelope.message), envelope.mac)
         self.sent.append(letter)
         self.on_the_way.append(letter)

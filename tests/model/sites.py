@@ -6,7 +6,8 @@ import selectors
 import sqlite3
 import tempfile
 from collections import deque
-from contextlib import closing
+from contextlib import closing, nullcontext
+from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,8 +20,10 @@ from keymend.common.protocol.transcript import Role
 from keymend.common.state import pool, store
 from keymend.v1 import peer_pb2 as wire
 
-# The model is also run on the first release, to show that it finds the faults known there.
+# The model is also run on the releases 86adbd6 and e8dd1b8, to show that it finds the faults known there.
 FIRST_RELEASE = not hasattr(Bob, "run_link")
+RELEASED = not hasattr(Bob, "load")
+_CREDENTIALS = SimpleNamespace(expires=datetime.max.replace(tzinfo=UTC))
 
 
 class Loop(asyncio.SelectorEventLoop):
@@ -89,9 +92,9 @@ def first_image():
 
 
 class Stream:
-    def __init__(self, role, on_envelope):
+    def __init__(self, role, on_hello, on_envelope):
         self.incoming = asyncio.Queue()
-        self._on_envelope = on_envelope
+        self._on_hello, self._on_envelope = on_hello, on_envelope
         self._kind = wire.LinkRequest if role is Role.ALICE else wire.LinkResponse
 
     def feed(self, **fields):
@@ -102,11 +105,14 @@ class Stream:
         return self.incoming.get()
 
     async def write(self, batch):
-        for envelope in (batch if FIRST_RELEASE else self._kind.FromString(batch)).envelopes:
+        batch = batch if FIRST_RELEASE else self._kind.FromString(batch)
+        if batch.HasField("hello"):
+            self._on_hello(batch.hello)
+        for envelope in batch.envelopes:
             self._on_envelope(envelope)
 
     def cut(self):
-        self._on_envelope = lambda _: None
+        self._on_hello = self._on_envelope = lambda _: None
 
 
 @cache
@@ -120,23 +126,31 @@ class Site:
     def __init__(self, loop, role, wegman_carter):
         self.role = role
         self.outcomes = []  # every one with a key that the node was given
-        self.call = self.stream = None
+        self.blocks = []  # and the block of each
+        self.calls, self.stream = {}, None
         self._loop, self._settings = loop, settings_for(role, wegman_carter)
         self._start(first_image())
+
+    def open_block(self, block_id):
+        job = self.daemon.admission._jobs.get(block_id)
+        return job and job.block
+
+    def given_keys(self):
+        return [outcome.key(block.bits) for outcome, block in zip(self.outcomes, self.blocks, strict=True)]
 
     def submit(self, block):
         async def call(daemon):
             outcome = await daemon.admission.submit(block)
             if daemon is self.daemon and outcome.report.reconciled:
                 self.outcomes.append(outcome)
+                self.blocks.append(block)
 
-        if self.call is None or self.call.done():
-            self.call = self._loop.create_task(call(self.daemon))
-            self.call.add_done_callback(lambda task: task.cancelled() or task.exception())
+        if block.id not in self.calls or self.calls[block.id].done():
+            self.calls[block.id] = self._loop.create_task(call(self.daemon))
+            self.calls[block.id].add_done_callback(lambda task: task.cancelled() or task.exception())
 
-    def connect(self, on_envelope):
-        stream = self.stream = Stream(self.role, on_envelope)
-        stream.feed(hello=self.daemon.hello)
+    def connect(self, on_hello, on_envelope):
+        stream = self.stream = Stream(self.role, on_hello, on_envelope)
         if self.role is Role.ALICE:
             link = self.daemon.serve_link(stream)
         elif FIRST_RELEASE:
@@ -144,24 +158,25 @@ class Site:
         else:
             link = self.daemon.run_link(stream)
         self._link = self._loop.create_task(link)
+        self._link.add_done_callback(lambda task: task.cancelled() or task.exception())
 
     def disconnect(self):
         self.stream.cut()
         self._link.cancel()
 
-    def crash(self):
+    def crash(self, backup=None):
         """What was not yet written is lost. The old daemon winds down unheard, on a disk of its own."""
         old = self.disk, self.threads
         self.stream.cut()
-        self._start(self.disk.database.serialize())
+        self._start(backup or self.disk.database.serialize())
         self.cancel()
-        self.call = None
+        self.calls = {}
         for backlog in old:
             backlog.release()
 
     def cancel(self):
-        if self.call:
-            self.call.cancel()
+        for call in self.calls.values():
+            call.cancel()
 
     def resume(self):
         self.disk.release()
@@ -175,9 +190,10 @@ class Site:
     def _start(self, image):
         self.disk, self.threads = Disk(self._loop, image), Backlog(self._loop)
         with mock.patch("keymend.common.daemon.party.Metrics", _NoMetrics):
-            self.daemon = (Alice if self.role is Role.ALICE else Bob)(self._settings, None, self.disk)
+            self.daemon = (Alice if self.role is Role.ALICE else Bob)(self._settings, _CREDENTIALS, self.disk)
         self.daemon.threads = self.threads
-        self.finished(self.daemon.pool.load())
+        self.daemon.space = SimpleNamespace(room_for=lambda _: nullcontext(), allow_for=lambda _: None)
+        self.finished(self.daemon.pool.load() if RELEASED else self.daemon.load())
 
 
 class _NoMetrics:

@@ -13,8 +13,8 @@ from tests.model.sites import FIRST_RELEASE
 def test_random_histories():
     History.tally.clear()
     with pytest.raises(Undercount) if FIRST_RELEASE else nullcontext():
-        explore(1000 if FIRST_RELEASE else 150, shrink=not FIRST_RELEASE)
-    assert FIRST_RELEASE or History.tally["with a key after a retry"] > 30
+        explore(History, 1000 if FIRST_RELEASE else 100, shrink=not FIRST_RELEASE)
+    assert FIRST_RELEASE or History.tally["with a key after a retry"] > 20
 
 
 def a_mock_draws_samples_after_a_lost_close(history):

@@ -9,6 +9,8 @@ tests:
       - {series: 'keymend_linked{instance="ill"}', values: 1x5 0x15}
       - {series: 'keymend_state_writable{instance="well"}', values: 1x20}
       - {series: 'keymend_state_writable{instance="ill"}', values: 0x20}
+      - {series: 'keymend_site_restored{instance="well"}', values: 0x20}
+      - {series: 'keymend_site_restored{instance="ill"}', values: 1x20}
       - {series: 'keymend_wegman_carter{instance="well"}', values: 0x20}
       - {series: 'keymend_wegman_carter{instance="ill"}', values: 1x20}
       - {series: 'keymend_authentication_bits_left{instance="well"}', values: 0x20}
@@ -31,4 +33,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 15m
         exp_samples:
-          - {labels: '{instance="ill"}', value: 9}
+          - {labels: '{instance="ill"}', value: 10}

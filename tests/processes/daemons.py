@@ -10,6 +10,7 @@ from urllib.request import ProxyHandler, build_opener
 
 from keymend import KeymendError
 from keymend.common.protocol.transcript import Role
+from tests.conversation import keys
 from tests.state.pools import pads_in
 
 ALICE, BOB = Role.ALICE, Role.BOB
@@ -19,6 +20,11 @@ _numbers = count()
 
 def new_id():
     return f"block-{next(_numbers)}"
+
+
+def new_keys(bits=30_001, qber=0.02):
+    """Bits that no daemon has seen."""
+    return keys(bits, qber, 1_000_000 + next(_numbers))
 
 
 def keymend(*arguments, **options):
@@ -61,6 +67,10 @@ def reason_of(ending):
 
 def key_of(ending):
     return getattr(ending, "key", None)
+
+
+async def pool_bits(pair):
+    return [(await client.status()).authentication_bits_left for client in pair.clients.values()]
 
 
 async def until(condition):

@@ -24,6 +24,8 @@ from tests.processes.daemons import (
     key_of,
     metrics,
     new_id,
+    new_keys,
+    pool_bits,
     reason_of,
     restart,
     submit,
@@ -33,7 +35,6 @@ from tests.processes.wiretap import TappedPair, channel_to, credentials, kind_of
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
-KEYS = keys(30_001, 0.02)
 ENTROPY = {"entropy_bits": 27_000}
 
 
@@ -43,36 +44,34 @@ async def pair():
         yield running
 
 
-async def pool_bits(pair):
-    return [(await client.status()).authentication_bits_left for client in pair.clients.values()]
-
-
 async def test_a_retry_gives_the_same_key_which_is_nowhere_on_disk(pair):
+    both = new_keys()
     block_id, before = new_id(), await pool_bits(pair)
     lose_first(pair, "close")
-    alices, lost = await submit_both(pair, block_id, KEYS, **ENTROPY)
+    alices, lost = await submit_both(pair, block_id, both, **ENTROPY)
     assert key_of(lost) is None and alices.secret_bits == alices.bits().size > 15_000
     await restart(pair, ALICE, BOB)
     for _ in range(2):
-        for role, bits in zip(Role, KEYS, strict=True):
+        for role, bits in zip(Role, both, strict=True):
             again = await submit(pair, role, block_id, bits, **ENTROPY)
             assert (again.key, again.report.refill_bits) == (alices.key, alices.report.refill_bits)
     # The lost Close cost its pad, the refill that it brought, and the pad of the inquiry.
     assert alices.report.refill_bits > 0 and await pool_bits(pair) == [bits - 1024 for bits in before]
 
     written = b"".join(path.read_bytes() for path in pair.directory.rglob("*") if path.is_file())
-    for key in alices.key, KEYS[0].data:
+    for key in alices.key, both[0].data:
         pieces = [key[at : at + 8] for at in range(0, len(key) - 8, 61)]
         assert not any(form in written for piece in pieces for form in (piece, piece.hex().encode()))
 
 
 async def test_a_block_has_only_one_key(pair):
+    both = new_keys()
     secret_id, plain_id = new_id(), new_id()
-    secret, _ = await submit_both(pair, secret_id, KEYS, **ENTROPY)
-    await submit_both(pair, plain_id, KEYS)
-    for role, bits in zip(Role, KEYS, strict=True):
+    secret, _ = await submit_both(pair, secret_id, both, **ENTROPY)
+    await submit_both(pair, plain_id, plain := new_keys())
+    for role, bits, plain_bits in zip(Role, both, plain, strict=True):
+        assert reason_of(await submit(pair, role, plain_id, plain_bits, **ENTROPY)) == "id_reused"
         for block_id, terms in [
-            (plain_id, ENTROPY),
             (secret_id, {}),
             (secret_id, {"entropy_bits": 26_999}),
             (secret_id, ENTROPY | {"epsilon_pa": 1e-11}),
@@ -83,12 +82,13 @@ async def test_a_block_has_only_one_key(pair):
 
 
 async def test_a_second_attempt_pays_for_the_first(pair):
+    both = new_keys()
     block_id = new_id()
-    failed, _ = await submit_both(pair, block_id, KEYS, entropy_bits=3000)
+    failed, _ = await submit_both(pair, block_id, both, entropy_bits=3000)
     assert reason_of(failed) == "no_secret_key" and (failed.key, failed.secret_bits) == (None, 0)
     with pytest.raises(ValueError, match="no key"):
         failed.bits()
-    alices, bobs = await submit_both(pair, block_id, KEYS, **ENTROPY)
+    alices, bobs = await submit_both(pair, block_id, both, **ENTROPY)
     assert alices.key == bobs.key is not None
     assert alices.report.disclosed_bits > failed.report.disclosed_bits + 4000 > 8000
 
@@ -102,20 +102,64 @@ async def test_the_tag_covers_the_seed(pair):
         return [envelope]
 
     pair.meddle = weaken
-    endings = await submit_both(pair, new_id(), KEYS, **ENTROPY)
+    endings = await submit_both(pair, new_id(), new_keys(), **ENTROPY)
     pair.meddle = lambda _, envelope: [envelope]
     assert [(reason_of(ending), ending.key) for ending in endings] == [("authentication_failed", None)] * 2
 
 
+@pytest.mark.parametrize("role", Role)
+@pytest.mark.parametrize("own", [{"refill": False}, {"epsilon_pa": 0.99}, {"epsilon_pa": 2e-9}], ids=str)
+async def test_either_node_can_keep_a_block_out_of_the_pool(pair, role, own):
+    block_id, before = new_id(), await pool_bits(pair)
+    alices, bobs = await asyncio.gather(
+        *(
+            submit(pair, each, block_id, bits, **ENTROPY, **own if each is role else {})
+            for each, bits in zip(Role, new_keys(), strict=True)
+        )
+    )
+    assert alices.key == bobs.key is not None and alices.report.refill_bits == 0
+    assert (await pool_bits(pair))[1] == before[1] - 512
+
+
+async def test_a_key_and_the_link_give_their_failure_chance(pair):
+    async def totals():
+        return [(await client.status()).epsilon_total for client in pair.clients.values()]
+
+    block_id, both, before = new_id(), new_keys(), await totals()
+    first, _ = await submit_both(pair, new_id(), new_keys(), **ENTROPY, epsilon_pa=1e-11)
+    lose_first(pair, "answer")
+    await submit_both(pair, block_id, both, **ENTROPY, sample_bits=100)
+    alices, bobs = await submit_both(pair, block_id, both, **ENTROPY, epsilon_pa=1e-11)
+    report = first.report
+    assert report.epsilon_total == pytest.approx(
+        1e-11 + report.epsilon_correct + report.epsilon_forgery, abs=1e-25
+    )
+    assert alices.report.epsilon_total == bobs.report.epsilon_total > 1e-11 + 2 * 2**-41
+    assert report.authentication == "wegman_carter"
+    await restart(pair, ALICE, BOB)
+    added = report.epsilon_total + alices.report.epsilon_total
+    assert await totals() == pytest.approx([each + added for each in before], abs=1e-20)
+    assert metrics(pair.ports.bob_metrics)["keymend_epsilon_sum"] == (await totals())[1]
+
+
+async def test_a_key_without_wegman_carter_says_so():
+    async with LocalPair() as pair:
+        with pytest.warns(UserWarning, match="only as safe as TLS; turn on wegman_carter"):
+            secrets = await pair.distil("b", *new_keys(), **ENTROPY)
+        assert [each.report.authentication for each in secrets] == ["tls"] * 2
+        assert "tls_only" in pair.log(ALICE).read_text()
+
+
 async def test_the_command_and_the_blocking_client_agree(pair, tmp_path):
+    both = new_keys()
     block_id, before = new_id(), metrics(pair.ports.bob_metrics)
-    np.save(tmp_path / "sifted.npy", KEYS[0].unpack())
+    np.save(tmp_path / "sifted.npy", both[0].unpack())
     arguments = f"sifted.npy --block-id {block_id} --out key.bin --json --entropy-bits 27000".split()
     command = [*KEYMEND, "reconcile", "--config", pair.config(ALICE), *arguments]
     with Client(pair.config(BOB)) as client:
         run, secret = await asyncio.gather(
             asyncio.to_thread(subprocess.run, command, cwd=tmp_path, capture_output=True, check=True),
-            asyncio.to_thread(client.distil, block_id, KEYS[1].unpack(), 28_000, leak_budget=8000),
+            asyncio.to_thread(client.distil, block_id, both[1].unpack(), 28_000, leak_budget=8000),
         )
     assert (tmp_path / "key.bin").read_bytes() == secret.key
     assert json.loads(run.stdout) | {"seconds": 0} == secret.report.to_dict() | {"seconds": 0}
@@ -142,7 +186,9 @@ async def test_the_lower_level_of_the_two_sites_applies(role):
     pair = LocalPair(wegman_carter=True, pool_level_bits=2 * full)
     pair.settings[role]["pool_level_bits"] = full + 1024 if role is ALICE else 0
     async with pair:
-        refills = [(await pair.distil(new_id(), *KEYS, **ENTROPY))[0].report.refill_bits for _ in range(2)]
+        refills = [
+            (await pair.distil(new_id(), *new_keys(), **ENTROPY))[0].report.refill_bits for _ in range(2)
+        ]
         assert refills == ([1536, 512] if role is ALICE else [0, 0])
         assert await pool_bits(pair) == [full + sum(refills) - 1024] * 2
 

@@ -91,9 +91,10 @@ async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
         # The log is a file too, so it gets room that the state's files lack.
         await asyncio.gather(*(pair.reconcile(f"{n}", *pair_of_keys) for n in range(2)))
         daemon, client = psutil.Process(pair.processes[role].pid), pair.clients[role]
-        daemon.rlimit(resource.RLIMIT_FSIZE, (24_000, resource.RLIM_INFINITY))
-        endings = await submit_both(pair, "b", pair_of_keys)
-        assert [(reason_of(each), key_of(each)) for each in endings] == [("internal", None)] * 2
+        daemon.rlimit(resource.RLIMIT_FSIZE, (64_000, resource.RLIM_INFINITY))
+        for _ in range(7):
+            endings = await submit_both(pair, "b", pair_of_keys)
+            assert [(reason_of(each), key_of(each)) for each in endings] == [("internal", None)] * 2
         assert all(
             f"the {role} daemon failed" in str(each) and "free some space" in str(each) for each in endings
         )
@@ -111,6 +112,7 @@ async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
         await until(mended)
         alices, bobs = await pair.reconcile("b", *pair_of_keys)
         assert alices.key == bobs.key == pair_of_keys[0].data
+        assert bobs.efficiency < 1.5, "a refused attempt disclosed something"
 
 
 @pytest.mark.parametrize("room", [0, 500, 100_000, 1_000_000])

@@ -54,7 +54,11 @@ async def assert_no_key_unless_alice_closed(pair, block_id, kind, endings):
     """Alice's key is authenticated once she has checked Done; Bob's only by an untouched Close."""
     alices, bobs = endings
     assert key_of(bobs) is None and (key_of(alices) is None) == (kind != "close")
+    assert not alices.peer_may_hold_key
     if kind == "close":
+        assert bobs.peer_may_hold_key and "retry with the same id and bits" in (
+            str(bobs) if isinstance(bobs, Exception) else bobs.reason
+        )
         retried = await submit(pair, BOB, block_id, KEYS[1])
         assert key_of(retried) == alices.key, reason_of(retried)
 
@@ -71,6 +75,8 @@ async def test_a_change_that_only_the_tag_can_catch(pair, kind):
         assert (
             ending.authentication_bits == 512 and 0 < ending.epsilon_forgery < ending.epsilon_correct <= 1e-12
         )
+    # Her abort is not authenticated, so even then he cannot be sure.
+    assert endings[1].peer_may_hold_key and ("Alice's tag" in endings[1].reason) == (kind == "close")
     await assert_no_key_unless_alice_closed(pair, block_id, kind, endings)
 
 
@@ -239,6 +245,7 @@ async def test_a_sample_drawn_by_a_forger_is_counted(hasty):
 async def test_garbage_is_a_protocol_error_and_the_next_block_succeeds(pair, kind, garbage):
     _, endings = await tampered(pair, kind, lambda _, e: [wire.Envelope(session=e.session, message=garbage)])
     assert [reason_of(ending) for ending in endings] == ["protocol_error"] * 2
+    assert endings[1].peer_may_hold_key == (kind == "done")
     alices, bobs = await submit_both(pair, new_id(), KEYS)
     assert alices.key == bobs.key is not None
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from keymend.common.errors import REPORTED
 from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word
 
@@ -83,7 +84,8 @@ def test_any_damaged_field_ends_in_a_named_error_or_the_right_key(method, data):
         assert talk.error.reason in REPORTED
     else:
         assert talk.keys[0] == talk.keys[1]
-    assert talk.alice.account.spent_bits <= 0.8 * 5000 + 512
+    # A claim of Bob's about earlier attempts may pass the cap, and then she says nothing.
+    assert talk.alice.account.spent_bits <= 0.8 * 5000 + 512 or not talk.parsed(Role.ALICE)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,0 +1,91 @@
+"""The same bits give one secret key at most, which pays for every leak, and no pad serves twice."""
+
+from contextlib import nullcontext
+
+import pytest
+
+from tests.model.history import ALICE, BOB, ReusedPad, SecondKey, Undercount, explore
+from tests.model.mishaps import INVERTED, NOISIER, Mishaps
+from tests.model.sites import RELEASED
+
+FAULTS = {"mend": Undercount, "clock": SecondKey, "restore": ReusedPad}  # of e8dd1b8
+
+
+def machine_for(mishap):
+    return type(
+        "Machine", (Mishaps,), {"mishaps": [mishap], "sought": FAULTS[mishap] if RELEASED else AssertionError}
+    )
+
+
+@pytest.mark.parametrize("mishap", FAULTS)
+def test_random_histories(mishap):
+    Mishaps.tally.clear()
+    with pytest.raises(FAULTS[mishap]) if RELEASED else nullcontext():
+        explore(machine_for(mishap), 300 if RELEASED else 50, shrink=False)
+    assert RELEASED or Mishaps.tally["with a secret key"] > 10
+
+
+def inverted_bits_are_mended(history):
+    history.fail_and_mend(step="close")
+
+
+def bits_are_mended_after_a_lost_answer(history):
+    history.fail_and_mend(step="accept")
+
+
+def the_clocks_jump(history):
+    history.move_clocks()
+
+
+def the_clocks_jump_over_a_restart(history):
+    history.move_clocks(restart=True)
+
+
+def a_site_is_restored(history):
+    history.restore()
+
+
+def a_site_is_restored_after_a_lost_done(history):
+    history.restore("done")
+
+
+def a_site_is_restored_to_the_midst_of_a_block(history):
+    history.back_up("accept")
+    history.restore("done")
+
+
+@pytest.mark.parametrize(
+    ("mishap", "story", "start"),
+    [
+        ("mend", inverted_bits_are_mended, {"version": INVERTED}),
+        ("mend", bits_are_mended_after_a_lost_answer, {"version": NOISIER, "victim": ALICE}),
+        ("clock", the_clocks_jump, {}),
+        ("clock", the_clocks_jump_over_a_restart, {}),
+        ("restore", a_site_is_restored, {"secret": False}),
+        ("restore", a_site_is_restored_after_a_lost_done, {"secret": False}),
+        ("restore", a_site_is_restored_to_the_midst_of_a_block, {"secret": False}),
+    ],
+)
+def test_histories_that_e8dd1b8_got_wrong(mishap, story, start):
+    history = machine_for(mishap)()
+    history.start("ldpc", **start)
+    with pytest.raises(FAULTS[mishap]) if RELEASED else nullcontext():
+        try:
+            story(history)
+            history.retry()
+            history.no_key_has_had_more_said_about_it_than_its_report_shows()
+        finally:
+            history.teardown()
+        assert len(history.link.sessions) > 1
+
+
+@pytest.mark.skipif(RELEASED, reason="no release has it")
+def test_a_restored_alice_gives_no_second_key_for_a_close_that_was_lost():
+    history = machine_for("restore")()
+    history.start("ldpc", victim=ALICE)
+    try:
+        history.back_up("accept")
+        history.restore("close")
+    finally:
+        history.teardown()
+    assert [len(history.sites[role].outcomes) for role in (ALICE, BOB)] == [1, 0]
