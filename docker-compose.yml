@@ -5,7 +5,8 @@
 name: keymend
 
 x-service: &service
-  build: .
+  image: keymend:local
+  pull_policy: never # it is built here, and a registry's would be a stranger's
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -38,6 +39,7 @@ x-cluster-member: &cluster-member
 services:
   init:
     <<: *service
+    build: . # the one image of all services
     command: [keymend, init, /sites, --alice-host, alice, --bob-host, bob, --if-missing]
     network_mode: none
     volumes:

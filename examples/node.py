@@ -5,6 +5,7 @@ python examples/node.py sites/bob/node/keymend.toml
 """
 
 import asyncio
+import hashlib
 import sys
 
 import numpy as np
@@ -17,9 +18,12 @@ BLOCK_BITS = 100_000
 TRANSIENT = {"daemon_unreachable", "peer_unreachable", "peer_timeout", "shutting_down", "busy"}
 
 
-def sifted_block(role: str, number: int) -> NDArray[np.bool_]:
-    """Stands in for the hardware: the same bits at both sites, but for 2 % of Bob's."""
-    random = np.random.default_rng(number)
+def sifted_block(role: str, block_id: str) -> NDArray[np.bool_]:
+    """Stands in for the hardware: the same bits at both sites, but for 2 % of Bob's.
+
+    Anyone can work them out from the id, so never distil them. `reconcile` adds nothing to the pool.
+    """
+    random = np.random.default_rng([*block_id.encode()])
     bits = random.random(BLOCK_BITS) < 0.5
     return bits ^ (random.random(BLOCK_BITS) < 0.02) if role == "bob" else bits
 
@@ -28,22 +32,26 @@ async def reconcile(client: AsyncClient, block_id: str, bits: NDArray[np.bool_])
     """The other site may already have its key, so a call that was cut short is made again, unchanged."""
     for _ in range(30):
         try:
-            return await client.reconcile(block_id, bits)
+            if not (result := await client.reconcile(block_id, bits)).peer_may_hold_key:
+                return result
         except KeymendError as error:
-            if error.reason not in TRANSIENT:
+            if not (error.peer_may_hold_key or error.reason in TRANSIENT):
                 raise
-            await asyncio.sleep(1)
+        await asyncio.sleep(1)
     return await client.reconcile(block_id, bits)
 
 
 async def main(config: str, run: str = "example") -> None:
     async with AsyncClient(config) as client:
         role = (await client.status()).role
-        calls = [reconcile(client, f"{run}-{number}", sifted_block(role, number)) for number in range(BLOCKS)]
+        ids = [f"{run}-{number}" for number in range(BLOCKS)]
+        calls = [reconcile(client, block_id, sifted_block(role, block_id)) for block_id in ids]
         for result in await asyncio.gather(*calls):
-            if result.reconciled:
-                # Privacy amplification would now take result.bits() and subtract result.leaked_bits.
-                print(f"{result.block_id}: {result.key_bits} bits, {result.leaked_bits} leaked")
+            if result.key is not None:
+                # This key is not yet secret: docs/distil.md says how real bits give one that is.
+                # The digest is shown only because the bits are simulated; a real key's would leak.
+                digest = hashlib.sha256(result.key).hexdigest()[:8]
+                print(f"{result.block_id}: {result.key_bits} bits, {result.leaked_bits} leaked, key {digest}")
             else:
                 print(f"{result.block_id}: discarded, {result.reason}")
 
@@ -52,6 +60,4 @@ if __name__ == "__main__":
     try:
         asyncio.run(main(*sys.argv[1:3]))
     except KeymendError as error:
-        sys.exit(
-            f"{error}\nTo run again with new block ids, give both nodes the same name as a second argument."
-        )
+        sys.exit(f"{error}\nTo run again on new bits, give both nodes the same name as a second argument.")

@@ -35,9 +35,10 @@ def bb84(
     """Ideal BB84 and BBM92, after Tomamichel, Lim, Gisin and Renner (2012).
 
     It assumes single photons or entangled pairs, exactly complementary bases chosen at random, and
-    losses that do not depend on the basis. The test bits come from the other basis than the key. All
-    arguments are fixed before the exchange, and a block whose test bits show more than `tolerated_qber`
-    is thrown away: give `test_errors`, and such a block gets no entropy.
+    losses that do not depend on the basis. The test bits come from the other basis than the key. The key
+    must be a uniformly random subset of the key-basis bits, never the first ones, and the test must cover
+    the same run of pulses. All arguments are fixed before the exchange, and a block whose test shows more
+    than `tolerated_qber` is thrown away: give `test_errors`, of `test_bits`, and it gets no entropy.
     """
     _check_epsilon(epsilon_sec)
     _check_counts("key_bits and test_bits", [key_bits, test_bits], least=1)

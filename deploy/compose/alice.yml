@@ -3,6 +3,8 @@ name: keymend-alice
 
 services:
   alice:
+    image: keymend:local
+    pull_policy: never # it is built here, and a registry's would be a stranger's
     build: ../..
     command: [keymend, alice, --config, /site/keymend.toml]
     user: ${OWNER:?the user and group that own the site folder, such as 1000:1000}

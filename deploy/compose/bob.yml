@@ -2,7 +2,8 @@
 name: keymend-bob
 
 x-service: &service
-  build: ../..
+  image: keymend:local
+  pull_policy: never # it is built here, and a registry's would be a stranger's
   user: ${OWNER:?the user and group that own the site folder, such as 1000:1000}
   read_only: true
   tmpfs: [/tmp]
@@ -20,6 +21,7 @@ x-cluster-member: &cluster-member
 services:
   bob:
     <<: *service
+    build: ../.. # the one image of all services
     command: [keymend, bob, --config, /site/keymend.toml]
     environment:
       KEYMEND_NODE_LISTEN: 0.0.0.0:7442

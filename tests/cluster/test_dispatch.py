@@ -14,11 +14,13 @@ from keymend.bob.cluster import jobs
 from keymend.bob.cluster.dispatch import ClusterWorkers, Undone
 from keymend.bob.decoding import Brief
 from keymend.bob.unevenness import Unevenness
+from keymend.common.bits import lanes_of
 from keymend.common.ldpc.code import shared_code
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.classes import Classes
 from keymend.lab.channel import Channel
 from tests import conversation
+from tests.conftest import ROOT
 from tests.conversation import WORKERS, converse, keys
 from tests.recount import assert_counted
 
@@ -98,6 +100,22 @@ def test_bob_says_the_same_whatever_is_lost(case):
     assert max(len(pickle.loads(payload).runs) for payload in steady.payloads) > 1 or case == "classic"
     for cluster in EverNewWorkers(), Unsteady(2), Unsteady(1):
         assert messages(link(cluster, case)) == said
+
+
+def test_workers_recover_the_hidden_filler_of_ldpc_classic_as_the_docs_say():
+    answers, filler = [], random.Random(1).randbytes
+    worker = OneWorker(lambda answer: answers.append(answer) or answer)
+    with (
+        mock.patch.object(conversation, "WORKERS", ClusterWorkers(worker, WORKERS, share_labels=False)),
+        mock.patch("secrets.token_bytes", filler),
+    ):
+        talk = converse(*keys(BITS, 0.03), method="ldpc-classic", qber_hint=0.035, sample_bits=0)
+    erased = lanes_of(pickle.loads(worker.payloads[-1]).brief.erased) == 1
+    (hidden,) = talk.alice._method._words
+    assert erased.sum() > 1000 and np.array_equal(
+        lanes_of(answers[-1].attempt.pattern)[erased], lanes_of(hidden)[erased]
+    )
+    assert "hidden filler bits" in (ROOT / "docs/cluster.md").read_text()
 
 
 def test_labels_pay_on_a_cluster_too():

@@ -44,6 +44,13 @@ def test_each_container_sees_only_its_own_secrets():
     assert places <= {*dockerfile.split()}, "a volume would belong to root"
 
 
+def test_one_image_is_built_and_none_is_pulled():
+    for file in "docker-compose.yml", "deploy/compose/alice.yml", "deploy/compose/bob.yml":
+        services = services_of(file).values()
+        assert sum("build" in each for each in services) == 1
+        assert {(each["image"], each["pull_policy"]) for each in services} == {("keymend:local", "never")}
+
+
 def test_only_alices_peer_port_is_published_beyond_loopback():
     for file in "docker-compose.yml", "deploy/compose/alice.yml", "deploy/compose/bob.yml":
         ports = [port for service in services_of(file).values() for port in service.get("ports", [])]

@@ -4,9 +4,13 @@ import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 
+import numpy as np
 import pytest
 
+from keymend import bounds
+from keymend.v1 import peer_pb2
 from tests.conftest import ROOT
 from tests.processes.containers import Containers, services_of
 from tests.processes.daemons import keymend
@@ -14,10 +18,6 @@ from tests.processes.daemons import keymend
 
 def code_blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-
-
-def library_call():
-    return code_blocks("README.md", "python")[0]
 
 
 @contextmanager
@@ -29,8 +29,52 @@ def documented_sites(folder):
         yield containers
 
 
+def test_each_of_the_readmes_snippets_runs_alone(tmp_path):
+    printed = [
+        subprocess.check_output(
+            [sys.executable, "-W", "error", "-c", code], cwd=tmp_path, text=True, timeout=50
+        )
+        for code in code_blocks("README.md", "python")
+    ]
+    assert printed[0].startswith("reconciled True ")
+
+
+def test_no_example_distils_seeded_bits():
+    pages = ["README.md", *(ROOT / "docs").glob("*.md")]
+    scripts = ["\n".join(code_blocks(page, "python")) for page in pages]
+    distilling = [
+        each for each in (*scripts, *map(Path.read_text, ROOT.glob("examples/*.py"))) if ".distil(" in each
+    ]
+    assert len(distilling) == 2
+    assert all(
+        "os.urandom" in each and not re.search(r"default_rng\([^)]|seed\(", each) for each in distilling
+    )
+
+
+def test_the_tutorials_key_and_test_cover_the_same_pulses():
+    """With errors in the last twentieth of the pulses alone, which the first 400,000 key bits would miss."""
+    exec(
+        code_blocks("docs/tutorial.md", "python")[0].replace("os.urandom", "random.bytes"),
+        names := {"random": np.random.default_rng(1)},
+    )
+    pulses = names["PULSES"]
+    alices, bobs, test_qber = names["exchange"](np.where(np.arange(pulses) < 0.95 * pulses, 0, 0.5))
+    assert (np.mean(alices != bobs), test_qber) == pytest.approx((0.025, 0.025), abs=0.002)
+    assert "random subset" in bounds.bb84.__doc__
+
+
+def test_the_protocol_page_says_of_every_field_whether_it_holds_key():
+    page = (ROOT / "docs/protocol.md").read_text()
+    section = page[page.index("These fields depend on") : page.index("`messages` counts envelopes")]
+    wholly = {"Bits", "Envelope", *(f"{method}Ask" for method in ("Ldpc", "Cascade", "Winnow", "Polar"))}
+    for name, message in peer_pb2.DESCRIPTOR.message_types_by_name.items():
+        for field in message.fields if name not in wholly and f"`{name}`" not in section else ():
+            holder = field.message_type and field.message_type.name != "Bits"
+            assert holder or f"`{name}.{field.name}`" in section, field.full_name
+
+
 def test_the_library_pages_code_runs(tmp_path):
-    script = "\n".join([*code_blocks("docs/library.md", "python"), "bob_bits = alice_bits", library_call()])
+    script = "\n".join(code_blocks("docs/library.md", "python"))
     printed = subprocess.check_output([sys.executable, "-W", "error", "-c", script], cwd=tmp_path, text=True)
     assert "reconciled" in printed and "failed" not in printed and "64 of 64" in printed
 
@@ -56,10 +100,21 @@ def test_the_tutorial_runs(tmp_path):
     assert (tmp_path / "tutorial.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/nodes.md", "docs/distil.md"])
-def test_the_documented_code_runs(tmp_path, page):
+def test_the_code_for_secret_keys_runs_and_feeds_no_pool(tmp_path):
     with documented_sites(tmp_path) as containers:
-        blocks = [code for code in code_blocks(page, "python") if code != library_call()]
+        example, hashing = (
+            subprocess.check_output(
+                [sys.executable, "-c", code], cwd=tmp_path, text=True, timeout=60
+            ).splitlines()
+            for code in code_blocks("docs/distil.md", "python")
+        )
+        containers.healthy("bob", rf"authentication_bits_left +{2**23 - 512}")
+    assert example[0] == example[1] and 60_000 < int(example[0].split()[0]) < 66_000 and hashing == ["32"]
+
+
+def test_the_nodes_code_runs(tmp_path):
+    with documented_sites(tmp_path) as containers:
+        blocks = code_blocks("docs/nodes.md", "python")
         assert blocks
         for code in blocks:
             code = containers.local(code)

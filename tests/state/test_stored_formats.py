@@ -24,9 +24,10 @@ from keymend.common.protocol.entry import Doubt
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
+from keymend.common.state.places import Places
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
-from keymend.v1.peer_pb2 import PadName
+from keymend.v1.peer_pb2 import PadName, Place
 from tests.conftest import ROOT
 
 FORMAT_1 = ROOT / "tests" / "state" / "format-1"
@@ -101,10 +102,51 @@ async def test_format_4_state_opens(tmp_path):
     )
 
 
+async def test_format_5_state_opens(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
+        database.executescript((ROOT / "tests" / "state" / "format-5" / "state.sql").read_text())
+    again = Block("again", BitString(bytes([3, *range(1, 128)]), 1024))
+    with closing(Store(open_database(tmp_path))) as store:
+        ledger, pool = Ledger(store), PadPool(store)
+        await ledger.load()
+        await pool.load()
+        twins = {twin.id: twin for twin in await ledger.twins(again, 9)}
+        cut, done = [await ledger.entry(block_id) for block_id in ("cut", "b")]
+        places = [await Places(store, pool).alices(Place(spent=1, checked=1), bob) for bob in (77, 78)]
+    assert (twins["b"].closed, twins["b"].secret, twins["cut"].disclosed) == (
+        True,
+        True,
+        Disclosed(40, 0, 12),
+    )
+    assert done.outcome.key(again.bits).data.hex() == (
+        "3be4b39368e849531f33dbc435ba36c5c7becb6a57a3edc55a669b48c3e7afd37a4c9562a4"
+    )
+    assert (cut.last_attempt, pool.spent, ledger.epsilon_total) == (
+        bytes(range(16)),
+        1,
+        1.0045474735088647e-10,
+    )
+    assert places == [Place(checked=1, pads_left=2), Place(checked=1, pads_left=2, skip_to=2)]
+
+
+async def test_an_earlier_formats_records_keep_their_ages_whatever_the_date(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
+        database.executescript((ROOT / "tests" / "state" / "format-4" / "state.sql").read_text())
+    with closing(Store(open_database(tmp_path))) as store:
+        ledger, pool = Ledger(store), PadPool(store)
+        await ledger.load()
+        await pool.load()
+        await ledger.expire(300, 86_400)
+        assert (await ledger.entry("b")).outcome and pool.spent == 2
+        await ledger.expire(-1, 86_400)
+        entry = await ledger.entry("b")
+    assert entry.closed and entry.outcome is None
+
+
 def test_a_long_block_is_known_by_its_digest_from_any_format():
     block, other = (Block("b", BitString(bytes([first]) + bytes(1 << 16), 8 + (1 << 19))) for first in (0, 1))
     earlier = hashlib.sha256(b"524296:b:" + block.bits.data).digest()[:8]
-    for stored in earlier, block.digest:
+    for stored in earlier, block.digest, block.fingerprint:
         assert block.has_digest(stored) and block.has_digest(stored[:2]) and not other.has_digest(stored)
 
 
