@@ -1,34 +1,32 @@
-"""Alice's daemon: serves the peer link, pairs blocks, and writes the ledger before she speaks."""
+"""Alice's daemon: pairs her node's blocks with Bob's sessions, and writes the ledger before she speaks."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, nullcontext, suppress
-from datetime import datetime
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    contextmanager,
+    nullcontext,
+)
 from functools import partial
 
-import grpc
-from cryptography import x509
-
-from keymend.alice import rivals
 from keymend.alice.forecast import LinkHistory
 from keymend.alice.inquiry import Inquiry
+from keymend.alice.listener import Listener
 from keymend.alice.pairing import Opening, Pairing
 from keymend.alice.session import AliceSession
 from keymend.common.cores import usable_cores
 from keymend.common.daemon import tls, waiting
 from keymend.common.daemon.channel import Channel
-from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.logs import log
-from keymend.common.daemon.party import STREAM_ERRORS, Party
+from keymend.common.daemon.party import Party
 from keymend.common.daemon.repeats import key_is_out
-from keymend.common.daemon.server import Context, listen
-from keymend.common.daemon.settings import Settings, split_address
-from keymend.common.daemon.silence import Connection
+from keymend.common.daemon.settings import Settings
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.block import Block, check_id
 from keymend.common.protocol.entry import Entry
@@ -38,13 +36,11 @@ from keymend.common.protocol.uses import read_uses
 from keymend.common.protocol.wire import read_abort
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pool import Pad
-from keymend.common.state.store import StateError, Store
+from keymend.common.state.store import Store
 from keymend.common.state.tab import Tab
 from keymend.v1 import peer_pb2 as wire
 
 BobChannel = Channel[wire.BobMessage]
-
-_MAX_STREAMS = 4  # one is the link; the others are about to replace it, or to end
 
 
 class Alice(Party[wire.BobMessage]):
@@ -56,92 +52,16 @@ class Alice(Party[wire.BobMessage]):
         self.link_memory = LinkMemory(store, self._history)
         self._in_flight = asyncio.Semaphore(settings.max_blocks_in_flight)
         self._attempts: dict[str, tuple[BobChannel, asyncio.Event]] = {}
-        self._stream: asyncio.Task[None] | None = None
-        self._rivals = rivals.Rivals()
-        self._bobs_expiry: datetime | None = None
+        self.listener = Listener(self, self._on_session)
         self._greeters: set[asyncio.Task[None]] = set()
 
-    @asynccontextmanager
-    async def connected(self) -> AsyncIterator[None]:
-        options = tls.server_options(*self.link_limits)
-        bob = tls.daemon_name(Role.BOB)
-        server = listen(
-            self.settings.peer_listen, "peer_listen", self.credentials, bob, options, _MAX_STREAMS
-        )
-        _, service, method = LINK_METHOD.split("/")
-        handler: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(self._serve_call)
-        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, {method: handler})])
-        await server.start()
-        try:
-            yield
-        finally:
-            self._hang_up()
-            await server.stop(1)
-
-    async def _serve_call(self, _: object, context: Context) -> None:
-        ports = (split_address(address)[1] for address in (context.peer(), self.settings.peer_listen))
-        (pem,) = context.auth_context()["x509_pem_cert"]
-        self._bobs_expiry = x509.load_pem_x509_certificate(pem).not_valid_after_utc
-        await self.serve_link(context, Connection(*ports))
+    def connected(self) -> AbstractAsyncContextManager[None]:
+        return self.listener.listening()
 
     def certificate_problem(self) -> str | None:
-        bobs = tls.expiry_problem("Bob's certificate", self._bobs_expiry) if self._bobs_expiry else None
+        expiry = self.listener.bobs_expiry
+        bobs = tls.expiry_problem("Bob's certificate", expiry) if expiry else None
         return super().certificate_problem() or bobs
-
-    async def serve_link(self, stream: Stream, connection: Connection | None = None) -> None:
-        try:
-            with suppress(TimeoutError, *STREAM_ERRORS):
-                async with asyncio.timeout(2 * self.settings.link_seconds):
-                    if (hello := await read_hello(stream)) is None:
-                        return
-                reply = wire.Hello()
-                reply.CopyFrom(self.hello)
-                if hello.instance and self._rivals.contested(hello.instance):
-                    reply.refusal = rivals.PROBLEM
-                    self.name_restore(rivals.PROBLEM)
-                    await _ended(self._stream)
-                if problem := disagreement(reply, hello):
-                    self._turn_down(problem)
-                    await asyncio.wait_for(write_hello(stream, reply), 2 * self.settings.link_seconds)
-                else:
-                    await self._replace_link(partial(self._run_link, stream, hello, reply, connection))
-        except ProtocolError as error:
-            self._turn_down(f"Bob broke the protocol: {error.detail}")
-        except StateError as error:
-            self._turn_down(str(error))
-        except Exception:
-            log("link_error", logging.ERROR)
-
-    def _turn_down(self, problem: str) -> None:
-        if self.link_state.link is None:
-            self.link_state.went_down(problem)
-
-    async def _replace_link(self, run: Callable[[], Awaitable[None]]) -> None:
-        """Bob may notice a dead link, and dial again, before Alice does."""
-
-        async def take_over(earlier: asyncio.Task[None] | None) -> None:
-            await _ended(earlier)
-            await run()
-
-        self._hang_up()
-        task = self._stream = asyncio.create_task(take_over(self._stream))
-        await asyncio.gather(task, return_exceptions=True)
-        if not task.cancelled():
-            task.result()
-
-    async def _run_link(
-        self, stream: Stream, hello: wire.Hello, reply: wire.Hello, connection: Connection | None
-    ) -> None:
-        async with asyncio.timeout(2 * self.settings.link_seconds):
-            if hello.HasField("place"):
-                reply.place.CopyFrom(await self.places.alices(hello.place, hello.instance))
-                self.compare_places(reply.place, hello.place)
-            await write_hello(stream, reply)
-        await self.carry(stream, wire.BobMessage, hello, connection, self._on_session)
-
-    def _hang_up(self) -> None:
-        if self._stream:
-            self._stream.cancel()
 
     def tell_refusal(self, block_id: str, error: BlockError) -> None:
         self._pairing.refuse_here(block_id, error)
@@ -334,12 +254,6 @@ class Alice(Party[wire.BobMessage]):
                 "Bob disclosed more after Alice released her key; discard it there, and upgrade Bob's site",
             )
         await _send_close(channel, pad)
-
-
-async def _ended(link: asyncio.Task[None] | None) -> None:
-    if link:
-        link.cancel()
-        await waiting.ended(link)
 
 
 def _compact(message: wire.BobMessage) -> wire.BobMessage:

@@ -25,7 +25,10 @@ class Terms:
     def check(self, input_bits: int) -> None:
         entropy, epsilon, budget = self.entropy_bits, self.epsilon_pa, self.leak_budget
         if not (isinstance(entropy, Real) and 0 <= entropy <= input_bits):
-            raise ValueError(f"entropy_bits is from 0 to the block's {input_bits} bits, not {entropy!r}")
+            raise ValueError(
+                f"entropy_bits is from 0 to the block's {input_bits} bits, not {entropy!r}; "
+                "work your bound out for these very bits"
+            )
         if not (isinstance(epsilon, Real) and 0 < epsilon < 1):
             raise ValueError(f"epsilon_pa is a chance above 0 and below 1, such as 1e-10, not {epsilon!r}")
         if budget is not None and not (isinstance(budget, Integral) and 0 <= budget <= MAX_BLOCK_BITS):

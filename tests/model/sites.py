@@ -152,7 +152,7 @@ class Site:
     def connect(self, on_hello, on_envelope):
         stream = self.stream = Stream(self.role, on_hello, on_envelope)
         if self.role is Role.ALICE:
-            link = self.daemon.serve_link(stream)
+            link = (self.daemon.serve_link if RELEASED else self.daemon.listener.serve)(stream)
         elif FIRST_RELEASE:
             link = self.daemon._run_link(SimpleNamespace(stream_stream=lambda *_, **__: lambda: stream))
         else:

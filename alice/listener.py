@@ -1,0 +1,134 @@
+"""Alice's end of the peer link: which of the streams that dial her becomes the link, and on what terms."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+
+import grpc
+from cryptography import x509
+
+from keymend.common.daemon import tls, waiting
+from keymend.common.daemon.channel import Channel
+from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
+from keymend.common.daemon.logs import log
+from keymend.common.daemon.party import STREAM_ERRORS, Party
+from keymend.common.daemon.server import Context, listen
+from keymend.common.daemon.settings import split_address
+from keymend.common.daemon.silence import Connection
+from keymend.common.errors import ProtocolError
+from keymend.common.protocol.transcript import Role
+from keymend.common.state.store import StateError
+from keymend.v1 import peer_pb2 as wire
+
+_MAX_STREAMS = 4  # one is the link; the others are about to replace it, or to end
+_TWO_BOBS = (
+    "two daemons dial Alice as Bob, so his folder was copied; stop the one that has the copy, and delete that"
+)
+_CONTESTED_SECONDS = 3  # Bob dials again within one
+_REMEMBERED_BOBS = 16
+
+
+class Listener:
+    def __init__(
+        self, party: Party[wire.BobMessage], on_session: Callable[[Channel[wire.BobMessage]], None]
+    ) -> None:
+        self.bobs_expiry: datetime | None = None  # of the certificate that he last showed
+        self._party, self._on_session = party, on_session
+        self._greeting_seconds = 2 * party.settings.link_seconds
+        self._link: asyncio.Task[None] | None = None
+        self._instances: deque[int] = deque(maxlen=_REMEMBERED_BOBS)
+        self._contested_until = -math.inf
+
+    @asynccontextmanager
+    async def listening(self) -> AsyncIterator[None]:
+        party, bob = self._party, tls.daemon_name(Role.BOB)
+        options = tls.server_options(*party.link_limits)
+        server = listen(
+            party.settings.peer_listen, "peer_listen", party.credentials, bob, options, _MAX_STREAMS
+        )
+        _, service, method = LINK_METHOD.split("/")
+        handler: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(self._serve_call)
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, {method: handler})])
+        await server.start()
+        try:
+            yield
+        finally:
+            self._hang_up()
+            await server.stop(1)
+
+    async def _serve_call(self, _: object, context: Context) -> None:
+        ports = (split_address(address)[1] for address in (context.peer(), self._party.settings.peer_listen))
+        (pem,) = context.auth_context()["x509_pem_cert"]
+        self.bobs_expiry = x509.load_pem_x509_certificate(pem).not_valid_after_utc
+        await self.serve(context, Connection(*ports))
+
+    async def serve(self, stream: Stream, connection: Connection | None = None) -> None:
+        try:
+            with suppress(TimeoutError, *STREAM_ERRORS):
+                async with asyncio.timeout(self._greeting_seconds):
+                    hello = await read_hello(stream)
+                if hello is not None:
+                    await self._answer(stream, hello, connection)
+        except ProtocolError as error:
+            self._turn_down(f"Bob broke the protocol: {error.detail}")
+        except StateError as error:
+            self._turn_down(str(error))
+        except Exception:
+            log("link_error", logging.ERROR)
+
+    async def _answer(self, stream: Stream, hello: wire.Hello, connection: Connection | None) -> None:
+        reply = wire.Hello()
+        reply.CopyFrom(self._party.hello)
+        if self._is_contested(hello.instance):
+            reply.refusal = _TWO_BOBS
+            self._party.name_restore(_TWO_BOBS)
+            await _end_of(self._hang_up())
+        if problem := disagreement(reply, hello):
+            self._turn_down(problem)
+            await asyncio.wait_for(write_hello(stream, reply), self._greeting_seconds)
+            return
+        # Bob may notice a dead link, and dial again, before Alice does.
+        earlier = self._hang_up()
+
+        async def take_over() -> None:
+            await _end_of(earlier)
+            async with asyncio.timeout(self._greeting_seconds):
+                if hello.HasField("place"):
+                    reply.place.CopyFrom(await self._party.places.alices(hello.place, hello.instance))
+                    self._party.compare_places(reply.place, hello.place)
+                await write_hello(stream, reply)
+            await self._party.carry(stream, wire.BobMessage, hello, connection, self._on_session)
+
+        task = self._link = asyncio.create_task(take_over())
+        await asyncio.gather(task, return_exceptions=True)
+        if not task.cancelled():
+            task.result()
+
+    def _is_contested(self, instance: int) -> bool:
+        """A Bob who was restarted is a new instance, so one that comes back after another has a rival."""
+        now = asyncio.get_running_loop().time()
+        if instance and (not self._instances or instance != self._instances[-1]):
+            if instance in self._instances:
+                self._contested_until = now + _CONTESTED_SECONDS
+            self._instances.append(instance)
+        return now < self._contested_until
+
+    def _turn_down(self, problem: str) -> None:
+        if self._party.link_state.link is None:
+            self._party.link_state.went_down(problem)
+
+    def _hang_up(self) -> asyncio.Task[None] | None:
+        if self._link:
+            self._link.cancel()
+        return self._link
+
+
+async def _end_of(link: asyncio.Task[None] | None) -> None:
+    if link:
+        await waiting.ended(link)
