@@ -48,8 +48,9 @@ class Mishaps(History):
         victim=ROLES,
         version=VERSIONS,
         secret=MOSTLY,
+        steps=st.none() | st.tuples(STEPS, STEPS),
     )
-    def start(self, method, mishap=0, victim=BOB, version=RIGHT, secret=True, **link):
+    def start(self, method, mishap=0, victim=BOB, version=RIGHT, secret=True, steps=None, **link):
         """Only the victim has its bits changed, or its state restored."""
         super().start(method, **link)
         self.mishap, self.victim = self.mishaps[mishap % len(self.mishaps)], victim
@@ -57,6 +58,19 @@ class Mishaps(History):
         self._right, self._submissions, self._backup = self.blocks, [], first_image()
         self._has_forgotten, self._remembered = False, {}
         self._choose("b", secret, version)
+        if steps:
+            self._begin_with_the_mishap(*steps)
+
+    def _begin_with_the_mishap(self, first, second):
+        """Most rules soon give a key, after which little can go wrong."""
+        if restoring(self):
+            self.back_up(first)
+            self.restore(second)
+        elif mending(self):
+            self.fail_and_take_another_id(first, "cut", RIGHT, second)
+        else:
+            self.retry(first)
+            self.take_another_id(give_up=False, until=second)
 
     def _choose(self, block_id, secret, version):
         bits = self._right[self.victim].bits
