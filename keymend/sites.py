@@ -137,12 +137,12 @@ def _issue_cluster_credentials(directory: Path) -> None:
 def _issue(authority: Authority, folder: Path, stem: str, name: str, *hosts: str) -> None:
     certificate, key = authority.issue(name, hosts)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    owner = folder.stat()
+    owner = next(path for path in (folder / f"{stem}.key", folder) if path.exists()).stat()
     keep_out_of_git(folder, "*.key", "*.pem", f"/{CONFIG_NAME}")
     write_atomically(folder / "ca.pem", [authority.pem], 0o644)
     write_atomically(folder / f"{stem}.pem", [certificate], 0o644)
     write_atomically(folder / f"{stem}.key", [key])
-    if os.geteuid() == 0:  # or a site that another user runs could not read them
+    if os.geteuid() == 0 != owner.st_uid:  # or a site that another user runs could not read them
         for name in "ca.pem", f"{stem}.pem", f"{stem}.key":
             os.chown(folder / name, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
