@@ -18,12 +18,12 @@ BLOCK_BITS = 100_000
 TRANSIENT = {"daemon_unreachable", "peer_unreachable", "peer_timeout", "shutting_down", "busy"}
 
 
-def sifted_block(role: str, block_id: str) -> NDArray[np.bool_]:
+def sifted_block(role: str, block_id: str | int) -> NDArray[np.bool_]:
     """Stands in for the hardware: the same bits at both sites, but for 2 % of Bob's.
 
     Anyone can work them out from the id, so never distil them. `reconcile` adds nothing to the pool.
     """
-    random = np.random.default_rng([*block_id.encode()])
+    random = np.random.default_rng([*str(block_id).encode()])
     bits = random.random(BLOCK_BITS) < 0.5
     return bits ^ (random.random(BLOCK_BITS) < 0.02) if role == "bob" else bits
 

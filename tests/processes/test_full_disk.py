@@ -17,6 +17,7 @@ from tests.processes.daemons import (
     new_keys,
     reason_of,
     restart,
+    submit,
     submit_both,
     until,
 )
@@ -74,7 +75,28 @@ async def test_a_daemon_that_fills_its_disk_refuses_in_time_and_recovers(tmp_pat
         await until(wiped)
         await asyncio.sleep(1.5)
         assert all(map(key_of, await submit_both(pair, block_id, both, **OPTIONS)))
+
+        # This one fits only once the file has given its unused pages back.
+        block_id, both = new_id(), new_keys(5 * BITS // 2)
+
+        async def distilled():
+            await asyncio.sleep(0.3)
+            return all(map(key_of, await submit_both(pair, block_id, both, **OPTIONS)))
+
+        await until(distilled)
         assert "ledger_error" not in pair.log(role).read_text()
+
+
+async def test_blocks_that_do_not_fit_together_are_told_to_come_back(tmp_path):
+    async with on_a_small_disk(tmp_path, Role.BOB, partner_seconds=10) as pair:
+        blocks = {new_id(): new_keys(BITS) for _ in range(10)}
+        bobs = {name: submit(pair, Role.BOB, name, both[1], **OPTIONS) for name, both in blocks.items()}
+        refused = await next(asyncio.as_completed(bobs.values()))
+        assert reason_of(refused) == "busy" and "disk" in str(refused) and await is_well(pair, Role.BOB)
+        await asyncio.gather(
+            *(submit(pair, Role.ALICE, name, both[0], **OPTIONS) for name, both in blocks.items())
+        )
+        assert {reason_of(await each) for each in bobs.values()} == {"busy", "reconciled"}
 
 
 @pytest.mark.parametrize("restarts", [False, True])
