@@ -72,7 +72,7 @@ class Alice(Party[wire.BobMessage]):
 
     async def attempt(self, block: Block, entry: Entry) -> Outcome:
         with self.refusing(block, entry):
-            await self.repeats.look_up(block)
+            await self.repeats.look_up(block)  # only to refuse at once; what counts is read in its turn
         opening = await self._wait_for_bob(block.id)
         channel, message = opening.channel, opening.message
         channel.allow_block_of(block.bits.size)

@@ -180,6 +180,7 @@ class BobSession(Session):
         ours, agreed = self._terms, read_terms(accept, self._key.size)
         if ours and accept.revision < DISTIL_REVISION:
             raise BlockError(Reason.PEER_OUTDATED, "Alice's release lacks distil; upgrade Alice's site")
+        # The daemon has asked her Hello the same, but no tag covers that.
         if ours and self.account.elsewhere_bits and accept.revision < USES_REVISION:
             raise too_old_for_uses()
         expect(

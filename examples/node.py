@@ -60,4 +60,4 @@ if __name__ == "__main__":
     try:
         asyncio.run(main(*sys.argv[1:3]))
     except KeymendError as error:
-        sys.exit(f"{error}\nTo run again on new bits, give both nodes the same name as a second argument.")
+        sys.exit(f"{error}\nTo run again on new bits, give both nodes one new name as a second argument.")

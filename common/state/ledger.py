@@ -114,9 +114,9 @@ class Ledger:
     ) -> asyncio.Future[None]:
         """Closes the block, unless it is in doubt."""
         blobs = outcome.corrections, outcome.discards, outcome.hash_seed
+        epsilon = None
         if isinstance(outcome.report, SecretReport):
-            self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
-        epsilon = self.epsilon_total
+            epsilon = self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
 
         def write(database: Database) -> None:
             self._write(database, block, disclosed, doubt, doubt is None, outcome.attempt)
@@ -125,7 +125,7 @@ class Ledger:
                 "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?)",
                 (block.id, self._now(), report, seed, outcome.attempt, *blobs),
             )
-            if block.terms:
+            if epsilon is not None:
                 Counter.EPSILON.put(database, epsilon)
 
         return self._store.run(write, quick=sum(map(len, blobs)) <= _QUICK_BYTES)

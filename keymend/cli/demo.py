@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -38,18 +39,18 @@ def demo(**given: Any) -> None:
 async def _reconcile(daemons: LocalPair) -> None:
     from keymend.lab.channel import Channel
 
-    blocks = Channel(_QBER).pairs(_KEY_BITS, seed=1)
-    alice, bob = next(blocks)
+    methods = "ldpc", "ldpc", "cascade"
+    blocks = [*islice(Channel(_QBER).pairs(_KEY_BITS, seed=1), len(methods))]
+    alice, bob = blocks[0]
     click.echo(
         f"Alice and Bob hold {alice.size:,} bits each, which differ in {(alice ^ bob).count():,} places."
     )
     results = []
-    for number, method in enumerate(("ldpc", "ldpc", "cascade")):
-        alices, bobs = await daemons.reconcile(f"demo-{number}", alice, bob, method=method)
+    for number, method in enumerate(methods):
+        alices, bobs = await daemons.reconcile(f"demo-{number}", *blocks[number], method=method)
         if not bobs.reconciled or alices.key != bobs.key:
             raise Failure(f"{method} did not reconcile the block: {bobs.reason}", NOT_RECONCILED)
         results.append(bobs)
-        alice, bob = next(blocks)
     cold, *warm = results
     click.echo(
         f"Reconciled: both keys are identical. Bob corrected {cold.corrected_errors:,} errors\n"

@@ -38,6 +38,14 @@ STEPS = st.sampled_from(["close", "done", "ask", "answer", "sample", "accept", "
 # Long enough that three attempts do not give the whole block away; an LDPC frame needs more for that.
 BITS = {"ldpc": 1000, "ldpc-fast": 1000, "ldpc-classic": 1000, "polar": 1000}
 OTHER_BITS = 400
+STARTS = {
+    "method": st.sampled_from(list(METHODS)),
+    "wegman_carter": st.sampled_from([True, True, True, False]),
+    "sample_bits": st.sampled_from([0, 30, None]),
+    "qber_hint": st.sampled_from([0.01, 0.001, None]),
+    "qber": st.sampled_from([0.005, 0.02]),
+    "seed": st.integers(0, 1 << 32),
+}
 _FORGED_MAC = bytes(16)
 _MOST_STEPS = 8
 _HISTORIES_A_ROUND = 1000
@@ -80,14 +88,7 @@ class History(RuleBasedStateMachine):
         super().__init__()
         self.loop, self.sites, self._exit = shared_loop(), {}, ExitStack()
 
-    @initialize(
-        method=st.sampled_from(list(METHODS)),
-        wegman_carter=st.sampled_from([True, True, True, False]),
-        sample_bits=st.sampled_from([0, 30, None]),
-        qber_hint=st.sampled_from([0.01, 0.001, None]),
-        qber=st.sampled_from([0.005, 0.02]),
-        seed=st.integers(0, 1 << 32),
-    )
+    @initialize(**STARTS)
     def start(self, method, wegman_carter=True, sample_bits=0, qber_hint=0.01, qber=0.005, seed=0):
         chance, self._errors = random.Random(seed), _Errors()
         self._exit.enter_context(

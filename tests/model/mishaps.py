@@ -15,9 +15,8 @@ from hypothesis.stateful import initialize, invariant, precondition, rule
 
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
-from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role
-from tests.model.history import ALICE, BOB, ROLES, STEPS, History, SecondKey
+from tests.model.history import ALICE, BOB, ROLES, STARTS, STEPS, History, SecondKey
 from tests.model.sites import first_image
 
 RIGHT, NOISIER, INVERTED = range(3)
@@ -38,12 +37,7 @@ class Mishaps(History):
     mishaps = "mend", "restore", "clock"
 
     @initialize(
-        method=st.sampled_from(list(METHODS)),
-        wegman_carter=st.sampled_from([True, True, True, False]),
-        sample_bits=st.sampled_from([0, 30, None]),
-        qber_hint=st.sampled_from([0.01, 0.001, None]),
-        qber=st.sampled_from([0.005, 0.02]),
-        seed=st.integers(0, 1 << 32),
+        **STARTS,
         mishap=st.integers(0, 5),
         victim=ROLES,
         version=VERSIONS,

@@ -30,13 +30,16 @@ from keymend.common.state.store import Store, open_database
 from keymend.v1.peer_pb2 import PadName, Place
 from tests.conftest import ROOT
 
-FORMAT_1 = ROOT / "tests" / "state" / "format-1"
 SUBMITTED = BitString(bytes.fromhex("0123456789abcdef"), 64)
 
 
+def write_sample(folder, version):
+    with closing(sqlite3.connect(folder / "state.sqlite3")) as database:
+        database.executescript((ROOT / "tests" / "state" / f"format-{version}" / "state.sql").read_text())
+
+
 async def test_format_1_state_opens(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
-        database.executescript((FORMAT_1 / "state.sql").read_text())
+    write_sample(tmp_path, 1)
     with closing(Store(open_database(tmp_path))) as store:
         ledger, pool = Ledger(store), PadPool(store)
         await pool.load()
@@ -54,8 +57,7 @@ async def test_format_1_state_opens(tmp_path):
 
 
 async def test_format_2_state_opens(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
-        database.executescript((ROOT / "tests" / "state" / "format-2" / "state.sql").read_text())
+    write_sample(tmp_path, 2)
     with closing(Store(open_database(tmp_path))) as store:
         ledger, pool = Ledger(store), PadPool(store)
         await pool.load()
@@ -66,8 +68,7 @@ async def test_format_2_state_opens(tmp_path):
 
 
 async def test_format_3_state_opens(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
-        database.executescript((ROOT / "tests" / "state" / "format-3" / "state.sql").read_text())
+    write_sample(tmp_path, 3)
     block = Block("long", BitString(bytes(1 << 16), 1 << 19))
     with closing(Store(open_database(tmp_path))) as store:
         entry = await Ledger(store).entry("long")
@@ -76,8 +77,7 @@ async def test_format_3_state_opens(tmp_path):
 
 
 async def test_format_4_state_opens(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
-        database.executescript((ROOT / "tests" / "state" / "format-4" / "state.sql").read_text())
+    write_sample(tmp_path, 4)
     with closing(Store(open_database(tmp_path))) as store:
         entry, pool = await Ledger(store).entry("b"), PadPool(store)
         await pool.load()
@@ -103,8 +103,7 @@ async def test_format_4_state_opens(tmp_path):
 
 
 async def test_format_5_state_opens(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
-        database.executescript((ROOT / "tests" / "state" / "format-5" / "state.sql").read_text())
+    write_sample(tmp_path, 5)
     again = Block("again", BitString(bytes([3, *range(1, 128)]), 1024))
     with closing(Store(open_database(tmp_path))) as store:
         ledger, pool = Ledger(store), PadPool(store)
@@ -130,8 +129,7 @@ async def test_format_5_state_opens(tmp_path):
 
 
 async def test_an_earlier_formats_records_keep_their_ages_whatever_the_date(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as database:
-        database.executescript((ROOT / "tests" / "state" / "format-4" / "state.sql").read_text())
+    write_sample(tmp_path, 4)
     with closing(Store(open_database(tmp_path))) as store:
         ledger, pool = Ledger(store), PadPool(store)
         await ledger.load()
