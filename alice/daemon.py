@@ -15,7 +15,6 @@ from contextlib import (
 )
 from functools import partial
 
-from keymend.alice.forecast import LinkHistory
 from keymend.alice.inquiry import Inquiry
 from keymend.alice.listener import Listener
 from keymend.alice.pairing import Opening, Pairing
@@ -34,10 +33,9 @@ from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import read_uses
 from keymend.common.protocol.wire import read_abort
-from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
-from keymend.common.state.tab import Tab
+from keymend.common.state.write_ahead import WriteAhead
 from keymend.v1 import peer_pb2 as wire
 
 BobChannel = Channel[wire.BobMessage]
@@ -48,8 +46,6 @@ class Alice(Party[wire.BobMessage]):
         super().__init__(settings, credentials, store)
         self.threads = ThreadPoolExecutor(usable_cores(), "step")
         self._pairing = Pairing()
-        self._history = LinkHistory()
-        self.link_memory = LinkMemory(store, self._history)
         self._in_flight = asyncio.Semaphore(settings.max_blocks_in_flight)
         self._attempts: dict[str, tuple[BobChannel, asyncio.Event]] = {}
         self.listener = Listener(self, self._on_session)
@@ -76,25 +72,25 @@ class Alice(Party[wire.BobMessage]):
         opening = await self._wait_for_bob(block.id)
         channel, message = opening.channel, opening.message
         channel.allow_block_of(block.bits.size)
-        pool_level = self.pool_level_for(block)
-        session = AliceSession(block, self.settings.limits, self._history, entry.disclosed, pool_level)
-        with self._under_way(block.id, channel), self.conversation(channel, session):
-            if pool_level:
+        session = AliceSession(block, self.settings.limits, self.link_memory.notes, entry.disclosed)
+        session.attempt.pool_level_bits = self.pool_level_for(block)
+        with self._under_way(block.id, channel), self.conversation(channel, session.attempt):
+            if session.attempt.pool_level_bits:
                 self.pool.require_pad()
             async with self.repeats.turn(block):
                 uses, original = await self.repeats.look_up(block, read_uses(message.open.uses))
                 if original or message.open.repeat:
                     return await self._repeat(channel, message, original)
-                session.recall(uses)
+                session.attempt.recall(uses)
                 return await self._correct(session, channel, message)
 
     async def _correct(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
-        async with self._in_flight, Tab(self.ledger, session, Role.ALICE) as tab:
+        async with self._in_flight, WriteAhead(self.ledger, session.attempt, Role.ALICE) as ahead:
             while not message.HasField("done"):
                 reply = await self.step(session.block, session.receive, message)
                 # A block that waited for its turn may have lost its link meanwhile.
                 await channel.check_quiet()
-                await self._note_place(message, tab.cover)
+                await self._note_place(message, ahead.cover)
                 channel.send(reply)
                 message = await channel.receive(self.settings.round_seconds)
             return await self._close(session, channel, message)
@@ -149,14 +145,14 @@ class Alice(Party[wire.BobMessage]):
     async def _close(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
         block, done = session.block, message.done
         pad = await self._take_pad(block.id, done)
-        session.authenticated = pad is not None
+        session.attempt.authenticated = pad is not None
         await self._verify(channel, pad, done)
         finish = partial(session.finish, message, channel.transcript.traffic)
         # Only working out what was discarded is worth a hand-over to a thread.
         outcome = await self.compute(finish) if session.account.discarded_bits else finish()
         if pad and (refill := await self.refill_of(block, outcome, done)):
             await self.pool.tie_off(block.id, pad, refill)
-        await self._note_place(message, partial(self.ledger.keep, block, session.agreed, outcome))
+        await self._note_place(message, partial(self.ledger.keep, block, session.attempt.agreed, outcome))
         await _send_close(channel, pad)
         return outcome
 

@@ -1,25 +1,25 @@
-"""What the link's earlier blocks say about the next one's QBER.
+"""What the link's earlier blocks, a hint or a sample say about the next block's QBER.
 
-A rate chosen too low costs a reveal; one chosen too high is key lost for good. So after a jump
-upwards, and on a link that keeps jumping, the forecast admits that it does not know.
+The forecast is a moving average of ln QBER, over whichever span has lately predicted best. A rate chosen
+too high costs a reveal, and one too low is key lost for good. So after a jump upwards, and on a link that
+keeps jumping, it admits that it does not know.
 """
 
 from __future__ import annotations
 
 import math
-import threading
-from collections import deque
-from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any
 
-_GAINS = (1.0, 0.5, 0.25, 0.1)  # trackers from nimble to steady; the best of late is believed
-_MEMORY = 32
+import numpy as np
+
+from keymend.common.protocol.attempt import Attempt, Memory
+
+_MEMORY = 32  # blocks
 _JUMP = 0.25  # in ln QBER, beyond counting noise
-_TOO_JUMPY = 0.25
-_TOO_VAGUE = 0.15
+_MOST_JUMPS = 4
+_SURE = 3  # standard deviations of counting noise
 _ERROR_FREE = 0.001  # or nearly
-_SHARE_MEMORY, _SHARE_JUMP = 4, 0.03
+_SPANS = 1 << np.arange(_MEMORY.bit_length())[:, None]
 
 
 @dataclass(frozen=True)
@@ -31,104 +31,45 @@ class Forecast:
     lowest: float = 0.005
     highest: float = 0.10
     on_trust: bool = False  # a hint that the link does not bear out
-    entropy_share: float = 1.0  # below 1 where Bob knows which bits are likelier to be wrong
-
-    @classmethod
-    def from_count(cls, errors: int, bits: int) -> Forecast:
-        return cls(min((errors + 0.5) / bits, 0.5), 1 / math.sqrt(errors + 1))
 
 
-@dataclass
-class _Tracker:
-    gain: float
-    level: float = 0.0  # ln QBER
-    excess_variance: float = 0.0  # of its past errors, beyond each block's counting noise
+def record(memory: Memory, errors: int, bits: int) -> None:
+    memory["blocks"] = [*memory.get("blocks", ()), (errors, bits)][-_MEMORY:]
 
 
-class LinkHistory:
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._trackers = [_Tracker(gain) for gain in _GAINS]
-        self._recent: deque[float] = deque(maxlen=_MEMORY)
-        self._blocks: deque[tuple[int, int]] = deque(maxlen=2 * _MEMORY)  # errors and bits
-        self._noise = 0.0
-        self._steady_blocks = 0
-        self._jump_rate = 0.0
-        self._level_before_rise = 0.0
-        self._distrust = 0  # blocks for which a rise may yet prove a spike
-        # By the width of Bob's labels: a mean, and its blocks.
-        self._shares: dict[int, tuple[float, int]] = {}
+def forecast_for(attempt: Attempt) -> Forecast:
+    """A sample overrules a hint that it contradicts, and either overrules the link's blocks."""
+    hint, errors, size = attempt.options.qber_hint, attempt.sample_errors, attempt.account.sampled_bits
+    if errors is not None and (hint is None or errors - _SURE * math.sqrt(errors) > hint * size):
+        return Forecast(min((errors + 0.5) / size, 0.5), 1 / math.sqrt(errors + 1))
+    blocks = attempt.memory.get("blocks")
+    if hint is None:
+        return from_blocks(blocks) if blocks else Forecast()
+    borne_out = blocks and (blocks[-1][0] + 0.5) / blocks[-1][1] < (hint + _ERROR_FREE) * math.exp(2 * _JUMP)
+    return Forecast(hint, lowest=min(max(hint, _ERROR_FREE), Forecast.lowest), on_trust=not borne_out)
 
-    def __getstate__(self) -> dict[str, Any]:
-        with self._lock:
-            return deepcopy({name: value for name, value in vars(self).items() if name != "_lock"})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
-
-    def record(self, errors: int, bits: int) -> None:
-        seen, noise = math.log((errors + 0.5) / bits), 1 / (errors + 1)
-        with self._lock:
-            level = self._best().level
-            jumped = bool(self._recent) and abs(seen - level) > _JUMP + 3 * math.sqrt(noise + self._noise)
-            self._jump_rate += (jumped - self._jump_rate) / 16
-            if jumped and seen > level and not self._distrust:
-                self._level_before_rise, self._distrust = level, _MEMORY
-            elif self._distrust:
-                self._distrust = self._distrust - 1 if seen > self._level_before_rise + _JUMP else 0
-            if jumped or not self._recent:
-                for tracker in self._trackers:
-                    tracker.level = seen
-            else:
-                self._follow(seen, noise)
-            self._recent.append(seen)
-            self._blocks.append((errors, bits))
-            self._noise = noise
-
-    def notes(self) -> Any:
-        with self._lock:
-            return {
-                "blocks": [*self._blocks],
-                "shares": [(key, *share) for key, share in self._shares.items()],
-            }
-
-    def recall(self, notes: Any) -> None:
-        for errors, bits in notes.get("blocks", []):
-            self.record(errors, bits)
-        self._shares = {class_bits: (mean, blocks) for class_bits, mean, blocks in notes.get("shares", [])}
-
-    def record_share(self, class_bits: int, share: float) -> None:
-        with self._lock:
-            mean, blocks = self._shares.get(class_bits, (1.0, 0))
-            blocks = 1 if abs(share - mean) > _SHARE_JUMP else min(blocks + 1, _SHARE_MEMORY)
-            self._shares[class_bits] = mean + (share - mean) / blocks, blocks
-
-    def entropy_share(self, class_bits: int) -> float:
-        return self._shares.get(class_bits, (1.0, 0))[0]
-
-    def forecast(self) -> Forecast:
-        with self._lock:
-            if not self._recent:
-                return Forecast()
-            best = self._best()
-            spread = math.sqrt(max(best.excess_variance, self._noise * best.gain / (2 - best.gain)))
-            unsure = self._distrust or self._jump_rate > _TOO_JUMPY or best.excess_variance > _TOO_VAGUE**2
-            lowest, highest = (min(math.exp(level), 0.5) for level in (min(self._recent), max(self._recent)))
-            return Forecast(None if unsure else min(math.exp(best.level), 0.5), spread, lowest, highest)
-
-    def forecast_with(self, hint: float) -> Forecast:
-        with self._lock:
-            borne_out = bool(self._recent) and self._recent[-1] < math.log(hint + _ERROR_FREE) + 2 * _JUMP
-        return Forecast(hint, lowest=min(max(hint, _ERROR_FREE), Forecast.lowest), on_trust=not borne_out)
-
-    def _best(self) -> _Tracker:
-        return min(self._trackers, key=lambda tracker: tracker.excess_variance)
-
-    def _follow(self, seen: float, noise: float) -> None:
-        self._steady_blocks += 1
-        for tracker in self._trackers:
-            miss = seen - tracker.level
-            tracker.excess_variance += (miss**2 - noise - tracker.excess_variance) / min(
-                self._steady_blocks, 24
-            )
-            tracker.level += max(tracker.gain, 1 / (self._steady_blocks + 1)) * miss
+def from_blocks(blocks: list[tuple[int, int]]) -> Forecast:
+    """Each is its errors and its bits."""
+    errors, bits = np.array(blocks[-_MEMORY:], float).T
+    qbers, noise = np.minimum((errors + 0.5) / bits, 0.5), 1 / (errors + 1)
+    levels = np.log(qbers)
+    steps = levels[1:] - levels[:-1]
+    jumps = np.flatnonzero(np.abs(steps) > _JUMP + _SURE * np.sqrt(noise[1:] + noise[:-1])).tolist()
+    may_be_a_spike = any(levels[at + 1 :].min() > levels[at] + _JUMP for at in jumps)
+    for at in jumps:
+        levels[: at + 1] += steps[at]
+    # For each span, and after each block, the average that would have been the forecast.
+    totals, seen = np.concatenate(([0], levels.cumsum())), np.arange(1, levels.size + 1)
+    spans = np.minimum(_SPANS, seen)
+    averages = (totals[seen] - totals[seen - spans]) / spans
+    excess = ((levels[1:] - averages[:, :-1]) ** 2 - noise[1:]).sum(axis=1) / max(steps.size, 1)
+    best = excess.size - 1 - int(excess[::-1].argmin())
+    spread = math.sqrt(max(excess[best], noise[-1] / spans[best, -1]))
+    unsure = may_be_a_spike or len(jumps) > _MOST_JUMPS or excess[best] > 0.15**2
+    return Forecast(
+        None if unsure else min(math.exp(averages[best, -1]), 0.5),
+        spread,
+        float(qbers.min()),
+        float(qbers.max()),
+    )

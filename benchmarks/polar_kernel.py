@@ -9,7 +9,6 @@ from itertools import islice
 
 import click
 
-from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
@@ -33,7 +32,7 @@ class Tally:
 
     def reconcile(self, alices: BitString, bobs: BitString, qber: float, workers: Workers) -> None:
         options = Options(self.method, qber)
-        alice = AliceSession(Block("b", alices, options), Limits(), LinkHistory())
+        alice = AliceSession(Block("b", alices, options), Limits(), {})
         bob = BobSession(Block("b", bobs, options), Limits(), workers)
         message, started = bob.open(), cpu_seconds()
         while not message.HasField("done"):

@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 from unittest import mock
 
-from keymend.alice.forecast import Forecast, LinkHistory
+from keymend.alice.forecast import Forecast
 from keymend.bob.cluster import jobs
 from keymend.bob.cluster.jobs import Answer, Job
 from keymend.cli.main import main
@@ -22,7 +22,9 @@ from keymend.common.ldpc.code import shared_code
 
 def repeating_alice() -> None:
     mock.patch("secrets.randbits", lambda _: 1).start()
-    mock.patch.object(LinkHistory, "forecast_with", lambda _, hint: Forecast(hint)).start()
+    mock.patch(
+        "keymend.alice.methods.base.forecast_for", lambda each: Forecast(each.options.qber_hint)
+    ).start()
 
 
 def _record_of(folder: str, job: Job, runs: int) -> Path:

@@ -15,10 +15,9 @@ from typing import TYPE_CHECKING, Any
 import grpc
 
 from keymend.bob.cluster.dispatch import ClusterWorkers
-from keymend.bob.session import BobSession, too_old_for_uses
-from keymend.bob.unevenness import Unevenness
+from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
-from keymend.common.daemon import chores, tls
+from keymend.common.daemon import background, tls
 from keymend.common.daemon.channel import Channel
 from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.logs import log
@@ -28,19 +27,21 @@ from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
 from keymend.common.errors import BlockError, ProtocolError, SetupError
 from keymend.common.ldpc import decoder
+from keymend.common.protocol import releases
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Doubt, Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.states import DISTIL_REVISION, USES_REVISION, State
+from keymend.common.protocol.refill import most_refill_pads
+from keymend.common.protocol.states import State
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import Uses, read_uses, total_bits
 from keymend.common.protocol.wire import abort_message, read_text
-from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import NUMBER_BITS
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import StateError, Store
-from keymend.common.state.tab import Tab
+from keymend.common.state.write_ahead import WriteAhead
 from keymend.v1 import peer_pb2 as wire
 
 if TYPE_CHECKING:
@@ -61,8 +62,6 @@ class Bob(Party[wire.AliceMessage]):
             self._cluster, self._workers, settings.dask_share_labels
         )
         self._reasons_to_keep: set[str] = set()
-        self._unevenness = Unevenness()
-        self.link_memory = LinkMemory(store, self._unevenness)
         self.hello.instance = secrets.randbits(NUMBER_BITS) | 1
         self._redial_seconds = _FIRST_REDIAL_SECONDS
         for watch in self.metrics.watch_total, self.metrics.watch:
@@ -77,7 +76,7 @@ class Bob(Party[wire.AliceMessage]):
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        async with chores.running(dialler=self._keep_dialling), self._cluster or nullcontext():
+        async with background.running(dialler=self._keep_dialling), self._cluster or nullcontext():
             yield
 
     def own_status(self) -> dict[str, Any]:
@@ -155,13 +154,12 @@ class Bob(Party[wire.AliceMessage]):
             with self.refusing(block, entry):
                 # An inquiry discloses nothing, and only it can end the doubt.
                 uses, original = ({}, None) if entry.doubt else await self.repeats.look_up(block)
-                if (await linked()).peer_revision < USES_REVISION:
-                    if original:
-                        raise key_is_out()
-                    if block.terms and total_bits(uses):
-                        raise too_old_for_uses()
+                peer = (await linked()).peer
+                if original and not peer.counts_uses:
+                    raise key_is_out()
+                releases.require(peer, Role.ALICE, block, total_bits(uses))
                 if original and original.outcome:
-                    entry = replace(original, doubt=Doubt(original.outcome.attempt, USES_REVISION))
+                    entry = replace(original, doubt=Doubt(original.outcome.attempt, peer.revision))
                 elif not entry.doubt:
                     # Shows that he can write, and lets him name this id later even if her answer is lost.
                     await self.ledger.record(block, entry.disclosed)
@@ -171,36 +169,38 @@ class Bob(Party[wire.AliceMessage]):
         self, channel: Channel[wire.AliceMessage], block: Block, entry: Entry, uses: Uses
     ) -> Outcome | None:
         """An entry that is closed is another id's, and this block only repeats it."""
-        settings = self.settings
+        settings, memory = self.settings, self.link_memory.notes
         channel.allow_block_of(block.bits.size)
         workers = self._workers_for(block)
-        session = BobSession(block, settings.limits, workers, entry, settings.wegman_carter, self._unevenness)
-        session.recall(uses)
+        session = BobSession(block, settings.limits, workers, entry, settings.wegman_carter, memory)
+        attempt = session.attempt
+        attempt.recall(uses)
         threads = self.threads if workers is self._workers else workers.pool
 
         async def step(message: wire.AliceMessage) -> wire.BobMessage:
             # She may name more ids, and the same bits may be under way as another block.
-            if ids := {**session.uses, **read_uses(message.accept.uses)}:
-                session.recall(await self.ledger.disclosed_under(ids))
+            if ids := {**attempt.uses, **read_uses(message.accept.uses)}:
+                attempt.recall(await self.ledger.disclosed_under(ids))
             return await self.step(block, session.receive, message, threads)
 
         opening = session.open()
         opening.open.wait_seconds, opening.open.repeat = settings.partner_seconds, entry.closed
         if settings.wegman_carter:
             opening.open.instance, opening.open.reach = self.hello.instance, self.pool.reach
-        with self.conversation(channel, session):
+        with self.conversation(channel, attempt):
             channel.send(opening)
             message = await channel.receive(settings.partner_seconds + settings.round_seconds)
-            async with Tab(self.ledger, session, Role.BOB) as tab:
+            async with WriteAhead(self.ledger, attempt, Role.BOB) as ahead:
                 while not (reply := await step(message)).HasField("done"):
-                    await tab.cover()
+                    await ahead.cover()
                     channel.send(reply)
                     message = await channel.receive(settings.round_seconds)
-                done, pad = await self._seal_done(session, channel, reply)
+                done, pad = await self._seal_done(attempt, channel, reply)
                 outcome = session.finish(channel.transcript.traffic, reply.done.refill_pads)
-                if outcome and session.correcting:
+                if outcome and attempt.corrected_errors is not None:
                     # Once Done is out Alice may release her key, so Bob's doubt must outlive a crash.
-                    await self.ledger.keep(block, session.disclosed, outcome, session.doubt)
+                    doubt = Doubt(attempt.name, attempt.peer.revision)
+                    await self.ledger.keep(block, attempt.disclosed, outcome, doubt)
                 if pad:
                     await pad.spent()
             channel.post(done)
@@ -218,18 +218,17 @@ class Bob(Party[wire.AliceMessage]):
             return outcome
 
     async def _seal_done(
-        self, session: BobSession, channel: Channel[wire.AliceMessage], message: wire.BobMessage
+        self, attempt: Attempt, channel: Channel[wire.AliceMessage], message: wire.BobMessage
     ) -> tuple[wire.Envelope, Pad | None]:
         if not self.settings.wegman_carter:
             return channel.seal(message), None
-        block, done = session.block, message.done
-        if session.peer_revision >= DISTIL_REVISION:
+        block, done = attempt.block, message.done
+        if attempt.peer.drops_loose_pads:
             done.loose_pads.extend(await self.pool.loose_pads(block.id))
         pad = await self.pool.take_next(block.id)
-        session.authenticated = True
+        attempt.authenticated = True
         done.pad.CopyFrom(pad.name)
-        done.place = pad.place if session.peer_revision >= USES_REVISION else 0
-        alices_level, most_pads = session.refill_limits
-        if level := min(alices_level, self.pool_level_for(block)):
-            done.refill_pads = self.pool.plan_refill(block.id, level, most_pads)
+        done.place = pad.place if attempt.peer.keeps_places else 0
+        if level := min(attempt.pool_level_bits, self.pool_level_for(block)):
+            done.refill_pads = self.pool.plan_refill(block.id, level, most_refill_pads(done.hashed_bits))
         return channel.seal(message, pad.secret), pad

@@ -4,7 +4,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from unittest import mock
 
-from keymend.alice.forecast import LinkHistory
+from keymend.alice import forecast
 from keymend.alice.session import AliceSession
 from keymend.bob import methods
 from keymend.bob.session import BobSession
@@ -18,6 +18,8 @@ from keymend.lab.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 
 WORKERS = Workers()
+# The model is also run on the releases, where what a link has learnt had a class.
+new_memory = getattr(forecast, "LinkHistory", dict)
 
 
 def keys(bits, qber, seed=1, **channel):
@@ -66,8 +68,11 @@ def converse(
     limits = limits or Limits()
     # The first release, on which the model runs too, has no terms.
     alices, bobs = ({"terms": each} if each else {} for each in terms)
+    memory = new_memory() if history is None else history
+    with mock.patch("secrets.randbits", lambda _: seed):
+        alice = AliceSession(Block("b", alice_bits, Options(**options), **alices), limits, memory)
     talk = Conversation(
-        AliceSession(Block("b", alice_bits, Options(**options), **alices), limits, history or LinkHistory()),
+        alice,
         BobSession(
             Block("b", bob_bits, bob_options or Options(**options), **bobs, **bobs_extras[0]),
             limits,
@@ -75,7 +80,6 @@ def converse(
             **bobs_extras[1],
         ),
     )
-    talk.alice.seed = seed
     transcript = Transcript(authenticated=False)
 
     def carry(sender, message):

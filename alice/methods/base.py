@@ -1,23 +1,24 @@
-"""What a method does on Alice's side. It charges the task's account for all that it discloses."""
+"""What a method does on Alice's side. It charges the attempt's account for all that it discloses."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from keymend.alice.forecast import Forecast
-from keymend.common.protocol.block import Task
+from keymend.alice.forecast import forecast_for
+from keymend.common.errors import expect
+from keymend.common.protocol.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
 _BLIND_GUESS = 0.03
 
 
 class Method(ABC):
-    def __init__(self, task: Task, forecast: Forecast) -> None:
-        self.task = task
-        self.forecast = forecast
+    def __init__(self, attempt: Attempt) -> None:
+        self.attempt = attempt
+        self.forecast = forecast = forecast_for(attempt)
         # A block over the limit fails anyway, so a higher estimate could only waste key.
         self.qber = min(
-            _BLIND_GUESS if forecast.qber is None else forecast.qber, task.account.limits.qber_limit
+            _BLIND_GUESS if forecast.qber is None else forecast.qber, attempt.account.limits.qber_limit
         )
 
     @abstractmethod
@@ -25,6 +26,10 @@ class Method(ABC):
 
     @abstractmethod
     def answer(self, ask: wire.Ask) -> wire.Answer: ...
+
+    def learn(self, done: wire.Done) -> None:
+        """From a block that is verified, for the attempt's `memory`."""
+        expect(not done.entropy_grade, "the entropy grade is out of range")
 
     def discards(self) -> bytes:
         """A packed mask of the bits that the key loses; empty for none."""

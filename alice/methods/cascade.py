@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from keymend.alice.forecast import Forecast
 from keymend.alice.methods.base import Method
 from keymend.common.bits import Bits, BitString, Indices
 from keymend.common.cascade.schedule import MAX_PASSES, POSITION_BITS, Schedule
 from keymend.common.errors import expect
-from keymend.common.protocol.block import Task
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import bits_message
 from keymend.v1 import peer_pb2 as wire
 
@@ -17,10 +16,10 @@ from keymend.v1 import peer_pb2 as wire
 class Cascade(Method):
     optimised = False
 
-    def __init__(self, task: Task, forecast: Forecast) -> None:
-        super().__init__(task, forecast)
-        self._schedule = Schedule(task.key.size, task.seed, self.qber, self.optimised)
-        self._frames = self._schedule.split(task.key)
+    def __init__(self, attempt: Attempt) -> None:
+        super().__init__(attempt)
+        self._schedule = Schedule(attempt.key.size, attempt.seed, self.qber, self.optimised)
+        self._frames = self._schedule.split(attempt.key)
         self._passes = 0
         # For each frame, a row a pass: the parities of its prefixes, packed.
         self._prefixes = [np.empty((0, self._schedule.frame_bits // 8 + 1), np.uint8) for _ in self._frames]
@@ -37,8 +36,8 @@ class Cascade(Method):
         if not questions:
             return self._tell(self._next_pass())
         expect(len(questions) == len(self._frames) and any(questions), "questions come frame by frame")
-        if sum(map(len, questions)) // 4 > self.task.account.room():
-            raise self.task.account.cap_reached()
+        if sum(map(len, questions)) // 4 > self.attempt.account.room():
+            raise self.attempt.account.cap_reached()
         return self._tell([self._look_up(frame, asked) for frame, asked in enumerate(questions)])
 
     def _next_pass(self) -> list[Bits]:
@@ -75,7 +74,7 @@ class Cascade(Method):
     def _tell(self, parities: list[Bits]) -> wire.Answer:
         told = BitString.pack(np.concatenate(parities))
         # Bob's next questions betray his own parity of each.
-        self.task.account.charge(leaked=told.size, feedback=told.size)
+        self.attempt.account.charge(leaked=told.size, feedback=told.size)
         return wire.Answer(cascade=wire.CascadeAnswer(parities=bits_message(told)))
 
 

@@ -18,11 +18,11 @@ from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, exp
 from keymend.common.ldpc import classic, policy, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
+from keymend.common.ldpc.grades import EVEN_GRADE, charge_for_grades
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
 from keymend.common.ldpc.policy import Policy, caution_for, even_qber, need_spread, uneven_lean
 from keymend.common.ldpc.probe import MAX_PROBES, probe_checks, probe_degrees, probe_rows, probe_spread
-from keymend.common.protocol.block import Task
-from keymend.common.protocol.states import LESSON_REVISION
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import bits_message
 from keymend.v1 import peer_pb2 as wire
 
@@ -33,6 +33,7 @@ _FINAL = 0.6  # spreads of a probe above Bob's answer, where the rows are expect
 _SOUND_ROWS, _DARE = 19, 4  # to get so many, Alice aims up to this many times as far above it
 # Splitting makes up for a QBER nearly three times the hint at little cost, so only a lower hint is probed.
 _SAFE_HINT = 0.03
+_SHARE_MEMORY, _SHARE_JUMP = 4, 0.03
 
 
 class _SyndromeSender(Method):
@@ -41,13 +42,12 @@ class _SyndromeSender(Method):
     _code: Code
     _words: Words  # a row a frame
 
-    def __init__(self, task: Task, forecast: Forecast, frames: int, columns: int) -> None:
-        super().__init__(task, forecast)
+    def __init__(self, attempt: Attempt, frames: int, columns: int) -> None:
+        super().__init__(attempt)
         self._framing = wire.LdpcFraming(frames=frames, columns=columns)
-        self._frame_bits = ceil_div(task.key.size, frames)
+        self._frame_bits = ceil_div(attempt.key.size, frames)
         self._cuts_told = [0] * frames
         self._sums_told = [0] * frames
-        self._reveals = 0
         self._feedback_bits = 8 * frames
 
     @abstractmethod
@@ -56,9 +56,7 @@ class _SyndromeSender(Method):
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
         asked = self._sizes(ask)
-        self._reveals += 1
-        if self.task.max_reveals is not None and self._reveals > self.task.max_reveals:
-            raise BlockError(Reason.REVEAL_LIMIT, f"not decoded after {self.task.max_reveals} reveals")
+        self.attempt.count_reveal()
         reveals = [self._reveal(frame, size) for frame, size in enumerate(asked) if size != sizes.ACK]
         return self._send(wire.LdpcAnswer(reveals=reveals))
 
@@ -74,12 +72,12 @@ class _SyndromeSender(Method):
             told = self._sums_told[frame]
             expect(told + count <= sketch.MAX_SUMS, f"a frame has at most {sketch.MAX_SUMS} power sums")
             self._sums_told[frame] += count
-            self.task.account.charge(leaked=count * sketch.sum_bits(self._framing.columns))
+            self.attempt.account.charge(leaked=count * sketch.sum_bits(self._framing.columns))
             return wire.LdpcReveal(frame=frame, power_sums=sketch.power_sums(self._words[frame], told, count))
         # Whatever room the cap leaves is worth a last try.
         rows = min(sizes.rows_asked(size), self._room // LANES)
         if rows <= 0:
-            raise self.task.account.cap_reached()
+            raise self.attempt.account.cap_reached()
         if (reveal := self._lower_rate(frame, rows)) is None:
             raise BlockError(
                 Reason.REVEAL_LIMIT, f"not decoded, and nothing is left to reveal; {UNRELATED_KEYS_ADVICE}"
@@ -89,7 +87,7 @@ class _SyndromeSender(Method):
     def _parities(self, frame: int, count: int) -> wire.LdpcReveal:
         parities = self._code.running_parities(self._words[frame], self._cuts_told[frame], count)
         self._cuts_told[frame] += parities.size
-        self.task.account.charge(leaked=LANES * parities.size)
+        self.attempt.account.charge(leaked=LANES * parities.size)
         return wire.LdpcReveal(frame=frame, parities=parities.tobytes())
 
     def _syndromes(self, shape: CodeShape, rows: int) -> wire.LdpcAnswer:
@@ -102,10 +100,10 @@ class _SyndromeSender(Method):
 
     @property
     def _room(self) -> int:
-        return self.task.account.room(self._feedback_bits)
+        return self.attempt.account.room(self._feedback_bits)
 
     def _send(self, answer: wire.LdpcAnswer) -> wire.Answer:
-        self.task.account.charge(feedback=self._feedback_bits)
+        self.attempt.account.charge(feedback=self._feedback_bits)
         return wire.Answer(ldpc=answer)
 
 
@@ -114,26 +112,46 @@ class Ldpc(_SyndromeSender):
 
     policy: ClassVar[Policy] = policy.LEAN
 
-    def __init__(self, task: Task, forecast: Forecast) -> None:
-        words = ceil_div(task.key.size, LANES)
+    def __init__(self, attempt: Attempt) -> None:
+        words = ceil_div(attempt.key.size, LANES)
         frames = ceil_div(words, self.policy.max_columns)
         # Lengths share a code when they agree in their leading seven bits; the rest is shortened.
         grain = 1 << max(ceil_div(words, frames).bit_length() - 7, 0)
-        super().__init__(task, forecast, frames, ceil_div(words, frames * grain) * grain)
-        self._layout = WordLayout(task.key.size, frames, self._framing.columns, task.seed)
-        self._words = self._layout.spread(task.key)
+        super().__init__(attempt, frames, ceil_div(words, frames * grain) * grain)
+        self._layout = WordLayout(attempt.key.size, frames, self._framing.columns, attempt.seed)
+        self._words = self._layout.spread(attempt.key)
         self._probe_degrees: list[int] = []
-        self._probes_left = MAX_PROBES if task.peer_revision >= LESSON_REVISION else 1
+        self._probes_left = MAX_PROBES if attempt.peer.probes_twice else 1
+        self._graded = charge_for_grades(attempt)
+        self.entropy_share = self._remembered()[0] if self._graded else 1.0
+
+    def learn(self, done: wire.Done) -> None:
+        """Keeps a running mean of the entropy share that Bob reports, for each width of his labels."""
+        expect(
+            done.entropy_grade <= EVEN_GRADE and bool(done.entropy_grade) == self._graded,
+            "the entropy grade is out of range",
+        )
+        if self._graded:
+            share, (mean, blocks) = done.entropy_grade / EVEN_GRADE, self._remembered()
+            blocks = 1 if abs(share - mean) > _SHARE_JUMP else min(blocks + 1, _SHARE_MEMORY)
+            memory, width = self.attempt.memory, self.attempt.class_bits
+            others = [each for each in memory.get("shares", ()) if each[0] != width]
+            memory["shares"] = [*others, (width, mean + (share - mean) / blocks, blocks)]
+
+    def _remembered(self) -> tuple[float, int]:
+        """The mean, below 1 where Bob knows which bits are likelier to be wrong; and its blocks."""
+        shares = {width: (mean, blocks) for width, mean, blocks in self.attempt.memory.get("shares", ())}
+        return shares.get(self.attempt.class_bits, (1.0, 0))
 
     def begin(self) -> wire.Answer:
-        forecast, reveals = self.forecast, self.task.max_reveals
+        forecast, reveals = self.forecast, self.attempt.reveals_left
         unhurried = reveals is None or reveals > 1
         doubted = forecast.on_trust and self.qber < _SAFE_HINT and unhurried
         vague = forecast.qber is None or forecast.spread > _TOO_VAGUE
         if (vague or doubted) and self._frame_bits >= _SMALLEST_PROBED_BITS:
             # Rows cost most where the QBER is lowest. If it is higher, a second probe may follow.
             least = forecast.lowest if self._probes_left > 1 and unhurried else forecast.highest
-            answer = self._probe(probe_rows(self.task.key.size, least), forecast.lowest, forecast.highest)
+            answer = self._probe(probe_rows(self.attempt.key.size, least), forecast.lowest, forecast.highest)
         else:
             answer = self._as_forecast()
         answer.framing.CopyFrom(self._framing)
@@ -148,7 +166,7 @@ class Ldpc(_SyndromeSender):
         spread = probe_spread(told)
         if self.forecast.on_trust and shown < self.qber * math.exp(spread / 2):
             return self._send(self._as_forecast())
-        if self._probes_left and (rows := probe_rows(self.task.key.size, shown)) > 2 * told:
+        if self._probes_left and (rows := probe_rows(self.attempt.key.size, shown)) > 2 * told:
             return self._send(
                 self._probe(rows - told, shown * math.exp(spread), shown * math.exp(3 * spread))
             )
@@ -159,7 +177,7 @@ class Ldpc(_SyndromeSender):
 
     def _as_forecast(self) -> wire.LdpcAnswer:
         aim = self.policy.suited_to(self.qber, self._frame_bits).deviations(
-            self._framing.frames, self.task.max_reveals
+            self._framing.frames, self.attempt.reveals_left
         )
         return self._fitted_syndromes(
             math.exp(aim * need_spread(self.qber, self._frame_bits, self.forecast.spread))
@@ -169,15 +187,15 @@ class Ldpc(_SyndromeSender):
         degrees = probe_degrees(rows, self._frame_bits, lowest, highest)
         self._probe_degrees += degrees
         self._probes_left -= 1
-        checks = probe_checks(self.task.seed, self._probe_degrees, self._layout.key_columns)
-        self.task.account.charge(leaked=LANES * rows)
+        checks = probe_checks(self.attempt.seed, self._probe_degrees, self._layout.key_columns)
+        self.attempt.account.charge(leaked=LANES * rows)
         parities = checks.syndrome(self._words[0])[-rows:]
         return wire.LdpcAnswer(probe=wire.LdpcProbe(row_degrees=degrees, parities=parities.tobytes()))
 
     def _fitted_syndromes(self, factor: float, growth: float = 1) -> wire.LdpcAnswer:
         frames, columns = self._framing.frames, self._framing.columns
         # The link's unevenness may have changed, which only a reveal could make good.
-        share = self.forecast.entropy_share if self.task.max_reveals != 0 else 1
+        share = self.entropy_share if self.attempt.reveals_left != 0 else 1
         qber = even_qber(self.qber, share)
         suited = self.policy.suited_to(self.qber, self._frame_bits)
         wanted = factor * suited.first_rows(qber, self._frame_bits)
@@ -191,7 +209,7 @@ class Ldpc(_SyndromeSender):
             wanted -= _PROBE_WORTH * len(self._probe_degrees)
         rows = min(max(round(wanted), FEWEST_ROWS), columns, self._room // (LANES * frames))
         if rows <= 0:
-            raise self.task.account.cap_reached()
+            raise self.attempt.account.cap_reached()
         built, final = (_on_the_grid(each, suited.rate_grid) for each in (rows, max(final, rows)))
         return self._syndromes(fit(suited.family, columns, built, suited.degree_two_kept / lean, final), rows)
 
@@ -207,8 +225,8 @@ class LdpcFast(Ldpc):
 class LdpcClassic(_SyndromeSender):
     """A code from the paper's pool, punctured and shortened; a reveal shortens punctured bits."""
 
-    def __init__(self, task: Task, forecast: Forecast) -> None:
-        super().__init__(task, forecast, *classic.framing(task.key.size))
+    def __init__(self, attempt: Attempt) -> None:
+        super().__init__(attempt, *classic.framing(attempt.key.size))
         self._hidden: list[Bits] = []  # for each frame, the punctured values not yet revealed
 
     def begin(self) -> wire.Answer:
@@ -218,14 +236,14 @@ class LdpcClassic(_SyndromeSender):
             shape, self._frame_bits, classic.syndrome_target(self.qber, self._frame_bits)
         )
         order = classic.hiding_columns(shape)
-        layout = PuncturedLayout(self.task.key.size, frames, order, columns, punctured, self.task.seed)
-        self._words = layout.spread(self.task.key)
+        layout = PuncturedLayout(self.attempt.key.size, frames, order, columns, punctured, self.attempt.seed)
+        self._words = layout.spread(self.attempt.key)
         for frame in self._words:
             # The credit below holds only because these values are private and their columns independent.
             fill = np.frombuffer(secrets.token_bytes(ceil_div(punctured, 8)), np.uint8)
             self._hidden.append(np.unpackbits(fill, count=punctured))
             frame |= layout.place(layout.punctured, self._hidden[-1])
-        self.task.account.charge(leaked=-punctured * frames)
+        self.attempt.account.charge(leaked=-punctured * frames)
         answer = self._syndromes(shape, shape.rows)
         answer.code.punctured_bits = punctured
         answer.framing.CopyFrom(self._framing)
@@ -234,7 +252,7 @@ class LdpcClassic(_SyndromeSender):
     def _choose_code(self) -> CodeShape:
         """The highest rate that suffices, with punctured bits to spare if they may be revealed."""
         needed = classic.syndrome_target(self.qber, self._frame_bits)
-        if self.task.max_reveals != 0:
+        if self.attempt.reveals_left != 0:
             needed *= math.exp(3 * need_spread(self.qber, self._frame_bits, self.forecast.spread))
         pool = classic.pool(self._framing.columns)
         # Caution must not choose a code whose reveals the cap would never allow.
@@ -245,7 +263,7 @@ class LdpcClassic(_SyndromeSender):
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal | None:
         hidden = self._hidden[frame]
         self._hidden[frame], values = np.split(hidden, [max(hidden.size - LANES * rows, 0)])
-        self.task.account.charge(leaked=values.size)
+        self.attempt.account.charge(leaked=values.size)
         return (
             wire.LdpcReveal(frame=frame, punctured_values=bits_message(BitString.pack(values)))
             if values.size

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from keymend.alice.forecast import Forecast
 from keymend.alice.methods.base import Method
 from keymend.common.bits import BitString
 from keymend.common.errors import expect
-from keymend.common.protocol.block import Task
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import bits_message, read_bits
 from keymend.common.winnow.sieve import Sieve, block_bits_for, parities_of, syndromes_of
 from keymend.v1 import peer_pb2 as wire
 
 
 class Winnow(Method):
-    def __init__(self, task: Task, forecast: Forecast) -> None:
-        super().__init__(task, forecast)
-        self._sieve = Sieve(task.key, task.seed)
+    def __init__(self, attempt: Attempt) -> None:
+        super().__init__(attempt)
+        self._sieve = Sieve(attempt.key, attempt.seed)
 
     def begin(self) -> wire.Answer:
-        return self._next_pass(BitString(b"", 0), block_bits_for(self.qber, self.task.key.size))
+        return self._next_pass(BitString(b"", 0), block_bits_for(self.qber, self.attempt.key.size))
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
         expect(ask.HasField("winnow"), "expected a Winnow request")
@@ -33,7 +32,7 @@ class Winnow(Method):
     def _next_pass(self, syndromes: BitString, block_bits: int) -> wire.Answer:
         self._sieve.next_pass(block_bits)
         parities = BitString.pack(parities_of(self._sieve.blocks))
-        self.task.account.charge(discarded=syndromes.size + parities.size, feedback=parities.size)
+        self.attempt.account.charge(discarded=syndromes.size + parities.size, feedback=parities.size)
         return wire.Answer(
             winnow=wire.WinnowAnswer(
                 syndromes=bits_message(syndromes), block_bits=block_bits, parities=bits_message(parities)

@@ -15,7 +15,7 @@ from distributed import Client, get_worker
 
 from keymend.bob.cluster import jobs, security
 from keymend.bob.cluster.dispatch import Undone
-from keymend.common.daemon import chores
+from keymend.common.daemon import background
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.metrics import Metrics
 from keymend.common.daemon.settings import Settings
@@ -57,7 +57,7 @@ class ClusterConnection:
         metrics.watch_total("dask_fallbacks", "Decoder runs that fell back to Bob", lambda: self._fallbacks)
 
     async def __aenter__(self) -> None:
-        self._upkeep = chores.running(cluster=self._keep_up)
+        self._upkeep = background.running(cluster=self._keep_up)
         await self._upkeep.__aenter__()
 
     async def __aexit__(self, *_: object) -> None:

@@ -12,7 +12,7 @@ from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices
 from keymend.common.cascade.schedule import MAX_PASSES, Schedule
 from keymend.common.errors import ProtocolError, expect
-from keymend.common.protocol.block import Task
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import read_bits, read_qber
 from keymend.v1 import peer_pb2 as wire
 
@@ -24,8 +24,8 @@ _QUESTIONS_A_MESSAGE = 1 << 21  # further frames wait for the next, which keeps 
 class Cascade(Method):
     optimised = False
 
-    def __init__(self, task: Task, workers: Workers) -> None:
-        super().__init__(task, workers)
+    def __init__(self, attempt: Attempt, workers: Workers) -> None:
+        super().__init__(attempt, workers)
         self._passes = 0
         self._asked: list[Indices] = []
 
@@ -51,7 +51,7 @@ class Cascade(Method):
         self._asked = []
         if self._passes < self._last_pass:
             return wire.Ask(cascade=wire.CascadeAsk())
-        return self._schedule.join([search.bits() for search in self._searches]) ^ self.task.key
+        return self._schedule.join([search.bits() for search in self._searches]) ^ self.attempt.key
 
     def try_again(self) -> wire.Ask:
         self._last_pass = self._passes + _PASSES_AFTER_MISMATCH
@@ -65,9 +65,9 @@ class Cascade(Method):
         return asked
 
     def _begin(self, qber: float) -> None:
-        schedule = self._schedule = Schedule(self.task.key.size, self.task.seed, qber, self.optimised)
+        schedule = self._schedule = Schedule(self.attempt.key.size, self.attempt.seed, qber, self.optimised)
         self._searches = [
-            _native.CascadeSearch(bits, schedule.optimised) for bits in schedule.split(self.task.key)
+            _native.CascadeSearch(bits, schedule.optimised) for bits in schedule.split(self.attempt.key)
         ]
         self._first_pass_cuts: list[list[Indices]] = [[] for _ in self._searches]
         self._last_pass = schedule.least_passes
@@ -87,7 +87,7 @@ class Cascade(Method):
 
     def _read(self, answer: wire.Answer, counts: list[int]) -> list[Bits]:
         parities = read_bits(answer.cascade.parities, sum(counts), "parities").unpack()
-        self.task.account.charge(leaked=parities.size, feedback=parities.size)
+        self.attempt.account.charge(leaked=parities.size, feedback=parities.size)
         return [parities[start:end] for start, end in pairwise(np.cumsum([0, *counts]))]
 
 

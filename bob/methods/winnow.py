@@ -10,7 +10,7 @@ from keymend.bob.methods.base import Method
 from keymend.bob.workers import Workers
 from keymend.common.bits import Bits, BitString
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
-from keymend.common.protocol.block import Task
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import bits_message, read_bits
 from keymend.common.winnow.sieve import Sieve, block_bits_for, parities_of, syndromes_of
 from keymend.v1 import peer_pb2 as wire
@@ -21,9 +21,9 @@ _MOST_PASSES = 40
 
 
 class Winnow(Method):
-    def __init__(self, task: Task, workers: Workers) -> None:
-        super().__init__(task, workers)
-        self._sieve = Sieve(task.key, task.seed)
+    def __init__(self, attempt: Attempt, workers: Workers) -> None:
+        super().__init__(attempt, workers)
+        self._sieve = Sieve(attempt.key, attempt.seed)
         self._parities: list[Bits] = []  # Alice's, pass by pass
         self._syndromes: list[Bits] = []
         self._block_bits = 0
@@ -40,10 +40,12 @@ class Winnow(Method):
         self._sieve.next_pass(told.block_bits)
         current = self._sieve.passes[-1]
         self._parities.append(read_bits(told.parities, current.odd.size, "parities").unpack())
-        self.task.account.charge(discarded=told.syndromes.size + current.odd.size, feedback=current.odd.size)
+        self.attempt.account.charge(
+            discarded=told.syndromes.size + current.odd.size, feedback=current.odd.size
+        )
         current.odd = self._parities[-1] != parities_of(self._sieve.blocks)
         self._clean_passes = 0 if current.odd.any() else self._clean_passes + 1
-        return self._ask() if self._clean_passes < _CLEAN_PASSES else self._alices_bits() ^ self.task.key
+        return self._ask() if self._clean_passes < _CLEAN_PASSES else self._alices_bits() ^ self.attempt.key
 
     def try_again(self) -> wire.Ask:
         self._clean_passes = 0

@@ -16,7 +16,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_health.v1._async import HealthServicer
 
 from keymend.common import _native
-from keymend.common.daemon import chores, logs, tls
+from keymend.common.daemon import background, logs, tls
 from keymend.common.daemon.node_service import NodeService
 from keymend.common.daemon.party import Party
 from keymend.common.daemon.reflection import serve_reflection
@@ -57,7 +57,7 @@ async def serve(
         node_pb2_grpc.add_NodeServiceServicer_to_server(NodeService(party), server)
         health_pb2_grpc.add_HealthServicer_to_server(health, server)
         serve_reflection(server, [_NODE_SERVICE, "grpc.health.v1.Health"])
-        upkeep = chores.running(
+        upkeep = background.running(
             health=partial(_report_health, party, health),
             expiry=partial(_keep_tidy, party),
             certificate=partial(_watch_certificate, party),

@@ -12,6 +12,7 @@ from keymend.common.daemon.channel import Channel, Incoming
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.allowance import OPENING_BYTES
 from keymend.common.protocol.parsing import parse
+from keymend.common.protocol.releases import Peer
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import read_text
 from keymend.v1 import peer_pb2 as wire
@@ -73,7 +74,7 @@ async def write_hello(stream: Stream, hello: wire.Hello) -> None:
 class Link(Generic[Incoming]):
     """`on_session` gets each session that the peer starts. `pulse_seconds` is the longest we stay silent."""
 
-    peer_revision = 0
+    peer = Peer()
 
     def __init__(
         self,

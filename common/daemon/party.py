@@ -34,14 +34,14 @@ from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES, Credentials, expir
 from keymend.common.daemon.turnstile import Turnstile
 from keymend.common.errors import REPORTED, RETRY_ADVICE, BlockError, ProtocolError, Reason, SetupError
 from keymend.common.ldpc.decoder import choose_kernel
+from keymend.common.protocol import releases
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON
 from keymend.common.protocol.report import hint_was_wrong
-from keymend.common.protocol.session import Session
-from keymend.common.protocol.states import DISTIL_REVISION, REVISION
 from keymend.common.protocol.transcript import Role, Traffic
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
@@ -69,7 +69,6 @@ class BlockFailed(Exception):
 
 class Party(ABC, Generic[Incoming]):
     threads: ThreadPoolExecutor  # each side brings its own
-    link_memory: LinkMemory  # likewise
 
     def __init__(self, settings: Settings, credentials: Credentials, store: Store) -> None:
         try:
@@ -79,11 +78,14 @@ class Party(ABC, Generic[Incoming]):
         self.settings = settings
         self.credentials = credentials
         self.hello = wire.Hello(
-            protocol_version=PROTOCOL_VERSION, wegman_carter=settings.wegman_carter, revision=REVISION
+            protocol_version=PROTOCOL_VERSION,
+            wegman_carter=settings.wegman_carter,
+            revision=releases.REVISION,
         )
         self.store = store
         self.ledger = Ledger(store)
         self.repeats = Repeats(self.ledger)
+        self.link_memory = LinkMemory(store)
         self.pool = PadPool(store)
         self.places = Places(store, self.pool)
         self.space = Space(settings.state_dir, store)
@@ -149,14 +151,15 @@ class Party(ABC, Generic[Incoming]):
         self,
         stream: Stream,
         incoming: type[Incoming],
-        peer: wire.Hello,
+        hello: wire.Hello,
         connection: Connection | None,
         on_session: Callable[[Channel[Incoming]], None] | None = None,
     ) -> None:
         """Is the link for as long as the stream lasts."""
-        pulse = self.settings.link_seconds / 4 if peer.revision else None
+        peer = releases.Peer(hello.revision)
+        pulse = self.settings.link_seconds / 4 if peer.pulses else None
         link = Link(incoming, self.settings.wegman_carter, on_session, pulse)
-        link.peer_revision = peer.revision
+        link.peer = peer
         problem = f"the connection to {self.settings.role.peer.title()} was lost"
         self.link_state.came_up(link)
         try:
@@ -198,16 +201,16 @@ class Party(ABC, Generic[Incoming]):
         return receive(message)
 
     @contextmanager
-    def conversation(self, channel: Channel[Incoming], session: Session | None = None) -> Iterator[None]:
+    def conversation(self, channel: Channel[Incoming], attempt: Attempt) -> Iterator[None]:
         """However the body ends, the peer hears of it, and a failed attempt gets its report."""
         try:
             yield
         except BlockError as error:
             channel.close(error)
-            if session is None or error.reason not in REPORTED:
+            if error.reason not in REPORTED:
                 raise
             raise BlockFailed(
-                Outcome(session.failure(error, channel.transcript.traffic)), error.reason
+                Outcome(attempt.failure(error, channel.transcript.traffic)), error.reason
             ) from None
         except asyncio.CancelledError:
             channel.close(self.admission.interruption())
@@ -278,19 +281,6 @@ class Party(ABC, Generic[Incoming]):
             )
         return entry
 
-    async def _require_revision_of_peer(self, block: Block) -> None:
-        method, peer = block.options.method, self.settings.role.peer.title()
-        needed, feature = max(
-            (METHODS[method].revision, f"the method {method}"),
-            (DISTIL_REVISION if block.terms else 0, "distil"),
-        )
-        if needed:
-            link = await self.link_state.wait(self.settings.link_seconds)
-            if link.peer_revision < needed:
-                raise BlockError(
-                    Reason.PEER_OUTDATED, f"{peer}'s release lacks {feature}; upgrade {peer}'s site"
-                )
-
     def pool_level_for(self, block: Block) -> int:
         """How far this block may refill the pool; zero if it may not."""
         fit = block.refill and block.terms and block.terms.epsilon_pa <= WEAKEST_REFILL_EPSILON
@@ -307,7 +297,9 @@ class Party(ABC, Generic[Incoming]):
         size = 0 if entry.outcome else parts * len(block.bits.data) * 5 // 4
         async with AsyncExitStack() as stack:
             with self.refusing(block, entry):
-                await self._require_revision_of_peer(block)
+                if releases.needs_more_than_the_first(block):
+                    link = await self.link_state.wait(self.settings.link_seconds)
+                    releases.require(link.peer, self.settings.role.peer, block)
                 stack.enter_context(await self.pad_reserved(block))
                 await stack.enter_async_context(self.space.room_for(size))
             yield
@@ -325,7 +317,7 @@ class Party(ABC, Generic[Incoming]):
                 self.tell_refusal(block.id, error)
             if error.reason not in REPORTED:
                 raise
-            unstarted = Session(block, self.settings.limits, entry.disclosed)
+            unstarted = Attempt(block, self.settings.limits, entry.disclosed, {})
             raise BlockFailed(Outcome(unstarted.failure(error, Traffic())), error.reason) from None
 
     async def refill_of(self, block: Block, outcome: Outcome | None, done: wire.Done) -> bytes:

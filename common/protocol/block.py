@@ -1,4 +1,4 @@
-"""A block as a node submits it, and the task that a method gets from it."""
+"""A block as a node submits it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
 from keymend.common.protocol.classes import Classes
-from keymend.common.protocol.leakage import Account
 from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
 from keymend.common.protocol.wire import MAX_ID_BYTES, optional
 from keymend.v1 import node_pb2, peer_pb2
@@ -102,14 +101,3 @@ class Block:
         digest = hashlib.sha256(f"{self.bits.size}:{name}:".encode())
         digest.update(data)
         return digest.digest()[:8]
-
-
-@dataclass(frozen=True)
-class Task:
-    """What one side's method works on: the block less its sample."""
-
-    key: BitString
-    seed: int
-    account: Account
-    max_reveals: int | None
-    peer_revision: int = 0

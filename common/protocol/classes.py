@@ -1,4 +1,4 @@
-"""The labels that Bob's node may give its bits, and what Bob says and keeps about their error rates."""
+"""The labels that Bob's node may give its bits."""
 
 from __future__ import annotations
 
@@ -11,18 +11,8 @@ from keymend.common.bits import Bits, BitString, Words, ceil_div, count_ones
 
 MAX_CLASSES = 16
 MAX_LABELLED_BITS = 1 << 25  # the labels must fit a request beside the key
-GRADE_BITS = 8
-EVEN_GRADE = (1 << GRADE_BITS) - 1
 
 Tally = tuple[tuple[int, ...], tuple[int, ...]]
-
-
-def lesson_bits(class_bits: int) -> int:
-    """The feedback for what a block teaches: a grade for Alice, and one that Bob keeps for each group.
-
-    He never sends his own, but his requests about later blocks depend on them.
-    """
-    return GRADE_BITS * (1 + (2 << class_bits))
 
 
 def members(planes: list[Words], size: int) -> Iterator[Words]:

@@ -12,4 +12,4 @@ _FEWEST_PADS = 2  # one more than the block spends, or a low pool could never re
 
 def most_refill_pads(hashed_bits: int) -> int:
     """The node always gets some of the key, and most of a long one."""
-    return min(max(hashed_bits // (_SHARE * PAD_BITS), _FEWEST_PADS), (hashed_bits - 1) // PAD_BITS)
+    return min(max(hashed_bits // (_SHARE * PAD_BITS), _FEWEST_PADS), max(hashed_bits - 1, 0) // PAD_BITS)

@@ -13,12 +13,6 @@ from enum import Enum, StrEnum, auto
 from keymend.common.errors import ProtocolError
 from keymend.v1 import peer_pb2 as wire
 
-# Additions to protocol version 1 that an older peer can do without. The first release is revision 0.
-REVISION = 5
-DISTIL_REVISION = 3  # which also brought loose pads
-LESSON_REVISION = 4  # which also brought plain answers, and a second probe
-USES_REVISION = 5  # which also brought places in the pool, and the error count of any sample
-
 
 class State(Enum):
     NEW = auto()
@@ -31,9 +25,6 @@ class State(Enum):
 
     IN_DOUBT = auto()
     INQUIRED = auto()
-    # Alice's first release has no word for "unfinished": she just starts another attempt.
-    IN_DOUBT_AT_REVISION_0 = auto()
-    INQUIRED_AT_REVISION_0 = auto()
     FINISHED = auto()
     UNFINISHED = auto()
     VOID_DUE = auto()
@@ -57,30 +48,19 @@ class Move(StrEnum):
     CLOSE = "close"
 
 
-_BEGIN = {Move.ACCEPT: State.SAMPLE_DUE, Move.ACCEPT_AND_ANSWER: State.ANSWERED}
-_VERDICT = {Move.FINISHED: State.FINISHED, Move.UNFINISHED: State.UNFINISHED}
-
 TRANSITIONS: dict[State, dict[Move, State]] = {
     State.NEW: {Move.OPEN: State.OPENED},
-    State.OPENED: _BEGIN,
+    State.OPENED: {Move.ACCEPT: State.SAMPLE_DUE, Move.ACCEPT_AND_ANSWER: State.ANSWERED},
     State.SAMPLE_DUE: {Move.SAMPLE: State.ANSWER_DUE},
     State.ANSWER_DUE: {Move.ANSWER: State.ANSWERED},
     State.ANSWERED: {Move.ASK: State.ANSWER_DUE, Move.DONE: State.CLOSE_DUE},
     State.CLOSE_DUE: {Move.CLOSE: State.CLOSED},
     State.IN_DOUBT: {Move.INQUIRY: State.INQUIRED},
-    State.INQUIRED: _VERDICT,
-    State.IN_DOUBT_AT_REVISION_0: {Move.INQUIRY: State.INQUIRED_AT_REVISION_0},
-    State.INQUIRED_AT_REVISION_0: _VERDICT | _BEGIN,
+    State.INQUIRED: {Move.FINISHED: State.FINISHED, Move.UNFINISHED: State.UNFINISHED},
     State.FINISHED: {Move.DONE: State.CLOSE_DUE},
     State.UNFINISHED: {Move.DONE: State.VOID_DUE},
     State.VOID_DUE: {Move.CLOSE: State.VOID},
 }
-
-
-def start_state(in_doubt: bool, revision_0_will_do: bool) -> State:
-    if not in_doubt:
-        return State.NEW
-    return State.IN_DOUBT_AT_REVISION_0 if revision_0_will_do else State.IN_DOUBT
 
 
 def after(state: State, message: wire.AliceMessage | wire.BobMessage) -> State:

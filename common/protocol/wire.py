@@ -10,7 +10,6 @@ from google.protobuf.message import Message
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
-from keymend.common.protocol.leakage import Disclosed
 from keymend.v1 import peer_pb2 as wire
 
 PARTNER_SECONDS = 60  # how long, by default, one node waits for the other
@@ -60,15 +59,6 @@ def read_terms(message: wire.Open | wire.Accept, input_bits: int) -> Terms | Non
     except ValueError as error:
         raise ProtocolError(str(error)) from None
     return terms
-
-
-def read_earlier(opening: wire.Open) -> Disclosed:
-    """What Bob's ledger shows."""
-    sampled, feedback = opening.earlier_sampled_bits, opening.earlier_feedback_bits
-    sampled -= feedback if opening.revision else 0
-    earlier = Disclosed(opening.earlier_told_bits, sampled, feedback)
-    expect(sampled >= 0 and earlier.total_bits < MAX_EARLIER_BITS, "the earlier leak is out of range")
-    return earlier
 
 
 def read_text(text: str, limit: int = _MAX_DETAIL) -> str:

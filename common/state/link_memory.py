@@ -7,23 +7,18 @@ import json
 import math
 import time
 from contextlib import suppress
-from typing import Any, Protocol
 
+from keymend.common.protocol.attempt import Memory
 from keymend.common.state.store import StateError, Store
 
 _STALE_SECONDS = 86_400  # by then the link may have been realigned
 _SECONDS_APART = 1  # each save is a commit of its own
 
 
-class Learner(Protocol):
-    def notes(self) -> Any: ...
-
-    def recall(self, notes: Any) -> None: ...
-
-
 class LinkMemory:
-    def __init__(self, store: Store, learner: Learner) -> None:
-        self._store, self._learner = store, learner
+    def __init__(self, store: Store) -> None:
+        self.notes: Memory = {}
+        self._store = store
         self._saved_at, self._unsaved = -math.inf, False
 
     async def load(self) -> None:
@@ -31,7 +26,7 @@ class LinkMemory:
             lambda database: database.execute("SELECT saved, notes FROM link").fetchone()
         )
         if row and abs(time.time() - row[0]) < _STALE_SECONDS:
-            self._learner.recall(json.loads(row[1]))
+            self.notes.update(json.loads(row[1]))
 
     async def note_block(self) -> None:
         self._unsaved = True
@@ -42,7 +37,7 @@ class LinkMemory:
     async def save(self) -> None:
         if self._unsaved:
             self._saved_at, self._unsaved = asyncio.get_running_loop().time(), False
-            row = time.time(), json.dumps(self._learner.notes())
+            row = time.time(), json.dumps(self.notes.copy())
             await asyncio.shield(
                 self._store.run(
                     lambda database: database.execute("REPLACE INTO link VALUES (1, ?, ?)", row).rowcount,

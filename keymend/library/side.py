@@ -8,13 +8,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
-from keymend.bob.unevenness import Unevenness
 from keymend.bob.workers import Workers
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.allowance import Allowance
+from keymend.common.protocol.attempt import Memory
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import DEFAULT_METHOD
 from keymend.common.protocol.outcome import Outcome
@@ -34,7 +33,7 @@ class History:
     """What a link's earlier blocks say of its errors. Give the same one to each block."""
 
     def __init__(self) -> None:
-        self._link, self._unevenness = LinkHistory(), Unevenness()
+        self._memory: Memory = {}
 
 
 class Side:
@@ -77,11 +76,11 @@ class Side:
         limits = _limits(leak_cap, qber_limit)
         self._session: AliceSession | BobSession
         if self._role is Role.ALICE:
-            self._session = AliceSession(block, limits, history._link)
+            self._session = AliceSession(block, limits, history._memory)
             if seed is not None:
-                self._session.seed = whole_number(seed, "seed") % (1 << 64)
+                self._session.attempt.seed = whole_number(seed, "seed") % (1 << 64)
         else:
-            self._session = BobSession(block, limits, _workers(), unevenness=history._unevenness)
+            self._session = BobSession(block, limits, _workers(), memory=history._memory)
         self._transcript = Transcript(authenticated=False)
         self._allowance = Allowance()
         self._allowance.add_block_of(block.bits.size)
@@ -163,7 +162,7 @@ class Side:
             warnings.warn(warning, KeyWarning, stacklevel=4)
 
     def _fail(self, error: BlockError) -> None:
-        fields = self._session.failure(error, self._transcript.traffic).to_dict()
+        fields = self._session.attempt.failure(error, self._transcript.traffic).to_dict()
         if self._awaiting_close:
             fields |= {
                 "reason": f"{error}. Alice may hold the key: have her discard it",

@@ -9,11 +9,10 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from keymend.alice.forecast import LinkHistory
+from keymend.alice.methods.ldpc import LdpcClassic
 from keymend.bob.cluster import jobs
 from keymend.bob.cluster.dispatch import ClusterWorkers, Undone
 from keymend.bob.decoding import Brief
-from keymend.bob.unevenness import Unevenness
 from keymend.common.bits import lanes_of
 from keymend.common.ldpc.code import shared_code
 from keymend.common.protocol.block import Block, Options
@@ -65,7 +64,7 @@ class Unsteady(OneWorker):
 def link(cluster, case, mask=None):
     """Three blocks in a row, with no chance left to the OS. `mask` is added to both keys."""
     channel, options = CASES[case]
-    history, unevenness, talks = LinkHistory(), Unevenness(), []
+    history, unevenness, talks = {}, {}, []
     with (
         mock.patch.object(conversation, "WORKERS", ClusterWorkers(cluster, WORKERS, share_labels=True)),
         mock.patch("secrets.token_bytes", random.Random(1).randbytes),
@@ -73,7 +72,7 @@ def link(cluster, case, mask=None):
     ):
         for seed, (alices, bobs, labels) in zip(range(3), channel.labelled_pairs(BITS, 1), strict=False):
             both = (alices ^ mask, bobs ^ mask) if mask else (alices, bobs)
-            extras = {} if labels is None else {"classes": Classes.of(labels)}, {"unevenness": unevenness}
+            extras = {} if labels is None else {"classes": Classes.of(labels)}, {"memory": unevenness}
             talks.append(converse(*both, history=history, seed=seed, bobs_extras=extras, **options))
             assert talks[-1].keys == (both[0], both[0])
             assert_counted(talks[-1].report, talks[-1].messages)
@@ -108,10 +107,11 @@ def test_workers_recover_the_hidden_filler_of_ldpc_classic_as_the_docs_say():
     with (
         mock.patch.object(conversation, "WORKERS", ClusterWorkers(worker, WORKERS, share_labels=False)),
         mock.patch("secrets.token_bytes", filler),
+        mock.patch.object(LdpcClassic, "begin", autospec=True, side_effect=LdpcClassic.begin) as begin,
     ):
-        talk = converse(*keys(BITS, 0.03), method="ldpc-classic", qber_hint=0.035, sample_bits=0)
+        converse(*keys(BITS, 0.03), method="ldpc-classic", qber_hint=0.035, sample_bits=0)
     erased = lanes_of(pickle.loads(worker.payloads[-1]).brief.erased) == 1
-    (hidden,) = talk.alice._method._words
+    (hidden,) = begin.call_args.args[0]._words
     assert erased.sum() > 1000 and np.array_equal(
         lanes_of(answers[-1].attempt.pattern)[erased], lanes_of(hidden)[erased]
     )

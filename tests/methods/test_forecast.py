@@ -2,20 +2,24 @@
 
 import pytest
 
-from keymend.alice.forecast import LinkHistory
+from keymend.alice.forecast import forecast_for, from_blocks, record
+from keymend.common.bits import BitString
+from keymend.common.protocol.attempt import Attempt
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.leakage import NOTHING, Limits
 
 BITS = 100_000
 
 
 def after(*qbers):
-    history = LinkHistory()
+    memory = {}
     for qber in qbers:
-        history.record(round(qber * BITS), BITS)
-    return history.forecast()
+        record(memory, round(qber * BITS), BITS)
+    return from_blocks(memory["blocks"])
 
 
 def test_a_cold_link_has_no_forecast():
-    assert after().qber is None
+    assert forecast_for(Attempt(Block("b", BitString(b"k", 8)), Limits(), NOTHING, {})).qber is None
 
 
 def test_a_steady_link_is_averaged():

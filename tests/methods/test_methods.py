@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keymend.alice.forecast import LinkHistory
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.decoder import Attempt, Decoder
@@ -34,7 +33,7 @@ def is_subsequence(part, whole):
 
 def run_link(channel, bits, blocks, **options):
     """Total efficiency and mean round trips, with one history."""
-    history = LinkHistory()
+    history = {}
     talks = [
         converse(alice, bob, history=history, seed=number, **options)
         for number, (alice, bob) in enumerate(islice(channel.pairs(bits, 7), blocks))
@@ -238,7 +237,7 @@ def test_different_codes_are_named_not_decoded():
 
 
 def test_rate_and_length_may_change_from_block_to_block():
-    history = LinkHistory()
+    history = {}
     for seed, (bits, qber) in enumerate(
         [(70_000, 0.11), (9000, 0.004), (70_000, 0.01), (200_000, 0.12), (300, 0.02)]
     ):

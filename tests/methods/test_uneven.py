@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 import keymend
-from keymend.alice.forecast import LinkHistory
-from keymend.bob.unevenness import Unevenness
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role
@@ -89,11 +87,11 @@ def test_all_that_bob_keeps_of_a_block_is_charged_to_it(count):
     alices, bobs, labels = next(
         Channel(0.03, asymmetry=2, class_qbers=(0.03,) * count).labelled_pairs(20_000, 1)
     )
-    kept = Unevenness()
-    talk = converse(alices, bobs, bobs_extras=({"classes": Classes.of(labels)}, {"unevenness": kept}))
+    kept = {}
+    talk = converse(alices, bobs, bobs_extras=({"classes": Classes.of(labels)}, {"memory": kept}))
     assert_counted(talk.report, talk.messages)
     asked = 8 * sum(message.HasField("answer") for message in talk.parsed(Role.ALICE))
-    (grades,) = kept.notes()["grades"]
+    (grades,) = kept["grades"]
     assert talk.report.feedback_bits == asked + 1 + (20_000).bit_length() + 8 + 4 * len(grades)
 
 
@@ -103,15 +101,15 @@ def test_a_peer_of_an_earlier_revision_gets_nothing_that_it_cannot_count():
         if first.revision:
             first.revision = 3
 
-    kept = Unevenness()
+    kept = {}
     for bits in 100, 22_000:
-        talk = converse(*keys(bits, 0.06, asymmetry=3), alter=earlier, bobs_extras=({}, {"unevenness": kept}))
+        talk = converse(*keys(bits, 0.06, asymmetry=3), alter=earlier, bobs_extras=({}, {"memory": kept}))
         assert_counted(talk.report, talk.messages)
         answers = [message.answer for message in talk.parsed(Role.ALICE)]
         assert sum(answer.ldpc.HasField("probe") for answer in answers) <= 1 and not answers[0].HasField(
             "plain"
         )
-    assert kept.notes() == {"grades": []}
+    assert kept == {}
 
 
 @pytest.mark.parametrize(("bits", "qber", "blocks"), [(5000, 0.03, 8), (30_000, 0.03, 3), (30_000, 0.08, 2)])
@@ -128,7 +126,7 @@ def test_a_hint_that_the_link_bears_out_is_not_probed():
         talk = converse(*keys(30_000, 0.01), history=history, qber_hint=hint)
         return talk.parsed(Role.ALICE)[0].answer.ldpc.HasField("probe")
 
-    history = LinkHistory()
+    history = {}
     assert [probed(history, hint) for hint in (0.01, 0.01, 0.001)] == [True, False, True]
 
 

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 from hypothesis import strategies as st
 
-from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
 from keymend.common.errors import BlockError
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.leakage import Limits
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import WORKERS
+from tests.conversation import WORKERS, new_memory
 
 _RECKLESS = Limits(1, 0.5)
 _EARLIER = "earlier_sampled_bits", "earlier_feedback_bits", "earlier_told_bits", "earlier_leaked_bits"
@@ -99,7 +98,7 @@ STYLES = st.builds(
 class MockAlice:
     def __init__(self, block, style):
         self._style = style
-        self._session = AliceSession(style.block(block), _RECKLESS, LinkHistory())
+        self._session = AliceSession(style.block(block), _RECKLESS, new_memory())
 
     def reply(self, message):
         style = self._style

@@ -8,7 +8,6 @@ import pytest
 import pytest_asyncio
 from google.protobuf.message import DecodeError
 
-from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.leakage import Limits
@@ -201,7 +200,7 @@ async def test_a_forged_confirmation_releases_nothing(hasty):
 
 def impersonate_alice(pair, bits, seed, last="done"):
     """Answers Bob's next session in Alice's place, as a new attempt, and drops his message `last`."""
-    forger = AliceSession(Block("any", bits, Options(**OPTIONS)), Limits(), LinkHistory())
+    forger = AliceSession(Block("any", bits, Options(**OPTIONS)), Limits(), {})
     forger.seed = seed
 
     def meddle(sender, envelope):

@@ -6,7 +6,6 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from keymend.alice.forecast import LinkHistory
 from keymend.alice.session import AliceSession
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
@@ -87,8 +86,8 @@ def rank(vectors):
 
 def replay(talk, bits, fill, fill_size):
     """All that Alice says but her tags, as one number, had she held these bits and this private fill."""
-    alice = AliceSession(Block("b", bits, talk.alice.block.options), Limits(), LinkHistory())
-    alice.seed = talk.alice.seed
+    alice = AliceSession(Block("b", bits, talk.alice.block.options), Limits(), {})
+    alice.attempt.seed = talk.alice.attempt.seed
     said = b""
 
     def token_bytes(count):
@@ -114,7 +113,7 @@ def replay(talk, bits, fill, fill_size):
 
 
 def sample_of(talk, bits):
-    return bits.where(sample_mask(talk.alice.seed, bits.size, talk.report.sampled_bits), 1)
+    return bits.where(sample_mask(talk.alice.attempt.seed, bits.size, talk.report.sampled_bits), 1)
 
 
 def punctured_bits(talk):

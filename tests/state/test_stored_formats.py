@@ -13,15 +13,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keymend.alice.forecast import LinkHistory
-from keymend.bob.unevenness import Unevenness
+from keymend.alice.methods.ldpc import Ldpc
+from keymend.bob.methods.ldpc.groups import Groups
 from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import BlockError, SetupError
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Doubt
-from keymend.common.protocol.leakage import Disclosed
+from keymend.common.protocol.leakage import Disclosed, Limits
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import Places
@@ -81,15 +82,17 @@ async def test_format_4_state_opens(tmp_path):
     with closing(Store(open_database(tmp_path))) as store:
         entry, pool = await Ledger(store).entry("b"), PadPool(store)
         await pool.load()
-        history, unevenness = LinkHistory(), Unevenness()
         with mock.patch("time.time", return_value=1_797_999_400):
-            for learner in history, unevenness:
-                await LinkMemory(store, learner).load()
-        assert (history.forecast().qber, history.entropy_share(1)) == pytest.approx((0.02005, 0.9))
-        assert unevenness.notes() == {"grades": ["a58f"]}
+            await (memory := LinkMemory(store)).load()
+        attempt = Attempt(Block("b", SUBMITTED), Limits(), Disclosed(), memory.notes)
+        attempt.meet(4)
+        assert Groups(attempt, by_value=True).rates.logs.tolist() == [5 / 32, -17 / 32]
+        attempt.class_bits = 1
+        method = Ldpc(attempt)
+        assert (method.forecast.qber, method.entropy_share) == pytest.approx((0.02005, 0.9))
         with mock.patch("time.time", return_value=1_797_999_400 + 86_400):
-            await LinkMemory(store, stale := LinkHistory()).load()
-        assert stale.forecast().qber is None
+            await (stale := LinkMemory(store)).load()
+        assert stale.notes == {}
         with pool.reserve("next"):
             assert await pool.loose_pads("next") == [PadName(key_id="init", index=1)]
             refill = await pool.take_next("next")

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from keymend.alice.forecast import Forecast
 from keymend.alice.methods.base import Method
 from keymend.alice.methods.polar.frame import Frame
 from keymend.alice.methods.polar.planner import Planner
@@ -15,7 +14,7 @@ from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, exp
 from keymend.common.polar.gauge import Gauge
 from keymend.common.polar.layout import LANES, MAX_WORDS, Layout
 from keymend.common.polar.telling import MAX_ANSWERS, feedback_bits, salt_for
-from keymend.common.protocol.block import Task
+from keymend.common.protocol.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
 _FRAME_WORDS = MAX_WORDS
@@ -24,17 +23,16 @@ _THRIFT, _THRIFTY_TRIES = 0.85, 6
 
 
 class Polar(Method):
-    def __init__(self, task: Task, forecast: Forecast) -> None:
-        super().__init__(task, forecast)
-        layout = Layout(task.key.size, ceil_div(task.key.size, LANES * _FRAME_WORDS), task.seed)
-        highest = task.account.limits.qber_limit
-        self._planners = [Planner(Frame(folded), highest) for folded in layout.fold(task.key)]
+    def __init__(self, attempt: Attempt) -> None:
+        super().__init__(attempt)
+        layout = Layout(attempt.key.size, ceil_div(attempt.key.size, LANES * _FRAME_WORDS), attempt.seed)
+        highest = attempt.account.limits.qber_limit
+        self._planners = [Planner(Frame(folded), highest) for folded in layout.fold(attempt.key)]
         self._answers = 0
-        self._reveals_left = task.max_reveals
 
     def begin(self) -> wire.Answer:
         forecast = self.forecast
-        if forecast.qber is None and self.task.key.size >= _SMALLEST_GAUGED_BITS:
+        if forecast.qber is None and self.attempt.key.size >= _SMALLEST_GAUGED_BITS:
             gauge = Gauge(math.e * forecast.lowest, 1)
         else:
             gauge = Gauge(self.qber, forecast.spread)
@@ -49,10 +47,8 @@ class Polar(Method):
             planner.frame.hear(int(passed))
         stalled = [planner for planner in self._planners if not planner.frame.done]
         expect(bool(stalled) != ask.fresh_tag, "a fresh tag is due exactly when every frame has decoded")
-        if self._reveals_left is not None and any(planner.designed for planner in self._planners):
-            if not self._reveals_left:
-                raise BlockError(Reason.REVEAL_LIMIT, f"not decoded after {self.task.max_reveals} reveals")
-            self._reveals_left -= 1
+        if any(planner.designed for planner in self._planners):
+            self.attempt.count_reveal()
         if self._answers == MAX_ANSWERS:
             raise BlockError(
                 Reason.REVEAL_LIMIT, f"not decoded after {MAX_ANSWERS} answers; {UNRELATED_KEYS_ADVICE}"
@@ -60,9 +56,9 @@ class Polar(Method):
         return self._tell(stalled or self._planners, gauge)
 
     def _tell(self, planners: list[Planner], gauge: Gauge) -> wire.Answer:
-        account, frames = self.task.account, [planner.frame for planner in planners]
+        account, frames = self.attempt.account, [planner.frame for planner in planners]
         first_design = not planners[0].designed
-        steps = [planner.next_step(gauge, self._reveals_left == 0) for planner in planners]
+        steps = [planner.next_step(gauge, self.attempt.reveals_left == 0) for planner in planners]
         cost, feedback = sum(map(Frame.cost, frames, steps)), feedback_bits(len(self._planners))
         # Whatever room the cap leaves is worth a try.
         for _ in range(_THRIFTY_TRIES if first_design and planners[0].designed else 0):
@@ -70,7 +66,7 @@ class Polar(Method):
                 steps = [planner.thriftier_step(_THRIFT) for planner in planners]
                 cost = sum(map(Frame.cost, frames, steps))
         account.charge(leaked=cost, feedback=feedback)
-        salt = salt_for(self.task.seed, self._answers)
+        salt = salt_for(self.attempt.seed, self._answers)
         self._answers += 1
         reveals = [frame.reveal(step, salt) for frame, step in zip(frames, steps, strict=True)]
         return wire.Answer(polar=wire.PolarAnswer(reveals=reveals))

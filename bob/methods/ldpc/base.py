@@ -16,7 +16,7 @@ from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.layout import MAX_COLUMNS
 from keymend.common.ldpc.policy import Policy
-from keymend.common.protocol.block import Task
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import read_qber
 from keymend.v1 import peer_pb2 as wire
 
@@ -33,12 +33,11 @@ _MIN_COLUMNS = 256  # where a block has several frames
 class SyndromeDecoder(Method, Generic[OwnFrame]):
     policy: ClassVar[Policy]
 
-    def __init__(self, task: Task, workers: Workers) -> None:
-        super().__init__(task, workers)
+    def __init__(self, attempt: Attempt, workers: Workers) -> None:
+        super().__init__(attempt, workers)
         self._framing = wire.LdpcFraming()
         self._frames: list[OwnFrame] = []
         self._asked = b""
-        self._reveals_left = task.max_reveals
 
     @abstractmethod
     def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[OwnFrame]: ...
@@ -53,15 +52,15 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
 
     @property
     def _frame_bits(self) -> int:
-        return ceil_div(self.task.key.size, self._framing.frames)
+        return ceil_div(self.attempt.key.size, self._framing.frames)
 
     def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
         expect(answer.HasField("ldpc"), "expected an LDPC answer")
         told, first = answer.ldpc, not self._framing.frames
         expect(told.HasField("framing") == first, "the framing comes once, first")
         if first:
-            self._framing = _read_framing(told.framing, self.task.key.size)
-        self.task.account.charge(feedback=8 * self._framing.frames)
+            self._framing = _read_framing(told.framing, self.attempt.key.size)
+        self.attempt.account.charge(feedback=8 * self._framing.frames)
         return self._receive_reveals(told) if self._frames else self._receive_early(told)
 
     def _receive_early(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
@@ -78,7 +77,7 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
             all(len(each.power_sums) == sizes.sums_asked(self._asked[each.frame]) for each in told.reveals),
             "a reveal is not of the kind asked for",
         )
-        self.task.account.charge(
+        self.attempt.account.charge(
             leaked=sum(self._frames[each.frame].take(each) for each in told.reveals) - credit
         )
         self.workers.stall_budget.release(self)
@@ -92,7 +91,7 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
 
     def _set_up_frames(self, named: wire.LdpcCode) -> int:
         """Returns how many bits of the syndromes the punctured bits hide."""
-        frames, words = self._framing.frames, ceil_div(self.task.key.size, LANES)
+        frames, words = self._framing.frames, ceil_div(self.attempt.key.size, LANES)
         shape, code = _read_code(
             named, self._framing.columns, (_EDGES_A_WORD * words + _SPARE_EDGES) // frames
         )
@@ -107,10 +106,7 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
             frame.restart()
 
     def _ask(self, asked: list[int]) -> wire.Ask:
-        if self._reveals_left is not None:
-            if self._reveals_left == 0:
-                raise BlockError(Reason.REVEAL_LIMIT, f"not decoded after {self.task.max_reveals} reveals")
-            self._reveals_left -= 1
+        self.attempt.count_reveal()
         self._asked = bytes(asked)
         return wire.Ask(ldpc=wire.LdpcAsk(sizes=self._asked))
 

@@ -57,12 +57,12 @@ class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
 
     def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[PuncturedFrame]:
         shape = setup.shape
-        key, frames, order = self.task.key, self._framing.frames, classic.hiding_columns(shape)
+        key, frames, order = self.attempt.key, self._framing.frames, classic.hiding_columns(shape)
         expect(
             punctured <= min(LANES * order.size, LANES * shape.columns - self._frame_bits),
             "more bits are punctured than the code can hide",
         )
-        self._layout = PuncturedLayout(key.size, frames, order, shape.columns, punctured, self.task.seed)
+        self._layout = PuncturedLayout(key.size, frames, order, shape.columns, punctured, self.attempt.seed)
         return [PuncturedFrame(setup, words, qber, self._layout) for words in self._layout.spread(key)]
 
     def _gather(self, patterns: list[Words]) -> BitString:
@@ -70,7 +70,7 @@ class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
 
     def _size_for(self, frame: PuncturedFrame) -> int:
         """Hidden bits scramble the syndrome, so it gives no estimate; the steps just grow."""
-        if self._reveals_left == 1:
+        if self.attempt.reveals_left == 1:
             return sizes.for_rows(sizes.MAX_ROWS)
         disclosed = frame.rows - frame.hidden_bits / LANES
         return sizes.for_rows(disclosed * _FIRST_STEP * _GROWTH ** min(frame.stalls, _MOST_GROWTHS))

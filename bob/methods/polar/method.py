@@ -8,11 +8,11 @@ from keymend.bob.methods.base import Method
 from keymend.bob.methods.polar.frame import Frame
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, ceil_div
-from keymend.common.errors import BlockError, Reason, expect
+from keymend.common.errors import expect
 from keymend.common.polar.gauge import Gauge
 from keymend.common.polar.layout import LANES, MAX_WORDS, Layout
 from keymend.common.polar.telling import MAX_ANSWERS, feedback_bits, salt_for
-from keymend.common.protocol.block import Task
+from keymend.common.protocol.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
 _MIN_WORDS = 1 << 14  # where a block has several frames
@@ -21,11 +21,10 @@ _MIN_WORDS = 1 << 14  # where a block has several frames
 class Polar(Method):
     _layout: Layout
 
-    def __init__(self, task: Task, workers: Workers) -> None:
-        super().__init__(task, workers)
+    def __init__(self, attempt: Attempt, workers: Workers) -> None:
+        super().__init__(attempt, workers)
         self._frames: list[Frame] = []
         self._answers = 0
-        self._reveals_left = task.max_reveals
 
     def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
         expect(answer.HasField("polar"), "expected a polar answer")
@@ -36,10 +35,10 @@ class Polar(Method):
             self._set_up_frames(told.frames)
         due = [frame for frame in self._frames if not frame.done] or self._frames
         expect(len(told.reveals) == len(due), "expected a reveal for each frame that has not decoded")
-        self.task.account.charge(
+        self.attempt.account.charge(
             leaked=sum(map(Frame.cost, told.reveals)), feedback=feedback_bits(len(self._frames))
         )
-        salt = salt_for(self.task.seed, self._answers)
+        salt = salt_for(self.attempt.seed, self._answers)
         self._answers += 1
         for frame, reveal in zip(due, told.reveals, strict=True):
             frame.take(reveal, salt)
@@ -53,21 +52,19 @@ class Polar(Method):
         return self._ask()
 
     def _set_up_frames(self, frames: int) -> None:
-        words = ceil_div(self.task.key.size, LANES)
+        words = ceil_div(self.attempt.key.size, LANES)
         expect(
             ceil_div(words, MAX_WORDS) <= frames <= ceil_div(words, _MIN_WORDS),
             "the frames do not fit the block",
         )
-        self._layout = Layout(self.task.key.size, frames, self.task.seed)
-        self._frames = [Frame(folded, self.workers.kernel) for folded in self._layout.fold(self.task.key)]
+        self._layout = Layout(self.attempt.key.size, frames, self.attempt.seed)
+        self._frames = [Frame(folded, self.workers.kernel) for folded in self._layout.fold(self.attempt.key)]
 
     def _ask(self) -> wire.Ask:
-        if self._reveals_left is not None and any(frame.checked for frame in self._frames):
-            if not self._reveals_left:
-                raise BlockError(Reason.REVEAL_LIMIT, f"not decoded after {self.task.max_reveals} reveals")
-            self._reveals_left -= 1
+        if any(frame.checked for frame in self._frames):
+            self.attempt.count_reveal()
         # A frame that is through may be wrong, and is then no evidence at all.
         stalled = [(frame.errors, frame.sure_words) for frame in self._frames if not frame.done]
-        qber_grade, spread_grade = Gauge.measure(stalled, self.task.account.limits).grades()
+        qber_grade, spread_grade = Gauge.measure(stalled, self.attempt.account.limits).grades()
         passed = np.array([frame.passed for frame in self._frames], np.uint16).tobytes()
         return wire.Ask(polar=wire.PolarAsk(qber_grade=qber_grade, spread_grade=spread_grade, passed=passed))

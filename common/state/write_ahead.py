@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Self
 
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.leakage import Disclosed
-from keymend.common.protocol.session import Session
 from keymend.common.protocol.transcript import Role
 from keymend.common.state.ledger import Ledger
 
@@ -14,16 +14,16 @@ _EXACT_ROUNDS = 8
 _HEADROOM = 16
 
 
-class Tab:
-    def __init__(self, ledger: Ledger, session: Session, role: Role) -> None:
-        self._ledger, self._session, self._role = ledger, session, role
-        self._sent = self._recorded = session.disclosed
+class WriteAhead:
+    def __init__(self, ledger: Ledger, attempt: Attempt, role: Role) -> None:
+        self._ledger, self._attempt, self._role = ledger, attempt, role
+        self._sent = self._recorded = attempt.disclosed
         self._rounds = 0
 
     async def cover(self) -> None:
         """Returns once the session's latest reply may be sent."""
         self._rounds += 1
-        disclosed = self._session.disclosed
+        disclosed = self._attempt.disclosed
         exact = self._rounds <= _EXACT_ROUNDS
         if not self._recorded.covers(disclosed if exact else self._own_words(disclosed)):
             self._recorded = disclosed if exact else self._with_headroom(disclosed)
@@ -36,14 +36,14 @@ class Tab:
     async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
         """After a failure, takes back what was booked and never sent. Only a crash leaves that in."""
         # Bob's abort is itself a reply to what he was last told.
-        owed = self._session.disclosed if self._role is Role.BOB else self._sent
+        owed = self._attempt.disclosed if self._role is Role.BOB else self._sent
         if failure and owed != self._recorded:
             await self._record(owed)
 
     async def _record(self, disclosed: Disclosed) -> None:
-        session = self._session
-        # A Bob at revision 0 may later doubt an attempt whose name he did not keep.
-        await self._ledger.record(session.block, disclosed, session.attempt if session.peer_revision else b"")
+        attempt = self._attempt
+        # A Bob who cannot vouch may later doubt an attempt whose name he did not keep.
+        await self._ledger.record(attempt.block, disclosed, attempt.name if attempt.peer.vouches else b"")
 
     def _own_words(self, disclosed: Disclosed) -> Disclosed:
         if self._role is Role.ALICE:

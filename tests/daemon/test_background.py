@@ -3,18 +3,18 @@
 import asyncio
 import logging
 
-from keymend.common.daemon import chores
+from keymend.common.daemon import background
 
 
-async def test_a_chore_that_fails_is_logged_and_started_again(caplog):
+async def test_a_job_that_fails_is_logged_and_started_again(caplog):
     faults, again = [RuntimeError(), asyncio.CancelledError()], asyncio.Event()
 
-    async def chore():
+    async def job():
         if faults:
             raise faults.pop()
         again.set()
 
-    async with chores.running(sweeping=chore), asyncio.timeout(30):
+    async with background.running(sweeping=job), asyncio.timeout(30):
         await again.wait()
     assert [(record.levelno, record.fields) for record in caplog.records] == [
         (logging.ERROR, {"chore": "sweeping"})

@@ -13,8 +13,8 @@ _RESTART_SECONDS = 1
 
 
 @asynccontextmanager
-async def running(**chores: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
-    tasks = [asyncio.create_task(_keep_running(name, chore)) for name, chore in chores.items()]
+async def running(**jobs: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
+    tasks = [asyncio.create_task(_keep_running(name, job)) for name, job in jobs.items()]
     try:
         yield
     finally:
@@ -23,12 +23,12 @@ async def running(**chores: Callable[[], Awaitable[None]]) -> AsyncIterator[None
         await asyncio.wait(tasks)
 
 
-async def _keep_running(name: str, chore: Callable[[], Awaitable[None]]) -> None:
+async def _keep_running(name: str, job: Callable[[], Awaitable[None]]) -> None:
     task = asyncio.current_task()
     assert task is not None
     while not task.cancelling():
         try:
-            await chore()
+            await job()
         except (Exception, asyncio.CancelledError):
             # gRPC also raises CancelledError for a call that was cancelled, when this task was not.
             if task.cancelling():

@@ -1,0 +1,1 @@
+"""Alice's side of a block's stages: agree, prepare, correct, verify, amplify."""

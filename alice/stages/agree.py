@@ -1,0 +1,90 @@
+"""Agree: Bob's Open and Alice's Accept settle the options, the terms, and what was disclosed before."""
+
+from keymend.common.amplify.length import Terms
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.protocol.attempt import NAME_BYTES
+from keymend.common.protocol.block import Block, Options, lower_limit
+from keymend.common.protocol.classes import MAX_CLASSES
+from keymend.common.protocol.releases import REVISION, read_earlier
+from keymend.common.protocol.session import AliceStage
+from keymend.common.protocol.uses import read_uses, uses_message
+from keymend.common.protocol.wire import read_terms, read_text, terms_message
+from keymend.v1 import peer_pb2 as wire
+
+
+class Agree(AliceStage):
+    def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
+        attempt, account, opening = self.attempt, self.attempt.account, message.open
+        attempt.kernel = read_text(opening.kernel, 16)
+        attempt.meet(opening.revision)
+        expect(opening.class_bits < MAX_CLASSES.bit_length(), f"there are at most {MAX_CLASSES} classes")
+        attempt.class_bits = opening.class_bits
+        attempt.options = _agreed_options(attempt.block, opening)
+        attempt.take_terms(_agreed_terms(attempt.block, opening))
+        self._hear_of_earlier_attempts(opening)
+        attempt.hashed_bits()  # a block that is hopeless already need disclose nothing
+        if attempt.options.qber_hint is not None:
+            account.limits.check_qber(attempt.options.qber_hint, "the hint is a QBER of")
+        accept = wire.Accept(
+            seed=attempt.seed,
+            max_reveals=attempt.options.max_reveals,
+            earlier_leaked_bits=account.leaked_bits,
+            earlier_feedback_bits=account.feedback_bits,
+            revision=REVISION,
+            terms=terms_message(attempt.terms),
+            pool_level_bits=attempt.pool_level_bits,
+            uses=uses_message(attempt.uses),
+        )
+        reply.accept.CopyFrom(accept)
+        return True
+
+    def _hear_of_earlier_attempts(self, opening: wire.Open) -> None:
+        """Either side may have spoken to someone else, so neither ledger is enough alone."""
+        attempt, account = self.attempt, self.attempt.account
+        expect(len(opening.attempt) == NAME_BYTES, f"an attempt is named by {NAME_BYTES} bytes")
+        attempt.name, attempt.peers_earlier = opening.attempt, read_earlier(opening)
+        earlier = attempt.agreed
+        account.earlier_leaked_bits, account.earlier_feedback_bits = earlier.total_bits, earlier.feedback_bits
+        attempt.recall(read_uses(opening.uses))
+        if opening.HasField("cap_bits"):
+            account.cap = min(account.cap, opening.cap_bits)
+
+
+def _agreed_options(block: Block, opening: wire.Open) -> Options:
+    """Either node may give an option. Alice's hint wins, and the lower limit on reveals."""
+    ours = block.options
+    if opening.input_bits != block.bits.size:
+        raise BlockError(
+            Reason.LENGTH_MISMATCH, f"Alice holds {block.bits.size} bits, Bob {opening.input_bits}"
+        )
+    if opening.method != ours.method:
+        raise BlockError(
+            Reason.METHOD_MISMATCH, f"Alice runs {ours.method}, Bob {read_text(opening.method, 40)}"
+        )
+    theirs = Options.of(opening)
+    try:
+        theirs.check(block.bits.size)
+    except ValueError as error:
+        raise ProtocolError(str(error)) from None
+    samples = {ours.sample_bits, theirs.sample_bits} - {None}
+    if len(samples) > 1:
+        raise BlockError(
+            Reason.OPTION_MISMATCH,
+            f"sample_bits is {ours.sample_bits} for Alice, {theirs.sample_bits} for Bob",
+        )
+    return Options(
+        ours.method,
+        theirs.qber_hint if ours.qber_hint is None else ours.qber_hint,
+        next(iter(samples), None),
+        lower_limit(ours.max_reveals, theirs.max_reveals),
+    )
+
+
+def _agreed_terms(block: Block, opening: wire.Open) -> Terms | None:
+    ours, theirs = block.terms, read_terms(opening, block.bits.size)
+    if ours and theirs:
+        return ours.joined(theirs)
+    if ours or theirs:
+        one, other = ("Alice", "Bob") if ours else ("Bob", "Alice")
+        raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node called distil, and {other}'s reconcile")
+    return None

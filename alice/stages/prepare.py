@@ -1,0 +1,36 @@
+"""Prepare: where one is asked for, or the method needs it, a sample of the bits is compared and dropped."""
+
+import math
+
+from keymend.alice.forecast import forecast_for
+from keymend.common.protocol.leakage import Disclosed
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.session import AliceStage
+from keymend.common.protocol.wire import read_bits
+from keymend.v1 import peer_pb2 as wire
+
+
+class Prepare(AliceStage):
+    def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
+        attempt = self.attempt
+        if message.HasField("open"):
+            size = reply.accept.sample_bits = self._sample_bits()
+            # Charged before Bob sends it, so that a sample lost on the way is still in the ledger.
+            attempt.account.charge(sampled=size)
+            # Her reply to a sample shows how many errors it had. If the sample was forged, that is news.
+            attempt.at_risk = Disclosed(told_bits=size.bit_length())
+            return not size
+        size = attempt.account.sampled_bits
+        errors = (read_bits(message.sample, size, "sample") ^ attempt.take_sample()).count()
+        fewest = errors - 3 * math.sqrt(errors)
+        attempt.account.limits.check_qber(fewest / size, "the sample shows a QBER above")
+        attempt.charge_sample_errors(errors)
+        reply.sample_errors = errors if attempt.shares_sample_errors else 0
+        return True
+
+    def _sample_bits(self) -> int:
+        options, size = self.attempt.options, self.attempt.key.size
+        if options.sample_bits is not None:
+            return options.sample_bits
+        blind = METHODS[options.method].needs_estimate and forecast_for(self.attempt).qber is None
+        return min(size // 16, 6 * math.isqrt(size)) if blind else 0

@@ -1,0 +1,48 @@
+"""A block's groups, with the error rates that the link's earlier blocks showed: a grade for each."""
+
+import math
+
+import numpy as np
+
+from keymend.bob.unevenness import Rates
+from keymend.common.bits import BitString, Floats, count_ones
+from keymend.common.ldpc.grades import EVEN_GRADE, charge_for_grades
+from keymend.common.protocol.attempt import Attempt
+from keymend.common.protocol.classes import members
+
+_GRADES_A_NAT, _EVEN = 32, 160  # a byte spans ratios from 1/150 to 20
+
+
+class Groups:
+    def __init__(self, attempt: Attempt, by_value: bool) -> None:
+        """Unless `by_value`, every bit counts as a zero, and nothing here tells of the key."""
+        key, self.by_value = attempt.key, by_value
+        self._graded = charge_for_grades(attempt)
+        # An Alice who cannot count the grades does not allow for them in her rate, either.
+        self._memory = attempt.memory if self._graded else {}
+        values = key if by_value else BitString(bytes(len(key.data)), key.size)
+        # Plane k has bit k of each bit's group.
+        self.planes = values, *(attempt.classes.planes if attempt.classes else ())
+        masks = members([plane.words() for plane in self.planes], key.size)
+        self.rates = self._remembered(np.array([*map(count_ones, masks)], float))
+
+    def learn(self, errors: BitString) -> int:
+        """Returns the grade of the block's entropy share, for Alice."""
+        if not self._graded:
+            return 0
+        # Other blocks may have ended since this one began.
+        rates = self._remembered(self.rates.sizes).taught_by(self.planes, errors)
+        logs = rates.logs - math.log(np.exp(rates.logs) @ rates.sizes / errors.size)
+        if not self.by_value:
+            logs[1::2] = logs[::2]
+        grades = np.clip(np.round(_GRADES_A_NAT * logs) + _EVEN, 0, 255).astype(np.uint8).tobytes().hex()
+        others = [each for each in self._memory.get("grades", ()) if len(each) != len(grades)]
+        self._memory["grades"] = [*others, grades]
+        return max(round(EVEN_GRADE * rates.entropy_share((errors.count() + 0.5) / (errors.size + 1))), 1)
+
+    def _remembered(self, sizes: Floats) -> Rates:
+        known = (
+            bytes.fromhex(each) for each in self._memory.get("grades", ()) if len(each) == 2 * sizes.size
+        )
+        grades = np.frombuffer(next(known, bytes([_EVEN]) * sizes.size), np.uint8)
+        return Rates(sizes, (grades.astype(float) - _EVEN) / _GRADES_A_NAT)

@@ -1,0 +1,92 @@
+"""Agree: Bob's Open and Alice's Accept settle the options, the terms, and what was disclosed before.
+
+For a block in doubt, her Accept only says how the last attempt ended, and no further stage runs.
+"""
+
+import secrets
+from dataclasses import replace
+
+from keymend.common.errors import BlockError, Reason, expect
+from keymend.common.protocol import releases
+from keymend.common.protocol.attempt import NAME_BYTES, Attempt
+from keymend.common.protocol.block import lower_limit
+from keymend.common.protocol.entry import Entry
+from keymend.common.protocol.leakage import Disclosed
+from keymend.common.protocol.session import BobStage
+from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.uses import read_uses, total_bits, uses_message
+from keymend.common.protocol.wire import MAX_EARLIER_BITS, optional, read_terms, terms_message
+from keymend.v1 import peer_pb2 as wire
+
+
+class Agree(BobStage):
+    def __init__(self, attempt: Attempt, entry: Entry) -> None:
+        super().__init__(attempt)
+        self._entry = entry
+        # Bob's own choice: were it Alice's, a forger could pass off a later attempt as the one she closed.
+        attempt.name = secrets.token_bytes(NAME_BYTES)
+
+    def opening(self) -> wire.BobMessage:
+        attempt, earlier, doubt = self.attempt, self.attempt.earlier, self._entry.doubt
+        opening = wire.Open(
+            block_id=attempt.block.id,
+            input_bits=attempt.key.size,
+            **vars(attempt.options),
+            kernel=attempt.kernel,
+            attempt=attempt.name,
+            unconfirmed_attempt=doubt.attempt if doubt else b"",
+            earlier_sampled_bits=earlier.sampled_bits + earlier.feedback_bits,  # see `read_earlier`
+            earlier_feedback_bits=earlier.feedback_bits,
+            earlier_told_bits=earlier.told_bits,
+            cap_bits=attempt.account.cap,
+            revision=releases.REVISION,
+            terms=terms_message(attempt.terms),
+            class_bits=attempt.class_bits,
+            uses=uses_message(attempt.uses),
+        )
+        return wire.BobMessage(open=opening)
+
+    def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
+        attempt, accept = self.attempt, message.accept
+        expect(message.HasField("accept"), "expected an Accept")
+        attempt.meet(accept.revision)
+        if accept.finished and self._entry.outcome is None:
+            raise BlockError(Reason.ID_REUSED, "Alice reconciled this block, and Bob's result has expired")
+        if accept.finished or accept.unfinished:
+            reply.done.SetInParent()
+            return False
+        self._accept_terms(accept)
+        self._hear_of_earlier_attempts(accept)
+        max_reveals = lower_limit(optional(accept, "max_reveals"), attempt.options.max_reveals)
+        attempt.options = replace(attempt.options, max_reveals=max_reveals)
+        attempt.seed, attempt.pool_level_bits = accept.seed, accept.pool_level_bits
+        return True
+
+    def _accept_terms(self, accept: wire.Accept) -> None:
+        attempt = self.attempt
+        ours, agreed = attempt.terms, read_terms(accept, attempt.key.size)
+        if ours:  # the daemon has asked her Hello the same, but no tag covers that
+            releases.require(attempt.peer, Role.ALICE, attempt.block, attempt.account.elsewhere_bits)
+        expect(
+            agreed.satisfies(ours) if agreed and ours else agreed is ours,
+            "Alice's terms for the secret key are not those agreed",
+        )
+        attempt.take_terms(agreed)
+
+    def _hear_of_earlier_attempts(self, accept: wire.Accept) -> None:
+        attempt, account, uses = self.attempt, self.attempt.account, read_uses(accept.uses)
+        attempt.recall(uses)
+        earlier = accept.earlier_leaked_bits - total_bits(uses) * account.pays_for_elsewhere
+        expect(
+            max(accept.earlier_leaked_bits, accept.earlier_feedback_bits) < MAX_EARLIER_BITS
+            and accept.earlier_feedback_bits >= account.earlier_feedback_bits,
+            "the earlier leak is out of range",
+        )
+        if earlier >= account.earlier_leaked_bits:
+            account.earlier_leaked_bits, account.earlier_feedback_bits = earlier, accept.earlier_feedback_bits
+            return
+        shortfall = f"Alice counts {earlier} bits from earlier attempts, Bob {account.earlier_leaked_bits}"
+        expect(not attempt.peer.vouches, shortfall)
+        # Her ledger has forgotten, and will fill again: from here on no count could be trusted.
+        attempt.earlier = attempt.earlier.merged(Disclosed(told_bits=account.input_bits + account.cap))
+        raise releases.outdated(Role.ALICE, f"{shortfall}; discard the block, and")

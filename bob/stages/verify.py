@@ -1,0 +1,32 @@
+"""Verify: Bob's corrected key must have Alice's tag. If it has not, correction goes on, under a new one."""
+
+from keymend.bob.stages.correct import Correct
+from keymend.common import _native
+from keymend.common.protocol.attempt import Attempt
+from keymend.common.protocol.session import BobStage
+from keymend.v1 import peer_pb2 as wire
+
+
+class Verify(BobStage):
+    def __init__(self, attempt: Attempt, correction: Correct) -> None:
+        super().__init__(attempt)
+        self._correction = correction
+
+    def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
+        attempt, account, correction = self.attempt, self.attempt.account, self._correction
+        if correction.errors is None and not correction.step(message, reply):
+            return False
+        errors, tag = correction.errors, correction.tag
+        assert errors is not None and tag is not None
+        correction.errors = correction.tag = None  # a tag is tried on one pattern only
+        if not attempt.verifier.matches(attempt.key ^ errors, tag):
+            reply.ask.CopyFrom(correction.active.try_again())
+            reply.ask.fresh_tag = True
+            return False
+        done, count = reply.done, errors.count()
+        account.limits.check_qber(count / errors.size, "correction found a QBER of")
+        done.corrected_errors = attempt.corrected_errors = count
+        done.leaked_bits, done.disclosed_elsewhere_bits = account.leaked_bits, account.elsewhere_bits
+        correction.method.learn(errors, done)
+        attempt.corrections, attempt.discards = _native.shrink_mask(errors.data), correction.active.discards()
+        return True
