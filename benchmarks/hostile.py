@@ -130,7 +130,7 @@ def _polar(counts: Callable[[int], bytes], segments: int, bits: int) -> wire.Ans
     return wire.Answer(polar=wire.PolarAnswer(frames=frames, reveals=[reveal] * frames))
 
 
-def _highest_gauge(answer: wire.Answer, _: int) -> wire.Ask:
+def _highest_estimate(answer: wire.Answer, _: int) -> wire.Ask:
     return wire.Ask(polar=wire.PolarAsk(qber_grade=0, spread_grade=63, passed=bytes(2 * answer.polar.frames)))
 
 
@@ -159,7 +159,7 @@ CASES = {
     "alice: every row": _to_alice("ldpc", partial(_sizes, sizes.for_rows(sizes.MAX_ROWS))),
     "alice: most questions": _to_alice("cascade", _most_questions),
     "alice: all blocks odd": _to_alice("winnow", _all_blocks_odd),
-    "alice: the highest gauge": _to_alice("polar", _highest_gauge),
+    "alice: the highest estimate": _to_alice("polar", _highest_estimate),
     "bob: counts that unpack to 128 MiB": _to_bob(
         "polar", partial(_polar, lambda _: zlib.compress(bytes(1 << 27)), 1)
     ),

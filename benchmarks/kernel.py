@@ -22,7 +22,7 @@ def pypi_trial(code: Code, qber: float, frames: int) -> Trial:
     rows, columns = code.ones()
     matrix = scipy.sparse.csr_matrix((np.ones(rows.size, np.uint8), (rows, columns)))
     decoder = BpDecoder(matrix, error_rate=qber, max_iter=100, bp_method="product_sum", schedule="parallel")
-    pairs, failed, sweeps, seconds = Channel(qber).pairs(LANES * code.columns, 1), 0, 0, 0.0
+    pairs, failed, iterations, seconds = Channel(qber).pairs(LANES * code.columns, 1), 0, 0, 0.0
     for _ in range(frames):
         alice, bob = next(pairs)
         errors = (alice ^ bob).words()
@@ -31,11 +31,16 @@ def pypi_trial(code: Code, qber: float, frames: int) -> Trial:
         found = decoder.decode(syndrome)
         seconds += time.perf_counter() - started
         failed += not np.array_equal(found, lanes_of(errors))
-        sweeps += decoder.iter
+        iterations += decoder.iter
     efficiency = code.rows / code.columns / binary_entropy(qber)
     bits = frames * LANES * code.columns
     return Trial(
-        frames, failed, efficiency, sweeps / frames, bits / seconds / 1e6, sweeps * rows.size / seconds
+        frames,
+        failed,
+        efficiency,
+        iterations / frames,
+        bits / seconds / 1e6,
+        iterations * rows.size / seconds,
     )
 
 
@@ -54,13 +59,13 @@ def main(qber: float, efficiency: float, bits: int, family: str, frames: int) ->
     }
     theirs = trials["PyPI ldpc"] = pypi_trial(code, qber, frames // 200 + 1)
     print_table(
-        ["decoder", "f", "failed", "sweeps", "G edge updates/s", "Mbit/s", "times PyPI ldpc"],
+        ["decoder", "f", "failed", "iterations", "G edge updates/s", "Mbit/s", "times PyPI ldpc"],
         (
             [
                 name,
                 trial.efficiency,
                 f"{trial.failed} of {trial.frames}",
-                trial.sweeps,
+                trial.iterations,
                 (trial.edge_updates_per_s or 0) / 1e9,
                 trial.mbit_per_s,
                 trial.mbit_per_s / theirs.mbit_per_s,

@@ -10,11 +10,11 @@ import numpy as np
 from keymend.bob.unevenness import Rates
 from keymend.common.bits import Floats, Indices, Words
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.ldpc.decoder import Attempt, Decoder
+from keymend.common.ldpc.decoder import Decoder, Run
 from keymend.common.ldpc.policy import LOWEST_QBER
 
-_MAX_SWEEPS = 500
-_FEWEST_TELLING_ERRORS = 100
+_MAX_ITERATIONS = 500
+_FEWEST_ERRORS_TO_REVISE = 100
 _MOST_REVISIONS, _WORTH_A_RUN = 3, 0.08  # the mean change in the logarithms of the QBERs
 
 
@@ -39,7 +39,7 @@ class Decoding(Protocol):
     rates: Rates | None  # as the runs so far have revised them
     held_bytes: int  # at Bob, between runs
 
-    def run(self, row_ends: Indices, syndrome: Words) -> Attempt:
+    def run(self, row_ends: Indices, syndrome: Words) -> Run:
         """Goes on from where the last run stopped."""
 
 
@@ -48,7 +48,7 @@ class LocalDecoding:
         self.rates = brief.rates
         self.held_bytes = LANES * (code.edges.size + 2 * code.columns)
         self._brief = brief
-        self._telling = brief.qber * LANES * code.columns >= _FEWEST_TELLING_ERRORS
+        self._revises = brief.qber * LANES * code.columns >= _FEWEST_ERRORS_TO_REVISE
         self._decoder = Decoder(
             brief.edges_with(code),
             code.columns,
@@ -60,13 +60,13 @@ class LocalDecoding:
         if self.rates and self.rates.uneven:
             self._weigh(self._qbers(self.rates))
 
-    def run(self, row_ends: Indices, syndrome: Words) -> Attempt:
-        attempt = self._decoder.run(row_ends, syndrome, _MAX_SWEEPS, self._brief.patience)
-        for _ in range(_MOST_REVISIONS * self._telling):
-            if attempt.converged or attempt.trapped or not self._revise():
+    def run(self, row_ends: Indices, syndrome: Words) -> Run:
+        result = self._decoder.run(row_ends, syndrome, _MAX_ITERATIONS, self._brief.patience)
+        for _ in range(_MOST_REVISIONS * self._revises):
+            if result.converged or result.in_trapping_set or not self._revise():
                 break
-            attempt = self._decoder.run(row_ends, syndrome, _MAX_SWEEPS, self._brief.patience)
-        return attempt
+            result = self._decoder.run(row_ends, syndrome, _MAX_ITERATIONS, self._brief.patience)
+        return result
 
     def _revise(self) -> bool:
         """A stalled decoder may show that some groups err more than was thought, and then gets further."""

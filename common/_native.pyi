@@ -56,7 +56,7 @@ class BatchDecoder:
         frames: NDArray[np.uint8],
         syndromes: NDArray[np.uint8],
         qbers: NDArray[np.float64],
-        max_sweeps: int,
+        max_iterations: int,
     ) -> NDArray[np.uint8]: ...
 
 class Decoder:
@@ -70,9 +70,9 @@ class Decoder:
         erased: Words | None,
     ) -> None: ...
     def weigh(self, planes: Words, qbers: NDArray[np.float64]) -> None: ...
-    def count_beliefs(self) -> Indices: ...
+    def count_llrs(self) -> Indices: ...
     def run(
-        self, row_ends: Indices, syndrome: Words, max_sweeps: int, patience: int
+        self, row_ends: Indices, syndrome: Words, max_iterations: int, patience: int
     ) -> tuple[Words, int, int, int]: ...
 
 class PassOrder:

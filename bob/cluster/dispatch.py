@@ -15,7 +15,7 @@ from keymend.bob.workers import Workers
 from keymend.common import _native
 from keymend.common.bits import Indices, Words, count_ones
 from keymend.common.ldpc.code import LANES, Code, CodeShape
-from keymend.common.ldpc.decoder import Attempt
+from keymend.common.ldpc.decoder import Attempt, Run
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.methods import METHODS
 
@@ -87,12 +87,12 @@ class _RemoteDecoding:
         self._workers, self._code, self._job = workers, code, job
         self._worker: str | None = None
 
-    def run(self, row_ends: Indices, syndrome: Words) -> Attempt:
+    def run(self, row_ends: Indices, syndrome: Words) -> Run:
         self._job = replace(self._job, runs=(*self._job.runs, (row_ends, syndrome)))
         answer, self._worker = self._workers.answer(self._job, self._code, self._worker)
         if self.rates and answer.logs is not None:
             self.rates = replace(self.rates, logs=answer.logs)
-        return answer.attempt
+        return Run(*vars(answer.attempt).values())
 
 
 def _fits(answer: Answer, job: Job, code: Code) -> bool:

@@ -53,9 +53,9 @@ class Solver:
             decoding, done = self._stalled.pop(job.decoding_id, (None, 0))
         if decoding is None or done >= len(job.runs):
             decoding, done = LocalDecoding(code, job.brief, self._kernel), 0
-        *_, attempt = (decoding.run(*checks) for checks in job.runs[done:])
-        answer = Answer(attempt, decoding.rates.logs if decoding.rates else None)
-        if not attempt.converged:
+        *_, last = (decoding.run(*checks) for checks in job.runs[done:])
+        answer = Answer(Attempt(*vars(last).values()), decoding.rates.logs if decoding.rates else None)
+        if not last.converged:
             self._hold(job, decoding)
         return answer
 

@@ -34,20 +34,30 @@ def choose_kernel(name: str = "auto") -> str:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Run:
     pattern: Words = field(repr=False)
-    sweeps: int
-    failed_checks: int
-    checks_at_odds: int  # how far a stalled decoder is from the end; zero once it converged
+    iterations: int
+    unsatisfied_checks: int
+    unsatisfied_on_input: int  # how far a stalled decoder is from the end; zero once it converged
 
     @property
     def converged(self) -> bool:
-        return self.failed_checks == 0
+        return self.unsatisfied_checks == 0
 
     @property
-    def trapped(self) -> bool:
+    def in_trapping_set(self) -> bool:
         """Stalled with only a few bits wrong."""
-        return 0 < self.failed_checks <= _FEW_CHECKS
+        return 0 < self.unsatisfied_checks <= _FEW_CHECKS
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A `Run` as a cluster's answer carries it. Its place and its names are part of that format."""
+
+    pattern: Words = field(repr=False)
+    sweeps: int
+    failed_checks: int
+    checks_at_odds: int
 
 
 class Decoder:
@@ -74,7 +84,7 @@ class Decoder:
 
         It is a Newton step on the likelihood of what the checks say about each bit.
         """
-        counts = self._native.count_beliefs().reshape(qbers.size, -1)
+        counts = self._native.count_llrs().reshape(qbers.size, -1)
         priors = np.clip(np.round(_STEPS_A_NAT * np.log(1 / qbers - 1)), 0, _HIGHEST_PRIOR)
         used = 1 / (1 + np.exp(priors / _STEPS_A_NAT))
         surprises = _CHANCES_WRONG - used[:, None]
@@ -82,6 +92,6 @@ class Decoder:
         steps = (counts * surprises).sum(axis=1) / np.maximum(information, 1e-9)
         return np.log(np.maximum(1 + steps * (1 - used), 0.2) * used / qbers), information
 
-    def run(self, row_ends: Indices, syndrome: Words, max_sweeps: int = 400, patience: int = 20) -> Attempt:
-        """Stops at the syndrome, after `max_sweeps`, or after `patience` sweeps without progress."""
-        return Attempt(*self._native.run(row_ends, syndrome, max_sweeps, patience))
+    def run(self, row_ends: Indices, syndrome: Words, max_iterations: int = 400, patience: int = 20) -> Run:
+        """Stops at the syndrome, after `max_iterations`, or after `patience` iterations without progress."""
+        return Run(*self._native.run(row_ends, syndrome, max_iterations, patience))

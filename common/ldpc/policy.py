@@ -37,7 +37,7 @@ class Policy:
     max_columns: int
     boldness: float  # standard deviations below the expected need at which Alice starts
     least_step: float  # of the scatter between frames
-    patience: int  # sweeps without progress before Bob asks for more
+    patience: int  # iterations without progress before Bob asks for more
     allowance: float = 0.0  # efficiency given away at first: a frame at its limit is slow to decode
     least_efficiency: float = 0.0  # for the same reason
     rate_grid: float = 1.03  # between the codes that get built; splitting covers the rest
@@ -61,15 +61,22 @@ class Policy:
         return self.rows_needed(qber, frame_bits) * (1 + self.allowance)
 
     def shortfall(
-        self, qber: float, frame_bits: int, row_ends: Indices, checks_at_odds: int, entropy_share: float
+        self, qber: float, frame_bits: int, row_ends: Indices, unsatisfied_on_input: int, entropy_share: float
     ) -> float:
         """The share of further rows that a stalled decoder needs, by how many checks it fails."""
-        fitted = FIT.shortfall(*self.stall_signs(qber, frame_bits, row_ends, checks_at_odds, entropy_share))
+        fitted = FIT.shortfall(
+            *self.stall_signs(qber, frame_bits, row_ends, unsatisfied_on_input, entropy_share)
+        )
         overstated = _UNEVEN_SHORTFALL * min(1 - entropy_share, _MOST_UNEVEN)
         return max(self.shortfall_trusted * fitted, fitted - _SLOW_START) - overstated
 
     def stall_signs(
-        self, qber: float, frame_bits: int, row_ends: Indices, checks_at_odds: int, entropy_share: float = 1
+        self,
+        qber: float,
+        frame_bits: int,
+        row_ends: Indices,
+        unsatisfied_on_input: int,
+        entropy_share: float = 1,
     ) -> tuple[float, float]:
         """The decoder's lag, and the QBER that these rows can just bear.
 
@@ -83,7 +90,7 @@ class Policy:
             / self.rows_needed(even_qber(qber, entropy_share), frame_bits)
         )
         raw_bias = np.mean((1 - 2 * bearable) ** (np.diff(row_ends, prepend=0) - 1.0))
-        bias = 1 - 2 * checks_at_odds / (LANES * row_ends.size)
+        bias = 1 - 2 * unsatisfied_on_input / (LANES * row_ends.size)
         return float(raw_bias - bias), bearable
 
     def deviations(self, frames: int, reveals_left: int | None) -> float:

@@ -1,4 +1,4 @@
-"""Short parities that gauge an unknown QBER, and the estimate from any set of failed checks.
+"""Short parities that estimate an unknown QBER, and the estimate from any set of failed checks.
 
 A parity of about 0.3 / QBER bits says more about the QBER than a sampled bit does, and unlike a
 sample it is not wasted: the decoder uses it as one more check.

@@ -11,8 +11,8 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import Indices, ceil_div
-from keymend.common.polar.gauge import grade_of, qber_of
-from keymend.common.polar.telling import MAX_SEGMENTS, Counts, pack_counts
+from keymend.common.polar.estimate import grade_of, qber_of
+from keymend.common.polar.frozen import MAX_SEGMENTS, Counts, pack_counts
 
 # A lane is told if its decision would be wrong with a chance above the threshold. These values keep
 # stalls to one in every few frames; three times as high, they leak 1 % less and stall three times as often.

@@ -238,6 +238,7 @@ def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: An
     if qber is not None:
         with progress("Decoding") as tell:
             tried = vars(trial(qber, frames, seed, on_progress=tell))
+        tried["sweeps"] = tried["iterations"]  # as earlier releases name them
     fields = dict(zip(("bits", "checks", "edges"), size, strict=True))
     print_fields({**fields, "fingerprint": fingerprint.hex(), **tried}, as_json)
 

@@ -22,7 +22,7 @@ class Trial:
     frames: int
     failed: int
     efficiency: float | None
-    sweeps: float | None  # None where frames share them
+    iterations: float | None  # None where frames share them
     mbit_per_s: float
     edge_updates_per_s: float | None
 
@@ -35,26 +35,26 @@ def run_trial(
     kernel: str = "auto",
     on_progress: Callable[[float], None] = lambda _: None,
 ) -> Trial:
-    """One attempt a frame, on one core. Setting up the decoder is timed, and so are failed frames."""
+    """One run a frame, on one core. Setting up the decoder is timed, and so are failed frames."""
     bits = LANES * code.columns
-    failed, sweeps, seconds = 0, 0, 0.0
+    failed, iterations, seconds = 0, 0, 0.0
     for done, (alice, bob) in enumerate(islice(Channel(qber).pairs(bits, seed), frames), 1):
         errors = (alice ^ bob).words()
         syndrome = code.syndrome(errors)
         started = time.perf_counter()
-        attempt = Decoder(code.edges, code.columns, qber, kernel=kernel).run(code.row_ends, syndrome)
+        result = Decoder(code.edges, code.columns, qber, kernel=kernel).run(code.row_ends, syndrome)
         seconds += time.perf_counter() - started
-        failed += not np.array_equal(attempt.pattern, errors)
-        sweeps += attempt.sweeps
+        failed += not np.array_equal(result.pattern, errors)
+        iterations += result.iterations
         on_progress(done / frames)
     leak = efficiency(LANES * code.rows, bits, qber)
     return Trial(
         frames,
         failed,
         leak,
-        sweeps / frames,
+        iterations / frames,
         frames * bits / seconds / 1e6,
-        sweeps * LANES * code.edges.size / seconds,
+        iterations * LANES * code.edges.size / seconds,
     )
 
 

@@ -90,9 +90,9 @@ class Decoder:
         qbers = np.full(size, rate_of(qber, "qber")) if np.isscalar(qber) else np.asarray(qber, np.float64)
         if qbers.shape not in ((), (size,)) or not np.all((qbers >= 0) & (qbers <= 0.5)):
             raise ValueError(f"qber is a fraction from 0 to 0.5, or one for each of the {size} columns")
-        if not 1 <= (sweeps := whole_number(max_iterations, "max_iterations")) <= 1 << 20:
-            raise ValueError(f"max_iterations is from 1 to 2^20, not {sweeps}")
-        converged = self._native.decode(frames.ravel(), syndromes.ravel(), np.resize(qbers, size), sweeps)
+        if not 1 <= (iterations := whole_number(max_iterations, "max_iterations")) <= 1 << 20:
+            raise ValueError(f"max_iterations is from 1 to 2^20, not {iterations}")
+        converged = self._native.decode(frames.ravel(), syndromes.ravel(), np.resize(qbers, size), iterations)
         return _decoded(frames, converged.astype(bool) if frames.ndim == 2 else bool(converged[0]))
 
 

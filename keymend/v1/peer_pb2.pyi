@@ -1019,7 +1019,7 @@ class PolarAsk(_message.Message):
     SPREAD_GRADE_FIELD_NUMBER: _builtins.int
     PASSED_FIELD_NUMBER: _builtins.int
     qber_grade: _builtins.int
-    """Bob's gauge of the QBER, in ten bits and six."""
+    """Bob's estimate of the QBER, in ten bits and six."""
     spread_grade: _builtins.int
     passed: _builtins.bytes
     """For each frame, a little-endian 16-bit word: how many of its segments have passed their checks."""

@@ -20,7 +20,7 @@ from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word
 
-# Each with a cold start and with a sample. Only the longer blocks have a probe, or are gauged.
+# Each with a cold start and with a sample. Only the longer blocks have their QBER probed.
 _CASES = [
     (method, keys(4200 if method in ("ldpc", "polar") else 700, 0.03), sample_bits, None)
     for method in METHODS

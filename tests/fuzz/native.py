@@ -81,7 +81,7 @@ def _decoder(source):
         )
         for decoder in decoders * (planes > 0):
             decoder.weigh(*weights)
-            assert decoder.count_beliefs().sum() <= 64 * columns
+            assert decoder.count_llrs().sum() <= 64 * columns
         syndrome = source.spoil(source.array(np.uint64, row_ends.size))
         job = source.spoil(row_ends), syndrome, source.number() % 32, source.number() % 8
         runs = [decoder.run(*job) for decoder in decoders]

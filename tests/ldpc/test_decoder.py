@@ -37,9 +37,9 @@ def test_it_decodes_what_the_oracle_decodes(kernel, qber):
         errors = errors_at(qber, seed)
         syndrome = code.syndrome(words_of(errors))
         expected = sum_product(*code.ones(), lanes_of(syndrome), np.full(BITS, np.log((1 - qber) / qber)))
-        attempt = Decoder(code.edges, COLUMNS, qber, kernel=kernel).run(code.row_ends, syndrome)
-        assert attempt.converged
-        assert np.array_equal(lanes_of(attempt.pattern), expected) and np.array_equal(expected, errors)
+        result = Decoder(code.edges, COLUMNS, qber, kernel=kernel).run(code.row_ends, syndrome)
+        assert result.converged
+        assert np.array_equal(lanes_of(result.pattern), expected) and np.array_equal(expected, errors)
 
 
 def test_near_the_threshold_it_succeeds_about_as_often_as_the_oracle():
@@ -62,7 +62,10 @@ def test_kernels_agree_to_the_bit_even_when_stalled(kernel):
         for k in (kernel, "portable")
     )
     assert not ours.converged and np.array_equal(ours.pattern, portable.pattern)
-    assert (ours.sweeps, ours.checks_at_odds) == (portable.sweeps, portable.checks_at_odds)
+    assert (ours.iterations, ours.unsatisfied_on_input) == (
+        portable.iterations,
+        portable.unsatisfied_on_input,
+    )
 
 
 @every_kernel
@@ -70,8 +73,8 @@ def test_a_stalled_decoder_goes_on_after_a_split(kernel):
     code, words = code_for(0.05, 0.95), words_of(errors_at(0.05, 2))
     decoder = Decoder(code.edges, COLUMNS, 0.05, kernel=kernel)
     assert not decoder.run(code.row_ends, code.syndrome(words)).converged
-    attempt = decoder.run(*code.checks(code.running_parities(words, 0, code.rows * 3 // 2)))
-    assert attempt.converged and np.array_equal(attempt.pattern, words)
+    result = decoder.run(*code.checks(code.running_parities(words, 0, code.rows * 3 // 2)))
+    assert result.converged and np.array_equal(result.pattern, words)
 
 
 @every_kernel
@@ -82,8 +85,8 @@ def test_known_and_erased_bits(kernel):
     syndrome = code.syndrome(words_of(errors))
     masks = {"known": words_of(kind == 1), "erased": words_of(kind == 2)}
     assert not Decoder(code.edges, COLUMNS, 0.11, kernel=kernel).run(code.row_ends, syndrome).converged
-    attempt = Decoder(code.edges, COLUMNS, 0.11, kernel=kernel, **masks).run(code.row_ends, syndrome)
-    assert np.array_equal(lanes_of(attempt.pattern), errors)
+    result = Decoder(code.edges, COLUMNS, 0.11, kernel=kernel, **masks).run(code.row_ends, syndrome)
+    assert np.array_equal(lanes_of(result.pattern), errors)
 
 
 @every_kernel
@@ -92,8 +95,8 @@ def test_a_saturated_decoder_stays_right(kernel, prior):
     code, words = code_for(0.02, 1.6), words_of(errors_at(0.003, 4))
     decoder = Decoder(code.edges, COLUMNS, prior, kernel=kernel)
     for _ in range(100):
-        attempt = decoder.run(code.row_ends, code.syndrome(words))
-        assert attempt.converged and np.array_equal(attempt.pattern, words)
+        result = decoder.run(code.row_ends, code.syndrome(words))
+        assert result.converged and np.array_equal(result.pattern, words)
 
 
 @every_kernel
@@ -101,10 +104,12 @@ def test_it_ends_on_a_hopeless_syndrome(kernel):
     code = code_for(0.03, 1.1)
     syndrome = code.syndrome(words_of(errors_at(0.5, 5)))
     assert (
-        Decoder(code.edges, COLUMNS, 0.03, kernel=kernel).run(code.row_ends, syndrome, 10**9, 10).sweeps < 100
+        Decoder(code.edges, COLUMNS, 0.03, kernel=kernel).run(code.row_ends, syndrome, 10**9, 10).iterations
+        < 100
     )
     assert (
-        Decoder(code.edges, COLUMNS, 0.03, kernel=kernel).run(code.row_ends, syndrome, 7, 10**9).sweeps == 7
+        Decoder(code.edges, COLUMNS, 0.03, kernel=kernel).run(code.row_ends, syndrome, 7, 10**9).iterations
+        == 7
     )
 
 
@@ -169,7 +174,7 @@ def test_a_size_asks_for_nearly_the_rows_wanted():
     ids=["skipping once", "skipping in stages"],
 )
 def test_a_bit_that_is_sure_but_wrong_does_not_give_a_wrong_word(kernel, family, columns, rows, frames):
-    """Late sweeps skip sure columns. Here one of them is wrong from the start, as it is marked known."""
+    """Late iterations skip sure columns. Here one of them is wrong from the start, as it is marked known."""
     code = shared_code(fit(family, columns, rows))
     heaviest = np.bincount(code.edges // 64).argmax()
     known = (np.arange(columns) == heaviest) * ~np.uint64(0)
@@ -177,9 +182,9 @@ def test_a_bit_that_is_sure_but_wrong_does_not_give_a_wrong_word(kernel, family,
         errors = words_of(np.random.default_rng(seed).random(64 * columns) < 0.02)
         errors[heaviest] = 1
         syndrome = code.syndrome(errors)
-        attempt = Decoder(code.edges, columns, 0.02, known=known, kernel=kernel).run(code.row_ends, syndrome)
-        assert attempt.failed_checks == np.bitwise_count(code.syndrome(attempt.pattern) ^ syndrome).sum()
-        assert np.bitwise_count(attempt.pattern ^ errors).sum() <= 1
+        result = Decoder(code.edges, columns, 0.02, known=known, kernel=kernel).run(code.row_ends, syndrome)
+        assert result.unsatisfied_checks == np.bitwise_count(code.syndrome(result.pattern) ^ syndrome).sum()
+        assert np.bitwise_count(result.pattern ^ errors).sum() <= 1
 
 
 @pytest.mark.parametrize("rows", [1170, 1240], ids=["stalled", "decoded"])
@@ -188,8 +193,8 @@ def test_a_long_frame_that_skips_in_stages_tells_the_truth_and_can_go_on(rows):
     errors = words_of(np.random.default_rng(3).random(64 * 8192) < 0.02)
     syndrome = code.syndrome(errors)
     decoder = Decoder(code.edges, 8192, 0.02)
-    attempt = decoder.run(code.row_ends, syndrome)
-    assert attempt.converged == (rows == 1240)
-    assert attempt.failed_checks == np.bitwise_count(code.syndrome(attempt.pattern) ^ syndrome).sum()
+    result = decoder.run(code.row_ends, syndrome)
+    assert result.converged == (rows == 1240)
+    assert result.unsatisfied_checks == np.bitwise_count(code.syndrome(result.pattern) ^ syndrome).sum()
     split = code.checks(code.running_parities(errors, 0, 1280))
     assert np.array_equal(decoder.run(*split).pattern, errors)

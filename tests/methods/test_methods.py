@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
-from keymend.common.ldpc.decoder import Attempt, Decoder
+from keymend.common.ldpc.decoder import Decoder, Run
 from keymend.common.protocol.block import Options
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import METHODS
@@ -155,19 +155,19 @@ def test_a_wrong_word_is_never_accepted(method):
 
 
 @pytest.mark.parametrize(("bits", "method"), [(1 << 17, "ldpc"), (1 << 19, "ldpc-fast")])
-@pytest.mark.parametrize("failed_checks", [0, 2])
-def test_a_few_wrong_bits_cost_little(bits, method, failed_checks):
+@pytest.mark.parametrize("unsatisfied_checks", [0, 2])
+def test_a_few_wrong_bits_cost_little(bits, method, unsatisfied_checks):
     """The first frame's decoder ends five bits off, whether it knows it or not."""
     run, spoiled = Decoder.run, []
 
     def stuck(self, row_ends, syndrome, *limits):
-        attempt = run(self, row_ends, syndrome, *limits)
+        result = run(self, row_ends, syndrome, *limits)
         spoiled.append(syndrome.tobytes())
         if syndrome.tobytes() != spoiled[0]:
-            return attempt
-        pattern = attempt.pattern.copy()
+            return result
+        pattern = result.pattern.copy()
         pattern[[3, 50, 400, 999, 1500]] ^= np.uint64(1 << 9)
-        return Attempt(pattern, attempt.sweeps, failed_checks, failed_checks)
+        return Run(pattern, result.iterations, unsatisfied_checks, unsatisfied_checks)
 
     pair = keys(bits, 0.05)
     plain = converse(*pair, method=method, qber_hint=0.055).report

@@ -108,7 +108,7 @@ def test_a_check_that_passes_wrongly_costs_little(share):
     assert_counted(talk.report, talk.messages)
 
 
-def test_reveals_are_limited_on_request_and_gauging_is_no_reveal():
+def test_reveals_are_limited_on_request_and_estimating_is_no_reveal():
     pair = keys(300_000, 0.05)
     talk = polar(*pair, qber_hint=0.03, max_reveals=0)
     assert talk.error.reason == "reveal_limit" and len(talk.messages) == 2
@@ -123,7 +123,7 @@ def test_reveals_are_limited_on_request_and_gauging_is_no_reveal():
     assert talk.error.reason == "reveal_limit" and len(talk.parsed(Role.ALICE)) == 1
 
 
-def test_bob_sends_only_a_gauge_his_progress_and_a_count():
+def test_bob_sends_only_an_estimate_his_progress_and_a_count():
     talk = polar(*keys(500_000, 0.05), qber_hint=0.03)
     _, *asks, done = talk.parsed(Role.BOB)
     assert asks and done.HasField("done")
@@ -172,7 +172,7 @@ def test_a_malformed_reveal_is_a_protocol_error(spoil):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_hint_a_little_too_low_never_makes_alice_gauge_what_she_has_told(seed):
+def test_a_hint_a_little_too_low_never_makes_alice_estimate_what_she_has_told(seed):
     alices, bobs = keys(1 << 22, 0.0195, seed)
     talk = converse(alices, bobs, method="polar", seed=seed, qber_hint=0.01724)
     assert talk.keys == (alices, alices) and talk.report.round_trips <= 8

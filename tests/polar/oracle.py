@@ -4,7 +4,7 @@ import numpy as np
 
 _WEIGHTS = [sum(2 ** (bit / 4) for bit in range(6) if lane >> bit & 1) for lane in range(64)]
 ORDER = np.argsort(_WEIGHTS)
-_MAX_BELIEF = 31
+_MAX_LLR = 31
 
 
 def transform(bits):
@@ -53,19 +53,19 @@ def decode(transformed, told):
     """The transformed errors that plain successive cancellation finds, given those where `told`."""
     received = transform(transformed * told)
     padding = max(1 << (told.size - 1).bit_length(), 128) - told.size
-    beliefs = np.append(1 - 2 * received.astype(int), np.full(padding, _MAX_BELIEF))
-    codeword = _split(beliefs, np.append(told, np.ones(padding, bool)))
+    llrs = np.append(1 - 2 * received.astype(int), np.full(padding, _MAX_LLR))
+    codeword = _split(llrs, np.append(told, np.ones(padding, bool)))
     return transform(received ^ codeword[: told.size])
 
 
-def _split(beliefs, told):
-    (low, high), (first_told, second_told) = beliefs.reshape(2, -1), told.reshape(2, -1)
+def _split(llrs, told):
+    (low, high), (first_told, second_told) = llrs.reshape(2, -1), told.reshape(2, -1)
     first = _nearest(np.sign(low * high) * np.minimum(abs(low), abs(high)), first_told)
-    second = _nearest(np.clip(high + np.where(first, -low, low), -_MAX_BELIEF, _MAX_BELIEF), second_told)
+    second = _nearest(np.clip(high + np.where(first, -low, low), -_MAX_LLR, _MAX_LLR), second_told)
     return np.append(first ^ second, second)
 
 
-def _nearest(beliefs, told):
+def _nearest(llrs, told):
     if told.all():
         return np.zeros(told.size, np.uint8)
-    return _split(beliefs, told) if told.any() else (beliefs < 0).view(np.uint8)
+    return _split(llrs, told) if told.any() else (llrs < 0).view(np.uint8)

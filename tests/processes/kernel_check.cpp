@@ -11,7 +11,7 @@
 #include "ldpc/edge.hpp"
 #include "polar/decoder.hpp"
 #include "polar/design.hpp"
-#include "polar/telling.hpp"
+#include "polar/frozen.hpp"
 #include "polar/word.hpp"
 #include "protocol/interleaver.hpp"
 
@@ -49,10 +49,10 @@ void decode(uint32_t columns, uint32_t rows, double qber, bool decodable, bool e
 
   Decoder tested(Kernel::KERNEL, graph.edges, columns, qber, known.data(), erased.data());
   Decoder portable(Kernel::kernel_portable, graph.edges, columns, qber, known.data(), erased.data());
-  for (int sweep = 0; sweep < 30; ++sweep) {
-    Attempt ours = tested.run(graph.row_ends.data(), syndrome.data(), rows, 1, 1);
-    Attempt theirs = portable.run(graph.row_ends.data(), syndrome.data(), rows, 1, 1);
-    check(ours.checks_at_odds == theirs.checks_at_odds && tested.pattern() == portable.pattern(),
+  for (int iteration = 0; iteration < 30; ++iteration) {
+    Run ours = tested.run(graph.row_ends.data(), syndrome.data(), rows, 1, 1);
+    Run theirs = portable.run(graph.row_ends.data(), syndrome.data(), rows, 1, 1);
+    check(ours.unsatisfied_on_input == theirs.unsatisfied_on_input && tested.pattern() == portable.pattern(),
           "it differs from the portable kernel");
   }
   check((tested.pattern() == errors) == decodable, "the outcome is not the one expected");

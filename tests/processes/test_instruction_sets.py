@@ -19,7 +19,7 @@ from tests.conftest import ROOT
 NATIVE = ROOT / "common" / "native"
 SHARED = [
     *("ldpc/decoder", "ldpc/construct", "ldpc/edge_growth", "protocol/interleaver"),
-    *("polar/decoder", "polar/design", "polar/telling", "amplify/toeplitz", "pages"),
+    *("polar/decoder", "polar/design", "polar/frozen", "amplify/toeplitz", "pages"),
 ]
 SANITISE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 FLAGS = {

@@ -158,7 +158,7 @@ RANK_CASES = {
     "fast": ("ldpc-fast", 1000, {"qber_hint": 0.02}),
     "punctured": ("ldpc-classic", 2880, {"qber_hint": 0.052, "sample_bits": 0}),
     "polar": ("polar", 1500, {"qber_hint": 0.015, "sample_bits": 100}),
-    "gauged": ("polar", 4200, {}),
+    "probed": ("polar", 4200, {}),
     "cascade": ("cascade", 500, {"qber_hint": 0.05, "sample_bits": 40}),
     "optimised": ("cascade-optimised", 400, {"qber_hint": 0.05}),
     "winnow": ("winnow", 600, {"qber_hint": 0.05}),

@@ -7,8 +7,8 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.ldpc.code import CodeShape, construct
+from keymend.common.polar.frozen import salt_for
 from keymend.common.polar.layout import Layout
-from keymend.common.polar.telling import salt_for
 from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.transcript import Role, Transcript
 from keymend.common.protocol.verification import tag_value

@@ -9,7 +9,7 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import Indices, Words
 from keymend.common.errors import expect
-from keymend.common.polar.telling import CHECK_BITS, NO_SEGMENTS, Counts, added_lanes, pack_counts
+from keymend.common.polar.frozen import CHECK_BITS, NO_SEGMENTS, Counts, added_lanes, pack_counts
 from keymend.v1 import peer_pb2 as wire
 
 

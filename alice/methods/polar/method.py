@@ -11,14 +11,14 @@ from keymend.alice.methods.polar.frame import Frame
 from keymend.alice.methods.polar.planner import Planner
 from keymend.common.bits import ceil_div
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
-from keymend.common.polar.gauge import Gauge
+from keymend.common.polar.estimate import Estimate
+from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.polar.layout import LANES, MAX_WORDS, Layout
-from keymend.common.polar.telling import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.protocol.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
 _FRAME_WORDS = MAX_WORDS
-_SMALLEST_GAUGED_BITS = 4096
+_SMALLEST_PROBED_BITS = 4096
 _THRIFT, _THRIFTY_TRIES = 0.85, 6
 
 
@@ -32,16 +32,16 @@ class Polar(Method):
 
     def begin(self) -> wire.Answer:
         forecast = self.forecast
-        if forecast.qber is None and self.attempt.key.size >= _SMALLEST_GAUGED_BITS:
-            gauge = Gauge(math.e * forecast.lowest, 1)
+        if forecast.qber is None and self.attempt.key.size >= _SMALLEST_PROBED_BITS:
+            estimate = Estimate(math.e * forecast.lowest, 1)
         else:
-            gauge = Gauge(self.qber, forecast.spread)
-        answer = self._tell(self._planners, gauge)
+            estimate = Estimate(self.qber, forecast.spread)
+        answer = self._tell(self._planners, estimate)
         answer.polar.frames = len(self._planners)
         return answer
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
-        gauge = Gauge.from_grades(ask.polar.qber_grade, ask.polar.spread_grade)
+        estimate = Estimate.from_grades(ask.polar.qber_grade, ask.polar.spread_grade)
         expect(len(ask.polar.passed) == 2 * len(self._planners), "expected each frame's progress")
         for planner, passed in zip(self._planners, np.frombuffer(ask.polar.passed, np.uint16), strict=True):
             planner.frame.hear(int(passed))
@@ -53,12 +53,12 @@ class Polar(Method):
             raise BlockError(
                 Reason.REVEAL_LIMIT, f"not decoded after {MAX_ANSWERS} answers; {UNRELATED_KEYS_ADVICE}"
             )
-        return self._tell(stalled or self._planners, gauge)
+        return self._tell(stalled or self._planners, estimate)
 
-    def _tell(self, planners: list[Planner], gauge: Gauge) -> wire.Answer:
+    def _tell(self, planners: list[Planner], estimate: Estimate) -> wire.Answer:
         account, frames = self.attempt.account, [planner.frame for planner in planners]
         first_design = not planners[0].designed
-        steps = [planner.next_step(gauge, self.attempt.reveals_left == 0) for planner in planners]
+        steps = [planner.next_step(estimate, self.attempt.reveals_left == 0) for planner in planners]
         cost, feedback = sum(map(Frame.cost, frames, steps)), feedback_bits(len(self._planners))
         # Whatever room the cap leaves is worth a try.
         for _ in range(_THRIFTY_TRIES if first_design and planners[0].designed else 0):

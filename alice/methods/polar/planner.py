@@ -1,6 +1,6 @@
 """What to tell next of a polar frame. None of it is protocol; the constants are choices.
 
-While the QBER is vague, only the frame's start is told, from which Bob gauges it. Then comes a
+While the QBER is vague, only the frame's start is told, from which Bob estimates it. Then comes a
 design for that QBER. A stall now and then is chance, and more lanes of that segment mend it. Stalls
 in quick succession mean too low a rate, and two in one place may mean a check that passed wrongly.
 """
@@ -13,16 +13,16 @@ import numpy as np
 
 from keymend.alice.methods.polar.frame import Frame, Step
 from keymend.common.polar.design import design_for
-from keymend.common.polar.gauge import LOWEST_QBER, Gauge
+from keymend.common.polar.estimate import LOWEST_QBER, Estimate
+from keymend.common.polar.frozen import first_untold
 from keymend.common.polar.layout import LANES
-from keymend.common.polar.telling import first_untold
 
-_PRECISE = 0.015  # the spread of a gauge that is not worth another round trip
+_PRECISE = 0.015  # the spread of an estimate that is not worth another round trip
 _PRECISE_NOISES = 3  # or so many times the frame's counting noise
-_BLIND = 0.45  # a gauge this vague gives only a lower bound
-# Parities that expect this many errors, or half as many, gauge well and are nearly all due anyway.
+_BLIND = 0.45  # an estimate this vague gives only a lower bound
+# Parities that expect this many errors, or half as many, estimate well and are nearly all due anyway.
 _ERRORS_A_PARITY = 1.2
-_AIM = 0.5  # standard deviations above the gauge
+_AIM = 0.5  # standard deviations above the estimate
 _SAFE_AIM = 3  # when no reveal can follow
 _CONTRADICTS = 2  # standard deviations
 _SOON = 0.12  # of the segments, from one stall to the next
@@ -44,17 +44,17 @@ class Planner:
     def designed(self) -> bool:
         return self._qber > 0
 
-    def next_step(self, gauge: Gauge, last_chance: bool) -> Step:
+    def next_step(self, estimate: Estimate, last_chance: bool) -> Step:
         if self.frame.done:  # and yet the keys differ
             self._stalled_at, self._passed_before = None, 0
             return Step(ends=design_for(self._words, self._cut_for).ends, afresh=True)
-        if self.designed and gauge.at(-_CONTRADICTS) <= self._qber:
-            return self._after_stall(gauge, last_chance)
-        if not (last_chance and self.designed) and (step := self._gauging(gauge)):
+        if self.designed and estimate.at(-_CONTRADICTS) <= self._qber:
+            return self._after_stall(estimate, last_chance)
+        if not (last_chance and self.designed) and (step := self._estimating(estimate)):
             return step
-        qber = min(gauge.at(_SAFE_AIM if last_chance else _AIM), self._highest_qber)
+        qber = min(estimate.at(_SAFE_AIM if last_chance else _AIM), self._highest_qber)
         if self.designed and qber <= self._qber:
-            return self._after_stall(gauge, last_chance)
+            return self._after_stall(estimate, last_chance)
         self._qber = max(qber, LOWEST_QBER) * math.exp(_SAFE_AIM * self._noise(qber) * last_chance)
         return self._rest(strict=last_chance)
 
@@ -66,20 +66,20 @@ class Planner:
     def _noise(self, qber: float) -> float:
         return 1 / math.sqrt(qber * LANES * self._words + 1)
 
-    def _is_vague(self, gauge: Gauge) -> bool:
-        return gauge.spread > max(_PRECISE, min(_PRECISE_NOISES * self._noise(gauge.qber), _BLIND))
+    def _is_vague(self, estimate: Estimate) -> bool:
+        return estimate.spread > max(_PRECISE, min(_PRECISE_NOISES * self._noise(estimate.qber), _BLIND))
 
-    def _words_to_gauge(self, qber: float) -> int:
+    def _words_to_estimate(self, qber: float) -> int:
         return 1 << math.ceil(
             math.log2(max(self._words * min(qber, self._highest_qber) / _ERRORS_A_PARITY, 1))
         )
 
-    def _gauging(self, gauge: Gauge) -> Step | None:
-        if not self._is_vague(gauge):
+    def _estimating(self, estimate: Estimate) -> Step | None:
+        if not self._is_vague(estimate):
             return None
-        words = self._words_to_gauge(gauge.at(-1))
+        words = self._words_to_estimate(estimate.at(-1))
         known = first_untold(self.frame.told, self.frame.decoded_words)
-        if gauge.spread > _BLIND and gauge.at(1) * self._words > known:
+        if estimate.spread > _BLIND and estimate.at(1) * self._words > known:
             words = max(words, 1 << known.bit_length())
         if not known < words <= 2 * self._words * self._highest_qber:
             return None
@@ -87,7 +87,7 @@ class Planner:
         counts[self.frame.decoded_words : words] = LANES
         return Step(counts)
 
-    def _after_stall(self, gauge: Gauge, last_chance: bool) -> Step:
+    def _after_stall(self, estimate: Estimate, last_chance: bool) -> Step:
         frame = self.frame
         start, end = frame.decoded_words, int(frame.ends[frame.passed])
         again, self._stalled_at = start == self._stalled_at, start
@@ -104,8 +104,8 @@ class Planner:
         counts = np.zeros(self._words, np.uint8) if step.counts is None else step.counts.copy()
         strict = design_for(self._words, self._qber, strict=True).counts
         counts[start:end] = np.maximum(counts[start:end], strict[start:end])
-        if soon and self._is_vague(gauge):
-            counts[start : self._words_to_gauge(self._qber)] = LANES
+        if soon and self._is_vague(estimate):
+            counts[start : self._words_to_estimate(self._qber)] = LANES
         return Step(counts, step.ends, step.afresh)
 
     def _rest(self, *, strict: bool, afresh: bool = False) -> Step:

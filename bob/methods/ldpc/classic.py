@@ -40,7 +40,7 @@ class PuncturedFrame(Frame):
         self._words = self._words ^ values
         self._known = self._known | layout.place(positions)
         self._differences ^= self._setup.code.running_parities(values, 0, self._differences.size)
-        self.attempt = self.pattern = None
+        self.last_run = self.pattern = None
         self.restart()
         return count
 

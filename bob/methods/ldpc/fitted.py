@@ -23,7 +23,7 @@ from keymend.v1 import peer_pb2 as wire
 
 # After a probe Alice aims low on purpose, and the decoder does best with the likeliest QBER.
 _LIKELIEST_AFTER_PROBE = 1.1
-_CHEAP_BITS, _COLD_PATIENCE = 1 << 15, 4  # a short cold frame can spare sweeps better than key
+_CHEAP_BITS, _COLD_PATIENCE = 1 << 15, 4  # a short cold frame can spare iterations better than key
 _FEW_FRAMES = 2  # among which each is likely to be the wrong one
 
 

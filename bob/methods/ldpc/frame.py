@@ -14,11 +14,11 @@ from keymend.common.bits import Indices, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc import sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape
-from keymend.common.ldpc.decoder import Attempt
+from keymend.common.ldpc.decoder import Run
 from keymend.common.protocol.wire import read_words
 from keymend.v1 import peer_pb2 as wire
 
-# Saturated beliefs can hold a decoder in a bad state that more checks do not shift.
+# Saturated LLRs can hold a decoder in a bad state that more checks do not shift.
 _STALLS_BEFORE_RESTART = 4
 
 
@@ -41,7 +41,7 @@ class Probe:
 class Frame(ABC):
     def __init__(self, setup: Setup, words: Words, qber: float) -> None:
         self.qber = qber
-        self.attempt: Attempt | None = None
+        self.last_run: Run | None = None
         self.pattern: Words | None = None  # once one fits everything Alice has told
         self.stalls = 0
         self._setup = setup
@@ -68,7 +68,7 @@ class Frame(ABC):
         """Returns how many bits it discloses."""
         kinds = bool(reveal.parities) + reveal.HasField("punctured_values") + bool(reveal.power_sums)
         expect(
-            kinds == 1 and (reveal.parities or self.attempt),
+            kinds == 1 and (reveal.parities or self.last_run),
             "a reveal holds one kind of data, the syndrome first",
         )
         if reveal.parities:
@@ -84,28 +84,28 @@ class Frame(ABC):
         self._decoding = None
 
     def decode(self) -> None:
-        if self.attempt is None:
+        if self.last_run is None:
             setup = self._setup
             if self._decoding is None:
                 self._decoding = setup.workers.start_decoding(setup.shape, setup.code, self._brief())
-            self.attempt = self._run(self._decoding)
-            self.stalls += not self.attempt.converged
-            if self.attempt.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
+            self.last_run = self._run(self._decoding)
+            self.stalls += not self.last_run.converged
+            if self.last_run.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
                 self.restart()
-        self.pattern = self._pattern_from(self.attempt)
+        self.pattern = self._pattern_from(self.last_run)
 
-    def _run(self, decoding: Decoding) -> Attempt:
+    def _run(self, decoding: Decoding) -> Run:
         return decoding.run(*self.checks())
 
-    def _pattern_from(self, attempt: Attempt) -> Words | None:
-        return attempt.pattern if attempt.converged else None
+    def _pattern_from(self, result: Run) -> Words | None:
+        return result.pattern if result.converged else None
 
     def _take_parities(self, parities: Words) -> int:
         code, told = self._setup.code, self._differences.size
         expect(code.rows <= told + parities.size <= code.edges.size, "the parities do not fit the code")
         differences = parities ^ code.running_parities(self._words, told, parities.size)
         self._differences = np.concatenate((self._differences, differences)) if told else differences
-        self.attempt = self.pattern = None
+        self.last_run = self.pattern = None
         return LANES * parities.size
 
 
@@ -153,13 +153,13 @@ class FittedFrame(Frame):
         rates = None if self._planes is None else self.rates
         return Brief(self.qber, self._setup.patience, self._known, None, probe_edges, rates, self._planes)
 
-    def _run(self, decoding: Decoding) -> Attempt:
-        attempt = super()._run(decoding)
+    def _run(self, decoding: Decoding) -> Run:
+        result = super()._run(decoding)
         self.rates = decoding.rates or self.rates
-        return attempt
+        return result
 
-    def _pattern_from(self, attempt: Attempt) -> Words | None:
-        return self._patched(attempt.pattern) if self.sum_differences else super()._pattern_from(attempt)
+    def _pattern_from(self, result: Run) -> Words | None:
+        return self._patched(result.pattern) if self.sum_differences else super()._pattern_from(result)
 
     def _patched(self, pattern: Words) -> Words | None:
         ours = sketch.power_sums(pattern, 0, len(self.sum_differences))

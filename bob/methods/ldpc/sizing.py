@@ -56,8 +56,8 @@ class Sizing:
         return sizes.for_rows(binary_entropy(estimate.at(aim)) * (self.frame_bits // LANES))
 
     def for_frame(self, frame: FittedFrame, reveals_left: int | None) -> int:
-        assert frame.attempt is not None
-        nearly = frame.attempt.converged or frame.attempt.trapped
+        assert frame.last_run is not None
+        nearly = frame.last_run.converged or frame.last_run.in_trapping_set
         if (nearly or not frame.can_split) and (size := self.for_sums(frame, suspect=True)):
             return size
         policy = self.policy.suited_to(frame.qber, self.frame_bits)
@@ -71,7 +71,9 @@ class Sizing:
             least, growth = min(least, _COLD_STEP), _COLD_GROWTH
         blind = least * growth ** min(frame.blind_steps, _MOST_GROWTHS)
         step = max(
-            policy.shortfall(frame.qber, self.frame_bits, row_ends, frame.attempt.checks_at_odds, share),
+            policy.shortfall(
+                frame.qber, self.frame_bits, row_ends, frame.last_run.unsatisfied_on_input, share
+            ),
             blind,
         )
         frame.blind_steps += step == blind

@@ -7,7 +7,7 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import Words
 from keymend.common.errors import expect
-from keymend.common.polar.telling import (
+from keymend.common.polar.frozen import (
     CHECK_BITS,
     NO_SEGMENTS,
     Counts,

@@ -9,9 +9,9 @@ from keymend.bob.methods.polar.frame import Frame
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, ceil_div
 from keymend.common.errors import expect
-from keymend.common.polar.gauge import Gauge
+from keymend.common.polar.estimate import Estimate
+from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.polar.layout import LANES, MAX_WORDS, Layout
-from keymend.common.polar.telling import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.protocol.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
@@ -65,6 +65,6 @@ class Polar(Method):
             self.attempt.count_reveal()
         # A frame that is through may be wrong, and is then no evidence at all.
         stalled = [(frame.errors, frame.sure_words) for frame in self._frames if not frame.done]
-        qber_grade, spread_grade = Gauge.measure(stalled, self.attempt.account.limits).grades()
+        qber_grade, spread_grade = Estimate.measure(stalled, self.attempt.account.limits).grades()
         passed = np.array([frame.passed for frame in self._frames], np.uint16).tobytes()
         return wire.Ask(polar=wire.PolarAsk(qber_grade=qber_grade, spread_grade=spread_grade, passed=passed))

@@ -64,22 +64,22 @@ uint64_t BatchDecoder::failing_lanes(const Words& pattern, const Words& syndrome
 
 // Returns the lanes that failed, whose errors stay zero.
 uint64_t BatchDecoder::find_errors(const Words& syndrome, const std::vector<int8_t>& priors,
-                                   unsigned max_sweeps, Words& errors,
+                                   unsigned max_iterations, Words& errors,
                                    const std::function<void()>& poll) const {
   const Pages state(bits_ * kColumnBytes + columns_.size() * kLanes);
-  int8_t *const beliefs = state.data(), *const messages = beliefs + bits_ * kColumnBytes;
+  int8_t *const llrs = state.data(), *const messages = llrs + bits_ * kColumnBytes;
   for (size_t column = 0; column < bits_; ++column)
-    std::memset(beliefs + column * kColumnBytes, priors[column], kColumnBytes);
+    std::memset(llrs + column * kColumnBytes, priors[column], kColumnBytes);
   std::memset(messages, 0, columns_.size() * kLanes);
   Words filled, pattern(bits_);
   for (uint32_t row : filled_rows_) filled.push_back(syndrome[row]);
-  const Sweep job{&phi_tables(), reads_.data(), nullptr, filled_ends_.data(),
-                  filled.data(), filled.size(), beliefs, messages};
+  const Iteration job{&phi_tables(), reads_.data(), nullptr, filled_ends_.data(),
+                      filled.data(), filled.size(), llrs,    messages};
   uint64_t open = failing_lanes(pattern, syndrome, ~uint64_t(0));
-  for (unsigned sweep = 0; sweep < max_sweeps && open; ++sweep) {
+  for (unsigned iteration = 0; iteration < max_iterations && open; ++iteration) {
     poll();
-    kernel_.sweep(job);
-    kernel_.decide(beliefs, bits_, pattern.data());
+    kernel_.iterate(job);
+    kernel_.decide(llrs, bits_, pattern.data());
     // A frame is taken when it first has its syndrome, so that it cannot depend on its neighbours.
     if (const uint64_t done = open & ~failing_lanes(pattern, syndrome, open)) {
       for (size_t column = 0; column < bits_; ++column) errors[column] |= pattern[column] & done;
@@ -99,7 +99,8 @@ void BatchDecoder::syndromes(const uint8_t* frames, size_t count, uint8_t* syndr
 }
 
 void BatchDecoder::decode(uint8_t* frames, const uint8_t* syndromes, size_t count, const double* qbers,
-                          unsigned max_sweeps, uint8_t* converged, const std::function<void()>& poll) const {
+                          unsigned max_iterations, uint8_t* converged,
+                          const std::function<void()>& poll) const {
   std::vector<int8_t> priors(bits_);
   for (size_t column = 0; column < bits_; ++column)
     priors[column] =
@@ -109,7 +110,7 @@ void BatchDecoder::decode(uint8_t* frames, const uint8_t* syndromes, size_t coun
     Words difference = parities(into_lanes(frames + first * bits_, lanes, bits_)), errors(bits_);
     const Words wanted = into_lanes(syndromes + first * checks(), lanes, checks());
     for (size_t row = 0; row < checks(); ++row) difference[row] ^= wanted[row];
-    const uint64_t failed = find_errors(difference, priors, max_sweeps, errors, poll);
+    const uint64_t failed = find_errors(difference, priors, max_iterations, errors, poll);
     flip_from_lanes(errors, lanes, frames + first * bits_);
     for (size_t lane = 0; lane < lanes; ++lane) converged[first + lane] = !(failed >> lane & 1);
   }

@@ -19,16 +19,16 @@ class BatchDecoder {
 
   void syndromes(const uint8_t* frames, size_t count, uint8_t* syndromes) const;
   // Corrects in place each frame that reaches its syndrome, and marks it. `qbers` has one for each column.
-  // `poll` is called before each sweep, and may throw to stop the work.
+  // `poll` is called before each iteration, and may throw to stop the work.
   void decode(uint8_t* frames, const uint8_t* syndromes, size_t count, const double* qbers,
-              unsigned max_sweeps, uint8_t* converged, const std::function<void()>& poll) const;
+              unsigned max_iterations, uint8_t* converged, const std::function<void()>& poll) const;
 
  private:
   using Words = std::vector<uint64_t>;
 
   Words parities(const Words& words) const;
   uint64_t failing_lanes(const Words& pattern, const Words& syndrome, uint64_t open) const;
-  uint64_t find_errors(const Words& syndrome, const std::vector<int8_t>& priors, unsigned max_sweeps,
+  uint64_t find_errors(const Words& syndrome, const std::vector<int8_t>& priors, unsigned max_iterations,
                        Words& errors, const std::function<void()>& poll) const;
 
   const Kernel& kernel_;

@@ -120,26 +120,26 @@ void bind_decoder(nb::module_& m) {
             });
           },
           "planes"_a.noconvert(), "qbers"_a.noconvert())
-      .def("count_beliefs",
+      .def("count_llrs",
            [](const Decoder& self) {
              return to_numpy(without_gil([&] {
                DecoderTime timed;
-               return self.count_beliefs();
+               return self.count_llrs();
              }));
            })
       .def(
           "run",
-          [](Decoder& self, In<uint32_t> row_ends, In<uint64_t> syndrome, unsigned max_sweeps,
+          [](Decoder& self, In<uint32_t> row_ends, In<uint64_t> syndrome, unsigned max_iterations,
              unsigned patience) {
             require(row_ends.size() == syndrome.size(), "the syndrome has a word a row");
-            Attempt attempt = without_gil([&] {
+            Run result = without_gil([&] {
               DecoderTime timed;
-              return self.run(row_ends.data(), syndrome.data(), row_ends.size(), max_sweeps, patience);
+              return self.run(row_ends.data(), syndrome.data(), row_ends.size(), max_iterations, patience);
             });
-            return std::tuple(to_numpy(self.pattern()), attempt.sweeps, attempt.failed_checks,
-                              attempt.checks_at_odds);
+            return std::tuple(to_numpy(self.pattern()), result.iterations, result.unsatisfied_checks,
+                              result.unsatisfied_on_input);
           },
-          "row_ends"_a.noconvert(), "syndrome"_a.noconvert(), "max_sweeps"_a, "patience"_a);
+          "row_ends"_a.noconvert(), "syndrome"_a.noconvert(), "max_iterations"_a, "patience"_a);
 }
 
 // Frames lie end to end.
@@ -165,18 +165,18 @@ void bind_batch_decoder(nb::module_& m) {
       .def(
           "decode",
           [](const BatchDecoder& self, InOut<uint8_t> frames, In<uint8_t> syndromes, In<double> qbers,
-             unsigned max_sweeps) {
+             unsigned max_iterations) {
             std::vector<uint8_t> converged(frames.size() / self.bits());
             require(frames.size() % self.bits() == 0 &&
                         syndromes.size() == converged.size() * self.checks() && qbers.size() == self.bits(),
                     "each whole frame has a syndrome, and each column a QBER");
             without_gil([&] {
-              self.decode(frames.data(), syndromes.data(), converged.size(), qbers.data(), max_sweeps,
+              self.decode(frames.data(), syndromes.data(), converged.size(), qbers.data(), max_iterations,
                           converged.data(), HeedSignals());
             });
             return to_numpy(std::move(converged));
           },
-          "frames"_a.noconvert(), "syndromes"_a.noconvert(), "qbers"_a.noconvert(), "max_sweeps"_a);
+          "frames"_a.noconvert(), "syndromes"_a.noconvert(), "qbers"_a.noconvert(), "max_iterations"_a);
 }
 
 void bind_ldpc(nb::module_& m) {

@@ -12,18 +12,22 @@
 namespace keymend {
 namespace {
 
-constexpr uint64_t kTrapped = 32, kTrappedPatience = 9, kLongColumns = 1 << 13;
-// Late in decoding, most edges belong to columns that are sure in every lane, and sweeps skip them.
+constexpr unsigned kTrappingSetPatience = 9;
+bool in_trapping_set(uint64_t unsatisfied, size_t rows) { return unsatisfied <= 32 + rows / 8; }
+bool is_long(size_t columns) { return columns >= 1 << 13; }
+
+// Late in decoding, most edges belong to columns that are sure in every lane, and iterations skip them.
 constexpr uint8_t kSure = 9 * kStepsPerNat;
 struct Skipping {
-  unsigned at_odds_a_row;       // of a row's 64 checks; with more, it is not yet late
+  unsigned unsatisfied_a_row;   // of a row's 64 checks; with more, it is not yet late
   unsigned percent_left;        // of the edges; with more, skipping does not pay
-  unsigned percent_left_again;  // the same, for sweeps that skip already
-  unsigned tries;               // with a whole sweep after each that stalls
-  unsigned patience_after;      // for the whole sweeps after the last
+  unsigned percent_left_again;  // the same, for iterations that skip already
+  unsigned tries;               // with a whole iteration after each that stalls
+  unsigned patience_after;      // for the whole iterations after the last
 };
-// A long frame takes so many sweeps that it pays to start early, and to drop more columns as it goes.
+// A long frame takes so many iterations that it pays to start early, and to drop more columns as it goes.
 constexpr Skipping kShortSkipping{11, 52, 0, 1, UINT_MAX}, kLongSkipping{20, 68, 80, 2, 3};
+const Skipping& skipping_for(size_t columns) { return is_long(columns) ? kLongSkipping : kShortSkipping; }
 
 double phi(double x) { return -std::log(std::tanh(x / 2)); }
 
@@ -65,6 +69,21 @@ size_t state_bytes(size_t edges, uint32_t columns) {
 
 }  // namespace
 
+// A decoder has stalled when the running mean of its unsatisfied checks has stopped falling.
+struct Decoder::Progress {
+  unsigned max_iterations, patience, iterations = 0, idle = 0;
+  uint64_t mean = 0, best = UINT64_MAX;
+  bool converged = false;
+
+  unsigned left() const { return max_iterations - iterations; }
+  bool goes_on() const { return iterations < max_iterations && idle < patience; }
+  void note(uint64_t unsatisfied) {
+    mean = iterations++ ? (mean + unsatisfied) / 2 : unsatisfied;
+    idle = mean + mean / 128 < best ? 0 : idle + 1;
+    if (!idle) best = mean;
+  }
+};
+
 const PhiTables& phi_tables() { return kTables; }
 
 int8_t prior_for(double qber) {
@@ -97,14 +116,14 @@ Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t col
   pattern_.resize(columns);
   std::memset(messages(), 0, edges_.size() * kLanes);
 
-  std::memset(beliefs(0), prior, size_t(columns) * kColumnBytes);
+  std::memset(llrs(0), prior, size_t(columns) * kColumnBytes);
   off_channel_.resize(columns);
   for (uint32_t column = 0; column < columns && (known || erased); ++column) {
     uint64_t sure = known ? rotate_right(known[column], resting_shift_[column]) : 0;
     uint64_t blank = erased ? rotate_right(erased[column], resting_shift_[column]) : 0;
     off_channel_[column] = sure | blank;
     if (!off_channel_[column]) continue;
-    int8_t* const line = beliefs(column);
+    int8_t* const line = llrs(column);
     for (unsigned lane = 0; lane < kLanes; ++lane)
       line[lane] = int8_t((sure >> lane) & 1 ? INT8_MAX : (blank >> lane) & 1 ? 0 : prior);
     std::memcpy(line + kLanes, line, kLanes);
@@ -114,16 +133,16 @@ Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t col
 // Returns how many edges the other columns have.
 size_t Decoder::find_sure_columns() {
   sure_.resize(pattern_.size());
-  kernel_.find_sure(beliefs(0), sure_.size(), kSure, sure_.data());
+  kernel_.find_sure(llrs(0), sure_.size(), kSure, sure_.data());
   uint32_t edges_left = 0;
   for (size_t column = 0; column < sure_.size(); ++column) edges_left += sure_[column] ? 0 : degrees_[column];
   return edges_left;
 }
 
 // The sure bits go into the syndrome. All of a column's edges stay or go, so the rotations still
-// hold; and each belief stays the sum of its messages, so whole sweeps can go on if this stalls.
-Attempt Decoder::sweep_without_sure_columns(const Checks& checks, size_t edges_left, unsigned max_sweeps,
-                                            unsigned patience) {
+// hold; and each LLR stays the sum of its messages, so whole iterations can go on if this stalls.
+Run Decoder::decode_without_sure_columns(const Checks& checks, size_t edges_left, unsigned max_iterations,
+                                         unsigned patience) {
   read_pattern();
   for (size_t column = 0; column < sure_.size(); ++column) pattern_[column] &= -uint64_t(sure_[column]);
   std::vector<uint32_t> places(edges_left + kLookAhead), row_ends;
@@ -151,15 +170,15 @@ Attempt Decoder::sweep_without_sure_columns(const Checks& checks, size_t edges_l
     edges[kept] = checks.edges[place], reads[kept] = checks.job.reads[place];
     if (checks.job.slots) places[kept] = checks.job.slots[place];
   }
-  const Sweep job{&kTables,        reads.data(),    places.data(), row_ends.data(),
-                  syndrome.data(), row_ends.size(), beliefs(0),    messages()};
-  Attempt attempt = sweep_until_stalled({job, edges.data(), edges_left}, max_sweeps, patience);
-  attempt.sweeps = unsigned((attempt.sweeps * edges_left + checks.size / 2) / checks.size);
-  return attempt;
+  const Iteration job{&kTables,        reads.data(),    places.data(), row_ends.data(),
+                      syndrome.data(), row_ends.size(), llrs(0),       messages()};
+  Run result = decode({job, edges.data(), edges_left}, max_iterations, patience);
+  result.iterations = unsigned((result.iterations * edges_left + checks.size / 2) / checks.size);
+  return result;
 }
 
 void Decoder::read_pattern() {
-  kernel_.decide(beliefs(0), pattern_.size(), pattern_.data());
+  kernel_.decide(llrs(0), pattern_.size(), pattern_.data());
   for (size_t column = 0; column < pattern_.size(); ++column)
     pattern_[column] = rotate_left(pattern_[column], resting_shift_[column]);
 }
@@ -179,11 +198,11 @@ void Decoder::for_each_column(Visit visit) const {
     if (off) add(off, kMaxGroups);
     uint8_t groups[kLanes];
     std::memcpy(groups, eights, kLanes);
-    visit(beliefs(column), groups);
+    visit(llrs(column), groups);
   }
 }
 
-// A belief is its prior plus its messages, so the prior can change under them.
+// An LLR is its prior plus its messages, so the prior can change under them.
 void Decoder::set_priors(const Priors& priors) {
   int8_t changes[kMaxGroups + 1] = {};
   for (size_t group = 0; group < kMaxGroups; ++group) changes[group] = int8_t(priors[group] - priors_[group]);
@@ -206,7 +225,7 @@ void Decoder::weigh(const uint64_t* planes, size_t plane_count, const double* qb
   if (priors != priors_) set_priors(priors);
 }
 
-std::vector<uint32_t> Decoder::count_beliefs() const {
+std::vector<uint32_t> Decoder::count_llrs() const {
   std::vector<uint32_t> counts(256 * (kMaxGroups + 1));
   for_each_column([count = counts.data()](const int8_t* line, const uint8_t* groups) {
     for (unsigned lane = 0; lane < kLanes; ++lane) ++count[256 * groups[lane] + 128 + line[lane]];
@@ -221,9 +240,9 @@ void Decoder::halve_prior() {
   set_priors(halved);
 }
 
-uint64_t Decoder::count_failed_checks(const Checks& checks, uint64_t enough) {
+uint64_t Decoder::count_unsatisfied(const Checks& checks, uint64_t enough) {
   read_pattern();
-  const Sweep& job = checks.job;
+  const Iteration& job = checks.job;
   uint64_t failed = 0;
   for (size_t row = 0, edge = 0; row < job.rows && failed < enough; ++row) {
     uint64_t parity = job.syndrome[row];
@@ -234,61 +253,71 @@ uint64_t Decoder::count_failed_checks(const Checks& checks, uint64_t enough) {
 }
 
 Decoder::Checks Decoder::all_checks(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows) const {
-  return {{&kTables, reads_.data(), nullptr, row_ends, syndrome, rows, beliefs(0), messages()},
+  return {{&kTables, reads_.data(), nullptr, row_ends, syndrome, rows, llrs(0), messages()},
           edges_.data(),
           edges_.size()};
 }
 
-Attempt Decoder::sweep_until_stalled(const Checks& checks, unsigned max_sweeps, unsigned patience) {
-  const uint64_t nearly_done = checks.job.rows + 16;  // one check in 64
-  uint64_t best = UINT64_MAX, gauge = 0;
-  // Patience is for a slow start. At the end a long frame is either through in a few sweeps, or trapped.
-  const bool long_frame = pattern_.size() >= kLongColumns;
-  const Skipping& skipping = long_frame ? kLongSkipping : kShortSkipping;
-  const unsigned percent_left = checks.job.slots ? skipping.percent_left_again : skipping.percent_left;
-  unsigned sweeps = 0, tries = percent_left ? skipping.tries : 0;
-  for (unsigned idle = 0; sweeps < max_sweeps && idle < patience;) {
-    uint64_t at_odds = kernel_.sweep(checks.job);
-    gauge = sweeps++ ? (gauge + at_odds) / 2 : at_odds;
-    if (at_odds < nearly_done && count_failed_checks(checks, 1) == 0) return {sweeps, 0, 0};
-    if (gauge + gauge / 128 < best) {
-      best = gauge;
-      idle = 0;
-    } else if (++idle >= kTrappedPatience && at_odds <= kTrapped + checks.job.rows / 8 && long_frame) {
-      break;
+// Returns at the syndrome or a stall, with zero; or early, with how many edges are still worth iterating
+// over.
+size_t Decoder::iterate(const Checks& checks, Progress& progress, unsigned percent_left) {
+  const bool long_frame = is_long(pattern_.size());
+  const uint64_t rows = checks.job.rows, late = skipping_for(pattern_.size()).unsatisfied_a_row * rows;
+  while (progress.goes_on()) {
+    const uint64_t unsatisfied = kernel_.iterate(checks.job);
+    progress.note(unsatisfied);
+    const bool nearly_done = unsatisfied < rows + 16;  // one check in 64
+    progress.converged = nearly_done && count_unsatisfied(checks, 1) == 0;
+    // Patience is for a slow start. At the end a long frame is through in a few iterations, or never.
+    const bool stuck =
+        long_frame && progress.idle >= kTrappingSetPatience && in_trapping_set(unsatisfied, rows);
+    if (progress.converged || stuck) break;
+    if (percent_left && !nearly_done && unsatisfied < late && !progress.idle && progress.left() > 1) {
+      const size_t edges_left = find_sure_columns();
+      if (edges_left && 100 * edges_left < percent_left * checks.size) return edges_left;
     }
-    const bool late = at_odds >= nearly_done && at_odds < skipping.at_odds_a_row * checks.job.rows;
-    if (!late || !tries || idle || sweeps + 1 >= max_sweeps) continue;
-    const size_t left = find_sure_columns();
-    if (!left || 100 * left >= percent_left * checks.size) continue;
-    const Attempt rest = sweep_without_sure_columns(checks, left, max_sweeps - sweeps - 1, patience);
-    sweeps += rest.sweeps;
-    // A stall goes straight back to whole sweeps, since the fault may lie in any skipped column.
-    if (!rest.failed_checks || checks.job.slots) return {sweeps, rest.failed_checks, rest.checks_at_odds};
-    if (--tries == 0 && rest.checks_at_odds && patience > skipping.patience_after)
-      patience = skipping.patience_after, best = gauge = rest.checks_at_odds;
   }
-  return {sweeps, count_failed_checks(checks, UINT64_MAX), gauge};
+  return 0;
 }
 
-Attempt Decoder::run(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows, unsigned max_sweeps,
-                     unsigned patience) {
+Run Decoder::decode(const Checks& checks, unsigned max_iterations, unsigned patience) {
+  const Skipping& skipping = skipping_for(pattern_.size());
+  const bool skips_already = checks.job.slots;
+  const unsigned percent_left = skips_already ? skipping.percent_left_again : skipping.percent_left;
+  Progress progress{max_iterations, patience};
+  for (unsigned tries = skipping.tries;
+       size_t edges_left = iterate(checks, progress, tries ? percent_left : 0);) {
+    const Run rest = decode_without_sure_columns(checks, edges_left, progress.left() - 1, progress.patience);
+    progress.iterations += rest.iterations;
+    // A stall goes straight back to all the checks, since the fault may lie in any skipped column.
+    if (!rest.unsatisfied_checks || skips_already)
+      return {progress.iterations, rest.unsatisfied_checks, rest.unsatisfied_on_input};
+    if (--tries == 0 && rest.unsatisfied_on_input && progress.patience > skipping.patience_after) {
+      progress.patience = skipping.patience_after;
+      progress.best = progress.mean = rest.unsatisfied_on_input;
+    }
+  }
+  if (progress.converged) return {progress.iterations, 0, 0};
+  return {progress.iterations, count_unsatisfied(checks, UINT64_MAX), progress.mean};
+}
+
+Run Decoder::run(const uint32_t* row_ends, const uint64_t* syndrome, size_t rows, unsigned max_iterations,
+                 unsigned patience) {
   bool ordered = rows > 0 && row_ends[rows - 1] == edges_.size();
   for (size_t row = 0; ordered && row < rows; ++row) ordered = row_ends[row] > (row ? row_ends[row - 1] : 0);
   if (!ordered) throw std::invalid_argument("row ends must rise, and finish at the last edge");
 
-  Attempt attempt = sweep_until_stalled(all_checks(row_ends, syndrome, rows), max_sweeps, patience);
-  if (attempt.failed_checks == 0 || attempt.checks_at_odds > kTrapped + rows / 8) return attempt;
+  Run result = decode(all_checks(row_ends, syndrome, rows), max_iterations, patience);
+  if (result.unsatisfied_checks == 0 || !in_trapping_set(result.unsatisfied_on_input, rows)) return result;
   // Messages are capped, so a few channel errors side by side can outvote their checks for good.
   // Trusting the channel less gives the checks the last word. It can also undo the rest, hence the copy.
   Decoder sceptic = *this;
   sceptic.halve_prior();
-  Attempt finish =
-      sceptic.sweep_until_stalled(sceptic.all_checks(row_ends, syndrome, rows), max_sweeps, patience);
-  attempt.sweeps += finish.sweeps;
-  if (finish.failed_checks) return attempt;
+  Run finish = sceptic.decode(sceptic.all_checks(row_ends, syndrome, rows), max_iterations, patience);
+  result.iterations += finish.iterations;
+  if (finish.unsatisfied_checks) return result;
   pattern_ = sceptic.pattern_;
-  return {attempt.sweeps, 0, 0};
+  return {result.iterations, 0, 0};
 }
 
 }  // namespace keymend

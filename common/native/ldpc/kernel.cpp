@@ -1,4 +1,4 @@
-// One layered sum-product sweep, compiled once for each instruction set; all give the same bits.
+// One layered sum-product iteration, compiled once for each instruction set; all give the same bits.
 //
 // A check sends two magnitudes: one to its least reliable input, one to the rest (the A-min* rule
 // of Jones, Valles, Smith and Villasenor). Sums of phi are kept at two scales; past their range
@@ -12,9 +12,9 @@ namespace {
 
 constexpr unsigned kParts = 64 / kWidth;
 
-inline const int8_t* rotated(const int8_t* beliefs, uint32_t read, unsigned part) {
-  if (kParts == 2) return beliefs + (read ^ (part * kWidth));
-  return beliefs + ((read & ~63u) | ((read + part * kWidth) & 63));
+inline const int8_t* rotated(const int8_t* llrs, uint32_t read, unsigned part) {
+  if (kParts == 2) return llrs + (read ^ (part * kWidth));
+  return llrs + ((read & ~63u) | ((read + part * kWidth) & 63));
 }
 
 template <int By>
@@ -67,13 +67,13 @@ struct Verdict {
 };
 
 template <class Slot>
-uint64_t sweep_with(const Sweep& job, Slot slot_of) {
+uint64_t iterate_with(const Iteration& job, Slot slot_of) {
   const PhiTables& tables = *job.tables;
   const Vec coarse = load_table(tables.coarse), fine = load_table(tables.fine);
   const uint32_t* const reads = job.reads;
-  int8_t* const beliefs = job.beliefs;
+  int8_t* const llrs = job.llrs;
   int8_t* const messages = job.messages;
-  uint64_t at_odds = 0;
+  uint64_t unsatisfied = 0;
   size_t begin = 0;
   for (size_t row = 0; row < job.rows; ++row) {
     const size_t end = job.row_ends[row];
@@ -81,7 +81,7 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
 #pragma GCC unroll 4
     for (unsigned part = 0; part < kParts; ++part) {
       auto input = [&](size_t edge) {
-        return subtract_signed(load(rotated(beliefs, reads[edge], part)),
+        return subtract_signed(load(rotated(llrs, reads[edge], part)),
                                load(messages + slot_of(edge) * 64 + part * kWidth));
       };
       Vec first = input(begin);
@@ -89,7 +89,7 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
       Vec least = magnitude(first), second = splat(kMaxMessage);
       PhiSum sum;
       for (size_t edge = begin + 1; edge < end; ++edge) {
-        // Here, so that these loads and those of the beliefs do not queue for the same buffers.
+        // Here, so that these loads and those of the LLRs do not queue for the same buffers.
         if (part == kParts - 1) __builtin_prefetch(messages + slot_of(edge + kLookAhead) * 64);
         Vec value = input(edge);
         sign = bit_xor(sign, value);
@@ -98,22 +98,22 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
         second = smaller(second, loser);
         sum.include(coarse, fine, loser);
       }
-      at_odds += __builtin_popcountll(sign_bits(sign));
+      unsatisfied += __builtin_popcountll(sign_bits(sign));
       Vec to_least = smaller(sum.reliability(tables.inverse), second);
       sum.include(coarse, fine, least);
       Vec to_rest = smaller(sum.reliability(tables.inverse), least);
       verdicts[part] = {least, negate_where_negative(to_least, sign), negate_where_negative(to_rest, sign)};
     }
     for (size_t edge = begin; edge < end; ++edge) {
-      const int8_t* ahead = beliefs + (reads[edge + kBeliefsAhead] & ~63u);
+      const int8_t* ahead = llrs + (reads[edge + kLlrsAhead] & ~63u);
       __builtin_prefetch(ahead);
       __builtin_prefetch(ahead + 64);
       const uint32_t read = reads[edge];
       int8_t* const sent = messages + slot_of(edge) * 64;
       Vec before[kParts];
 #pragma GCC unroll 4
-      for (unsigned part = 0; part < kParts; ++part) before[part] = load(rotated(beliefs, read, part));
-      int8_t* column = beliefs + (read & ~63u);
+      for (unsigned part = 0; part < kParts; ++part) before[part] = load(rotated(llrs, read, part));
+      int8_t* column = llrs + (read & ~63u);
 #pragma GCC unroll 4
       for (unsigned part = 0; part < kParts; ++part) {
         const Verdict& verdict = verdicts[part];
@@ -122,7 +122,7 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
         Vec fresh = negate_where_negative(
             pick_if_equal(magnitude(value), verdict.least, verdict.to_least, verdict.to_rest), value);
         Vec after = add_signed(before[part], subtract(fresh, old));
-        // Keep only what a saturated belief took in: it then stays the exact sum of its messages.
+        // Keep only what a saturated LLR took in: it then stays the exact sum of its messages.
         store(slot, add(old, subtract(after, before[part])));
         store(column + part * kWidth, after);
         if (part == 0) store(column + 64, after);
@@ -130,35 +130,35 @@ uint64_t sweep_with(const Sweep& job, Slot slot_of) {
     }
     begin = end;
   }
-  return at_odds;
+  return unsatisfied;
 }
 
-uint64_t sweep(const Sweep& job) {
-  if (job.slots) return sweep_with(job, [slots = job.slots](size_t edge) { return size_t(slots[edge]); });
-  return sweep_with(job, [](size_t edge) { return edge; });
+uint64_t iterate(const Iteration& job) {
+  if (job.slots) return iterate_with(job, [slots = job.slots](size_t edge) { return size_t(slots[edge]); });
+  return iterate_with(job, [](size_t edge) { return edge; });
 }
 
-void decide(const int8_t* beliefs, size_t columns, uint64_t* words) {
+void decide(const int8_t* llrs, size_t columns, uint64_t* words) {
   for (size_t column = 0; column < columns; ++column) {
     uint64_t word = 0;
     for (unsigned part = 0; part < kParts; ++part)
-      word |= sign_bits(load(beliefs + column * kColumnBytes + part * kWidth)) << (part * kWidth);
+      word |= sign_bits(load(llrs + column * kColumnBytes + part * kWidth)) << (part * kWidth);
     words[column] = word;
   }
 }
 
-void find_sure(const int8_t* beliefs, size_t columns, uint8_t size, uint8_t* sure) {
+void find_sure(const int8_t* llrs, size_t columns, uint8_t size, uint8_t* sure) {
   for (size_t column = 0; column < columns; ++column) {
     Vec least = splat(size);
     for (unsigned part = 0; part < kParts; ++part)
-      least = smaller(least, magnitude(load(beliefs + column * kColumnBytes + part * kWidth)));
+      least = smaller(least, magnitude(load(llrs + column * kColumnBytes + part * kWidth)));
     sure[column] = !sign_bits(subtract(least, splat(size)));
   }
 }
 
 }  // namespace
 
-const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, keymend::sweep, keymend::decide,
+const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, keymend::iterate, keymend::decide,
                                               keymend::find_sure};
 
 }  // namespace keymend

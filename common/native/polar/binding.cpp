@@ -5,8 +5,8 @@
 #include "decoder_time.hpp"
 #include "design.hpp"
 #include "dispatch.hpp"
+#include "frozen.hpp"
 #include "shuffle.hpp"
-#include "telling.hpp"
 #include "this_cpu.hpp"
 #include "word.hpp"
 
@@ -18,7 +18,7 @@ Step step_of(const In<uint8_t>& before, const In<uint8_t>& after, size_t words) 
   return {before.data(), after.data(), words};
 }
 
-void bind_telling(nb::module_& m) {
+void bind_frozen(nb::module_& m) {
   m.def(
       "polar_shuffle",
       [](nb::bytes key, uint64_t seed, InOut<uint64_t> words) {
@@ -76,7 +76,7 @@ void bind_telling(nb::module_& m) {
 }
 
 void bind_polar(nb::module_& m) {
-  bind_telling(m);
+  bind_frozen(m);
   m.def(
       "polar_design",
       [](uint32_t words, double qber, double threshold) {

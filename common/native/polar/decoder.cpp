@@ -5,8 +5,8 @@
 #include <stdexcept>
 #include <tuple>
 
+#include "frozen.hpp"
 #include "pages.hpp"
-#include "telling.hpp"
 #include "this_cpu.hpp"
 #include "word.hpp"
 
@@ -14,18 +14,18 @@ namespace keymend::polar {
 namespace {
 
 constexpr unsigned kMaxTries = 100;  // for a segment; ten times as many mend one stall in ten
-constexpr unsigned kWidestMargin = 5, kMaxDoubts = 128;
-// For all the searches of one call, in words of beliefs. A plain walk takes about ten for each word.
+constexpr unsigned kWidestMargin = 5, kMaxCloseCalls = 128;
+// For all the searches of one call, in words of LLRs. A plain walk takes about ten for each word.
 constexpr uint64_t kSpareWorkAWord = 20, kSpareWork = 1 << 17;
 
 // How unlikely it is, in 64ths of a nat, that a decision with this margin was wrong, or was right.
 constexpr uint32_t cost_if_wrong(uint32_t margin) { return 32 + 40 * margin; }
 constexpr uint32_t kCostIfRight[kWidestMargin + 1] = {44, 27, 16, 9, 5, 3};
 
-// A set of decisions to overturn: one more than its parent's.
+// A set of decisions to flip: one more than its parent's.
 struct Try {
   uint32_t cost, parent;
-  Doubt flip;
+  Flip flip;
 
   bool operator<(const Try& other) const {
     return std::tie(cost, parent, flip.bit) > std::tie(other.cost, other.parent, other.flip.bit);
@@ -43,7 +43,7 @@ class Decoder {
         memory_((size_t(kLanes) << levels_for(words)) + 4 * sizeof(uint64_t) * words) {
     walk_.words = words;
     walk_.levels = levels_for(words);
-    walk_.beliefs = memory_.data();
+    walk_.llrs = memory_.data();
     auto* const received = reinterpret_cast<uint64_t*>(memory_.data() + (size_t(kLanes) << walk_.levels));
     walk_.received = received;
     walk_.decided = received + words;
@@ -64,9 +64,9 @@ class Decoder {
   bool decode(uint32_t start, const Segment& segment, uint64_t salt) {
     list_leaves(start, segment.end);
     next_leaf_ = 0;
-    overturned_.clear();  // an earlier segment is never walked again
-    auto passes = [&](Doubts* doubts) {
-      next_leaf_ = kernel_.walk(walk_, next_leaf_, uint32_t(leaves_.size() - 1), doubts);
+    flipped_.clear();  // an earlier segment is never walked again
+    auto passes = [&](CloseCalls* close_calls) {
+      next_leaf_ = kernel_.walk(walk_, next_leaf_, uint32_t(leaves_.size() - 1), close_calls);
       if (next_leaf_ + 1 != leaves_.size()) return false;
       add_decided(start, segment.end);
       if (check(difference_, start, segment.end, salt) == segment.check) return true;
@@ -120,14 +120,14 @@ class Decoder {
   }
 
   // Walks again only from the first flip in which the two sets differ.
-  void overturn(std::vector<Doubt> flips) {
-    auto [ours, theirs] = std::mismatch(flips.begin(), flips.end(), overturned_.begin(), overturned_.end(),
-                                        [](Doubt a, Doubt b) { return a.bit == b.bit; });
+  void flip_only(std::vector<Flip> flips) {
+    auto [ours, theirs] = std::mismatch(flips.begin(), flips.end(), flipped_.begin(), flipped_.end(),
+                                        [](Flip a, Flip b) { return a.bit == b.bit; });
     rewind(std::min({next_leaf_, ours == flips.end() ? 0 : ours->leaf,
-                     theirs == overturned_.end() ? kNoNode : theirs->leaf}));
-    for (const auto* set : {&overturned_, &flips})
-      for (Doubt flip : *set) flips_[flip.bit / kLanes] ^= uint64_t(1) << flip.bit % kLanes;
-    overturned_ = std::move(flips);
+                     theirs == flipped_.end() ? kNoNode : theirs->leaf}));
+    for (const auto* set : {&flipped_, &flips})
+      for (Flip flip : *set) flips_[flip.bit / kLanes] ^= uint64_t(1) << flip.bit % kLanes;
+    flipped_ = std::move(flips);
   }
 
   template <class Passes>
@@ -135,24 +135,24 @@ class Decoder {
     std::vector<Try> tried;
     std::priority_queue<Try> waiting;
     waiting.push({});
-    std::vector<Doubt> list(kMaxDoubts);
+    std::vector<Flip> list(kMaxCloseCalls);
     while (tried.size() < kMaxTries && !waiting.empty() && spare_work_ > 0) {
       const Try next = tried.emplace_back(waiting.top());
       waiting.pop();
-      std::vector<Doubt> flips;
+      std::vector<Flip> flips;
       for (size_t at = tried.size() - 1; at; at = tried[at].parent)
         flips.insert(flips.begin(), tried[at].flip);
-      Doubts doubts{list.data(), 0, kMaxDoubts, flips.empty() ? 0 : next.flip.bit + 1,
-                    uint8_t(kWidestMargin)};
+      CloseCalls close_calls{list.data(), 0, kMaxCloseCalls, flips.empty() ? 0 : next.flip.bit + 1,
+                             uint8_t(kWidestMargin)};
       const uint64_t work_before = walk_.work;
-      overturn(std::move(flips));
+      flip_only(std::move(flips));
       ++tries_;
-      const bool passed = passes(&doubts);
+      const bool passed = passes(&close_calls);
       spare_work_ -= int64_t(walk_.work - work_before + leaves_.back().start - leaves_[0].start);
       if (passed) return true;
-      // The first wrong decision is likelier early: each doubt passed over must have been right.
+      // The first wrong decision is likelier early: each close call passed over must have been right.
       uint32_t cost = next.cost;
-      for (uint32_t each = 0; each < doubts.size; ++each) {
+      for (uint32_t each = 0; each < close_calls.size; ++each) {
         cost += kCostIfRight[list[each].margin];
         waiting.push({cost + cost_if_wrong(list[each].margin), uint32_t(tried.size() - 1), list[each]});
       }
@@ -167,7 +167,7 @@ class Decoder {
   Walk walk_{};
   uint64_t* flips_;
   std::vector<Leaf> leaves_;  // of the present segment
-  std::vector<Doubt> overturned_;
+  std::vector<Flip> flipped_;
   uint32_t next_leaf_ = 0, tries_ = 0;
   int64_t spare_work_;
 };

@@ -1,6 +1,6 @@
 // Finds the lanes of a frame's folded error pattern that Alice did not tell, segment by segment.
 //
-// Where a segment fails its check, the closest decisions are overturned, likeliest set first
+// Where a segment fails its check, the closest decisions are flipped, likeliest set first
 // (after the dynamic flips of Chandesris, Savin and Declercq). A segment that this does not
 // mend within a bound on the work is a stall, and nothing after it can be decided.
 #pragma once

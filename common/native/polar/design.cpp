@@ -14,7 +14,7 @@
 namespace keymend::polar {
 namespace {
 
-constexpr int kTop = kMaxBelief, kValues = 2 * kTop + 1;
+constexpr int kTop = kMaxLlr, kValues = 2 * kTop + 1;
 constexpr float kNegligible = 1e-13f;  // also keeps products clear of slow subnormal numbers
 
 constexpr unsigned kSharedLevels = 4, kGradesANat = 26;  // half as many grades cost 0.002 in efficiency
@@ -22,15 +22,15 @@ constexpr unsigned kSharedLevels = 4, kGradesANat = 26;  // half as many grades 
 typedef float Eight __attribute__((vector_size(32)));
 constexpr int kEights = (kValues + 1) / 8;
 
-// The chance of each belief about a bit that is zero.
+// The chance of each LLR about a bit that is zero.
 class Density {
  public:
-  float& operator[](int belief) { return chances_[kTop + belief]; }
-  float operator[](int belief) const { return chances_[kTop + belief]; }
+  float& operator[](int llr) { return chances_[kTop + llr]; }
+  float operator[](int llr) const { return chances_[kTop + llr]; }
 
   float error() const {
     float sum = (*this)[0] / 2;
-    for (int belief = -kTop; belief < 0; ++belief) sum += (*this)[belief];
+    for (int llr = -kTop; llr < 0; ++llr) sum += (*this)[llr];
     return sum;
   }
 
@@ -43,7 +43,7 @@ class Density {
 
   static Density first_child(const Density& a, const Density& b) {
     Density child;
-    float a_right = 0, a_wrong = 0, b_right = 0, b_wrong = 0;  // beliefs larger than `size`
+    float a_right = 0, a_wrong = 0, b_right = 0, b_wrong = 0;  // LLRs larger than `size`
     for (int size = kTop; size > 0; --size) {
       a_right += a[size], a_wrong += a[-size];
       child[size] = a[size] * b_right + a[-size] * b_wrong + b[size] * a_right + b[-size] * a_wrong;
@@ -70,7 +70,7 @@ class Density {
           }
       Density child;
       std::memcpy(child.chances_.data(), sums, kValues * sizeof(float));
-      float b_high = 0, b_low = 0, too_high = 0, too_low = 0;  // beliefs are clamped
+      float b_high = 0, b_low = 0, too_high = 0, too_low = 0;  // LLRs are clamped
       for (int size = 1; size <= kTop; ++size) {
         b_high += b[kTop + 1 - size], b_low += b[size - kTop - 1];
         too_high += a[size] * b_high, too_low += a[-size] * b_low;

@@ -19,11 +19,11 @@ constexpr uint64_t fold_lanes(uint64_t word) {
 
 // Least reliable first: by polarisation weight (He et al., arXiv:1704.05709), 2^(j/4) for bit j.
 // One order for all words makes a word's plan a single count, and its decoder one of 65.
-struct TellingOrder {
+struct FreezingOrder {
   uint8_t lane[kLanes] = {};
   uint64_t first[kLanes + 1] = {};  // masks of the first so many
 
-  constexpr TellingOrder() {
+  constexpr FreezingOrder() {
     for (unsigned each = 0; each < kLanes; ++each) {
       unsigned place = 0;
       for (unsigned other = 0; other < kLanes; ++other) place += weight(other) < weight(each);
@@ -41,7 +41,7 @@ struct TellingOrder {
   }
 };
 
-constexpr TellingOrder kOrder;
+constexpr FreezingOrder kOrder;
 static_assert(kOrder.first[kLanes] == ~uint64_t(0), "no two lanes weigh the same");
 
 template <unsigned Size, class Word>

@@ -72,8 +72,8 @@ def _code(qber: float, bits: int, deficit: float) -> Code:
 
 def _stall_signs(qber: float, code: Code, errors: Words) -> tuple[float, float]:
     decoder = Decoder(code.edges, code.columns, qber)
-    attempt = decoder.run(code.row_ends, code.syndrome(errors), patience=LEAN.patience)
-    return LEAN.stall_signs(qber, LANES * errors.size, code.row_ends, attempt.checks_at_odds)
+    result = decoder.run(code.row_ends, code.syndrome(errors), patience=LEAN.patience)
+    return LEAN.stall_signs(qber, LANES * errors.size, code.row_ends, result.unsatisfied_on_input)
 
 
 def _rows_needed(qber: float, errors: Words) -> float:
@@ -82,7 +82,7 @@ def _rows_needed(qber: float, errors: Words) -> float:
     step = max(round(code.rows * _STEP_SCATTERS * spread), 1)
     decoder = Decoder(code.edges, code.columns, qber)
     for rows in range(code.rows, code.edges.size + step, step):
-        attempt = decoder.run(*code.checks(code.running_parities(errors, 0, rows)), patience=LEAN.patience)
-        if attempt.converged or attempt.trapped:  # power sums finish a trapped frame
+        result = decoder.run(*code.checks(code.running_parities(errors, 0, rows)), patience=LEAN.patience)
+        if result.converged or result.in_trapping_set:  # power sums finish a trapped frame
             break
     return rows - step / 2

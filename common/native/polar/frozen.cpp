@@ -1,4 +1,4 @@
-#include "telling.hpp"
+#include "frozen.hpp"
 
 #include <algorithm>
 #include <cstring>

@@ -23,7 +23,7 @@ _REMEMBERED_BYTES = 1 << 16
 
 
 def feedback_bits(frames: int) -> int:
-    """The size of Bob's reply to an answer: his gauge, and how far each frame got."""
+    """The size of Bob's reply to an answer: his estimate, and how far each frame got."""
     return 16 + 16 * frames
 
 

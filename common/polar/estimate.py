@@ -1,4 +1,4 @@
-"""Gauges the QBER from the start of a folded frame, which is told anyway.
+"""Estimates the QBER from the start of a folded frame, which is told anyway.
 
 The first 2^k words of the transform stand for the parities of bits that lie 2^k words apart.
 """
@@ -36,17 +36,17 @@ def qber_of(grade: int) -> float:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class Estimate:
     qber: float
     spread: float  # standard deviation of ln QBER
 
     @classmethod
-    def from_grades(cls, qber_grade: int, spread_grade: int) -> Gauge:
-        expect(qber_grade < _QBER_GRADES and spread_grade < _SPREAD_GRADES, "the gauge is out of range")
+    def from_grades(cls, qber_grade: int, spread_grade: int) -> Estimate:
+        expect(qber_grade < _QBER_GRADES and spread_grade < _SPREAD_GRADES, "the estimate is out of range")
         return cls(qber_of(qber_grade), math.exp(-spread_grade / _SPREAD_GRADES_A_NAT))
 
     @classmethod
-    def measure(cls, frames: Iterable[tuple[Words, int]], limits: Limits) -> Gauge:
+    def measure(cls, frames: Iterable[tuple[Words, int]], limits: Limits) -> Estimate:
         """From each frame's folded errors, and how many words of them are known."""
         parities: Counter[int] = Counter()
         odd: Counter[int] = Counter()
