@@ -77,13 +77,28 @@ class BitString:
 
     def where(self, mask: BitString, value: int) -> BitString:
         """The bits at which `mask` has `value`. Unpacks a piece at a time, to bound memory."""
-        parts, carried = [], np.empty(0, np.uint8)
+        packer = Packer()
         for start in range(0, len(self.data), _CHUNK_BYTES):
             count = min(8 * _CHUNK_BYTES, self.size - 8 * start)
             bits, marks = (np.unpackbits(s.octets()[start:], count=count) for s in (self, mask))
-            chosen = np.concatenate((carried, bits[marks == value]))
-            whole = chosen.size - chosen.size % 8
-            parts.append(np.packbits(chosen[:whole]).tobytes())
-            carried = chosen[whole:]
-        size = 8 * sum(map(len, parts)) + carried.size
-        return BitString(b"".join((*parts, np.packbits(carried).tobytes())), size)
+            packer.add(bits[marks == value])
+        return packer.result()
+
+
+class Packer:
+    """Packs bits as they come, so that a long string is never held unpacked."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._packed: list[bytes] = []
+        self._carried = np.empty(0, np.uint8)
+
+    def add(self, bits: Bits) -> None:
+        self.size += bits.size
+        bits = np.concatenate((self._carried, bits))
+        whole = bits.size - bits.size % 8
+        self._packed.append(np.packbits(bits[:whole]).tobytes())
+        self._carried = bits[whole:]
+
+    def result(self) -> BitString:
+        return BitString(b"".join((*self._packed, np.packbits(self._carried).tobytes())), self.size)

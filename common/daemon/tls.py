@@ -50,6 +50,22 @@ def expiry_problem(what: str, expires: datetime) -> str | None:
     return None
 
 
+def _check_fitness(
+    path: Path, chain: list[x509.Certificate], name: str, ca: Path, issuer: x509.Certificate
+) -> None:
+    faults = holder_fault(chain[0], _purposes(name)), *map(issuer_fault, chain[1:])
+    for file, fault in *((path, each) for each in faults), (ca, issuer_fault(issuer)):
+        if fault:
+            raise SetupError(f"{file} {fault}")
+    for file, held in (path, chain[0]), (ca, issuer):
+        if problem := expiry_problem(str(file), held.not_valid_after_utc):
+            raise SetupError(problem)
+        if held.not_valid_before_utc > datetime.now(UTC):
+            raise SetupError(
+                f"{file} is not valid until {held.not_valid_before_utc:%Y-%m-%d}; check the clock"
+            )
+
+
 @dataclass(frozen=True)
 class Credentials:
     ca: bytes
@@ -80,20 +96,7 @@ class Credentials:
             )
         if name not in names(chain[0]):
             raise SetupError(f"{certificate} is not for {name}; use this site's own folder")
-        for path, fault in (
-            (certificate, holder_fault(chain[0], _purposes(name))),
-            *((certificate, issuer_fault(intermediate)) for intermediate in chain[1:]),
-            (ca, issuer_fault(issuer)),
-        ):
-            if fault:
-                raise SetupError(f"{path} {fault}")
-        for path, held in (certificate, chain[0]), (ca, issuer):
-            if problem := expiry_problem(str(path), held.not_valid_after_utc):
-                raise SetupError(problem)
-            if held.not_valid_before_utc > datetime.now(UTC):
-                raise SetupError(
-                    f"{path} is not valid until {held.not_valid_before_utc:%Y-%m-%d}; check the clock"
-                )
+        _check_fitness(certificate, chain, name, ca, issuer)
         return cls(pems[0], pems[1], pems[2], min(chain[0].not_valid_after_utc, issuer.not_valid_after_utc))
 
     def for_server(self) -> grpc.ServerCredentials:

@@ -176,35 +176,34 @@ class FolderRun:
             "unfinished": len(self._unfinished),
             **{name: sum(row[name] for row in good) for name in (*_SUMS, *secret)},
         }
-        read, forms = (
-            sum(row.get("input_bits", 0) for row in rows),
-            {row["format"] for row in rows if "format" in row},
-        )
-        click.echo(
-            f"Read {read} bits in {len(rows)} blocks, as {'; '.join(sorted(forms)) or 'nothing'}.", err=True
-        )
+        self._print_remarks(rows, good)
+        if self._job.given["as_json"]:
+            print_fields(totals | {"rows": rows}, as_json=True)
+            return
+        _print_rows(rows, totals, secret or ["key_bits"])
+        if good:
+            click.echo(f"\nThe keys are in {' and '.join(map(str, self._outs))}.")
+
+    def _print_remarks(self, rows: list[Row], good: list[Row]) -> None:
+        read = sum(row.get("input_bits", 0) for row in rows)
+        forms = "; ".join(sorted({row["format"] for row in rows if "format" in row}))
+        click.echo(f"Read {read} bits in {len(rows)} blocks, as {forms or 'nothing'}.", err=True)
         for path in self._unfinished.values():
             warn(f"{path} is still being written, and was left alone; rerun at both sites once it is whole")
         for note, count in Counter(row["note"] for row in good if row["note"]).items():
             warn(f"in {count} of the blocks, {note}")
-        if self._job.given["as_json"]:
-            print_fields(totals | {"rows": rows}, as_json=True)
-            return
-        shown = ["input_bits", "corrected_errors", "qber", "leaked_bits", *(secret or ["key_bits"])]
-        print_table(
-            ["block", "status", *shown],
-            (
-                [row["name"], "done earlier" if row["earlier_run"] else row["status"], *map(row.get, shown)]
-                for row in rows
-            ),
-        )
-        click.echo()
-        print_fields(totals, as_json=False)
-        for row in rows:
-            if row["status"] in ("failed", "refused"):
-                click.echo(f"{row['name']}: {row['note']}", err=True)
-        if good:
-            click.echo(f"\nThe keys are in {' and '.join(map(str, self._outs))}.")
+
+
+def _print_rows(rows: list[Row], totals: Row, last: list[str]) -> None:
+    shown = ["input_bits", "corrected_errors", "qber", "leaked_bits", *last]
+    states = ("done earlier" if row["earlier_run"] else row["status"] for row in rows)
+    cells = ([row["name"], state, *map(row.get, shown)] for row, state in zip(rows, states, strict=True))
+    print_table(["block", "status", *shown], cells)
+    click.echo()
+    print_fields(totals, as_json=False)
+    for row in rows:
+        if row["status"] in ("failed", "refused"):
+            click.echo(f"{row['name']}: {row['note']}", err=True)
 
 
 def _unread(status: str, reason: str | None) -> Row:

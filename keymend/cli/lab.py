@@ -6,7 +6,7 @@ import math
 from itertools import count
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,9 +14,29 @@ from keymend.cli import options
 from keymend.cli.output import NOT_RECONCILED, Failure, print_fields, print_table, progress, require_extra
 from keymend.common.protocol.methods import METHODS
 
+if TYPE_CHECKING:
+    from keymend.lab.channel import Channel
+
 _DRIFTING_IN_FLIGHT = 4  # the simulated QBER moves from block to block, however short they are
 _MOST_IN_FLIGHT = 1024
 _COUNT = click.IntRange(1)
+
+
+def _channel(qber: float | None, block_bits: int, given: dict[str, Any]) -> Channel:
+    from keymend.common.protocol.classes import MAX_CLASSES, MAX_LABELLED_BITS
+    from keymend.lab.channel import Channel
+
+    if classes := (*(given["class_qbers"] or ()),):
+        if len(classes) > MAX_CLASSES or block_bits > MAX_LABELLED_BITS:
+            raise click.UsageError(f"there are at most {MAX_CLASSES} classes, on blocks of up to 2^25 bits")
+        if qber is not None and abs(qber - fmean(classes)) > 1e-4:
+            raise click.UsageError(f"--class-qbers makes a QBER of {fmean(classes):.2%}; leave out --qber")
+        qber = fmean(classes)
+    if qber is None:
+        raise click.UsageError("give --qber or --class-qbers")
+    if math.isnan(asymmetry := given["asymmetry"]):
+        raise click.UsageError("--asymmetry is not a number")
+    return Channel(qber, given["wander_to"], given["jump_to"], given["burst_bits"] or 0, asymmetry, classes)
 
 
 @click.command()
@@ -62,26 +82,11 @@ def bench(
     """Measure efficiency and speed on simulated keys."""
     import asyncio
 
-    from keymend.common.protocol.classes import MAX_CLASSES, MAX_LABELLED_BITS
     from keymend.lab.bench import Totals, Workload, room_for, run_bench
-    from keymend.lab.channel import Channel
     from keymend.lab.clustered_pair import IN_FLIGHT_A_WORKER, ClusteredPair
     from keymend.lab.local_pair import LocalPair
 
-    classes = (*(given["class_qbers"] or ()),)
-    if classes:
-        if len(classes) > MAX_CLASSES or block_bits > MAX_LABELLED_BITS:
-            raise click.UsageError(f"there are at most {MAX_CLASSES} classes, on blocks of up to 2^25 bits")
-        if qber is not None and abs(qber - fmean(classes)) > 1e-4:
-            raise click.UsageError(f"--class-qbers makes a QBER of {fmean(classes):.2%}; leave out --qber")
-        qber = fmean(classes)
-    if qber is None or math.isnan(given["asymmetry"]):
-        raise click.UsageError(
-            "give --qber or --class-qbers" if qber is None else "--asymmetry is not a number"
-        )
-    channel = Channel(
-        qber, given["wander_to"], given["jump_to"], given["burst_bits"] or 0, given["asymmetry"], classes
-    )
+    channel = _channel(qber, block_bits, given)
     if in_flight is None and (channel.wander_to is not None or channel.jump_to is not None):
         in_flight = _DRIFTING_IN_FLIGHT
     chosen, terms = options.protocol_options(given, block_bits), options.terms(given, block_bits)

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString
+from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString, Packer
 
 HEAD_BYTES = 1 << 16
 CHUNK_BYTES = 1 << 22
@@ -72,25 +72,11 @@ class Source:
         return bytes(data)
 
 
-class Collector:
-    """Packs bits as they come, so that a long file is never held whole."""
-
-    def __init__(self) -> None:
-        self.size = 0
-        self._packed: list[bytes] = []
-        self._carried = np.empty(0, np.uint8)
-
+class Collector(Packer):
     def add(self, bits: Bits) -> None:
-        self.size += bits.size
-        if self.size > MAX_BLOCK_BITS:
+        if self.size + bits.size > MAX_BLOCK_BITS:
             raise KeyFileError(TOO_MANY_BITS)
-        bits = np.concatenate((self._carried, bits))
-        whole = bits.size - bits.size % 8
-        self._packed.append(np.packbits(bits[:whole]).tobytes())
-        self._carried = bits[whole:]
+        super().add(bits)
 
     def add_digits(self, digits: bytes) -> None:
         self.add(np.frombuffer(digits, np.uint8) & np.uint8(1))
-
-    def result(self) -> BitString:
-        return BitString(b"".join((*self._packed, np.packbits(self._carried).tobytes())), self.size)

@@ -91,15 +91,15 @@ def read_npy(source: Source, request: Request) -> list[BitString]:
         raise KeyFileError(f"it is an array with shape {shape}; save the key in one dimension")
     of_bits = [index for index, column in enumerate(columns) if len(columns) == 1 or column.max() <= 1]
     chosen = [columns[index] for index in request.choose([""] * len(columns), of_bits)]
-    for column in chosen:
-        if column.max(initial=0) > 1:
-            packed = (
-                "; if these are packed bytes, give --format packed"
-                if dtype == np.uint8 and request.format == "npy"
-                else ""
-            )
-            raise KeyFileError(f"element {int(np.argmax(column > 1))} is neither 0 nor 1{packed}")
-    return [BitString.pack(column) for column in chosen]
+    may_be_packed = dtype == np.uint8 and request.format == "npy"
+    return [_npy_bits(column, may_be_packed) for column in chosen]
+
+
+def _npy_bits(column: NDArray[np.uint8], may_be_packed: bool) -> BitString:
+    if column.max(initial=0) > 1:
+        advice = "; if these are packed bytes, give --format packed" * may_be_packed
+        raise KeyFileError(f"element {int(np.argmax(column > 1))} is neither 0 nor 1{advice}")
+    return BitString.pack(column)
 
 
 def _npy_header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[np.generic]]:

@@ -24,10 +24,10 @@ class Column:
     def __init__(self, name: str, cells: Sequence[bytes]) -> None:
         self.name, self.cells = name, cells
         self._digits = [*map(digits_in, cells)]
-        self._signs = b"".join(filter(None, self._digits))
+        self.signs = b"".join(filter(None, self._digits))
         self.long = 2 * sum(map(is_long_key, cells)) > len(cells)
         self.of_words = not self.long and 2 * self._digits.count(None) >= len(cells)
-        self.of_bits = not self.of_words and bool(self._signs) and not self._signs.strip(b"01")
+        self.of_bits = not self.of_words and bool(self.signs) and not self.signs.strip(b"01")
         self.of_bytes = all(map(_BYTE.fullmatch, cells))
         self.marked = all(cell.find(b":") == len(cell) - 1 for cell in cells)
         sizes = [len(digits or cell) for digits, cell in zip(self._digits, cells, strict=True)]
@@ -37,54 +37,85 @@ class Column:
 
     def steps(self) -> set[int]:
         """By which it counts up, in any base."""
-        found = ({after - before for before, after in pairwise(numbers)} for numbers in self._readings())
+        found = ({after - before for before, after in pairwise(numbers)} for numbers in self.readings())
         return {min(steps) for steps in found if len(steps) == 1 and min(steps) > 0}
 
-    def is_framing(self, usual: Column, place: int, cells_a_row: int, checked: bool) -> bool:
-        """`usual` is a column of the kind that holds most of the row."""
-        rows, named, first, last = len(self.cells), bool(self.name), place == 0, place == cells_a_row - 1
-        decimal = usual.of_bytes and not usual.of_bits and usual.width == 3
-        apart = not self.of_bytes if decimal else self.width != usual.width or not self.even
-        if is_about_a_key(self.name) or (self.marked and not last):
-            return True
-        if self.of_words and not (decimal and self.of_bytes):
-            # In a row or two, it may as well be a damaged group.
-            return self._is_remark() and (rows > 2 or named or (apart and not last and (usual.long or first)))
-        cell_bits = 7 if decimal else self.width * (1 if usual.of_bits and self.of_bits else 4)
-        if len(set(self.cells)) == 1 < rows:
-            if apart:
-                return first or (rows > 2 and (rows - 1) * cell_bits >= 8)
-            fixed = (rows - 1) * cell_bits >= _CERTAIN and len(set(usual.cells)) > 1
-            if fixed and checked and not named:
-                raise KeyFileError("one of its columns never changes, so it is no part of a key; remove it")
-            return fixed and named
-        if steps := self.steps():
-            hints = rows - 2 + (self._readings()[0][0] <= 1) + bool(steps & {1, cells_a_row - 1})
-            if hints * cell_bits >= _CERTAIN or (hints and first and apart):
-                return True
-            if hints * cell_bits >= _DOUBTFUL and checked and (first or last):
-                raise KeyFileError(
-                    "one of its columns counts up, as ids do; remove it, or give --format if it is key"
-                )
-        if math.lgamma(rows + 1) / math.log(2) >= _CERTAIN and self._rises():
-            return True
-        is_number = self._signs.isdigit() and not self.of_bits and not self.long
-        return is_number and (usual.long or usual.of_bits) and (named or (first and rows > 1) or rows >= 8)
-
-    def _is_remark(self) -> bool:
+    def is_remark(self) -> bool:
         """UUIDs; or times, fractions and labels, which are a few patterns once their numbers are gone."""
         if len(self.cells) < 3:
             return all(_UUID.fullmatch(cell) or _PLAIN_REMARK.fullmatch(cell) for cell in self.cells)
         patterns = {re.sub(rb"[0-9]+", b"", _UUID.sub(b"", cell)) for cell in self.cells}
         return len(patterns) <= max(len(self.cells) // 3, 2) and not self.cells[0].endswith(b"=")
 
-    def _rises(self) -> bool:
-        return any(all(before < after for before, after in pairwise(numbers)) for numbers in self._readings())
+    def rises(self) -> bool:
+        return any(all(before < after for before, after in pairwise(numbers)) for numbers in self.readings())
 
-    def _readings(self) -> list[list[int]]:
+    def readings(self) -> list[list[int]]:
         if None in self._digits or self.width > _WIDEST_NUMBER:
             return []
-        highest = max(int(chr(sign), 16) for sign in set(self._signs))
+        highest = max(int(chr(sign), 16) for sign in set(self.signs))
         return [
             [int(each or b"", base) for each in self._digits] for base in (2, 8, 10, 16) if base > highest
         ]
+
+
+class Suspect:
+    """A column in its place, beside `usual`, which is of the kind that holds most of the row."""
+
+    def __init__(self, column: Column, usual: Column, place: int, cells_a_row: int, checked: bool) -> None:
+        self._column, self._usual, self._cells_a_row, self._checked = column, usual, cells_a_row, checked
+        self._rows, self._named = len(column.cells), bool(column.name)
+        self._first, self._last = place == 0, place == cells_a_row - 1
+        self._decimal = usual.of_bytes and not usual.of_bits and usual.width == 3
+        self._apart = not column.of_bytes if self._decimal else column.width != usual.width or not column.even
+        self._cell_bits = (
+            7 if self._decimal else column.width * (1 if usual.of_bits and column.of_bits else 4)
+        )
+
+    def is_framing(self) -> bool:
+        column = self._column
+        if is_about_a_key(column.name) or (column.marked and not self._last):
+            return True
+        if column.of_words and not (self._decimal and column.of_bytes):
+            return self._is_remark()
+        if len(set(column.cells)) == 1 < self._rows:
+            return self._is_fixed()
+        return self._is_counter() or self._is_time() or self._is_figure()
+
+    def _is_remark(self) -> bool:
+        """In a row or two, it may as well be a damaged group."""
+        set_off = self._apart and not self._last and (self._usual.long or self._first)
+        return self._column.is_remark() and (self._rows > 2 or self._named or set_off)
+
+    def _is_fixed(self) -> bool:
+        repeated_bits = (self._rows - 1) * self._cell_bits
+        if self._apart:
+            return self._first or (self._rows > 2 and repeated_bits >= 8)
+        fixed = repeated_bits >= _CERTAIN and len(set(self._usual.cells)) > 1
+        if fixed and self._checked and not self._named:
+            raise KeyFileError("one of its columns never changes, so it is no part of a key; remove it")
+        return fixed and self._named
+
+    def _is_counter(self) -> bool:
+        if not (steps := self._column.steps()):
+            return False
+        hints = (
+            self._rows - 2 + (self._column.readings()[0][0] <= 1) + bool(steps & {1, self._cells_a_row - 1})
+        )
+        if hints * self._cell_bits >= _CERTAIN or (hints and self._first and self._apart):
+            return True
+        if hints * self._cell_bits >= _DOUBTFUL and self._checked and (self._first or self._last):
+            raise KeyFileError(
+                "one of its columns counts up, as ids do; remove it, or give --format if it is key"
+            )
+        return False
+
+    def _is_time(self) -> bool:
+        return math.lgamma(self._rows + 1) / math.log(2) >= _CERTAIN and self._column.rises()
+
+    def _is_figure(self) -> bool:
+        column, usual, rows = self._column, self._usual, self._rows
+        is_number = column.signs.isdigit() and not column.of_bits and not column.long
+        return (
+            is_number and (usual.long or usual.of_bits) and (self._named or rows >= (2 if self._first else 8))
+        )

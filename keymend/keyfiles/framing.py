@@ -11,7 +11,7 @@ import numpy as np
 from keymend.keyfiles.base import Found, KeyFileError
 from keymend.keyfiles.cells import digits_in, words_in
 from keymend.keyfiles.choice import Request
-from keymend.keyfiles.columns import Column
+from keymend.keyfiles.columns import Column, Suspect
 from keymend.keyfiles.dumps import Lines
 from keymend.keyfiles.encoding import Chunk
 from keymend.keyfiles.runs import MOST_KEYS, alike, read_text
@@ -70,31 +70,28 @@ class Framing:
         names, request = self._names or [""] * self._width, self._request
         places = [at for at in range(self._width) if min(at, self._width - 1 - at) < _EDGE]
         columns = {at: Column(names[at], [row[at] for row in self._rows]) for at in places}
-        weights = Counter[int]()
-        for column in columns.values():
-            weights[column.width] += column.width * (not column.of_words and not column.marked)
-        usual = max(reversed(columns.values()), key=lambda column: weights[column.width])
-        framing = {at for at in places if columns[at].is_framing(usual, at, self._width, request.checked)}
+        usual = _usual([*columns.values()])
+        framing = {
+            at for at in places if Suspect(columns[at], usual, at, self._width, request.checked).is_framing()
+        }
         rest = [columns[at] for at in places if at not in framing]
         decimal = all(column.of_bytes for column in rest) and not all(column.of_bits for column in rest)
 
         def kind(at: int) -> object:
             column = columns.get(at, usual)
             width = 0 if decimal or (column.long and not column.even) else column.width
-            return (
-                None
-                if at in framing
-                else (width, re.sub(r"\d+", "", names[at]), usual.long and column.of_bits)
-            )
+            return at not in framing and (width, re.sub(r"\d+", "", names[at]), usual.long and column.of_bits)
 
-        alike_columns = [[*members] for key, members in groupby(range(self._width), kind) if key is not None]
+        alike_columns = [[*members] for key, members in groupby(range(self._width), kind) if key]
         spans = [span for members in alike_columns for span in self._parted(members, columns)]
-        if framing or self._names:
-            return spans
+        return spans if framing or self._names or self._are_keys(spans, usual, rest) else []
+
+    def _are_keys(self, spans: list[range], usual: Column, columns: list[Column]) -> bool:
+        """Where nothing frames them, and nothing names them."""
         wrapped = usual.of_bits and len(spans) == 2 and len(spans[0]) > len(spans[1]) == 1
-        ragged = not all(column.even or column.long or column.of_words for column in rest)
-        undecided = not request.chooses and (wrapped or ragged or not request.checked)
-        return [] if undecided or len(self._rows) == 1 else spans
+        ragged = not all(column.even or column.long or column.of_words for column in columns)
+        plainly = self._request.checked and not wrapped and not ragged
+        return len(self._rows) != 1 and bool(self._request.chooses or plainly)
 
     def _parted(self, members: list[int], columns: dict[int, Column]) -> list[range]:
         """Neighbours of one width are one key, unless they seem to be several."""
@@ -139,6 +136,14 @@ class Framing:
                 raise here.error(0, "a value is missing")
             kept[number] = b" ".join(cells).translate(None, b"[]")
         return kept
+
+
+def _usual(columns: list[Column]) -> Column:
+    """One of the width that holds most of the row."""
+    weights = Counter[int]()
+    for column in columns:
+        weights[column.width] += column.width * (not column.of_words and not column.marked)
+    return max(reversed(columns), key=lambda column: weights[column.width])
 
 
 def _chunk(lines: Lines) -> Chunk:

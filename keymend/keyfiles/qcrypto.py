@@ -23,19 +23,7 @@ def read_qcrypto(source: Source, cut_by_user: bool) -> Found:
         raise KeyFileError(f"it is {kind}, and holds no sifted key")
     collector, at, epochs, warnings = Collector(), 0, list[int](), []
     while at < len(data):
-        if len(data) < at + _HEADER.size or not data.startswith(SIFTED_TAGS, at):
-            raise KeyFileError(
-                f"this qcrypto file is too long or truncated: no whole header follows epoch {epochs[-1]:08x}"
-                if epochs
-                else "it lacks a whole qcrypto type 3 header"
-            )
-        _, epoch, entries, bits_an_entry = _HEADER.unpack_from(data, at)
-        if bits_an_entry != 1:
-            raise KeyFileError(
-                f"this qcrypto file has {bits_an_entry} bits an entry, so it is not a sifted key"
-            )
-        if epochs and not _follows(epoch, epochs[-1], extended=bool(data[at + 1])):
-            raise KeyFileError(f"epoch {epoch:08x} follows {epochs[-1]:08x}; join them in order, each once")
+        epoch, entries = _header(data, at, epochs)
         epochs.append(epoch)
         start = at + _HEADER.size
         # The count is optional. Without it, the epoch is empty or runs up to the next.
@@ -58,6 +46,18 @@ def read_qcrypto(source: Source, cut_by_user: bool) -> Found:
     return Found([collector.result()], form, warnings=warnings[:1])
 
 
-def _follows(epoch: int, earlier: int, extended: bool) -> bool:
-    cycle = 1 << (32 if extended else 17)
-    return 0 < (epoch - earlier) % cycle < cycle // 2
+def _header(data: bytes, at: int, epochs: list[int]) -> tuple[int, int]:
+    """The epoch and its bits, after those epochs."""
+    if len(data) < at + _HEADER.size or not data.startswith(SIFTED_TAGS, at):
+        raise KeyFileError(
+            f"this qcrypto file is too long or truncated: no whole header follows epoch {epochs[-1]:08x}"
+            if epochs
+            else "it lacks a whole qcrypto type 3 header"
+        )
+    _, epoch, entries, bits_an_entry = _HEADER.unpack_from(data, at)
+    if bits_an_entry != 1:
+        raise KeyFileError(f"this qcrypto file has {bits_an_entry} bits an entry, so it is not a sifted key")
+    cycle = 1 << (32 if data[at + 1] else 17)
+    if epochs and not 0 < (epoch - epochs[-1]) % cycle < cycle // 2:
+        raise KeyFileError(f"epoch {epoch:08x} follows {epochs[-1]:08x}; join them in order, each once")
+    return epoch, entries

@@ -43,16 +43,8 @@ class Reading:
     invert: bool = False
 
 
-def read_keys(path: Path, reading: Reading, count: int = 1) -> Found:
-    """`count` is 2 for both sides from one file. Each key is as `finished` would have it."""
-    return replace(
-        found := read_raw(path, reading, count),
-        keys=[finished(path, found, key, reading) for key in found.keys],
-    )
-
-
 def read_raw(path: Path, reading: Reading, count: int = 1) -> Found:
-    """Before the bit order, and whatever is cut off or inverted."""
+    """Before the bit order, and whatever is cut off or inverted. `count` is 2 for both sides in one file."""
     with naming(path):
         if path == STDIN:
             found = _read(Source(sys.stdin.buffer, None), reading, count, path)

@@ -73,14 +73,19 @@ def _sections(lines: Lines) -> list[_Section]:
         if number in section.lines and len(section.lines) > 1 and _is_remark(section):
             del section.lines[number]
             section.name = "" if is_about_a_key(section.name) else section.name
-    filled = [section for section in sections if section.lines]
+    filled = _joined([section for section in sections if section.lines])
+    return [section for section in filled if section.holds_key()] or (filled if len(filled) == 1 else [])
+
+
+def _joined(filled: list[_Section]) -> list[_Section]:
+    """Block 1, block 2 and block 3 are rows of one."""
     stems = [re.sub(r"\d+", "", section.name) for section in filled]
     commonest = max(set(stems), key=stems.count, default="")
-    if stems.count(commonest) > 2:  # block 1, block 2, block 3
+    if stems.count(commonest) > 2:
         rows = [section for section, stem in zip(filled, stems, strict=True) if stem == commonest]
         whole = _Section(commonest, {n: line for section in rows for n, line in section.lines.items()})
         filled = [whole, *(section for section, stem in zip(filled, stems, strict=True) if stem != commonest)]
-    return [section for section in filled if section.holds_key()] or (filled if len(filled) == 1 else [])
+    return filled
 
 
 def _is_remark(section: _Section) -> bool:

@@ -166,7 +166,7 @@ def tables(plan: Plan, points: Sequence[Point]) -> Iterator[Table]:
     )
 
 
-def write_csv(path: Path, points: Sequence[Point]) -> None:
+def write_csv(path: Path, points: Sequence[object]) -> None:
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(vars(points[0])))
         writer.writeheader()

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-import csv
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from itertools import count
 from multiprocessing import get_context
 from pathlib import Path
@@ -20,6 +19,7 @@ from keymend.common.ldpc.code import LANES, shared_code
 from keymend.common.protocol.block import Options
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel
+from keymend.lab.compare import write_csv
 from keymend.lab.design.published import published
 from keymend.lab.local_pair import LocalPair
 from keymend.lab.plot_style import COLOURS, legend_below, line_style, new_figure, qber_axis
@@ -104,8 +104,7 @@ def redraw(
 ) -> list[str]:
     """Returns the names of the files."""
     points = _measure(frames, points_a_curve, on_progress)
-    with (directory / "paper.csv").open("w", newline="") as file:
-        csv.writer(file).writerows([list(vars(points[0])), *map(astuple, points)])
+    write_csv(directory / "paper.csv", points)
     thresholds, (left,) = new_figure()
     for rate, delta in _MODULATIONS:
         colour = "black" if delta == 0.5 else COLOURS[{0.5: 0, 0.6: 2, 0.7: 5}[rate]]

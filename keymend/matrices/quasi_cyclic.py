@@ -31,8 +31,7 @@ def read_qc(numbered: list[tuple[int, list[int]]]) -> Matrix:
     return base.lifted(shifts[base.rows, base.columns], size)
 
 
-def read_json(text: str) -> Matrix:
-    """Compressed sparse columns, of the ones themselves or of shifts."""
+def _fields_of(text: str) -> Any:
     try:
         fields = json.loads(text)
     except json.JSONDecodeError as error:
@@ -41,6 +40,12 @@ def read_json(text: str) -> Matrix:
         raise MatrixError("it is not valid JSON") from None
     if fields.get("format") not in (_PLAIN, _SHIFTS):
         raise MatrixError(f"its format is neither {_PLAIN} nor {_SHIFTS}, so it is not LDPC4QKD's JSON")
+    return fields
+
+
+def read_json(text: str) -> Matrix:
+    """Compressed sparse columns, of the ones themselves or of shifts."""
+    fields = _fields_of(text)
 
     def wrong(name: str, problem: str) -> MatrixError:
         return at_line(text.count("\n", 0, max(text.find(f'"{name}"'), 0)) + 1, f"{name} {problem}")

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
 from keymend.keyfiles.base import KeyFileError
-from keymend.keyfiles.reading import Reading, read_keys
+from keymend.keyfiles.reading import Reading
 from tests.keyfiles.framings import READ, REFUSED, digits, dump, epoch, packed, pieces, rows, saved
+from tests.keyfiles.reading import read_keys
 
 
 def random_bits(size, seed=0, ones=0.5):

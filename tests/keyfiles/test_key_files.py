@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
 from keymend.keyfiles.base import KeyFileError
-from keymend.keyfiles.reading import Reading, read_keys
+from keymend.keyfiles.reading import Reading
 from keymend.keyfiles.writing import prepare_output, write_key
+from tests.keyfiles.reading import read_keys
 
 BITS = np.random.default_rng(3).integers(0, 2, 1024, np.uint8)
 OTHER = 1 - BITS
