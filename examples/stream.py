@@ -25,7 +25,7 @@ async def converse(side: keymend.Side, stream: Stream) -> keymend.Result:
         if message is not None:
             writer.write(len(message).to_bytes(4) + message)
             await writer.drain()
-        if side.result is not None:
+        if isinstance(side.result, keymend.Result):
             return side.result
         async with asyncio.timeout(60):
             if (size := int.from_bytes(await reader.readexactly(4))) > LONGEST_MESSAGE:

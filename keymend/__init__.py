@@ -9,20 +9,22 @@ if TYPE_CHECKING:
     from keymend import bounds
     from keymend.amplification import amplify
     from keymend.client import AsyncClient, Client, KeymendError, Status
-    from keymend.library.side import History, Side, reconcile
+    from keymend.library.both import distil, reconcile
+    from keymend.library.side import History, Side
     from keymend.matrices.decoder import Decoder
     from keymend.results import Result, Secret
 
 __all__ = [
     "AsyncClient", "Client", "Decoder", "History", "KeymendError", "Result", "Secret", "Side", "Status",
-    "amplify", "bounds", "reconcile",
+    "amplify", "bounds", "distil", "reconcile",
 ]  # fmt: skip
 
 _HOMES = {
     "amplify": "amplification",
     "Decoder": "matrices.decoder",
     **dict.fromkeys(("AsyncClient", "Client", "KeymendError", "Status"), "client"),
-    **dict.fromkeys(("History", "Side", "reconcile"), "library.side"),
+    **dict.fromkeys(("History", "Side"), "library.side"),
+    **dict.fromkeys(("distil", "reconcile"), "library.both"),
     **dict.fromkeys(("Result", "Secret"), "results"),
 }
 

@@ -24,10 +24,29 @@ def amplify(
     key_bits: int | None = None,
 ) -> Bits | bytes: ...
 def amplify(bits: Key, seed: Key, output_bits: int, *, key_bits: int | None = None) -> Bits | bytes:
-    """The modified Toeplitz hash of `bits`: packed if they were, or else an array of zeros and ones.
+    """The modified Toeplitz hash alone, for a proof of your own. `distil` sizes and hashes a key for you.
 
-    `seed` has one bit fewer than `bits`. It must be fresh and uniform, and may be public.
-    Give `key_bits` if packed `bits` end in padding.
+    Args:
+        bits: The reconciled key, of up to 2^28 bits. Zeros and ones, as an array, a list or a str; or packed
+            bytes, most significant bit first.
+        seed: One bit fewer than `bits`, in any of those forms; the spare bits of packed bytes are ignored.
+            It may be public, but must be fresh for each key and uniform in every bit: never stretch a short
+            one.
+        output_bits: The length that your proof allows.
+        key_bits: The length of packed `bits` that end in padding.
+
+    Returns:
+        Packed bytes if `bits` were, or else an array of zeros and ones.
+
+    Raises:
+        ValueError: The lengths do not fit together, or the input is not bits.
+
+    Example:
+        >>> import secrets, keymend
+        >>> bits = secrets.token_bytes(125)  # stands for 1,000 reconciled bits
+        >>> seed = secrets.token_bytes(125)  # one site draws it, and tells the other
+        >>> len(keymend.amplify(bits, seed, 256, key_bits=1000))
+        32
     """
     key, output_bits = (
         bits_of(bits, if_given(key_bits, "key_bits"), "bits"),

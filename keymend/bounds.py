@@ -18,7 +18,17 @@ __all__ = ["Bound", "bb84", "decoy"]
 
 
 class Bound(NamedTuple):
-    """The arguments of `distil` with these names."""
+    """What `distil` needs to know of a block, under the names of its arguments.
+
+    Attributes:
+        entropy_bits: The bound on the block's smooth min-entropy; 0 if it can give no key.
+        epsilon_pa: The part of `epsilon_sec` that is left for hashing.
+
+    Example:
+        >>> from keymend import bounds
+        >>> bounds.bb84(1000, 1000, tolerated_qber=0.4)
+        Bound(entropy_bits=0.0, epsilon_pa=5e-11)
+    """
 
     entropy_bits: float
     epsilon_pa: float
@@ -34,11 +44,30 @@ def bb84(
 ) -> Bound:
     """Ideal BB84 and BBM92, after Tomamichel, Lim, Gisin and Renner (2012).
 
-    It assumes single photons or entangled pairs, exactly complementary bases chosen at random, and
-    losses that do not depend on the basis. The test bits come from the other basis than the key. The key
-    must be a uniformly random subset of the key-basis bits, never the first ones, and the test must cover
-    the same run of pulses. All arguments are fixed before the exchange, and a block whose test shows more
-    than `tolerated_qber` is thrown away: give `test_errors`, of `test_bits`, and it gets no entropy.
+    It assumes single photons or entangled pairs, exactly complementary bases chosen at random, and losses
+    that do not depend on the basis. The test bits come from the other basis than the key. The key must be a
+    uniformly random subset of the key-basis bits, never the first ones, and the test must cover the same run
+    of pulses. All arguments are fixed before the exchange, and a block whose test shows more than
+    `tolerated_qber` is thrown away.
+
+    Args:
+        key_bits: The block's length.
+        test_bits: How many bits of the other basis are compared.
+        tolerated_qber: The highest share of errors among them that is accepted.
+        epsilon_sec: The chance that the key may fail to be secret.
+        test_errors: How many differed. With too many, the block gets no entropy; without this, you must
+            check.
+
+    Returns:
+        The arguments for `distil`.
+
+    Raises:
+        ValueError: A count or a chance is out of range.
+
+    Example:
+        >>> from keymend import bounds
+        >>> round(bounds.bb84(400_000, 100_000, tolerated_qber=0.0225, test_errors=2010).entropy_bits, -3)
+        303000.0
     """
     _check_epsilon(epsilon_sec)
     _check_counts("key_bits and test_bits", [key_bits, test_bits], least=1)
@@ -62,10 +91,34 @@ def decoy(
 ) -> Bound:
     """BB84 with two decoy states, after Lim, Curty, Walenta, Xu and Zbinden (2014).
 
-    Each argument has an entry for each intensity: the signal, the decoy, and the weakest. The block is
-    all the detections in the key basis, of every intensity. It assumes phase-randomised coherent pulses
-    of exactly known intensities, chosen independently, perfect encoding, and detection that does not
-    depend on the basis. arXiv:2405.16578 finds flaws in how such proofs treat the acceptance test.
+    Each list has an entry for each intensity: the signal, the decoy, and the weakest. The block is all the
+    detections in the key basis, of every intensity. It assumes phase-randomised coherent pulses of exactly
+    known intensities, chosen independently, perfect encoding, and detection that does not depend on the
+    basis. arXiv:2405.16578 finds flaws in how such proofs treat the acceptance test.
+
+    Args:
+        intensities: Mean photon numbers a > b + c and b > c >= 0.
+        probabilities: With which each is sent.
+        key_detections: In the key basis.
+        test_detections: In the test basis.
+        test_errors: Among those.
+        epsilon_sec: The chance that the key may fail to be secret.
+
+    Returns:
+        The arguments for `distil`.
+
+    Raises:
+        ValueError: A figure is out of range, no channel could give these counts, or the decoy shows no
+            errors.
+
+    Example:
+        >>> from keymend import bounds
+        >>> bound = bounds.decoy(
+        ...     (0.5, 0.1, 0), (0.7, 0.2, 0.1),
+        ...     (9_450_000, 545_000, 300), (1_050_000, 60_600, 33), (10_600, 640, 17),
+        ... )
+        >>> 0.3 < bound.entropy_bits / 9_995_300 < 0.6
+        True
     """
     _check_epsilon(epsilon_sec)
     if {len(each) for each in (intensities, probabilities, key_detections, test_detections, test_errors)} != {

@@ -21,28 +21,106 @@ class ClassCounts:
 
 @dataclass(frozen=True, kw_only=True)
 class Result(ClassCounts, Report):
-    """The report, and the key: packed, most significant bit first, or None if the block failed."""
+    """A reconciled key, and the report on its block. docs/report.md defines each field in full.
+
+    To amplify it yourself, subtract `leaked_bits`, `feedback_bits`, `sampled_bits`, `discarded_bits`,
+    `sample_error_bits` and `disclosed_elsewhere_bits` from the entropy of all `input_bits`. `distil` does
+    that for you.
+
+    Attributes:
+        key: Packed, most significant bit first; None if the block failed.
+        status: "reconciled" or "failed".
+        reason: Why it failed, such as "length_mismatch: Alice holds 2048 bits, Bob 2045".
+        block_id: As submitted.
+        method: As submitted.
+        input_bits: The block's length.
+        sampled_bits: Compared in public, and dropped.
+        discarded_bits: Dropped by winnow.
+        key_bits: The key's length.
+        leaked_bits: Alice's parities and hashes, and all that earlier attempts disclosed.
+        feedback_bits: Bob's bits that depend on the key, other than the sample.
+        corrected_errors: Among the bits not sampled; None if the block failed.
+        qber: Their share. It is no phase error rate.
+        efficiency: `leaked_bits` over the Shannon limit; None at zero errors.
+        net_efficiency: The same, with the sampled and discarded bits. Compare methods by this.
+        round_trips: Bob's waits for Alice.
+        messages: In both directions.
+        wire_bytes: Their size in all.
+        epsilon_correct: A bound on the chance that the two keys differ.
+        authentication_bits: Pool key spent on Wegman-Carter tags.
+        epsilon_forgery: A bound on the chance that a forgery passed; None without such tags.
+        kernel: The CPU instructions that Bob's decoder used.
+        seconds: How long the block took here.
+        disclosed_elsewhere_bits: What was disclosed about the same bits under other ids.
+        peer_may_hold_key: The block failed here, but perhaps not at the other site. With a client, submit
+            the same id and bits again; with a `Side`, have the other site discard it.
+        sample_errors: How many sampled bits differed; None without a sample.
+        sample_error_bits: The charge for that count, and for where they were.
+        class_bits: At Bob, if he gave `classes` and has a key: the bits in each class, by label.
+        class_errors: The errors in each.
+
+    Example:
+        >>> import keymend
+        >>> _, bob = keymend.reconcile("01101001", "0110100")
+        >>> bob.reconciled, bob.key, bob.reason
+        (False, None, 'length_mismatch: Alice holds 8 bits, Bob 7')
+    """
 
     key: bytes | None = field(repr=False)
 
     def bits(self) -> NDArray[np.uint8]:
-        """The key as an array of zeros and ones."""
+        """Unpacks the key.
+
+        Returns:
+            An array of zeros and ones.
+
+        Raises:
+            ValueError: The block failed, so there is no key.
+        """
         return _unpacked(self.key, self.key_bits, self)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Secret(ClassCounts):
-    """The secret key: packed, most significant bit first, or None if the block failed."""
+    """A secret key, and the report on its block. Use each bit of it once.
+
+    Attributes:
+        key: Packed, most significant bit first; None if the block failed. The last byte may end in padding,
+            so take `key[: secret_bits // 8]` where you need whole bytes.
+        report: The report's fields, as in a `Result`, and the sums: the agreed `entropy_bits`, `epsilon_pa`
+            and `leak_budget`; `disclosed_bits`, `variable_length_bits` and `hashing_bits`, which were
+            charged; `refill_bits`, kept for the authentication pool; `secret_bits`; `epsilon_total`, the
+            failure chance but for that of your own bound; and `authentication`, which is "wegman_carter",
+            "tls", or None from the library.
+        class_bits: At Bob, if he gave `classes` and has a key: the bits in each class, by label.
+        class_errors: The errors in each.
+
+    Example:
+        >>> import os, numpy as np, keymend
+        >>> alices = np.unpackbits(np.frombuffer(os.urandom(12_500), np.uint8))  # for sifted bits
+        >>> bobs = alices ^ (np.random.default_rng().random(100_000) < 0.02)
+        >>> _, bob = keymend.distil(alices, bobs, entropy_bits=10_000)
+        >>> bob.key, bob.secret_bits, bob.report.reason.partition(":")[0]
+        (None, 0, 'no_secret_key')
+    """
 
     key: bytes | None = field(repr=False)
     report: SecretReport
 
     @property
     def secret_bits(self) -> int:
+        """The key's length; 0 if the block failed."""
         return self.report.secret_bits
 
     def bits(self) -> NDArray[np.uint8]:
-        """The key as an array of zeros and ones."""
+        """Unpacks the key.
+
+        Returns:
+            An array of zeros and ones.
+
+        Raises:
+            ValueError: The block failed, so there is no key.
+        """
         return _unpacked(self.key, self.secret_bits, self.report)
 
 

@@ -40,10 +40,15 @@ class Report:
 
     @property
     def reconciled(self) -> bool:
+        """Whether there is a key."""
         return self.status == "reconciled"
 
     def to_dict(self) -> dict[str, Any]:
-        """The report's fields, ready for JSON. Never the key."""
+        """Gives the report alone, never the key.
+
+        Returns:
+            Its fields by name, ready for JSON.
+        """
         if type(self) is Report:  # the daemons ask three times a block
             return vars(self).copy()
         return {name: getattr(self, name) for name in _FIELDS}

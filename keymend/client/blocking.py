@@ -22,15 +22,32 @@ from keymend.client.streams import Results
 from keymend.client.window import MANY_METHOD, Item, Window
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.protocol.methods import DEFAULT_METHOD
-from keymend.inputs.arguments import BlockId, block_for, options_of, terms_asked
-from keymend.inputs.keys import Key, warn_of_pattern
+from keymend.inputs.arguments import BlockId, Rate, block_for, options_of
+from keymend.inputs.keys import Key
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub
 
 
 class Client:
-    """`config` is the site's keymend.toml, or the one in its node folder. Threads may share a client."""
+    """A node's connection to its own site's daemon. Threads may share it.
+
+    The examples need the two daemons of `keymend init sites` running, and play both nodes. On a real link
+    each node makes only its own call.
+
+    Args:
+        config: The path of the keymend.toml in the site's node folder, or of the site's own.
+
+    Raises:
+        KeymendError: The settings or credentials cannot be loaded.
+
+    Example:
+        >>> import keymend
+        >>> with keymend.Client("sites/alice/node/keymend.toml") as client:
+        ...     status = client.status()
+        >>> status.role, status.linked
+        ('alice', True)
+    """
 
     def __init__(self, config: Config) -> None:
         self._connection = Connection(config)
@@ -45,17 +62,56 @@ class Client:
         *,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
-        qber_hint: float | None = None,
+        qber_hint: Rate | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         classes: ArrayLike | None = None,
         timeout: float | None = None,
     ) -> Result:
-        """Bytes are packed bits; an array or a list has one bit an element. Bad input is a ValueError."""
-        block = block_for(
-            block_id, key, key_bits, options_of(method, qber_hint, sample_bits, max_reveals), classes=classes
-        )
-        warn_of_pattern(block.bits, stacklevel=2)
+        """Makes this site's bits equal to those that the other node submits under the same id.
+
+        The key is not yet secret: for one that is, call `distil` instead, never as well.
+
+        Args:
+            block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
+                bits a second one.
+            key: This site's sifted bits, 1 to 2^28 of them. Zeros and ones, as an array, a list or a str; or
+                packed bytes, most significant bit first.
+            key_bits: The length of packed bits that end in padding.
+            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
+                "cascade-optimised" or "winnow". The same at both sites.
+            qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt
+                from the link. Too high a hint wastes key.
+            sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless
+                the method needs them to find the QBER. They are not fit for parameter estimation.
+            max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below
+                2, more is disclosed in the rounds that are left.
+            classes: At Bob only: a label for each bit, such as its basis or detector, of up to 16 kinds.
+                Where their error rates differ, ldpc and ldpc-fast disclose less.
+            timeout: In seconds; None leaves it to the daemon's own limits.
+
+        Returns:
+            The key and the report. A block that was tried and failed gives a result too, with a `reason`.
+
+        Raises:
+            ValueError: An argument is bad; the message names it. Nothing has been disclosed.
+            KeymendError: The call ended without a report, as when the other site is out of reach. If
+                `peer_may_hold_key`, submit the same id and bits again.
+
+        Example:
+            >>> import os, uuid, numpy as np, keymend
+            >>> alices = np.unpackbits(np.frombuffer(os.urandom(12_500), np.uint8))  # for sifted bits
+            >>> bobs = alices ^ (np.random.default_rng().random(100_000) < 0.02)
+            >>> def node(site, bits, name):
+            ...     with keymend.Client(f"sites/{site}/node/keymend.toml") as client:
+            ...         return client.reconcile(name, bits)
+            >>> from concurrent.futures import ThreadPoolExecutor
+            >>> with ThreadPoolExecutor(2) as threads:
+            ...     alice, bob = threads.map(node, ["alice", "bob"], [alices, bobs], [str(uuid.uuid4())] * 2)
+            >>> bob.status, bob.key == alice.key
+            ('reconciled', True)
+        """
+        block = block_for(locals())
         with self._connection.named_errors():
             response = self._stub.Reconcile(request_for(block), timeout=timeout)
         return result_of(block, response, response.key)
@@ -65,13 +121,50 @@ class Client:
         blocks: Iterable[Item],
         *,
         method: str = DEFAULT_METHOD,
-        qber_hint: float | None = None,
+        qber_hint: Rate | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         in_flight: int | None = None,
     ) -> Results:
-        """A result for each (block_id, key), in order. A thread reads `blocks`, `in_flight` ahead at most."""
-        window = Window(options_of(method, qber_hint, sample_bits, max_reveals), in_flight)
+        """Reconciles a stream of blocks, which is faster than a call for each.
+
+        Args:
+            blocks: Each is (block_id, key), then optionally key_bits and classes, as for `reconcile`. Both
+                nodes must give them in the same order. A thread reads them.
+            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
+                "cascade-optimised" or "winnow". The same at both sites.
+            qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt
+                from the link. Too high a hint wastes key.
+            sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless
+                the method needs them to find the QBER. They are not fit for parameter estimation.
+            max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below
+                2, more is disclosed in the rounds that are left.
+            in_flight: How many blocks may be taken ahead of their results. By default 8 long ones, or up to
+                128 short ones.
+
+        Returns:
+            An iterator of `Result`, in that order. Its `close()` ends the call, and returns the blocks taken
+            that got no result.
+
+        Raises:
+            ValueError: An argument is bad; or, from the iterator, a block is.
+            KeymendError: From the iterator: the call ended early. Submit its `unanswered` blocks again.
+
+        Example:
+            >>> import os, uuid, numpy as np, keymend
+            >>> alices = np.unpackbits(np.frombuffer(os.urandom(12_500), np.uint8))  # for sifted bits
+            >>> bobs = alices ^ (np.random.default_rng().random(100_000) < 0.02)
+            >>> def node(site, bits, name):
+            ...     with keymend.Client(f"sites/{site}/node/keymend.toml") as client:
+            ...         blocks = [(f"{name}-1", bits[:50_000]), (f"{name}-2", bits[50_000:])]
+            ...         return [result.status for result in client.reconcile_many(blocks)]
+            >>> from concurrent.futures import ThreadPoolExecutor
+            >>> with ThreadPoolExecutor(2) as threads:
+            ...     alice, bob = threads.map(node, ["alice", "bob"], [alices, bobs], [str(uuid.uuid4())] * 2)
+            >>> bob
+            ['reconciled', 'reconciled']
+        """
+        window = Window(options_of(locals()), in_flight)
         return Results(self._connection, self._many, iter(blocks), window)
 
     def distil(
@@ -85,40 +178,125 @@ class Client:
         refill: bool = True,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
-        qber_hint: float | None = None,
+        qber_hint: Rate | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         classes: ArrayLike | None = None,
         timeout: float | None = None,
     ) -> Secret:
-        """A secret key. `entropy_bits` bounds the smooth min-entropy of all of `key`."""
-        options = options_of(method, qber_hint, sample_bits, max_reveals)
-        block = block_for(
-            block_id,
-            key,
-            key_bits,
-            options,
-            terms_asked(entropy_bits, epsilon_pa, leak_budget),
-            classes=classes,
-            refill=refill,
-        )
-        warn_of_pattern(block.bits, stacklevel=2)
+        """Makes a secret key of this site's bits and those that the other node distils under the same id.
+
+        The daemons reconcile them, subtract all that they disclosed from `entropy_bits`, and hash the bits
+        down to what is left. Where the nodes' figures differ, the lower wins. Without the setting
+        `wegman_carter`, it warns that the key is only as safe as TLS.
+
+        Args:
+            block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
+                bits a second one.
+            key: This site's sifted bits, 1 to 2^28 of them. Zeros and ones, as an array, a list or a str; or
+                packed bytes, most significant bit first.
+            entropy_bits: Your bound on the smooth min-entropy of all of Alice's bits, given all that an
+                eavesdropper holds before keymend says anything. `keymend.bounds` works it out for BB84 and
+                decoy states.
+            epsilon_pa: What hashing adds to your proof's failure chance.
+            leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so the
+                key's length is fixed. Choose it before the block is made, and never raise it for one that
+                failed.
+            refill: False keeps this block's key out of the authentication pool. Give that for every trial.
+            key_bits: The length of packed bits that end in padding.
+            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
+                "cascade-optimised" or "winnow". The same at both sites.
+            qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt
+                from the link. Too high a hint wastes key.
+            sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless
+                the method needs them to find the QBER. They are not fit for parameter estimation.
+            max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below
+                2, more is disclosed in the rounds that are left.
+            classes: At Bob only: a label for each bit, such as its basis or detector, of up to 16 kinds.
+                Where their error rates differ, ldpc and ldpc-fast disclose less.
+            timeout: In seconds; None leaves it to the daemon's own limits.
+
+        Returns:
+            The secret. If the block fails, as when nothing is left, it has no key, and `report.reason` says
+            why.
+
+        Raises:
+            ValueError: An argument is bad; the message names it. Nothing has been disclosed.
+            KeymendError: The call ended without a report, as when the other site is out of reach. If
+                `peer_may_hold_key`, submit the same id and bits again.
+
+        Example:
+            >>> import os, uuid, numpy as np, keymend
+            >>> alices = np.unpackbits(np.frombuffer(os.urandom(12_500), np.uint8))  # for sifted bits
+            >>> bobs = alices ^ (np.random.default_rng().random(100_000) < 0.02)
+            >>> def node(site, bits, name):
+            ...     with keymend.Client(f"sites/{site}/node/keymend.toml") as client:
+            ...         # A trial, with no real exchange behind its entropy_bits, must not feed the pool.
+            ...         return client.distil(name, bits, entropy_bits=70_000, refill=False)
+            >>> from concurrent.futures import ThreadPoolExecutor
+            >>> with ThreadPoolExecutor(2) as threads:
+            ...     alice, bob = threads.map(node, ["alice", "bob"], [alices, bobs], [str(uuid.uuid4())] * 2)
+            >>> alice.key == bob.key, bob.secret_bits > 50_000
+            (True, True)
+        """
+        block = block_for(locals(), secret=True)
         if not refill:
             require_refill_option(self.status())
         with self._connection.named_errors():
             return secret_of(block, self._stub.Distil(distil_request_for(block), timeout=timeout))
 
     def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
+        """Asks how the daemon is doing.
+
+        Args:
+            timeout: In seconds, or None.
+
+        Returns:
+            Its state, and that of its link.
+
+        Raises:
+            KeymendError: The daemon does not answer.
+
+        Example:
+            >>> import keymend
+            >>> with keymend.Client("sites/alice/node/keymend.toml") as client:
+            ...     status = client.status()
+            >>> status.role, status.linked
+            ('alice', True)
+        """
         with self._connection.named_errors():
             return status_of(self._stub.GetStatus(api.GetStatusRequest(), timeout=timeout))
 
     def add_authentication_key(self, key_id: str, key: bytes, *, timeout: float | None = None) -> int:
-        """Returns the bits now in the pool."""
+        """Tops up the pool of one-time pads for Wegman-Carter tags. Call it at Alice, and then at Bob.
+
+        Args:
+            key_id: A new name, the same at both sites. To add the same key under it again changes nothing.
+            key: Secret, uniform, and used for nothing else, such as from `distil`: a multiple of 64 bytes,
+                up to 16 MiB.
+            timeout: In seconds; None leaves it to the daemon's own limits.
+
+        Returns:
+            The bits now in the pool.
+
+        Raises:
+            KeymendError: The daemon refuses the key or its name, or does not answer.
+
+        Example:
+            >>> import os, uuid, keymend
+            >>> name, key = str(uuid.uuid4()), os.urandom(640)  # for fresh QKD key at both nodes
+            >>> def add(site):
+            ...     with keymend.Client(f"sites/{site}/node/keymend.toml") as client:
+            ...         return client.add_authentication_key(name, key)
+            >>> [add(site) >= 5120 for site in ("alice", "bob")]
+            [True, True]
+        """
         request = api.AddAuthenticationKeyRequest(key_id=key_id, key=key)
         with self._connection.named_errors():
             return self._stub.AddAuthenticationKey(request, timeout=timeout).authentication_bits_left
 
     def close(self) -> None:
+        """Ends the connection, as the end of a `with` does."""
         self._channel.close()
 
     def __enter__(self) -> Self:

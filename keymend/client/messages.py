@@ -19,7 +19,27 @@ _UNHEARD = "daemon_unreachable", "timeout", "shutting_down"  # the call ended be
 
 
 class KeymendError(Exception):
-    """A call ended with neither a key nor a report. docs/nodes.md lists each `reason`."""
+    """A client's call ended with neither a key nor a report.
+
+    Args:
+        reason: A word for programs, such as "peer_unreachable", "partner_timeout", "busy" or "id_reused".
+            docs/nodes.md lists them all, with what to do.
+        detail: The cause and the remedy, in words.
+
+    Attributes:
+        reason: As given.
+        detail: As given.
+        unanswered: From `reconcile_many`: the blocks taken that got no result. Submit them again, ahead of
+            the rest.
+
+    Example:
+        >>> import keymend
+        >>> try:
+        ...     keymend.Client("no such file.toml")
+        ... except keymend.KeymendError as error:
+        ...     print(error.reason, error.peer_may_hold_key)
+        bad_settings False
+    """
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(reason, detail)
@@ -30,7 +50,7 @@ class KeymendError(Exception):
 
     @property
     def peer_may_hold_key(self) -> bool:
-        """If so, submit the same id and bits again."""
+        """Whether the other site may have this block's key. If so, submit the same id and bits again."""
         return RETRY_ADVICE in self.detail or self.reason in _UNHEARD
 
     def __str__(self) -> str:
@@ -39,6 +59,36 @@ class KeymendError(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Status:
+    """How a daemon is doing.
+
+    Attributes:
+        role: "alice" or "bob".
+        version: Its release.
+        linked: Whether it has a link to the other site.
+        link_problem: Why not.
+        kernel: The CPU instructions that it uses.
+        open_blocks: Waiting or in flight.
+        reconciled_blocks: Since it started.
+        failed_blocks: Likewise.
+        wegman_carter: Whether blocks are authenticated from the pool.
+        authentication_bits_left: In that pool.
+        state_problem: Why it cannot write its state folder, and so refuses blocks.
+        dask_workers: Of the cluster, at a Bob who has one.
+        dask_threads: Of all those workers.
+        dask_problem: Why he decodes by himself.
+        dask_jobs: Runs of the decoder that workers did.
+        dask_fallbacks: Those that fell back to him.
+        epsilon_total: The sum of the failure chances of the link's secret keys.
+        restore_problem: Which site's state was found to be restored or copied.
+
+    Example:
+        >>> import keymend
+        >>> with keymend.Client("sites/alice/node/keymend.toml") as client:
+        ...     status = client.status()
+        >>> status.role, status.linked
+        ('alice', True)
+    """
+
     role: str
     version: str
     linked: bool

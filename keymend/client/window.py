@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from itertools import zip_longest
 from numbers import Integral
 from typing import Any, NoReturn
 
@@ -10,7 +11,7 @@ from keymend.client.messages import KeymendError, request_for, result_of
 from keymend.common import _native
 from keymend.common.protocol.block import Block, Options
 from keymend.inputs.arguments import BlockId, block_for, whole_number
-from keymend.inputs.keys import Key, warn_of_pattern
+from keymend.inputs.keys import Key
 from keymend.results import Result
 from keymend.v1 import node_pb2 as api
 
@@ -61,14 +62,11 @@ class Window:
         if not isinstance(item, tuple | list) or len(item) not in (2, 3, 4) or not _is_id_and_key(*item[:2]):
             raise ValueError("a block is (block_id, key), then optionally key_bits and classes")
         try:
-            parts: list[Any] = [*item, None, None]
-            block_id, key, key_bits, classes = parts[:4]
-            block = block_for(block_id, key, key_bits, self._options, classes=classes)
+            given = dict(zip_longest(("block_id", "key", "key_bits", "classes"), item))
+            block = block_for(given | vars(self._options), warn=not self._judged)
         except ValueError as error:
             raise ValueError(f"block {str(item[0])[:128]!r}: {error}") from None
-        if not self._judged:
-            self._judged = True
-            warn_of_pattern(block.bits, stacklevel=1)
+        self._judged = True
         return block
 
     def add(self, item: Item, block: Block) -> None:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
 from keymend.common.amplify.length import Terms
 from keymend.common.protocol.block import Block, Options
-from keymend.inputs.keys import Key, bits_of
+from keymend.inputs.judgement import KeyWarning, pattern_in
+from keymend.inputs.keys import bits_of
 from keymend.inputs.labels import classes_of
 
 BlockId = str | int
+Rate = float | str  # 0.03, or "3%"
 
 
 def rate_of(given: Any, name: str) -> float:
@@ -41,28 +45,20 @@ def _shown(given: Any) -> str:
     return repr(given) if short else f"a {type(given).__name__}"
 
 
-def options_of(method: Any, qber_hint: Any, sample_bits: Any, max_reveals: Any) -> Options:
-    if not isinstance(method, str):
+def options_of(given: Mapping[str, Any]) -> Options:
+    if not isinstance(method := given["method"], str):
         raise ValueError(f"method is a name such as 'ldpc', not {_shown(method)}")
-    hint = None if qber_hint is None else rate_of(qber_hint, "qber_hint")
-    return Options(method, hint, if_given(sample_bits, "sample_bits"), if_given(max_reveals, "max_reveals"))
+    hint = None if given["qber_hint"] is None else rate_of(given["qber_hint"], "qber_hint")
+    return Options(method, hint, *(if_given(given[name], name) for name in ("sample_bits", "max_reveals")))
 
 
-def terms_asked(entropy_bits: float, epsilon_pa: float, leak_budget: Any) -> Terms:
-    return Terms(entropy_bits, epsilon_pa, if_given(leak_budget, "leak_budget"))
-
-
-def block_for(
-    block_id: BlockId,
-    key: Key,
-    key_bits: Any,
-    options: Options,
-    terms: Terms | None = None,
-    name: str = "key",
-    classes: Any = None,
-    refill: Any = True,
-) -> Block:
-    """Checks it as a daemon would."""
+def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key", warn: bool = True) -> Block:
+    """From a public call's arguments, by name. It checks them as a daemon would."""
+    options, block_id, refill, terms = options_of(given), given["block_id"], given.get("refill", True), None
+    if secret:
+        terms = Terms(
+            given["entropy_bits"], given["epsilon_pa"], if_given(given["leak_budget"], "leak_budget")
+        )
     if not isinstance(block_id, str | Integral):
         raise ValueError(
             f"block_id is text or an integer, not {_shown(block_id)}. "
@@ -70,6 +66,9 @@ def block_for(
         )
     if getattr(refill, "ndim", 0) or refill not in (True, False):
         raise ValueError(f"refill is True or False, not {_shown(refill)}")
-    bits = bits_of(key, if_given(key_bits, "key_bits"), name)
-    labels = None if classes is None else classes_of(classes, bits.size)
-    return Block(str(block_id), bits, options, terms, labels, bool(refill))
+    bits = bits_of(given["key"], if_given(given["key_bits"], "key_bits"), name)
+    labels = None if given["classes"] is None else classes_of(given["classes"], bits.size)
+    block = Block(str(block_id), bits, options, terms, labels, bool(refill))
+    if warn and (pattern := pattern_in(bits)):
+        warnings.warn(f"the key's bits are not random: {pattern}", KeyWarning, stacklevel=3)
+    return block

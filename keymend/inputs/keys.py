@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keymend.common.bits import Bits, BitString
-from keymend.inputs.judgement import KeyWarning, form_of, pattern_in
+from keymend.inputs.judgement import form_of
 
 Packed = bytes | bytearray | memoryview
 Key = Packed | NDArray[Any] | Sequence[int] | str | Sequence[str]
@@ -64,8 +63,3 @@ def _all_bits(array: NDArray[Any]) -> bool:
     if array.dtype.kind == "f":
         return bool(np.count_nonzero(array) == np.count_nonzero(array == 1))
     return bool(array.min(initial=0) >= 0 and array.max(initial=0) <= 1)
-
-
-def warn_of_pattern(bits: BitString, stacklevel: int) -> None:
-    if pattern := pattern_in(bits):
-        warnings.warn(f"the key's bits are not random: {pattern}", KeyWarning, stacklevel=stacklevel + 1)

@@ -1,8 +1,9 @@
-"""One side of one block, over the caller's own channel, and both sides in one process."""
+"""One side of one block, over the caller's own channel."""
 
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
+from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.allowance import Allowance
 from keymend.common.protocol.attempt import Memory
@@ -18,28 +20,91 @@ from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import DEFAULT_METHOD
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.parsing import parse
+from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.transcript import Role, Transcript
 from keymend.common.protocol.wire import MAX_ID_BYTES, PARTNER_SECONDS, abort_message, read_abort, read_text
-from keymend.inputs.arguments import BlockId, block_for, options_of, rate_of, whole_number
+from keymend.inputs.arguments import BlockId, Rate, block_for, rate_of, whole_number
 from keymend.inputs.judgement import KeyWarning, nothing_left
-from keymend.inputs.keys import Key, Packed, warn_of_pattern
-from keymend.results import Result
+from keymend.inputs.keys import Key, Packed
+from keymend.results import Result, Secret
 from keymend.v1 import peer_pb2 as wire
 
 _workers = cache(Workers)
 
 
 class History:
-    """What a link's earlier blocks say of its errors. Give the same one to each block."""
+    """What a link's earlier blocks say of its errors. Give the same one to each of its blocks.
+
+    Each site keeps its own. It holds counts of errors and no key bits, and can be pickled.
+
+    Example:
+        >>> import numpy as np, keymend
+        >>> random, history = np.random.default_rng(), keymend.History()
+        >>> for block in range(3):
+        ...     bits = random.integers(0, 2, 50_000)
+        ...     noisy = bits ^ (random.random(50_000) < 0.02)
+        ...     _, bob = keymend.reconcile(bits, noisy, method="cascade", history=history)
+        ...     print("needed a sample:", bob.sampled_bits > 0)
+        needed a sample: True
+        needed a sample: False
+        needed a sample: False
+    """
 
     def __init__(self) -> None:
         self._memory: Memory = {}
 
 
 class Side:
-    """Pass on whatever `start` and `receive` return, whole and in order, until there is a `result`.
+    """One site's side of one block, over your own channel. It turns each message into the next.
 
-    The channel must be authenticated, and a second attempt on the same bits does not count the first.
+    Pass on whatever `start` and `receive` return, whole, once and in order, also when `result` has just been
+    set. **Authenticate the whole conversation, and use no key before that check.** A new `Side` knows
+    nothing of an earlier one, so discard the bits of a block that failed or was cut off.
+
+    Args:
+        role: "alice" or "bob". The key is made of Alice's bits.
+        bits: This site's sifted bits, 1 to 2^28 of them. Zeros and ones, as an array, a list or a str; or
+            packed bytes, most significant bit first.
+        entropy_bits: Give it at both sites for a secret key, as to `distil`; the lower figure wins. Without
+            it, the bits are only reconciled.
+        epsilon_pa: What hashing adds to your proof's failure chance.
+        leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so the key's
+            length is fixed. Choose it before the block is made, and never raise it for one that failed.
+        key_bits: The length of packed bits that end in padding.
+        method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
+            "cascade-optimised" or "winnow". The same at both sites.
+        qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt from
+            the link. Too high a hint wastes key.
+        sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless the
+            method needs them to find the QBER. They are not fit for parameter estimation.
+        max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below 2,
+            more is disclosed in the rounds that are left.
+        classes: At Bob only: a label for each bit, such as its basis or detector, of up to 16 kinds. Where
+            their error rates differ, ldpc and ldpc-fast disclose less.
+        history: The link's `History`, which spares later blocks the search for the QBER.
+        block_id: The block's name in the report; the same at both sites.
+        qber_limit: A block with a higher QBER fails.
+        leak_cap: A block fails rather than disclose more than this share of its bits, plus 512.
+        seed: Makes a simulation repeatable, by fixing Alice's public choices. It never fixes the seed of a
+            secret key's hash.
+
+    Attributes:
+        result: None until the block ends; then a `Result`, or with `entropy_bits` a `Secret`.
+
+    Raises:
+        ValueError: An argument is bad; the message names it. Nothing has been disclosed.
+
+    Example:
+        >>> import os, numpy as np, keymend
+        >>> alices = np.unpackbits(np.frombuffer(os.urandom(12_500), np.uint8))  # for sifted bits
+        >>> bobs = alices ^ (np.random.default_rng().random(100_000) < 0.02)
+        >>> alice = keymend.Side("alice", alices, entropy_bits=70_000)
+        >>> bob = keymend.Side("bob", bobs, entropy_bits=70_000)
+        >>> message = bob.start()
+        >>> while message and (message := alice.receive(message)):
+        ...     message = bob.receive(message)
+        >>> alice.result.key == bob.result.key, bob.result.secret_bits > 50_000
+        (True, True)
     """
 
     def __init__(
@@ -47,32 +112,33 @@ class Side:
         role: str,
         bits: Key,
         *,
+        entropy_bits: float | None = None,
+        epsilon_pa: float = DEFAULT_EPSILON_PA,
+        leak_budget: int | None = None,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
-        qber_hint: float | None = None,
+        qber_hint: Rate | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         classes: ArrayLike | None = None,
         history: History | None = None,
         block_id: BlockId = "block",
-        qber_limit: float = Limits.qber_limit,
-        leak_cap: float = Limits.leak_cap,
+        qber_limit: Rate = Limits.qber_limit,
+        leak_cap: Rate = Limits.leak_cap,
         seed: int | None = None,
     ) -> None:
         if not (isinstance(role, str) and role.lower() in tuple(Role)):
             raise ValueError('role is "alice" or "bob"')
         if not isinstance(history, History | None):
             raise ValueError("history is a keymend.History")
-        self.result: Result | None = None
+        self.result: Result | Secret | None = None
         self._role = Role(role.lower())
         if classes is not None and self._role is Role.ALICE:
             raise ValueError("only Bob gives classes; leave them out at Alice")
         history = history or History()
-        options = options_of(method, qber_hint, sample_bits, max_reveals)
-        block = block_for(
-            block_id, bits, key_bits, options, name=f"{self._role.title()}'s key", classes=classes
-        )
-        warn_of_pattern(block.bits, stacklevel=2)
+        if entropy_bits is None and (epsilon_pa, leak_budget) != (DEFAULT_EPSILON_PA, None):
+            raise ValueError("epsilon_pa and leak_budget are for a secret key, which needs entropy_bits too")
+        block = block_for(locals() | {"key": bits}, entropy_bits is not None, f"{self._role.title()}'s key")
         limits = _limits(leak_cap, qber_limit)
         self._session: AliceSession | BobSession
         if self._role is Role.ALICE:
@@ -92,7 +158,14 @@ class Side:
         return self._session.account.disclosed_bits
 
     def start(self) -> bytes | None:
-        """Bob's first message. Alice has none."""
+        """Begins the block.
+
+        Returns:
+            Bob's first message. Alice has none, and gets None.
+
+        Raises:
+            ValueError: This side has started already.
+        """
         if isinstance(self._session, AliceSession):
             return None
         if self._transcript.traffic.messages:
@@ -102,7 +175,24 @@ class Side:
         return self._send(opening)
 
     def receive(self, message: bytes) -> bytes | None:
-        """The reply, if there is one. A faulty message ends the block with a failed result."""
+        """Takes the other side's next message. A faulty one ends the block with a failed result.
+
+        Args:
+            message: As the other side's `start` or `receive` returned it.
+
+        Returns:
+            The reply to send, or None if there is none.
+
+        Raises:
+            ValueError: The message is not bytes, Bob has not started, or this side has its result.
+
+        Example:
+            >>> import keymend
+            >>> alice = keymend.Side("alice", "0110100")
+            >>> abort = alice.receive(b"not a message")
+            >>> alice.result.reason.partition(":")[0]
+            'protocol_error'
+        """
         if not isinstance(message, Packed):
             raise ValueError(f"a message is bytes, not {type(message).__name__}")
         if self.result is not None:
@@ -157,18 +247,22 @@ class Side:
         block = self._session.block
         bits, errors = outcome.class_counts(block.bits, block.classes) if block.classes else (None, None)
         key = outcome.key(block.bits).data
-        self.result = Result(**outcome.report.to_dict(), key=key, class_bits=bits, class_errors=errors)
+        self._end(outcome.report, key, class_bits=bits, class_errors=errors)
         if warning := nothing_left(outcome.report):
             warnings.warn(warning, KeyWarning, stacklevel=4)
 
     def _fail(self, error: BlockError) -> None:
-        fields = self._session.attempt.failure(error, self._transcript.traffic).to_dict()
+        report = self._session.attempt.failure(error, self._transcript.traffic)
         if self._awaiting_close:
-            fields |= {
-                "reason": f"{error}. Alice may hold the key: have her discard it",
-                "peer_may_hold_key": True,
-            }
-        self.result = Result(**fields, key=None)
+            reason = f"{error}. Alice may hold the key: have her discard it"
+            report = replace(report, reason=reason, peer_may_hold_key=True)
+        self._end(report, None)
+
+    def _end(self, report: Report, key: bytes | None, **counts: Any) -> None:
+        if isinstance(report, SecretReport):
+            self.result = Secret(report=replace(report, authentication=None), key=key, **counts)
+        else:
+            self.result = Result(**report.to_dict(), key=key, **counts)
 
 
 def _limits(leak_cap: Any, qber_limit: Any) -> Limits:
@@ -176,15 +270,3 @@ def _limits(leak_cap: Any, qber_limit: Any) -> Limits:
     if not (0 < limits.leak_cap <= 1 and 0 < limits.qber_limit <= 0.5):
         raise ValueError("leak_cap is above 0 and at most 1, and qber_limit above 0 and at most 0.5")
     return limits
-
-
-def reconcile(
-    alice: Key, bob: Key, *, classes: ArrayLike | None = None, **options: Any
-) -> tuple[Result, Result]:
-    """Alice's result and Bob's, from the messages that the daemons would send. The options are `Side`'s."""
-    first, second = Side("alice", alice, **options), Side("bob", bob, classes=classes, **options)
-    message = second.start()
-    while message is not None and (message := first.receive(message)) is not None:
-        message = second.receive(message)
-    assert first.result and second.result
-    return first.result, second.result

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from copy import copy
-from typing import Any
+from os import PathLike
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,7 +14,12 @@ from keymend.common.bits import Bits
 from keymend.common.ldpc.decoder import choose_kernel
 from keymend.inputs.arguments import rate_of, whole_number
 from keymend.inputs.keys import bit_array
+from keymend.matrices.matrix import Matrix
 from keymend.matrices.reading import matrix_of
+
+
+class Sparse(Protocol):
+    def tocoo(self) -> Any: ...
 
 
 class Decoded(np.ndarray[Any, np.dtype[np.uint8]]):
@@ -55,9 +61,31 @@ def _decoded(frames: NDArray[Any], converged: Any) -> Decoded:
 
 
 class Decoder:
-    """`matrix` is a path, a scipy sparse matrix or an array, with a row for each check."""
+    """The daemons' LDPC decoder, layered belief propagation, on a parity-check matrix of your own.
 
-    def __init__(self, matrix: Any, *, kernel: str = "auto") -> None:
+    It counts no leak and verifies nothing. Threads may share it.
+
+    Args:
+        matrix: A row for each parity and a column for each bit of a frame: an array, a scipy sparse matrix,
+            or the path of an alist, .qc, LDPC4QKD JSON, .npy, .npz or text file. Up to 2^24 of each, and
+            2^26 ones.
+        kernel: "auto" for the fastest that this CPU can run; or "avx512", "avx2", "neon" or "portable".
+
+    Attributes:
+        shape: The matrix's rows and columns.
+
+    Raises:
+        ValueError: The matrix is damaged or too large, its file cannot be read, or the CPU lacks that
+            kernel.
+
+    Example:
+        >>> import keymend
+        >>> decoder = keymend.Decoder([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]])
+        >>> decoder.shape
+        (3, 4)
+    """
+
+    def __init__(self, matrix: ArrayLike | PathLike[str] | Sparse | Matrix, *, kernel: str = "auto") -> None:
         self._matrix = found = matrix_of(matrix)
         self._kernel = kernel
         self.shape = found.checks, found.bits
@@ -73,14 +101,54 @@ class Decoder:
         Decoder.__init__(self, state[0], kernel=state[1])
 
     def syndrome(self, bits: ArrayLike) -> Bits:
-        """What Alice discloses, for one frame or for one a row."""
+        """Works out the parities that Alice discloses.
+
+        Args:
+            bits: Zeros and ones: one frame, or one a row.
+
+        Returns:
+            The syndrome of each frame.
+
+        Raises:
+            ValueError: They are not bits, or not of a frame's length.
+
+        Example:
+            >>> import keymend
+            >>> decoder = keymend.Decoder([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]])
+            >>> decoder.syndrome([1, 0, 1, 1]).tolist()
+            [1, 1, 0]
+        """
         frames = _frames(bits, self.shape[1], "bits")
         return self._native.syndromes(frames.ravel()).reshape(*frames.shape[:-1], self.shape[0])
 
     def decode(
         self, bits: ArrayLike, syndrome: ArrayLike, qber: ArrayLike, *, max_iterations: int = 50
     ) -> Decoded:
-        """Bob's `bits`, corrected to have Alice's `syndrome`. `qber` is one rate, or one for each column."""
+        """Corrects Bob's frames to have Alice's syndromes. One frame takes as long as 64.
+
+        A frame can converge to the wrong word, so compare a hash before you trust it.
+
+        Args:
+            bits: Bob's: one frame, or one a row.
+            syndrome: Alice's, for each.
+            qber: The chance that a bit is wrong: one rate, or one for each column. Give 0.5 for a bit that
+                Bob does not know at all, and 0 for one that he knows.
+            max_iterations: Passes over the matrix, after which a frame is given up.
+
+        Returns:
+            An array like `bits`, corrected. Its `converged`, which slices and copies keep, says for each
+            frame whether it reached its syndrome; one that did not is as it came.
+
+        Raises:
+            ValueError: The shapes do not fit the matrix or each other, or a number is out of range.
+
+        Example:
+            >>> import keymend
+            >>> decoder = keymend.Decoder([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]])
+            >>> decoded = decoder.decode([1, 1, 1, 1], [1, 1, 0], qber=0.1)
+            >>> decoded.tolist(), decoded.converged
+            ([1, 0, 1, 1], True)
+        """
         checks, size = self.shape
         frames, syndromes = _frames(bits, size, "bits").copy(), _frames(syndrome, checks, "syndrome")
         if frames.shape[:-1] != syndromes.shape[:-1]:

@@ -13,7 +13,6 @@ from keymend.inputs.keys import bits_of
 
 BITS = np.random.default_rng(4).integers(0, 2, 2048)
 KEY, DIGITS = BitString.pack(BITS), "".join(map(str, BITS))
-DEFAULTS = options_of("ldpc", None, None, None)
 
 
 class PackedBuffer:
@@ -85,18 +84,18 @@ def test_other_keys_are_refused(key):
 
 
 def test_ids_and_options():
-    options = options_of("ldpc", "3%", 800.0, np.int64(2))
-    block = block_for(np.int64(7), KEY.data, 2048.0, options)
+    given = {"method": "ldpc", "qber_hint": "3%", "sample_bits": 800.0, "max_reveals": np.int64(2)}
+    given |= {"block_id": np.int64(7), "key": KEY.data, "key_bits": 2048.0, "classes": None}
+    block = block_for(given)
+    options = block.options
     assert (block.id, block.bits, *vars(options).values()) == ("7", KEY, "ldpc", 0.03, 800, 2)
     assert [type(value) for value in vars(options).values()] == [str, float, int, int]
     with pytest.raises(ValueError, match=r"block_id .* keymend\.reconcile"):
-        block_for(BITS, BITS, None, DEFAULTS)
+        block_for(given | {"block_id": BITS, "key": BITS})
     for at, name in enumerate(vars(options)):
         for wrong in BITS, DIGITS * (at > 0) + "x" if at else 3, *[[1.5], []][at < 2]:
             with pytest.raises(ValueError, match=f"^{name} ") as raised:
-                options_of(
-                    *(wrong if place == at else each for place, each in enumerate(vars(options).values()))
-                )
+                options_of(given | {name: wrong})
             assert DIGITS[:16] not in str(raised.value)
 
 

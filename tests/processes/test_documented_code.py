@@ -1,5 +1,6 @@
 """The code in the README and the docs, run as it stands."""
 
+import json
 import re
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 from keymend import bounds
 from keymend.v1 import peer_pb2
 from tests.conftest import ROOT
+from tests.library.test_docstrings import NEED_DAEMONS, THINGS, run_example
 from tests.processes.containers import Containers, services_of
 from tests.processes.daemons import keymend
 
@@ -42,10 +44,9 @@ def test_each_of_the_readmes_snippets_runs_alone(tmp_path):
 def test_no_example_distils_seeded_bits():
     pages = ["README.md", *(ROOT / "docs").glob("*.md")]
     scripts = ["\n".join(code_blocks(page, "python")) for page in pages]
-    distilling = [
-        each for each in (*scripts, *map(Path.read_text, ROOT.glob("examples/*.py"))) if ".distil(" in each
-    ]
-    assert len(distilling) == 2
+    scripts += [*map(Path.read_text, ROOT.glob("examples/*.*")), *code_blocks("docs/reference.md", "pycon")]
+    distilling = [each for each in scripts if re.search(r"\.distil\(|entropy_bits=[1-9]", each)]
+    assert len(distilling) == 9
     assert all(
         "os.urandom" in each and not re.search(r"default_rng\([^)]|seed\(", each) for each in distilling
     )
@@ -77,6 +78,26 @@ def test_the_library_pages_code_runs(tmp_path):
     script = "\n".join(code_blocks("docs/library.md", "python"))
     printed = subprocess.check_output([sys.executable, "-W", "error", "-c", script], cwd=tmp_path, text=True)
     assert "reconciled" in printed and "failed" not in printed and "64 of 64" in printed
+
+
+def test_the_notebook_runs(tmp_path):
+    cells = json.loads((ROOT / "examples" / "getting-started.ipynb").read_text())["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    script = "\n".join(code).replace("plt.show()", "plt.savefig('drawn.png')")
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True, timeout=120)
+    assert 80_000 < int(re.search(r"(\d+) secret bits; the same at both sites: True", printed)[1]) < 110_000
+    cascade, classic, ldpc = map(float, re.findall(r"efficiency (.*)", printed))
+    assert cascade > classic > ldpc > 1 and (tmp_path / "drawn.png").stat().st_size > 10_000
+
+
+@pytest.mark.filterwarnings("ignore:the secret key is only as safe")
+def test_the_clients_docstrings_run(tmp_path, monkeypatch):
+    with documented_sites(tmp_path) as containers:
+        monkeypatch.chdir(tmp_path)
+        containers.healthy("bob", "linked +True")
+        for name in NEED_DAEMONS:
+            if ">>>" in THINGS[name].__doc__:
+                run_example(name)
 
 
 def test_the_example_over_an_asyncio_stream():
