@@ -13,7 +13,7 @@ list(REMOVE_ITEM sources ${kernels})
 include_directories(${native})
 nanobind_add_module(_native NOMINSIZE ${sources})
 
-# A room's kernel.cpp is compiled once for each instruction set, and one is chosen at run time.
+# A folder's kernel.cpp is compiled once for each instruction set, and one is chosen at run time.
 function(add_kernel name)
   add_library(kernel_${name} OBJECT ${kernels})
   target_compile_definitions(kernel_${name} PRIVATE KEYMEND_VECTOR_HEADER="vector/${name}.hpp"

@@ -26,7 +26,7 @@ from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import Party
 from keymend.common.daemon.repeats import key_is_out
 from keymend.common.daemon.settings import Settings
-from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
 from keymend.common.protocol.block import Block, check_id
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.outcome import Outcome
@@ -177,10 +177,8 @@ class Alice(Party[wire.BobMessage]):
             message = _compact(await channel.receive(None))
             opening = message.open
             expect(message.HasField("open") and opening.wait_seconds >= 0, "a session starts with Open")
-            try:
+            with from_the_peer():
                 check_id(opening.block_id)
-            except ValueError as error:
-                raise ProtocolError(str(error)) from None
             if opening.HasField("refusal"):
                 self._pairing.refuse_for_bob(opening.block_id, read_abort(opening.refusal))
                 channel.close()

@@ -1,22 +1,23 @@
 """What the link's earlier blocks, a hint or a sample say about the next block's QBER.
 
-The forecast is a moving average of ln QBER, over whichever span has lately predicted best. A rate chosen
-too high costs a reveal, and one too low is key lost for good. So after a jump upwards, and on a link that
-keeps jumping, it admits that it does not know.
+The forecast is a moving average of ln QBER, over whichever span has lately predicted best. A forecast
+that is too low costs a reveal, and one too high is key lost for good. So after a jump upwards, and on a link
+that keeps jumping, it admits that it does not know.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from keymend.common.protocol.attempt import Attempt, Memory
 
+VAGUE = 0.15  # a spread beyond which a forecast is no use
 _MEMORY = 32  # blocks
 _JUMP = 0.25  # in ln QBER, beyond counting noise
-_MOST_JUMPS = 4
 _SURE = 3  # standard deviations of counting noise
 _ERROR_FREE = 0.001  # or nearly
 _SPANS = 1 << np.arange(_MEMORY.bit_length())[:, None]
@@ -44,14 +45,15 @@ def forecast_for(attempt: Attempt) -> Forecast:
         return Forecast(min((errors + 0.5) / size, 0.5), 1 / math.sqrt(errors + 1))
     blocks = attempt.memory.get("blocks")
     if hint is None:
-        return from_blocks(blocks) if blocks else Forecast()
+        return from_blocks(tuple(map(tuple, blocks[-_MEMORY:]))) if blocks else Forecast()
     borne_out = blocks and (blocks[-1][0] + 0.5) / blocks[-1][1] < (hint + _ERROR_FREE) * math.exp(2 * _JUMP)
     return Forecast(hint, lowest=min(max(hint, _ERROR_FREE), Forecast.lowest), on_trust=not borne_out)
 
 
-def from_blocks(blocks: list[tuple[int, int]]) -> Forecast:
+@lru_cache(maxsize=1)  # blocks in a stream start several at a time
+def from_blocks(blocks: tuple[tuple[int, ...], ...]) -> Forecast:
     """Each is its errors and its bits."""
-    errors, bits = np.array(blocks[-_MEMORY:], float).T
+    errors, bits = np.array(blocks, float).T
     qbers, noise = np.minimum((errors + 0.5) / bits, 0.5), 1 / (errors + 1)
     levels = np.log(qbers)
     steps = levels[1:] - levels[:-1]
@@ -66,10 +68,6 @@ def from_blocks(blocks: list[tuple[int, int]]) -> Forecast:
     excess = ((levels[1:] - averages[:, :-1]) ** 2 - noise[1:]).sum(axis=1) / max(steps.size, 1)
     best = excess.size - 1 - int(excess[::-1].argmin())
     spread = math.sqrt(max(excess[best], noise[-1] / spans[best, -1]))
-    unsure = may_be_a_spike or len(jumps) > _MOST_JUMPS or excess[best] > 0.15**2
-    return Forecast(
-        None if unsure else min(math.exp(averages[best, -1]), 0.5),
-        spread,
-        float(qbers.min()),
-        float(qbers.max()),
-    )
+    unsure = may_be_a_spike or 2 * len(jumps) > levels.size or excess[best] > VAGUE**2
+    qber = None if unsure else min(math.exp(averages[best, -1]), 0.5)
+    return Forecast(qber, spread, float(qbers.min()), float(qbers.max()))

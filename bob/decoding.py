@@ -11,7 +11,7 @@ from keymend.bob.unevenness import Rates
 from keymend.common.bits import Floats, Indices, Words
 from keymend.common.ldpc.code import LANES, Code
 from keymend.common.ldpc.decoder import Decoder, Run
-from keymend.common.ldpc.policy import LOWEST_QBER
+from keymend.common.ldpc.rate import LOWEST_QBER
 
 _MAX_ITERATIONS = 500
 _FEWEST_ERRORS_TO_REVISE = 100

@@ -1,6 +1,7 @@
 """How error rates differ among Bob's bits. A *group* is the bits of one class at which he has one value.
 
-Rates are kept as logarithms of their ratio to the mean, so they hold while the QBER drifts.
+Rates are kept as logarithms of their ratio to the mean, so they hold while the QBER drifts, and
+revised by empirical Bayes. A cluster's job names `Rates` by this module.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 
 
@@ -73,6 +75,15 @@ class ProtocolError(BlockError):
 
 class SetupError(Exception):
     """A setting, credential or file is unusable. The message gives the cause and a remedy."""
+
+
+@contextmanager
+def from_the_peer(prefix: str = "") -> Iterator[None]:
+    """Blames the peer for a value that fails one of our own checks."""
+    try:
+        yield
+    except ValueError as error:
+        raise ProtocolError(f"{prefix}{error}") from None
 
 
 def expect(holds: object, otherwise: str) -> None:

@@ -14,7 +14,7 @@ _BLIND_GUESS = 0.03
 
 class Method(ABC):
     def __init__(self, attempt: Attempt) -> None:
-        self.attempt = attempt
+        self.attempt, self.key, self.account = attempt, attempt.key, attempt.account
         self.forecast = forecast = forecast_for(attempt)
         # A block over the limit fails anyway, so a higher estimate could only waste key.
         self.qber = min(

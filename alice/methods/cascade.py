@@ -36,8 +36,8 @@ class Cascade(Method):
         if not questions:
             return self._tell(self._next_pass())
         expect(len(questions) == len(self._frames) and any(questions), "questions come frame by frame")
-        if sum(map(len, questions)) // 4 > self.attempt.account.room():
-            raise self.attempt.account.cap_reached()
+        if sum(map(len, questions)) // 4 > self.account.room():
+            raise self.account.cap_reached()
         return self._tell([self._look_up(frame, asked) for frame, asked in enumerate(questions)])
 
     def _next_pass(self) -> list[Bits]:
@@ -74,7 +74,7 @@ class Cascade(Method):
     def _tell(self, parities: list[Bits]) -> wire.Answer:
         told = BitString.pack(np.concatenate(parities))
         # Bob's next questions betray his own parity of each.
-        self.attempt.account.charge(leaked=told.size, feedback=told.size)
+        self.account.charge(leaked=told.size, feedback=told.size)
         return wire.Answer(cascade=wire.CascadeAnswer(parities=bits_message(told)))
 
 

@@ -10,30 +10,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from keymend.alice.forecast import Forecast
+from keymend.alice.forecast import VAGUE, Forecast
 from keymend.alice.methods.base import Method
 from keymend.common.bits import Bits, BitString, Words, ceil_div
 from keymend.common.entropy import qber_with_entropy
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
-from keymend.common.ldpc import classic, policy, sizes, sketch
+from keymend.common.ldpc import classic, rate, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
 from keymend.common.ldpc.grades import EVEN_GRADE, charge_for_grades
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
-from keymend.common.ldpc.policy import Policy, caution_for, even_qber, need_spread, uneven_lean
-from keymend.common.ldpc.probe import MAX_PROBES, probe_checks, probe_degrees, probe_rows, probe_spread
+from keymend.common.ldpc.probe import MAX_PROBES, probe_checks
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import bits_message
 from keymend.v1 import peer_pb2 as wire
-
-_SMALLEST_PROBED_BITS = 4096
-_PROBE_WORTH = 0.6  # of a designed row
-_TOO_VAGUE = 0.15
-_FINAL = 0.6  # spreads of a probe above Bob's answer, where the rows are expected to end
-_SOUND_ROWS, _DARE = 19, 4  # to get so many, Alice aims up to this many times as far above it
-# Splitting makes up for a QBER nearly three times the hint at little cost, so only a lower hint is probed.
-_SAFE_HINT = 0.03
-_SHARE_MEMORY, _SHARE_JUMP = 4, 0.03
 
 
 class _SyndromeSender(Method):
@@ -72,12 +62,12 @@ class _SyndromeSender(Method):
             told = self._sums_told[frame]
             expect(told + count <= sketch.MAX_SUMS, f"a frame has at most {sketch.MAX_SUMS} power sums")
             self._sums_told[frame] += count
-            self.attempt.account.charge(leaked=count * sketch.sum_bits(self._framing.columns))
+            self.account.charge(leaked=count * sketch.sum_bits(self._framing.columns))
             return wire.LdpcReveal(frame=frame, power_sums=sketch.power_sums(self._words[frame], told, count))
         # Whatever room the cap leaves is worth a last try.
         rows = min(sizes.rows_asked(size), self._room // LANES)
         if rows <= 0:
-            raise self.attempt.account.cap_reached()
+            raise self.account.cap_reached()
         if (reveal := self._lower_rate(frame, rows)) is None:
             raise BlockError(
                 Reason.REVEAL_LIMIT, f"not decoded, and nothing is left to reveal; {UNRELATED_KEYS_ADVICE}"
@@ -87,7 +77,7 @@ class _SyndromeSender(Method):
     def _parities(self, frame: int, count: int) -> wire.LdpcReveal:
         parities = self._code.running_parities(self._words[frame], self._cuts_told[frame], count)
         self._cuts_told[frame] += parities.size
-        self.attempt.account.charge(leaked=LANES * parities.size)
+        self.account.charge(leaked=LANES * parities.size)
         return wire.LdpcReveal(frame=frame, parities=parities.tobytes())
 
     def _syndromes(self, shape: CodeShape, rows: int) -> wire.LdpcAnswer:
@@ -100,58 +90,50 @@ class _SyndromeSender(Method):
 
     @property
     def _room(self) -> int:
-        return self.attempt.account.room(self._feedback_bits)
+        return self.account.room(self._feedback_bits)
 
     def _send(self, answer: wire.LdpcAnswer) -> wire.Answer:
-        self.attempt.account.charge(feedback=self._feedback_bits)
+        self.account.charge(feedback=self._feedback_bits)
         return wire.Answer(ldpc=answer)
 
 
 class Ldpc(_SyndromeSender):
     """A code fitted to the block, whose checks are split on request."""
 
-    policy: ClassVar[Policy] = policy.LEAN
+    policy: ClassVar[rate.Policy] = rate.LEAN
 
     def __init__(self, attempt: Attempt) -> None:
         words = ceil_div(attempt.key.size, LANES)
         frames = ceil_div(words, self.policy.max_columns)
-        # Lengths share a code when they agree in their leading seven bits; the rest is shortened.
-        grain = 1 << max(ceil_div(words, frames).bit_length() - 7, 0)
+        # Lengths that are nearly the same share a code; the rest is shortened.
+        grain = rate.grain(ceil_div(words, frames))
         super().__init__(attempt, frames, ceil_div(words, frames * grain) * grain)
         self._layout = WordLayout(attempt.key.size, frames, self._framing.columns, attempt.seed)
         self._words = self._layout.spread(attempt.key)
         self._probe_degrees: list[int] = []
         self._probes_left = MAX_PROBES if attempt.peer.probes_twice else 1
         self._graded = charge_for_grades(attempt)
-        self.entropy_share = self._remembered()[0] if self._graded else 1.0
+        # Below 1 where Bob knows which bits are likelier to be wrong.
+        shares = {width: share for width, share, _ in attempt.memory.get("shares", ()) if self._graded}
+        self.entropy_share: float = shares.get(attempt.class_bits, 1)
 
     def learn(self, done: wire.Done) -> None:
-        """Keeps a running mean of the entropy share that Bob reports, for each width of his labels."""
-        expect(
-            done.entropy_grade <= EVEN_GRADE and bool(done.entropy_grade) == self._graded,
-            "the entropy grade is out of range",
-        )
-        if self._graded:
-            share, (mean, blocks) = done.entropy_grade / EVEN_GRADE, self._remembered()
-            blocks = 1 if abs(share - mean) > _SHARE_JUMP else min(blocks + 1, _SHARE_MEMORY)
-            memory, width = self.attempt.memory, self.attempt.class_bits
+        """Keeps the entropy share that Bob reports, for each width of his labels."""
+        grade, memory, width = done.entropy_grade, self.attempt.memory, self.attempt.class_bits
+        expect(grade <= EVEN_GRADE and bool(grade) == self._graded, "the entropy grade is out of range")
+        if grade:
             others = [each for each in memory.get("shares", ()) if each[0] != width]
-            memory["shares"] = [*others, (width, mean + (share - mean) / blocks, blocks)]
-
-    def _remembered(self) -> tuple[float, int]:
-        """The mean, below 1 where Bob knows which bits are likelier to be wrong; and its blocks."""
-        shares = {width: (mean, blocks) for width, mean, blocks in self.attempt.memory.get("shares", ())}
-        return shares.get(self.attempt.class_bits, (1.0, 0))
+            memory["shares"] = [*others, (width, grade / EVEN_GRADE, 1)]
 
     def begin(self) -> wire.Answer:
         forecast, reveals = self.forecast, self.attempt.reveals_left
         unhurried = reveals is None or reveals > 1
-        doubted = forecast.on_trust and self.qber < _SAFE_HINT and unhurried
-        vague = forecast.qber is None or forecast.spread > _TOO_VAGUE
-        if (vague or doubted) and self._frame_bits >= _SMALLEST_PROBED_BITS:
+        unproven = forecast.on_trust and self.qber < rate.SAFE_HINT and unhurried
+        vague = forecast.qber is None or forecast.spread > VAGUE
+        if (vague or unproven) and self._frame_bits >= rate.SMALLEST_PROBED_BITS:
             # Rows cost most where the QBER is lowest. If it is higher, a second probe may follow.
             least = forecast.lowest if self._probes_left > 1 and unhurried else forecast.highest
-            answer = self._probe(probe_rows(self.attempt.key.size, least), forecast.lowest, forecast.highest)
+            answer = self._probe(rate.probe_rows(self.key.size, least), forecast.lowest, forecast.highest)
         else:
             answer = self._as_forecast()
         answer.framing.CopyFrom(self._framing)
@@ -163,32 +145,29 @@ class Ldpc(_SyndromeSender):
         # To a probe, Bob answers with the rows that the Shannon limit would need.
         shown = qber_with_entropy(sizes.rows_asked(self._sizes(ask)[0]) / self._layout.key_columns)
         told = len(self._probe_degrees)
-        spread = probe_spread(told)
-        if self.forecast.on_trust and shown < self.qber * math.exp(spread / 2):
+        spread = rate.PROBE_SPREAD / math.sqrt(told)
+        if self.forecast.on_trust and shown < self.qber:
             return self._send(self._as_forecast())
-        if self._probes_left and (rows := probe_rows(self.attempt.key.size, shown)) > 2 * told:
+        if self._probes_left and (rows := rate.probe_rows(self.key.size, shown)) > 2 * told:
             return self._send(
-                self._probe(rows - told, shown * math.exp(spread), shown * math.exp(3 * spread))
+                self._probe(rows - told, shown * math.exp(spread), shown * math.exp(5 * spread))
             )
         self.qber = shown
-        aim = caution_for(self._framing.frames) * need_spread(self.qber, self._frame_bits, 0)
         # He aims low, so the rows will be split.
-        return self._send(self._fitted_syndromes(math.exp(aim), math.exp(_FINAL * spread)))
+        return self._send(self._fitted_syndromes(1, math.exp(spread)))
 
     def _as_forecast(self) -> wire.LdpcAnswer:
-        aim = self.policy.suited_to(self.qber, self._frame_bits).deviations(
-            self._framing.frames, self.attempt.reveals_left
-        )
+        aim = rate.aim(rate.FIRST_AIM, self.attempt.reveals_left, self._framing.frames)
         return self._fitted_syndromes(
-            math.exp(aim * need_spread(self.qber, self._frame_bits, self.forecast.spread))
+            math.exp(aim * rate.spread(self.qber, self._frame_bits, self.forecast.spread))
         )
 
     def _probe(self, rows: int, lowest: float, highest: float) -> wire.LdpcAnswer:
-        degrees = probe_degrees(rows, self._frame_bits, lowest, highest)
+        degrees = rate.probe_degrees(rows, self._frame_bits, lowest, highest)
         self._probe_degrees += degrees
         self._probes_left -= 1
         checks = probe_checks(self.attempt.seed, self._probe_degrees, self._layout.key_columns)
-        self.attempt.account.charge(leaked=LANES * rows)
+        self.account.charge(leaked=LANES * rows)
         parities = checks.syndrome(self._words[0])[-rows:]
         return wire.LdpcAnswer(probe=wire.LdpcProbe(row_degrees=degrees, parities=parities.tobytes()))
 
@@ -196,22 +175,18 @@ class Ldpc(_SyndromeSender):
         frames, columns = self._framing.frames, self._framing.columns
         # The link's unevenness may have changed, which only a reveal could make good.
         share = self.entropy_share if self.attempt.reveals_left != 0 else 1
-        qber = even_qber(self.qber, share)
-        suited = self.policy.suited_to(self.qber, self._frame_bits)
-        wanted = factor * suited.first_rows(qber, self._frame_bits)
-        lean = uneven_lean(share)
-        final = growth * wanted * lean**2
+        wanted, bend = factor * self.policy.need(self.qber, self._frame_bits, share), rate.bend(share)
+        final = growth * wanted * bend**2
+        family = self.policy.family(self.qber, self._frame_bits)
+        degree_two = (rate.DEGREE_TWO if growth > 1 or family == "long" else 1) / bend
         if growth > 1:
-            # A column has at most an edge a row, so a code of very few rows is poor however it is split.
-            plausible = min(suited.rows_needed(Forecast.lowest, self._frame_bits), growth**_DARE * wanted)
-            wanted = max(wanted, min(plausible, _SOUND_ROWS))
-        if frames == 1:
-            wanted -= _PROBE_WORTH * len(self._probe_degrees)
+            wanted = max(wanted, min(self.policy.need(Forecast.lowest, self._frame_bits), rate.SOUND_ROWS))
+        wanted -= len(self._probe_degrees) * (frames == 1)
         rows = min(max(round(wanted), FEWEST_ROWS), columns, self._room // (LANES * frames))
         if rows <= 0:
-            raise self.attempt.account.cap_reached()
-        built, final = (_on_the_grid(each, suited.rate_grid) for each in (rows, max(final, rows)))
-        return self._syndromes(fit(suited.family, columns, built, suited.degree_two_kept / lean, final), rows)
+            raise self.account.cap_reached()
+        shape = fit(family, columns, rate.on_the_grid(rows), degree_two, rate.on_the_grid(max(final, rows)))
+        return self._syndromes(shape, rows)
 
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal | None:
         reveal = self._parities(frame, rows)
@@ -219,7 +194,7 @@ class Ldpc(_SyndromeSender):
 
 
 class LdpcFast(Ldpc):
-    policy = policy.FAST
+    policy = rate.FAST
 
 
 class LdpcClassic(_SyndromeSender):
@@ -236,14 +211,14 @@ class LdpcClassic(_SyndromeSender):
             shape, self._frame_bits, classic.syndrome_target(self.qber, self._frame_bits)
         )
         order = classic.hiding_columns(shape)
-        layout = PuncturedLayout(self.attempt.key.size, frames, order, columns, punctured, self.attempt.seed)
-        self._words = layout.spread(self.attempt.key)
+        layout = PuncturedLayout(self.key.size, frames, order, columns, punctured, self.attempt.seed)
+        self._words = layout.spread(self.key)
         for frame in self._words:
             # The credit below holds only because these values are private and their columns independent.
             fill = np.frombuffer(secrets.token_bytes(ceil_div(punctured, 8)), np.uint8)
             self._hidden.append(np.unpackbits(fill, count=punctured))
             frame |= layout.place(layout.punctured, self._hidden[-1])
-        self.attempt.account.charge(leaked=-punctured * frames)
+        self.account.charge(leaked=-punctured * frames)
         answer = self._syndromes(shape, shape.rows)
         answer.code.punctured_bits = punctured
         answer.framing.CopyFrom(self._framing)
@@ -253,7 +228,7 @@ class LdpcClassic(_SyndromeSender):
         """The highest rate that suffices, with punctured bits to spare if they may be revealed."""
         needed = classic.syndrome_target(self.qber, self._frame_bits)
         if self.attempt.reveals_left != 0:
-            needed *= math.exp(3 * need_spread(self.qber, self._frame_bits, self.forecast.spread))
+            needed *= math.exp(rate.SAFE_AIM * rate.spread(self.qber, self._frame_bits, self.forecast.spread))
         pool = classic.pool(self._framing.columns)
         # Caution must not choose a code whose reveals the cap would never allow.
         most_rows = self._room // (LANES * self._framing.frames)
@@ -263,16 +238,12 @@ class LdpcClassic(_SyndromeSender):
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal | None:
         hidden = self._hidden[frame]
         self._hidden[frame], values = np.split(hidden, [max(hidden.size - LANES * rows, 0)])
-        self.attempt.account.charge(leaked=values.size)
+        self.account.charge(leaked=values.size)
         return (
             wire.LdpcReveal(frame=frame, punctured_values=bits_message(BitString.pack(values)))
             if values.size
             else None
         )
-
-
-def _on_the_grid(rows: float, grid: float) -> int:
-    return min(math.ceil(grid ** math.floor(math.log(rows, grid))), int(rows))
 
 
 @lru_cache(maxsize=256)

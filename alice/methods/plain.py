@@ -10,8 +10,8 @@ from keymend.v1 import peer_pb2 as wire
 
 class Plain(Method):
     def begin(self) -> wire.Answer:
-        self.attempt.account.charge(leaked=self.attempt.account.untold_bits)
-        return wire.Answer(plain=bits_message(self.attempt.key))
+        self.account.charge(leaked=self.account.untold_bits)
+        return wire.Answer(plain=bits_message(self.key))
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
         raise ProtocolError("the whole key has been told")

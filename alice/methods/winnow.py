@@ -17,7 +17,7 @@ class Winnow(Method):
         self._sieve = Sieve(attempt.key, attempt.seed)
 
     def begin(self) -> wire.Answer:
-        return self._next_pass(BitString(b"", 0), block_bits_for(self.qber, self.attempt.key.size))
+        return self._next_pass(BitString(b"", 0), block_bits_for(self.qber, self.key.size))
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
         expect(ask.HasField("winnow"), "expected a Winnow request")
@@ -32,7 +32,7 @@ class Winnow(Method):
     def _next_pass(self, syndromes: BitString, block_bits: int) -> wire.Answer:
         self._sieve.next_pass(block_bits)
         parities = BitString.pack(parities_of(self._sieve.blocks))
-        self.attempt.account.charge(discarded=syndromes.size + parities.size, feedback=parities.size)
+        self.account.charge(discarded=syndromes.size + parities.size, feedback=parities.size)
         return wire.Answer(
             winnow=wire.WinnowAnswer(
                 syndromes=bits_message(syndromes), block_bits=block_bits, parities=bits_message(parities)

@@ -1,7 +1,7 @@
 """Agree: Bob's Open and Alice's Accept settle the options, the terms, and what was disclosed before."""
 
 from keymend.common.amplify.length import Terms
-from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.errors import BlockError, Reason, expect, from_the_peer
 from keymend.common.protocol.attempt import NAME_BYTES
 from keymend.common.protocol.block import Block, Options, lower_limit
 from keymend.common.protocol.classes import MAX_CLASSES
@@ -62,10 +62,8 @@ def _agreed_options(block: Block, opening: wire.Open) -> Options:
             Reason.METHOD_MISMATCH, f"Alice runs {ours.method}, Bob {read_text(opening.method, 40)}"
         )
     theirs = Options.of(opening)
-    try:
+    with from_the_peer():
         theirs.check(block.bits.size)
-    except ValueError as error:
-        raise ProtocolError(str(error)) from None
     samples = {ours.sample_bits, theirs.sample_bits} - {None}
     if len(samples) > 1:
         raise BlockError(

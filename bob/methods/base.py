@@ -12,7 +12,7 @@ from keymend.v1 import peer_pb2 as wire
 
 class Method(ABC):
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
-        self.attempt = attempt
+        self.attempt, self.key, self.account = attempt, attempt.key, attempt.account
         self.workers = workers
 
     @abstractmethod

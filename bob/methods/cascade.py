@@ -11,7 +11,7 @@ from keymend.bob.workers import Workers
 from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices
 from keymend.common.cascade.schedule import MAX_PASSES, Schedule
-from keymend.common.errors import ProtocolError, expect
+from keymend.common.errors import expect, from_the_peer
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import read_bits, read_qber
 from keymend.v1 import peer_pb2 as wire
@@ -39,10 +39,8 @@ class Cascade(Method):
                 search.answer(parities)
         else:
             self._add_pass(answer)
-        try:
+        with from_the_peer():
             self._asked = self._next_questions()
-        except ValueError as error:
-            raise ProtocolError(str(error)) from None
         if any(asked.size for asked in self._asked):
             if self._passes == 1:
                 for cuts, asked in zip(self._first_pass_cuts, self._asked, strict=True):
@@ -51,7 +49,7 @@ class Cascade(Method):
         self._asked = []
         if self._passes < self._last_pass:
             return wire.Ask(cascade=wire.CascadeAsk())
-        return self._schedule.join([search.bits() for search in self._searches]) ^ self.attempt.key
+        return self._schedule.join([search.bits() for search in self._searches]) ^ self.key
 
     def try_again(self) -> wire.Ask:
         self._last_pass = self._passes + _PASSES_AFTER_MISMATCH
@@ -65,9 +63,9 @@ class Cascade(Method):
         return asked
 
     def _begin(self, qber: float) -> None:
-        schedule = self._schedule = Schedule(self.attempt.key.size, self.attempt.seed, qber, self.optimised)
+        schedule = self._schedule = Schedule(self.key.size, self.attempt.seed, qber, self.optimised)
         self._searches = [
-            _native.CascadeSearch(bits, schedule.optimised) for bits in schedule.split(self.attempt.key)
+            _native.CascadeSearch(bits, schedule.optimised) for bits in schedule.split(self.key)
         ]
         self._first_pass_cuts: list[list[Indices]] = [[] for _ in self._searches]
         self._last_pass = schedule.least_passes
@@ -87,7 +85,7 @@ class Cascade(Method):
 
     def _read(self, answer: wire.Answer, counts: list[int]) -> list[Bits]:
         parities = read_bits(answer.cascade.parities, sum(counts), "parities").unpack()
-        self.attempt.account.charge(leaked=parities.size, feedback=parities.size)
+        self.account.charge(leaked=parities.size, feedback=parities.size)
         return [parities[start:end] for start, end in pairwise(np.cumsum([0, *counts]))]
 
 

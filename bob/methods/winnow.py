@@ -40,12 +40,10 @@ class Winnow(Method):
         self._sieve.next_pass(told.block_bits)
         current = self._sieve.passes[-1]
         self._parities.append(read_bits(told.parities, current.odd.size, "parities").unpack())
-        self.attempt.account.charge(
-            discarded=told.syndromes.size + current.odd.size, feedback=current.odd.size
-        )
+        self.account.charge(discarded=told.syndromes.size + current.odd.size, feedback=current.odd.size)
         current.odd = self._parities[-1] != parities_of(self._sieve.blocks)
         self._clean_passes = 0 if current.odd.any() else self._clean_passes + 1
-        return self._ask() if self._clean_passes < _CLEAN_PASSES else self._alices_bits() ^ self.attempt.key
+        return self._ask() if self._clean_passes < _CLEAN_PASSES else self._alices_bits() ^ self.key
 
     def try_again(self) -> wire.Ask:
         self._clean_passes = 0

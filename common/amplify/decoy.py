@@ -1,4 +1,7 @@
-"""What the counts of three intensities show of the vacuum and single-photon events (Lim et al. 2014)."""
+"""What the counts of three intensities show of the vacuum and single-photon events (Lim et al. 2014).
+
+It assumes exactly known intensities, and its term for the phase error rate is their approximation.
+"""
 
 from __future__ import annotations
 

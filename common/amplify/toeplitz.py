@@ -1,4 +1,7 @@
-"""The modified Toeplitz hash, which is two-universal if its seed is uniform in every bit."""
+"""The modified Toeplitz hash, which is two-universal if its seed is uniform in every bit.
+
+It is that of Hayashi and Tsurumaru, as PyPI's randextract has it, for inputs of up to 2^28 bits.
+"""
 
 from __future__ import annotations
 

@@ -4,6 +4,8 @@
 `cascade-optimised` has power-of-two blocks (Martinez-Mateo et al., arXiv:1407.3257). Its second
 pass groups bits by the size of the sub-block in which the first left them, and so by their chance
 of being wrong, and gives each group its own block size (after Pacher et al., ISIT 2015).
+
+Both take tens to hundreds of round trips, and Bob's questions disclose as much as Alice's answers.
 """
 
 from __future__ import annotations

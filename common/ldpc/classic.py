@@ -1,4 +1,7 @@
-"""The paper's pool of codes and its rate modulation (Elkouss, Martinez-Mateo and Martin, section 3)."""
+"""The paper's pool of codes and its rate modulation (Elkouss, Martinez-Mateo and Martin, section 3).
+
+It serves one range of QBER for each code, and a frame fails once no punctured bit is left to reveal.
+"""
 
 from __future__ import annotations
 

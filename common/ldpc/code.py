@@ -4,6 +4,9 @@ The base graph is a list of edges, row after row. Alice discloses the running pa
 at agreed cuts: first at the end of every row, which is the syndrome, then in the middle of rows.
 A cut in mid-row is the reveal of a punctured degree-2 bit that joined the two halves, with the
 code designed for the unrevealed end. Every cut stands for 64 checks and discloses 64 bits.
+
+Splitting is our own form of the reveals of Elkouss, Martinez-Mateo and Martin. A code split to far
+more rows than it was built with decodes worse than one built for them.
 """
 
 from __future__ import annotations

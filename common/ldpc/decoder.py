@@ -1,6 +1,8 @@
-"""Syndrome belief propagation: the numpy face of the vector kernels in common/native.
+"""Layered belief propagation (sum-product) on a syndrome: the numpy face of the kernels in common/native.
 
-The decoder looks for the error pattern, given the difference between the two sides' syndromes.
+It finds the error pattern from the difference of the two sides' syndromes, as in Liveris, Xiong and
+Georghiades (2002). LLRs have 8 bits, so it is weak on codes of very low rate. It may stall, stop in a
+trapping set, or converge to a wrong word, which only the tag shows.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""The shipped degree distributions, and fitting one to a frame of any length and rate."""
+"""The shipped degree distributions, and fitting one to a frame of any length and rate.
+
+They come from keymend/lab/design, for the binary symmetric channel from 0.1 to 14 % QBER. Between two of
+them, the fractions are interpolated, not optimised.
+"""
 
 from __future__ import annotations
 

@@ -11,7 +11,6 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices, Words, ceil_div, lanes_of, words_of
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.protocol.interleaver import Interleaver
 from keymend.common.protocol.seeds import Purpose, derive
 
 MAX_COLUMNS = 1 << 14
@@ -19,10 +18,10 @@ _ALL = ~np.uint64(0)
 
 
 class WordLayout:
-    """Interleaved words, shared out evenly; a frame's spare columns are shortened to zero."""
+    """Words that are interleaved against bursts, and shared out evenly. Spare columns are shortened."""
 
     def __init__(self, key_bits: int, frames: int, columns: int, seed: int) -> None:
-        self._interleaver = Interleaver(key_bits, seed)
+        self._key_bits, self._seed = key_bits, derive(seed, Purpose.INTERLEAVER)
         words = ceil_div(key_bits, LANES)
         self._bounds = list(pairwise(frame * words // frames for frame in range(frames + 1)))
         self._columns = columns
@@ -30,7 +29,7 @@ class WordLayout:
 
     def spread(self, key: BitString) -> Words:
         """A row a frame."""
-        words, shape = self._interleaver.shuffle(key), (len(self._bounds), self._columns)
+        words, shape = _native.interleave(key.words(), self._seed), (len(self._bounds), self._columns)
         if words.size == shape[0] * shape[1]:
             return words.reshape(shape)
         frames = np.zeros(shape, np.uint64)
@@ -40,7 +39,7 @@ class WordLayout:
 
     def gather(self, frames: Sequence[Words]) -> BitString:
         parts = [frame[: end - start] for frame, (start, end) in zip(frames, self._bounds, strict=True)]
-        return self._interleaver.restore(np.concatenate(parts))
+        return BitString.leading(_native.deinterleave(np.concatenate(parts), self._seed), self._key_bits)
 
     def known(self, frame: int) -> Words | None:
         start, end = self._bounds[frame]

@@ -1,7 +1,7 @@
-"""Short parities that estimate an unknown QBER, and the estimate from any set of failed checks.
+"""QBER estimation from the weight of a syndrome, by its likelihood; and the *probe* that is made for it.
 
-A parity of about 0.3 / QBER bits says more about the QBER than a sampled bit does, and unlike a
-sample it is not wasted: the decoder uses it as one more check.
+A parity of about 0.5 / QBER bits says more about the QBER than a sampled bit does, and the decoder then
+uses it as one more check. The estimate takes checks to be independent, and serves rate control alone.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import Indices, Words
-from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.code import LANES, Code
 from keymend.common.protocol.likelihood import log_likelihood
 from keymend.common.protocol.seeds import Purpose, derive
@@ -22,42 +21,7 @@ from keymend.common.protocol.seeds import Purpose, derive
 MAX_ROWS = 256
 MAX_DEGREE = 512
 MAX_PROBES = 2
-_NEEDED_A_ROW = 15
-_ENOUGH_ROWS, _BITS_A_FURTHER_ROW = 12, 100_000
-_ERRORS_A_PARITY = 0.5
-_SPREAD_OF_A_ROW = 0.38
-_USUAL_QBER = 0.04
 _GRID = np.geomspace(1e-4, 0.499, 400)
-
-
-def probe_rows(key_bits: int, qber: float) -> int:
-    """As many as pay for themselves at this QBER."""
-    needed = key_bits * binary_entropy(qber) / LANES
-    return max(
-        min(
-            round(
-                min(
-                    needed / _NEEDED_A_ROW,
-                    math.sqrt(key_bits) / 30,
-                    _ENOUGH_ROWS + key_bits / _BITS_A_FURTHER_ROW,
-                )
-            ),
-            MAX_ROWS // MAX_PROBES,
-        ),
-        1,
-    )
-
-
-def probe_degrees(rows: int, frame_bits: int, lowest: float, highest: float) -> list[int]:
-    """Rows for every QBER in the range."""
-    qbers = np.geomspace(lowest, highest, 2 * rows + 1)[1::2]
-    degrees = np.clip(_ERRORS_A_PARITY / qbers, 2, min(MAX_DEGREE, frame_bits // 256))
-    return [round(degree) for degree in degrees.tolist()]
-
-
-def probe_spread(rows: int) -> float:
-    """Of the logarithm of the QBER that so many rows show."""
-    return _SPREAD_OF_A_ROW / math.sqrt(rows)
 
 
 def probe_checks(seed: int, degrees: Sequence[int], key_columns: int) -> Code:
@@ -76,14 +40,14 @@ class Estimate:
     _cumulative: np.ndarray
 
     @classmethod
-    def from_checks(cls, row_ends: Indices, differences: Words, wary: bool = False) -> Estimate:
-        """A few checks that fail half the time fit any high QBER; if `wary`, high ones count as rare."""
+    def from_checks(cls, row_ends: Indices, differences: Words, usual_qber: float) -> Estimate:
+        """A few checks that fail half the time fit any high QBER; those far above the usual count as rare."""
         lengths = np.diff(row_ends, prepend=0)
         checks = LANES * np.bincount(lengths)
         degrees = np.flatnonzero(checks)
         failed = np.bincount(lengths, np.bitwise_count(differences))[degrees]
         likelihood = log_likelihood(_GRID, degrees, checks[degrees], failed)
-        likelihood -= wary * _GRID / _USUAL_QBER
+        likelihood -= _GRID / usual_qber
         weights = np.exp(likelihood - likelihood.max())
         return cls((np.cumsum(weights) - weights / 2) / weights.sum())
 

@@ -1,7 +1,7 @@
-"""Finds a few wrong bits anywhere in a frame, at log2(frame bits) disclosed bits each.
+"""A BCH syndrome finds up to 64 wrong bits in a frame, at log2(frame bits) disclosed bits each.
 
-Splitting checks is a poor cure for a decoder that is stuck a few bits from the end, or that has
-settled on a wrong word. The cure is a BCH syndrome: odd power sums of the set positions, as
+Splitting checks is a poor cure for a decoder that is stuck in a trapping set, or that has
+settled on a wrong word. The cure is odd power sums of the set positions, as
 elements of GF(2^m). t sums locate up to t wrong bits (Berlekamp-Massey, then a search for roots),
 and more can be added later.
 """

@@ -1,4 +1,4 @@
-// What every room's binding.cpp uses. Bindings check types and shapes, and release the GIL.
+// What every folder's binding.cpp uses. Bindings check types and shapes, and release the GIL.
 #pragma once
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
@@ -19,13 +19,13 @@ namespace keymend {
 namespace nb = nanobind;
 using namespace nb::literals;
 
-// A room adds its functions to the module by defining one of these.
-struct Room {
+// A folder adds its functions to the module by defining one of these.
+struct Binding {
   using Bind = void (*)(nb::module_&);
-  explicit Room(Bind bind) { all().push_back(bind); }
+  explicit Binding(Bind bind) { all().push_back(bind); }
   static std::vector<Bind>& all() {
-    static std::vector<Bind> rooms;
-    return rooms;
+    static std::vector<Bind> binds;
+    return binds;
   }
 };
 

@@ -1,4 +1,4 @@
-// Picks a room's kernel at run time. Never include it in a kernel.cpp, whose inline functions the
+// Picks a folder's kernel at run time. Never include it in a kernel.cpp, whose inline functions the
 // linker could then hand to a CPU that lacks their instructions.
 #pragma once
 #include <stdexcept>

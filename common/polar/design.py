@@ -1,4 +1,4 @@
-"""Which lanes to tell for a QBER, and where to cut a frame into segments. None of it is protocol."""
+"""Code construction: which bits to freeze for a QBER, by density evolution. None of it is protocol."""
 
 from __future__ import annotations
 

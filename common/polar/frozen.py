@@ -1,4 +1,4 @@
-"""What is told of a polar frame: a count of lanes for each word, and a check on each segment."""
+"""A polar frame's frozen bits, as a count of lanes told for each word; and a check on each segment."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
-"""The check that two keys are equal: a fresh universal hash for every attempt.
+"""The check that two keys are equal: a fresh universal hash for every pattern that Bob finds.
 
-Poly1305 under a random key shrinks the block to 128 bits, and a random Toeplitz matrix shrinks
-those to the tag. Attempt i has 41 + i bits, so all attempts together err with a chance below 2^-40.
+Poly1305 (Bernstein) under a random key shrinks the block to 128 bits, and a random Toeplitz matrix shrinks
+those to the tag. Tag i has 41 + i bits, so all tags together err with a chance below 2^-40.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def tag_value(key: BitString, hash_key: bytes, bits: int) -> int:
 
 
 class Verifier:
-    """One block's tags, on either side."""
+    """One attempt's tags, on either side."""
 
     def __init__(self, account: Account) -> None:
         self._account = account

@@ -9,7 +9,7 @@ from google.protobuf.message import Message
 
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString, Words
-from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
 from keymend.v1 import peer_pb2 as wire
 
 PARTNER_SECONDS = 60  # how long, by default, one node waits for the other
@@ -28,10 +28,8 @@ def bits_message(bits: BitString) -> wire.Bits:
 
 def read_bits(message: wire.Bits, size: int, what: str) -> BitString:
     expect(message.size == size, f"expected {size} bits of {what}, got {message.size}")
-    try:
+    with from_the_peer(f"{what}: "):
         return BitString(message.data, size)
-    except ValueError as error:
-        raise ProtocolError(f"{what}: {error}") from None
 
 
 def read_words(data: bytes, what: str) -> Words:
@@ -54,10 +52,8 @@ def read_terms(message: wire.Open | wire.Accept, input_bits: int) -> Terms | Non
     terms = Terms(
         message.terms.entropy_bits, message.terms.epsilon_pa, optional(message.terms, "leak_budget")
     )
-    try:
+    with from_the_peer():
         terms.check(input_bits)
-    except ValueError as error:
-        raise ProtocolError(str(error)) from None
     return terms
 
 

@@ -4,6 +4,8 @@ Each pass shuffles the surviving bits and cuts them into blocks of 2^m; a remain
 out. Every block loses bit 0 for its parity, and a block whose syndrome is told loses bits 1, 2, 4...
 What was told determines the lost bits, so it says nothing about the survivors, and Bob can work
 back to Alice's whole string: that is what gets verified, and how errors are counted.
+
+A Hamming syndrome mends one error in a block, and adds one where there are three or more.
 """
 
 from __future__ import annotations

@@ -211,7 +211,7 @@ def fit(frames: int, seed: int, out: Path | None, as_json: bool) -> None:
 
     with progress("Simulating") as tell:
         constants = vars(refit(frames, seed, tell))
-    print_fields(constants, as_json)
+    print_fields(constants | {"shortfall_per_qber": 0.0}, as_json)  # a term that earlier releases had
     if out:
         write_atomically(out, [f"{json.dumps(constants, indent=2)}\n".encode()], 0o644)
 

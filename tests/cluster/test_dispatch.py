@@ -136,7 +136,7 @@ WRONG_ANSWERS = {
     "a pattern of floats": changed(pattern=lambda attempt: attempt.pattern.astype(float)),
     "no errors at all": changed(pattern=lambda attempt: attempt.pattern & np.uint64(0)),
     "success for a stall": changed(failed_checks=lambda attempt: int(not attempt.failed_checks)),
-    "an impossible gauge": changed(checks_at_odds=lambda _: 1 << 40),
+    "an impossible count": changed(checks_at_odds=lambda _: 1 << 40),
     "no rates": lambda answer: replace(answer, logs=None),
     "impossible rates": lambda answer: replace(answer, logs=answer.logs * np.nan),
 }
@@ -180,3 +180,21 @@ def test_weights_by_value_are_never_sent():
     brief = Brief(0.02, 9, planes=keys(BITS, 0)[1].words()[None])
     with pytest.raises(ValueError, match="must not"):
         ClusterWorkers(OneWorker(), WORKERS).start_decoding(None, None, brief)
+
+
+def test_jobs_and_answers_keep_format_1():
+    """They are pickled, so the format is these places and names."""
+    answers = []
+    worker = OneWorker(lambda answer: answers.append(answer) or answer)
+    link(worker, "labelled")
+    job = pickle.loads(worker.payloads[0])
+    parts = job, job.shape, job.brief, job.brief.rates, answers[0], answers[0].attempt
+    assert jobs.FORMAT == 1
+    assert [f"{type(each).__module__}.{type(each).__name__} {' '.join(vars(each))}" for each in parts] == [
+        "keymend.bob.cluster.jobs.Job decoding_id shape fingerprint brief runs",
+        "keymend.common.ldpc.code.CodeShape columns_by_degree rows",
+        "keymend.bob.decoding.Brief qber patience known erased probe_edges rates planes",
+        "keymend.bob.unevenness.Rates sizes logs",
+        "keymend.bob.cluster.jobs.Answer attempt logs",
+        "keymend.common.ldpc.decoder.Attempt pattern sweeps failed_checks checks_at_odds",
+    ]

@@ -14,8 +14,8 @@ async def test_a_job_that_fails_is_logged_and_started_again(caplog):
             raise faults.pop()
         again.set()
 
-    async with background.running(sweeping=job), asyncio.timeout(30):
+    async with background.running(expiry=job), asyncio.timeout(30):
         await again.wait()
     assert [(record.levelno, record.fields) for record in caplog.records] == [
-        (logging.ERROR, {"chore": "sweeping"})
+        (logging.ERROR, {"chore": "expiry"})
     ] * 2

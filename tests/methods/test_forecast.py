@@ -15,7 +15,7 @@ def after(*qbers):
     memory = {}
     for qber in qbers:
         record(memory, round(qber * BITS), BITS)
-    return from_blocks(memory["blocks"])
+    return from_blocks(tuple(memory["blocks"]))
 
 
 def test_a_cold_link_has_no_forecast():
@@ -43,6 +43,10 @@ def test_a_rise_is_distrusted_until_it_ends_or_lasts():
 
 def test_a_link_that_keeps_jumping_is_not_guessed_at():
     assert after(*[0.04, 0.01] * 10).qber is None
+
+
+def test_a_fall_is_believed_at_once():
+    assert after(*[0.08] * 10, 0.02).qber == pytest.approx(0.02, rel=0.01)
 
 
 def test_no_errors_are_a_low_forecast():

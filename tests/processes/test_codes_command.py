@@ -1,6 +1,7 @@
 """`keymend codes`, run as a user runs it."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from ldpc import BpDecoder
 from keymend.common.bits import lanes_of, words_of
 from keymend.common.ldpc.decoder import Decoder
 from keymend.common.ldpc.ensembles import mixture
-from keymend.common.ldpc.fit import FIT, Fit
+from keymend.common.ldpc.rate import FIT, LEAN, Fit
 from keymend.lab.design.catalogue import goals
 from keymend.lab.design.density import EdgeEnsemble
 from keymend.lab.design.realise import realise
@@ -59,11 +60,12 @@ def test_a_design_can_be_listed_analysed_and_built(tmp_path):
 
 def test_a_refit_lands_near_the_shipped_constants(tmp_path):
     run = keymend("codes", "fit", "--frames", 8, "--out", tmp_path / "fit.json", "--json")
-    assert json.loads(run.stdout) == json.loads((tmp_path / "fit.json").read_text())
-    found = Fit(**json.loads(run.stdout))
-    assert found.scatter(2000) == pytest.approx(FIT.scatter(2000), rel=0.3)
-    assert found.finite_length_loss(2000) == pytest.approx(FIT.finite_length_loss(2000), abs=0.01)
-    assert found.shortfall(-0.02, 0.04) == pytest.approx(FIT.shortfall(-0.02, 0.04), abs=0.02)
+    found = Fit(**json.loads((tmp_path / "fit.json").read_text()))
+    assert json.loads(run.stdout) == vars(found) | {"shortfall_per_qber": 0}
+    refitted, frame = replace(LEAN, fit=found), (0.02, 100_000)
+    assert found.scatter(*frame) == pytest.approx(FIT.scatter(*frame), rel=0.3)
+    assert refitted.need(*frame) == pytest.approx(LEAN.need(*frame), rel=0.009)
+    assert found.shortfall(-0.02) == pytest.approx(FIT.shortfall(-0.02), abs=0.02)
 
 
 def test_a_users_matrix_is_tried_and_exported(tmp_path):

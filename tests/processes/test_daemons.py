@@ -128,8 +128,8 @@ async def test_lengths_that_differ_leave_the_id_free(pair):
 WRONG_DECODER = """
 import numpy as np
 from keymend.cli.main import main
-from keymend.common.ldpc.decoder import Attempt, Decoder
-Decoder.run = lambda self, *_: Attempt(np.zeros(64, np.uint64), 1, 0, 0)
+from keymend.common.ldpc.decoder import Decoder, Run
+Decoder.run = lambda self, *_: Run(np.zeros(64, np.uint64), 1, 0, 0)
 main()
 """
 

@@ -46,13 +46,23 @@ def build(folder, compiler, kernels, flags, shared=SHARED):
         *flags,
     ]
     jobs = [[*common, "-c", NATIVE / f"{name}.cpp", "-o", f"{name.replace('/', '-')}.o"] for name in shared]
-    for (name, extra), room in product(kernels.items(), ("ldpc", "polar", "amplify")):
+    for (name, extra), folder_name in product(kernels.items(), ("ldpc", "polar", "amplify")):
         names = [
             f'-DKEYMEND_VECTOR_HEADER="vector/{name}.hpp"',
             f'-DKEYMEND_KERNEL_NAME="{name}"',
             f"-DKEYMEND_KERNEL_SYMBOL=kernel_{name}",
         ]
-        jobs.append([*common, *extra, *names, "-c", NATIVE / room / "kernel.cpp", "-o", f"{room}-{name}.o"])
+        jobs.append(
+            [
+                *common,
+                *extra,
+                *names,
+                "-c",
+                NATIVE / folder_name / "kernel.cpp",
+                "-o",
+                f"{folder_name}-{name}.o",
+            ]
+        )
     assert not any(process.wait() for process in [subprocess.Popen(job, cwd=folder) for job in jobs])
 
     def link(name):

@@ -1,4 +1,4 @@
-"""Tells lanes of each frame's polar transform until Bob can decide the others."""
+"""Tells frozen bits of each frame's polar transform until Bob can decide the others."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Polar(Method):
 
     def begin(self) -> wire.Answer:
         forecast = self.forecast
-        if forecast.qber is None and self.attempt.key.size >= _SMALLEST_PROBED_BITS:
+        if forecast.qber is None and self.key.size >= _SMALLEST_PROBED_BITS:
             estimate = Estimate(math.e * forecast.lowest, 1)
         else:
             estimate = Estimate(self.qber, forecast.spread)
@@ -56,7 +56,7 @@ class Polar(Method):
         return self._tell(stalled or self._planners, estimate)
 
     def _tell(self, planners: list[Planner], estimate: Estimate) -> wire.Answer:
-        account, frames = self.attempt.account, [planner.frame for planner in planners]
+        account, frames = self.account, [planner.frame for planner in planners]
         first_design = not planners[0].designed
         steps = [planner.next_step(estimate, self.attempt.reveals_left == 0) for planner in planners]
         cost, feedback = sum(map(Frame.cost, frames, steps)), feedback_bits(len(self._planners))

@@ -5,17 +5,16 @@ from __future__ import annotations
 from abc import abstractmethod
 from functools import lru_cache
 from itertools import pairwise
-from typing import ClassVar, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from keymend.bob.methods.base import Method
 from keymend.bob.methods.ldpc.frame import Frame, Setup
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, Words, ceil_div
-from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.errors import BlockError, Reason, expect, from_the_peer
 from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.layout import MAX_COLUMNS
-from keymend.common.ldpc.policy import Policy
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import read_qber
 from keymend.v1 import peer_pb2 as wire
@@ -31,7 +30,7 @@ _MIN_COLUMNS = 256  # where a block has several frames
 
 
 class SyndromeDecoder(Method, Generic[OwnFrame]):
-    policy: ClassVar[Policy]
+    patience: int
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
@@ -52,15 +51,15 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
 
     @property
     def _frame_bits(self) -> int:
-        return ceil_div(self.attempt.key.size, self._framing.frames)
+        return ceil_div(self.key.size, self._framing.frames)
 
     def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
         expect(answer.HasField("ldpc"), "expected an LDPC answer")
         told, first = answer.ldpc, not self._framing.frames
         expect(told.HasField("framing") == first, "the framing comes once, first")
         if first:
-            self._framing = _read_framing(told.framing, self.attempt.key.size)
-        self.attempt.account.charge(feedback=8 * self._framing.frames)
+            self._framing = _read_framing(told.framing, self.key.size)
+        self.account.charge(feedback=8 * self._framing.frames)
         return self._receive_reveals(told) if self._frames else self._receive_early(told)
 
     def _receive_early(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
@@ -77,9 +76,7 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
             all(len(each.power_sums) == sizes.sums_asked(self._asked[each.frame]) for each in told.reveals),
             "a reveal is not of the kind asked for",
         )
-        self.attempt.account.charge(
-            leaked=sum(self._frames[each.frame].take(each) for each in told.reveals) - credit
-        )
+        self.account.charge(leaked=sum(self._frames[each.frame].take(each) for each in told.reveals) - credit)
         self.workers.stall_budget.release(self)
         self.workers.run_each(self._decode, [self._frames[index] for index in asked])
         patterns = [frame.pattern for frame in self._frames if frame.pattern is not None]
@@ -91,11 +88,11 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
 
     def _set_up_frames(self, named: wire.LdpcCode) -> int:
         """Returns how many bits of the syndromes the punctured bits hide."""
-        frames, words = self._framing.frames, ceil_div(self.attempt.key.size, LANES)
+        frames, words = self._framing.frames, ceil_div(self.key.size, LANES)
         shape, code = _read_code(
             named, self._framing.columns, (_EDGES_A_WORD * words + _SPARE_EDGES) // frames
         )
-        setup = Setup(shape, code, self.workers, self.policy.patience)
+        setup = Setup(shape, code, self.workers, self.patience)
         self._frames = self._make_frames(setup, read_qber(named.qber), named.punctured_bits)
         self._asked = b"\x01" * frames
         return named.punctured_bits * frames
@@ -126,10 +123,8 @@ def _read_framing(framing: wire.LdpcFraming, key_bits: int) -> wire.LdpcFraming:
 def _read_code(named: wire.LdpcCode, columns: int, most_edges: int) -> tuple[CodeShape, Code]:
     expect(0 < len(named.degrees) == len(named.counts) <= _MAX_DEGREE, "the code's degrees are malformed")
     shape = _checked_shape(tuple(named.degrees), tuple(named.counts), named.rows, columns, most_edges)
-    try:
+    with from_the_peer():
         code = shared_code(shape)
-    except ValueError as error:
-        raise ProtocolError(str(error)) from None
     if code.fingerprint != named.fingerprint:
         raise BlockError(
             Reason.CODE_MISMATCH,

@@ -10,7 +10,7 @@ from keymend.bob.methods.ldpc.base import SyndromeDecoder
 from keymend.bob.methods.ldpc.frame import Frame, Setup
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import expect
-from keymend.common.ldpc import classic, policy, sizes
+from keymend.common.ldpc import classic, sizes
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.layout import PuncturedLayout
 from keymend.common.protocol.wire import read_bits
@@ -50,14 +50,14 @@ class PuncturedFrame(Frame):
 
 
 class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
-    policy = policy.CLASSIC
+    patience = 30
 
     def try_again(self) -> wire.Ask:
         return self._ask([self._size_for(frame) for frame in self._frames])
 
     def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[PuncturedFrame]:
         shape = setup.shape
-        key, frames, order = self.attempt.key, self._framing.frames, classic.hiding_columns(shape)
+        key, frames, order = self.key, self._framing.frames, classic.hiding_columns(shape)
         expect(
             punctured <= min(LANES * order.size, LANES * shape.columns - self._frame_bits),
             "more bits are punctured than the code can hide",

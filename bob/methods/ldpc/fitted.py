@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,30 +11,29 @@ import numpy as np
 from keymend.bob.methods.ldpc.base import SyndromeDecoder
 from keymend.bob.methods.ldpc.frame import FittedFrame, Probe, Setup
 from keymend.bob.methods.ldpc.groups import Groups
-from keymend.bob.methods.ldpc.sizing import Sizing
 from keymend.bob.workers import Workers
-from keymend.common.bits import BitString, Words
+from keymend.common.bits import BitString, Indices, Words
+from keymend.common.entropy import binary_entropy
 from keymend.common.errors import expect
-from keymend.common.ldpc import policy, probe
+from keymend.common.ldpc import probe, rate, sizes, sketch
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.layout import WordLayout
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import read_words
 from keymend.v1 import peer_pb2 as wire
 
-# After a probe Alice aims low on purpose, and the decoder does best with the likeliest QBER.
-_LIKELIEST_AFTER_PROBE = 1.1
-_CHEAP_BITS, _COLD_PATIENCE = 1 << 15, 4  # a short cold frame can spare iterations better than key
-_FEW_FRAMES = 2  # among which each is likely to be the wrong one
+_SURE = 5  # standard deviations before Bob gives up on a block
+_DEPENDENCE = 1.1  # checks share their high-degree columns, which the estimate ignores
 
 
 class Ldpc(SyndromeDecoder[FittedFrame]):
-    policy = policy.LEAN
+    policy = rate.LEAN
     _probe: Probe | None = None
     _probes = 0
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
+        self.patience = self.policy.patience
         self._groups = Groups(attempt, workers.may_see_key)
 
     def learn(self, errors: BitString, done: wire.Done) -> None:
@@ -41,30 +41,16 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
 
     def try_again(self) -> wire.Ask:
         """Some frame settled on a wrong word, and nothing says which."""
-        suspect = len(self._frames) <= _FEW_FRAMES
-        return self._ask(
-            [self._sizing.for_sums(frame, suspect) or self._size_for(frame) for frame in self._frames]
-        )
-
-    @cached_property
-    def _sizing(self) -> Sizing:
-        return Sizing(
-            self.policy,
-            self.attempt.account.limits,
-            self._framing.frames,
-            self._frame_bits,
-            bool(self._probe),
-        )
+        suspect = len(self._frames) == 1
+        return self._ask([_size_for_sums(frame, suspect) or self._size_for(frame) for frame in self._frames])
 
     @cached_property
     def _layout(self) -> WordLayout:
-        return WordLayout(
-            self.attempt.key.size, self._framing.frames, self._framing.columns, self.attempt.seed
-        )
+        return WordLayout(self.key.size, self._framing.frames, self._framing.columns, self.attempt.seed)
 
     @cached_property
     def _words(self) -> Words:
-        return self._layout.spread(self.attempt.key)
+        return self._layout.spread(self.key)
 
     def _receive_early(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
         if not told.HasField("probe"):
@@ -79,24 +65,27 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
             "the probe has a word for each of its rows",
         )
         expect(1 <= min(degrees) <= max(degrees) <= probe.MAX_DEGREE, "a probe row's degree is out of range")
-        self.attempt.account.charge(leaked=LANES * parities.size)
+        self.account.charge(leaked=LANES * parities.size)
         if self._probe:
             degrees[:0] = np.diff(self._probe.checks.row_ends, prepend=0).tolist()
         checks = probe.probe_checks(self.attempt.seed, degrees, self._layout.key_columns)
         self._probe = Probe(
             checks, np.append(earlier, parities ^ checks.syndrome(self._words[0])[earlier.size :])
         )
-        estimate = probe.Estimate.from_checks(checks.row_ends, self._probe.differences, wary=True)
-        size = self._sizing.for_probe(estimate, self.attempt.reveals_left)
+        aim = rate.aim(self.policy.estimate_aim, self.attempt.reveals_left)
+        estimate = self._estimate(checks.row_ends, self._probe.differences, rate.USUAL_QBER)
+        size = sizes.for_rows(binary_entropy(estimate.at(aim)) * (self._frame_bits // LANES))
         return wire.Ask(ldpc=wire.LdpcAsk(sizes=bytes([size]) * self._framing.frames))
 
     def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[FittedFrame]:
         expect(punctured == 0, "this method punctures nothing")
-        setup = replace(setup, patience=self.policy.suited_to(qber, self._frame_bits).patience)
+        if self.policy.family(qber, self._frame_bits) != self.policy.families[0]:
+            setup = replace(setup, patience=rate.LONG_PATIENCE)
         if self._probe:
-            qber = min(qber * _LIKELIEST_AFTER_PROBE, 0.5)
-            if self._frame_bits <= _CHEAP_BITS:
-                setup = replace(setup, patience=_COLD_PATIENCE * setup.patience)
+            qber = min(qber * rate.WRONG_PRIOR, 0.5)  # she aimed low on purpose
+            setup = replace(
+                setup, patience=setup.patience * max(rate.COLD_PATIENCE_BITS // self._frame_bits, 1)
+            )
         rates, planes = self._groups.rates, self._planes()
         return [
             FittedFrame(
@@ -123,8 +112,41 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
         return self._layout.gather(patterns)
 
     def _size_for(self, frame: FittedFrame) -> int:
-        return self._sizing.for_frame(frame, self.attempt.reveals_left)
+        assert frame.last_run is not None
+        nearly = frame.last_run.converged or frame.last_run.in_trapping_set
+        if (nearly or not frame.can_split) and (size := _size_for_sums(frame, suspect=True)):
+            return size
+        row_ends, syndrome = frame.checks()
+        policy, qber, bits = self.policy, max(frame.qber, rate.LOWEST_QBER), self._frame_bits
+        estimate, share = self._estimate(row_ends, syndrome), frame.rates.entropy_share(qber)
+        # Dense checks are unsatisfied half the time at any high QBER, so only the lower bound means much.
+        low, high = estimate.at(policy.estimate_aim), estimate.at(-policy.estimate_aim)
+        lag = policy.lag(qber, bits, row_ends, frame.last_run.unsatisfied_on_input, share)
+        scatter, spread = policy.fit.scatter(qber, bits), rate.spread(qber, bits)
+        least = min(policy.step * scatter, rate.COLD_STEP if self._probe else 1)
+        blind = least * (1 + rate.STEP_GROWTH * (frame.stalls - 1))
+        leap = rate.LEAP * policy.need(low, bits, share) / frame.rows - 1
+        # A slow start looks like a large shortfall, which a forecast makes unlikely.
+        likely = 1 if self._probe else spread * frame.stalls
+        step = max(min(policy.fit.shortfall(lag), likely), leap, blind)
+        if self.attempt.reveals_left == 1:
+            step += step + rate.SAFE_AIM * spread
+        if not low / rate.WRONG_PRIOR < frame.qber < rate.WRONG_PRIOR * high:
+            frame.restart(min(estimate.at(0), rate.WRONG_PRIOR * low))
+        return sizes.for_rows(step * frame.rows)
+
+    def _estimate(self, row_ends: Indices, differences: Words, usual: float = math.inf) -> probe.Estimate:
+        estimate = probe.Estimate.from_checks(row_ends, differences, usual)
+        self.account.limits.check_qber(estimate.at(-_SURE) / _DEPENDENCE, "the parities show a QBER above")
+        return estimate
+
+
+def _size_for_sums(frame: FittedFrame, suspect: bool) -> int:
+    """Doubles a frame's power sums. One sum is enough to clear a frame that is probably right."""
+    told, first = len(frame.sum_differences), round(rate.SUMS_A_CUBE_ROOT * math.cbrt(frame.rows)) * suspect
+    count = min(max(told, first - told, 1), sketch.MAX_SUMS - told)
+    return sizes.for_sums(count) if count else sizes.ACK
 
 
 class LdpcFast(Ldpc):
-    policy = policy.FAST
+    policy = rate.FAST

@@ -125,7 +125,6 @@ class FittedFrame(Frame):
         super().__init__(setup, words, qber)
         self.rates = rates
         self._planes = planes
-        self.blind_steps = 0
         self.sum_differences: list[int] = []
         self._known = known
         self._probe = probe

@@ -1,4 +1,4 @@
-"""Decodes each frame as far as its checks pass, and tells Alice where it stalled."""
+"""Decodes each frame by successive cancellation as far as its checks pass, and says where it stalled."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Polar(Method):
             self._set_up_frames(told.frames)
         due = [frame for frame in self._frames if not frame.done] or self._frames
         expect(len(told.reveals) == len(due), "expected a reveal for each frame that has not decoded")
-        self.attempt.account.charge(
+        self.account.charge(
             leaked=sum(map(Frame.cost, told.reveals)), feedback=feedback_bits(len(self._frames))
         )
         salt = salt_for(self.attempt.seed, self._answers)
@@ -52,19 +52,19 @@ class Polar(Method):
         return self._ask()
 
     def _set_up_frames(self, frames: int) -> None:
-        words = ceil_div(self.attempt.key.size, LANES)
+        words = ceil_div(self.key.size, LANES)
         expect(
             ceil_div(words, MAX_WORDS) <= frames <= ceil_div(words, _MIN_WORDS),
             "the frames do not fit the block",
         )
-        self._layout = Layout(self.attempt.key.size, frames, self.attempt.seed)
-        self._frames = [Frame(folded, self.workers.kernel) for folded in self._layout.fold(self.attempt.key)]
+        self._layout = Layout(self.key.size, frames, self.attempt.seed)
+        self._frames = [Frame(folded, self.workers.kernel) for folded in self._layout.fold(self.key)]
 
     def _ask(self) -> wire.Ask:
         if any(frame.checked for frame in self._frames):
             self.attempt.count_reveal()
         # A frame that is through may be wrong, and is then no evidence at all.
         stalled = [(frame.errors, frame.sure_words) for frame in self._frames if not frame.done]
-        qber_grade, spread_grade = Estimate.measure(stalled, self.attempt.account.limits).grades()
+        qber_grade, spread_grade = Estimate.measure(stalled, self.account.limits).grades()
         passed = np.array([frame.passed for frame in self._frames], np.uint16).tobytes()
         return wire.Ask(polar=wire.PolarAsk(qber_grade=qber_grade, spread_grade=spread_grade, passed=passed))

@@ -41,7 +41,7 @@ nb::bytes toeplitz_hash(const std::string& name, nb::bytes input, size_t input_b
   return output;
 }
 
-const Room room([](nb::module_& m) { m.def("toeplitz_hash", toeplitz_hash); });
+const Binding binding([](nb::module_& m) { m.def("toeplitz_hash", toeplitz_hash); });
 
 }  // namespace
 }  // namespace keymend::amplify

@@ -35,7 +35,7 @@ void bind_cascade(nb::module_& m) {
       .def("bits", [](CascadeSearch& self) { return to_numpy(self.bits()); });
 }
 
-const Room room(bind_cascade);
+const Binding binding(bind_cascade);
 
 }  // namespace
 }  // namespace keymend

@@ -75,7 +75,7 @@ std::optional<std::pair<size_t, size_t>> fixed_columns(nb::bytes packed, size_t 
 
 void bind_inputs(nb::module_& m) { m.def("fixed_columns", fixed_columns); }
 
-const Room room(bind_inputs);
+const Binding binding(bind_inputs);
 
 }  // namespace
 }  // namespace keymend

@@ -186,7 +186,7 @@ void bind_ldpc(nb::module_& m) {
   bind_decoder(m);
 }
 
-const Room room(bind_ldpc);
+const Binding binding(bind_ldpc);
 
 }  // namespace
 }  // namespace keymend

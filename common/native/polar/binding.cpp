@@ -103,7 +103,7 @@ void bind_polar(nb::module_& m) {
       "checks"_a.noconvert(), "salt"_a);
 }
 
-const Room room(bind_polar);
+const Binding binding(bind_polar);
 
 }  // namespace
 }  // namespace keymend::polar

@@ -1,4 +1,4 @@
-// Finds the lanes of a frame's folded error pattern that Alice did not tell, segment by segment.
+// Successive-cancellation flip decoding: finds a frame's bits that are not frozen, segment by segment.
 //
 // Where a segment fails its check, the closest decisions are flipped, likeliest set first
 // (after the dynamic flips of Chandesris, Savin and Declercq). A segment that this does not

@@ -1,4 +1,4 @@
-// Chooses how many lanes of each word to tell, by density evolution of the kernel's own arithmetic.
+// Chooses how many lanes of each word to freeze, by density evolution of the kernel's own arithmetic.
 // It is not protocol: Alice sends the result.
 #pragma once
 #include <cstdint>
@@ -11,7 +11,7 @@ struct Design {
   std::vector<float> risk;  // how many wrong decisions to expect in each word
 };
 
-// A lane is worth telling if its decision would be wrong with a chance above `threshold`.
+// A lane is worth freezing if its decision would be wrong with a chance above `threshold`.
 Design design(uint32_t words, double qber, double threshold);
 
 }  // namespace keymend::polar

@@ -1,4 +1,4 @@
-// What Alice tells of a frame's transform: some lanes of each word, and a check on each segment.
+// What Alice tells of a frame's transform: the frozen lanes of each word, and a check on each segment.
 // docs/protocol.md specifies both. A frame is kept folded between words, but not inside them.
 #pragma once
 #include <cstddef>

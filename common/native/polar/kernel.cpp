@@ -1,5 +1,5 @@
 // Successive cancellation (Arikan) with the min-sum rule on bytes, compiled once for each
-// instruction set; all give the same bits. A node that is wholly told or wholly free is a leaf.
+// instruction set; all give the same bits. A node that is wholly frozen or wholly free is a leaf.
 #include "kernel.hpp"
 
 #include <utility>

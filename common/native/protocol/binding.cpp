@@ -84,7 +84,7 @@ void bind_protocol(nb::module_& m) {
   m.def("toeplitz_tag", toeplitz_tag);
 }
 
-const Room room(bind_protocol);
+const Binding binding(bind_protocol);
 
 }  // namespace
 }  // namespace keymend

@@ -4,7 +4,7 @@ Source: Richardson and Urbanke's analysis, on a grid as in Chung, Forney, Richar
 Messages are symmetric, so a density is kept as the distribution of its magnitude. Check nodes use
 a table that shares each result between two grid points; variable nodes multiply Fourier transforms
 of the density tilted by exp(-x/2), which decays on both sides and so needs no clipping.
-It describes an infinitely long code under the flooding schedule, with evenly spread puncturing.
+It describes the asymptotic limit of long codes under the flooding schedule, with evenly spread puncturing.
 """
 
 from __future__ import annotations

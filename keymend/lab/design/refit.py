@@ -1,88 +1,91 @@
-"""Measures the constants of common/ldpc/fit.py, by least squares over simulated frames.
+"""Measures the constants of common/ldpc/fit.json, by least squares over simulated frames.
 
-Each frame has an exact number of errors and starts with too few rows. Its checks are split, a few
-at a time, until it decodes. It is then given fewer, to see how it stalls. Where it starts
-depends on the present constants, so after a large change to the ensembles, fit twice.
+Each frame has an exact number of errors, and starts with too few rows. Its checks are split, a few at a
+time, until it decodes. It is then given fewer, to see how it stalls. The present constants play no part.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from keymend.common.bits import Words, words_of
+from keymend.common.bits import Floats, Words, words_of
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.code import LANES, Code, shared_code
 from keymend.common.ldpc.decoder import Decoder
 from keymend.common.ldpc.ensembles import design_efficiency, fit
-from keymend.common.ldpc.fit import FIT, Fit
-from keymend.common.ldpc.policy import LEAN, scatter
+from keymend.common.ldpc.rate import LEAN, Fit, Policy, counting_noise
 
-_QBERS = 0.01, 0.02, 0.05, 0.08
+_QBERS = 0.005, 0.01, 0.02, 0.05, 0.08, 0.11
 _FRAME_BITS = 1 << 15, 1 << 16, 1 << 17, 1 << 18
-_START_SCATTERS = 2.5  # below the expected need, so that nearly every frame stalls first
-_STEP_SCATTERS = 0.3
-# Shares of the rows withheld. Further off, the lag levels out, and Bob goes by an estimate of the QBER.
-_DEFICITS = 0.01, 0.02, 0.04, 0.06
-# A decoder this far ahead stalled near the end, where it says little about the rate.
-_LATE_LAG = -0.1
+_START = 0.985  # of the design's rows, so that nearly every frame stalls first
+_STEP = 0.15  # in counting noise
+_DEFICITS = 0.01, 0.02, 0.04, 0.06  # shares of the rows withheld
+_SHORTFALLS = [*product(np.arange(0.1, 2, 0.01), np.arange(0.01, 0.1, 0.001))]  # the candidates
+
+
+class _Point(NamedTuple):
+    qber: float
+    bits: int
+
+    @property
+    def design(self) -> float:
+        return design_efficiency(LEAN.family(self.qber, self.bits), self.qber)
+
+    @property
+    def shannon_rows(self) -> float:
+        return self.bits * binary_entropy(self.qber) / LANES
+
+    def code(self, rows: float) -> Code:
+        return shared_code(fit(LEAN.family(self.qber, self.bits), self.bits // LANES, int(rows)))
+
+    def rows_needed(self, errors: Words) -> float:
+        code = self.code(_START * self.design * self.shannon_rows)
+        step = max(round(code.rows * _STEP * counting_noise(self.qber, self.bits)), 1)
+        decoder = Decoder(code.edges, code.columns, self.qber)
+        for rows in range(code.rows, code.edges.size + step, step):
+            run = decoder.run(*code.checks(code.running_parities(errors, 0, rows)), patience=LEAN.patience)
+            if run.converged or run.in_trapping_set:  # which power sums finish
+                break
+        return rows - step / 2
+
+    def stalls(self, policy: Policy, frames: list[Words], rows: Floats) -> Iterator[tuple[float, float]]:
+        """The lag and the shortfall: medians, as one frame's noise would flatten the curve."""
+        for index, deficit in enumerate(_DEFICITS):
+            code, own, lags = (
+                self.code(np.median(rows) * (1 - deficit)),
+                slice(index, None, len(_DEFICITS)),
+                [],
+            )
+            for errors in frames[own]:
+                decoder = Decoder(code.edges, code.columns, self.qber)
+                run = decoder.run(code.row_ends, code.syndrome(errors), patience=policy.patience)
+                lags.append(policy.lag(*self, code.row_ends, run.unsatisfied_on_input))
+            yield float(np.median(lags)), np.median(rows[own]) / code.rows - 1
 
 
 def refit(frames: int, seed: int, on_progress: Callable[[float], None] = lambda _: None) -> Fit:
-    """`frames` are simulated for each length and QBER."""
-    random, points = np.random.default_rng(seed), list(product(_QBERS, _FRAME_BITS))
-    spreads, losses, signs, shortfalls = [], [], [], []
-    for done, (qber, bits) in enumerate(points, 1):
-        patterns = [words_of(random.permutation(bits) < qber * bits) for _ in range(frames)]
-        rows = np.array([_rows_needed(qber, errors) for errors in patterns])
-        spreads.append(rows.std(ddof=1) / rows.mean())
-        design = design_efficiency(LEAN.suited_to(qber, bits).family, qber)
-        losses.append(np.median(rows) * LANES / (bits * binary_entropy(qber)) - design)
-        for index, deficit in enumerate(_DEFICITS):
-            code = _code(qber, bits, deficit)
-            stalls = [_stall_signs(qber, code, errors) for errors in patterns[index :: len(_DEFICITS)]]
-            # Medians, since one frame's lag is noisy enough to flatten the line.
-            lag, bearable_qber = np.median(stalls, axis=0)
-            if lag > _LATE_LAG:
-                signs.append((lag, bearable_qber, 1))
-                shortfalls.append(np.median(rows[index :: len(_DEFICITS)]) / code.rows - 1)
-        on_progress(done / len(points))
-    unscaled = np.array([replace(FIT, scatter_scale=1).scatter(qber * bits) for qber, bits in points])
-    scale = float(np.mean(spreads / unscaled))
-    constants = (
-        scale,
-        *_least_squares([(scale * each, 1) for each in unscaled], losses),
-        *_least_squares(signs, shortfalls),
+    """`frames` are simulated for each length and QBER. Points with less counting noise weigh more."""
+    random, trials = np.random.default_rng(seed), {}
+    points = [_Point(*each) for each in product(_QBERS, _FRAME_BITS)]
+    for point in points:
+        patterns = [words_of(random.permutation(point.bits) < point.qber * point.bits) for _ in range(frames)]
+        trials[point] = patterns, np.array([*map(point.rows_needed, patterns)])
+        on_progress(len(trials) / len(points))
+    noises = np.array([counting_noise(*point) for point in points])
+    scale = np.mean([rows.std(ddof=1) / rows.mean() for _, rows in trials.values()] / noises)
+    losses = [np.median(rows) / point.shannon_rows - point.design for point, (_, rows) in trials.items()]
+    need = [round(float(each), 3) for each in (scale, *np.polyfit(scale * noises, losses, 1, w=1 / noises))]
+    candidates = [Fit(*need, *(round(float(each), 3) for each in pair)) for pair in _SHORTFALLS]
+    policy = replace(LEAN, fit=candidates[0])
+    stalls = [
+        (*each, counting_noise(*point)) for point in points for each in point.stalls(policy, *trials[point])
+    ]
+    return min(
+        candidates,
+        key=lambda fit: sum(((fit.shortfall(lag) - found) / noise) ** 2 for lag, found, noise in stalls),
     )
-    return Fit(*(round(constant, 3) for constant in constants))
-
-
-def _least_squares(terms: ArrayLike, values: ArrayLike) -> list[float]:
-    return [float(each) for each in np.linalg.lstsq(np.array(terms), np.array(values))[0]]
-
-
-def _code(qber: float, bits: int, deficit: float) -> Code:
-    rows = int(LEAN.rows_needed(qber, bits) * (1 - deficit))
-    return shared_code(fit(LEAN.suited_to(qber, bits).family, bits // LANES, rows))
-
-
-def _stall_signs(qber: float, code: Code, errors: Words) -> tuple[float, float]:
-    decoder = Decoder(code.edges, code.columns, qber)
-    result = decoder.run(code.row_ends, code.syndrome(errors), patience=LEAN.patience)
-    return LEAN.stall_signs(qber, LANES * errors.size, code.row_ends, result.unsatisfied_on_input)
-
-
-def _rows_needed(qber: float, errors: Words) -> float:
-    spread = scatter(qber, LANES * errors.size)
-    code = _code(qber, LANES * errors.size, _START_SCATTERS * spread)
-    step = max(round(code.rows * _STEP_SCATTERS * spread), 1)
-    decoder = Decoder(code.edges, code.columns, qber)
-    for rows in range(code.rows, code.edges.size + step, step):
-        result = decoder.run(*code.checks(code.running_parities(errors, 0, rows)), patience=LEAN.patience)
-        if result.converged or result.in_trapping_set:  # power sums finish a trapped frame
-            break
-    return rows - step / 2
