@@ -148,7 +148,7 @@ class Ldpc(_SyndromeSender):
         spread = rate.PROBE_SPREAD / math.sqrt(told)
         if self.forecast.on_trust and shown < self.qber:
             return self._send(self._as_forecast())
-        if self._probes_left and (rows := rate.probe_rows(self.key.size, shown)) > 2 * told:
+        if self._probes_left and (rows := rate.probe_rows(self.key.size, shown)) > told + min(told, 3):
             return self._send(
                 self._probe(rows - told, shown * math.exp(spread), shown * math.exp(5 * spread))
             )
@@ -178,7 +178,7 @@ class Ldpc(_SyndromeSender):
         wanted, bend = factor * self.policy.need(self.qber, self._frame_bits, share), rate.bend(share)
         final = growth * wanted * bend**2
         family = self.policy.family(self.qber, self._frame_bits)
-        degree_two = (rate.DEGREE_TWO if growth > 1 or family == "long" else 1) / bend
+        degree_two = (rate.DEGREE_TWO if growth > 1 or (family, bend) == ("long", 1) else 1) / bend
         if growth > 1:
             wanted = max(wanted, min(self.policy.need(Forecast.lowest, self._frame_bits), rate.SOUND_ROWS))
         wanted -= len(self._probe_degrees) * (frames == 1)

@@ -43,7 +43,7 @@ LOWEST_QBER = 0.0003  # below this, it has too few rows to tell its columns apar
 LEADING_BITS = 7  # frames share a code when their columns and rows agree in so many
 LONG_FRAME_BITS, LONG_FRAME_ENTROPY = 1 << 19, 60_000  # from which an ensemble near its threshold pays
 LONG_PATIENCE = 12  # since that starts slowly
-DEGREE_TWO = 1.05  # more such columns help a code that will be split, or is `long`, late in decoding
+DEGREE_TWO = 1.05  # more such columns help late in decoding, in a code that will be split or is `long`
 BEND = 0.37  # of the degrees, for the square root of the entropy that uneven errors save
 
 
