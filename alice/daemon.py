@@ -71,7 +71,7 @@ class Alice(Party[wire.BobMessage]):
             await self.repeats.look_up(block)  # only to refuse at once; what counts is read in its turn
         opening = await self._wait_for_bob(block.id)
         channel, message = opening.channel, opening.message
-        channel.allow_block_of(block.bits.size)
+        channel.allow(block)
         session = AliceSession(block, self.settings.limits, self.link_memory.notes, entry.disclosed)
         session.attempt.pool_level_bits = self.pool_level_for(block)
         with self._under_way(block.id, channel), self.conversation(channel, session.attempt):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 
-from keymend.alice.stages import agree, amplify, correct, prepare, verify
+from keymend.alice.stages import agree, amplify, correct, prepare, sift, verify
 from keymend.common.errors import BlockError
 from keymend.common.protocol.attempt import Attempt, Memory
 from keymend.common.protocol.block import Block
@@ -24,6 +24,7 @@ class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
         super().__init__(
             attempt,
             agree.Agree(attempt),
+            sift.Sift(attempt),
             prepare.Prepare(attempt),
             correction,
             verify.Verify(attempt, correction),

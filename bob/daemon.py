@@ -170,7 +170,7 @@ class Bob(Party[wire.AliceMessage]):
     ) -> Outcome | None:
         """An entry that is closed is another id's, and this block only repeats it."""
         settings, memory = self.settings, self.link_memory.notes
-        channel.allow_block_of(block.bits.size)
+        channel.allow(block)
         workers = self._workers_for(block)
         session = BobSession(block, settings.limits, workers, entry, settings.wegman_carter, memory)
         attempt = session.attempt
@@ -180,7 +180,7 @@ class Bob(Party[wire.AliceMessage]):
         async def step(message: wire.AliceMessage) -> wire.BobMessage:
             # She may name more ids, and the same bits may be under way as another block.
             if ids := {**attempt.uses, **read_uses(message.accept.uses)}:
-                attempt.recall(await self.ledger.disclosed_under(ids))
+                attempt.recall(await self.repeats.uses_under(ids))
             return await self.step(block, session.receive, message, threads)
 
         opening = session.open()

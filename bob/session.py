@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from keymend.bob.stages import agree, amplify, correct, prepare, verify
+from keymend.bob.stages import agree, amplify, correct, prepare, sift, verify
 from keymend.bob.workers import Workers
 from keymend.common.errors import BlockError
 from keymend.common.protocol.attempt import Attempt, Memory
@@ -34,6 +34,7 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
         super().__init__(
             attempt,
             self._agreement,
+            sift.Sift(attempt),
             prepare.Prepare(attempt),
             correction,
             verify.Verify(attempt, correction),

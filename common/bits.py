@@ -16,7 +16,6 @@ Indices = NDArray[np.uint32]
 Floats = NDArray[np.float64]
 
 MAX_BLOCK_BITS = 1 << 28
-_CHUNK_BYTES = 1 << 20
 
 
 def ceil_div(total: int, part: int) -> int:
@@ -59,6 +58,10 @@ class BitString:
             return cls(data.tobytes(), size)
         return cls(b"".join((data[:-1], bytes([data[-1] & (0xFF00 >> size % 8)]))), size)
 
+    @classmethod
+    def ones(cls, size: int) -> BitString:
+        return cls.leading(b"\xff" * ceil_div(size, 8), size)
+
     def unpack(self) -> Bits:
         return np.unpackbits(self.octets(), count=self.size)
 
@@ -70,19 +73,24 @@ class BitString:
         return np.frombuffer(self.data + bytes(-len(self.data) % 8), np.uint64)
 
     def count(self) -> int:
-        return count_ones(self.words())
+        return _native.count_marked(self.data)
 
     def __xor__(self, other: BitString) -> BitString:
         return BitString(_native.xor(self.data, other.data), self.size)
 
-    def where(self, mask: BitString, value: int) -> BitString:
-        """The bits at which `mask` has `value`. Unpacks a piece at a time, to bound memory."""
-        packer = Packer()
-        for start in range(0, len(self.data), _CHUNK_BYTES):
-            count = min(8 * _CHUNK_BYTES, self.size - 8 * start)
-            bits, marks = (np.unpackbits(s.octets()[start:], count=count) for s in (self, mask))
-            packer.add(bits[marks == value])
-        return packer.result()
+    def __and__(self, other: BitString) -> BitString:
+        return BitString((self.octets() & other.octets()).tobytes(), self.size)
+
+    def __invert__(self) -> BitString:
+        return BitString.leading(~self.octets(), self.size)
+
+    def where(self, mask: BitString, value: int = 1) -> BitString:
+        """The bits at which `mask` has `value`."""
+        return BitString(*_native.gather_marked(self.data, (mask if value else ~mask).data))
+
+    def spread(self, mask: BitString) -> BitString:
+        """Puts these bits where `mask` has its ones, between zeros. `where` undoes it."""
+        return BitString(_native.scatter_marked(self.data, mask.data), mask.size)
 
 
 class Packer:

@@ -12,6 +12,7 @@ class Reason(StrEnum):
     METHOD_MISMATCH = "method_mismatch"
     OPTION_MISMATCH = "option_mismatch"
     CODE_MISMATCH = "code_mismatch"
+    SIFTING_FAILED = "sifting_failed"
     QBER_LIMIT = "qber_limit"
     LEAK_CAP = "leak_cap"
     LEAK_BUDGET = "leak_budget"
@@ -39,6 +40,7 @@ REPORTED = {
     Reason.METHOD_MISMATCH,
     Reason.OPTION_MISMATCH,
     Reason.CODE_MISMATCH,
+    Reason.SIFTING_FAILED,
     Reason.QBER_LIMIT,
     Reason.LEAK_CAP,
     Reason.LEAK_BUDGET,
@@ -53,6 +55,10 @@ REPORTED = {
 UNRELATED_KEYS_ADVICE = (
     "discard the block. For later ones, unless the link is that noisy, check that the keys have the same "
     "bit order, start at the same offset, are not inverted, and are sifted"
+)
+DETECTIONS_ADVICE = (
+    "discard the block. For later ones, check that the sites are not out of step, that neither has its bases "
+    "the wrong way round, and that no basis has its bits inverted"
 )
 RETRY_ADVICE = "The other site may hold the key: retry with the same id and bits"
 

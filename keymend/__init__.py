@@ -6,22 +6,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from keymend import bounds
+    from keymend import bounds, protocols
     from keymend.amplification import amplify
     from keymend.client import AsyncClient, Client, KeymendError, Status
+    from keymend.inputs.detections import Detections
     from keymend.library.both import distil, reconcile
     from keymend.library.side import History, Side
     from keymend.matrices.decoder import Decoder
     from keymend.results import Result, Secret
 
 __all__ = [
-    "AsyncClient", "Client", "Decoder", "History", "KeymendError", "Result", "Secret", "Side", "Status",
-    "amplify", "bounds", "distil", "reconcile",
+    "AsyncClient", "Client", "Decoder", "Detections", "History", "KeymendError", "Result", "Secret", "Side",
+    "Status", "amplify", "bounds", "distil", "protocols", "reconcile",
 ]  # fmt: skip
 
 _HOMES = {
     "amplify": "amplification",
     "Decoder": "matrices.decoder",
+    "Detections": "inputs.detections",
     **dict.fromkeys(("AsyncClient", "Client", "KeymendError", "Status"), "client"),
     **dict.fromkeys(("History", "Side"), "library.side"),
     **dict.fromkeys(("distil", "reconcile"), "library.both"),
@@ -31,8 +33,8 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     # On demand, so that the library does without gRPC, and `keymend --help` without numpy too.
-    if name == "bounds":
-        return import_module("keymend.bounds")
+    if name in ("bounds", "protocols"):
+        return import_module(f"keymend.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'keymend' has no attribute {name!r}")
     return getattr(import_module(f"keymend.{_HOMES[name]}"), name)

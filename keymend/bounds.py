@@ -1,20 +1,19 @@
-"""From a link's counts to what `distil` needs, for two kinds of link.
+"""From a link's counts to its entropy: to plan a link, or to distil bits that were sifted elsewhere.
 
-Each bound holds only under the assumptions in its docstring. docs/distil.md gives the formulas, and
-docs/security.md their sources. The daemons use none of this: the entropy is the node's to vouch for.
+Each bound holds only under the assumptions in its docstring. docs/estimation.md gives the formulas.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from keymend.common.amplify.decoy import Source, estimate
-from keymend.common.amplify.length import Terms
-from keymend.common.entropy import binary_entropy
+from keymend.common.amplify.estimation import epsilon_pa_of, estimate, needs_key_errors
+from keymend.common.amplify.protocols import BB84, Decoy
 
 __all__ = ["Bound", "bb84", "decoy"]
+
+_MOST_COUNTS = 1e18
 
 
 class Bound(NamedTuple):
@@ -69,47 +68,55 @@ def bb84(
         >>> round(bounds.bb84(400_000, 100_000, tolerated_qber=0.0225, test_errors=2010).entropy_bits, -3)
         303000.0
     """
-    _check_epsilon(epsilon_sec)
+    protocol = BB84(epsilon_sec)
     _check_counts("key_bits and test_bits", [key_bits, test_bits], least=1)
     _check_counts("test_errors", [test_errors or 0], most=[test_bits])
+    if key_bits % 1 or test_bits % 1:
+        raise ValueError(f"key_bits and test_bits are whole counts, not {key_bits} and {test_bits}")
     if not 0 <= tolerated_qber <= 0.5:
         raise ValueError(f"tolerated_qber is a fraction from 0 to 0.5, not {tolerated_qber}")
     n, k = float(key_bits), float(test_bits)
-    margin = math.sqrt((n + k) / (n * k) * (k + 1) / k * math.log(4 / epsilon_sec))
     passed = (test_errors or 0) / k <= tolerated_qber
-    entropy = n * (1 - binary_entropy(min(tolerated_qber + margin, 0.5))) if passed else 0.0
-    return Bound(entropy, epsilon_sec / 2)
+    entropy = estimate(protocol, [n], [k], [tolerated_qber * k]).entropy_bits if passed else 0.0
+    return Bound(entropy, epsilon_pa_of(protocol))
 
 
 def decoy(
     intensities: Sequence[float],
     probabilities: Sequence[float],
-    key_detections: Sequence[int],
-    test_detections: Sequence[int],
-    test_errors: Sequence[int],
+    key_detections: Sequence[float],
+    test_detections: Sequence[float],
+    test_errors: Sequence[float],
     epsilon_sec: float = 1e-10,
+    *,
+    key_errors: Sequence[float] | None = None,
+    entropy_bits: float | None = None,
+    tails: str = "rigorous",
 ) -> Bound:
-    """BB84 with two decoy states, after Lim, Curty, Walenta, Xu and Zbinden (2014).
+    """BB84 with two decoy states or one, under the assumptions of `protocols.Decoy`.
 
-    Each list has an entry for each intensity: the signal, the decoy, and the weakest. The block is all the
-    detections in the key basis, of every intensity. It assumes phase-randomised coherent pulses of exactly
-    known intensities, chosen independently, perfect encoding, and detection that does not depend on the
-    basis. arXiv:2405.16578 finds flaws in how such proofs treat the acceptance test.
+    Each list has an entry for each intensity: the signal, the decoy, and any weakest. The block is the
+    detections in the key basis, of every intensity. Counts may be expected ones, to plan a link.
 
     Args:
-        intensities: Mean photon numbers a > b + c and b > c >= 0.
+        intensities: Mean photon numbers: a > b + c and b > c >= 0, or for one decoy a > b > 0.
         probabilities: With which each is sent.
         key_detections: In the key basis.
         test_detections: In the test basis.
         test_errors: Among those.
         epsilon_sec: The chance that the key may fail to be secret.
+        key_errors: In the key basis. One decoy needs them, and they are known only after correction, so for
+            a key give `distil` the detections and the protocol.
+        entropy_bits: An acceptance threshold, fixed beforehand. The result is then just that, or 0 if the
+            counts fall short. **Give `distil` a `leak_budget` only with this**: without it the length
+            follows the counts, and must be charged for that.
+        tails: "rigorous"; or "paper", to reproduce published figures, which claim a little too much.
 
     Returns:
         The arguments for `distil`.
 
     Raises:
-        ValueError: A figure is out of range, no channel could give these counts, or the decoy shows no
-            errors.
+        ValueError: A figure is out of range or missing, or no channel could give these counts.
 
     Example:
         >>> from keymend import bounds
@@ -120,31 +127,24 @@ def decoy(
         >>> 0.3 < bound.entropy_bits / 9_995_300 < 0.6
         True
     """
-    _check_epsilon(epsilon_sec)
-    if {len(each) for each in (intensities, probabilities, key_detections, test_detections, test_errors)} != {
-        3
-    }:
-        raise ValueError("give three of each: for the signal, the decoy and the weakest intensity")
+    protocol = Decoy(intensities, probabilities, epsilon_sec, tails=tails)
+    if key_errors is None and needs_key_errors(protocol):
+        raise ValueError("one decoy needs key_errors too: those of the key basis, by intensity")
+    lists = key_detections, test_detections, test_errors, *([] if key_errors is None else [key_errors])
+    if any(len(each) != len(intensities) for each in lists):
+        raise ValueError(f"give {len(intensities)} of each count: one for each intensity")
     _check_counts("detections", [*key_detections, *test_detections])
     _check_counts("test_errors", test_errors, most=test_detections)
-    epsilon = epsilon_sec / 21  # the proof has 21 ways to fail, and hashing is one
-    found = estimate(
-        Source(intensities, probabilities), key_detections, test_detections, test_errors, epsilon
-    )
-    if found.phase_error_rate >= 0.5:
-        return Bound(0.0, epsilon)
-    entropy = found.key_vacuum + found.key_single * (1 - binary_entropy(found.phase_error_rate))
-    # The proof takes 6 log(1 / epsilon) in all, of which `distil` takes its own part.
-    return Bound(max(entropy + 6 * math.log2(epsilon) + Terms(0, epsilon).hashing_bits, 0.0), epsilon)
+    _check_counts("key_errors", [] if key_errors is None else key_errors, most=key_detections)
+    found = estimate(protocol, *([*map(float, each)] for each in lists)).entropy_bits
+    if entropy_bits is not None:
+        _check_counts("entropy_bits", [entropy_bits])
+        found = float(entropy_bits) if found >= entropy_bits else 0.0
+    return Bound(found, epsilon_pa_of(protocol))
 
 
-def _check_epsilon(epsilon_sec: float) -> None:
-    if not 0 < epsilon_sec < 1:
-        raise ValueError(f"epsilon_sec is a chance above 0 and below 1, such as 1e-10, not {epsilon_sec}")
-
-
-def _check_counts(what: str, counts: Sequence[int], least: int = 0, most: Sequence[int] = ()) -> None:
-    if not all(least <= count < math.inf and count == int(count) for count in counts):
+def _check_counts(what: str, counts: Sequence[float], least: int = 0, most: Sequence[float] = ()) -> None:
+    if not all(least <= count <= _MOST_COUNTS for count in counts):
         raise ValueError(f"{what} must be counts of at least {least}, not {', '.join(map(str, counts))}")
     if any(count > limit for count, limit in zip(counts, most, strict=False)):
-        raise ValueError(f"there are more {what} than bits that were tested")
+        raise ValueError(f"there are more {what} than bits among which they fell")

@@ -13,7 +13,7 @@ from keymend.common.protocol.report import Report, SecretReport
 
 @dataclass(frozen=True, kw_only=True)
 class ClassCounts:
-    """By label, if Bob's node gave classes and the block a key."""
+    """By label, if Bob's node gave classes or detections, and the block a key."""
 
     class_bits: tuple[int, ...] | None = None
     class_errors: tuple[int, ...] | None = None
@@ -33,7 +33,7 @@ class Result(ClassCounts, Report):
         reason: Why it failed, such as "length_mismatch: Alice holds 2048 bits, Bob 2045".
         block_id: As submitted.
         method: As submitted.
-        input_bits: The block's length.
+        input_bits: The block's length; for detections, after sifting.
         sampled_bits: Compared in public, and dropped.
         discarded_bits: Dropped by winnow.
         key_bits: The key's length.
@@ -56,7 +56,12 @@ class Result(ClassCounts, Report):
             the same id and bits again; with a `Side`, have the other site discard it.
         sample_errors: How many sampled bits differed; None without a sample.
         sample_error_bits: The charge for that count, and for where they were.
-        class_bits: At Bob, if he gave `classes` and has a key: the bits in each class, by label.
+        sifting: For detections: how many this site gave, as `detections`; of those, how many were `unpaired`,
+            `mismatched` in basis, `tested`, or `surplus` to a subset; and by intensity, `key_detections`,
+            `test_detections`, `test_errors` and `key_errors`.
+        estimate: Under a protocol: the `entropy_bits` that the test gave, its `phase_error_rate`, and the
+            other terms of the bound.
+        class_bits: At Bob, if he gave `classes` or detections and has a key: the bits in each class.
         class_errors: The errors in each.
 
     Example:
@@ -90,9 +95,9 @@ class Secret(ClassCounts):
         report: The report's fields, as in a `Result`, and the sums: the agreed `entropy_bits`, `epsilon_pa`
             and `leak_budget`; `disclosed_bits`, `variable_length_bits` and `hashing_bits`, which were
             charged; `refill_bits`, kept for the authentication pool; `secret_bits`; `epsilon_total`, the
-            failure chance but for that of your own bound; and `authentication`, which is "wegman_carter",
+            failure chance, but for that of a bound of yours; and `authentication`, which is "wegman_carter",
             "tls", or None from the library.
-        class_bits: At Bob, if he gave `classes` and has a key: the bits in each class, by label.
+        class_bits: At Bob, if he gave `classes` or detections and has a key: the bits in each class.
         class_errors: The errors in each.
 
     Example:

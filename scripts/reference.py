@@ -76,7 +76,10 @@ def page() -> str:
     things = dict(public_things())
     index = ", ".join(f"[`{name}`](#{name.lower()})" for name in things if "." not in name)
     parts = (part for name, thing in things.items() for part in _parts(name, thing))
-    return "\n\n".join([f"{_HEAD}\n{index}, and [`bounds`](#boundsbb84).", *parts]) + "\n"
+    return (
+        "\n\n".join([f"{_HEAD}\n{index}, [`bounds`](#boundsbb84) and [`protocols`](#protocolsbb84).", *parts])
+        + "\n"
+    )
 
 
 if __name__ == "__main__":

@@ -60,6 +60,7 @@ def converse(
     bob_options=None,
     terms=(None, None),
     bobs_extras=({}, {}),  # for his block and his session
+    alices_extras=(),  # for her block
     seed=1,
     alter=lambda _: None,
     **options,
@@ -70,7 +71,9 @@ def converse(
     alices, bobs = ({"terms": each} if each else {} for each in terms)
     memory = new_memory() if history is None else history
     with mock.patch("secrets.randbits", lambda _: seed):
-        alice = AliceSession(Block("b", alice_bits, Options(**options), **alices), limits, memory)
+        alice = AliceSession(
+            Block("b", alice_bits, Options(**options), **alices, **dict(alices_extras)), limits, memory
+        )
     talk = Conversation(
         alice,
         BobSession(

@@ -3,13 +3,45 @@
 import math
 from collections import Counter
 
+import numpy as np
+
 from keymend.v1 import peer_pb2 as wire
+
+
+def _unpacked(bits):
+    return np.unpackbits(np.frombuffer(bits.data, np.uint8), count=bits.size).view(bool)
+
+
+def pulses_in(bases):
+    """Bob's pulse numbers."""
+    numbers, value, shift, gaps = [], 0, 0, []
+    for byte in bases.pulses:
+        value, shift = value | (byte & 127) << shift, shift + 7
+        if byte < 128:
+            numbers.append(value)
+            value = shift = 0
+    for number in (rest := iter(numbers)):
+        gaps += [number] if number else [1] * next(rest)
+    return np.cumsum(gaps or [1] * bases.bases.size) - 1
+
+
+def sifted_rows(bases, sifted):
+    """Which of Bob's detections make the key, and which the test."""
+    rows = (
+        np.flatnonzero(_unpacked(sifted.paired)) if sifted.HasField("paired") else np.arange(bases.bases.size)
+    )
+    bobs = _unpacked(bases.bases)
+    rows = rows[bobs[rows] == _unpacked(sifted.bases)]
+    if not sifted.HasField("test_bits"):
+        return rows, rows[:0]
+    key = rows[~bobs[rows]]
+    return key[_unpacked(sifted.subset)] if sifted.HasField("subset") else key, rows[bobs[rows]]
 
 
 def recount(messages):
     """`messages` is a list of (sender, bytes)."""
     totals, tags, frames, columns, input_bits = Counter(), 0, 0, 0, 0
-    opening, revision, earlier = wire.Open(), 0, 0
+    opening, revision, earlier, bases, class_bits = wire.Open(), 0, 0, None, 0
     for sender, raw in messages:
         totals["messages"] += 1
         totals["wire_bytes"] += len(raw)
@@ -17,6 +49,7 @@ def recount(messages):
             message = wire.BobMessage.FromString(raw)
             input_bits = input_bits or message.open.input_bits
             opening = message.open if message.HasField("open") else opening
+            bases = message.bases if message.HasField("bases") else bases
             totals["sampled_bits"] += message.sample.size
             totals["round_trips"] += not message.HasField("abort")
             continue
@@ -24,6 +57,10 @@ def recount(messages):
         earlier += message.accept.earlier_leaked_bits
         totals["leaked_bits"] += message.accept.earlier_leaked_bits
         totals["feedback_bits"] += message.accept.earlier_feedback_bits
+        if message.HasField("sifted"):
+            input_bits, tests = sifted_rows(bases, message.sifted)[0].size, opening.HasField("protocol")
+            class_bits = len(message.sifted.intensities) + (not tests)
+            totals["feedback_bits"] += input_bits.bit_length() * (len(opening.protocol.intensities) == 2)
         first = message.HasField("tag") and not tags
         if message.HasField("tag"):
             assert message.tag.value < 2 ** (41 + tags)
@@ -35,7 +72,7 @@ def recount(messages):
             totals["leaked_bits"] = earlier + sum(range(41, 41 + tags)) + answer.plain.size
         key_bits = input_bits - totals["sampled_bits"]
         if first and opening.method in ("ldpc", "ldpc-fast") and revision >= 4 and key_bits > 256:
-            totals["feedback_bits"] += 8 + 16 * 2**opening.class_bits
+            totals["feedback_bits"] += 8 + 16 * 2 ** (class_bits or opening.class_bits)
         if answer.HasField("ldpc"):
             frames, columns = frames or answer.ldpc.framing.frames, columns or answer.ldpc.framing.columns
             totals["leaked_bits"] += (
@@ -46,10 +83,9 @@ def recount(messages):
                 totals["leaked_bits"] += len(reveal.power_sums) * (64 * columns).bit_length()
             totals["feedback_bits"] += 8 * frames
         if answer.HasField("polar"):
-            frames = frames or answer.polar.frames
-            for reveal in answer.polar.reveals:
-                assert len(reveal.lanes.data) == -(-reveal.lanes.size // 8)
-                totals["leaked_bits"] += reveal.lanes.size + 8 * len(reveal.checks)
+            frames, reveals = frames or answer.polar.frames, answer.polar.reveals
+            assert all(len(reveal.lanes.data) == -(-reveal.lanes.size // 8) for reveal in reveals)
+            totals["leaked_bits"] += sum(reveal.lanes.size + 8 * len(reveal.checks) for reveal in reveals)
             totals["feedback_bits"] += 16 + 16 * frames
         totals["leaked_bits"] += answer.cascade.parities.size
         totals["discarded_bits"] += answer.winnow.parities.size + answer.winnow.syndromes.size
@@ -63,16 +99,18 @@ def assert_counted(report, messages):
     assert {name: getattr(report, name) for name in counted} == counted
 
 
-def hashed_bits(messages):
+def hashed_bits(messages, estimate=None):
     """The length of a distilled block's hash, by docs/protocol.md, from the attempt that gave it."""
     counted = recount(messages)
     alices = [wire.AliceMessage.FromString(raw) for sender, raw in messages if sender == "alice"]
     terms, sampled = alices[0].accept.terms, counted["sampled_bits"]
     charged = sum(counted[f"{kind}_bits"] for kind in ("leaked", "feedback", "sampled", "discarded"))
     if sampled:
-        rates = alices[1].sample_errors / sampled, 1 - alices[1].sample_errors / sampled
+        rates = (rate := sum(each.sample_errors for each in alices) / sampled), 1 - rate
         charged += sampled.bit_length() + math.ceil(-sampled * sum(p * math.log2(p) for p in rates if p))
     if terms.HasField("leak_budget"):
         assert charged <= terms.leak_budget
-    charged = terms.leak_budget if terms.HasField("leak_budget") else charged + 56
-    return math.floor(terms.entropy_bits - charged - 2 * math.log2(1 / terms.epsilon_pa) + 2)
+    fixed = terms.HasField("leak_budget") and terms.entropy_bits < math.inf
+    charged = (terms.leak_budget if terms.HasField("leak_budget") else charged) + 56 * (not fixed)
+    entropy = terms.entropy_bits if terms.entropy_bits < math.inf else estimate
+    return math.floor(entropy - charged - 2 * math.log2(1 / terms.epsilon_pa) + 2)

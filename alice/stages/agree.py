@@ -2,13 +2,15 @@
 
 from keymend.common.amplify.length import Terms
 from keymend.common.errors import BlockError, Reason, expect, from_the_peer
+from keymend.common.protocol.allowance import room_for_bases
 from keymend.common.protocol.attempt import NAME_BYTES
 from keymend.common.protocol.block import Block, Options, lower_limit
 from keymend.common.protocol.classes import MAX_CLASSES
-from keymend.common.protocol.releases import REVISION, read_earlier
+from keymend.common.protocol.releases import REVISION, Peer, read_earlier, require
 from keymend.common.protocol.session import AliceStage
+from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import read_uses, uses_message
-from keymend.common.protocol.wire import read_terms, read_text, terms_message
+from keymend.common.protocol.wire import read_protocol, read_terms, read_text, terms_message
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -19,10 +21,13 @@ class Agree(AliceStage):
         attempt.meet(opening.revision)
         expect(opening.class_bits < MAX_CLASSES.bit_length(), f"there are at most {MAX_CLASSES} classes")
         attempt.class_bits = opening.class_bits
+        _check_sizes(attempt.block, opening, attempt.peer)
         attempt.options = _agreed_options(attempt.block, opening)
         attempt.take_terms(_agreed_terms(attempt.block, opening))
+        _check_protocol(attempt.block, opening)
         self._hear_of_earlier_attempts(opening)
-        attempt.hashed_bits()  # a block that is hopeless already need disclose nothing
+        if not attempt.block.protocol:
+            attempt.hashed_bits()  # a block that is hopeless already need disclose nothing
         if attempt.options.qber_hint is not None:
             account.limits.check_qber(attempt.options.qber_hint, "the hint is a QBER of")
         accept = wire.Accept(
@@ -34,6 +39,7 @@ class Agree(AliceStage):
             terms=terms_message(attempt.terms),
             pool_level_bits=attempt.pool_level_bits,
             uses=uses_message(attempt.uses),
+            terms_changed=attempt.block.terms_changed,
         )
         reply.accept.CopyFrom(accept)
         return True
@@ -46,24 +52,46 @@ class Agree(AliceStage):
         earlier = attempt.agreed
         account.earlier_leaked_bits, account.earlier_feedback_bits = earlier.total_bits, earlier.feedback_bits
         attempt.recall(read_uses(opening.uses))
+        attempt.terms_changed |= opening.terms_changed
         if opening.HasField("cap_bits"):
             account.cap = min(account.cap, opening.cap_bits)
+
+
+def _check_sizes(block: Block, opening: wire.Open, peer: Peer) -> None:
+    ours, size = block.announcement, block.bits.size
+    if ours:
+        require(peer, Role.BOB, block)
+    if opening.sifts != bool(ours):
+        one, other = ("Alice", "Bob") if ours else ("Bob", "Alice")
+        raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node gave detections, and {other}'s sifted bits")
+    held = f"Alice holds {size} {'detections' if ours else 'bits'}, Bob {opening.input_bits}"
+    if not (ours and (ours.pulses or opening.pulse_bytes)):
+        if opening.input_bits != size:
+            advice = ", so they are out of step; give a row for every pulse, or pulse numbers" * bool(ours)
+            raise BlockError(Reason.LENGTH_MISMATCH, held + advice)
+    elif opening.pulse_bytes + opening.input_bits // 8 > room_for_bases(size):
+        raise BlockError(Reason.LENGTH_MISMATCH, f"{held}, which is too many more; make shorter blocks")
+
+
+def _check_protocol(block: Block, opening: wire.Open) -> None:
+    with from_the_peer():
+        theirs = read_protocol(opening)
+    if theirs != block.protocol:
+        raise BlockError(
+            Reason.OPTION_MISMATCH, f"the protocol is {block.protocol} for Alice, {theirs} for Bob"
+        )
 
 
 def _agreed_options(block: Block, opening: wire.Open) -> Options:
     """Either node may give an option. Alice's hint wins, and the lower limit on reveals."""
     ours = block.options
-    if opening.input_bits != block.bits.size:
-        raise BlockError(
-            Reason.LENGTH_MISMATCH, f"Alice holds {block.bits.size} bits, Bob {opening.input_bits}"
-        )
     if opening.method != ours.method:
         raise BlockError(
             Reason.METHOD_MISMATCH, f"Alice runs {ours.method}, Bob {read_text(opening.method, 40)}"
         )
     theirs = Options.of(opening)
     with from_the_peer():
-        theirs.check(block.bits.size)
+        theirs.check(opening.input_bits)
     samples = {ours.sample_bits, theirs.sample_bits} - {None}
     if len(samples) > 1:
         raise BlockError(
@@ -79,7 +107,7 @@ def _agreed_options(block: Block, opening: wire.Open) -> Options:
 
 
 def _agreed_terms(block: Block, opening: wire.Open) -> Terms | None:
-    ours, theirs = block.terms, read_terms(opening, block.bits.size)
+    ours, theirs = block.terms, read_terms(opening, opening.input_bits, opening.HasField("protocol"))
     if ours and theirs:
         return ours.joined(theirs)
     if ours or theirs:

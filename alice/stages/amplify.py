@@ -1,5 +1,8 @@
 """Amplify: Alice checks Bob's length for the secret key against her own, and takes his seed for the hash."""
 
+from dataclasses import replace
+
+from keymend.common.amplify.estimation import needs_key_errors
 from keymend.common.errors import expect
 from keymend.common.protocol.refill import most_refill_pads
 from keymend.common.protocol.session import AliceStage
@@ -11,6 +14,13 @@ from keymend.v1 import peer_pb2 as wire
 class Amplify(AliceStage):
     def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
         attempt, done = self.attempt, message.done
+        if (sifting := attempt.sifting) and needs_key_errors(attempt.block.protocol):
+            errors = done.corrected_errors - done.decoy_errors, done.decoy_errors
+            possible = all(
+                0 <= each <= bits for each, bits in zip(errors, sifting.key_detections, strict=True)
+            )
+            expect(possible, "the errors by intensity are out of range")
+            attempt.take_counts(replace(sifting, key_errors=errors))
         if attempt.terms:
             attempt.account.charge()  # the budget must hold with what Bob's ledger has added
         bits = attempt.hashed_bits()

@@ -13,13 +13,15 @@ from keymend.v1 import peer_pb2 as wire
 class Prepare(AliceStage):
     def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
         attempt = self.attempt
-        if message.HasField("open"):
-            size = reply.accept.sample_bits = self._sample_bits()
+        if not message.HasField("sample"):
+            if not (size := self._sample_bits()):
+                return True
+            (reply.accept if message.HasField("open") else reply.sifted).sample_bits = size
             # Charged before Bob sends it, so that a sample lost on the way is still in the ledger.
             attempt.account.charge(sampled=size)
             # Her reply to a sample shows how many errors it had. If the sample was forged, that is news.
             attempt.at_risk = Disclosed(told_bits=size.bit_length())
-            return not size
+            return False
         size = attempt.account.sampled_bits
         errors = (read_bits(message.sample, size, "sample") ^ attempt.take_sample()).count()
         fewest = errors - 3 * math.sqrt(errors)

@@ -15,7 +15,13 @@ from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.session import BobStage
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import read_uses, total_bits, uses_message
-from keymend.common.protocol.wire import MAX_EARLIER_BITS, optional, read_terms, terms_message
+from keymend.common.protocol.wire import (
+    MAX_EARLIER_BITS,
+    optional,
+    protocol_message,
+    read_terms,
+    terms_message,
+)
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -27,9 +33,14 @@ class Agree(BobStage):
         attempt.name = secrets.token_bytes(NAME_BYTES)
 
     def opening(self) -> wire.BobMessage:
-        attempt, earlier, doubt = self.attempt, self.attempt.earlier, self._entry.doubt
+        attempt, block, earlier, doubt = (
+            self.attempt,
+            self.attempt.block,
+            self.attempt.earlier,
+            self._entry.doubt,
+        )
         opening = wire.Open(
-            block_id=attempt.block.id,
+            block_id=block.id,
             input_bits=attempt.key.size,
             **vars(attempt.options),
             kernel=attempt.kernel,
@@ -43,6 +54,10 @@ class Agree(BobStage):
             terms=terms_message(attempt.terms),
             class_bits=attempt.class_bits,
             uses=uses_message(attempt.uses),
+            sifts=block.announcement is not None,
+            protocol=protocol_message(block.protocol),
+            pulse_bytes=len(block.announcement.pulses) if block.announcement else 0,
+            terms_changed=block.terms_changed,
         )
         return wire.BobMessage(open=opening)
 
@@ -64,14 +79,17 @@ class Agree(BobStage):
 
     def _accept_terms(self, accept: wire.Accept) -> None:
         attempt = self.attempt
-        ours, agreed = attempt.terms, read_terms(accept, attempt.key.size)
-        if ours:  # the daemon has asked her Hello the same, but no tag covers that
+        ours, agreed = attempt.terms, read_terms(accept, attempt.key.size, bool(attempt.block.protocol))
+        if (
+            ours or attempt.block.announcement
+        ):  # the daemon has asked her Hello the same, but no tag covers that
             releases.require(attempt.peer, Role.ALICE, attempt.block, attempt.account.elsewhere_bits)
         expect(
             agreed.satisfies(ours) if agreed and ours else agreed is ours,
             "Alice's terms for the secret key are not those agreed",
         )
         attempt.take_terms(agreed)
+        attempt.terms_changed |= accept.terms_changed
 
     def _hear_of_earlier_attempts(self, accept: wire.Accept) -> None:
         attempt, account, uses = self.attempt, self.attempt.account, read_uses(accept.uses)

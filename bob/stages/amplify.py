@@ -1,5 +1,8 @@
 """Amplify: Bob sizes the secret key, if one is wanted, and draws the seed of its hash."""
 
+from dataclasses import replace
+
+from keymend.common.amplify.estimation import needs_key_errors
 from keymend.common.amplify.toeplitz import fresh_seed
 from keymend.common.protocol.session import BobStage
 from keymend.v1 import peer_pb2 as wire
@@ -8,6 +11,10 @@ from keymend.v1 import peer_pb2 as wire
 class Amplify(BobStage):
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
         attempt, done = self.attempt, reply.done
+        if attempt.sifting and attempt.tally and needs_key_errors(attempt.block.protocol):
+            _, errors = attempt.tally
+            done.decoy_errors = errors[1]
+            attempt.take_counts(replace(attempt.sifting, key_errors=errors))
         if attempt.terms:
             done.hashed_bits = attempt.hashed_bits()
             # Drawn last, so that nothing that was said about the key can depend on it.

@@ -8,8 +8,8 @@ from keymend.v1 import peer_pb2 as wire
 
 class Prepare(BobStage):
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
-        attempt, size = self.attempt, message.accept.sample_bits
-        if message.HasField("accept"):
+        attempt, size = self.attempt, message.accept.sample_bits or message.sifted.sample_bits
+        if message.HasField("accept") or message.HasField("sifted"):
             expect(size <= attempt.key.size // 2, "the sample is over half the block")
             expect(attempt.options.sample_bits in (None, size), "the sample is not of the size agreed")
             attempt.account.charge(sampled=size)

@@ -28,5 +28,7 @@ class Verify(BobStage):
         done.corrected_errors = attempt.corrected_errors = count
         done.leaked_bits, done.disclosed_elsewhere_bits = account.leaked_bits, account.elsewhere_bits
         correction.method.learn(errors, done)
+        if attempt.sifting and attempt.classes:
+            attempt.tally = attempt.classes.tally(errors)
         attempt.corrections, attempt.discards = _native.shrink_mask(errors.data), correction.active.discards()
         return True

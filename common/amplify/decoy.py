@@ -1,6 +1,6 @@
-"""What the counts of three intensities show of the vacuum and single-photon events (Lim et al. 2014).
+"""What the counts of two or three intensities show of the vacuum and single-photon events.
 
-It assumes exactly known intensities, and its term for the phase error rate is their approximation.
+Three follow Lim et al. (2014), and two Rusca et al. (2018). Both assume exactly known intensities.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 _BRIGHTEST = 100  # photons a pulse; far beyond any use, and far from overflow
+_NO_CHANNEL = "no channel gives these counts; check their order, and the intensities and their probabilities"
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,13 @@ class Source:
     probabilities: Sequence[float]
 
     def __post_init__(self) -> None:
-        a, b, c = self.intensities
+        if len(self.intensities) not in (2, 3) or len(self.probabilities) != len(self.intensities):
+            raise ValueError("give two or three of each: for the signal, the decoy and any weakest intensity")
+        a, b, c = (*self.intensities, 0)[:3]
         if not (b + c < a <= _BRIGHTEST and b > c >= 0):
-            raise ValueError(
-                f"intensities a, b, c are photons a pulse, with a > b + c and b > c >= 0, not {a}, {b}, {c}"
-            )
+            rule = "a > b + c and b > c >= 0" if len(self.intensities) == 3 else "a > b > 0"
+            given = ", ".join(map(str, self.intensities))
+            raise ValueError(f"the intensities are photons a pulse, with {rule}, not {given}")
         if not (min(self.probabilities) > 0 and math.isclose(sum(self.probabilities), 1, abs_tol=1e-6)):
             raise ValueError("the probabilities of the intensities are above 0, and add up to 1")
 
@@ -30,51 +33,43 @@ class Source:
         pairs = zip(self.intensities, self.probabilities, strict=True)
         return sum(p * math.exp(-mean) * mean**photons for mean, p in pairs) / math.factorial(photons)
 
-    def scaled(self, counts: Sequence[int], epsilon: float, sign: int) -> list[float]:
-        """Each count, moved by Hoeffding's margin, over the chance of an empty pulse of its intensity."""
-        margin = sign * math.sqrt(sum(map(float, counts)) / 2 * -math.log(epsilon))
+    def events(
+        self, detections: Sequence[float], errors: Sequence[float], epsilon: float, hindsight: bool
+    ) -> tuple[float, float]:
+        """At least so many came from no photon, and from one. Only one decoy needs the errors.
+
+        With `hindsight`, it bounds the vacuum by whichever intensity does better, which no epsilon pays for.
+        """
+        most, least = (self._scaled(detections, epsilon, sign) for sign in (1, -1))
+        if len(self.intensities) == 3:
+            a, b, c = self.intensities
+            vacuum = max((b * least[2] - c * most[1]) / (b - c), 0)
+            single = least[1] - most[2] - (b * b - c * c) / (a * a) * (most[0] - vacuum)
+        else:
+            (a, b), c, vacuum = self.intensities, 0, 0
+            wrong = self._scaled(errors, epsilon, 1)
+            # Half of the detections of empty pulses are errors.
+            margin = _hoeffding(detections, epsilon) / self.chance_of(0)
+            most_vacuum = 2 * ((min(wrong) if hindsight else wrong[1]) + margin)
+            single = least[1] - most_vacuum - b * b / (a * a) * (most[0] - most_vacuum)
+        single = max(self.chance_of(1) * a * single / (a * (b - c) - b * b + c * c), 0)
+        if self.chance_of(0) * vacuum + single > sum(detections):
+            raise ValueError(_NO_CHANNEL)
+        return self.chance_of(0) * vacuum, single
+
+    def single_photon_errors(self, errors: Sequence[float], epsilon: float) -> float:
+        """At most so many, by the two weakest intensities."""
+        gap = self._scaled(errors, epsilon, 1)[-2] - self._scaled(errors, epsilon, -1)[-1]
+        if gap < 0:
+            raise ValueError(_NO_CHANNEL)
+        return self.chance_of(1) * gap / (self.intensities[-2] - self.intensities[-1])
+
+    def _scaled(self, counts: Sequence[float], epsilon: float, sign: int) -> list[float]:
+        """A bound on each expected count, over the chance of an empty pulse of its intensity."""
+        margin, total = sign * _hoeffding(counts, epsilon), sum(counts)
         rows = zip(self.intensities, self.probabilities, counts, strict=True)
-        return [math.exp(mean) / p * (count + margin) for mean, p, count in rows]
-
-    def events(self, detections: Sequence[int], epsilon: float) -> tuple[float, float]:
-        """At least so many came from no photon, and from one."""
-        a, b, c = self.intensities
-        (most_a, most_b, most_c), (_, least_b, least_c) = (
-            self.scaled(detections, epsilon, sign) for sign in (1, -1)
-        )
-        vacuum = max((b * least_c - c * most_b) / (b - c), 0)
-        single = least_b - most_c - (b * b - c * c) / (a * a) * (most_a - vacuum)
-        found = self.chance_of(0) * vacuum, self.chance_of(1) * a * single / (a * (b - c) - b * b + c * c)
-        if found[0] + max(found[1], 0) > sum(map(float, detections)):
-            raise ValueError("no channel gives these detections; check their order, and the intensities")
-        return found
+        return [math.exp(mean) / p * min(max(count + margin, 0), total) for mean, p, count in rows]
 
 
-@dataclass(frozen=True)
-class Estimate:
-    key_vacuum: float
-    key_single: float
-    test_single: float
-    phase_error_rate: float  # 0.5 where the counts show nothing
-
-
-def estimate(
-    source: Source,
-    key_detections: Sequence[int],
-    test_detections: Sequence[int],
-    test_errors: Sequence[int],
-    epsilon: float,
-) -> Estimate:
-    (vacuum, key), (_, test) = (source.events(each, epsilon) for each in (key_detections, test_detections))
-    if min(key, test) <= 0:
-        return Estimate(vacuum, key, test, 0.5)
-    _, b, c = source.intensities
-    errors = source.scaled(test_errors, epsilon, 1)[1] - source.scaled(test_errors, epsilon, -1)[2]
-    rate = source.chance_of(1) * errors / (b - c) / test
-    if rate <= 0:
-        raise ValueError("the bound needs some errors among the test bits of the decoy intensity")
-    if rate >= 0.5:
-        return Estimate(vacuum, key, test, 0.5)
-    weight, variance = (key + test) / (key * test), rate * (1 - rate)
-    exponent = max(math.log2(weight / variance) - 2 * math.log2(epsilon), 0)
-    return Estimate(vacuum, key, test, min(rate + math.sqrt(weight * variance / math.log(2) * exponent), 0.5))
+def _hoeffding(counts: Sequence[float], epsilon: float) -> float:
+    return math.sqrt(sum(counts) / 2 * -math.log(epsilon))

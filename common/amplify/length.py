@@ -10,21 +10,25 @@ from keymend.common.bits import MAX_BLOCK_BITS
 from keymend.common.entropy import binary_entropy
 
 DEFAULT_EPSILON_PA = 1e-10
+NO_THRESHOLD = math.inf  # so that any threshold is the lower
 # A union bound over every length that a key could have had.
 VARIABLE_LENGTH_BITS = 2 * (MAX_BLOCK_BITS - 1).bit_length()
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What a node asks of `distil`."""
+    """What a node asks of `distil`. Under a protocol, `entropy_bits` is a threshold, or `NO_THRESHOLD`."""
 
     entropy_bits: float
     epsilon_pa: float = DEFAULT_EPSILON_PA
     leak_budget: int | None = None
 
-    def check(self, input_bits: int) -> None:
+    def check(self, input_bits: int, estimated: bool = False) -> None:
         entropy, epsilon, budget = self.entropy_bits, self.epsilon_pa, self.leak_budget
-        if not (isinstance(entropy, Real) and 0 <= entropy <= input_bits):
+        if not (
+            isinstance(entropy, Real)
+            and (0 <= entropy <= input_bits or (estimated and entropy == NO_THRESHOLD))
+        ):
             raise ValueError(
                 f"entropy_bits is from 0 to the block's {input_bits} bits, not {entropy!r}; "
                 "work your bound out for these very bits"
@@ -62,7 +66,7 @@ class Terms:
 
     def sums(self, disclosed_bits: int) -> str:
         """`hashed_bits` in words."""
-        variable = f" - {VARIABLE_LENGTH_BITS} for a variable length" if self.leak_budget is None else ""
+        variable = f" - {VARIABLE_LENGTH_BITS} for a variable length" if self.variable_length_bits else ""
         return (
             f"{self.entropy_bits:.10g} bits of entropy - {self._charged(disclosed_bits)} "
             f"{'disclosed' if self.leak_budget is None else 'of leak_budget'}{variable}"
@@ -71,6 +75,14 @@ class Terms:
 
     def _charged(self, disclosed_bits: int) -> int:
         return disclosed_bits if self.leak_budget is None else self.leak_budget
+
+
+class VariableTerms(Terms):
+    """Of a key whose length was not fixed beforehand, although it may have a budget."""
+
+    @property
+    def variable_length_bits(self) -> int:
+        return VARIABLE_LENGTH_BITS
 
 
 def sample_error_bits(sampled_bits: int, errors: int) -> int:

@@ -24,6 +24,14 @@ def other_bits(block_id: str) -> BlockError:
     )
 
 
+def other_layout(block_id: str) -> BlockError:
+    return BlockError(
+        Reason.ID_REUSED,
+        f"block {block_id!r} was submitted with other bases, intensities, pulse numbers, protocol or terms, "
+        "and some of its bits may be public. Retry it just as it was, or discard it at both sites",
+    )
+
+
 def _check_terms(block: Block, earlier: Terms | None) -> None:
     """A block has one key: any second one would give the first away."""
     asked = block.terms
@@ -90,6 +98,8 @@ class Admission:
             job = self._admit(block)
         elif job.block.bits != block.bits:
             raise other_bits(block.id)
+        elif job.block.layout != block.layout:
+            raise other_layout(block.id)
         else:
             _check_terms(block, job.block.terms)
         job.callers += 1
@@ -132,6 +142,11 @@ class Admission:
             return BlockError(
                 Reason.INVALID_REQUEST, f"the {role} daemon takes blocks of up to {most_bits} bits"
             )
+        if block.announcement and block.held_bytes > settings.max_open_bytes:
+            problem = (
+                f"the block takes {block.held_bytes} bytes, more than the {role} daemon's max_open_bytes"
+            )
+            return BlockError(Reason.INVALID_REQUEST, problem)
         if len(self._jobs) >= settings.max_open_blocks:
             return BlockError(
                 Reason.BUSY, f"the {role} daemon holds max_open_blocks, {settings.max_open_blocks}"

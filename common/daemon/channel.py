@@ -9,11 +9,13 @@ from typing import Generic, Protocol, TypeVar
 from keymend.common.daemon.waiting import wake, woken
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.allowance import Allowance
+from keymend.common.protocol.block import Block
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import MAC_BYTES, Role, Transcript
 from keymend.common.protocol.wire import abort_message, read_abort
 from keymend.v1 import peer_pb2 as wire
 
+_PIECE_BYTES = 1 << 20
 _MAX_UNREAD = 2  # the sides take turns, so only an abort can follow a message unanswered
 
 Incoming = TypeVar("Incoming", wire.AliceMessage, wire.BobMessage)
@@ -39,23 +41,34 @@ class Channel(Generic[Incoming]):
         self._inbox: deque[tuple[bytes, bytes] | BlockError] = deque()
         self._arrival: asyncio.Future[None] | None = None
         self._allowance = Allowance()
+        self._pieces: list[bytes] = []
         self._interrupted = self._peer_left = False
 
-    def allow_block_of(self, bits: int) -> None:
-        self._allowance.add_block_of(bits)
+    def allow(self, block: Block) -> None:
+        self._allowance.add(block)
 
     def deliver(self, envelope: wire.Envelope) -> None:
         """Keeps a copy of what passes the caps: the envelope would hold its whole batch in memory."""
         if self._interrupted:
             return
-        raw = envelope.message
+        raw, whole = envelope.message, envelope.piece_of
         try:
-            self._allowance.spend(len(raw))
+            self._allowance.spend(len(raw), whole)
+            expect(
+                not whole or len(raw) == min(whole - len(self._pieces) * _PIECE_BYTES, _PIECE_BYTES),
+                "a piece is cut",
+            )
             expect(len(self._inbox) < _MAX_UNREAD, "a message out of turn")
         except ProtocolError as error:
             self.interrupt(error)
+            return
+        # Only an abort comes between pieces, and takes their message's place.
+        pieces, self._pieces = self._pieces if whole else [], []
+        pieces.append(raw)
+        if len(pieces) * _PIECE_BYTES < whole:
+            self._pieces = pieces
         else:
-            self._put((raw, envelope.mac[: MAC_BYTES + 1]))
+            self._put((b"".join(pieces), envelope.mac[: MAC_BYTES + 1]))
 
     def interrupt(self, error: BlockError) -> None:
         """Ends the session once it has read what came before."""
@@ -98,7 +111,18 @@ class Channel(Generic[Incoming]):
         self._link.post(envelope)
 
     def send(self, message: Outgoing) -> None:
-        self.post(self.seal(message))
+        sifts = (
+            message.HasField("bases") if isinstance(message, wire.BobMessage) else message.HasField("sifted")
+        )
+        if not sifts:
+            self.post(self.seal(message))
+            return
+        # These alone can pass the link's limit.
+        raw = message.SerializeToString()
+        self.transcript.add(self._link.role, raw)
+        for at in range(0, len(raw), _PIECE_BYTES):
+            piece, whole = raw[at : at + _PIECE_BYTES], len(raw) * (len(raw) > _PIECE_BYTES)
+            self.post(wire.Envelope(session=self._number, message=piece, piece_of=whole))
 
     def close(self, error: BlockError | None = None) -> None:
         """Tells the peer of the error, unless that is where it came from."""

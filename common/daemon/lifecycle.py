@@ -45,7 +45,7 @@ async def serve(
     credentials = tls.Credentials.load(
         settings.ca, settings.certificate, settings.private_key, tls.daemon_name(role)
     )
-    options = tls.server_options(tls.MAX_NODE_MESSAGE_BYTES, _NODE_SILENCE_SECONDS)
+    options = tls.server_options(tls.longest_request(settings.max_open_bytes), _NODE_SILENCE_SECONDS)
     server = listen(
         settings.node_listen, "node_listen", credentials, tls.node_name(role), options, _MAX_NODE_CALLS
     )

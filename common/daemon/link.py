@@ -183,9 +183,11 @@ class Link(Generic[Incoming]):
             await self._has_post.wait()
             batch, size = wire.LinkRequest(), 0
             while self._outbox and size < _BATCH_BYTES:
-                _, envelopes = self._outbox.popitem(last=False)
+                number, envelopes = self._outbox.popitem(last=False)
+                if envelopes[1:] and envelopes[0].piece_of:  # other sessions get their turn between pieces
+                    envelopes, self._outbox[number] = envelopes[:1], envelopes[1:]
                 batch.envelopes.extend(envelopes)
-                size += sum(envelope.ByteSize() for envelope in envelopes)
+                size += sum(len(envelope.message) + 1 for envelope in envelopes)
             if not self._outbox:
                 self._has_post.clear()
             if size or self._pulse_seconds:

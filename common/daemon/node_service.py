@@ -8,18 +8,19 @@ from contextlib import asynccontextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
-from keymend.common.amplify.length import Terms
+from keymend.common.amplify.estimation import terms_for
 from keymend.common.bits import BitString
 from keymend.common.daemon.block_stream import MAX_STREAMS, BlockStream
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.server import Context, refuse
 from keymend.common.errors import BlockError, Reason
+from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import optional
+from keymend.common.protocol.wire import optional, read_protocol
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceServicer
 
@@ -27,22 +28,30 @@ _MAX_KEYS_AT_ONCE = 16
 _QUICK_KEY_BITS = 1 << 24
 
 
-def block_of(
-    request: api.ReconcileRequest, role: Role, terms: Terms | None = None, refill: bool = True
-) -> Block:
-    key, labels = request.key, request.classes
+def block_of(request: api.ReconcileRequest, role: Role, **secret: Any) -> Block:
+    sifts, detections, labels = request.HasField("detections"), request.detections, request.classes
+    if sifts and request.key:
+        raise ValueError("give key or detections, not both")
+    key = detections.bits if sifts else request.key
     bits = BitString(key, request.key_bits if request.HasField("key_bits") else 8 * len(key))
-    if labels and role is not Role.BOB:
-        raise ValueError("only Bob's node gives classes; leave them out at Alice")
     classes = Classes.from_nibbles(labels, bits.size) if labels else None
-    return Block(request.block_id, bits, Options.of(request), terms, classes, refill)
+    announcement = None
+    if sifts and bits.size:
+        announcement = Announcement.read(
+            bits.size, detections.bases, [*detections.intensities], detections.pulses
+        )
+    block = Block(
+        request.block_id, bits, Options.of(request), classes=classes, announcement=announcement, **secret
+    )
+    block.check_site(role)
+    return block
 
 
-def _terms_asked(request: api.DistilRequest) -> Terms:
-    if not request.HasField("entropy_bits"):
-        raise ValueError("entropy_bits is missing; only the node can know it")
-    epsilon = request.epsilon_pa if request.HasField("epsilon_pa") else Terms.epsilon_pa
-    return Terms(request.entropy_bits, epsilon, optional(request, "leak_budget"))
+def secret_block_of(request: api.DistilRequest, role: Role) -> Block:
+    protocol = read_protocol(request)
+    asked = (optional(request, name) for name in ("entropy_bits", "epsilon_pa", "leak_budget"))
+    terms, refill = terms_for(protocol, *asked), optional(request, "refill") is not False
+    return block_of(request.block, role, terms=terms, refill=refill, protocol=protocol)
 
 
 class NodeService(NodeServiceServicer):
@@ -67,13 +76,12 @@ class NodeService(NodeServiceServicer):
     async def Distil(self, request: api.DistilRequest, context: Context) -> api.DistilResponse:
         async with self._named_errors(context):
             party = self._party
-            refill = optional(request, "refill") is not False
-            block = block_of(request.block, party.settings.role, _terms_asked(request), refill)
+            block = secret_block_of(request, party.settings.role)
             outcome = await party.admission.submit(block)
             key = await party.compute(outcome.key, block.bits, party.kernel)
             report = outcome.report.to_dict()
             public, distillation = (
-                {name: report[name] for name in kind.DESCRIPTOR.fields_by_name}
+                {name: report[name] for name in kind.DESCRIPTOR.fields_by_name if name in report}
                 for kind in (api.Report, api.Distillation)
             )
             return api.DistilResponse(
@@ -118,10 +126,10 @@ class NodeService(NodeServiceServicer):
         return api.AddAuthenticationKeyResponse(authentication_bits_left=self._party.pool.bits_left)
 
     async def _class_counts(self, block: Block, outcome: Outcome) -> api.ClassCounts | None:
-        if not (block.classes and outcome.report.reconciled):
-            return None
-        bits, errors = await self._party.compute(outcome.class_counts, block.bits, block.classes)
-        return api.ClassCounts(bits=bits, errors=errors)
+        tally = (
+            await self._party.compute(outcome.class_counts, block.classes) if block.classes else outcome.tally
+        )
+        return tally and api.ClassCounts(bits=tally[0], errors=tally[1])
 
     async def _response(self, block: Block, outcome: Outcome) -> api.ReconcileResponse:
         # Dropping bits, or correcting very many, takes long enough to belong off the event loop.

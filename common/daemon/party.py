@@ -22,7 +22,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import grpc
 
-from keymend.common.daemon.admission import Admission, other_bits
+from keymend.common.daemon.admission import Admission, other_bits, other_layout
 from keymend.common.daemon.channel import Channel, Incoming
 from keymend.common.daemon.link import PROTOCOL_VERSION, Link, LinkState, Stream
 from keymend.common.daemon.logs import log
@@ -84,7 +84,7 @@ class Party(ABC, Generic[Incoming]):
         )
         self.store = store
         self.ledger = Ledger(store)
-        self.repeats = Repeats(self.ledger)
+        self.repeats = Repeats(self.ledger, settings.role)
         self.link_memory = LinkMemory(store)
         self.pool = PadPool(store)
         self.places = Places(store, self.pool)
@@ -227,6 +227,8 @@ class Party(ABC, Generic[Incoming]):
                 entry = await self._entry_for(block)
                 if entry.closed and entry.outcome:
                     return entry.outcome
+                if block.terms and entry.terms_mark not in (None, block.terms_mark) and not entry.doubt:
+                    block = replace(block, terms_changed=True)
                 async with self._provided_for(block, entry):
                     outcome = await self.attempt(block, entry)
         except asyncio.CancelledError:
@@ -275,6 +277,8 @@ class Party(ABC, Generic[Incoming]):
             if entry.lapsed:
                 return UNTRIED
             raise other_bits(block.id)
+        if entry.digest and entry.layout != block.layout:
+            raise other_layout(block.id)
         if entry.closed and entry.outcome is None:
             raise BlockError(
                 Reason.ID_REUSED, f"block {block.id!r} was reconciled, and its result has expired"
@@ -283,7 +287,8 @@ class Party(ABC, Generic[Incoming]):
 
     def pool_level_for(self, block: Block) -> int:
         """How far this block may refill the pool; zero if it may not."""
-        fit = block.refill and block.terms and block.terms.epsilon_pa <= WEAKEST_REFILL_EPSILON
+        epsilon = block.protocol.epsilon_sec if block.protocol else block.terms and block.terms.epsilon_pa
+        fit = block.refill and epsilon and epsilon <= WEAKEST_REFILL_EPSILON
         return self.settings.pool_level_bits if self.settings.wegman_carter and fit else 0
 
     async def pad_reserved(self, block: Block) -> AbstractContextManager[object]:
@@ -292,8 +297,8 @@ class Party(ABC, Generic[Incoming]):
     @asynccontextmanager
     async def _provided_for(self, block: Block, entry: Entry) -> AsyncIterator[None]:
         """With a peer that can take it, a pad, and room for its outcome, before anything is disclosed."""
-        # A mask of discards, Bob's corrections, and a seed; and a quarter more for pads, or a bad QBER.
-        parts = 1 + (self.settings.role is Role.BOB) + (block.terms is not None)
+        # Masks for discards, corrections and sifting, and a seed; and a quarter more for pads, or a bad QBER.
+        parts = 1 + (self.settings.role is Role.BOB) + bool(block.announcement) + bool(block.terms)
         size = 0 if entry.outcome else parts * len(block.bits.data) * 5 // 4
         async with AsyncExitStack() as stack:
             with self.refusing(block, entry):

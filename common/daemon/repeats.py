@@ -13,13 +13,14 @@ from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.report import Report
+from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import MAX_USES, TOO_MANY, Uses, total_bits
 from keymend.common.state.ledger import Ledger, Twin
 
 
 class Repeats:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, ledger: Ledger, role: Role) -> None:
+        self._ledger, self._role = ledger, role
         self._under_way: dict[bytes, dict[asyncio.Future[None], bool]] = {}  # by bits: its end, and if secret
 
     @asynccontextmanager
@@ -51,14 +52,24 @@ class Repeats:
         for twin in twins:
             if (twin.closed or twin.in_doubt) and (twin.secret or block.terms):
                 return {}, await self._original(block, twin)
-        uses = {twin.id: twin.disclosed for twin in twins}
+        uses = {twin.id: self._charged(twin.disclosed) for twin in twins}
         if len(uses) > MAX_USES:
             return {TOO_MANY: Disclosed(max(total_bits(uses), block.bits.size))}, None
-        return uses | (await self._ledger.disclosed_under(peers_ids) if peers_ids else {}), None
+        return uses | (await self.uses_under(peers_ids) if peers_ids else {}), None
+
+    async def uses_under(self, block_ids: Collection[str]) -> dict[str, Disclosed]:
+        found = await self._ledger.disclosed_under(block_ids)
+        return {name: self._charged(disclosed) for name, disclosed in found.items()}
+
+    def _charged(self, disclosed: Disclosed) -> Disclosed:
+        """Under another id the bases may differ, so test bits count, each site's among its own words."""
+        tested = disclosed.tested_bits
+        own = Disclosed(told_bits=tested) if self._role is Role.ALICE else Disclosed(sampled_bits=tested)
+        return replace(disclosed, tested_bits=0) + own
 
     async def _original(self, block: Block, twin: Twin) -> Entry:
         entry = await self._ledger.entry(twin.id) if twin.closed and not block.terms else None
-        if entry is None or entry.outcome is None:
+        if entry is None or entry.outcome is None or block.layout or entry.layout:
             raise key_is_out(twin.id, certain=twin.closed)
         # As if wholly disclosed: any key that is made of them again gives the first away.
         plain = Report(**Report.to_dict(entry.outcome.report))

@@ -23,6 +23,7 @@ from keymend.common.protocol.transcript import Role
 ROLE_SUFFIX = ".keymend"
 CLUSTER_NAME = f"cluster{ROLE_SUFFIX}"
 MAX_NODE_MESSAGE_BYTES = MAX_BLOCK_BITS // 8 + (1 << 16)
+_LONGEST_DETECTIONS_BYTES = 1 << 29
 STREAM_ACCEPTED = "keymend-stream", "accepted"  # a header, which a refused call lacks
 # The longest syndrome, of ldpc-classic, in a batch with others.
 MAX_PEER_MESSAGE_BYTES = 38 << 20
@@ -128,6 +129,11 @@ def _connection_options(
         ("grpc.http2.settings_timeout", max(2 * reply_ms, 60_000)),
         ("grpc.http2.max_pings_without_data", 0),
     ]
+
+
+def longest_request(max_open_bytes: int) -> int:
+    """A block of detections may be far longer than its bits."""
+    return min(max(max_open_bytes + (1 << 16), MAX_NODE_MESSAGE_BYTES), _LONGEST_DETECTIONS_BYTES)
 
 
 def server_options(

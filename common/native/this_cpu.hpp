@@ -5,6 +5,10 @@
 namespace keymend {
 
 #if defined(__x86_64__)
+inline bool has_new_instructions() {
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2");
+}
+
 template <class Work>
 __attribute__((target("avx2,bmi,bmi2,popcnt"), flatten)) auto with_new_instructions(const Work& work) {
   const Work local = work;  // its captures can stay in registers, since no store can reach them
@@ -16,7 +20,7 @@ __attribute__((target("avx2,bmi,bmi2,popcnt"), flatten)) auto with_new_instructi
 template <class Work>
 auto for_this_cpu(Work work) {
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2")) return with_new_instructions(work);
+  if (has_new_instructions()) return with_new_instructions(work);
 #endif
   return work();
 }

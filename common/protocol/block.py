@@ -9,9 +9,12 @@ from functools import cached_property
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from keymend.common.amplify.length import Terms
+from keymend.common.amplify.protocols import Decoy, QkdProtocol
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
+from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
+from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import MAX_ID_BYTES, optional
 from keymend.v1 import node_pb2, peer_pb2
 
@@ -64,16 +67,56 @@ class Block:
     terms: Terms | None = None  # for a secret key, in place of the reconciled one
     classes: Classes | None = None  # at Bob
     refill: bool = True  # whether the node lets its secret key feed the pool
+    announcement: Announcement | None = None  # if the bits are detections, not yet sifted
+    protocol: QkdProtocol | None = None  # by which their entropy is estimated
+    terms_changed: bool = False  # since an earlier attempt, so they were not fixed beforehand
 
     def __post_init__(self) -> None:
         check_id(self.id)
         self.options.check(self.bits.size)
         if self.terms:
-            self.terms.check(self.bits.size)
+            self.terms.check(self.bits.size, bool(self.protocol))
+        if self.announcement:
+            self.announcement.check(self.protocol)
+            if self.classes:
+                raise ValueError(
+                    "leave classes out: the bases and intensities of detections serve as classes"
+                )
+        elif self.protocol:
+            raise ValueError(
+                "a protocol needs Detections, with their bases; for sifted bits give entropy_bits"
+            )
+        if self.protocol and self.options.sample_bits:
+            raise ValueError("leave sample_bits out: under a protocol, the test shows the QBER")
+
+    def check_site(self, role: Role) -> None:
+        """For what only one site may give."""
+        intensities = self.announcement and self.announcement.intensities
+        if self.classes and role is Role.ALICE:
+            raise ValueError("only Bob gives classes; leave them out at Alice")
+        if intensities and role is Role.BOB:
+            raise ValueError("only Alice gives intensities: she sends, and the key is made of her bits")
+        if isinstance(self.protocol, Decoy) and not intensities and role is Role.ALICE:
+            raise ValueError("Decoy needs the intensities of Alice's pulses; she is the one who sends")
 
     @property
     def held_bytes(self) -> int:
-        return len(self.bits.data) * (1 + len(self.classes.planes if self.classes else ()))
+        announced = sum(map(len, self.announcement.parts)) if self.announcement else 0
+        return len(self.bits.data) * (1 + len(self.classes.planes if self.classes else ())) + announced
+
+    @property
+    def terms_mark(self) -> str:
+        """The same only for the same terms."""
+        terms = self.terms
+        return f"{float(terms.entropy_bits)} {float(terms.epsilon_pa)} {terms.leak_budget}" if terms else ""
+
+    @cached_property
+    def layout(self) -> bytes:
+        """A digest of all that decides which bits are tested, and what passes; empty for sifted ones."""
+        if self.announcement is None:
+            return b""
+        tags = (Poly1305.generate_tag(_FINGERPRINT_KEY, part) for part in self.announcement.parts)
+        return self._digest_of(b"".join(tags), f"{self.protocol} {self.terms_mark}" if self.protocol else "")
 
     @cached_property
     def fingerprint(self) -> bytes:

@@ -1,9 +1,10 @@
-"""The labels that Bob's node may give its bits."""
+"""Labels for bits: those that Bob's node may give, or the bases and intensities of detections."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -18,7 +19,7 @@ Tally = tuple[tuple[int, ...], tuple[int, ...]]
 def members(planes: list[Words], size: int) -> Iterator[Words]:
     """A mask for each number that the planes can spell, lowest first. Plane k holds bit k."""
     if not planes:
-        yield BitString.leading(b"\xff" * ceil_div(size, 8), size).words()
+        yield BitString.ones(size).words()
         return
     for lower in members(planes[1:], size):
         yield lower & ~planes[0]
@@ -36,6 +37,12 @@ class Classes:
         return cls(tuple(BitString.pack(labels & 1 << k) for k in range(highest.bit_length())), highest + 1)
 
     @classmethod
+    def of_planes(cls, planes: list[BitString]) -> Classes:
+        sizes = cls(tuple(planes), 1 << len(planes)).sizes(planes[0].size)
+        highest = max(label for label, size in enumerate(sizes) if size)
+        return cls(tuple(planes[: highest.bit_length()]), highest + 1)
+
+    @classmethod
     def from_nibbles(cls, data: bytes, size: int) -> Classes:
         if len(data) != ceil_div(size, 2) or size > MAX_LABELLED_BITS:
             raise ValueError(f"classes has four bits for each of up to 2^25 key bits, not {len(data)} bytes")
@@ -48,8 +55,12 @@ class Classes:
             labels[:size] += plane.unpack() * np.uint8(1 << k)
         return (labels[::2] * np.uint8(16) + labels[1::2]).tobytes()
 
-    def without(self, dropped: BitString) -> Classes:
-        return Classes(tuple(plane.where(dropped, 0) for plane in self.planes), self.count)
+    def where(self, mask: BitString) -> Classes:
+        return Classes(tuple(plane.where(mask) for plane in self.planes), self.count)
+
+    def sizes(self, size: int) -> tuple[int, ...]:
+        masks = members([plane.words() for plane in self.planes], size)
+        return tuple(map(count_ones, islice(masks, self.count)))
 
     def tally(self, errors: BitString) -> Tally:
         """The bits and the errors in each class."""

@@ -25,6 +25,8 @@ class Entry:
     doubt: Doubt | None = None
     lapsed: bool = False  # its id is free for other bits
     last_attempt: bytes = b""  # at Alice, the last that she answered; empty if that is not known
+    layout: bytes = b""
+    terms_mark: str | None = None  # of all attempts so far; None if that is not known
 
 
 UNTRIED = Entry()

@@ -35,6 +35,7 @@ class Disclosed:
     told_bits: int = 0  # Alice's: leaked or discarded
     sampled_bits: int = 0  # Bob's
     feedback_bits: int = 0  # Bob's
+    tested_bits: int = 0  # this side's own. They are no part of this block's key, but may be of another id's.
 
     @property
     def total_bits(self) -> int:
@@ -50,6 +51,7 @@ class Disclosed:
             self.told_bits + other.told_bits,
             self.sampled_bits + other.sampled_bits,
             self.feedback_bits + other.feedback_bits,
+            self.tested_bits + other.tested_bits,
         )
 
     def merged(self, other: Disclosed) -> Disclosed:
@@ -58,6 +60,7 @@ class Disclosed:
             max(self.told_bits, other.told_bits),
             max(self.sampled_bits, other.sampled_bits),
             max(self.feedback_bits, other.feedback_bits),
+            max(self.tested_bits, other.tested_bits),
         )
 
     def covers(self, other: Disclosed) -> bool:
@@ -65,6 +68,7 @@ class Disclosed:
             self.told_bits >= other.told_bits
             and self.sampled_bits >= other.sampled_bits
             and self.feedback_bits >= other.feedback_bits
+            and self.tested_bits >= other.tested_bits
         )
 
 
@@ -140,6 +144,11 @@ class Account:
             + UNRELATED_KEYS_ADVICE,
         )
 
+    def narrow(self, input_bits: int) -> None:
+        """To what sifting has left."""
+        self.input_bits = self.attempt_cap = input_bits
+        self.cap = self.limits.cap_bits(input_bits)
+
     def count_elsewhere(self, bits: int) -> None:
         self.elsewhere_bits = max(self.elsewhere_bits, bits)
 
@@ -151,11 +160,12 @@ class Account:
         discarded: int = 0,
         feedback: int = 0,
         sample_errors: int = 0,
+        tested: int = 0,
     ) -> None:
         """Refuses a step that would pass the cap or the budget, so call it before the work."""
         told = leaked + sampled + discarded
         if told > self.room(feedback + sample_errors) or self.feedback_bits + feedback > self.cap:
             raise self.cap_reached()
         self.sample_error_bits += sample_errors
-        self.attempt += Disclosed(leaked + discarded, sampled, feedback)
+        self.attempt += Disclosed(leaked + discarded, sampled, feedback, tested)
         self.discarded_bits += discarded

@@ -21,6 +21,9 @@ class Outcome:
     corrections: bytes = field(default=b"", repr=False)
     discards: bytes = field(default=b"", repr=False)
     hash_seed: bytes = field(default=b"", repr=False)  # public
+    # For detections: a mask of those that sifting kept, and at Bob the counts of their classes.
+    kept: bytes = field(default=b"", repr=False)
+    tally: Tally | None = None
 
     def key(self, submitted: BitString, kernel: str | None = None) -> BitString:
         """What the node gets, from the bits that it submitted: the reconciled key, or else the secret one."""
@@ -36,16 +39,18 @@ class Outcome:
         assert isinstance(self.report, SecretReport)
         return self._hashed(submitted, self.report, 0, self.report.refill_bits, kernel).data
 
-    def class_counts(self, submitted: BitString, classes: Classes) -> Tally:
-        """The bits and the errors in each class."""
-        size, sampled = submitted.size, self.report.sampled_bits
+    def class_counts(self, classes: Classes | None) -> Tally | None:
+        """The bits and the errors in each class, if there are classes and a key."""
+        if not (classes and self.report.reconciled):
+            return self.tally
+        size, sampled = self.report.input_bits, self.report.sampled_bits
         none = BitString(bytes(ceil_div(size - sampled, 8)), size - sampled)
         errors = (
             BitString(_native.flip_marked(none.data, self.corrections), none.size)
             if self.corrections
             else none
         )
-        return (classes.without(sample_mask(self.seed, size, sampled)) if sampled else classes).tally(errors)
+        return (classes.where(~sample_mask(self.seed, size, sampled)) if sampled else classes).tally(errors)
 
     def _hashed(
         self, submitted: BitString, report: SecretReport, start: int, end: int | None, kernel: str | None
@@ -54,7 +59,7 @@ class Outcome:
         return hash_bits(self._reconciled(submitted), self.hash_seed, length, start, end, kernel)
 
     def _reconciled(self, submitted: BitString) -> BitString:
-        key = submitted
+        key = submitted.where(BitString(self.kept, submitted.size)) if self.kept else submitted
         if self.report.sampled_bits:
             key = key.where(sample_mask(self.seed, key.size, self.report.sampled_bits), 0)
         if self.corrections:

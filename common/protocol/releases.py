@@ -16,7 +16,7 @@ from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import MAX_EARLIER_BITS
 from keymend.v1 import peer_pb2 as wire
 
-REVISION = 5
+REVISION = 6
 
 
 class Peer:
@@ -28,6 +28,7 @@ class Peer:
         self.distils = self.drops_loose_pads = revision >= 3
         self.takes_plain_keys = self.probes_twice = self.pays_for_grades = revision >= 4
         self.counts_uses = self.keeps_places = self.shares_sample_errors = revision >= 5
+        self.sifts = self.pays_for_changes = revision >= 6
 
 
 def outdated(role: Role, problem: str) -> BlockError:
@@ -35,11 +36,13 @@ def outdated(role: Role, problem: str) -> BlockError:
 
 
 def needs_more_than_the_first(block: Block) -> bool:
-    return bool(block.terms or METHODS[block.options.method].revision)
+    return bool(block.terms or block.announcement or METHODS[block.options.method].revision)
 
 
 def require(peer: Peer, role: Role, block: Block, elsewhere_bits: int = 0) -> None:
     """Refuses a block that the peer in that role cannot take."""
+    if block.announcement and not peer.sifts:
+        raise outdated(role, f"{role.title()}'s release cannot sift detections;")
     if block.terms and not peer.distils:
         raise outdated(role, f"{role.title()}'s release lacks distil;")
     if peer.revision < METHODS[block.options.method].revision:
@@ -47,6 +50,16 @@ def require(peer: Peer, role: Role, block: Block, elsewhere_bits: int = 0) -> No
     if block.terms and elsewhere_bits and not peer.counts_uses:
         leaked = f"these bits have leaked under another id, and {role.title()}'s release cannot count that"
         raise outdated(role, f"{leaked}; discard the block, and")
+    if (
+        block.terms_changed
+        and block.terms
+        and block.terms.leak_budget is not None
+        and not peer.pays_for_changes
+    ):
+        changed = (
+            f"the terms have changed since a failure, and {role.title()}'s release cannot charge for that"
+        )
+        raise outdated(role, f"{changed}; discard the block, and")
 
 
 def read_earlier(opening: wire.Open) -> Disclosed:

@@ -6,7 +6,23 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
+from keymend.common.amplify.estimation import Estimate
 from keymend.common.amplify.length import Terms
+
+
+@dataclass(frozen=True)
+class Sifting:
+    """Where this site's detections went, but for the `input_bits` that were left; and counts by intensity."""
+
+    detections: int
+    unpaired: int
+    mismatched: int
+    tested: int
+    surplus: int
+    key_detections: tuple[int, ...]
+    test_detections: tuple[int, ...]
+    test_errors: tuple[int, ...] = ()
+    key_errors: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +53,8 @@ class Report:
     peer_may_hold_key: bool = False
     sample_errors: int | None = None
     sample_error_bits: int = 0
+    sifting: Sifting | None = None
+    estimate: Estimate | None = None
 
     @property
     def reconciled(self) -> bool:
@@ -50,11 +68,12 @@ class Report:
             Its fields by name, ready for JSON.
         """
         if type(self) is Report:  # the daemons ask three times a block
-            return vars(self).copy()
-        return {name: getattr(self, name) for name in _FIELDS}
+            return _with_plain_parts(vars(self).copy())
+        return _with_plain_parts({name: getattr(self, name) for name in _FIELDS})
 
 
 _FIELDS = [field.name for field in fields(Report)]
+_PARTS = {"sifting": Sifting, "estimate": Estimate}  # which only blocks of detections have
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,11 +92,31 @@ class SecretReport(Report):
     authentication: Literal["wegman_carter", "tls"] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self).copy()
+        return _with_plain_parts(vars(self).copy())
 
 
 def report_from(values: dict[str, Any]) -> Report:
-    return (SecretReport if "secret_bits" in values else Report)(**values)
+    return (SecretReport if "secret_bits" in values else Report)(**with_parts(values))
+
+
+def with_parts(values: dict[str, Any]) -> dict[str, Any]:
+    """Undoes what `to_dict` does to them."""
+    return values | {
+        name: kind(**_with_sequences(tuple, values[name]))
+        for name, kind in _PARTS.items()
+        if values.get(name)
+    }
+
+
+def _with_plain_parts(values: dict[str, Any]) -> dict[str, Any]:
+    for name in _PARTS:
+        if part := values.pop(name):
+            values[name] = _with_sequences(list, vars(part))
+    return values
+
+
+def _with_sequences(kind: type, values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value if isinstance(value, int | float) else kind(value) for name, value in values.items()}
 
 
 def terms_of(report: Report) -> Terms | None:

@@ -17,6 +17,9 @@ from keymend.v1 import peer_pb2 as wire
 class State(Enum):
     NEW = auto()
     OPENED = auto()
+    BASES_DUE = auto()
+    ANNOUNCED = auto()
+    TEST_DUE = auto()
     SAMPLE_DUE = auto()
     ANSWER_DUE = auto()
     ANSWERED = auto()
@@ -36,12 +39,18 @@ class State(Enum):
 class Move(StrEnum):
     OPEN = "open"
     INQUIRY = "inquiry"
+    BASES = "bases"
+    TEST = "test"
     SAMPLE = "sample"
     ASK = "ask"
     DONE = "done"
 
     ACCEPT = "accept"
     ACCEPT_AND_ANSWER = "accept and answer"
+    ACCEPT_TO_SIFT = "accept to sift"
+    SIFTED = "sifted"
+    SIFTED_AND_TEST = "sifted and test"
+    SIFTED_AND_ANSWER = "sifted and answer"
     ANSWER = "answer"
     FINISHED = "finished"
     UNFINISHED = "unfinished"
@@ -50,7 +59,18 @@ class Move(StrEnum):
 
 TRANSITIONS: dict[State, dict[Move, State]] = {
     State.NEW: {Move.OPEN: State.OPENED},
-    State.OPENED: {Move.ACCEPT: State.SAMPLE_DUE, Move.ACCEPT_AND_ANSWER: State.ANSWERED},
+    State.OPENED: {
+        Move.ACCEPT: State.SAMPLE_DUE,
+        Move.ACCEPT_AND_ANSWER: State.ANSWERED,
+        Move.ACCEPT_TO_SIFT: State.BASES_DUE,
+    },
+    State.BASES_DUE: {Move.BASES: State.ANNOUNCED},
+    State.ANNOUNCED: {
+        Move.SIFTED: State.SAMPLE_DUE,
+        Move.SIFTED_AND_TEST: State.TEST_DUE,
+        Move.SIFTED_AND_ANSWER: State.ANSWERED,
+    },
+    State.TEST_DUE: {Move.TEST: State.ANSWER_DUE},
     State.SAMPLE_DUE: {Move.SAMPLE: State.ANSWER_DUE},
     State.ANSWER_DUE: {Move.ANSWER: State.ANSWERED},
     State.ANSWERED: {Move.ASK: State.ANSWER_DUE, Move.DONE: State.CLOSE_DUE},
@@ -79,16 +99,25 @@ def move_of(message: wire.AliceMessage | wire.BobMessage) -> Move | None:
         return _PLAIN.get(body)
     if message.HasField("tag") and body != "answer":
         return None
+    if message.HasField("sifted"):
+        parts = message.sifted.HasField("test_bits"), message.sifted.sample_bits > 0, body
+        return None if message.HasField("accept") else _SIFTINGS.get(parts)
     if not message.HasField("accept"):
         return _PLAIN.get(body)
     accept = message.accept
-    return _ACCEPTS.get((accept.finished, accept.unfinished, accept.sample_bits > 0, body))
+    return _ACCEPTS.get((accept.finished, accept.unfinished, accept.sifts, accept.sample_bits > 0, body))
 
 
 _PLAIN: dict[str | None, Move] = {move.value: move for move in Move}
-_ACCEPTS: dict[tuple[bool, bool, bool, str | None], Move] = {
-    (False, False, True, None): Move.ACCEPT,
-    (False, False, False, "answer"): Move.ACCEPT_AND_ANSWER,
-    (True, False, False, None): Move.FINISHED,
-    (False, True, False, None): Move.UNFINISHED,
+_ACCEPTS: dict[tuple[bool, bool, bool, bool, str | None], Move] = {
+    (False, False, False, True, None): Move.ACCEPT,
+    (False, False, False, False, "answer"): Move.ACCEPT_AND_ANSWER,
+    (False, False, True, False, None): Move.ACCEPT_TO_SIFT,
+    (True, False, False, False, None): Move.FINISHED,
+    (False, True, False, False, None): Move.UNFINISHED,
+}
+_SIFTINGS: dict[tuple[bool, bool, str | None], Move] = {
+    (False, True, None): Move.SIFTED,
+    (True, False, None): Move.SIFTED_AND_TEST,
+    (False, False, "answer"): Move.SIFTED_AND_ANSWER,
 }

@@ -25,7 +25,15 @@ def total_bits(uses: Uses) -> int:
 
 
 def uses_message(uses: Uses) -> list[wire.Use]:
-    return [wire.Use(block_id=name, **vars(each)) for name, each in uses.items()]
+    return [
+        wire.Use(
+            block_id=name,
+            told_bits=it.told_bits,
+            sampled_bits=it.sampled_bits,
+            feedback_bits=it.feedback_bits,
+        )
+        for name, it in uses.items()
+    ]
 
 
 def read_uses(listed: Iterable[wire.Use]) -> Uses:

@@ -8,8 +8,10 @@ import numpy as np
 from google.protobuf.message import Message
 
 from keymend.common.amplify.length import Terms
+from keymend.common.amplify.protocols import QkdProtocol, protocol_named
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
+from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 
 PARTNER_SECONDS = 60  # how long, by default, one node waits for the other
@@ -22,8 +24,11 @@ def optional(message: Message, field: str) -> Any:
     return getattr(message, field) if message.HasField(field) else None
 
 
-def bits_message(bits: BitString) -> wire.Bits:
-    return wire.Bits(data=bits.data, size=bits.size)
+def bits_message(bits: BitString, message: wire.Bits | None = None) -> wire.Bits:
+    """To fill a `message` that is already in its place spares a copy."""
+    message = wire.Bits() if message is None else message
+    message.data, message.size = bits.data, bits.size
+    return message
 
 
 def read_bits(message: wire.Bits, size: int, what: str) -> BitString:
@@ -46,15 +51,28 @@ def terms_message(terms: Terms | None) -> wire.Terms | None:
     return None if terms is None else wire.Terms(**vars(terms))
 
 
-def read_terms(message: wire.Open | wire.Accept, input_bits: int) -> Terms | None:
+def read_terms(message: wire.Open | wire.Accept, input_bits: int, estimated: bool) -> Terms | None:
     if not message.HasField("terms"):
         return None
     terms = Terms(
         message.terms.entropy_bits, message.terms.epsilon_pa, optional(message.terms, "leak_budget")
     )
     with from_the_peer():
-        terms.check(input_bits)
+        terms.check(input_bits, estimated)
     return terms
+
+
+def protocol_message(protocol: QkdProtocol | None) -> node_pb2.Protocol | None:
+    if protocol is None:
+        return None
+    return node_pb2.Protocol(name=type(protocol).__name__.lower(), **vars(protocol))
+
+
+def read_protocol(message: wire.Open | node_pb2.DistilRequest) -> QkdProtocol | None:
+    if not message.HasField("protocol"):
+        return None
+    values = {field.name: value for field, value in message.protocol.ListFields()}
+    return protocol_named(values.pop("name", ""), values)
 
 
 def read_text(text: str, limit: int = _MAX_DETAIL) -> str:

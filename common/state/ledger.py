@@ -1,6 +1,6 @@
 """The leak ledger: what has been disclosed for each block id, and how recent blocks ended.
 
-It holds no key bits. An outcome has the positions that were corrected or discarded, and the
+It holds no key bits. An outcome has the positions that were sifted, corrected or discarded, and the
 public seed of its hash, from which the key follows only when the node submits its bits again.
 Its clock runs only while the daemon does, and never reads the date, so nothing ages faster than it should.
 """
@@ -26,10 +26,11 @@ from keymend.common.state.store import Database, Store
 
 MAX_LAPSED_BLOCKS = 1 << 20
 _QUICK_BYTES = 1 << 17
+_CHANGED_TERMS = "several"  # which no block's mark equals
 # A row that says only that the bits were here. It ties its id to nothing.
-_BLANK = "(NOT (spent_bits OR feedback_bits OR closed) AND doubted_attempt IS NULL)"
-_SIZE = "length(corrections) + length(discards) + length(hash_seed)"
-_COUNTS = "spent_bits - sampled_bits, sampled_bits, feedback_bits"
+_BLANK = "(NOT (spent_bits OR feedback_bits OR tested_bits OR closed) AND doubted_attempt IS NULL)"
+_SIZE = "length(corrections) + length(discards) + length(hash_seed) + length(kept)"
+_COUNTS = "spent_bits - sampled_bits, sampled_bits, feedback_bits, tested_bits"
 
 
 class _Batch(NamedTuple):
@@ -68,21 +69,24 @@ class Ledger:
         def read(database: Database) -> Entry:
             row = database.execute(
                 f"SELECT {_COUNTS}, digest, closed, lapsed, last_attempt, doubted_attempt, peer_revision,"
-                f" report, seed, attempt{', corrections, discards, sparse, hash_seed' * masks}"
+                " layout, terms, report, seed, attempt"
+                f"{', corrections, discards, sparse, hash_seed, kept, tally' * masks}"
                 f" FROM blocks LEFT JOIN outcomes USING (id) WHERE id = ? AND NOT {_BLANK}",
                 (block_id,),
             ).fetchone()
             if row is None:
                 return UNTRIED
-            digest, closed, lapsed, last_attempt, doubted, revision, report, *rest = row[3:]
+            digest, closed, lapsed, last_attempt, doubted, revision, layout, terms, report, *rest = row[4:]
             return Entry(
                 digest,
-                Disclosed(*row[:3]),
+                Disclosed(*row[:4]),
                 bool(closed),
                 report and _read_outcome(report, *rest),
                 doubted and Doubt(doubted, revision),
                 bool(lapsed),
                 last_attempt,
+                layout,
+                terms,
             )
 
         return await self._store.read(read)
@@ -95,7 +99,7 @@ class Ledger:
                 (block.fingerprint, block.id, most),
             ).fetchall()
         )
-        return [Twin(row[0], Disclosed(*row[1:4]), *map(bool, row[4:])) for row in rows]
+        return [Twin(row[0], Disclosed(*row[1:5]), *map(bool, row[5:])) for row in rows]
 
     async def disclosed_under(self, block_ids: Collection[str]) -> dict[str, Disclosed]:
         """Whatever bits this site had."""
@@ -113,7 +117,7 @@ class Ledger:
         self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: Doubt | None = None
     ) -> asyncio.Future[None]:
         """Closes the block, unless it is in doubt."""
-        blobs = outcome.corrections, outcome.discards, outcome.hash_seed
+        blobs = outcome.corrections, outcome.discards, outcome.hash_seed, outcome.kept
         epsilon = None
         if isinstance(outcome.report, SecretReport):
             epsilon = self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
@@ -122,8 +126,8 @@ class Ledger:
             self._write(database, block, disclosed, doubt, doubt is None, outcome.attempt)
             report, seed = to_json(outcome.report.to_dict()).decode(), outcome.seed.to_bytes(8)
             database.execute(
-                "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?)",
-                (block.id, self._now(), report, seed, outcome.attempt, *blobs),
+                "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?, ?, ?)",
+                (block.id, self._now(), report, seed, outcome.attempt, *blobs, json.dumps(outcome.tally)),
             )
             if epsilon is not None:
                 Counter.EPSILON.put(database, epsilon)
@@ -178,13 +182,16 @@ class Ledger:
         spent = disclosed.told_bits + disclosed.sampled_bits
         counts = spent, disclosed.sampled_bits, disclosed.feedback_bits
         doubted = (doubt.attempt, doubt.revision) if doubt else (None, 0)
+        marks = bool(block.terms), attempt, disclosed.tested_bits, block.layout
+        terms = _CHANGED_TERMS if block.terms_changed else block.terms_mark
         # A closed block stays as it is: its key may be out, with these figures in its report.
         database.execute(
-            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0, ?10, ?11)"
+            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0, ?10, ?11, ?12, ?13, ?14)"
             " ON CONFLICT (id) DO UPDATE SET digest = ?2, updated = ?3, spent_bits = ?4, sampled_bits = ?5,"
             " feedback_bits = ?6, closed = ?7, doubted_attempt = ?8, peer_revision = ?9, lapsed = 0,"
-            " secret = ?10, last_attempt = ?11 WHERE NOT closed",
-            (block.id, block.fingerprint, self._now(), *counts, closed, *doubted, bool(block.terms), attempt),
+            " secret = ?10, last_attempt = ?11, tested_bits = ?12, layout = ?13, terms = ?14"
+            " WHERE NOT closed",
+            (block.id, block.fingerprint, self._now(), *counts, closed, *doubted, *marks, terms),
         )
 
 
@@ -196,12 +203,14 @@ def _read_outcome(
     discards: bytes = b"",
     sparse: int = 0,
     hash_seed: bytes = b"",
+    kept: bytes = b"",
+    tally: str = "null",
 ) -> Outcome:
     if corrections and not sparse:
         corrections = _native.shrink_mask(corrections)
-    return Outcome(
-        report_from(json.loads(report)), int.from_bytes(seed), attempt, corrections, discards, hash_seed
-    )
+    masks, counts = (corrections, discards, hash_seed, kept), json.loads(tally)
+    classes = counts and (tuple(counts[0]), tuple(counts[1]))
+    return Outcome(report_from(json.loads(report)), int.from_bytes(seed), attempt, *masks, classes)
 
 
 def _drop_outcome(database: Database, block_id: str) -> None:

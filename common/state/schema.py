@@ -47,6 +47,13 @@ _STEPS = (
         ('clock', coalesce((SELECT max(updated) FROM blocks), 0)),
         ('spent', coalesce((SELECT min(number) FROM pads), (SELECT max(first_pad + pads) FROM pad_keys), 0));
     """,
+    """
+    ALTER TABLE blocks ADD COLUMN tested_bits INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE blocks ADD COLUMN layout BLOB NOT NULL DEFAULT x'';
+    ALTER TABLE blocks ADD COLUMN terms TEXT;
+    ALTER TABLE outcomes ADD COLUMN kept BLOB NOT NULL DEFAULT x'';
+    ALTER TABLE outcomes ADD COLUMN tally TEXT NOT NULL DEFAULT 'null';
+    """,
 )
 FORMAT_VERSION = len(_STEPS)
 

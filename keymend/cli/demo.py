@@ -1,4 +1,4 @@
-"""The demo: simulated keys through two local daemons, from sifted bits to a secret key."""
+"""The demo: two local daemons take simulated detections to a secret key, and then show correction alone."""
 
 from __future__ import annotations
 
@@ -13,14 +13,13 @@ from keymend.cli.output import NOT_RECONCILED, Failure, print_table
 if TYPE_CHECKING:
     from keymend.lab.local_pair import LocalPair
 
-_QBER, _TOLERATED_QBER = 0.03, 0.035
-_KEY_BITS, _TEST_BITS = 1 << 18, 1 << 16
+_DETECTIONS, _QBER, _KEY_BITS = 4_000_000, 0.02, 1 << 18
 
 
 @click.command()
 @options.latency
 def demo(**given: Any) -> None:
-    """Take simulated bits to a secret key, with two local daemons."""
+    """Take simulated detections to a secret key, with two local daemons."""
     import asyncio
 
     from keymend.lab.local_pair import LocalPair
@@ -30,8 +29,8 @@ def demo(**given: Any) -> None:
             "Starting Alice's and Bob's daemons, linked by mutual TLS. Neither is told the error rate.\n"
         )
         async with LocalPair(*options.delay(given), wegman_carter=True) as daemons:
-            await _reconcile(daemons)
             await _distil(daemons)
+            await _reconcile(daemons)
 
     asyncio.run(run())
 
@@ -43,7 +42,7 @@ async def _reconcile(daemons: LocalPair) -> None:
     blocks = [*islice(Channel(_QBER).pairs(_KEY_BITS, seed=1), len(methods))]
     alice, bob = blocks[0]
     click.echo(
-        f"Alice and Bob hold {alice.size:,} bits each, which differ in {(alice ^ bob).count():,} places."
+        f"\nNow correction alone, of {alice.size:,} bits that differ in {(alice ^ bob).count():,} places."
     )
     results = []
     for number, method in enumerate(methods):
@@ -51,39 +50,46 @@ async def _reconcile(daemons: LocalPair) -> None:
         if not bobs.reconciled or alices.key != bobs.key:
             raise Failure(f"{method} did not reconcile the block: {bobs.reason}", NOT_RECONCILED)
         results.append(bobs)
-    cold, *warm = results
+    first, *rest = results
     click.echo(
-        f"Reconciled: both keys are identical. Bob corrected {cold.corrected_errors:,} errors\n"
-        f"(QBER {cold.qber:.2%}) in {cold.round_trips} round trips, on the {cold.kernel} kernel.\n"
-        f"{cold.leaked_bits:,} bits leaked: {cold.efficiency:.3f} times the Shannon limit.\n\n"
-        "Two more blocks, now that the link's QBER is known, the second by Cascade:\n"
+        f"Reconciled: both keys are identical. Bob corrected {first.corrected_errors:,} errors\n"
+        f"(QBER {first.qber:.2%}) in {first.round_trips} round trips, on the {first.kernel} kernel.\n"
+        f"{first.leaked_bits:,} bits leaked: {first.efficiency:.3f} times the Shannon limit.\n\n"
+        "Two more blocks, the second by Cascade:\n"
     )
     print_table(
         ["method", "leaked bits", "efficiency", "round trips", "seconds"],
-        ([each.method, each.leaked_bits, each.efficiency, each.round_trips, each.seconds] for each in warm),
+        ([each.method, each.leaked_bits, each.efficiency, each.round_trips, each.seconds] for each in rest),
     )
 
 
 async def _distil(daemons: LocalPair) -> None:
-    from keymend import bounds
-    from keymend.lab.channel import Channel
+    import numpy as np
 
-    alices_tests, bobs_tests = next(Channel(_QBER).pairs(_TEST_BITS, seed=2))
-    errors = (alices_tests ^ bobs_tests).count()
-    bound = bounds.bb84(_KEY_BITS, _TEST_BITS, _TOLERATED_QBER, test_errors=errors)
-    keys = next(Channel(_QBER).pairs(_KEY_BITS, seed=3))
-    alices, bobs = await daemons.distil("demo-secret", *keys, **bound._asdict())
-    report = bobs.report
-    if bobs.key is None or alices.key != bobs.key:
+    from keymend.lab.exchange import Exchange
+    from keymend.protocols import Decoy
+
+    link = Decoy(intensities=(0.5, 0.15, 0), probabilities=(0.6, 0.3, 0.1))
+    sent, seen = Exchange(link, _QBER).record(_DETECTIONS, np.random.default_rng()).detections()
+    alices, bobs = await daemons.distil("demo-secret", sent, seen, protocol=link, method="polar")
+    report, sifting, estimate = bobs.report, bobs.report.sifting, bobs.report.estimate
+    if bobs.key is None or alices.key != bobs.key or not (sifting and estimate):
         raise Failure(f"the block gave no secret key: {report.reason}", NOT_RECONCILED)
-    click.echo(f"\nA new block, as from ideal BB84, whose {_TEST_BITS:,} test bits have {errors:,} errors:\n")
-    margin = int(report.entropy_bits) - report.disclosed_bits - report.refill_bits - bobs.secret_bits
+    click.echo(
+        f"A simulated exchange with decoy states. Its test has {sum(sifting.test_errors):,} errors,\n"
+        f"which bound the phase error rate by {estimate.phase_error_rate:.1%}:\n"
+    )
+    entropy = int(report.entropy_bits)
+    margin = entropy - report.disclosed_bits - report.refill_bits - bobs.secret_bits
     print_table(
         ["", "bits"],
         [
-            ["unknown to an eavesdropper", int(report.entropy_bits)],
+            ["detections", sifting.detections],
+            ["in bases that differ", -sifting.mismatched],
+            ["compared, as the test", -sifting.tested],
+            ["perhaps known to an eavesdropper", entropy - report.input_bits],
             ["disclosed to correct errors", -report.disclosed_bits],
-            [f"margin for an epsilon of {report.epsilon_pa:g}", -margin],
+            [f"margin for an epsilon of {estimate.epsilon_sec:g}", -margin],
             ["kept to authenticate later blocks", -report.refill_bits],
         ],
     )

@@ -16,6 +16,7 @@ from keymend.cli.job import Input, Job, warn
 from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields, print_table, progress
 from keymend.client import AsyncClient, KeymendError
 from keymend.common.errors import Reason
+from keymend.inputs.detections import parts_of
 from keymend.keyfiles.base import KeyFileError, NoBitsError
 from keymend.keyfiles.folders import JOURNAL_NAME, Journal, blocks_in, head_of, in_order, journal_in
 from keymend.keyfiles.unfinished import at_rest, final_name, stamp_of
@@ -122,7 +123,8 @@ class FolderRun:
             return _unread("failed", "its file changed during the run; rerun once it is whole")
         for warning in found.warnings:
             warn(warning)
-        read = {"input_bits": found.keys[0].size, "format": " and ".join(dict.fromkeys(found.forms))}
+        read: Row = {"format": " and ".join(dict.fromkeys(found.forms))}
+        read |= {} if found.detections else {"input_bits": found.keys[0].size}
         try:
             return await self._reconciled(name, found, clients, journal) | read
         except click.UsageError as error:
@@ -157,7 +159,10 @@ class FolderRun:
     def _digest_of(self, found: Input) -> str:
         """Of all that decides what the output is. It is short, since it is kept beside secret keys."""
         terms = [self._job.given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget")]
+        terms += [self._job.protocol] * self._job.sifts
         digest = hashlib.sha256(repr((self._form, terms, [key.size for key in found.keys])).encode())
+        for detections in found.detections:
+            digest.update(b"".join(parts_of(detections)[1].parts))
         for key in found.keys:
             digest.update(key.data)
         return digest.hexdigest()[:8]
@@ -166,7 +171,7 @@ class FolderRun:
         rows = [self._rows[name] for name in self._names if name in self._rows]
         good = [row for row in rows if row["status"] == "reconciled"]
         empty = sum(row["status"] == "empty" for row in rows)
-        secret = ["secret_bits"] * (self._job.given["entropy_bits"] is not None)
+        secret = ["secret_bits"] * self._job.secret
         totals = {
             "status": "reconciled" if len(good) + empty == len(self._names) else "failed",
             "blocks": len(rows),
@@ -187,7 +192,10 @@ class FolderRun:
     def _print_remarks(self, rows: list[Row], good: list[Row]) -> None:
         read = sum(row.get("input_bits", 0) for row in rows)
         forms = "; ".join(sorted({row["format"] for row in rows if "format" in row}))
-        click.echo(f"Read {read} bits in {len(rows)} blocks, as {forms or 'nothing'}.", err=True)
+        click.echo(
+            f"Read {read} {'sifted ' * self._job.sifts}bits in {len(rows)} blocks, as {forms or 'nothing'}.",
+            err=True,
+        )
         for path in self._unfinished.values():
             warn(f"{path} is still being written, and was left alone; rerun at both sites once it is whole")
         for note, count in Counter(row["note"] for row in good if row["note"]).items():

@@ -53,6 +53,22 @@ _key_files = options.together(
     ),
     click.option("--class-column", metavar="NAME", help="The same, from a column of Bob's key file."),
     click.option(
+        "--basis-column",
+        multiple=True,
+        metavar="NAME",
+        help="Sift a table of detections, whose bases are here.",
+    ),
+    click.option("--intensity-column", metavar="NAME", help="Of Alice's detections, with decoy states."),
+    click.option(
+        "--pulse-column", multiple=True, metavar="NAME", help="Keep the pulses that both sites hold."
+    ),
+    click.option(
+        "--protocol",
+        type=options.PATH,
+        metavar="FILE.toml",
+        help="Sift and test a table of detections, estimate its entropy, and distil a secret key.",
+    ),
+    click.option(
         "--out-format",
         type=click.Choice(["packed", "text", "npy"]),
         help="By default packed, most significant bit first, unless a file's name ends in .txt or .npy.",
@@ -75,13 +91,13 @@ def _one_block(
 
     found = job.read(inputs)
     for path, key, read_as in zip([*inputs, *inputs], found.keys, found.forms, strict=False):
-        click.echo(f"Read {key.size} bits from {name_of(path)}, as {read_as}.", err=True)
+        click.echo(f"Read {key.size} {job.unit} from {name_of(path)}, as {read_as}.", err=True)
     for warning in found.warnings:
         warn(warning)
-    job.arguments(block_id, found.keys)
+    job.calls(block_id, found)
     kept = [
         Path("/dev/stdin") if path == _STDIN else path
-        for path in (*inputs, job.given.get("config"), job.given["classes"])
+        for path in (*inputs, *map(job.given.get, ("config", "classes", "protocol")))
         if path
     ]
     for path in outputs:
@@ -172,7 +188,7 @@ def reconcile(key: Path, block_id: str, out: Path, **given: Any) -> None:
 def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None:
     """Reconcile both sites' key files or folders, on this machine.
 
-    One file may hold both keys. Where the sides differ in --column, --bit-order or --skip, give it twice:
+    One file may hold both keys. Where the sides differ in a column, --bit-order or --skip, give it twice:
     Alice's, then Bob's. In folders, files of one name are a block, and a rerun carries on.
     """
     from keymend.cli.folder_run import FolderRun
@@ -186,10 +202,10 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
             yield [*local.clients.values()]
 
     job, columns = Job(given, sites=2), given["column"]
-    if given["entropy_bits"] is not None:
+    if job.secret:
         warn("pair keeps no ledger: use its key only if these bits gave no other, and never crossed a link")
     inputs = [alice_key]
-    if bob_key and not (bob_key == alice_key and (len(columns) == 2 or bob_key == _STDIN)):
+    if bob_key and not (bob_key == alice_key and (len(columns) == 2 or job.sifts or bob_key == _STDIN)):
         inputs.append(bob_key)
     elif len(columns) == 1:
         raise click.UsageError("give --column twice: Alice's, then Bob's")

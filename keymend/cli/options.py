@@ -13,6 +13,7 @@ from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
     from keymend.common.amplify.length import Terms
+    from keymend.common.amplify.protocols import QkdProtocol
     from keymend.common.protocol.block import Options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -104,7 +105,8 @@ protocol = together(
         "--entropy-bits",
         type=float,
         metavar="H",
-        help="Distil a secret key. H is your bound on the smooth min-entropy of a whole block.",
+        help="Distil a secret key. H is your bound on the smooth min-entropy of a whole block or, with "
+        "--protocol, the threshold that the estimate must reach.",
     ),
     click.option(
         "--epsilon-pa",
@@ -134,19 +136,17 @@ def protocol_options(given: dict[str, Any], block_bits: int, block_id: str = "bl
     return options
 
 
-def terms(given: dict[str, Any], block_bits: int) -> Terms | None:
-    from keymend.common.amplify.length import Terms
+def terms(given: dict[str, Any], block_bits: int, protocol: QkdProtocol | None = None) -> Terms | None:
+    from keymend.common.amplify.estimation import terms_for
 
-    chosen = {
-        name: given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget") if given[name] is not None
-    }
-    if not chosen:
-        return None
-    if "entropy_bits" not in chosen:
+    entropy, epsilon, budget = (given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget"))
+    if entropy is None and protocol is None:
+        if (epsilon, budget) == (None, None):
+            return None
         raise click.UsageError("--epsilon-pa and --leak-budget are for a secret key; give --entropy-bits too")
-    asked = Terms(**chosen)
     try:
-        asked.check(block_bits)
+        asked = terms_for(protocol, entropy, epsilon, budget)
+        asked.check(block_bits, bool(protocol))
     except ValueError as error:
         raise click.UsageError(str(error)) from None
     return asked

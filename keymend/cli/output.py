@@ -69,8 +69,12 @@ def print_fields(fields: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(fields, allow_nan=False))
         return
-    width = max(map(len, fields))
+    flat: dict[str, Any] = {}
     for name, value in fields.items():
+        is_part = name in ("sifting", "estimate")
+        flat |= {f"{name}.{own}": each for own, each in value.items()} if is_part else {name: value}
+    width = max(map(len, flat))
+    for name, value in flat.items():
         click.echo(f"{name:{width}}  {cell(value)}")
 
 

@@ -21,9 +21,9 @@ from keymend.client.messages import (
 from keymend.client.streams import AsyncResults
 from keymend.client.window import MANY_METHOD, Item, Window
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
+from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.protocol.methods import DEFAULT_METHOD
-from keymend.inputs.arguments import BlockId, Rate, block_for, options_of
-from keymend.inputs.keys import Key
+from keymend.inputs.arguments import BlockId, Rate, Submitted, block_for, options_of
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub
@@ -59,7 +59,7 @@ class AsyncClient:
     async def reconcile(
         self,
         block_id: BlockId,
-        key: Key,
+        key: Submitted,
         *,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
@@ -76,8 +76,8 @@ class AsyncClient:
         Args:
             block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
                 bits a second one.
-            key: This site's sifted bits, 1 to 2^28 of them. Zeros and ones, as an array, a list or a str; or
-                packed bytes, most significant bit first.
+            key: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array,
+                a list or a str; or packed bytes, most significant bit first.
             key_bits: The length of packed bits that end in padding.
             method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
                 "cascade-optimised" or "winnow". The same at both sites.
@@ -172,11 +172,12 @@ class AsyncClient:
     async def distil(
         self,
         block_id: BlockId,
-        key: Key,
-        entropy_bits: float,
+        key: Submitted,
+        entropy_bits: float | None = None,
         epsilon_pa: float = DEFAULT_EPSILON_PA,
         leak_budget: int | None = None,
         *,
+        protocol: QkdProtocol | None = None,
         refill: bool = True,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
@@ -195,15 +196,17 @@ class AsyncClient:
         Args:
             block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
                 bits a second one.
-            key: This site's sifted bits, 1 to 2^28 of them. Zeros and ones, as an array, a list or a str; or
-                packed bytes, most significant bit first.
-            entropy_bits: Your bound on the smooth min-entropy of all of Alice's bits, given all that an
-                eavesdropper holds before keymend says anything. `keymend.bounds` works it out for BB84 and
-                decoy states.
-            epsilon_pa: What hashing adds to your proof's failure chance.
-            leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so the
-                key's length is fixed. Choose it before the block is made, and never raise it for one that
-                failed.
+            key: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array,
+                a list or a str; or packed bytes, most significant bit first.
+            entropy_bits: With a `protocol`, an optional threshold: the block fails unless the estimate
+                reaches it, and just so much is used. Without one, your bound on the smooth min-entropy of all
+                of Alice's sifted bits, given all that an eavesdropper holds before they are corrected.
+            epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
+            leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
+                `entropy_bits` the key's length is fixed. Choose both before the block is made, and never
+                change them for one that failed.
+            protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The
+                test basis is compared, and the entropy estimated from that.
             refill: False keeps this block's key out of the authentication pool. Give that for every trial.
             key_bits: The length of packed bits that end in padding.
             method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
@@ -275,8 +278,8 @@ class AsyncClient:
 
         Args:
             key_id: A new name, the same at both sites. To add the same key under it again changes nothing.
-            key: Secret, uniform, and used for nothing else, such as from `distil`: a multiple of 64 bytes,
-                up to 16 MiB.
+            key: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array,
+                a list or a str; or packed bytes, most significant bit first.
             timeout: In seconds; None leaves it to the daemon's own limits.
 
         Returns:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import grpc
 
-from keymend.client.messages import KeymendError
+from keymend.client.messages import KeymendError, error_of
 from keymend.common.daemon import tls
 from keymend.common.daemon.settings import Settings, load_settings
 from keymend.common.errors import SetupError
@@ -44,10 +44,14 @@ class Connection:
             details = error.details() or ""
             reason, _, detail = details.partition(": ")
             if detail and reason.isidentifier() and reason.islower():
-                raise KeymendError(reason, detail) from None
+                raise error_of(reason, detail) from None
             if error.code() is grpc.StatusCode.RESOURCE_EXHAUSTED:
-                too_long = "larger than max" in details
-                raise KeymendError("invalid_request" if too_long else "busy", details) from None
+                if "larger than max" not in details:
+                    raise KeymendError("busy", details) from None
+                advice = (
+                    "make it shorter or, for detections, raise max_open_bytes or upgrade this site's daemon"
+                )
+                raise KeymendError("invalid_request", f"{details}; {advice}") from None
             if error.code() is grpc.StatusCode.UNIMPLEMENTED:
                 raise KeymendError(
                     "daemon_outdated",

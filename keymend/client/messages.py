@@ -8,9 +8,11 @@ from typing import Any
 
 from google.protobuf.message import Message
 
-from keymend.common.errors import RETRY_ADVICE
+from keymend.common.amplify.length import NO_THRESHOLD
+from keymend.common.errors import RETRY_ADVICE, Reason
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.report import Report, SecretReport
+from keymend.common.protocol.report import Report, SecretReport, with_parts
+from keymend.common.protocol.wire import protocol_message
 from keymend.inputs.judgement import KeyWarning, cautions
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
@@ -110,15 +112,45 @@ class Status:
 
 
 def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:
-    key = block.bits.data if with_key else b""
-    classes = block.classes.nibbles(block.bits.size) if block.classes else b""
-    return api.ReconcileRequest(
-        block_id=block.id, key=key, key_bits=block.bits.size, classes=classes, **vars(block.options)
-    )
+    request = api.ReconcileRequest()
+    _fill(request, block, with_key)
+    return request
 
 
 def distil_request_for(block: Block) -> api.DistilRequest:
-    return api.DistilRequest(block=request_for(block), refill=block.refill, **vars(block.terms))
+    terms = {name: value for name, value in vars(block.terms).items() if value != NO_THRESHOLD}
+    if block.protocol:
+        terms |= {"epsilon_pa": None, "protocol": protocol_message(block.protocol)}
+    request = api.DistilRequest(refill=block.refill, **terms)
+    _fill(request.block, block, with_key=True)
+    return request
+
+
+def _fill(request: api.ReconcileRequest, block: Block, with_key: bool) -> None:
+    """In place, since protobuf would copy the bits again at every level."""
+    request.MergeFrom(
+        api.ReconcileRequest(block_id=block.id, key_bits=block.bits.size, **vars(block.options))
+    )
+    if block.classes:
+        request.classes = block.classes.nibbles(block.bits.size)
+    if block.announcement:
+        detections, (bases, *planes, pulses) = request.detections, block.announcement.parts
+        detections.bits, detections.bases, detections.pulses = block.bits.data, bases, pulses
+        if block.announcement.intensities:
+            detections.intensities.extend(planes or [bytes(len(bases))])
+    elif with_key:
+        request.key = block.bits.data
+
+
+def error_of(reason: str, detail: str) -> KeymendError:
+    """An earlier daemon sees no key in a block of detections, and no bound in a protocol."""
+    if reason == Reason.INVALID_REQUEST and detail.startswith(
+        ("0 bytes do not hold", "entropy_bits is missing")
+    ):
+        return KeymendError(
+            "daemon_outdated", "the daemon cannot sift detections; upgrade this site's daemon"
+        )
+    return KeymendError(reason, detail)
 
 
 def require_refill_option(status: Status) -> None:
@@ -141,6 +173,14 @@ def _values(message: Message, unset: dict[str, Any]) -> dict[str, Any]:
     return unset | {described.name: value for described, value in message.ListFields()}
 
 
+def _report_values(report: api.Report) -> dict[str, Any]:
+    values = _values(report, _UNSET_REPORT)
+    parts = {name: part for name in ("sifting", "estimate") if (part := values[name]) is not None}
+    return with_parts(
+        values | {name: _values(part, _unset_values(type(part))) for name, part in parts.items()}
+    )
+
+
 def status_of(response: api.GetStatusResponse) -> Status:
     return Status(**_values(response, _UNSET_STATUS))
 
@@ -148,7 +188,7 @@ def status_of(response: api.GetStatusResponse) -> Status:
 def _class_counts(
     block: Block, answer: api.ReconcileResponse | api.Changes | api.DistilResponse
 ) -> dict[str, Any]:
-    if not (block.classes and answer.report.status == "reconciled"):
+    if not ((block.classes or answer.HasField("classes")) and answer.report.status == "reconciled"):
         return {}
     if not answer.HasField("classes"):
         raise KeymendError(
@@ -163,7 +203,7 @@ def _warn_of(report: Report) -> None:
 
 
 def result_of(block: Block, answer: api.ReconcileResponse | api.Changes, key: bytes) -> Result:
-    values = _values(answer.report, _UNSET_REPORT)
+    values = _report_values(answer.report)
     result = Result(
         **values, **_class_counts(block, answer), key=key if values["status"] == "reconciled" else None
     )
@@ -173,7 +213,7 @@ def result_of(block: Block, answer: api.ReconcileResponse | api.Changes, key: by
 
 def secret_of(block: Block, response: api.DistilResponse) -> Secret:
     report = SecretReport(
-        **_values(response.report, _UNSET_REPORT) | _values(response.distillation, _UNSET_DISTILLATION)
+        **_report_values(response.report) | _values(response.distillation, _UNSET_DISTILLATION)
     )
     _warn_of(report)
     return Secret(

@@ -7,17 +7,16 @@ from itertools import zip_longest
 from numbers import Integral
 from typing import Any, NoReturn
 
-from keymend.client.messages import KeymendError, request_for, result_of
+from keymend.client.messages import KeymendError, error_of, request_for, result_of
 from keymend.common import _native
 from keymend.common.protocol.block import Block, Options
-from keymend.inputs.arguments import BlockId, block_for, whole_number
-from keymend.inputs.keys import Key
+from keymend.inputs.arguments import BlockId, Submitted, block_for, whole_number
 from keymend.results import Result
 from keymend.v1 import node_pb2 as api
 
 MANY_METHOD = "/keymend.v1.NodeService/ReconcileMany"
 
-Item = tuple[BlockId, Key] | tuple[BlockId, Key, int] | tuple[BlockId, Key, int | None, Any]
+Item = tuple[BlockId, Submitted] | tuple[BlockId, Submitted, int] | tuple[BlockId, Submitted, int | None, Any]
 
 # Each block in flight gets its rate from those that ended before it began, so more of them leak more
 # on a link that drifts. Small blocks need company to be fast, and little drifts while they arrive.
@@ -84,14 +83,14 @@ class Window:
         parts: list[bytes] = []
         size = 0
         while self._unsent:
-            size += (
-                len(self._unsent[0].bits.data) * (5 if self._unsent[0].classes else 1) + _BYTES_BESIDE_A_KEY
-            )
+            block = self._unsent[0]
+            size += (5 * len(block.bits.data) if block.classes else block.held_bytes) + _BYTES_BESIDE_A_KEY
             if parts and size > _BATCH_BYTES:
                 break
-            block = self._unsent.popleft()
+            self._unsent.popleft()
             request = [request_for(block, with_key=False).SerializeToString()]
-            request += _sized_field(api.ReconcileRequest.KEY_FIELD_NUMBER, [block.bits.data])
+            if not block.announcement:
+                request += _sized_field(api.ReconcileRequest.KEY_FIELD_NUMBER, [block.bits.data])
             parts += _sized_field(api.ReconcileManyRequest.BLOCKS_FIELD_NUMBER, request)
         return b"".join([*parts, api.ReconcileManyRequest(changes_suffice=True).SerializeToString()])
 
@@ -101,7 +100,7 @@ class Window:
     def next_result(self) -> Result:
         result = self._results.popleft()
         if result.HasField("error"):
-            raise KeymendError(result.error.reason, result.error.detail)
+            raise error_of(result.error.reason, result.error.detail)
         block = self._unanswered[0][1]
         submitted = block.bits
         if result.HasField("changes"):

@@ -8,12 +8,18 @@ from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
-from keymend.common.amplify.length import Terms
+from keymend.common.amplify.estimation import terms_for
+from keymend.common.amplify.length import DEFAULT_EPSILON_PA
+from keymend.common.amplify.protocols import QkdProtocol
+from keymend.common.bits import BitString
+from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.block import Block, Options
+from keymend.inputs.detections import Detections, parts_of
 from keymend.inputs.judgement import KeyWarning, pattern_in
-from keymend.inputs.keys import bits_of
+from keymend.inputs.keys import Key, bits_of
 from keymend.inputs.labels import classes_of
 
+Submitted = Key | Detections
 BlockId = str | int
 Rate = float | str  # 0.03, or "3%"
 
@@ -52,13 +58,28 @@ def options_of(given: Mapping[str, Any]) -> Options:
     return Options(method, hint, *(if_given(given[name], name) for name in ("sample_bits", "max_reveals")))
 
 
+def key_arguments(held: BitString | Detections) -> dict[str, Any]:
+    """For a client's call."""
+    return {"key": held} if isinstance(held, Detections) else {"key": held.data, "key_bits": held.size}
+
+
+def _submitted(key: Submitted, key_bits: int | None, name: str) -> tuple[BitString, Announcement | None]:
+    if not isinstance(key, Detections):
+        return bits_of(key, key_bits, name), None
+    if key_bits not in (None, len(key)):
+        raise ValueError("key_bits is for packed bits; for a key of so many bits, give it to the protocol")
+    return parts_of(key)
+
+
 def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key", warn: bool = True) -> Block:
     """From a public call's arguments, by name. It checks them as a daemon would."""
     options, block_id, refill, terms = options_of(given), given["block_id"], given.get("refill", True), None
+    if not isinstance(protocol := given.get("protocol"), QkdProtocol | None):
+        raise ValueError(f"protocol is a keymend.protocols.BB84(...) or Decoy(...), not {_shown(protocol)}")
     if secret:
-        terms = Terms(
-            given["entropy_bits"], given["epsilon_pa"], if_given(given["leak_budget"], "leak_budget")
-        )
+        epsilon, budget = given["epsilon_pa"], if_given(given["leak_budget"], "leak_budget")
+        left_out = protocol and isinstance(epsilon, Real) and epsilon == DEFAULT_EPSILON_PA
+        terms = terms_for(protocol, given["entropy_bits"], None if left_out else epsilon, budget)
     if not isinstance(block_id, str | Integral):
         raise ValueError(
             f"block_id is text or an integer, not {_shown(block_id)}. "
@@ -66,9 +87,9 @@ def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key",
         )
     if getattr(refill, "ndim", 0) or refill not in (True, False):
         raise ValueError(f"refill is True or False, not {_shown(refill)}")
-    bits = bits_of(given["key"], if_given(given["key_bits"], "key_bits"), name)
+    bits, announcement = _submitted(given["key"], if_given(given["key_bits"], "key_bits"), name)
     labels = None if given["classes"] is None else classes_of(given["classes"], bits.size)
-    block = Block(str(block_id), bits, options, terms, labels, bool(refill))
+    block = Block(str(block_id), bits, options, terms, labels, bool(refill), announcement, protocol)
     if warn and (pattern := pattern_in(bits)):
         warnings.warn(f"the key's bits are not random: {pattern}", KeyWarning, stacklevel=3)
     return block

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString, Packer
 
@@ -30,6 +31,7 @@ class Found:
     form: str  # in words, for the user
     bytewise: bool = False  # so that a bit order applies
     warnings: Sequence[str] = ()
+    bases: tuple[str, NDArray[np.bytes_]] | None = None  # a table's column of them, and its first cells
 
     @classmethod
     def joined(cls, parts: Sequence[Found], where: str) -> Found:

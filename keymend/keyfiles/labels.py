@@ -12,10 +12,10 @@ import numpy as np
 from keymend.common.bits import Bits
 from keymend.inputs.judgement import NPY_MAGIC
 from keymend.inputs.labels import numbered
-from keymend.keyfiles.base import KeyFileError, Source
+from keymend.keyfiles.base import KeyFileError
 from keymend.keyfiles.choice import Request
 from keymend.keyfiles.encoding import COMMENT, encoding_of, whole_text
-from keymend.keyfiles.reading import naming
+from keymend.keyfiles.reading import opened
 from keymend.keyfiles.table import cells_of, delimiter_of
 
 _MAX_BYTES = 1 << 30
@@ -25,8 +25,7 @@ _LABEL = re.compile(rb"[^\s,;|\[\]()'\"]+")
 
 def read_labels(path: Path, size: int, column: str | None = None) -> Bits:
     """There must be exactly `size`, which also tells a header from a label."""
-    with naming(path), path.open("rb") as stream:
-        source = Source(stream, None)
+    with opened(path) as source:
         if source.head.startswith(NPY_MAGIC) and column is None:
             found = _array_in(source.read_all(_MAX_BYTES))
         elif encoding := encoding_of(source.head):

@@ -23,6 +23,7 @@ from keymend.inputs.judgement import (
 )
 from keymend.keyfiles import binary
 from keymend.keyfiles.base import EMPTY, HEAD_BYTES, TOO_MANY_BITS, Found, KeyFileError, NoBitsError, Source
+from keymend.keyfiles.bases import bases_in
 from keymend.keyfiles.choice import ALPHABETS, Request, one_key_only
 from keymend.keyfiles.encoding import encoding_of
 from keymend.keyfiles.qcrypto import read_qcrypto
@@ -45,14 +46,8 @@ class Reading:
 
 def read_raw(path: Path, reading: Reading, count: int = 1) -> Found:
     """Before the bit order, and whatever is cut off or inverted. `count` is 2 for both sides in one file."""
-    with naming(path):
-        if path == STDIN:
-            found = _read(Source(sys.stdin.buffer, None), reading, count, path)
-        else:
-            with path.open("rb") as stream:
-                info = path.stat()
-                size = info.st_size if stat.S_ISREG(info.st_mode) else None
-                found = _read(Source(stream, size), reading, count, path)
+    with opened(path) as source:
+        found = _read(source, reading, count, path)
         patterns = dict.fromkeys(filter(None, map(pattern_in, found.keys)))
         for key in found.keys if found.bytewise and reading.format in ("auto", "csv") else ():
             _refuse_framed_bytes(key, found.form, path)
@@ -88,6 +83,17 @@ def naming(path: Path) -> Iterator[None]:
         raise type(error)(f"{name_of(path)}: {error}") from None
 
 
+@contextmanager
+def opened(path: Path) -> Iterator[Source]:
+    with naming(path):
+        if path == STDIN:
+            yield Source(sys.stdin.buffer, None)
+            return
+        with path.open("rb") as stream:
+            info = path.stat()
+            yield Source(stream, info.st_size if stat.S_ISREG(info.st_mode) else None)
+
+
 def _read(source: Source, reading: Reading, count: int, path: Path) -> Found:
     if not source.head:
         raise KeyFileError(EMPTY)
@@ -98,7 +104,9 @@ def _read(source: Source, reading: Reading, count: int, path: Path) -> Found:
     if form == "npy":
         return Found(binary.read_npy(source, request), form)
     if form not in ("packed", "unpacked", "qcrypto"):
-        found = read_text_file(source, encoding_of(source.head) or "utf-8", request)
+        encoding = encoding_of(source.head) or "utf-8"
+        bases = bases_in(source.head, encoding)
+        found = replace(read_text_file(source, encoding, request), bases=bases)
         if form == "auto" and path.suffix.lower() == ".hex" and not found.bytewise:
             raise KeyFileError("it is named .hex but does not look it; give --format hex or --format text")
         return found

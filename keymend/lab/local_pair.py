@@ -18,6 +18,8 @@ from keymend.common.bits import BitString
 from keymend.common.daemon.settings import ENVIRONMENT_PREFIX, load_settings
 from keymend.common.errors import SetupError
 from keymend.common.protocol.transcript import Role
+from keymend.inputs.arguments import key_arguments
+from keymend.inputs.detections import Detections
 from keymend.lab.relay import DelayRelay
 from keymend.sites import Ports, config_path, create_sites
 
@@ -26,6 +28,7 @@ START_SECONDS = 60
 _INHERITED = ("kernel", "decoder_threads", "wegman_carter", "pool_level_bits", "leak_cap", "qber_limit")
 
 Ending = TypeVar("Ending")
+Held = BitString | Detections
 
 
 def free_ports(count: int) -> list[int]:
@@ -113,27 +116,23 @@ class LocalPair:
             await asyncio.sleep(0.05)
         raise KeymendError("peer_unreachable", f"the daemons did not link up within {START_SECONDS} s")
 
-    async def reconcile(
-        self, block_id: str, alice: BitString, bob: BitString, **options: Any
-    ) -> tuple[Result, Result]:
+    async def reconcile(self, block_id: str, alice: Held, bob: Held, **options: Any) -> tuple[Result, Result]:
         return await self._at_both_sites(AsyncClient.reconcile, block_id, alice, bob, options)
 
-    async def distil(
-        self, block_id: str, alice: BitString, bob: BitString, **options: Any
-    ) -> tuple[Secret, Secret]:
+    async def distil(self, block_id: str, alice: Held, bob: Held, **options: Any) -> tuple[Secret, Secret]:
         return await self._at_both_sites(AsyncClient.distil, block_id, alice, bob, options)
 
     async def _at_both_sites(
         self,
         call: Callable[..., Awaitable[Ending]],
         block_id: str,
-        alice: BitString,
-        bob: BitString,
+        alice: Held,
+        bob: Held,
         options: Mapping[str, Any],
     ) -> tuple[Ending, Ending]:
         alices = {name: value for name, value in options.items() if name != "classes"}
         first, second = (
-            call(self.clients[role], block_id, key.data, key_bits=key.size, **own)
+            call(self.clients[role], block_id, **key_arguments(key), **own)
             for role, key, own in ((Role.ALICE, alice, alices), (Role.BOB, bob, options))
         )
         return await asyncio.gather(first, second)

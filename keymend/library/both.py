@@ -4,18 +4,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from keymend.common.amplify.estimation import NO_ENTROPY
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
+from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import DEFAULT_METHOD
-from keymend.inputs.arguments import BlockId, Rate
-from keymend.inputs.keys import Key
+from keymend.inputs.arguments import BlockId, Rate, Submitted
 from keymend.library.side import History, Side
 from keymend.results import Result, Secret
 
 
 def reconcile(
-    alice: Key,
-    bob: Key,
+    alice: Submitted,
+    bob: Submitted,
     *,
     key_bits: int | None = None,
     method: str = DEFAULT_METHOD,
@@ -35,9 +36,9 @@ def reconcile(
     call `distil` instead, never as well.
 
     Args:
-        alice: Alice's sifted bits, which become the key. Zeros and ones, as an array, a list or a str; or
-            packed bytes, most significant bit first.
-        bob: Bob's, as many, in any of those forms.
+        alice: Alice's `Detections`, whose bits become the key. Or her sifted bits: zeros and ones, as an
+            array, a list or a str; or packed bytes, most significant bit first.
+        bob: Bob's, of the same kind.
         key_bits: The length of packed bits that end in padding.
         method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
             "cascade-optimised" or "winnow". The same at both sites.
@@ -75,12 +76,13 @@ def reconcile(
 
 
 def distil(
-    alice: Key,
-    bob: Key,
-    entropy_bits: float,
+    alice: Submitted,
+    bob: Submitted,
+    entropy_bits: float | None = None,
     epsilon_pa: float = DEFAULT_EPSILON_PA,
     leak_budget: int | None = None,
     *,
+    protocol: QkdProtocol | None = None,
     key_bits: int | None = None,
     method: str = DEFAULT_METHOD,
     qber_hint: Rate | None = None,
@@ -95,20 +97,23 @@ def distil(
 ) -> tuple[Secret, Secret]:
     """Makes a secret key of Alice's and Bob's bits, in one process.
 
-    It reconciles them, subtracts all that was disclosed from `entropy_bits`, and hashes the bits down to
-    what is left. The library keeps no ledger, so **give any bits to one call only**, even if that fails: a
-    second would not pay for what the first disclosed.
+    It sifts and tests detections, reconciles the bits, subtracts all that was disclosed from their entropy,
+    and hashes them down to what is left. The library keeps no ledger, so **give any bits to one call only**,
+    even if that fails: a second would not pay for what the first disclosed.
 
     Args:
-        alice: Alice's sifted bits, which become the key. Zeros and ones, as an array, a list or a str; or
-            packed bytes, most significant bit first.
-        bob: Bob's, as many, in any of those forms.
-        entropy_bits: Your bound on the smooth min-entropy of all of Alice's bits, given all that an
-            eavesdropper holds before keymend says anything. `keymend.bounds` works it out for BB84 and decoy
-            states.
-        epsilon_pa: What hashing adds to your proof's failure chance.
-        leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so the key's
-            length is fixed. Choose it before the block is made, and never raise it for one that failed.
+        alice: Alice's `Detections`, whose bits become the key. Or her sifted bits: zeros and ones, as an
+            array, a list or a str; or packed bytes, most significant bit first.
+        bob: Bob's, of the same kind.
+        entropy_bits: With a `protocol`, an optional threshold: the block fails unless the estimate reaches
+            it, and just so much is used. Without one, your bound on the smooth min-entropy of all of Alice's
+            sifted bits, given all that an eavesdropper holds before they are corrected.
+        epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
+        leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
+            `entropy_bits` the key's length is fixed. Choose both before the block is made, and never change
+            them for one that failed.
+        protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The test
+            basis is compared, and the entropy estimated from that.
         key_bits: The length of packed bits that end in padding.
         method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
             "cascade-optimised" or "winnow". The same at both sites.
@@ -136,19 +141,19 @@ def distil(
 
     Example:
         >>> import os, numpy as np, keymend
-        >>> alices = np.unpackbits(np.frombuffer(os.urandom(12_500), np.uint8))  # for sifted bits
-        >>> bobs = alices ^ (np.random.default_rng().random(100_000) < 0.02)
-        >>> bound = keymend.bounds.bb84(100_000, 20_000, tolerated_qber=0.025, test_errors=410)
-        >>> alice, bob = keymend.distil(alices, bobs, bound.entropy_bits, bound.epsilon_pa)
-        >>> alice.key == bob.key, 45_000 < bob.secret_bits < 55_000
+        >>> bits, hers, his, coins = np.frombuffer(os.urandom(1_600_000), np.uint8).reshape(4, -1) & 1
+        >>> seen = np.where(hers == his, bits ^ (np.random.default_rng().random(400_000) < 0.02), coins)
+        >>> detections = keymend.Detections(bits, bases=hers), keymend.Detections(seen, bases=his)
+        >>> alice, bob = keymend.distil(*detections, protocol=keymend.protocols.BB84())
+        >>> alice.key == bob.key, 50_000 < bob.secret_bits < 65_000
         (True, True)
     """
-    if entropy_bits is None:
-        raise ValueError("entropy_bits is a number, not None; a secret key needs your bound on the entropy")
+    if entropy_bits is None and protocol is None:
+        raise ValueError(NO_ENTROPY)
     return _converse(**locals())
 
 
-def _converse(alice: Key, bob: Key, classes: ArrayLike | None, **options: Any) -> tuple[Any, Any]:
+def _converse(alice: Submitted, bob: Submitted, classes: ArrayLike | None, **options: Any) -> tuple[Any, Any]:
     first, second = Side("alice", alice, **options), Side("bob", bob, classes=classes, **options)
     message = second.start()
     while message is not None and (message := first.receive(message)) is not None:

@@ -13,6 +13,7 @@ from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
+from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.allowance import Allowance
 from keymend.common.protocol.attempt import Memory
@@ -23,9 +24,9 @@ from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.transcript import Role, Transcript
 from keymend.common.protocol.wire import MAX_ID_BYTES, PARTNER_SECONDS, abort_message, read_abort, read_text
-from keymend.inputs.arguments import BlockId, Rate, block_for, rate_of, whole_number
+from keymend.inputs.arguments import BlockId, Rate, Submitted, block_for, rate_of, whole_number
 from keymend.inputs.judgement import KeyWarning, nothing_left
-from keymend.inputs.keys import Key, Packed
+from keymend.inputs.keys import Packed
 from keymend.results import Result, Secret
 from keymend.v1 import peer_pb2 as wire
 
@@ -63,13 +64,16 @@ class Side:
 
     Args:
         role: "alice" or "bob". The key is made of Alice's bits.
-        bits: This site's sifted bits, 1 to 2^28 of them. Zeros and ones, as an array, a list or a str; or
-            packed bytes, most significant bit first.
-        entropy_bits: Give it at both sites for a secret key, as to `distil`; the lower figure wins. Without
-            it, the bits are only reconciled.
-        epsilon_pa: What hashing adds to your proof's failure chance.
-        leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so the key's
-            length is fixed. Choose it before the block is made, and never raise it for one that failed.
+        bits: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array, a
+            list or a str; or packed bytes, most significant bit first.
+        entropy_bits: Give it or a `protocol` at both sites for a secret key, as to `distil`; the lower figure
+            wins. With neither, the bits are only reconciled.
+        epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
+        leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
+            `entropy_bits` the key's length is fixed. Choose both before the block is made, and never change
+            them for one that failed.
+        protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The test
+            basis is compared, and the entropy estimated from that.
         key_bits: The length of packed bits that end in padding.
         method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
             "cascade-optimised" or "winnow". The same at both sites.
@@ -89,7 +93,7 @@ class Side:
             secret key's hash.
 
     Attributes:
-        result: None until the block ends; then a `Result`, or with `entropy_bits` a `Secret`.
+        result: None until the block ends; then a `Result`, or for a secret key a `Secret`.
 
     Raises:
         ValueError: An argument is bad; the message names it. Nothing has been disclosed.
@@ -110,11 +114,12 @@ class Side:
     def __init__(
         self,
         role: str,
-        bits: Key,
+        bits: Submitted,
         *,
         entropy_bits: float | None = None,
         epsilon_pa: float = DEFAULT_EPSILON_PA,
         leak_budget: int | None = None,
+        protocol: QkdProtocol | None = None,
         key_bits: int | None = None,
         method: str = DEFAULT_METHOD,
         qber_hint: Rate | None = None,
@@ -133,12 +138,12 @@ class Side:
             raise ValueError("history is a keymend.History")
         self.result: Result | Secret | None = None
         self._role = Role(role.lower())
-        if classes is not None and self._role is Role.ALICE:
-            raise ValueError("only Bob gives classes; leave them out at Alice")
         history = history or History()
-        if entropy_bits is None and (epsilon_pa, leak_budget) != (DEFAULT_EPSILON_PA, None):
+        secret = entropy_bits is not None or protocol is not None
+        if not secret and (epsilon_pa, leak_budget) != (DEFAULT_EPSILON_PA, None):
             raise ValueError("epsilon_pa and leak_budget are for a secret key, which needs entropy_bits too")
-        block = block_for(locals() | {"key": bits}, entropy_bits is not None, f"{self._role.title()}'s key")
+        block = block_for(locals() | {"key": bits}, secret, f"{self._role.title()}'s key")
+        block.check_site(self._role)
         limits = _limits(leak_cap, qber_limit)
         self._session: AliceSession | BobSession
         if self._role is Role.ALICE:
@@ -149,7 +154,7 @@ class Side:
             self._session = BobSession(block, limits, _workers(), memory=history._memory)
         self._transcript = Transcript(authenticated=False)
         self._allowance = Allowance()
-        self._allowance.add_block_of(block.bits.size)
+        self._allowance.add(block)
         self._awaiting_close: Outcome | None = None
 
     @property
@@ -245,7 +250,7 @@ class Side:
 
     def _succeed(self, outcome: Outcome) -> None:
         block = self._session.block
-        bits, errors = outcome.class_counts(block.bits, block.classes) if block.classes else (None, None)
+        bits, errors = outcome.class_counts(block.classes) or (None, None)
         key = outcome.key(block.bits).data
         self._end(outcome.report, key, class_bits=bits, class_errors=errors)
         if warning := nothing_left(outcome.report):
@@ -262,7 +267,7 @@ class Side:
         if isinstance(report, SecretReport):
             self.result = Secret(report=replace(report, authentication=None), key=key, **counts)
         else:
-            self.result = Result(**report.to_dict(), key=key, **counts)
+            self.result = Result(**vars(report), key=key, **counts)
 
 
 def _limits(leak_cap: Any, qber_limit: Any) -> Limits:

@@ -30,6 +30,7 @@ class ReconcileRequest(_message.Message):
     SAMPLE_BITS_FIELD_NUMBER: _builtins.int
     MAX_REVEALS_FIELD_NUMBER: _builtins.int
     CLASSES_FIELD_NUMBER: _builtins.int
+    DETECTIONS_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     """1 to 128 bytes of printable text, the same at both sites, never used for other bits."""
     key: _builtins.bytes
@@ -43,6 +44,10 @@ class ReconcileRequest(_message.Message):
     max_reveals: _builtins.int
     classes: _builtins.bytes
     """At Bob only: a label from 0 to 15 for each bit, two to a byte, the high half first. For up to 2^25 bits."""
+    @_builtins.property
+    def detections(self) -> Global___Detections:
+        """In place of `key`, for a block that is not yet sifted. `key_bits` then counts them."""
+
     def __init__(
         self,
         *,
@@ -54,10 +59,11 @@ class ReconcileRequest(_message.Message):
         sample_bits: _builtins.int | None = ...,
         max_reveals: _builtins.int | None = ...,
         classes: _builtins.bytes = ...,
+        detections: Global___Detections | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "detections", b"detections", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "block_id", b"block_id", "classes", b"classes", "key", b"key", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "block_id", b"block_id", "classes", b"classes", "detections", b"detections", "key", b"key", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__key_bits: _TypeAlias = _typing.Literal["key_bits"]  # noqa: Y015
     _WhichOneofArgType__key_bits: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits"]  # noqa: Y015
@@ -77,6 +83,104 @@ class ReconcileRequest(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_bits) -> _WhichOneofReturnType__sample_bits | None: ...
 
 Global___ReconcileRequest: _TypeAlias = ReconcileRequest  # noqa: Y015
+
+@_typing.final
+class Detections(_message.Message):
+    """Each string has a bit for each detection, packed like a key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BITS_FIELD_NUMBER: _builtins.int
+    BASES_FIELD_NUMBER: _builtins.int
+    INTENSITIES_FIELD_NUMBER: _builtins.int
+    PULSES_FIELD_NUMBER: _builtins.int
+    bits: _builtins.bytes
+    bases: _builtins.bytes
+    """0 for the key basis, 1 for the test basis."""
+    pulses: _builtins.bytes
+    """Rising pulse numbers: each less the one before, or the first plus 1, as a protobuf varint. A zero and
+    a count stand for so many ones. Empty means 0, 1, 2, and so on.
+    """
+    @_builtins.property
+    def intensities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """At Alice only. String k has bit k of each intensity's place in the protocol's list; there are up to three."""
+
+    def __init__(
+        self,
+        *,
+        bits: _builtins.bytes = ...,
+        bases: _builtins.bytes = ...,
+        intensities: _abc.Iterable[_builtins.bytes] | None = ...,
+        pulses: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "bits", b"bits", "intensities", b"intensities", "pulses", b"pulses"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Detections: _TypeAlias = Detections  # noqa: Y015
+
+@_typing.final
+class Protocol(_message.Message):
+    """docs/estimation.md defines each field."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    EPSILON_SEC_FIELD_NUMBER: _builtins.int
+    KEY_BITS_FIELD_NUMBER: _builtins.int
+    TEST_BITS_FIELD_NUMBER: _builtins.int
+    INTENSITIES_FIELD_NUMBER: _builtins.int
+    PROBABILITIES_FIELD_NUMBER: _builtins.int
+    TAILS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"bb84" or "decoy"."""
+    epsilon_sec: _builtins.float
+    """Unset means 1e-10."""
+    key_bits: _builtins.int
+    test_bits: _builtins.int
+    tails: _builtins.str
+    """Unset means "rigorous"."""
+    @_builtins.property
+    def intensities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The fields below are for "decoy"."""
+
+    @_builtins.property
+    def probabilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        epsilon_sec: _builtins.float | None = ...,
+        key_bits: _builtins.int | None = ...,
+        test_bits: _builtins.int | None = ...,
+        intensities: _abc.Iterable[_builtins.float] | None = ...,
+        probabilities: _abc.Iterable[_builtins.float] | None = ...,
+        tails: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_epsilon_sec", b"_epsilon_sec", "_key_bits", b"_key_bits", "_tails", b"_tails", "_test_bits", b"_test_bits", "epsilon_sec", b"epsilon_sec", "key_bits", b"key_bits", "tails", b"tails", "test_bits", b"test_bits"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon_sec", b"_epsilon_sec", "_key_bits", b"_key_bits", "_tails", b"_tails", "_test_bits", b"_test_bits", "epsilon_sec", b"epsilon_sec", "intensities", b"intensities", "key_bits", b"key_bits", "name", b"name", "probabilities", b"probabilities", "tails", b"tails", "test_bits", b"test_bits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__epsilon_sec: _TypeAlias = _typing.Literal["epsilon_sec"]  # noqa: Y015
+    _WhichOneofArgType__epsilon_sec: _TypeAlias = _typing.Literal["_epsilon_sec", b"_epsilon_sec"]  # noqa: Y015
+    _WhichOneofReturnType__key_bits: _TypeAlias = _typing.Literal["key_bits"]  # noqa: Y015
+    _WhichOneofArgType__key_bits: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits"]  # noqa: Y015
+    _WhichOneofReturnType__tails: _TypeAlias = _typing.Literal["tails"]  # noqa: Y015
+    _WhichOneofArgType__tails: _TypeAlias = _typing.Literal["_tails", b"_tails"]  # noqa: Y015
+    _WhichOneofReturnType__test_bits: _TypeAlias = _typing.Literal["test_bits"]  # noqa: Y015
+    _WhichOneofArgType__test_bits: _TypeAlias = _typing.Literal["_test_bits", b"_test_bits"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epsilon_sec) -> _WhichOneofReturnType__epsilon_sec | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__key_bits) -> _WhichOneofReturnType__key_bits | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tails) -> _WhichOneofReturnType__tails | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__test_bits) -> _WhichOneofReturnType__test_bits | None: ...
+
+Global___Protocol: _TypeAlias = Protocol  # noqa: Y015
 
 @_typing.final
 class ReconcileResponse(_message.Message):
@@ -108,7 +212,7 @@ Global___ReconcileResponse: _TypeAlias = ReconcileResponse  # noqa: Y015
 
 @_typing.final
 class ClassCounts(_message.Message):
-    """If the request had classes and the block gave a key: by label, among the bits not sampled."""
+    """At Bob, if the request had classes or detections and the block gave a key: by label, among the bits not sampled."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -294,6 +398,8 @@ class Report(_message.Message):
     PEER_MAY_HOLD_KEY_FIELD_NUMBER: _builtins.int
     SAMPLE_ERRORS_FIELD_NUMBER: _builtins.int
     SAMPLE_ERROR_BITS_FIELD_NUMBER: _builtins.int
+    SIFTING_FIELD_NUMBER: _builtins.int
+    ESTIMATE_FIELD_NUMBER: _builtins.int
     status: _builtins.str
     """"reconciled" or "failed"."""
     reason: _builtins.str
@@ -321,6 +427,10 @@ class Report(_message.Message):
     peer_may_hold_key: _builtins.bool
     sample_errors: _builtins.int
     sample_error_bits: _builtins.int
+    @_builtins.property
+    def sifting(self) -> Global___Sifting: ...
+    @_builtins.property
+    def estimate(self) -> Global___Estimate: ...
     def __init__(
         self,
         *,
@@ -350,10 +460,12 @@ class Report(_message.Message):
         peer_may_hold_key: _builtins.bool = ...,
         sample_errors: _builtins.int | None = ...,
         sample_error_bits: _builtins.int = ...,
+        sifting: Global___Sifting | None = ...,
+        estimate: Global___Estimate | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "corrected_errors", b"corrected_errors", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "corrected_errors", b"corrected_errors", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors", "sifting", b"sifting"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "authentication_bits", b"authentication_bits", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "authentication_bits", b"authentication_bits", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "sifting", b"sifting", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__corrected_errors: _TypeAlias = _typing.Literal["corrected_errors"]  # noqa: Y015
     _WhichOneofArgType__corrected_errors: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors"]  # noqa: Y015
@@ -391,6 +503,94 @@ class Report(_message.Message):
 Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
+class Sifting(_message.Message):
+    """docs/report.md defines each field."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DETECTIONS_FIELD_NUMBER: _builtins.int
+    UNPAIRED_FIELD_NUMBER: _builtins.int
+    MISMATCHED_FIELD_NUMBER: _builtins.int
+    TESTED_FIELD_NUMBER: _builtins.int
+    SURPLUS_FIELD_NUMBER: _builtins.int
+    KEY_DETECTIONS_FIELD_NUMBER: _builtins.int
+    TEST_DETECTIONS_FIELD_NUMBER: _builtins.int
+    TEST_ERRORS_FIELD_NUMBER: _builtins.int
+    KEY_ERRORS_FIELD_NUMBER: _builtins.int
+    detections: _builtins.int
+    unpaired: _builtins.int
+    mismatched: _builtins.int
+    tested: _builtins.int
+    surplus: _builtins.int
+    @_builtins.property
+    def key_detections(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def test_detections(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def test_errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def key_errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        detections: _builtins.int = ...,
+        unpaired: _builtins.int = ...,
+        mismatched: _builtins.int = ...,
+        tested: _builtins.int = ...,
+        surplus: _builtins.int = ...,
+        key_detections: _abc.Iterable[_builtins.int] | None = ...,
+        test_detections: _abc.Iterable[_builtins.int] | None = ...,
+        test_errors: _abc.Iterable[_builtins.int] | None = ...,
+        key_errors: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detections", b"detections", "key_detections", b"key_detections", "key_errors", b"key_errors", "mismatched", b"mismatched", "surplus", b"surplus", "test_detections", b"test_detections", "test_errors", b"test_errors", "tested", b"tested", "unpaired", b"unpaired"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sifting: _TypeAlias = Sifting  # noqa: Y015
+
+@_typing.final
+class Estimate(_message.Message):
+    """docs/report.md defines each field."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EPSILON_SEC_FIELD_NUMBER: _builtins.int
+    ENTROPY_BITS_FIELD_NUMBER: _builtins.int
+    PHASE_ERROR_RATE_FIELD_NUMBER: _builtins.int
+    KEY_VACUUM_EVENTS_FIELD_NUMBER: _builtins.int
+    KEY_SINGLE_PHOTONS_FIELD_NUMBER: _builtins.int
+    TEST_SINGLE_PHOTONS_FIELD_NUMBER: _builtins.int
+    TEST_SINGLE_PHOTON_ERRORS_FIELD_NUMBER: _builtins.int
+    epsilon_sec: _builtins.float
+    entropy_bits: _builtins.float
+    phase_error_rate: _builtins.float
+    key_vacuum_events: _builtins.float
+    key_single_photons: _builtins.float
+    test_single_photons: _builtins.float
+    test_single_photon_errors: _builtins.float
+    def __init__(
+        self,
+        *,
+        epsilon_sec: _builtins.float = ...,
+        entropy_bits: _builtins.float = ...,
+        phase_error_rate: _builtins.float = ...,
+        key_vacuum_events: _builtins.float = ...,
+        key_single_photons: _builtins.float = ...,
+        test_single_photons: _builtins.float = ...,
+        test_single_photon_errors: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entropy_bits", b"entropy_bits", "epsilon_sec", b"epsilon_sec", "key_single_photons", b"key_single_photons", "key_vacuum_events", b"key_vacuum_events", "phase_error_rate", b"phase_error_rate", "test_single_photon_errors", b"test_single_photon_errors", "test_single_photons", b"test_single_photons"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Estimate: _TypeAlias = Estimate  # noqa: Y015
+
+@_typing.final
 class DistilRequest(_message.Message):
     """Where the nodes differ in entropy_bits, epsilon_pa or leak_budget, the lower wins."""
 
@@ -401,16 +601,23 @@ class DistilRequest(_message.Message):
     EPSILON_PA_FIELD_NUMBER: _builtins.int
     LEAK_BUDGET_FIELD_NUMBER: _builtins.int
     REFILL_FIELD_NUMBER: _builtins.int
+    PROTOCOL_FIELD_NUMBER: _builtins.int
     entropy_bits: _builtins.float
-    """Required: a bound on the smooth min-entropy of the whole block, before keymend says anything."""
+    """A bound on the smooth min-entropy of the whole block, before keymend says anything. Required, unless
+    there is a protocol: it is then the threshold that the estimate must reach.
+    """
     epsilon_pa: _builtins.float
-    """Unset means 1e-10."""
+    """Unset means 1e-10. A protocol sets it itself."""
     leak_budget: _builtins.int
     """Charged in full, in place of what is disclosed, and never exceeded."""
     refill: _builtins.bool
     """False keeps the block out of the authentication pool. A daemon whose status lacks epsilon_total ignores it."""
     @_builtins.property
     def block(self) -> Global___ReconcileRequest: ...
+    @_builtins.property
+    def protocol(self) -> Global___Protocol:
+        """For detections: the daemons compare the test basis, and estimate the entropy."""
+
     def __init__(
         self,
         *,
@@ -419,10 +626,11 @@ class DistilRequest(_message.Message):
         epsilon_pa: _builtins.float | None = ...,
         leak_budget: _builtins.int | None = ...,
         refill: _builtins.bool | None = ...,
+        protocol: Global___Protocol | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "refill", b"refill"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "protocol", b"protocol", "refill", b"refill"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "refill", b"refill"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "protocol", b"protocol", "refill", b"refill"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__entropy_bits: _TypeAlias = _typing.Literal["entropy_bits"]  # noqa: Y015
     _WhichOneofArgType__entropy_bits: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits"]  # noqa: Y015

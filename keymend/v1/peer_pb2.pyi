@@ -7,6 +7,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from keymend.v1 import node_pb2 as _node_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -154,22 +155,26 @@ class Envelope(_message.Message):
     SESSION_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
     MAC_FIELD_NUMBER: _builtins.int
+    PIECE_OF_FIELD_NUMBER: _builtins.int
     session: _builtins.int
     """One attempt at one block. Bob numbers them upwards from 1 on each stream."""
     message: _builtins.bytes
     """A serialised BobMessage or AliceMessage."""
     mac: _builtins.bytes
     """With Done and Close: the Wegman-Carter tag of the session's transcript."""
+    piece_of: _builtins.int
+    """From revision 6 on: `message` is the next piece of one of so many bytes."""
     def __init__(
         self,
         *,
         session: _builtins.int = ...,
         message: _builtins.bytes = ...,
         mac: _builtins.bytes = ...,
+        piece_of: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["mac", b"mac", "message", b"message", "session", b"session"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["mac", b"mac", "message", b"message", "piece_of", b"piece_of", "session", b"session"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -184,6 +189,8 @@ class BobMessage(_message.Message):
     ASK_FIELD_NUMBER: _builtins.int
     DONE_FIELD_NUMBER: _builtins.int
     ABORT_FIELD_NUMBER: _builtins.int
+    BASES_FIELD_NUMBER: _builtins.int
+    TEST_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -194,6 +201,12 @@ class BobMessage(_message.Message):
     def done(self) -> Global___Done: ...
     @_builtins.property
     def abort(self) -> Global___Abort: ...
+    @_builtins.property
+    def bases(self) -> Global___Bases:
+        """From revision 6 on."""
+
+    @_builtins.property
+    def test(self) -> Global___Test: ...
     def __init__(
         self,
         *,
@@ -202,12 +215,14 @@ class BobMessage(_message.Message):
         ask: Global___Ask | None = ...,
         done: Global___Done | None = ...,
         abort: Global___Abort | None = ...,
+        bases: Global___Bases | None = ...,
+        test: Global___Test | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "body", b"body", "done", b"done", "open", b"open", "sample", b"sample"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "bases", b"bases", "body", b"body", "done", b"done", "open", b"open", "sample", b"sample", "test", b"test"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "body", b"body", "done", b"done", "open", b"open", "sample", b"sample"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "bases", b"bases", "body", b"body", "done", b"done", "open", b"open", "sample", b"sample", "test", b"test"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["open", "sample", "ask", "done", "abort"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["open", "sample", "ask", "done", "abort", "bases", "test"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -223,11 +238,12 @@ class AliceMessage(_message.Message):
     CLOSE_FIELD_NUMBER: _builtins.int
     ABORT_FIELD_NUMBER: _builtins.int
     SAMPLE_ERRORS_FIELD_NUMBER: _builtins.int
+    SIFTED_FIELD_NUMBER: _builtins.int
     sample_errors: _builtins.int
     """In the answer to a sample, if the block is to be distilled or Bob is at revision 5."""
     @_builtins.property
     def accept(self) -> Global___Accept:
-        """In Alice's first message. It stands alone when she wants a sample."""
+        """In Alice's first message. It stands alone when she wants a sample, or sifts."""
 
     @_builtins.property
     def tag(self) -> Global___Tag:
@@ -239,6 +255,10 @@ class AliceMessage(_message.Message):
     def close(self) -> Global___Close: ...
     @_builtins.property
     def abort(self) -> Global___Abort: ...
+    @_builtins.property
+    def sifted(self) -> Global___Sifted:
+        """From revision 6 on, in reply to Bases. It stands alone before a test or a sample."""
+
     def __init__(
         self,
         *,
@@ -248,10 +268,11 @@ class AliceMessage(_message.Message):
         close: Global___Close | None = ...,
         abort: Global___Abort | None = ...,
         sample_errors: _builtins.int = ...,
+        sifted: Global___Sifted | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "tag", b"tag"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "sample_errors", b"sample_errors", "tag", b"tag"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "sample_errors", b"sample_errors", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["answer", "close", "abort"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
@@ -309,6 +330,10 @@ class Open(_message.Message):
     INSTANCE_FIELD_NUMBER: _builtins.int
     REACH_FIELD_NUMBER: _builtins.int
     REPEAT_FIELD_NUMBER: _builtins.int
+    SIFTS_FIELD_NUMBER: _builtins.int
+    PROTOCOL_FIELD_NUMBER: _builtins.int
+    PULSE_BYTES_FIELD_NUMBER: _builtins.int
+    TERMS_CHANGED_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -341,6 +366,12 @@ class Open(_message.Message):
     reach: _builtins.int
     repeat: _builtins.bool
     """unconfirmed_attempt is of another id: it distilled these bits, and Bob's node now wants them reconciled."""
+    sifts: _builtins.bool
+    """The fields below came with revision 6. Bob's node gave detections, and input_bits counts them."""
+    pulse_bytes: _builtins.int
+    """The size of his Bases.pulses."""
+    terms_changed: _builtins.bool
+    """His node has tried this block under other terms."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
@@ -353,6 +384,8 @@ class Open(_message.Message):
     def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
         """The fields below came with revision 5. The other ids under which Bob has had these bits."""
 
+    @_builtins.property
+    def protocol(self) -> _node_pb2.Protocol: ...
     def __init__(
         self,
         *,
@@ -378,10 +411,14 @@ class Open(_message.Message):
         instance: _builtins.int = ...,
         reach: _builtins.int = ...,
         repeat: _builtins.bool = ...,
+        sifts: _builtins.bool = ...,
+        protocol: _node_pb2.Protocol | None = ...,
+        pulse_bytes: _builtins.int = ...,
+        terms_changed: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "terms", b"terms", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "sifts", b"sifts", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -401,6 +438,108 @@ class Open(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_bits) -> _WhichOneofReturnType__sample_bits | None: ...
 
 Global___Open: _TypeAlias = Open  # noqa: Y015
+
+@_typing.final
+class Bases(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PULSES_FIELD_NUMBER: _builtins.int
+    BASES_FIELD_NUMBER: _builtins.int
+    pulses: _builtins.bytes
+    """Of Bob's detections, as in Detections. Empty if his node gave none."""
+    @_builtins.property
+    def bases(self) -> Global___Bits: ...
+    def __init__(
+        self,
+        *,
+        pulses: _builtins.bytes = ...,
+        bases: Global___Bits | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "pulses", b"pulses"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Bases: _TypeAlias = Bases  # noqa: Y015
+
+@_typing.final
+class Sifted(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PAIRED_FIELD_NUMBER: _builtins.int
+    BASES_FIELD_NUMBER: _builtins.int
+    INTENSITY_COUNT_FIELD_NUMBER: _builtins.int
+    INTENSITIES_FIELD_NUMBER: _builtins.int
+    SUBSET_FIELD_NUMBER: _builtins.int
+    TEST_BITS_FIELD_NUMBER: _builtins.int
+    SAMPLE_BITS_FIELD_NUMBER: _builtins.int
+    intensity_count: _builtins.int
+    """How many intensities there are; and, where the bases match, bit k of each one's number."""
+    sample_bits: _builtins.int
+    """Without one: as in Accept."""
+    @_builtins.property
+    def paired(self) -> Global___Bits:
+        """Which of Bob's detections are of a pulse that Alice holds. Absent if all are."""
+
+    @_builtins.property
+    def bases(self) -> Global___Bits:
+        """Hers, for those."""
+
+    @_builtins.property
+    def intensities(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bits]: ...
+    @_builtins.property
+    def subset(self) -> Global___Bits:
+        """With a protocol that has key_bits: which of the matches in the key basis make the key."""
+
+    @_builtins.property
+    def test_bits(self) -> Global___Bits:
+        """With a protocol: her bits where both have the test basis."""
+
+    def __init__(
+        self,
+        *,
+        paired: Global___Bits | None = ...,
+        bases: Global___Bits | None = ...,
+        intensity_count: _builtins.int = ...,
+        intensities: _abc.Iterable[Global___Bits] | None = ...,
+        subset: Global___Bits | None = ...,
+        test_bits: Global___Bits | None = ...,
+        sample_bits: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "paired", b"paired", "subset", b"subset", "test_bits", b"test_bits"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "intensities", b"intensities", "intensity_count", b"intensity_count", "paired", b"paired", "sample_bits", b"sample_bits", "subset", b"subset", "test_bits", b"test_bits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sifted: _TypeAlias = Sifted  # noqa: Y015
+
+@_typing.final
+class Test(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BITS_FIELD_NUMBER: _builtins.int
+    ENTROPY_BITS_FIELD_NUMBER: _builtins.int
+    entropy_bits: _builtins.float
+    """His own estimate; Alice aborts unless it is hers too."""
+    @_builtins.property
+    def bits(self) -> Global___Bits:
+        """Bob's, where both have the test basis."""
+
+    def __init__(
+        self,
+        *,
+        bits: Global___Bits | None = ...,
+        entropy_bits: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "entropy_bits", b"entropy_bits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Test: _TypeAlias = Test  # noqa: Y015
 
 @_typing.final
 class Use(_message.Message):
@@ -440,6 +579,7 @@ class Terms(_message.Message):
     EPSILON_PA_FIELD_NUMBER: _builtins.int
     LEAK_BUDGET_FIELD_NUMBER: _builtins.int
     entropy_bits: _builtins.float
+    """With a protocol it is the threshold, and infinite for none."""
     epsilon_pa: _builtins.float
     leak_budget: _builtins.int
     def __init__(
@@ -474,6 +614,8 @@ class Accept(_message.Message):
     TERMS_FIELD_NUMBER: _builtins.int
     POOL_LEVEL_BITS_FIELD_NUMBER: _builtins.int
     USES_FIELD_NUMBER: _builtins.int
+    SIFTS_FIELD_NUMBER: _builtins.int
+    TERMS_CHANGED_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
     sample_bits: _builtins.int
     max_reveals: _builtins.int
@@ -487,6 +629,10 @@ class Accept(_message.Message):
     unfinished: _builtins.bool
     """Alice did not finish the unconfirmed attempt, and never will: only Done and Close follow."""
     pool_level_bits: _builtins.int
+    sifts: _builtins.bool
+    """The fields below came with revision 6. Bob's Bases are due."""
+    terms_changed: _builtins.bool
+    """Her node has tried this block under other terms."""
     @_builtins.property
     def terms(self) -> Global___Terms:
         """From revision 3 on, if Open had terms: the lower of each, and how far Alice lets the pool refill."""
@@ -509,10 +655,12 @@ class Accept(_message.Message):
         terms: Global___Terms | None = ...,
         pool_level_bits: _builtins.int = ...,
         uses: _abc.Iterable[Global___Use] | None = ...,
+        sifts: _builtins.bool = ...,
+        terms_changed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "max_reveals", b"max_reveals", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "terms", b"terms", "unfinished", b"unfinished", "uses", b"uses"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "sifts", b"sifts", "terms", b"terms", "terms_changed", b"terms_changed", "unfinished", b"unfinished", "uses", b"uses"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015
@@ -633,6 +781,7 @@ class Done(_message.Message):
     ENTROPY_GRADE_FIELD_NUMBER: _builtins.int
     DISCLOSED_ELSEWHERE_BITS_FIELD_NUMBER: _builtins.int
     PLACE_FIELD_NUMBER: _builtins.int
+    DECOY_ERRORS_FIELD_NUMBER: _builtins.int
     corrected_errors: _builtins.int
     leaked_bits: _builtins.int
     """Bob's own count; Alice aborts unless it is hers too."""
@@ -643,6 +792,8 @@ class Done(_message.Message):
     disclosed_elsewhere_bits: _builtins.int
     """From revision 5 on: the total of all uses, by both ledgers, and the place of the pad."""
     place: _builtins.int
+    decoy_errors: _builtins.int
+    """From revision 6 on, with one decoy: how many of the corrected errors were at the decoy's intensity."""
     @_builtins.property
     def pad(self) -> Global___PadName: ...
     @_builtins.property
@@ -666,10 +817,11 @@ class Done(_message.Message):
         entropy_grade: _builtins.int = ...,
         disclosed_elsewhere_bits: _builtins.int = ...,
         place: _builtins.int = ...,
+        decoy_errors: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash_seed", b"hash_seed", "pad", b"pad"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "place", b"place", "refill_pads", b"refill_pads"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "decoy_errors", b"decoy_errors", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "place", b"place", "refill_pads", b"refill_pads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -2,23 +2,30 @@
 
 import random
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from itertools import count
 from unittest import mock
 
+import numpy as np
 from google.protobuf.message import DecodeError
 
+from keymend.client.messages import distil_request_for
 from keymend.common.amplify.length import Terms
-from keymend.common.daemon.node_service import block_of
+from keymend.common.daemon.node_service import block_of, secret_block_of
 from keymend.common.errors import REPORTED, ProtocolError
+from keymend.common.protocol.block import Block
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.report import terms_of
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import read_abort
+from keymend.inputs.detections import parts_of
+from keymend.protocols import BB84
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word
+from tests.sifting import ONE_DECOY, TWO_DECOYS, converse_on, record_of
 
 # Each with a cold start and with a sample. Only the longer blocks have their QBER probed.
 _CASES = [
@@ -27,6 +34,16 @@ _CASES = [
     for sample_bits in (0, 8)
 ]
 _CASES += [("ldpc-fast", keys(1500, 0.01), 8, Terms(1500, 1e-3, budget)) for budget in (None, 1200)]
+_PULSES = np.cumsum(np.random.default_rng(1).choice([1, 1, 1, 1, 1, 2, 200], 3000))
+_SIFTED_CASES = [
+    (record_of(None, 600).detections(), None, 8),
+    (record_of(None, 600).detections(_PULSES[:600]), None, 0),
+    (record_of(BB84(), 3000, test_share=0.5).detections(_PULSES), BB84(0.9, key_bits=700), 0),
+    *(
+        (record_of(each, 30_000, 0.002, test_share=0.5).detections(), replace(each, epsilon_sec=0.9), 0)
+        for each in (ONE_DECOY, TWO_DECOYS)
+    ),
+]
 _STEPS = 8  # of each side, before the fuzzed message and after it
 # An unknown field, long enough that the message is walked before it is parsed.
 _BALLAST = b"\x7a\x80\x41" + bytes(0x41 << 7)
@@ -37,8 +54,19 @@ class _Enough(Exception):
 
 
 def _talk(case, alter=lambda _: None):
-    method, pair, sample_bits, terms = _CASES[case % len(_CASES)]
+    case %= len(_CASES) + len(_SIFTED_CASES)
     with wrong_word(), mock.patch("secrets.token_bytes", random.Random(1).randbytes):
+        if case >= len(_CASES):
+            detections, protocol, sample_bits = _SIFTED_CASES[case - len(_CASES)]
+            return converse_on(
+                detections,
+                protocol,
+                method="ldpc-fast",
+                qber_hint=0.005,
+                sample_bits=sample_bits,
+                alter=alter,
+            )
+        method, pair, sample_bits, terms = _CASES[case]
         return converse(*pair, method=method, sample_bits=sample_bits, terms=(terms, terms), alter=alter)
 
 
@@ -63,7 +91,15 @@ def _session(kind, data):
         talk = _talk(data[0], alter)
         if talk.error:
             assert talk.error.reason in REPORTED
-        elif len({(outcome.hash_seed, terms_of(outcome.report)) for outcome in talk.outcomes}) == 1:
+        elif (
+            len(
+                {
+                    (outcome.hash_seed, terms_of(outcome.report), outcome.report.estimate)
+                    for outcome in talk.outcomes
+                }
+            )
+            == 1
+        ):
             # Only the tags, which are not in play here, can show that a seed or the terms were changed.
             assert talk.keys[0] == talk.keys[1]
 
@@ -72,7 +108,7 @@ def _session(kind, data):
 def _honest(sender):
     return [
         bytes([case, turn]) + raw
-        for case in range(len(_CASES))
+        for case in range(len(_CASES) + len(_SIFTED_CASES))
         for turn, raw in enumerate([raw for role, raw in _talk(case).messages if role is sender][:_STEPS])
     ]
 
@@ -92,7 +128,9 @@ def framing(data):
             assert parse(kind, _BALLAST + data) == kind.FromString(_BALLAST + data)
     with suppress(DecodeError, ValueError):
         request = node_pb2.ReconcileRequest.FromString(data)
-        assert block_of(request, Role.BOB).bits.data == request.key
+        assert block_of(request, Role.BOB).bits.data == (request.key or request.detections.bits)
+    with suppress(DecodeError, ValueError):
+        assert secret_block_of(node_pb2.DistilRequest.FromString(data), Role.ALICE).terms
 
 
 def _framing_seeds():
@@ -104,7 +142,11 @@ def _framing_seeds():
     request = node_pb2.ReconcileRequest(
         block_id="b", key=b"ke\x80", key_bits=17, qber_hint=0.1, sample_bits=1
     )
-    return [*messages, batch.SerializeToString(), request.SerializeToString()]
+    bits, announcement = parts_of(record_of(None, 40).detections(_PULSES[:40])[0])
+    secret = distil_request_for(
+        Block("b", bits, terms=Terms(9), announcement=announcement, protocol=TWO_DECOYS)
+    )
+    return [*messages, *(each.SerializeToString() for each in (batch, request, secret, secret.block))]
 
 
 SEEDS = {to_alice: lambda: _honest(Role.BOB), to_bob: lambda: _honest(Role.ALICE), framing: _framing_seeds}

@@ -181,6 +181,26 @@ def _fixed_columns(source):
     _native.fixed_columns(data, source.size(8 * len(data)), source.number() / 255, 40)
 
 
+def _selection(source):
+    bits, portable = source.array(np.uint8), bool(source.number() % 2)
+    mask = source.array(np.uint8, bits.size)
+    dense, count = _native.gather_marked(source.spoil(bits).tobytes(), mask.tobytes(), portable)
+    assert count == _native.count_marked(mask.tobytes())
+    _native.scatter_marked(source.spoil(np.frombuffer(dense, np.uint8)).tobytes(), mask.tobytes(), portable)
+
+
+def _pulses(source):
+    lists = []
+    for _ in range(2):
+        numbers = source.spoil(np.cumsum(source.array(np.uint8) >> source.number() % 9, dtype=np.int64))
+        numbers = numbers + np.arange(numbers.size)
+        coded = np.frombuffer(_native.code_pulses(numbers), np.uint8)
+        lists += source.spoil(coded).tobytes(), source.size(numbers.size)
+    with suppress(ValueError):
+        _native.last_pulse(*lists[:2])
+    _native.common_pulses(*lists)
+
+
 _ENTRY_POINTS = (
     _randomness,
     _parities,
@@ -189,6 +209,8 @@ _ENTRY_POINTS = (
     _cascade,
     _polar,
     _masks,
+    _selection,
+    _pulses,
     _toeplitz,
     _batch,
     _fixed_columns,

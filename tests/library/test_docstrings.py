@@ -49,7 +49,7 @@ def test_calls_that_pass_their_options_on_take_the_same_ones():
     def options(name):
         return {each.name: each.default for each in signature_of(THINGS[name]).parameters.values()}
 
-    side, terms = options("Side"), {"entropy_bits", "epsilon_pa", "leak_budget"}
+    side, terms = options("Side"), {"entropy_bits", "epsilon_pa", "leak_budget", "protocol"}
     assert options("distil").keys() ^ side.keys() == {"alice", "bob", "role", "bits"}
     assert options("distil").keys() - options("reconcile").keys() == terms
     for name in "reconcile", "distil":

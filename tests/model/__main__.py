@@ -1,11 +1,14 @@
-"""The long run: `python -m tests.model HISTORIES [SEED]`."""
+"""The long run: `python -m tests.model HISTORIES [SEED]`, and a third as many again on detections."""
 
 import gc
 import sys
 
+from tests.model.detections import Sifted
 from tests.model.history import explore
 from tests.model.mishaps import Mishaps
 
 gc.freeze()
-explore(Mishaps, *map(int, sys.argv[1:]))
-print(dict(Mishaps.tally))
+histories, *seed = map(int, sys.argv[1:])
+for machine, count in (Mishaps, histories), (Sifted, histories // 3):
+    explore(machine, count, *seed)
+    print(dict(machine.tally))

@@ -1,6 +1,6 @@
 """What someone inside TLS can say. He has no pads, but may know the key, so that his stories hold up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hypothesis import strategies as st
 
@@ -26,6 +26,11 @@ def put(message, **fields):
 def _winnow_blocks_of(block_bits, key_bits, winnow):
     blocks = key_bits // block_bits
     winnow.block_bits, winnow.parities.size, winnow.parities.data = block_bits, blocks, bytes(-(-blocks // 8))
+
+
+def _fill(bits, change):
+    if bits.data:
+        bits.data = bytes(map(change, bits.data[:-1])) + bits.data[-1:]
 
 
 def _ask_for_more(message):
@@ -56,6 +61,18 @@ FORGERIES = {
             message.accept, finished=not message.accept.finished, unfinished=message.accept.finished
         ),
     ],
+    "bases": [
+        lambda message: _fill(message.bases.bases, lambda byte: byte ^ 0xFF),
+        lambda message: _fill(message.bases.bases, lambda byte: byte | 0xF0),
+        lambda message: _fill(message.bases.bases, lambda byte: byte & 0x0F),
+    ],
+    "sifted": [
+        lambda message: _fill(message.sifted.bases, lambda byte: byte ^ 0xFF),
+        lambda message: _fill(message.sifted.subset, lambda byte: byte >> 4 | byte << 4 & 0xFF),
+        lambda message: message.sifted.ClearField("test_bits"),
+        lambda message: put(message.sifted, sample_bits=100),
+    ],
+    "test": [lambda message: put(message.test, entropy_bits=1e6)],
     "sample": [lambda message: put(message.sample, data=bytes(len(message.sample.data)))],
     "answer": [lambda message: message.HasField("tag") and put(message.tag, value=message.tag.value ^ 1)],
     "ask": [_ask_for_more, lambda message: message.done.SetInParent()],
@@ -80,6 +97,9 @@ class Style:
 
     def block(self, real):
         sample_bits = int(self.sample_share * real.bits.size)
+        if getattr(real, "announcement", None):
+            sample_bits = 0 if real.protocol else sample_bits // 4
+            return replace(real, options=Options(real.options.method, self.qber_hint, sample_bits))
         return Block(real.id, real.bits, Options(real.options.method, self.qber_hint, sample_bits))
 
 
@@ -93,6 +113,10 @@ STYLES = st.builds(
     verdict=st.sampled_from([None, None, "finished", "unfinished"]),
     block_bits=st.sampled_from([None, 1, 2]),
 )
+
+
+def _revision(style, session):
+    return style.revision * (6 if getattr(session.block, "announcement", None) else 1)
 
 
 class MockAlice:
@@ -116,9 +140,9 @@ class MockAlice:
         except BlockError:
             return None
         if reply.HasField("accept"):
-            put(reply.accept, revision=style.revision)
+            put(reply.accept, revision=_revision(style, self._session))
         if style.block_bits and reply.answer.HasField("winnow") and not message.HasField("ask"):
-            key_bits = self._session.block.bits.size - self._session.account.sampled_bits
+            key_bits = self._session.account.input_bits - self._session.account.sampled_bits
             _winnow_blocks_of(style.block_bits, key_bits, reply.answer.winnow)
         return reply
 
@@ -130,7 +154,7 @@ class MockBob:
 
     def open(self, doubted_attempt):
         opening = self._session.open()
-        put(opening.open, revision=self._style.revision)
+        put(opening.open, revision=_revision(self._style, self._session))
         if self._style.verdict:
             opening.open.unconfirmed_attempt = doubted_attempt
         return opening

@@ -24,6 +24,7 @@ from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.model.sites import FIRST_RELEASE
 from tests.polar import oracle
+from tests.recount import pulses_in, sifted_rows
 
 _ABORTS_THAT_DEPEND_ON_THE_KEY = "qber_limit", "reveal_limit", "verification_failed"
 _xor = np.bitwise_xor
@@ -71,10 +72,10 @@ def _schedule(method, size, seed, qber):
 class Attempt:
     """Follows the answers of one session. `private` numbers Alice's private values."""
 
-    def __init__(self, method, size, accept, private):
-        sampled = sample_mask(accept.seed, size, accept.sample_bits).unpack().view(bool)
-        self.sample, self._key = units(size)[sampled], units(size)[~sampled]
-        self._method, self._seed, self._private = method, accept.seed, private
+    def __init__(self, method, block, seed, sample_bits, private):
+        sampled = sample_mask(seed, block.size, sample_bits).unpack().view(bool)
+        self.size, self.sample, self._key = block.size, block[sampled], block[~sampled]
+        self._method, self._seed, self._private = method, seed, private
         self._passes, self._first_cuts = [], []
         self._cuts_told = self._sums_told = self._answers = 0
 
@@ -205,6 +206,10 @@ def _power_terms(columns, index):
     return (terms >> np.arange(bits)[:, None] & 1).astype(bool)
 
 
+def _sifts(message):
+    return any(described.name == "sifted" for described, _ in message.ListFields())
+
+
 class Reader:
     """Reads a session as one site saw it: what it heard, and what it said in reply."""
 
@@ -214,12 +219,22 @@ class Reader:
 
     def alice(self, session):
         heard, said = session.heard[Role.ALICE], session.said[Role.ALICE]
-        bobs_sample = session.said[Role.BOB][1:2] if session.heard[Role.BOB][:1] == said[:1] else []
+        turn = 1 + any(_sifts(wire.AliceMessage.FromString(raw)) for raw in said)
+        undisturbed = (
+            session.heard[Role.BOB][:turn] == said[:turn] and heard[1:turn] == session.said[Role.BOB][1:turn]
+        )
+        bobs_sample = session.said[Role.BOB][turn : turn + 1] if undisturbed else []
         found, attempt, tags = Said(), None, 0
         for question, raw in zip(heard, said, strict=False):
             reply = wire.AliceMessage.FromString(raw)
             if reply.HasField("accept"):
-                attempt = Attempt(self._method, self._size, reply.accept, self._private)
+                attempt = self._attempt(accept := reply.accept)
+            if _sifts(reply):
+                # She gives no pulse numbers, so Bob's are her rows.
+                bases = wire.BobMessage.FromString(question).bases
+                attempt, tested = self._sifted(accept, bases, reply.sifted, pulses_in(bases))
+                self._check(tested, unpacked(reply.sifted.test_bits), session.blocks[Role.ALICE].bits)
+                found.forms.update(tested)
             telling = reply.HasField("answer") or reply.abort.reason in _ABORTS_THAT_DEPEND_ON_THE_KEY
             if not telling:
                 continue
@@ -243,7 +258,12 @@ class Reader:
                 break
             question = wire.AliceMessage.FromString(question)
             if question.HasField("accept"):
-                attempt = Attempt(self._method, self._size, question.accept, self._private)
+                attempt = self._attempt(accept := question.accept)
+            if _sifts(question):
+                bases = wire.BobMessage.FromString(said[1]).bases
+                attempt, tested = self._sifted(accept, bases, question.sifted, np.arange(self._size))
+                self._check(tested, unpacked(reply.test.bits), session.blocks[Role.BOB].bits)
+                found.forms.update(tested)
             if reply.HasField("sample"):
                 found.forms.update(attempt.sample)
             if not question.HasField("answer"):
@@ -255,12 +275,19 @@ class Reader:
             found.coarse_bits += 8 * len(ask.ldpc.sizes) + ask.fresh_tag
             if ask.WhichOneof("method") == "polar":
                 found.coarse_bits += 10 + 6 + 8 * len(ask.polar.passed)
-            found.coarse_bits += reply.HasField("done") * (1 + self._size.bit_length())
+            found.coarse_bits += reply.HasField("done") * (1 + attempt.size.bit_length())
             found.coarse_bits += 8 * bool(getattr(reply.done, "entropy_grade", 0))
         return found
 
-    def _check(self, forms, values, alices_bits):
-        """The forms are the right ones if they give Alice's bits the values that she sent."""
-        bits = int.from_bytes(np.packbits(alices_bits.unpack(), bitorder="little"), "little")
+    def _attempt(self, accept):
+        return Attempt(self._method, units(self._size), accept.seed, accept.sample_bits, self._private)
+
+    def _sifted(self, accept, bases, sifted, own_rows):
+        key, tested = (units(self._size)[own_rows[rows]] for rows in sifted_rows(bases, sifted))
+        return Attempt(self._method, key, accept.seed, sifted.sample_bits, self._private), tested
+
+    def _check(self, forms, values, senders_bits):
+        """The forms are the right ones if they give the sender's bits the values that were sent."""
+        bits = int.from_bytes(np.packbits(senders_bits.unpack(), bitorder="little"), "little")
         for form, value in zip(forms, values.tolist(), strict=True):
             assert form >> self._size or (form & bits).bit_count() % 2 == value, "the model misread the wire"

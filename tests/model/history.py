@@ -249,21 +249,25 @@ class History(RuleBasedStateMachine):
         self._checked = progress
         keys = {(block.id, outcome.key(block.bits)) for _, outcome, block in held}
         self.require(len(keys) == len(dict(keys)), SecondKey("the keys of one id differ"))
-        for role, outcome, _ in held:
+        for role, outcome, block in held:
             report, said = outcome.report, self._said(self.due(outcome))
             # A proof that grants Eve the error positions may skip the feedback, so it can excuse no parity.
             counted = report.leaked_bits + report.sampled_bits + report.discarded_bits
             if not hasattr(report, "secret_bits"):
                 counted += getattr(report, "disclosed_elsewhere_bits", 0)
             room = counted - said.other_bits - max(said.coarse_bits - report.feedback_bits, 0)
+            forms = self.about_the_key(said.forms, outcome)
             # A rank is at most the number of forms, and costs far more to find.
-            if len(said.forms) > room:
-                rank = information(frozenset(said.forms), report.input_bits)
+            if len(forms) > room:
+                rank = information(frozenset(forms), block.bits.size)
                 figures = (
                     f"{rank + said.other_bits} + {said.coarse_bits} bits were said, "
                     f"and {role}'s report shows {counted} + {report.feedback_bits}"
                 )
                 self.require(rank <= room, Undercount(figures))
+
+    def about_the_key(self, forms, outcome):
+        return forms
 
     def require(self, holds, fault):
         if not holds and isinstance(fault, self.sought):

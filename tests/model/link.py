@@ -34,8 +34,8 @@ class Letter:
 
     @property
     def kind(self):
-        accept = self.sender is Role.ALICE and self.message.HasField("accept")
-        return "accept" if accept else self.message.WhichOneof("body")
+        parts = [described.name for described, _ in self.message.ListFields()]
+        return next((part for part in ("accept", "sifted") if part in parts), self.message.WhichOneof("body"))
 
 
 class Link:

@@ -10,6 +10,7 @@ from urllib.request import ProxyHandler, build_opener
 
 from keymend import KeymendError
 from keymend.common.protocol.transcript import Role
+from keymend.inputs.arguments import key_arguments
 from tests.conversation import keys
 from tests.state.pools import pads_in
 
@@ -36,13 +37,13 @@ def keymend(*arguments, **options):
 
 
 def submit(pair, role, block_id, bits, **options):
-    """A task that ends in the result or the KeymendError. With `entropy_bits`, it distils."""
+    """A task that ends in the result or the KeymendError. With `entropy_bits` or a protocol, it distils."""
     client = pair.clients[role]
 
     async def call():
         try:
-            return await (client.distil if "entropy_bits" in options else client.reconcile)(
-                block_id, bits.data, key_bits=bits.size, **{"timeout": 60, **options}
+            return await (client.distil if {"entropy_bits", "protocol"} & {*options} else client.reconcile)(
+                block_id, **key_arguments(bits), **{"timeout": 60, **options}
             )
         except KeymendError as error:
             assert error.reason != "timeout", "the call hung"

@@ -9,6 +9,7 @@ import pytest
 
 from keymend import KeymendError
 from keymend.common.protocol.methods import METHODS
+from keymend.protocols import BB84
 from tests.conversation import keys
 from tests.processes.daemons import (
     ALICE,
@@ -19,12 +20,14 @@ from tests.processes.daemons import (
     new_keys,
     pool_bits,
     reason_of,
+    report_of,
     restart,
     submit,
     submit_both,
     until,
 )
 from tests.processes.wiretap import TappedPair, disclosed_in, lose_first
+from tests.sifting import record_of
 
 KEYS = keys(30_001, 0.02)
 EITHER_SITE = pytest.mark.parametrize("old", [ALICE, BOB], ids=["old Alice", "old Bob"])
@@ -235,6 +238,16 @@ async def test_one_upgraded_site_guards_its_bits_and_the_pool(mixed, old):
             )
         )
         assert secrets[0].key == secrets[1].key is not None and secrets[0].report.refill_bits == 0
+
+
+@EITHER_SITE
+async def test_detections_name_the_site_to_upgrade(mixed, old):
+    detections = dict(zip((ALICE, BOB), record_of(BB84(), 30_000).detections(), strict=True))
+    async with mixed(old) as pair:
+        for terms in {}, {"protocol": BB84()}, {"entropy_bits": 9000}:
+            assert reason_of(await submit(pair, old, new_id(), detections[old], **terms)) == "daemon_outdated"
+            ending = report_of(await submit(pair, old.peer, new_id(), detections[old.peer], **terms))
+            assert reason_of(ending) == "peer_outdated" and f"upgrade {old.title()}'s site" in ending.reason
 
 
 RELEASED_NODE = """

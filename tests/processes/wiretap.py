@@ -21,7 +21,8 @@ def parse(sender, raw):
 
 
 def kind_of(sender, envelope):
-    return parse(sender, envelope.message).WhichOneof("body") or "accept"
+    message = parse(sender, envelope.message)
+    return message.WhichOneof("body") or ("sifted" if message.HasField("sifted") else "accept")
 
 
 def disclosed_in(transcript):

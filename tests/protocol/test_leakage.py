@@ -1,22 +1,26 @@
 """The leak count against the transcript: recounted, and bounded from below by rank over GF(2)."""
 
 import random
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
 import pytest
 
 from keymend.alice.session import AliceSession
+from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
-from keymend.common.protocol.block import Block
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.report import Report
 from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.transcript import Role
+from keymend.protocols import BB84
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word
 from tests.recount import assert_counted, recount
+from tests.sifting import converse_on, record_of
 
 SITUATIONS = {
     "cold": {},
@@ -86,9 +90,9 @@ def rank(vectors):
 
 def replay(talk, bits, fill, fill_size):
     """All that Alice says but her tags, as one number, had she held these bits and this private fill."""
-    alice = AliceSession(Block("b", bits, talk.alice.block.options), Limits(), {})
+    alice = AliceSession(replace(talk.alice.block, bits=bits), Limits(), {})
     alice.attempt.seed = talk.alice.attempt.seed
-    said = b""
+    said = tested = b""
 
     def token_bytes(count):
         return fill.to_bytes(count) if count == fill_size else bytes(count)
@@ -99,7 +103,15 @@ def replay(talk, bits, fill, fill_size):
                 # The worst case: Bob's sample is Alice's.
                 message.sample.data = sample_of(talk, bits).data
                 said += message.sample.data
-            answer = alice.receive(message).answer
+            if message.HasField("test"):
+                # Bob's errors stay as they were.
+                shown = next(
+                    each.sifted.test_bits.data for each in talk.parsed(Role.ALICE) if each.HasField("sifted")
+                )
+                message.test.bits.data = _native.xor(_native.xor(message.test.bits.data, shown), tested)
+            reply = alice.receive(message)
+            answer, tested = reply.answer, reply.sifted.test_bits.data
+            said += tested
             said += answer.ldpc.probe.parities + answer.cascade.parities.data
             said += answer.winnow.syndromes.data + answer.winnow.parities.data
             said += b"".join(reveal.lanes.data + reveal.checks for reveal in answer.polar.reveals)
@@ -142,7 +154,7 @@ def information_about_key(talk):
         "not linear"
     )
 
-    outcome = talk.outcomes[0]
+    outcome = replace(talk.outcomes[0], report=Report(**Report.to_dict(talk.report)))
     dropped = [column for unit, column in zip(units, columns, strict=True) if not outcome.key(unit).count()]
     assert len(dropped) == size - talk.report.key_bits
     return rank(columns + fills) - rank(dropped + fills)
@@ -181,6 +193,19 @@ def test_the_transcript_says_no_more_than_is_counted(case):
     said = information_about_key(talk) + tag_bits(talk)
     assert said <= talk.report.leaked_bits
     assert said >= 0.8 * talk.report.leaked_bits
+
+
+@pytest.mark.parametrize("protocol", [None, BB84(0.5)], ids=["both bases", "with a test"])
+@pytest.mark.parametrize("method", ["ldpc", "polar", "cascade"])
+def test_sifting_and_the_test_say_nothing_of_the_key(method, protocol):
+    detections = record_of(protocol, 2400, test_share=0.45).detections()
+    with mock.patch("secrets.token_bytes", random.Random(1).randbytes):
+        talk = converse_on(detections, protocol, method=method, qber_hint=0.01)
+    assert (
+        0.8 * talk.report.leaked_bits
+        <= information_about_key(talk) + tag_bits(talk)
+        <= talk.report.leaked_bits
+    )
 
 
 def test_punctured_values_are_private():

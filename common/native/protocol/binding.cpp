@@ -1,14 +1,22 @@
-// The numpy face of what both sides derive from a seed, of masks, and of the tag.
+// The numpy face of what both sides derive from a seed, of masks, of pulse numbers and of the tag.
 #include "binding.hpp"
 
 #include <cstring>
+#include <memory>
 
 #include "interleaver.hpp"
+#include "masks.hpp"
+#include "pulses.hpp"
 #include "random.hpp"
 #include "sparse.hpp"
 
 namespace keymend {
 namespace {
+
+const uint8_t* octets(const nb::bytes& bytes) { return static_cast<const uint8_t*>(bytes.data()); }
+
+// For bytes that have just been made.
+uint8_t* writable(nb::bytes& bytes) { return const_cast<uint8_t*>(octets(bytes)); }
 
 void bind_shared_randomness(nb::module_& m) {
   m.def("random_word", SharedRandom::output);
@@ -47,21 +55,73 @@ void bind_masks(nb::module_& m) {
     return sum;
   });
   m.def("shrink_mask", [](nb::bytes mask) {
-    const auto* data = static_cast<const uint8_t*>(mask.data());
+    const uint8_t* data = octets(mask);
     const size_t size = mask.size();
     return to_bytes(without_gil([&] { return shrink_mask(data, size); }));
   });
   m.def("flip_marked", [](nb::bytes bits, nb::bytes coded) {
     const size_t size = bits.size(), coded_size = coded.size();
     nb::bytes flipped(nullptr, size);
-    auto* into = static_cast<uint8_t*>(const_cast<void*>(flipped.data()));
-    const void *from = bits.data(), *gaps = coded.data();
+    uint8_t* into = writable(flipped);
+    const uint8_t *from = octets(bits), *gaps = octets(coded);
     without_gil([&] {
       std::memcpy(into, from, size);
-      flip_marked(static_cast<const uint8_t*>(gaps), coded_size, into, size);
+      flip_marked(gaps, coded_size, into, size);
     });
     return flipped;
   });
+}
+
+void bind_selection(nb::module_& m) {
+  m.def("count_marked", [](nb::bytes mask) { return count_marked(octets(mask), mask.size()); });
+  m.def(
+      "gather_marked",
+      [](nb::bytes bits, nb::bytes mask, bool portable) {
+        const size_t bytes = mask.size(), count = count_marked(octets(mask), bytes);
+        require(bits.size() == bytes, "the bits and the mask differ in length");
+        nb::bytes dense(nullptr, (count + 7) / 8);
+        const uint8_t *from = octets(bits), *marks = octets(mask);
+        uint8_t* into = writable(dense);
+        without_gil([&] { gather_marked(from, marks, bytes, into, (count + 7) / 8, portable); });
+        return std::make_pair(dense, count);
+      },
+      "bits"_a, "mask"_a, "portable"_a = false);
+  m.def(
+      "scatter_marked",
+      [](nb::bytes bits, nb::bytes mask, bool portable) {
+        const size_t bytes = mask.size(), dense_bytes = bits.size();
+        nb::bytes sparse(nullptr, bytes);
+        const uint8_t *from = octets(bits), *marks = octets(mask);
+        uint8_t* into = writable(sparse);
+        without_gil([&] { scatter_marked(from, dense_bytes, marks, bytes, into, portable); });
+        return sparse;
+      },
+      "bits"_a, "mask"_a, "portable"_a = false);
+}
+
+void bind_pulses(nb::module_& m) {
+  m.def(
+      "code_pulses",
+      [](In<int64_t> pulses) {
+        // Left unfilled, so that only the pages that are written take memory.
+        const std::unique_ptr<uint8_t[]> coded(new uint8_t[kMostBytesAPulse * pulses.size()]);
+        const size_t bytes =
+            without_gil([&] { return code_pulses(pulses.data(), pulses.size(), coded.get()); });
+        return nb::bytes(coded.get(), bytes);
+      },
+      "pulses"_a.noconvert());
+  m.def("last_pulse", [](nb::bytes coded, size_t count) {
+    const Pulses pulses{octets(coded), coded.size(), count};
+    return without_gil([&] { return last_pulse(pulses); });
+  });
+  m.def("common_pulses",
+        [](nb::bytes first, uint32_t firsts_count, nb::bytes second, uint32_t seconds_count) {
+          const Pulses a{octets(first), first.size(), firsts_count},
+              b{octets(second), second.size(), seconds_count};
+          std::vector<uint8_t> firsts((a.count + 7) / 8), seconds((b.count + 7) / 8);
+          without_gil([&] { mark_common_pulses(a, b, firsts.data(), seconds.data()); });
+          return std::make_pair(to_bytes(firsts), to_bytes(seconds));
+        });
 }
 
 // Bit j is the parity of the digest AND the diagonals moved down by j. All are little-endian.
@@ -81,6 +141,8 @@ uint64_t toeplitz_tag(nb::bytes digest, nb::bytes diagonals, unsigned bits) {
 void bind_protocol(nb::module_& m) {
   bind_shared_randomness(m);
   bind_masks(m);
+  bind_selection(m);
+  bind_pulses(m);
   m.def("toeplitz_tag", toeplitz_tag);
 }
 

@@ -1,0 +1,111 @@
+"""Sift: to Bob's bases Alice replies with hers, and the intensities. Under a protocol, a test follows."""
+
+import math
+from dataclasses import replace
+
+from keymend.alice.forecast import forecast_for
+from keymend.alice.subset import random_subset
+from keymend.common import _native
+from keymend.common.amplify.estimation import intensity_count
+from keymend.common.bits import BitString
+from keymend.common.errors import BlockError, Reason, expect, from_the_peer
+from keymend.common.protocol.announcement import ONE_INTENSITY, Announcement
+from keymend.common.protocol.attempt import LEAST_FEEDBACK_BITS
+from keymend.common.protocol.classes import Classes
+from keymend.common.protocol.leakage import CAP_ALLOWANCE_BITS, Disclosed
+from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.session import AliceStage
+from keymend.common.protocol.sifting import Sieve
+from keymend.common.protocol.wire import bits_message, read_bits
+from keymend.v1 import peer_pb2 as wire
+
+_ROUNDING_BITS = 1e-3  # by which two machines' logarithms may differ
+
+
+class Sift(AliceStage):
+    def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
+        ours = self.attempt.block.announcement
+        if ours is None:
+            return True
+        if message.HasField("open"):
+            self._opening, reply.accept.sifts = message.open, True
+            return False
+        if message.HasField("bases"):
+            self._sift(ours, message.bases, reply.sifted)
+            return self.attempt.block.protocol is None
+        self._test(message.test)
+        return True
+
+    def _sift(self, ours: Announcement, theirs: wire.Bases, sifted: wire.Sifted) -> None:
+        attempt, protocol, opening = self.attempt, self.attempt.block.protocol, self._opening
+        expect(len(theirs.pulses) == opening.pulse_bytes, "the pulse numbers are not of the size announced")
+        alices, bobs = ours.bases, read_bits(theirs.bases, opening.input_bits, "bases")
+        intensities, paired = ours.intensities or ONE_INTENSITY, None
+        if masks := _paired(ours, theirs.pulses, bobs.size):
+            paired, bobs_paired = masks
+            alices, bobs, intensities = (
+                alices.where(paired),
+                bobs.where(bobs_paired),
+                intensities.where(paired),
+            )
+            if bobs.size < bobs_paired.size:
+                bits_message(bobs_paired, sifted.paired)
+        sieve = self._sieve = Sieve(attempt, paired, alices, bobs)
+        intensities = intensities.where(sieve.matched)
+        subset = None
+        if protocol:
+            intensities = _widened(intensities, intensity_count(protocol), sieve.bases.size)
+            subset = random_subset(sieve.key_basis_bits, protocol.key_bits) if protocol.key_bits else None
+        sieve.sift(intensities, subset)
+        if opening.HasField("cap_bits"):  # which is for all his detections
+            share = max(opening.cap_bits - CAP_ALLOWANCE_BITS, 0) * attempt.key.size // opening.input_bits
+            attempt.account.cap = min(attempt.account.cap, share + CAP_ALLOWANCE_BITS)
+        bits_message(alices, sifted.bases)
+        sifted.intensity_count = intensities.count
+        for plane in intensities.planes:
+            bits_message(plane, sifted.intensities.add())
+        if subset:
+            # A retry draws another, and so has another chance to pass; this lets its report count them.
+            attempt.at_risk = Disclosed(feedback_bits=LEAST_FEEDBACK_BITS)
+            bits_message(subset, sifted.subset)
+        if protocol:
+            bits_message(sieve.test_bits, sifted.test_bits)
+
+    def _test(self, test: wire.Test) -> None:
+        attempt, sieve = self.attempt, self._sieve
+        sieve.compare(read_bits(test.bits, sieve.test_bits.size, "test"))
+        assert attempt.estimate is not None
+        ours, theirs = attempt.estimate.entropy_bits, test.entropy_bits
+        estimates = f"Alice estimates {ours:.10g} bits of entropy, Bob {theirs:.10g}"
+        expect(math.isclose(ours, theirs, abs_tol=_ROUNDING_BITS, rel_tol=0), estimates)
+        sieve.require_hope()
+        # The test does a sample's job.
+        blind = METHODS[attempt.options.method].needs_estimate and forecast_for(attempt).qber is None
+        hint = sieve.test_qber if blind else attempt.options.qber_hint
+        attempt.options = replace(attempt.options, qber_hint=hint, sample_bits=0)
+
+
+def _paired(ours: Announcement, pulses: bytes, size: int) -> tuple[BitString, BitString] | None:
+    """Which of her detections, and of his, are of a pulse that both hold. None if all are."""
+    own_size = ours.bases.size
+    if (ours.pulses, own_size) == (pulses, size):
+        return None
+    with from_the_peer():
+        bobs_last = _native.last_pulse(pulses, size)
+    if not (ours.pulses and pulses):
+        numbered, other = ("Bob", "Alice") if pulses else ("Alice", "Bob")
+        last, rows = (bobs_last, own_size) if pulses else (_native.last_pulse(ours.pulses, own_size), size)
+        if last >= rows:
+            raise BlockError(
+                Reason.LENGTH_MISMATCH,
+                f"{other} gives no pulse numbers, so the rows are the pulses 0 to {rows - 1}, but "
+                f"{numbered}'s run to {last}; give pulse numbers at both sites",
+            )
+    hers, his = _native.common_pulses(ours.pulses, own_size, pulses, size)
+    return BitString(hers, own_size), BitString(his, size)
+
+
+def _widened(intensities: Classes, count: int, size: int) -> Classes:
+    """To all of the protocol's, though the last may never have been detected."""
+    missing = (count - 1).bit_length() - len(intensities.planes)
+    return Classes((*intensities.planes, *(~BitString.ones(size) for _ in range(missing))), count)

@@ -1,0 +1,112 @@
+"""What sifting and estimation add to a secret key: `python -m benchmarks.sifting`.
+
+Through two daemons with Wegman-Carter tags, one block at a time, by `polar`. In turns, the same exchange goes
+in as detections, and as bits that were sifted beforehand. Both are timed from arrays of one element a bit.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from statistics import median
+
+import click
+import numpy as np
+from numpy.typing import NDArray
+
+from keymend import Secret
+from keymend.cli.output import print_table
+from keymend.inputs.keys import bits_of
+from keymend.lab.exchange import Exchange, Record
+from keymend.lab.local_pair import LocalPair
+from keymend.protocols import BB84, Decoy
+
+DECOY = Decoy((0.5, 0.1, 0), (0.7, 0.2, 0.1))
+CASES = {
+    "BB84, 10 % tested": (Exchange(BB84(), test_share=0.1), False),
+    "BB84, even bases": (Exchange(BB84(), test_share=0.5), False),
+    "two decoys, 10 %": (Exchange(DECOY, 0.01, test_share=0.1), False),
+    "the same, with pulse numbers": (Exchange(DECOY, 0.01, test_share=0.1), True),
+}
+_names = count()
+
+
+def peak_mib(pair: LocalPair) -> list[int]:
+    statuses = (Path(f"/proc/{process.pid}/status").read_text() for process in pair.processes.values())
+    return [int(status.partition("VmHWM:")[2].split()[0]) >> 10 for status in statuses]
+
+
+async def timed(call: Callable[[], Awaitable[tuple[Secret, Secret]]]) -> tuple[float, Secret]:
+    started = time.perf_counter()
+    alices, bobs = await call()
+    seconds = time.perf_counter() - started
+    if bobs.key is None or alices.key != bobs.key:
+        raise click.ClickException(f"no key: {bobs.report.reason}")
+    return seconds, bobs
+
+
+async def turn(
+    pair: LocalPair, exchange: Exchange, record: Record, pulses: NDArray[np.int64] | None
+) -> list[float]:
+    """Seconds and round trips, with sifting and without. Each turn has other bits, with the same errors."""
+    flips = np.unpackbits(
+        np.frombuffer(np.random.default_rng(next(_names)).bytes(record.sent.size // 8 + 1), np.uint8),
+        count=record.sent.size,
+    )
+    record = replace(record, sent=record.sent ^ flips, seen=record.seen ^ flips)
+    keys = [bits[record.alices_bases | record.bobs_bases == 0] for bits in (record.sent, record.seen)]
+    raw_seconds, raw = await timed(
+        lambda: pair.distil(
+            str(next(_names)), *record.detections(pulses), protocol=exchange.protocol, method="polar"
+        )
+    )
+    entropy = raw.report.entropy_bits
+    seconds, sifted = await timed(
+        lambda: pair.distil(
+            str(next(_names)), bits_of(keys[0]), bits_of(keys[1]), entropy_bits=entropy, method="polar"
+        )
+    )
+    return [raw_seconds, seconds, raw_seconds / seconds, raw.report.round_trips - sifted.report.round_trips]
+
+
+async def measure(name: str, size: int, turns: int) -> list[object]:
+    exchange, numbered = CASES[name]
+    random = np.random.default_rng(1)
+    record, pulses = (
+        exchange.record(size, random),
+        np.cumsum(random.geometric(0.02, size)) if numbered else None,
+    )
+    async with LocalPair(wegman_carter=True, max_open_bytes=256 << 20) as pair:
+        _, *rows = [await turn(pair, exchange, record, pulses) for _ in range(turns + 1)]
+        *medians, more = map(median, zip(*rows, strict=True))
+        return [name, size, *medians, more, *peak_mib(pair)]
+
+
+@click.command()
+@click.option("--detections", type=int, multiple=True, default=[10**7, 10**8], show_default=True)
+@click.option("--case", type=click.Choice([*CASES]), multiple=True, default=[*CASES])
+def main(detections: list[int], case: list[str]) -> None:
+    rows = [
+        asyncio.run(measure(name, size, max(3, min(21, 2 * 10**8 // size))))
+        for name in case
+        for size in detections
+    ]
+    header = [
+        "link",
+        "detections",
+        "seconds",
+        "if sifted",
+        "ratio",
+        "more round trips",
+        "Alice MiB",
+        "Bob MiB",
+    ]
+    print_table(header, rows)
+
+
+if __name__ == "__main__":
+    main()

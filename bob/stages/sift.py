@@ -1,0 +1,57 @@
+"""Sift: Bob tells his bases, and hears Alice's and the intensities. Under a protocol, a test follows."""
+
+from keymend.common.amplify.estimation import intensity_count
+from keymend.common.errors import expect
+from keymend.common.protocol.announcement import MAX_INTENSITIES, Announcement
+from keymend.common.protocol.classes import Classes
+from keymend.common.protocol.session import BobStage
+from keymend.common.protocol.sifting import Sieve
+from keymend.common.protocol.wire import bits_message, read_bits
+from keymend.v1 import peer_pb2 as wire
+
+
+class Sift(BobStage):
+    _sieve: Sieve
+
+    def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
+        ours = self.attempt.block.announcement
+        if message.HasField("accept"):
+            expect(message.accept.sifts == (ours is not None), "Alice sifts exactly when Bob has detections")
+        if ours is None:
+            return True
+        if message.HasField("accept"):
+            reply.bases.pulses = ours.pulses
+            bits_message(ours.bases, reply.bases.bases)
+            return False
+        if not message.HasField("sifted"):
+            # Only now, so that Alice too has the counts for her report.
+            self._sieve.require_hope()
+            return True
+        self._sieve = self._sift(ours, message.sifted)
+        if self.attempt.block.protocol:
+            self._test(message.sifted, reply.test)
+        return self.attempt.block.protocol is None
+
+    def _sift(self, ours: Announcement, sifted: wire.Sifted) -> Sieve:
+        protocol, bobs, paired = self.attempt.block.protocol, ours.bases, None
+        expect(sifted.HasField("test_bits") == bool(protocol), "there is a test exactly under a protocol")
+        if sifted.HasField("paired"):
+            paired = read_bits(sifted.paired, bobs.size, "pairing")
+            bobs = bobs.where(paired)
+        sieve = Sieve(self.attempt, paired, read_bits(sifted.bases, bobs.size, "bases"), bobs)
+        count = sifted.intensity_count
+        known = count == intensity_count(protocol) if protocol else 1 <= count <= MAX_INTENSITIES
+        expect(known and len(sifted.intensities) == (count - 1).bit_length(), "the intensities are unknown")
+        planes = tuple(read_bits(plane, sieve.bases.size, "intensities") for plane in sifted.intensities)
+        subset = None
+        if protocol and protocol.key_bits:
+            subset = read_bits(sifted.subset, sieve.key_basis_bits, "subset")
+            expect(subset.count() == protocol.key_bits, "the subset is not of the size agreed")
+        sieve.sift(Classes(planes, count), subset)
+        return sieve
+
+    def _test(self, sifted: wire.Sifted, test: wire.Test) -> None:
+        self._sieve.compare(read_bits(sifted.test_bits, self._sieve.test_bits.size, "test"))
+        assert self.attempt.estimate is not None
+        test.entropy_bits = self.attempt.estimate.entropy_bits
+        bits_message(self._sieve.test_bits, test.bits)

@@ -1,0 +1,62 @@
+"""From the errors of a random test to a bound on the error rate of the bits that it did not test.
+
+Each function takes the key's bits, the test's bits and their errors. A bound fails with a chance of
+`epsilon` squared, which is what smoothing by `epsilon` allows.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+
+_STIRLING_FROM = 1000
+
+
+def serfling(key: float, test: float, errors: float, epsilon: float) -> float:
+    """Serfling's inequality, as Tomamichel et al. apply it."""
+    return errors / test + math.sqrt((key + test) / (key * test) * (test + 1) / test * -math.log(epsilon))
+
+
+def lims_approximation(key: float, test: float, errors: float, epsilon: float) -> float:
+    """Equation 5 of Lim et al. It fails more often than it should."""
+    if not errors:
+        raise ValueError("the paper's term needs some errors among the test bits of the decoy intensity")
+    rate = errors / test
+    weight, variance = (key + test) / (key * test), rate * (1 - rate)
+    exponent = max(math.log2(weight / variance) - 2 * math.log2(epsilon), 0)
+    return rate + math.sqrt(weight * variance / math.log(2) * exponent)
+
+
+def hypergeometric(key: float, test: float, errors: float, epsilon: float) -> float:
+    """By the exact distribution: the fewest errors in the key that make so clean a test too unlikely."""
+    key, test, errors = math.floor(key), math.floor(test), math.ceil(errors)
+    if not key or errors >= test:
+        return 1.0
+    hidden = bisect_left(
+        range(key + 1), True, key=lambda hidden: _log_tail(key, hidden, test, errors) <= 2 * math.log(epsilon)
+    )
+    return hidden / key
+
+
+def _log_tail(key: int, hidden: int, test: int, errors: int) -> float:
+    """An upper bound on ln P(the test has at most `errors`), if the key and the test have `hidden` more."""
+    # The distribution is log-concave, so its tail falls at least as fast as at its first step.
+    down, up = errors * (key - hidden), (hidden + 1) * (test - errors + 1)
+    if down >= up:
+        return 0.0
+    size, wrong = key + test, hidden + errors
+    cells = (
+        *((errors, test * wrong), (test - errors, test * (size - wrong))),
+        *((hidden, key * wrong), (key - hidden, key * (size - wrong))),
+    )
+    # Differences of lgamma would lose every digit on long blocks, so x ln x - x is taken out of each ln x!.
+    divergence = sum(cell * math.log1p((cell * size - margins) / margins) for cell, margins in cells if cell)
+    rest = sum(map(_rest, (key, test, wrong, size - wrong))) - sum(_rest(cell) for cell, _ in cells)
+    return rest - _rest(size) - divergence - math.log((up - down) / up)
+
+
+def _rest(count: int) -> float:
+    """ln x! - (x ln x - x)."""
+    if count >= _STIRLING_FROM:
+        return math.log(2 * math.pi * count) / 2 + 1 / (12 * count)
+    return math.lgamma(count + 1) - count * math.log(count or 1) + count

@@ -1,0 +1,143 @@
+"""Detections as a Python caller gives them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from keymend.common import _native
+from keymend.common.bits import BitString
+from keymend.common.protocol.announcement import MAX_INTENSITIES, Announcement
+from keymend.common.protocol.classes import Classes
+from keymend.inputs.keys import Packed, bit_array
+
+DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dropped"
+NOT_BITS = f"Leave out pulses with no click, and give pulse numbers; {DOUBLE_CLICKS}"
+_PULSE_NUMBERS = "pulses are whole numbers from 0 to 2^63 - 1; turn time tags into pulse numbers first"
+_EXACT_FLOATS = {2: 11, 4: 24}  # binary digits, by bytes
+
+
+class Detections:
+    """One site's record of an exchange, not yet sifted. It is taken wherever a key is.
+
+    Submit it only once both sites have measured its last pulse, and tell no one its bases: keymend does that,
+    under its own authentication. Give each pulse to one block only. Clock recovery from time tags is yours.
+
+    Args:
+        bits: 0 or 1 for each detection, as an array, a list or a str. A double click gets a random bit.
+        bases: 0 for the key basis, and 1 for the test basis.
+        intensities: At Alice, with decoy states: each pulse's place in the protocol's list, from 0.
+        pulses: Rising pulse numbers; the sites keep the pulses that both hold. Without them, the rows are the
+            pulses 0, 1, 2, and so on.
+
+    Raises:
+        ValueError: An array is bad, or their lengths differ; the message names the cause.
+
+    Example:
+        >>> import numpy as np, keymend
+        >>> bits, hers, his, coins = np.random.default_rng().integers(0, 2, (4, 100_000))
+        >>> clicks = np.arange(0, 100_000, 10)  # the pulses that Bob detected
+        >>> sent = keymend.Detections(bits, hers)
+        >>> seen = keymend.Detections(np.where(hers == his, bits, coins)[clicks], his[clicks], pulses=clicks)
+        >>> alice, bob = keymend.reconcile(sent, seen)
+        >>> alice.sifting.unpaired, bob.sifting.mismatched + bob.key_bits
+        (90000, 10000)
+    """
+
+    def __init__(
+        self,
+        bits: ArrayLike,
+        bases: ArrayLike,
+        intensities: ArrayLike | None = None,
+        pulses: ArrayLike | None = None,
+    ) -> None:
+        self._bits = _binary(bits, "bits", f"bits has a value other than 0 and 1. {NOT_BITS}")
+        size, third = (
+            self._bits.size,
+            "bases has a third basis, or names: give 0 for the key basis, 1 for the test",
+        )
+        packed_bases = _binary(bases, "bases", third)
+        _require_rows(packed_bases.size, size, "bases")
+        labels = None if intensities is None else _intensities(_column(intensities, size, "intensities"))
+        gaps = b"" if pulses is None else _gaps(_column(pulses, size, "pulses"))
+        self._announcement = Announcement(packed_bases, labels, gaps)
+
+    def __len__(self) -> int:
+        return self._bits.size
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} detections>"
+
+
+def parts_of(detections: Detections) -> tuple[BitString, Announcement]:
+    return detections._bits, detections._announcement
+
+
+def _binary(given: Any, name: str, otherwise: str) -> BitString:
+    if isinstance(given, Packed):
+        raise ValueError(f"{name} has an element for each detection, not packed bytes; see numpy.unpackbits")
+    try:
+        array = bit_array(given, name)
+    except ValueError as error:
+        raise ValueError(str(error) if "masked" in str(error) else otherwise) from None
+    return BitString.pack(_flat(array, name))
+
+
+def _flat(array: NDArray[Any], name: str) -> NDArray[Any]:
+    if not array.size or array.size not in array.shape:
+        raise ValueError(f"{name} is one run of detections, in one dimension, not of the shape {array.shape}")
+    return array.ravel()
+
+
+def _require_rows(found: int, size: int, name: str) -> None:
+    if found != size:
+        raise ValueError(
+            f"the lengths differ: there are {size} bits and {found} {name}; give one of each a row"
+        )
+
+
+def _column(given: Any, size: int, name: str) -> NDArray[Any]:
+    if np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked elements; leave their rows out")
+    try:
+        array = np.asarray(given)
+    except (ValueError, TypeError):
+        array = np.array(None)
+    _require_rows(_flat(array, name).size, size, name)
+    return array.ravel()
+
+
+def _are_whole(array: NDArray[Any], limit: int) -> bool:
+    if array.dtype.kind not in "buif" or not 0 <= array.min().item() <= array.max().item() < limit:
+        return False
+    return array.dtype.kind != "f" or bool((array == np.floor(array)).all())
+
+
+def _intensities(array: NDArray[Any]) -> Classes:
+    if not _are_whole(array, MAX_INTENSITIES):
+        raise ValueError(
+            "intensities has an unknown intensity; give each one's place in the protocol's list, "
+            "0 for the first, and not its name or its mean photon number"
+        )
+    return Classes.of(array.astype(np.uint8, copy=False))
+
+
+def _gaps(array: NDArray[Any]) -> bytes:
+    # The native code checks signed numbers as it goes. Past its digits, a float stands for several pulses.
+    limit = 1 << (_EXACT_FLOATS.get(array.itemsize, 53) if array.dtype.kind == "f" else 63)
+    if array.dtype.kind != "i" and not _are_whole(array, limit):
+        raise ValueError(_PULSE_NUMBERS)
+    numbers = np.ascontiguousarray(array, np.int64)
+    if gaps := _native.code_pulses(numbers):
+        return gaps
+    if numbers.min() < 0:
+        raise ValueError(_PULSE_NUMBERS)
+    row = int(np.argmax(numbers[1:] <= numbers[:-1]))
+    before, after = numbers[row : row + 2]
+    if before == after:
+        raise ValueError(f"the pulse number {after} is repeated; {DOUBLE_CLICKS}")
+    raise ValueError(
+        f"the pulse numbers are out of order: {after} follows {before}; sort the rows, or unwrap the counter"
+    )

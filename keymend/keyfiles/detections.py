@@ -1,0 +1,208 @@
+"""One site's detections, from a table with a row for each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from keymend.common.amplify.protocols import Decoy, QkdProtocol
+from keymend.common.protocol.transcript import Role
+from keymend.inputs.detections import NOT_BITS, Detections
+from keymend.keyfiles.base import KeyFileError
+from keymend.keyfiles.bases import BASIS_WORDS, PAIRS, holds_bases
+from keymend.keyfiles.choice import Request, words_of
+from keymend.keyfiles.encoding import encoding_of, plain_text, text_chunks
+from keymend.keyfiles.grid import LONGEST_CELL, Cells, Grid, grid_of
+from keymend.keyfiles.reading import Reading, opened
+from keymend.keyfiles.values import bit_of
+
+FLAGS = {
+    "bases": "basis_column",
+    "pulses": "pulse_column",
+    "intensities": "intensity_column",
+    "bits": "column",
+}
+_WORDS = {
+    "bases": BASIS_WORDS,
+    "pulses": {"pulse", "pulses"},
+    "intensities": {"intensity", "intensities"},
+    "bits": {"bit", "bits", "key"},
+}
+_SIDES = {Role.ALICE: {"alice", "a"}, Role.BOB: {"bob", "b"}}
+_FILLERS = {"number", "no", "id", "index", *_SIDES[Role.ALICE], *_SIDES[Role.BOB]}
+_PLACES = {"signal": 0, "decoy": 1, "vacuum": 2}
+
+
+def read_grid(path: Path) -> Grid:
+    with opened(path) as source:
+        if not (encoding := encoding_of(source.head)):
+            raise KeyFileError("detections are read from a table in text, such as CSV, with a row for each")
+        return grid_of(text_chunks(source, encoding), plain_text(source.head, encoding))
+
+
+@dataclass(frozen=True)
+class Site:
+    role: Role
+    wanted: Mapping[str, str | None]  # the names or numbers that the flags give, by kind of array
+    reading: Reading
+    protocol: QkdProtocol | None
+    key_basis: str | None
+
+    def detections(self, grid: Grid, shared: bool) -> tuple[Detections, str]:
+        """And how they were read. A `shared` table holds the other site's too."""
+        places = self._places(grid, shared)
+        rows, size = slice(self.reading.skip, None), self.reading.bits
+        cells = {kind: grid.arrays[at][rows][:size] for kind, at in places.items()}
+        if cells["bits"].size < (size or 1):
+            raise KeyFileError(f"it has {grid.arrays[0].size} detections, too few for --skip and --bits")
+        readers = {"bits": _bits, "bases": self._bases, "intensities": self._intensities, "pulses": _pulses}
+        try:
+            arrays = {kind: readers[kind](each) for kind, each in cells.items()}
+            arrays["bits"] ^= self.reading.invert
+            found = Detections(**arrays)
+        except ValueError as error:
+            raise KeyFileError(str(error)) from None
+        return found, ", ".join(f"{kind} from {grid.part} {grid.label(at)}" for kind, at in places.items())
+
+    def _places(self, grid: Grid, shared: bool) -> dict[str, int]:
+        places: dict[str, int] = {}
+        for kind, flag in ((kind, f"--{name.replace('_', '-')}") for kind, name in FLAGS.items()):
+            wanted = self.wanted[kind]
+            try:
+                found = (
+                    Request(wanted=[wanted]).choose(grid.names, [])
+                    if wanted
+                    else self._likely(grid, kind, shared)
+                )
+            except KeyFileError as error:
+                raise KeyFileError(str(error).replace("--column", flag)) from None
+            found = [at for at in found if at not in places.values()]
+            if len(found) > 1 or not (found or (kind in ("pulses", "intensities") and not wanted)):
+                listed = ", ".join(map(grid.label, range(len(grid.names))[:12]))
+                raise KeyFileError(
+                    f"give {flag}: which {grid.part} holds {self.role.title()}'s {kind}, of {listed}?"
+                )
+            places |= {kind: found[0]} if found else {}
+        return places
+
+    def _likely(self, grid: Grid, kind: str, shared: bool) -> list[int]:
+        """By their names or, where there are none, by their cells. Only the sender has intensities."""
+        if kind == "intensities" and self.role is Role.BOB:
+            return []
+        words = [*map(words_of, grid.names)]
+        own = [at for at, each in enumerate(words) if not each & _SIDES[self.role.peer]]
+        found = [at for at in own if words[at] & _WORDS[kind] and words[at] <= _WORDS[kind] | _FILLERS]
+        if kind == "bases":
+            found = found or [at for at in own if holds_bases(grid, at)]
+        elif kind == "bits":
+            unclaimed = (at for at in own if not any(words[at] & each for each in _WORDS.values()))
+            found = found or [at for at in unclaimed if all(map(bit_of, grid.arrays[at][:100].tolist()))]
+        if shared and kind in ("bits", "bases") and not any(words[at] & _SIDES[self.role] for at in found):
+            return [found[self.role is Role.BOB]] if len(found) == 2 and not any(grid.names) else []
+        return found
+
+    def _bases(self, cells: Cells) -> NDArray[Any]:
+        names, rows = _labels(cells)
+        if len(names) > 2 or "" in names:
+            odd = np.flatnonzero(rows == np.argmin(np.bincount(rows)))[0] + 1
+            raise ValueError(
+                f"detection {odd} has a third basis, or none; there are two, for the key and the test"
+            )
+        if self.key_basis is not None:
+            if (first := _plain(self.key_basis.encode())) not in names:
+                raise ValueError(f"no detection has the key_basis {self.key_basis!r} of the protocol")
+        elif {*names} <= {"0", "1"}:
+            first = "0"
+        elif self.protocol:
+            shown = " or ".join(f'"{name[:12].upper()}"' for name in names)
+            raise ValueError(f"its bases are not 0 and 1, so give the protocol file a key_basis: {shown}")
+        else:
+            first = next((pair[0] for pair in PAIRS if {*names} <= {*pair}), names[0])
+        return np.array([name != first for name in names])[rows]
+
+    def _intensities(self, cells: Cells) -> NDArray[Any]:
+        """Places in the protocol's list, mean photon numbers, or names."""
+        labels, rows = _labels(cells)
+        means = self.protocol.intensities if isinstance(self.protocol, Decoy) else ()
+        readings = {
+            tuple(
+                int(label) if label.isdecimal() and int(label) < (len(means) or 8) else None
+                for label in labels
+            ),
+            tuple(_place_among(means, label) for label in labels),
+            tuple(map(_PLACES.get, labels)),
+        }
+        sound = [each for each in readings if None not in each]
+        if len(sound) == 1:
+            return np.array(sound[0], np.uint8)[rows]
+        if self.protocol is None:
+            return rows  # they serve only as classes
+        shown = ", ".join(label[:12] for label in labels[:6])
+        raise ValueError(
+            f"it has an unknown intensity among {shown}; those of the protocol are {means or 'none'}. "
+            "Give each as that number, as its place in the list from 0, or as signal, decoy and vacuum"
+        )
+
+
+def _number(text: str) -> Decimal | None:
+    try:
+        number = Decimal(text.replace(",", "."))
+    except InvalidOperation:
+        return None
+    return (
+        number
+        if number.is_finite() and abs(number.adjusted()) < LONGEST_CELL and len(text) < LONGEST_CELL
+        else None
+    )
+
+
+def _plain(cell: bytes) -> str:
+    """One spelling for each label: 1.0 and true are 1."""
+    text = (bit_of(cell) or cell).decode(errors="replace").casefold()
+    number = _number(text)
+    return text if number is None else f"{number.normalize():f}"
+
+
+def _labels(cells: Cells) -> tuple[list[str], NDArray[np.intp]]:
+    spellings, rows = np.unique(cells, return_inverse=True)
+    labels, merged = np.unique([*map(_plain, spellings.tolist())], return_inverse=True)
+    return labels.tolist(), merged[rows]
+
+
+def _place_among(means: Sequence[float], label: str) -> int | None:
+    number = _number(label)
+    return next(
+        (
+            at
+            for at, mean in enumerate(means)
+            if number is not None and math.isclose(number, mean, rel_tol=1e-6)
+        ),
+        None,
+    )
+
+
+def _bits(cells: Cells) -> NDArray[Any]:
+    labels, rows = _labels(cells)
+    if (odd := np.flatnonzero(~np.isin(labels, ["0", "1"])[rows])).size:
+        raise ValueError(f"detection {odd[0] + 1} has a bit other than 0 and 1. {NOT_BITS}")
+    return np.isin(labels, ["1"])[rows]
+
+
+def _pulses(cells: Cells) -> NDArray[Any]:
+    if np.strings.isdigit(cells).all() and cells.itemsize < 19:
+        return cells.astype(np.int64)
+    # A comma could as well set thousands apart.
+    numbers = [None if b"," in cell else _number(cell.decode(errors="replace")) for cell in cells.tolist()]
+    for row, number in enumerate(numbers, 1):
+        if number is None or not 0 <= number < 2**63 or number % 1:
+            raise ValueError(
+                f"detection {row} has no whole pulse number; turn time tags into pulse numbers first"
+            )
+    return np.array([int(number or 0) for number in numbers], np.int64)
