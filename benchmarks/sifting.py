@@ -11,13 +11,13 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from itertools import count
-from pathlib import Path
 from statistics import median
 
 import click
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.daemons import daemons, peak_mib
 from keymend import Secret
 from keymend.cli.output import print_table
 from keymend.inputs.keys import bits_of
@@ -25,19 +25,14 @@ from keymend.lab.exchange import Exchange, Record
 from keymend.lab.local_pair import LocalPair
 from keymend.protocols import BB84, Decoy
 
-DECOY = Decoy((0.5, 0.1, 0), (0.7, 0.2, 0.1))
+DECOY = Decoy((0.5, 0.15, 0), (0.6, 0.3, 0.1))
 CASES = {
-    "BB84, 10 % tested": (Exchange(BB84(), test_share=0.1), False),
+    "BB84, test basis 10 %": (Exchange(BB84(), test_share=0.1), False),
     "BB84, even bases": (Exchange(BB84(), test_share=0.5), False),
-    "two decoys, 10 %": (Exchange(DECOY, 0.01, test_share=0.1), False),
-    "the same, with pulse numbers": (Exchange(DECOY, 0.01, test_share=0.1), True),
+    "two decoys, 20 %": (Exchange(DECOY, test_share=0.2), False),
+    "the same, with pulse numbers": (Exchange(DECOY, test_share=0.2), True),
 }
 _names = count()
-
-
-def peak_mib(pair: LocalPair) -> list[int]:
-    statuses = (Path(f"/proc/{process.pid}/status").read_text() for process in pair.processes.values())
-    return [int(status.partition("VmHWM:")[2].split()[0]) >> 10 for status in statuses]
 
 
 async def timed(call: Callable[[], Awaitable[tuple[Secret, Secret]]]) -> tuple[float, Secret]:
@@ -83,7 +78,7 @@ async def measure(name: str, size: int, turns: int) -> list[object]:
     async with LocalPair(wegman_carter=True, max_open_bytes=256 << 20) as pair:
         _, *rows = [await turn(pair, exchange, record, pulses) for _ in range(turns + 1)]
         *medians, more = map(median, zip(*rows, strict=True))
-        return [name, size, *medians, more, *peak_mib(pair)]
+        return [name, size, *medians, more, *map(peak_mib, daemons(pair))]
 
 
 @click.command()

@@ -23,7 +23,7 @@ def ceil_div(total: int, part: int) -> int:
 
 
 def count_ones(packed: NDArray[np.unsignedinteger[Any]]) -> int:
-    return int(np.bitwise_count(packed).sum())
+    return _native.count_marked(packed.ravel().view(np.uint8))
 
 
 def lanes_of(words: Words) -> Bits:
@@ -73,13 +73,16 @@ class BitString:
         return np.frombuffer(self.data + bytes(-len(self.data) % 8), np.uint64)
 
     def count(self) -> int:
-        return _native.count_marked(self.data)
+        return count_ones(self.octets())
 
     def __xor__(self, other: BitString) -> BitString:
         return BitString(_native.xor(self.data, other.data), self.size)
 
     def __and__(self, other: BitString) -> BitString:
         return BitString((self.octets() & other.octets()).tobytes(), self.size)
+
+    def __or__(self, other: BitString) -> BitString:
+        return BitString((self.octets() | other.octets()).tobytes(), self.size)
 
     def __invert__(self) -> BitString:
         return BitString.leading(~self.octets(), self.size)

@@ -59,7 +59,7 @@ def recount(messages):
         totals["feedback_bits"] += message.accept.earlier_feedback_bits
         if message.HasField("sifted"):
             input_bits, tests = sifted_rows(bases, message.sifted)[0].size, opening.HasField("protocol")
-            class_bits = len(message.sifted.intensities) + (not tests)
+            class_bits = len(message.sifted.key_intensities) + (not tests)
             totals["feedback_bits"] += input_bits.bit_length() * (len(opening.protocol.intensities) == 2)
         first = message.HasField("tag") and not tags
         if message.HasField("tag"):

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+from google.protobuf.internal.containers import RepeatedCompositeFieldContainer
+
 from keymend.alice.forecast import forecast_for
 from keymend.alice.subset import random_subset
 from keymend.common import _native
@@ -31,45 +33,49 @@ class Sift(AliceStage):
             self._opening, reply.accept.sifts = message.open, True
             return False
         if message.HasField("bases"):
-            self._sift(ours, message.bases, reply.sifted)
+            self._sieve = self._match(ours, message.bases, reply.sifted)
+            self._sift(ours.intensities or ONE_INTENSITY, reply.sifted)
             return self.attempt.block.protocol is None
         self._test(message.test)
         return True
 
-    def _sift(self, ours: Announcement, theirs: wire.Bases, sifted: wire.Sifted) -> None:
-        attempt, protocol, opening = self.attempt, self.attempt.block.protocol, self._opening
-        expect(len(theirs.pulses) == opening.pulse_bytes, "the pulse numbers are not of the size announced")
-        alices, bobs = ours.bases, read_bits(theirs.bases, opening.input_bits, "bases")
-        intensities, paired = ours.intensities or ONE_INTENSITY, None
+    def _match(self, ours: Announcement, theirs: wire.Bases, sifted: wire.Sifted) -> Sieve:
+        expect(
+            len(theirs.pulses) == self._opening.pulse_bytes, "the pulse numbers are not of the size announced"
+        )
+        alices, bobs, paired = ours.bases, read_bits(theirs.bases, self._opening.input_bits, "bases"), None
         if masks := _paired(ours, theirs.pulses, bobs.size):
             paired, bobs_paired = masks
-            alices, bobs, intensities = (
-                alices.where(paired),
-                bobs.where(bobs_paired),
-                intensities.where(paired),
-            )
+            alices, bobs = alices.where(paired), bobs.where(bobs_paired)
             if bobs.size < bobs_paired.size:
                 bits_message(bobs_paired, sifted.paired)
-        sieve = self._sieve = Sieve(attempt, paired, alices, bobs)
-        intensities = intensities.where(sieve.matched)
-        subset = None
+        bits_message(alices, sifted.bases)
+        return Sieve(self.attempt, paired, alices, bobs)
+
+    def _sift(self, intensities: Classes, sifted: wire.Sifted) -> None:
+        attempt, sieve, protocol, opening = (
+            self.attempt,
+            self._sieve,
+            self.attempt.block.protocol,
+            self._opening,
+        )
+        if protocol and protocol.key_bits:
+            sieve.narrow(subset := random_subset(sieve.key_basis_bits, protocol.key_bits))
+            bits_message(subset, sifted.subset)
+            # A retry draws another, and so has another chance to pass; this lets its report count them.
+            attempt.at_risk = Disclosed(feedback_bits=LEAST_FEEDBACK_BITS)
         if protocol:
-            intensities = _widened(intensities, intensity_count(protocol), sieve.bases.size)
-            subset = random_subset(sieve.key_basis_bits, protocol.key_bits) if protocol.key_bits else None
-        sieve.sift(intensities, subset)
+            intensities = _widened(intensities, intensity_count(protocol), attempt.block.bits.size)
+        sifted.intensity_count = intensities.count
+        keys = _told(intensities.where(sieve.chosen), sifted.key_intensities)
+        if protocol:
+            sieve.keep_key_basis(keys, _told(intensities.where(sieve.tested), sifted.test_intensities))
+            bits_message(sieve.test_bits, sifted.test_bits)
+        else:
+            sieve.keep_both_bases(keys)
         if opening.HasField("cap_bits"):  # which is for all his detections
             share = max(opening.cap_bits - CAP_ALLOWANCE_BITS, 0) * attempt.key.size // opening.input_bits
             attempt.account.cap = min(attempt.account.cap, share + CAP_ALLOWANCE_BITS)
-        bits_message(alices, sifted.bases)
-        sifted.intensity_count = intensities.count
-        for plane in intensities.planes:
-            bits_message(plane, sifted.intensities.add())
-        if subset:
-            # A retry draws another, and so has another chance to pass; this lets its report count them.
-            attempt.at_risk = Disclosed(feedback_bits=LEAST_FEEDBACK_BITS)
-            bits_message(subset, sifted.subset)
-        if protocol:
-            bits_message(sieve.test_bits, sifted.test_bits)
 
     def _test(self, test: wire.Test) -> None:
         attempt, sieve = self.attempt, self._sieve
@@ -103,6 +109,12 @@ def _paired(ours: Announcement, pulses: bytes, size: int) -> tuple[BitString, Bi
             )
     hers, his = _native.common_pulses(ours.pulses, own_size, pulses, size)
     return BitString(hers, own_size), BitString(his, size)
+
+
+def _told(intensities: Classes, planes: RepeatedCompositeFieldContainer[wire.Bits]) -> Classes:
+    for plane in intensities.planes:
+        bits_message(plane, planes.add())
+    return intensities
 
 
 def _widened(intensities: Classes, count: int, size: int) -> Classes:

@@ -1,5 +1,7 @@
 """Sift: Bob tells his bases, and hears Alice's and the intensities. Under a protocol, a test follows."""
 
+from collections.abc import Sequence
+
 from keymend.common.amplify.estimation import intensity_count
 from keymend.common.errors import expect
 from keymend.common.protocol.announcement import MAX_INTENSITIES, Announcement
@@ -8,6 +10,8 @@ from keymend.common.protocol.session import BobStage
 from keymend.common.protocol.sifting import Sieve
 from keymend.common.protocol.wire import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
+
+_UNKNOWN = "the intensities are unknown"
 
 
 class Sift(BobStage):
@@ -40,14 +44,17 @@ class Sift(BobStage):
             bobs = bobs.where(paired)
         sieve = Sieve(self.attempt, paired, read_bits(sifted.bases, bobs.size, "bases"), bobs)
         count = sifted.intensity_count
-        known = count == intensity_count(protocol) if protocol else 1 <= count <= MAX_INTENSITIES
-        expect(known and len(sifted.intensities) == (count - 1).bit_length(), "the intensities are unknown")
-        planes = tuple(read_bits(plane, sieve.bases.size, "intensities") for plane in sifted.intensities)
-        subset = None
+        expect(count == intensity_count(protocol) if protocol else 1 <= count <= MAX_INTENSITIES, _UNKNOWN)
         if protocol and protocol.key_bits:
-            subset = read_bits(sifted.subset, sieve.key_basis_bits, "subset")
-            expect(subset.count() == protocol.key_bits, "the subset is not of the size agreed")
-        sieve.sift(Classes(planes, count), subset)
+            sieve.narrow(read_bits(sifted.subset, sieve.key_basis_bits, "subset"))
+            expect(sieve.key_size == protocol.key_bits, "the subset is not of the size agreed")
+        keys = _read_intensities(sifted.key_intensities, count, sieve.key_size)
+        if protocol:
+            sieve.keep_key_basis(
+                keys, _read_intensities(sifted.test_intensities, count, sieve.test_basis_bits)
+            )
+        else:
+            sieve.keep_both_bases(keys)
         return sieve
 
     def _test(self, sifted: wire.Sifted, test: wire.Test) -> None:
@@ -55,3 +62,8 @@ class Sift(BobStage):
         assert self.attempt.estimate is not None
         test.entropy_bits = self.attempt.estimate.entropy_bits
         bits_message(self._sieve.test_bits, test.bits)
+
+
+def _read_intensities(planes: Sequence[wire.Bits], count: int, size: int) -> Classes:
+    expect(len(planes) == (count - 1).bit_length(), _UNKNOWN)
+    return Classes(tuple(read_bits(plane, size, "intensities") for plane in planes), count)

@@ -12,6 +12,7 @@ from keymend.common.bits import Bits, BitString, Words, ceil_div, count_ones
 
 MAX_CLASSES = 16
 MAX_LABELLED_BITS = 1 << 25  # the labels must fit a request beside the key
+_CACHED_LABELS = 1 << 18
 
 Tally = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -34,7 +35,12 @@ class Classes:
     @classmethod
     def of(cls, labels: Bits) -> Classes:
         highest = int(labels.max(initial=0))
-        return cls(tuple(BitString.pack(labels & 1 << k) for k in range(highest.bit_length())), highest + 1)
+        pieces = [labels[at : at + _CACHED_LABELS] for at in range(0, labels.size, _CACHED_LABELS)]
+        planes = (
+            b"".join(np.packbits(piece & 1 << k).data for piece in pieces)
+            for k in range(highest.bit_length())
+        )
+        return cls(tuple(BitString(plane, labels.size) for plane in planes), highest + 1)
 
     @classmethod
     def of_planes(cls, planes: list[BitString]) -> Classes:

@@ -31,34 +31,34 @@ class Sieve:
     def __init__(
         self, attempt: Attempt, paired: BitString | None, alices: BitString, bobs: BitString
     ) -> None:
-        self._attempt, self._paired, self._protocol = attempt, paired, attempt.block.protocol
-        _check_choices(alices, bobs)
-        self.matched = ~(alices ^ bobs)
-        self.bases = alices.where(self.matched)
-        self.key_basis_bits = self.bases.size - self.bases.count()
-        self._check_sizes(self.key_basis_bits, self.bases.size - self.key_basis_bits)
+        self._attempt, self._protocol = attempt, attempt.block.protocol
+        tests = alices & bobs
+        counts = alices.count(), bobs.count(), tests.count()
+        _check_choices(alices.size, *counts[:2])
+        self._common, self.test_basis_bits = alices.size, counts[2]
+        self.key_basis_bits = alices.size - counts[0] - counts[1] + counts[2]
+        self._check_sizes(self.key_basis_bits, self.test_basis_bits)
+        # Masks over this site's detections. Without a protocol, both bases make key.
+        chosen = ~(alices | bobs if self._protocol else alices ^ bobs)
+        self.chosen, self.tested = (mask.spread(paired) if paired else mask for mask in (chosen, tests))
+        self.key_size = self.key_basis_bits + (0 if self._protocol else self.test_basis_bits)
 
-    def sift(self, intensities: Classes, subset: BitString | None) -> None:
-        """Makes the attempt's key, and sets the test bits aside. `intensities` are of the matches."""
-        attempt, bases, protocol = self._attempt, self.bases, self._protocol
-        detections, key_basis = attempt.block.bits, ~bases
-        own = self.matched.spread(self._paired) if self._paired else self.matched
-        bits, chosen = detections.where(own), subset.spread(key_basis) if subset else key_basis
-        self.test_bits, self._test_classes = bits.where(bases), intensities.where(bases)
-        key_classes, tests = intensities.where(chosen), self.test_bits.size
-        key_size = subset.count() if subset else self.key_basis_bits
-        counts = key_classes.sizes(key_size), self._test_classes.sizes(tests)
-        expect(sum(map(sum, counts)) == key_size + tests, "an intensity is unknown")
-        unpaired, mismatched = detections.size - self.matched.size, self.matched.size - bases.size
-        surplus = self.key_basis_bits - key_size
-        sifting = Sifting(detections.size, unpaired, mismatched, tests * bool(protocol), surplus, *counts)
-        if protocol is None:
-            labels = Classes((bases, *intensities.planes), 2 * intensities.count)
-            attempt.take_sifted(sifting, own, bits, labels)
-            return
-        attempt.take_sifted(sifting, chosen.spread(own), bits.where(chosen), key_classes)
+    def narrow(self, subset: BitString) -> None:
+        self.chosen, self.key_size = subset.spread(self.chosen), subset.count()
+
+    def keep_both_bases(self, intensities: Classes) -> None:
+        """`intensities` are of the chosen bits."""
+        labels = Classes((self.tested.where(self.chosen), *intensities.planes), 2 * intensities.count)
+        counts = labels.sizes(self.key_size)
+        self._take(labels, 0, counts[::2], counts[1::2])
+
+    def keep_key_basis(self, intensities: Classes, tests_intensities: Classes) -> None:
+        """Sets the test bits aside, and charges for showing them."""
+        attempt, tests, protocol = self._attempt, self.test_basis_bits, self._protocol
+        self.test_bits, self._test_classes = attempt.block.bits.where(self.tested), tests_intensities
+        self._take(intensities, tests, intensities.sizes(self.key_size), tests_intensities.sizes(tests))
         # With one decoy, Bob ends by telling how many of the errors were at its intensity.
-        attempt.account.charge(tested=tests, feedback=count_bits(key_size) * needs_key_errors(protocol))
+        attempt.account.charge(tested=tests, feedback=count_bits(self.key_size) * needs_key_errors(protocol))
 
     def compare(self, peers_bits: BitString) -> None:
         assert self._attempt.sifting is not None
@@ -89,10 +89,17 @@ class Sieve:
                 "eavesdropper; discard the block" + advice,
             )
 
+    def _take(self, classes: Classes, tested: int, keys: tuple[int, ...], tests: tuple[int, ...]) -> None:
+        bits, matched = self._attempt.block.bits, self.key_basis_bits + self.test_basis_bits
+        expect(sum(keys) + sum(tests) == self.key_size + tested, "an intensity is unknown")
+        dropped = bits.size - self._common, self._common - matched, tested, matched - tested - self.key_size
+        sifting = Sifting(bits.size, *dropped, keys, tests)
+        self._attempt.take_sifted(sifting, self.chosen, bits.where(self.chosen), classes)
+
     def _check_sizes(self, keys: int, tests: int) -> None:
         protocol = self._protocol
         if not keys + tests:
-            raise _unsiftable(f"the sites' bases match at none of their {self.matched.size} common pulses")
+            raise _unsiftable(f"the sites' bases match at none of their {self._common} common pulses")
         if protocol is None:
             return
         for basis, found, least in ("key", keys, protocol.key_bits), ("test", tests, protocol.test_bits):
@@ -111,11 +118,11 @@ def _unsiftable(problem: str) -> BlockError:
     return BlockError(Reason.SIFTING_FAILED, f"{problem}; {DETECTIONS_ADVICE}")
 
 
-def _check_choices(alices: BitString, bobs: BitString) -> None:
-    if not alices.size:
+def _check_choices(pulses: int, alices_tests: int, bobs_tests: int) -> None:
+    if not pulses:
         raise _unsiftable("the sites have no pulse number in common")
-    shares = [bases.count() / bases.size for bases in (alices, bobs)]
-    margin = _BIAS + _SURE / 2 / math.sqrt(alices.size)
+    shares = alices_tests / pulses, bobs_tests / pulses
+    margin = _BIAS + _SURE / 2 / math.sqrt(pulses)
     if min(shares) < 0.5 - margin and max(shares) > 0.5 + margin:
         raise BlockError(
             Reason.SIFTING_FAILED,

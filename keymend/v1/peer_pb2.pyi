@@ -469,13 +469,14 @@ class Sifted(_message.Message):
 
     PAIRED_FIELD_NUMBER: _builtins.int
     BASES_FIELD_NUMBER: _builtins.int
-    INTENSITY_COUNT_FIELD_NUMBER: _builtins.int
-    INTENSITIES_FIELD_NUMBER: _builtins.int
     SUBSET_FIELD_NUMBER: _builtins.int
+    INTENSITY_COUNT_FIELD_NUMBER: _builtins.int
+    KEY_INTENSITIES_FIELD_NUMBER: _builtins.int
+    TEST_INTENSITIES_FIELD_NUMBER: _builtins.int
     TEST_BITS_FIELD_NUMBER: _builtins.int
     SAMPLE_BITS_FIELD_NUMBER: _builtins.int
     intensity_count: _builtins.int
-    """How many intensities there are; and, where the bases match, bit k of each one's number."""
+    """How many intensities there are; and bit k of each one's number, for the key and for the test."""
     sample_bits: _builtins.int
     """Without one: as in Accept."""
     @_builtins.property
@@ -487,11 +488,13 @@ class Sifted(_message.Message):
         """Hers, for those."""
 
     @_builtins.property
-    def intensities(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bits]: ...
-    @_builtins.property
     def subset(self) -> Global___Bits:
         """With a protocol that has key_bits: which of the matches in the key basis make the key."""
 
+    @_builtins.property
+    def key_intensities(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bits]: ...
+    @_builtins.property
+    def test_intensities(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bits]: ...
     @_builtins.property
     def test_bits(self) -> Global___Bits:
         """With a protocol: her bits where both have the test basis."""
@@ -501,15 +504,16 @@ class Sifted(_message.Message):
         *,
         paired: Global___Bits | None = ...,
         bases: Global___Bits | None = ...,
-        intensity_count: _builtins.int = ...,
-        intensities: _abc.Iterable[Global___Bits] | None = ...,
         subset: Global___Bits | None = ...,
+        intensity_count: _builtins.int = ...,
+        key_intensities: _abc.Iterable[Global___Bits] | None = ...,
+        test_intensities: _abc.Iterable[Global___Bits] | None = ...,
         test_bits: Global___Bits | None = ...,
         sample_bits: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "paired", b"paired", "subset", b"subset", "test_bits", b"test_bits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "intensities", b"intensities", "intensity_count", b"intensity_count", "paired", b"paired", "sample_bits", b"sample_bits", "subset", b"subset", "test_bits", b"test_bits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "intensity_count", b"intensity_count", "key_intensities", b"key_intensities", "paired", b"paired", "sample_bits", b"sample_bits", "subset", b"subset", "test_bits", b"test_bits", "test_intensities", b"test_intensities"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

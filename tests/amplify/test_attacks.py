@@ -44,7 +44,7 @@ def test_intercept_resend(protocol, eves_test_share):
 
 @dataclass(frozen=True)
 class Splitting(Exchange):
-    """Eve keeps a photon of every pulse that has two, speeds the rest on their way, and blocks single ones."""
+    """Eve keeps a photon of every pulse that has two, speeds the rest along, and blocks single ones."""
 
     blocked: float = 0
 

@@ -185,7 +185,7 @@ def _selection(source):
     bits, portable = source.array(np.uint8), bool(source.number() % 2)
     mask = source.array(np.uint8, bits.size)
     dense, count = _native.gather_marked(source.spoil(bits).tobytes(), mask.tobytes(), portable)
-    assert count == _native.count_marked(mask.tobytes())
+    assert count == _native.count_marked(mask)
     _native.scatter_marked(source.spoil(np.frombuffer(dense, np.uint8)).tobytes(), mask.tobytes(), portable)
 
 

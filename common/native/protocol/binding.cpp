@@ -73,7 +73,7 @@ void bind_masks(nb::module_& m) {
 }
 
 void bind_selection(nb::module_& m) {
-  m.def("count_marked", [](nb::bytes mask) { return count_marked(octets(mask), mask.size()); });
+  m.def("count_marked", [](In<uint8_t> mask) { return count_marked(mask.data(), mask.size()); });
   m.def(
       "gather_marked",
       [](nb::bytes bits, nb::bytes mask, bool portable) {

@@ -14,6 +14,11 @@ constexpr size_t kShortestRun = 8;
 [[noreturn]] void refuse() { throw std::invalid_argument("the pulse numbers are damaged, or not one a row"); }
 
 uint8_t* put_varint(uint64_t value, uint8_t* into) {
+  if (value < 1 << 14) {  // without a branch on the length, which is a toss-up on many links
+    const unsigned more = value > 127;
+    into[0] = uint8_t(value | more << 7), into[1] = uint8_t(value >> 7);
+    return into + 1 + more;
+  }
   for (; value > 127; value >>= 7) *into++ = uint8_t(value | 128);
   *into++ = uint8_t(value);
   return into;
