@@ -1,17 +1,18 @@
 """What sifting and estimation add to a secret key: `python -m benchmarks.sifting`.
 
 Through two daemons with Wegman-Carter tags, one block at a time, by `polar`. In turns, the same exchange goes
-in as detections, and as bits that were sifted beforehand. Both are timed from arrays of one element a bit.
+in as detections, and as bits that were sifted beforehand. Both start as arrays of one element a bit.
 """
 
 from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import count
 from statistics import median
+from typing import Any
 
 import click
 import numpy as np
@@ -22,7 +23,7 @@ from keymend import Secret
 from keymend.cli.output import print_table
 from keymend.inputs.keys import bits_of
 from keymend.lab.exchange import Exchange, Record
-from keymend.lab.local_pair import LocalPair
+from keymend.lab.local_pair import Held, LocalPair
 from keymend.protocols import BB84, Decoy
 
 DECOY = Decoy((0.5, 0.15, 0), (0.6, 0.3, 0.1))
@@ -35,37 +36,35 @@ CASES = {
 _names = count()
 
 
-async def timed(call: Callable[[], Awaitable[tuple[Secret, Secret]]]) -> tuple[float, Secret]:
-    started = time.perf_counter()
-    alices, bobs = await call()
-    seconds = time.perf_counter() - started
+async def timed(
+    pair: LocalPair, pack: Callable[[], Sequence[Held]], **terms: Any
+) -> tuple[float, float, Secret]:
+    """Seconds from the arrays on, and from the calls on."""
+    started, (alice, bob) = time.perf_counter(), pack()
+    packed = time.perf_counter()
+    alices, bobs = await pair.distil(str(next(_names)), alice, bob, method="polar", **terms)
+    ended = time.perf_counter()
     if bobs.key is None or alices.key != bobs.key:
         raise click.ClickException(f"no key: {bobs.report.reason}")
-    return seconds, bobs
+    return ended - started, ended - packed, bobs
 
 
 async def turn(
     pair: LocalPair, exchange: Exchange, record: Record, pulses: NDArray[np.int64] | None
 ) -> list[float]:
-    """Seconds and round trips, with sifting and without. Each turn has other bits, with the same errors."""
-    flips = np.unpackbits(
-        np.frombuffer(np.random.default_rng(next(_names)).bytes(record.sent.size // 8 + 1), np.uint8),
-        count=record.sent.size,
-    )
+    """Each turn has other bits, with the same errors."""
+    flips = np.random.default_rng(next(_names)).integers(0, 2, record.sent.size, bool)
     record = replace(record, sent=record.sent ^ flips, seen=record.seen ^ flips)
     keys = [bits[record.alices_bases | record.bobs_bases == 0] for bits in (record.sent, record.seen)]
-    raw_seconds, raw = await timed(
-        lambda: pair.distil(
-            str(next(_names)), *record.detections(pulses), protocol=exchange.protocol, method="polar"
-        )
-    )
+    whole, call, raw = await timed(pair, lambda: record.detections(pulses), protocol=exchange.protocol)
     entropy = raw.report.entropy_bits
-    seconds, sifted = await timed(
-        lambda: pair.distil(
-            str(next(_names)), bits_of(keys[0]), bits_of(keys[1]), entropy_bits=entropy, method="polar"
-        )
-    )
-    return [raw_seconds, seconds, raw_seconds / seconds, raw.report.round_trips - sifted.report.round_trips]
+    sifted_whole, sifted_call, sifted = await timed(pair, lambda: [*map(bits_of, keys)], entropy_bits=entropy)
+    return [
+        whole,
+        whole / sifted_whole,
+        call / sifted_call,
+        raw.report.round_trips - sifted.report.round_trips,
+    ]
 
 
 async def measure(name: str, size: int, turns: int) -> list[object]:
@@ -77,8 +76,7 @@ async def measure(name: str, size: int, turns: int) -> list[object]:
     )
     async with LocalPair(wegman_carter=True, max_open_bytes=256 << 20) as pair:
         _, *rows = [await turn(pair, exchange, record, pulses) for _ in range(turns + 1)]
-        *medians, more = map(median, zip(*rows, strict=True))
-        return [name, size, *medians, more, *map(peak_mib, daemons(pair))]
+        return [name, size, *map(median, zip(*rows, strict=True)), *map(peak_mib, daemons(pair))]
 
 
 @click.command()
@@ -94,8 +92,8 @@ def main(detections: list[int], case: list[str]) -> None:
         "link",
         "detections",
         "seconds",
-        "if sifted",
-        "ratio",
+        "over sifted",
+        "the calls alone",
         "more round trips",
         "Alice MiB",
         "Bob MiB",

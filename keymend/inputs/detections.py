@@ -11,7 +11,7 @@ from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.protocol.announcement import MAX_INTENSITIES, Announcement
 from keymend.common.protocol.classes import Classes
-from keymend.inputs.keys import Packed, bit_array
+from keymend.inputs.keys import Packed, all_below, bit_array
 
 DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dropped"
 NOT_BITS = f"Leave out pulses with no click, and give pulse numbers; {DOUBLE_CLICKS}"
@@ -110,9 +110,9 @@ def _column(given: Any, size: int, name: str) -> NDArray[Any]:
 
 
 def _are_whole(array: NDArray[Any], limit: int) -> bool:
-    if array.dtype.kind not in "buif" or not 0 <= array.min().item() <= array.max().item() < limit:
-        return False
-    return array.dtype.kind != "f" or bool((array == np.floor(array)).all())
+    if array.dtype.kind == "f":
+        return 0 <= array.min().item() <= array.max().item() < limit and bool((array % 1 == 0).all())
+    return array.dtype.kind == "b" or (array.dtype.kind in "ui" and all_below(array, limit))
 
 
 def _intensities(array: NDArray[Any]) -> Classes:

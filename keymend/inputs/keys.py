@@ -62,4 +62,9 @@ def bit_array(given: Any, name: str) -> Bits:
 def _all_bits(array: NDArray[Any]) -> bool:
     if array.dtype.kind == "f":
         return bool(np.count_nonzero(array) == np.count_nonzero(array == 1))
-    return bool(array.min(initial=0) >= 0 and array.max(initial=0) <= 1)
+    return array.dtype.kind == "b" or all_below(array, 2)
+
+
+def all_below(integers: NDArray[Any], limit: int) -> bool:
+    """And none negative, in one pass: read without their sign, those are higher than any."""
+    return bool(integers.view(integers.dtype.str.replace("i", "u")).max(initial=0) < limit)
