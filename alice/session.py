@@ -8,6 +8,7 @@ from keymend.alice.stages import agree, amplify, correct, prepare, sift, verify
 from keymend.common.errors import BlockError
 from keymend.common.protocol.attempt import Attempt, Memory
 from keymend.common.protocol.block import Block
+from keymend.common.protocol.ending import outcome_of
 from keymend.common.protocol.leakage import NOTHING, Disclosed, Limits
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.session import Session
@@ -46,4 +47,4 @@ class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
     def finish(self, message: wire.BobMessage, traffic: Traffic) -> Outcome:
         """For Done. The outcome must be in the ledger before Close is sent."""
         self._run(message, wire.AliceMessage())
-        return self.attempt.outcome(traffic, message.done.refill_pads)
+        return outcome_of(self.attempt, traffic, message.done.refill_pads)

@@ -7,6 +7,7 @@ from keymend.bob.workers import Workers
 from keymend.common.errors import BlockError
 from keymend.common.protocol.attempt import Attempt, Memory
 from keymend.common.protocol.block import Block
+from keymend.common.protocol.ending import outcome_of
 from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.outcome import Outcome
@@ -64,7 +65,7 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
         """The outcome once Alice closes. None if she is to close an attempt as unfinished."""
         if self.attempt.corrected_errors is None:
             return self._entry.outcome if self.state is State.CLOSE_DUE else None
-        return self.attempt.outcome(traffic, refill_pads)
+        return outcome_of(self.attempt, traffic, refill_pads)
 
     def close(self, message: wire.AliceMessage) -> None:
         self._advance(message)

@@ -25,10 +25,9 @@ class Terms:
 
     def check(self, input_bits: int, estimated: bool = False) -> None:
         entropy, epsilon, budget = self.entropy_bits, self.epsilon_pa, self.leak_budget
-        if not (
-            isinstance(entropy, Real)
-            and (0 <= entropy <= input_bits or (estimated and entropy == NO_THRESHOLD))
-        ):
+        # A block that is too short for a threshold fails like any other that falls short of it.
+        most = NO_THRESHOLD if estimated else input_bits
+        if not (isinstance(entropy, Real) and 0 <= entropy <= most):
             raise ValueError(
                 f"entropy_bits is from 0 to the block's {input_bits} bits, not {entropy!r}; "
                 "work your bound out for these very bits"

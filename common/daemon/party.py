@@ -37,6 +37,7 @@ from keymend.common.ldpc.decoder import choose_kernel
 from keymend.common.protocol import releases
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
+from keymend.common.protocol.ending import failure_of
 from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
@@ -210,7 +211,7 @@ class Party(ABC, Generic[Incoming]):
             if error.reason not in REPORTED:
                 raise
             raise BlockFailed(
-                Outcome(attempt.failure(error, channel.transcript.traffic)), error.reason
+                Outcome(failure_of(attempt, error, channel.transcript.traffic)), error.reason
             ) from None
         except asyncio.CancelledError:
             channel.close(self.admission.interruption())
@@ -323,7 +324,7 @@ class Party(ABC, Generic[Incoming]):
             if error.reason not in REPORTED:
                 raise
             unstarted = Attempt(block, self.settings.limits, entry.disclosed, {})
-            raise BlockFailed(Outcome(unstarted.failure(error, Traffic())), error.reason) from None
+            raise BlockFailed(Outcome(failure_of(unstarted, error, Traffic())), error.reason) from None
 
     async def refill_of(self, block: Block, outcome: Outcome | None, done: wire.Done) -> bytes:
         return (

@@ -1,4 +1,4 @@
-"""One attempt at one block: what its stages share, and the report that they add up to."""
+"""One attempt at one block: what its stages share."""
 
 from __future__ import annotations
 
@@ -8,19 +8,16 @@ from typing import Any
 from keymend.common.amplify.estimation import Estimate, estimate
 from keymend.common.amplify.length import NO_THRESHOLD, Terms, VariableTerms, sample_error_bits
 from keymend.common.bits import BitString
-from keymend.common.entropy import efficiency
-from keymend.common.errors import DETECTIONS_ADVICE, UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
+from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.classes import Classes, Tally
 from keymend.common.protocol.leakage import NOTHING, Account, Disclosed, Limits
 from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.releases import Peer
-from keymend.common.protocol.report import Report, SecretReport, Sifting
+from keymend.common.protocol.report import Sifting
 from keymend.common.protocol.seeds import sample_mask
-from keymend.common.protocol.transcript import PAD_BITS, Traffic
 from keymend.common.protocol.uses import Uses, joined, total_bits
-from keymend.common.protocol.verification import EPSILON_AN_ATTEMPT, Verifier, count_bits
+from keymend.common.protocol.verification import Verifier
 
 NAME_BYTES = 16
 LEAST_FEEDBACK_BITS = 2  # of an attempt that has a tag, however little sifting left
@@ -36,7 +33,7 @@ class Attempt:
         self.account = Account(size, limits, limits.cap_bits(size), earlier.total_bits, earlier.feedback_bits)
         self.verifier = Verifier(self.account)
         self.authenticated = False  # once a pad is spent on the transcript
-        self._started = time.monotonic()
+        self.started = time.monotonic()
         # From `agree`:
         self.earlier, self.peers_earlier = earlier, NOTHING
         self.name, self.seed, self.kernel, self.peer = b"", 0, "", Peer()
@@ -165,30 +162,6 @@ class Attempt:
             raise BlockError(Reason.NO_SECRET_KEY, sums + other_ids)
         return bits
 
-    def failure(self, error: BlockError, traffic: Traffic) -> Report:
-        advice = DETECTIONS_ADVICE if self.block.announcement else UNRELATED_KEYS_ADVICE
-        return self._report(
-            traffic, status="failed", reason=str(error).replace(UNRELATED_KEYS_ADVICE, advice)
-        )
-
-    def outcome(self, traffic: Traffic, refill_pads: int) -> Outcome:
-        """Once every stage is over."""
-        assert self.corrected_errors is not None
-        account, qber = self.account, self.corrected_errors / self.key.size
-        traffic = traffic.with_close(self.authenticated)
-        report = self._report(
-            traffic,
-            status="reconciled",
-            key_bits=self.key_bits,
-            corrected_errors=self.corrected_errors,
-            qber=qber,
-            efficiency=efficiency(account.leaked_bits, self.key_bits, qber),
-            net_efficiency=efficiency(account.spent_bits, account.input_bits, qber),
-            **self._secret(traffic, PAD_BITS * refill_pads),
-        )
-        masks = self.corrections, self.discards, self.hash_seed, self.kept
-        return Outcome(report, self.seed, self.name, *masks, self.tally)
-
     def _require_entropy(self, found: Estimate, threshold: float) -> None:
         if found.entropy_bits >= threshold > 0:
             return
@@ -197,55 +170,3 @@ class Attempt:
         ending = short if threshold else "as it is too noisy or too short; discard the block"
         problem = f"the test {bound}, and the entropy by {found.entropy_bits:.0f} bits, {ending}"
         raise BlockError(Reason.NO_SECRET_KEY, self._counts_problem or problem)
-
-    def _epsilon(self, terms: Terms, most_attempts: int) -> float:
-        """Of secrecy. Each attempt that drew a subset had its own chance to pass the test."""
-        if (protocol := self.block.protocol) is None:
-            return terms.epsilon_pa
-        elsewhere = sum(use.feedback_bits for use in self.uses.values()) // LEAST_FEEDBACK_BITS
-        return protocol.epsilon_sec * (1 + (most_attempts + elsewhere) * bool(protocol.key_bits))
-
-    def _secret(self, traffic: Traffic, refill_bits: int) -> dict[str, Any]:
-        if self.terms is None:
-            return {}
-        # No earlier attempt can have had a tag for less feedback than this.
-        least = LEAST_FEEDBACK_BITS if self.sifting else 1 + count_bits(self.account.input_bits)
-        most_attempts = self.account.earlier_feedback_bits // least
-        secrecy = self._epsilon(self.terms, most_attempts)
-        tags = self.verifier.epsilon + traffic.forgery_bound() * self.authenticated
-        return {
-            "refill_bits": refill_bits,
-            "secret_bits": self.hashed_bits() - refill_bits,
-            "epsilon_total": min(secrecy + tags + most_attempts * EPSILON_AN_ATTEMPT, 1.0),
-            "authentication": "wegman_carter" if self.authenticated else "tls",
-        }
-
-    def _report(self, traffic: Traffic, **ending: Any) -> Report:
-        method, account, terms = self.block.options.method, self.account, self.terms and self.settled_terms()
-        if terms:
-            ending |= vars(terms) | {
-                "disclosed_bits": account.disclosed_bits,
-                "variable_length_bits": terms.variable_length_bits,
-                "hashing_bits": terms.hashing_bits,
-            }
-        return (SecretReport if terms else Report)(
-            **ending,
-            **vars(traffic),
-            block_id=self.block.id,
-            method=method,
-            input_bits=account.input_bits,
-            sampled_bits=account.sampled_bits,
-            discarded_bits=account.discarded_bits,
-            leaked_bits=account.leaked_bits,
-            feedback_bits=account.feedback_bits,
-            epsilon_correct=self.verifier.epsilon,
-            authentication_bits=PAD_BITS * self.authenticated,
-            epsilon_forgery=traffic.forgery_bound() if self.authenticated else None,
-            kernel=self.kernel if METHODS[method].has_kernel else None,
-            seconds=time.monotonic() - self._started,
-            disclosed_elsewhere_bits=account.elsewhere_bits,
-            sample_errors=self.sample_errors,
-            sample_error_bits=account.sample_error_bits,
-            sifting=self.sifting,
-            estimate=self.estimate,
-        )

@@ -1,8 +1,7 @@
-"""The demo: two local daemons take simulated detections to a secret key, and then show correction alone."""
+"""The demo: two local daemons take simulated detections to a secret key."""
 
 from __future__ import annotations
 
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,7 +12,7 @@ from keymend.cli.output import NOT_RECONCILED, Failure, print_table
 if TYPE_CHECKING:
     from keymend.lab.local_pair import LocalPair
 
-_DETECTIONS, _QBER, _KEY_BITS = 4_000_000, 0.02, 1 << 18
+_FEW_DETECTIONS, _DETECTIONS, _QBER = 400_000, 4_000_000, 0.02
 
 
 @click.command()
@@ -29,37 +28,35 @@ def demo(**given: Any) -> None:
             "Starting Alice's and Bob's daemons, linked by mutual TLS. Neither is told the error rate.\n"
         )
         async with LocalPair(*options.delay(given), wegman_carter=True) as daemons:
-            await _distil(daemons)
             await _reconcile(daemons)
+            await _distil(daemons)
 
     asyncio.run(run())
 
 
 async def _reconcile(daemons: LocalPair) -> None:
-    from keymend.lab.channel import Channel
+    import numpy as np
 
-    methods = "ldpc", "ldpc", "cascade"
-    blocks = [*islice(Channel(_QBER).pairs(_KEY_BITS, seed=1), len(methods))]
-    alice, bob = blocks[0]
-    click.echo(
-        f"\nNow correction alone, of {alice.size:,} bits that differ in {(alice ^ bob).count():,} places."
-    )
+    from keymend.lab.exchange import Exchange
+
     results = []
-    for number, method in enumerate(methods):
-        alices, bobs = await daemons.reconcile(f"demo-{number}", *blocks[number], method=method)
+    for number, method in enumerate(("ldpc", "ldpc", "cascade")):
+        detections = Exchange(qber=_QBER).record(_FEW_DETECTIONS, np.random.default_rng(number)).detections()
+        alices, bobs = await daemons.reconcile(f"demo-{number}", *detections, method=method)
         if not bobs.reconciled or alices.key != bobs.key:
             raise Failure(f"{method} did not reconcile the block: {bobs.reason}", NOT_RECONCILED)
         results.append(bobs)
-    first, *rest = results
+    cold, *warm = results
     click.echo(
-        f"Reconciled: both keys are identical. Bob corrected {first.corrected_errors:,} errors\n"
-        f"(QBER {first.qber:.2%}) in {first.round_trips} round trips, on the {first.kernel} kernel.\n"
-        f"{first.leaked_bits:,} bits leaked: {first.efficiency:.3f} times the Shannon limit.\n\n"
-        "Two more blocks, the second by Cascade:\n"
+        f"Alice and Bob hold {_FEW_DETECTIONS:,} detections each, of which sifting keeps {cold.key_bits:,}.\n"
+        f"Reconciled: both keys are identical. Bob corrected {cold.corrected_errors:,} errors\n"
+        f"(QBER {cold.qber:.2%}) in {cold.round_trips} round trips, on the {cold.kernel} kernel.\n"
+        f"{cold.leaked_bits:,} bits leaked: {cold.efficiency:.3f} times the Shannon limit.\n\n"
+        "Two more blocks, now that the link's QBER is known, the second by Cascade:\n"
     )
     print_table(
         ["method", "leaked bits", "efficiency", "round trips", "seconds"],
-        ([each.method, each.leaked_bits, each.efficiency, each.round_trips, each.seconds] for each in rest),
+        ([each.method, each.leaked_bits, each.efficiency, each.round_trips, each.seconds] for each in warm),
     )
 
 
@@ -76,7 +73,7 @@ async def _distil(daemons: LocalPair) -> None:
     if bobs.key is None or alices.key != bobs.key or not (sifting and estimate):
         raise Failure(f"the block gave no secret key: {report.reason}", NOT_RECONCILED)
     click.echo(
-        f"A simulated exchange with decoy states. Its test has {sum(sifting.test_errors):,} errors,\n"
+        f"\nA longer exchange, with decoy states. Its test has {sum(sifting.test_errors):,} errors,\n"
         f"which bound the phase error rate by {estimate.phase_error_rate:.1%}:\n"
     )
     entropy = int(report.entropy_bits)

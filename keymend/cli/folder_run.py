@@ -12,8 +12,9 @@ from typing import Any
 
 import click
 
-from keymend.cli.job import Input, Job, warn
+from keymend.cli.job import Job, warn
 from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields, print_table, progress
+from keymend.cli.reading import Input
 from keymend.client import AsyncClient, KeymendError
 from keymend.common.errors import Reason
 from keymend.inputs.detections import parts_of
@@ -53,7 +54,7 @@ class FolderRun:
         self._files = [blocks_in(folder) for folder in folders]
         self._folders = folders
         self._form = job.given["out_format"] or "packed"
-        self._outs = [out] if len(job.readings) == 1 else [out / "alice", out / "bob"]
+        self._outs = [out] if len(job.reader.readings) == 1 else [out / "alice", out / "bob"]
         self._rows: dict[str, Row] = {}
         if not set(self._files[0]) & set(self._files[-1]):
             raise KeyFileError(
@@ -114,7 +115,7 @@ class FolderRun:
         # In order, so that of two files with the same bits both sites take the same one.
         async with self._reading:
             try:
-                found = await asyncio.to_thread(self._job.read, paths)
+                found = await asyncio.to_thread(self._job.reader.read, paths)
             except NoBitsError:
                 return _unread("empty", None)
             except KeyFileError as error:
@@ -159,7 +160,7 @@ class FolderRun:
     def _digest_of(self, found: Input) -> str:
         """Of all that decides what the output is. It is short, since it is kept beside secret keys."""
         terms = [self._job.given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget")]
-        terms += [self._job.protocol] * self._job.sifts
+        terms += [self._job.protocol] * self._job.reader.sifts
         digest = hashlib.sha256(repr((self._form, terms, [key.size for key in found.keys])).encode())
         for detections in found.detections:
             digest.update(b"".join(parts_of(detections)[1].parts))
@@ -192,10 +193,8 @@ class FolderRun:
     def _print_remarks(self, rows: list[Row], good: list[Row]) -> None:
         read = sum(row.get("input_bits", 0) for row in rows)
         forms = "; ".join(sorted({row["format"] for row in rows if "format" in row}))
-        click.echo(
-            f"Read {read} {'sifted ' * self._job.sifts}bits in {len(rows)} blocks, as {forms or 'nothing'}.",
-            err=True,
-        )
+        unit = "sifted bits" if self._job.reader.sifts else "bits"
+        click.echo(f"Read {read} {unit} in {len(rows)} blocks, as {forms or 'nothing'}.", err=True)
         for path in self._unfinished.values():
             warn(f"{path} is still being written, and was left alone; rerun at both sites once it is whole")
         for note, count in Counter(row["note"] for row in good if row["note"]).items():

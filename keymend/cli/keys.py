@@ -89,9 +89,9 @@ def _one_block(
         async with daemons() as clients:
             return await job.run(clients, block_id, found, outputs, form)
 
-    found = job.read(inputs)
+    found = job.reader.read(inputs)
     for path, key, read_as in zip([*inputs, *inputs], found.keys, found.forms, strict=False):
-        click.echo(f"Read {key.size} {job.unit} from {name_of(path)}, as {read_as}.", err=True)
+        click.echo(f"Read {key.size} {job.reader.unit} from {name_of(path)}, as {read_as}.", err=True)
     for warning in found.warnings:
         warn(warning)
     job.calls(block_id, found)
@@ -205,7 +205,9 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
     if job.secret:
         warn("pair keeps no ledger: use its key only if these bits gave no other, and never crossed a link")
     inputs = [alice_key]
-    if bob_key and not (bob_key == alice_key and (len(columns) == 2 or job.sifts or bob_key == _STDIN)):
+    if bob_key and not (
+        bob_key == alice_key and (len(columns) == 2 or job.reader.sifts or bob_key == _STDIN)
+    ):
         inputs.append(bob_key)
     elif len(columns) == 1:
         raise click.UsageError("give --column twice: Alice's, then Bob's")

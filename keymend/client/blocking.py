@@ -187,9 +187,9 @@ class Client:
     ) -> Secret:
         """Makes a secret key of this site's bits and those that the other node distils under the same id.
 
-        The daemons reconcile them, subtract all that they disclosed from `entropy_bits`, and hash the bits
-        down to what is left. Where the nodes' figures differ, the lower wins. Without the setting
-        `wegman_carter`, it warns that the key is only as safe as TLS.
+        The daemons sift and test detections, reconcile the bits, subtract all that they disclosed from their
+        entropy, and hash them down to what is left. Where the nodes' figures differ, the lower wins. Without
+        the setting `wegman_carter`, it warns that the key is only as safe as TLS.
 
         Args:
             block_id: Text or an integer: the same at both sites, and new for each block. Never give the same

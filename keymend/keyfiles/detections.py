@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from keymend.common.amplify.protocols import Decoy, QkdProtocol
 from keymend.common.protocol.transcript import Role
 from keymend.inputs.detections import NOT_BITS, Detections
-from keymend.keyfiles.base import KeyFileError
+from keymend.keyfiles.base import EMPTY, KeyFileError
 from keymend.keyfiles.bases import BASIS_WORDS, PAIRS, holds_bases
 from keymend.keyfiles.choice import Request, words_of
 from keymend.keyfiles.encoding import encoding_of, plain_text, text_chunks
@@ -42,6 +42,8 @@ _PLACES = {"signal": 0, "decoy": 1, "vacuum": 2}
 
 def read_grid(path: Path) -> Grid:
     with opened(path) as source:
+        if not source.head:
+            raise KeyFileError(EMPTY)
         if not (encoding := encoding_of(source.head)):
             raise KeyFileError("detections are read from a table in text, such as CSV, with a row for each")
         return grid_of(text_chunks(source, encoding), plain_text(source.head, encoding))

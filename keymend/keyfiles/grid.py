@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from keymend.keyfiles.base import KeyFileError
+from keymend.keyfiles.base import KeyFileError, NoBitsError
 from keymend.keyfiles.encoding import Chunk
 from keymend.keyfiles.table import cells_of, delimiter_of
 from keymend.keyfiles.titles import is_title
@@ -47,7 +47,7 @@ def grid_of(chunks: Iterator[Chunk], head: bytes) -> Grid:
         return _across(b"".join(chunk.data for chunk in chain(first, chunks)), delimiter_of(longest))
     titles = next((at for at, line in enumerate(lines) if not is_title(line, at > 0)), 1)
     if titles == len(lines):
-        raise KeyFileError("it is a table with no rows")
+        raise NoBitsError("it is a table with no rows")
     typical = lines[(titles + len(lines) - 1) // 2]
     delimiter, comment = delimiter_of(typical), _COMMENTED_HEADER.search(head)
     width = len(cells_of(typical, delimiter))

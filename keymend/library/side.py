@@ -17,6 +17,7 @@ from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.allowance import Allowance
 from keymend.common.protocol.attempt import Memory
+from keymend.common.protocol.ending import failure_of
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import DEFAULT_METHOD
 from keymend.common.protocol.outcome import Outcome
@@ -257,7 +258,7 @@ class Side:
             warnings.warn(warning, KeyWarning, stacklevel=4)
 
     def _fail(self, error: BlockError) -> None:
-        report = self._session.attempt.failure(error, self._transcript.traffic)
+        report = failure_of(self._session.attempt, error, self._transcript.traffic)
         if self._awaiting_close:
             reason = f"{error}. Alice may hold the key: have her discard it"
             report = replace(report, reason=reason, peer_may_hold_key=True)

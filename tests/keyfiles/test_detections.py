@@ -50,7 +50,7 @@ def read(tmp_path):
         (tmp_path / "link.toml").write_text(link or "")
         arguments = ["x", "--out=x", *flags.split(), *[f"--protocol={tmp_path / 'link.toml'}"] * bool(link)]
         job = Job(keys.pair.make_context("pair", arguments).params, sites=2)
-        found = job.read(paths)
+        found = job.reader.read(paths)
         job.calls("b", found)
         return found
 

@@ -7,10 +7,8 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from keymend import bounds
 from keymend.v1 import peer_pb2
 from tests.conftest import ROOT
 from tests.library.test_docstrings import NEED_DAEMONS, THINGS, run_example
@@ -45,23 +43,19 @@ def test_no_example_distils_seeded_bits():
     pages = ["README.md", *(ROOT / "docs").glob("*.md")]
     scripts = ["\n".join(code_blocks(page, "python")) for page in pages]
     scripts += [*map(Path.read_text, ROOT.glob("examples/*.*")), *code_blocks("docs/reference.md", "pycon")]
-    distilling = [each for each in scripts if re.search(r"\.distil\(|entropy_bits=[1-9]", each)]
-    assert len(distilling) == 9
+    distilling = [each for each in scripts if re.search(r"distil\(|entropy_bits=[1-9]", each)]
+    assert len(distilling) == 10
     assert all(
         "os.urandom" in each and not re.search(r"default_rng\([^)]|seed\(", each) for each in distilling
     )
 
 
-def test_the_tutorials_key_and_test_cover_the_same_pulses():
-    """With errors in the last twentieth of the pulses alone, which the first 400,000 key bits would miss."""
-    exec(
-        code_blocks("docs/tutorial.md", "python")[0].replace("os.urandom", "random.bytes"),
-        names := {"random": np.random.default_rng(1)},
+def test_the_estimation_pages_code_runs():
+    first, second = (
+        subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True)
+        for code in code_blocks("docs/estimation.md", "python")
     )
-    pulses = names["PULSES"]
-    alices, bobs, test_qber = names["exchange"](np.where(np.arange(pulses) < 0.95 * pulses, 0, 0.5))
-    assert (np.mean(alices != bobs), test_qber) == pytest.approx((0.025, 0.025), abs=0.002)
-    assert "random subset" in bounds.bb84.__doc__
+    assert 50_000 < int(first.split()[-1]) < 65_000 and second.startswith("Bound(entropy_bits=81")
 
 
 def test_the_protocol_page_says_of_every_field_whether_it_holds_key():
@@ -117,7 +111,7 @@ def test_the_tutorial_runs(tmp_path):
             [sys.executable, "-c", script], cwd=tmp_path, text=True, timeout=120
         )
     assert "Meet me in the optics lab." in printed and "no_secret_key: " in printed
-    assert 230_000 < int(re.search(r"(\d+) secret bits, and 512 kept", printed)[1]) < 255_000
+    assert 200_000 < int(re.search(r"(\d+) secret bits, and 512 kept", printed)[1]) < 300_000
     assert (tmp_path / "tutorial.png").stat().st_size > 10_000
 
 

@@ -13,9 +13,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keymend import Detections
 from keymend.alice.methods.ldpc import Ldpc
 from keymend.bob.methods.ldpc.groups import Groups
 from keymend.common import _native
+from keymend.common.amplify.estimation import terms_for
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import BlockError, SetupError
@@ -28,6 +30,8 @@ from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import Places
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
+from keymend.inputs.detections import parts_of
+from keymend.protocols import BB84
 from keymend.v1.peer_pb2 import PadName, Place
 from tests.conftest import ROOT
 
@@ -129,6 +133,35 @@ async def test_format_5_state_opens(tmp_path):
         1.0045474735088647e-10,
     )
     assert places == [Place(checked=1, pads_left=2), Place(checked=1, pads_left=2, skip_to=2)]
+
+
+async def test_format_6_state_opens(tmp_path):
+    write_sample(tmp_path, 6)
+    bits, bases = np.unpackbits(np.frombuffer(hashlib.shake_128(b"6").digest(1000), np.uint8)).reshape(2, -1)
+    packed, announcement = parts_of(Detections(bits, bases))
+    block = Block(
+        "b",
+        packed,
+        terms=terms_for(BB84(0.5), None, None, None),
+        announcement=announcement,
+        protocol=BB84(0.5),
+    )
+    with closing(Store(open_database(tmp_path))) as store:
+        entry = await Ledger(store).entry("b")
+    report = entry.outcome.report
+    assert (entry.digest, entry.layout, entry.terms_mark) == (
+        block.fingerprint,
+        block.layout,
+        block.terms_mark,
+    )
+    assert (
+        entry.disclosed.tested_bits
+        == report.sifting.tested
+        == report.estimate.test_single_photons
+        == bases.sum()
+    )
+    assert entry.outcome.tally == ((4000 - bases.sum(),), (0,))
+    assert entry.outcome.key(packed).data[:8].hex() == "8fe2b13b1a9472e7"
 
 
 async def test_an_earlier_formats_records_keep_their_ages_whatever_the_date(tmp_path):
