@@ -15,7 +15,7 @@ from keymend.common.amplify.length import DEFAULT_EPSILON_PA, NO_THRESHOLD, Term
 from keymend.common.amplify.protocols import BB84, Decoy, QkdProtocol
 from keymend.common.entropy import binary_entropy
 
-NO_ENTROPY = "a secret key needs Detections and a protocol, or else your own bound as entropy_bits"
+NO_ENTROPY = "entropy_bits is missing: a secret key needs Detections and a protocol, or a bound of yours"
 _WAYS_TO_FAIL = {1: 2, 2: 15, 3: 21}  # equal parts of `epsilon_sec`, by the number of intensities
 
 

@@ -187,7 +187,7 @@ class Link(Generic[Incoming]):
                 if envelopes[1:] and envelopes[0].piece_of:  # other sessions get their turn between pieces
                     envelopes, self._outbox[number] = envelopes[:1], envelopes[1:]
                 batch.envelopes.extend(envelopes)
-                size += sum(len(envelope.message) + 1 for envelope in envelopes)
+                size += sum(envelope.ByteSize() for envelope in envelopes)
             if not self._outbox:
                 self._has_post.clear()
             if size or self._pulse_seconds:

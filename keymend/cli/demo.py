@@ -18,7 +18,7 @@ _FEW_DETECTIONS, _DETECTIONS, _QBER = 400_000, 4_000_000, 0.02
 @click.command()
 @options.latency
 def demo(**given: Any) -> None:
-    """Take simulated detections to a secret key, with two local daemons."""
+    """Take simulated detections to a secret key."""
     import asyncio
 
     from keymend.lab.local_pair import LocalPair
