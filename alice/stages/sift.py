@@ -40,11 +40,10 @@ class Sift(AliceStage):
         return True
 
     def _match(self, ours: Announcement, theirs: wire.Bases, sifted: wire.Sifted) -> Sieve:
-        expect(
-            len(theirs.pulses) == self._opening.pulse_bytes, "the pulse numbers are not of the size announced"
-        )
+        pulses = theirs.pulses
+        expect(len(pulses) == self._opening.pulse_bytes, "the pulse numbers are not of the size announced")
         alices, bobs, paired = ours.bases, read_bits(theirs.bases, self._opening.input_bits, "bases"), None
-        if masks := _paired(ours, theirs.pulses, bobs.size):
+        if masks := _paired(ours, pulses, bobs.size):
             paired, bobs_paired = masks
             alices, bobs = alices.where(paired), bobs.where(bobs_paired)
             if bobs.size < bobs_paired.size:

@@ -47,7 +47,7 @@ async def serve(
     folder: Path, member: Callable[[Security], Awaitable[None]], stop_with_stdin: bool = False
 ) -> None:
     logs.configure("info")
-    _native.keep_freed_memory()
+    _native.tune_memory()
     stop = stop_event(stop_with_stdin)
     running = asyncio.ensure_future(member(security.join(folder, logging.WARNING)[0]))
     running.add_done_callback(lambda _: stop.set())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import io
 from collections import deque
 from typing import Generic, Protocol, TypeVar
 
@@ -41,7 +42,7 @@ class Channel(Generic[Incoming]):
         self._inbox: deque[tuple[bytes, bytes] | BlockError] = deque()
         self._arrival: asyncio.Future[None] | None = None
         self._allowance = Allowance()
-        self._pieces: list[bytes] = []
+        self._pieces = io.BytesIO()  # which grows in place, and gives its bytes up without a copy
         self._interrupted = self._peer_left = False
 
     def allow(self, block: Block) -> None:
@@ -54,21 +55,17 @@ class Channel(Generic[Incoming]):
         raw, whole = envelope.message, envelope.piece_of
         try:
             self._allowance.spend(len(raw), whole)
-            expect(
-                not whole or len(raw) == min(whole - len(self._pieces) * _PIECE_BYTES, _PIECE_BYTES),
-                "a piece is cut",
-            )
+            expect(not whole or len(raw) == min(whole - self._pieces.tell(), _PIECE_BYTES), "a piece is cut")
             expect(len(self._inbox) < _MAX_UNREAD, "a message out of turn")
         except ProtocolError as error:
             self.interrupt(error)
             return
-        # Only an abort comes between pieces, and takes their message's place.
-        pieces, self._pieces = self._pieces if whole else [], []
-        pieces.append(raw)
-        if len(pieces) * _PIECE_BYTES < whole:
-            self._pieces = pieces
-        else:
-            self._put((b"".join(pieces), envelope.mac[: MAC_BYTES + 1]))
+        if whole:
+            self._pieces.write(raw)
+            if self._pieces.tell() < whole:
+                return
+            raw, self._pieces = self._pieces.getvalue(), io.BytesIO()
+        self._put((raw, envelope.mac[: MAC_BYTES + 1]))
 
     def interrupt(self, error: BlockError) -> None:
         """Ends the session once it has read what came before."""

@@ -39,7 +39,7 @@ async def serve(
     stop_with_stdin: bool,
 ) -> None:
     logs.configure(settings.log_level)
-    _native.keep_freed_memory()
+    _native.tune_memory()
     stop = stop_event(stop_with_stdin)
     role = settings.role
     credentials = tls.Credentials.load(

@@ -64,6 +64,7 @@ class NodeService(NodeServiceServicer):
     async def Reconcile(self, request: api.ReconcileRequest, context: Context) -> api.ReconcileResponse:
         async with self._named_errors(context):
             block = block_of(request, self._party.settings.role)
+            del request  # a second copy of the block
             return await self._response(block, await self._party.admission.submit(block))
 
     async def ReconcileMany(self, _: object, context: Context) -> None:  # type: ignore[override]
@@ -77,6 +78,7 @@ class NodeService(NodeServiceServicer):
         async with self._named_errors(context):
             party = self._party
             block = secret_block_of(request, party.settings.role)
+            del request
             outcome = await party.admission.submit(block)
             key = await party.compute(outcome.key, block.bits, party.kernel)
             report = outcome.report.to_dict()

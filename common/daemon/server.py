@@ -75,6 +75,7 @@ class _Door(grpc.aio.ServerInterceptor):
                 if not handler.request_streaming:
                     request = await self._read(details.method, handler.request_deserializer, context)
                 result = behaviour(request, context)
+                del request  # so that a handler can free a long one
                 if not hasattr(result, "__aiter__"):
                     return await result
                 async for response in result:

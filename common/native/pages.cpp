@@ -15,7 +15,7 @@
 namespace keymend {
 namespace {
 
-constexpr size_t kHugePage = 2 << 20, kPoolBytes = 56 << 20;
+constexpr size_t kHugePage = 2 << 20, kPoolBytes = 56 << 20, kLongestKept = 6 << 20;
 #ifdef __SANITIZE_ADDRESS__
 constexpr size_t kSmallest = SIZE_MAX;  // the pool would hide overruns
 #else
@@ -90,9 +90,15 @@ Pool& pool = *new Pool;  // never destroyed: a thread may still be decoding when
 
 void keep_freed_memory() {
 #ifdef __GLIBC__
-  mallopt(M_MMAP_THRESHOLD, 6 << 20);
+  mallopt(M_MMAP_THRESHOLD, kLongestKept);
   mallopt(M_TRIM_THRESHOLD, 32 << 20);
 #endif
+}
+
+void prefer_huge_pages(void* data, size_t bytes) {
+  const size_t skipped = -reinterpret_cast<uintptr_t>(data) % kHugePage;
+  if (data && bytes >= kLongestKept)
+    ask_for_huge_pages(static_cast<int8_t*>(data) + skipped, bytes - skipped);
 }
 
 Pages::Pages(size_t bytes) : bytes_(bytes), data_(bytes >= kSmallest ? pool.take(bytes) : nullptr) {

@@ -26,4 +26,7 @@ class Pages {
 // By default glibc hands a block's buffers back to the system, and faults them in again for the next.
 void keep_freed_memory();
 
+// For a buffer that is about to be filled. A short one is left alone.
+void prefer_huge_pages(void* data, size_t bytes);
+
 }  // namespace keymend

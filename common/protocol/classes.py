@@ -44,8 +44,10 @@ class Classes:
 
     @classmethod
     def of_planes(cls, planes: list[BitString]) -> Classes:
-        sizes = cls(tuple(planes), 1 << len(planes)).sizes(planes[0].size)
-        highest = max(label for label, size in enumerate(sizes) if size)
+        highest, rows = 0, None  # that have its digits so far
+        for plane in reversed(planes):
+            fewer = plane if rows is None else rows & plane
+            highest, rows = (2 * highest + 1, fewer) if fewer.count() else (2 * highest, rows)
         return cls(tuple(planes[: highest.bit_length()]), highest + 1)
 
     @classmethod

@@ -11,6 +11,7 @@ import asyncio
 import json
 import time
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 from pydantic_core import to_json  # ten times as fast as json.dumps
@@ -25,11 +26,11 @@ from keymend.common.state.counters import Counter
 from keymend.common.state.store import Database, Store
 
 MAX_LAPSED_BLOCKS = 1 << 20
-_QUICK_BYTES = 1 << 17
+_QUICK_BYTES, _CHECKPOINT_BYTES = 1 << 17, 1 << 22
 _CHANGED_TERMS = "several"  # which no block's mark equals
 # A row that says only that the bits were here. It ties its id to nothing.
 _BLANK = "(NOT (spent_bits OR feedback_bits OR tested_bits OR closed) AND doubted_attempt IS NULL)"
-_SIZE = "length(corrections) + length(discards) + length(hash_seed) + length(kept)"
+_SIZE = "length(corrections) + length(discards) + length(hash_seed) + coalesce(length(kept), 0)"
 _COUNTS = "spent_bits - sampled_bits, sampled_bits, feedback_bits, tested_bits"
 
 
@@ -70,8 +71,9 @@ class Ledger:
             row = database.execute(
                 f"SELECT {_COUNTS}, digest, closed, lapsed, last_attempt, doubted_attempt, peer_revision,"
                 " layout, terms, report, seed, attempt"
-                f"{', corrections, discards, sparse, hash_seed, kept, tally' * masks}"
-                f" FROM blocks LEFT JOIN outcomes USING (id) WHERE id = ? AND NOT {_BLANK}",
+                f"{', corrections, discards, sparse, hash_seed, tally, kept' * masks}"
+                " FROM blocks LEFT JOIN outcomes USING (id) LEFT JOIN siftings USING (id)"
+                f" WHERE id = ? AND NOT {_BLANK}",
                 (block_id,),
             ).fetchone()
             if row is None:
@@ -117,22 +119,35 @@ class Ledger:
         self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: Doubt | None = None
     ) -> asyncio.Future[None]:
         """Closes the block, unless it is in doubt."""
-        blobs = outcome.corrections, outcome.discards, outcome.hash_seed, outcome.kept
+        blobs = outcome.corrections, outcome.discards, outcome.hash_seed
         epsilon = None
         if isinstance(outcome.report, SecretReport):
             epsilon = self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
 
         def write(database: Database) -> None:
             self._write(database, block, disclosed, doubt, doubt is None, outcome.attempt)
+            if outcome.kept:
+                self._write_sifting(database, block.id, outcome.attempt, outcome.seed, outcome.kept)
+            else:
+                _drop_sifting(database, block.id)  # of an id that lapsed
             report, seed = to_json(outcome.report.to_dict()).decode(), outcome.seed.to_bytes(8)
             database.execute(
-                "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?, ?, ?)",
+                "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?, ?)",
                 (block.id, self._now(), report, seed, outcome.attempt, *blobs, json.dumps(outcome.tally)),
             )
             if epsilon is not None:
                 Counter.EPSILON.put(database, epsilon)
 
-        return self._store.run(write, quick=sum(map(len, blobs)) <= _QUICK_BYTES)
+        return self._store.run(write, quick=sum(map(len, (*blobs, outcome.kept))) <= _QUICK_BYTES)
+
+    def keep_early(self, block_id: str, attempt: bytes, seed: int, kept: bytes) -> None:
+        """Writes a long mask while the peer works. `keep` does not rely on it."""
+        if len(kept) > _QUICK_BYTES:
+            # Or it would fill the log, and `keep` would be the one to empty that.
+            checkpoint = "PRAGMA wal_checkpoint" * (len(kept) > _CHECKPOINT_BYTES)
+            write = partial(self._write_sifting, block_id=block_id, attempt=attempt, seed=seed, kept=kept)
+            written = self._store.run(write, afterwards=checkpoint)
+            written.add_done_callback(lambda future: future.exception())
 
     def settle(self, block_id: str, *, closed: bool) -> asyncio.Future[None]:
         """Ends Bob's doubt, one way or the other."""
@@ -151,7 +166,7 @@ class Ledger:
 
     async def largest_outcome(self) -> int:
         """In bytes."""
-        query = f"SELECT coalesce(max({_SIZE}), 0) FROM outcomes"
+        query = f"SELECT coalesce(max({_SIZE}), 0) FROM outcomes LEFT JOIN siftings USING (id)"
         return int(await self._store.read(lambda database: database.execute(query).fetchone()[0]))
 
     async def expire(self, outcome_seconds: float, ledger_seconds: float, *, cramped: bool = False) -> None:
@@ -159,6 +174,7 @@ class Ledger:
         now, batch = self._now(), _SMALL_BATCH if cramped else _LARGE_BATCH
         jobs: list[Callable[[Database], int]] = [
             lambda database: _expire_outcomes(database, now - outcome_seconds, batch),
+            lambda database: _expire_sifting(database, now - outcome_seconds),
             lambda database: _expire_blocks(database, now - ledger_seconds, batch),
         ]
         for job in jobs:
@@ -169,6 +185,16 @@ class Ledger:
 
     def _now(self) -> float:
         return time.monotonic() - self._epoch
+
+    def _write_sifting(
+        self, database: Database, block_id: str, attempt: bytes, seed: int, kept: bytes
+    ) -> None:
+        # Bob draws the one and Alice the other, so no peer can make two attempts look alike.
+        name = attempt + seed.to_bytes(8)
+        if not database.execute(
+            "SELECT 1 FROM siftings WHERE id = ? AND name = ?", (block_id, name)
+        ).fetchone():
+            database.execute("REPLACE INTO siftings VALUES (?, ?, ?, ?)", (block_id, self._now(), name, kept))
 
     def _write(
         self,
@@ -203,18 +229,29 @@ def _read_outcome(
     discards: bytes = b"",
     sparse: int = 0,
     hash_seed: bytes = b"",
-    kept: bytes = b"",
     tally: str = "null",
+    kept: bytes | None = None,
 ) -> Outcome:
     if corrections and not sparse:
         corrections = _native.shrink_mask(corrections)
-    masks, counts = (corrections, discards, hash_seed, kept), json.loads(tally)
+    masks, counts = (corrections, discards, hash_seed, kept or b""), json.loads(tally)
     classes = counts and (tuple(counts[0]), tuple(counts[1]))
     return Outcome(report_from(json.loads(report)), int.from_bytes(seed), attempt, *masks, classes)
 
 
 def _drop_outcome(database: Database, block_id: str) -> None:
     database.execute("DELETE FROM outcomes WHERE id = ?", (block_id,))
+    _drop_sifting(database, block_id)
+
+
+def _drop_sifting(database: Database, block_id: str) -> None:
+    database.execute("DELETE FROM siftings WHERE id = ?", (block_id,))
+
+
+def _expire_sifting(database: Database, before: float) -> int:
+    """One, of an attempt that gave no outcome."""
+    orphans = "SELECT id FROM siftings WHERE written < ? AND id NOT IN (SELECT id FROM outcomes)"
+    return database.execute(f"DELETE FROM siftings WHERE id = ({orphans})", (before,)).rowcount
 
 
 def _save_clock(database: Database, now: float) -> None:
@@ -224,7 +261,8 @@ def _save_clock(database: Database, now: float) -> None:
 
 def _expire_outcomes(database: Database, before: float, batch: _Batch) -> int:
     old = database.execute(
-        f"SELECT id, {_SIZE} FROM outcomes WHERE created < ? LIMIT ?", (before, batch.rows)
+        f"SELECT id, {_SIZE} FROM outcomes LEFT JOIN siftings USING (id) WHERE created < ? LIMIT ?",
+        (before, batch.rows),
     ).fetchall()
     room = batch.size
     for block_id, size in old:

@@ -51,8 +51,9 @@ _STEPS = (
     ALTER TABLE blocks ADD COLUMN tested_bits INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE blocks ADD COLUMN layout BLOB NOT NULL DEFAULT x'';
     ALTER TABLE blocks ADD COLUMN terms TEXT;
-    ALTER TABLE outcomes ADD COLUMN kept BLOB NOT NULL DEFAULT x'';
     ALTER TABLE outcomes ADD COLUMN tally TEXT NOT NULL DEFAULT 'null';
+    CREATE TABLE siftings (id TEXT PRIMARY KEY, written REAL NOT NULL,
+        name BLOB NOT NULL, kept BLOB NOT NULL);
     """,
 )
 FORMAT_VERSION = len(_STEPS)

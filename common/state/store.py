@@ -115,13 +115,15 @@ class Store:
         self._thread = threading.Thread(target=self._serve, name="store", daemon=True)
         self._thread.start()
 
-    def run(self, work: Callable[[Database], Value], *, quick: bool = False) -> asyncio.Future[Value]:
+    def run(
+        self, work: Callable[[Database], Value], *, quick: bool = False, afterwards: str = ""
+    ) -> asyncio.Future[Value]:
         """Jobs run in order, whole or not at all, even if their caller stops waiting. Commits are durable.
 
         `quick` work may run on the event loop, where it need not win the GIL back after each statement.
         It may be run twice, so it must change nothing but the file.
         """
-        return self._queue(_Job(work, self._loop.create_future(), quick))
+        return self._queue(_Job(work, self._loop.create_future(), quick, afterwards))
 
     async def read(self, work: Callable[[Database], Value]) -> Value:
         """Reads on the spot if the thread is idle: a look-up costs less than a hand-over."""
@@ -133,7 +135,7 @@ class Store:
             raise self._noted(error) from None
 
     async def maintain(self, script: str) -> None:
-        await self._queue(_Job(lambda _: None, self._loop.create_future(), afterwards=script))
+        await self.run(lambda _: None, afterwards=script)
 
     async def empty_log(self) -> None:
         """The write-ahead log takes room, and keeps old copies of whatever was deleted."""

@@ -18,7 +18,7 @@ class WriteAhead:
     def __init__(self, ledger: Ledger, attempt: Attempt, role: Role) -> None:
         self._ledger, self._attempt, self._role = ledger, attempt, role
         self._sent = self._recorded = attempt.disclosed
-        self._rounds = 0
+        self._rounds, self._has_kept = 0, False
 
     async def cover(self) -> None:
         """Returns once the session's latest reply may be sent."""
@@ -28,7 +28,10 @@ class WriteAhead:
         if not self._recorded.covers(disclosed if exact else self._own_words(disclosed)):
             self._recorded = disclosed if exact else self._with_headroom(disclosed)
             await self._record(self._recorded)
-        self._sent = disclosed
+        self._sent, attempt = disclosed, self._attempt
+        if attempt.kept and not self._has_kept:
+            self._has_kept = True
+            self._ledger.keep_early(attempt.block.id, attempt.name, attempt.seed, attempt.kept)
 
     async def __aenter__(self) -> Self:
         return self

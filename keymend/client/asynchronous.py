@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterable, Iterable
-from typing import Any, Self
+from typing import Self
 
 import grpc
 from numpy.typing import ArrayLike
 
-from keymend.client.connection import QUICK_CALL_SECONDS, Config, Connection
+from keymend.client.connection import QUICK_CALL_SECONDS, BlockCalls, Config, Connection
 from keymend.client.messages import (
     Status,
-    distil_request_for,
     request_for,
     require_refill_option,
     result_of,
@@ -19,7 +18,7 @@ from keymend.client.messages import (
     status_of,
 )
 from keymend.client.streams import AsyncResults
-from keymend.client.window import MANY_METHOD, Item, Window
+from keymend.client.window import Item, Window
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.protocol.methods import DEFAULT_METHOD
@@ -54,7 +53,7 @@ class AsyncClient:
         self._connection = Connection(config)
         self._channel = grpc.aio.secure_channel(*self._connection.channel_arguments)
         self._stub = NodeServiceStub(self._channel)
-        self._many: Any = self._channel.stream_stream(MANY_METHOD, None, api.ReconcileManyResponse.FromString)
+        self._calls = BlockCalls(self._channel)
 
     async def reconcile(
         self,
@@ -114,7 +113,7 @@ class AsyncClient:
         """
         block = block_for(locals())
         with self._connection.named_errors():
-            response = await self._stub.Reconcile(request_for(block), timeout=timeout)
+            response = await self._calls.reconcile(request_for(block), timeout=timeout)
         return result_of(block, response, response.key)
 
     def reconcile_many(
@@ -167,7 +166,7 @@ class AsyncClient:
             ['reconciled', 'reconciled']
         """
         window = Window(options_of(locals()), in_flight)
-        return AsyncResults(self._connection, self._many(), blocks, window)
+        return AsyncResults(self._connection, self._calls.many(), blocks, window)
 
     async def distil(
         self,
@@ -248,7 +247,7 @@ class AsyncClient:
         if not refill:
             require_refill_option(await self.status())
         with self._connection.named_errors():
-            return secret_of(block, await self._stub.Distil(distil_request_for(block), timeout=timeout))
+            return secret_of(block, await self._calls.distil(request_for(block), timeout=timeout))
 
     async def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         """Asks how the daemon is doing.

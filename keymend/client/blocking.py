@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Self
 
 import grpc
 from numpy.typing import ArrayLike
 
-from keymend.client.connection import QUICK_CALL_SECONDS, Config, Connection
+from keymend.client.connection import QUICK_CALL_SECONDS, BlockCalls, Config, Connection
 from keymend.client.messages import (
     Status,
-    distil_request_for,
     request_for,
     require_refill_option,
     result_of,
@@ -19,7 +18,7 @@ from keymend.client.messages import (
     status_of,
 )
 from keymend.client.streams import Results
-from keymend.client.window import MANY_METHOD, Item, Window
+from keymend.client.window import Item, Window
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.protocol.methods import DEFAULT_METHOD
@@ -53,7 +52,7 @@ class Client:
         self._connection = Connection(config)
         self._channel = grpc.secure_channel(*self._connection.channel_arguments)
         self._stub = NodeServiceStub(self._channel)
-        self._many: Any = self._channel.stream_stream(MANY_METHOD, None, api.ReconcileManyResponse.FromString)
+        self._calls = BlockCalls(self._channel)
 
     def reconcile(
         self,
@@ -113,7 +112,7 @@ class Client:
         """
         block = block_for(locals())
         with self._connection.named_errors():
-            response = self._stub.Reconcile(request_for(block), timeout=timeout)
+            response = self._calls.reconcile(request_for(block), timeout=timeout)
         return result_of(block, response, response.key)
 
     def reconcile_many(
@@ -165,7 +164,7 @@ class Client:
             ['reconciled', 'reconciled']
         """
         window = Window(options_of(locals()), in_flight)
-        return Results(self._connection, self._many, iter(blocks), window)
+        return Results(self._connection, self._calls.many, iter(blocks), window)
 
     def distil(
         self,
@@ -246,7 +245,7 @@ class Client:
         if not refill:
             require_refill_option(self.status())
         with self._connection.named_errors():
-            return secret_of(block, self._stub.Distil(distil_request_for(block), timeout=timeout))
+            return secret_of(block, self._calls.distil(request_for(block), timeout=timeout))
 
     def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         """Asks how the daemon is doing.

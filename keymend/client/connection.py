@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import grpc
 
@@ -13,11 +14,22 @@ from keymend.client.messages import KeymendError, error_of
 from keymend.common.daemon import tls
 from keymend.common.daemon.settings import Settings, load_settings
 from keymend.common.errors import SetupError
+from keymend.v1 import node_pb2 as api
 
 Config = str | os.PathLike[str] | Settings
 
 _SILENCE_SECONDS = 20
 QUICK_CALL_SECONDS = 10.0
+
+
+class BlockCalls:
+    """Those that take requests which are serialised already."""
+
+    def __init__(self, channel: Any) -> None:
+        path = "/keymend.v1.NodeService/"
+        self.reconcile = channel.unary_unary(f"{path}Reconcile", None, api.ReconcileResponse.FromString)
+        self.distil = channel.unary_unary(f"{path}Distil", None, api.DistilResponse.FromString)
+        self.many = channel.stream_stream(f"{path}ReconcileMany", None, api.ReconcileManyResponse.FromString)
 
 
 class Connection:

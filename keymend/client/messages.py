@@ -111,35 +111,45 @@ class Status:
     restore_problem: str | None = None
 
 
-def request_for(block: Block, *, with_key: bool = True) -> api.ReconcileRequest:
-    request = api.ReconcileRequest()
-    _fill(request, block, with_key)
-    return request
+def sized_field(number: int, parts: list[bytes]) -> list[bytes]:
+    """A field of bytes, or a message, still in parts. Protobuf would copy a key again at every level."""
+    head, size = bytearray([number << 3 | 2]), sum(map(len, parts))
+    while size > 0x7F:
+        head.append(size & 0x7F | 0x80)
+        size >>= 7
+    head.append(size)
+    return [bytes(head), *parts]
 
 
-def distil_request_for(block: Block) -> api.DistilRequest:
+def request_parts(block: Block) -> list[bytes]:
+    """Of a serialised ReconcileRequest."""
+    kind, classes = api.ReconcileRequest, block.classes.nibbles(block.bits.size) if block.classes else b""
+    head = kind(block_id=block.id, key_bits=block.bits.size, classes=classes, **vars(block.options))
+    if block.announcement is None:
+        return [head.SerializeToString(), *sized_field(kind.KEY_FIELD_NUMBER, [block.bits.data])]
+    bases, *planes, pulses = block.announcement.parts
+    if block.announcement.intensities and not planes:
+        planes = [bytes(len(bases))]  # the first intensity alone, which is not the same as none
+    fields = (
+        ("bits", block.bits.data),
+        ("bases", bases),
+        *(("intensities", each) for each in planes),
+        ("pulses", pulses),
+    )
+    numbers = api.Detections.DESCRIPTOR.fields_by_name
+    parts = [part for name, data in fields for part in sized_field(numbers[name].number, [data])]
+    return [head.SerializeToString(), *sized_field(kind.DETECTIONS_FIELD_NUMBER, parts)]
+
+
+def request_for(block: Block) -> bytes:
+    """A ReconcileRequest or, with terms, a DistilRequest."""
+    if block.terms is None:
+        return b"".join(request_parts(block))
     terms = {name: value for name, value in vars(block.terms).items() if value != NO_THRESHOLD}
     if block.protocol:
         terms |= {"epsilon_pa": None, "protocol": protocol_message(block.protocol)}
-    request = api.DistilRequest(refill=block.refill, **terms)
-    _fill(request.block, block, with_key=True)
-    return request
-
-
-def _fill(request: api.ReconcileRequest, block: Block, with_key: bool) -> None:
-    """In place, since protobuf would copy the bits again at every level."""
-    request.MergeFrom(
-        api.ReconcileRequest(block_id=block.id, key_bits=block.bits.size, **vars(block.options))
-    )
-    if block.classes:
-        request.classes = block.classes.nibbles(block.bits.size)
-    if block.announcement:
-        detections, (bases, *planes, pulses) = request.detections, block.announcement.parts
-        detections.bits, detections.bases, detections.pulses = block.bits.data, bases, pulses
-        if block.announcement.intensities:
-            detections.intensities.extend(planes or [bytes(len(bases))])
-    elif with_key:
-        request.key = block.bits.data
+    head = api.DistilRequest(refill=block.refill, **terms).SerializeToString()
+    return b"".join([head, *sized_field(api.DistilRequest.BLOCK_FIELD_NUMBER, request_parts(block))])
 
 
 def error_of(reason: str, detail: str) -> KeymendError:

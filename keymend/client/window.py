@@ -7,14 +7,12 @@ from itertools import zip_longest
 from numbers import Integral
 from typing import Any, NoReturn
 
-from keymend.client.messages import KeymendError, error_of, request_for, result_of
+from keymend.client.messages import KeymendError, error_of, request_parts, result_of, sized_field
 from keymend.common import _native
 from keymend.common.protocol.block import Block, Options
 from keymend.inputs.arguments import BlockId, Submitted, block_for, whole_number
 from keymend.results import Result
 from keymend.v1 import node_pb2 as api
-
-MANY_METHOD = "/keymend.v1.NodeService/ReconcileMany"
 
 Item = tuple[BlockId, Submitted] | tuple[BlockId, Submitted, int] | tuple[BlockId, Submitted, int | None, Any]
 
@@ -88,10 +86,7 @@ class Window:
             if parts and size > _BATCH_BYTES:
                 break
             self._unsent.popleft()
-            request = [request_for(block, with_key=False).SerializeToString()]
-            if not block.announcement:
-                request += _sized_field(api.ReconcileRequest.KEY_FIELD_NUMBER, [block.bits.data])
-            parts += _sized_field(api.ReconcileManyRequest.BLOCKS_FIELD_NUMBER, request)
+            parts += sized_field(api.ReconcileManyRequest.BLOCKS_FIELD_NUMBER, request_parts(block))
         return b"".join([*parts, api.ReconcileManyRequest(changes_suffice=True).SerializeToString()])
 
     def receive(self, response: api.ReconcileManyResponse) -> None:
@@ -129,13 +124,3 @@ class Window:
 def _is_id_and_key(first: object, second: object) -> bool:
     """A bare list of bits also starts with an integer."""
     return isinstance(first, str) or (isinstance(first, Integral) and not isinstance(second, Integral))
-
-
-def _sized_field(number: int, parts: list[bytes]) -> list[bytes]:
-    """A field of bytes, or a message, still in parts. Protobuf would copy a key again at every level."""
-    head, size = bytearray([number << 3 | 2]), sum(map(len, parts))
-    while size > 0x7F:
-        head.append(size & 0x7F | 0x80)
-        size >>= 7
-    head.append(size)
-    return [bytes(head), *parts]

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from keymend.client.messages import distil_request_for
+from keymend.client.messages import request_for
 from keymend.common.amplify.length import Terms
 from keymend.common.daemon.node_service import block_of, secret_block_of
 from keymend.common.errors import REPORTED, ProtocolError
@@ -143,10 +143,9 @@ def _framing_seeds():
         block_id="b", key=b"ke\x80", key_bits=17, qber_hint=0.1, sample_bits=1
     )
     bits, announcement = parts_of(record_of(None, 40).detections(_PULSES[:40])[0])
-    secret = distil_request_for(
-        Block("b", bits, terms=Terms(9), announcement=announcement, protocol=TWO_DECOYS)
-    )
-    return [*messages, *(each.SerializeToString() for each in (batch, request, secret, secret.block))]
+    block = Block("b", bits, announcement=announcement)
+    blocks = block, replace(block, terms=Terms(9), protocol=TWO_DECOYS)
+    return [*messages, batch.SerializeToString(), request.SerializeToString(), *map(request_for, blocks)]
 
 
 SEEDS = {to_alice: lambda: _honest(Role.BOB), to_bob: lambda: _honest(Role.ALICE), framing: _framing_seeds}

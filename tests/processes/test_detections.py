@@ -2,20 +2,30 @@
 
 import asyncio
 import json
+from contextlib import closing
 from dataclasses import replace
 from itertools import count
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from keymend import Detections, distil
+from keymend.common.daemon.channel import Channel
+from keymend.common.errors import ProtocolError
+from keymend.common.protocol.block import Block
+from keymend.common.state.ledger import Ledger
+from keymend.common.state.store import Store, open_database
+from keymend.inputs.detections import parts_of
 from keymend.lab.local_pair import LocalPair
 from keymend.protocols import BB84
+from keymend.v1 import peer_pb2 as wire
 from tests.processes.daemons import (
     ALICE,
     BOB,
     key_of,
     keymend,
+    kill,
     new_id,
     new_keys,
     reason_of,
@@ -243,3 +253,32 @@ def test_an_unsifted_table_is_refused_with_flags_that_sift_it(tmp_path):
         matched.sum(),
         (record.sent != record.seen)[matched].sum(),
     )
+
+
+async def test_a_long_mask_is_stored_early_serves_a_retry_and_expires_with_or_without_a_key():
+    good, noisy = (record_of(BB84(), 1_100_000, qber).detections() for qber in (0.01, 0.2))
+    async with TappedPair() as pair:
+        lose_first(pair, "done")
+        await submit_both(pair, "good", good, protocol=BB84(key_bits=400_000), method="polar")
+        await pair.linked()
+        secrets = await pair.distil("good", *good, protocol=BB84(key_bits=400_000), method="polar")
+        assert secrets[0].key == secrets[1].key is not None
+        assert (await pair.distil("noisy", *noisy, protocol=BB84()))[1].key is None
+        await restart(pair, ALICE, BOB)
+        assert await pair.distil("good", *good, protocol=BB84(key_bits=400_000)) == secrets
+        for role in ALICE, BOB:
+            kill(pair, role)
+            with closing(Store(database := open_database(pair.directory / role / "state"))) as store:
+                assert database.execute("SELECT count(*) FROM siftings").fetchone() == (2,)
+                await Ledger(store).expire(-1e9, 1e9)
+                assert database.execute("SELECT count(*) FROM siftings").fetchone() == (0,)
+
+
+@pytest.mark.parametrize(("size", "whole", "cause"), [(5, 3 << 20, "cut"), (1 << 20, 1 << 40, "more bytes")])
+async def test_pieces_are_held_to_their_size_and_to_the_allowance(size, whole, cause):
+    channel = Channel(SimpleNamespace(authenticated=False), wire.BobMessage, 1)
+    bits, announcement = parts_of(record_of(BB84(), 1_100_000, 0.01).detections()[0])
+    channel.allow(Block("b", bits, announcement=announcement))
+    channel.deliver(wire.Envelope(message=bytes(size), piece_of=whole))
+    with pytest.raises(ProtocolError, match=cause):
+        await channel.receive(1)

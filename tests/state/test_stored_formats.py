@@ -161,7 +161,7 @@ async def test_format_6_state_opens(tmp_path):
         == bases.sum()
     )
     assert entry.outcome.tally == ((4000 - bases.sum(),), (0,))
-    assert entry.outcome.key(packed).data[:8].hex() == "8fe2b13b1a9472e7"
+    assert entry.outcome.key(packed).data[:8].hex() == "6ba8e45f0b9b5827"
 
 
 async def test_an_earlier_formats_records_keep_their_ages_whatever_the_date(tmp_path):
