@@ -256,7 +256,7 @@ def test_an_unsifted_table_is_refused_with_flags_that_sift_it(tmp_path):
 
 
 async def test_a_long_mask_is_stored_early_serves_a_retry_and_expires_with_or_without_a_key():
-    good, noisy = (record_of(BB84(), 1_100_000, qber).detections() for qber in (0.01, 0.2))
+    good, noisy = (record_of(BB84(), 1_100_000, *each).detections() for each in ((0.01, 1), (0.2, 2)))
     async with TappedPair() as pair:
         lose_first(pair, "done")
         await submit_both(pair, "good", good, protocol=BB84(key_bits=400_000), method="polar")
