@@ -22,6 +22,7 @@ from keymend.common.protocol.wire import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _ROUNDING_BITS = 1e-3  # by which two machines' logarithms may differ
+_NO_KEY_QBER = 0.11  # where both bases are as noisy (Shor and Preskill)
 
 
 class Sift(AliceStage):
@@ -52,12 +53,7 @@ class Sift(AliceStage):
         return Sieve(self.attempt, paired, alices, bobs)
 
     def _sift(self, intensities: Classes, sifted: wire.Sifted) -> None:
-        attempt, sieve, protocol, opening = (
-            self.attempt,
-            self._sieve,
-            self.attempt.block.protocol,
-            self._opening,
-        )
+        attempt, sieve, protocol = self.attempt, self._sieve, self.attempt.block.protocol
         if protocol and protocol.key_bits:
             sieve.narrow(subset := random_subset(sieve.key_basis_bits, protocol.key_bits))
             bits_message(subset, sifted.subset)
@@ -72,7 +68,7 @@ class Sift(AliceStage):
             bits_message(sieve.test_bits, sifted.test_bits)
         else:
             sieve.keep_both_bases(keys)
-        if opening.HasField("cap_bits"):  # which is for all his detections
+        if (opening := self._opening).HasField("cap_bits"):  # which is for all his detections
             share = max(opening.cap_bits - CAP_ALLOWANCE_BITS, 0) * attempt.key.size // opening.input_bits
             attempt.account.cap = min(attempt.account.cap, share + CAP_ALLOWANCE_BITS)
 
@@ -83,10 +79,11 @@ class Sift(AliceStage):
         ours, theirs = attempt.estimate.entropy_bits, test.entropy_bits
         estimates = f"Alice estimates {ours:.10g} bits of entropy, Bob {theirs:.10g}"
         expect(math.isclose(ours, theirs, abs_tol=_ROUNDING_BITS, rel_tol=0), estimates)
-        sieve.require_hope()
-        # The test does a sample's job.
-        blind = METHODS[attempt.options.method].needs_estimate and forecast_for(attempt).qber is None
-        hint = sieve.test_qber if blind else attempt.options.qber_hint
+        # The key basis may be far cleaner than the test basis, so only a very bad test speaks for it.
+        rate, hint = sieve.test_qber, attempt.options.qber_hint
+        sieve.require_hope(rate * (rate > _NO_KEY_QBER) if hint is None else min(hint, rate))
+        if METHODS[attempt.options.method].needs_estimate and forecast_for(attempt).qber is None:
+            hint = rate  # the test does a sample's job
         attempt.options = replace(attempt.options, qber_hint=hint, sample_bits=0)
 
 

@@ -33,12 +33,8 @@ class Agree(BobStage):
         attempt.name = secrets.token_bytes(NAME_BYTES)
 
     def opening(self) -> wire.BobMessage:
-        attempt, block, earlier, doubt = (
-            self.attempt,
-            self.attempt.block,
-            self.attempt.earlier,
-            self._entry.doubt,
-        )
+        attempt, doubt = self.attempt, self._entry.doubt
+        block, earlier = attempt.block, attempt.earlier
         opening = wire.Open(
             block_id=block.id,
             input_bits=attempt.key.size,
@@ -80,9 +76,8 @@ class Agree(BobStage):
     def _accept_terms(self, accept: wire.Accept) -> None:
         attempt = self.attempt
         ours, agreed = attempt.terms, read_terms(accept, attempt.key.size, bool(attempt.block.protocol))
-        if (
-            ours or attempt.block.announcement
-        ):  # the daemon has asked her Hello the same, but no tag covers that
+        # The daemon has asked her Hello the same, but no tag covers that.
+        if ours or attempt.block.announcement:
             releases.require(attempt.peer, Role.ALICE, attempt.block, attempt.account.elsewhere_bits)
         expect(
             agreed.satisfies(ours) if agreed and ours else agreed is ours,

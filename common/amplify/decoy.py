@@ -36,8 +36,9 @@ class Source:
     def events(
         self, detections: Sequence[float], errors: Sequence[float], epsilon: float, hindsight: bool
     ) -> tuple[float, float]:
-        """At least so many came from no photon, and from one. Only one decoy needs the errors.
+        """At least so many came from no photon, and from one.
 
+        Only one decoy needs the errors; without them, this is the most that the bound could come to.
         With `hindsight`, it bounds the vacuum by whichever intensity does better, which no epsilon pays for.
         """
         most, least = (self._scaled(detections, epsilon, sign) for sign in (1, -1))
@@ -47,12 +48,14 @@ class Source:
             single = least[1] - most[2] - (b * b - c * c) / (a * a) * (most[0] - vacuum)
         else:
             (a, b), c, vacuum = self.intensities, 0, 0
-            wrong = self._scaled(errors, epsilon, 1)
+            wrong = self._scaled(errors or (0, 0), epsilon, 1)
             # Half of the detections of empty pulses are errors.
             margin = _hoeffding(detections, epsilon) / self.chance_of(0)
             most_vacuum = 2 * ((min(wrong) if hindsight else wrong[1]) + margin)
             single = least[1] - most_vacuum - b * b / (a * a) * (most[0] - most_vacuum)
         single = max(self.chance_of(1) * a * single / (a * (b - c) - b * b + c * c), 0)
+        if len(self.intensities) == 2 and not errors:
+            return 0.0, min(single, sum(detections))
         if self.chance_of(0) * vacuum + single > sum(detections):
             raise ValueError(_NO_CHANNEL)
         return self.chance_of(0) * vacuum, single

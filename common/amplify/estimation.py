@@ -71,7 +71,7 @@ def estimate(
 ) -> Estimate:
     """Counts are by intensity. Without key errors that it needs, it is the most that could come of them."""
     if isinstance(protocol, Decoy):
-        return _decoy(protocol, key_detections, test_detections, test_errors, key_errors or (0, 0))
+        return _decoy(protocol, key_detections, test_detections, test_errors, key_errors)
     return _bb84(protocol, *key_detections, *test_detections, *test_errors)
 
 

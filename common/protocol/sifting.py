@@ -21,8 +21,8 @@ from keymend.common.protocol.verification import count_bits
 _SURE = 4  # standard deviations
 _BIAS = 0.15  # from an even choice of bases
 _MOST_TESTS_A_KEY_BIT = 4
-_UNRELATED = 0.4  # an error rate; no attack that leaves a trace of the bits gives more
-_NO_KEY_QBER = 0.11  # where both bases are as noisy (Shor and Preskill)
+_CHANCE_QBER = 0.4  # or more
+_OR_EVE = "or there is an eavesdropper"
 
 
 class Sieve:
@@ -70,16 +70,15 @@ class Sieve:
     def test_qber(self) -> float:
         return self._errors.count() / self._errors.size
 
-    def require_hope(self) -> None:
+    def require_hope(self, key_qber: float = 0) -> None:
         """Ends a block that its test has shown to be of no use, before anything is said of its key."""
         attempt, rate, limit = self._attempt, self.test_qber, self._attempt.account.limits.qber_limit
         if cause := _cause_of(self._errors):
-            raise BlockError(Reason.SIFTING_FAILED, cause)
+            raise BlockError(
+                Reason.SIFTING_FAILED, f"{rate:.1%} of the test bits differ, {cause}; discard the block"
+            )
         attempt.hashed_bits()
-        # The key basis may be far cleaner than the test basis, so only a test as bad as this speaks for it.
-        hint = attempt.options.qber_hint
-        expected = rate * (rate > _NO_KEY_QBER) if hint is None else min(hint, rate)
-        leak = attempt.account.disclosed_bits + math.floor(attempt.key.size * binary_entropy(expected))
+        leak = attempt.account.disclosed_bits + math.floor(attempt.key.size * binary_entropy(key_qber))
         if rate > limit or attempt.settled_terms().hashed_bits(leak) <= 0:
             problem = f"over the qber_limit of {limit:.1%}" if rate > limit else "too many to leave a key"
             advice = ". If the key basis is far less noisy, give later ones a qber_hint" * (rate <= limit)
@@ -134,14 +133,14 @@ def _check_choices(pulses: int, alices_tests: int, bobs_tests: int) -> None:
 def _cause_of(errors: BitString) -> str | None:
     """Of a test that is worse than any link. Its bits are public, so this may be told."""
     rate, noise = errors.count() / errors.size, _SURE / 2 / math.sqrt(errors.size)
-    found = f"{rate:.1%} of the test bits differ"
-    if rate > 0.5 + 2 * noise:
-        return f"{found}, so one site has its bits inverted in the test basis; discard the block"
-    if rate > _UNRELATED:
-        cause = "the sites are out of step, or one has its bases the wrong way round"
-        return f"{found}, as if by chance: {cause}; discard the block"
+    if rate > 0.5 + noise:
+        return "so one site has its bits inverted in the test basis"
+    if rate > max(_CHANCE_QBER, noise):
+        return (
+            f"as if by chance: the sites are out of step, or one has its bases the wrong way round, {_OR_EVE}"
+        )
     quarter = errors.size // 32 * 8
     first, last = (BitString.leading(errors.data[at // 8 :], quarter).count() for at in (0, 3 * quarter))
-    if last > _UNRELATED * quarter and last - first > _SURE * math.sqrt(quarter / 2):
-        return f"{found}, and the last as if by chance: the sites fall out of step; discard the block"
+    if last > _CHANCE_QBER * quarter and last - first > _SURE * math.sqrt(quarter / 2):
+        return f"and the last as if by chance: the sites fall out of step, {_OR_EVE}"
     return None

@@ -51,6 +51,15 @@ def test_one_decoy_does_not_choose_its_intensity_with_hindsight():
     assert bound().entropy_bits < 0.99 * bound(tails="paper").entropy_bits
 
 
+def test_before_correction_one_decoy_gives_the_most_that_it_could_even_where_dark_counts_abound():
+    source, counts = (
+        Decoy((0.5, 0.1), (0.6, 0.4)),
+        ((1_202_884, 267_466), (220_123, 49_393), (18_290, 12_313)),
+    )
+    before, after = estimate(source, *counts), estimate(source, *counts, (100_000, 67_000))
+    assert after.key_single_photons < before.key_single_photons <= sum(counts[0])
+
+
 def test_a_threshold_fixes_the_entropy():
     assert [bounds.decoy(*CLAMPED, entropy_bits=each).entropy_bits for each in (8e5, 9e5)] == [8e5, 0]
 

@@ -13,6 +13,7 @@ from keymend import Detections, bounds
 from keymend.alice.subset import random_subset
 from keymend.common import _native
 from keymend.common.bits import BitString
+from keymend.common.protocol.block import Options
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role
@@ -158,7 +159,7 @@ def test_a_clean_key_basis_gives_a_key_beside_a_noisy_test():
     record = record_of(BB84(), SIZE, 0.13)
     detections = replace(record, seen=np.where(record.bobs_bases, record.seen, record.sent)).detections()
     assert "qber_hint" in converse_on(detections, BB84()).error.detail
-    assert converse_on(detections, BB84(), qber_hint=0.002).report.secret_bits > 20_000
+    assert converse_on(detections, BB84(), qber_hint=0.002, bob_options=Options()).report.secret_bits > 20_000
 
 
 def test_the_cap_is_a_share_of_the_sifted_bits():
