@@ -50,8 +50,9 @@ async def _reconcile(daemons: LocalPair) -> None:
     click.echo(
         f"Alice and Bob hold {_FEW_DETECTIONS:,} detections each, of which sifting keeps {cold.key_bits:,}.\n"
         f"Reconciled: both keys are identical. Bob corrected {cold.corrected_errors:,} errors\n"
-        f"(QBER {cold.qber:.2%}) in {cold.round_trips} round trips, one of them to sift, on the {cold.kernel} kernel.\n"
-        f"{cold.leaked_bits:,} bits leaked: {cold.efficiency:.3f} times the Shannon limit.\n\n"
+        f"(QBER {cold.qber:.2%}) in {cold.round_trips} round trips, one of them to sift,\n"
+        f"on the {cold.kernel} kernel. {cold.leaked_bits:,} bits leaked: "
+        f"{cold.efficiency:.3f} times the Shannon limit.\n\n"
         "Two more blocks, now that the link's QBER is known, the second by Cascade:\n"
     )
     print_table(
