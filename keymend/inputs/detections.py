@@ -15,6 +15,7 @@ from keymend.inputs.keys import Packed, all_below, bit_array
 
 DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dropped"
 NOT_BITS = f"Leave out pulses with no click, and give pulse numbers; {DOUBLE_CLICKS}"
+_THIRD_BASIS = "bases has a third basis, or names: give 0 for the key basis, and 1 for the test basis"
 _PULSE_NUMBERS = "pulses are whole numbers from 0 to 2^63 - 1; turn time tags into pulse numbers first"
 _EXACT_FLOATS = {2: 11, 4: 24}  # binary digits, by bytes
 
@@ -54,11 +55,7 @@ class Detections:
         pulses: ArrayLike | None = None,
     ) -> None:
         self._bits = _binary(bits, "bits", f"bits has a value other than 0 and 1. {NOT_BITS}")
-        size, third = (
-            self._bits.size,
-            "bases has a third basis, or names: give 0 for the key basis, 1 for the test",
-        )
-        packed_bases = _binary(bases, "bases", third)
+        size, packed_bases = self._bits.size, _binary(bases, "bases", _THIRD_BASIS)
         _require_rows(packed_bases.size, size, "bases")
         labels = None if intensities is None else _intensities(_column(intensities, size, "intensities"))
         gaps = b"" if pulses is None else _gaps(_column(pulses, size, "pulses"))

@@ -158,11 +158,8 @@ def _number(text: str) -> Decimal | None:
         number = Decimal(text.replace(",", "."))
     except InvalidOperation:
         return None
-    return (
-        number
-        if number.is_finite() and abs(number.adjusted()) < LONGEST_CELL and len(text) < LONGEST_CELL
-        else None
-    )
+    whole = len(text) < LONGEST_CELL  # a longer cell was cut
+    return number if whole and number.is_finite() and abs(number.adjusted()) < LONGEST_CELL else None
 
 
 def _plain(cell: bytes) -> str:
@@ -179,15 +176,9 @@ def _labels(cells: Cells) -> tuple[list[str], NDArray[np.intp]]:
 
 
 def _place_among(means: Sequence[float], label: str) -> int | None:
-    number = _number(label)
-    return next(
-        (
-            at
-            for at, mean in enumerate(means)
-            if number is not None and math.isclose(number, mean, rel_tol=1e-6)
-        ),
-        None,
-    )
+    if (number := _number(label)) is None:
+        return None
+    return next((at for at, mean in enumerate(means) if math.isclose(number, mean, rel_tol=1e-6)), None)
 
 
 def _bits(cells: Cells) -> NDArray[Any]:

@@ -58,7 +58,7 @@ def grid_of(chunks: Iterator[Chunk], head: bytes) -> Grid:
 
 
 def _has_cells(line: bytes) -> bool:
-    return bool(line.strip(b" \t,;|\"'"))
+    return bool(line.strip(b" \t\f\v,;|\"'"))
 
 
 def _split(line: bytes, delimiter: str) -> list[bytes]:
@@ -69,7 +69,7 @@ def _split(line: bytes, delimiter: str) -> list[bytes]:
 
 def _array(cells: Sequence[bytes]) -> Cells:
     array = np.strings.strip(np.array(cells, f"S{LONGEST_CELL}"), b" \t'")
-    return array.astype(f"S{max(np.strings.str_len(array).max(), 1)}")
+    return array.astype(f"S{np.strings.str_len(array).max(initial=1)}")
 
 
 def _down(chunks: Iterable[Chunk], titles: int, delimiter: str, width: int) -> Iterator[list[Cells]]:

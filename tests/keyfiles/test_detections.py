@@ -67,6 +67,7 @@ def read(tmp_path):
         (table(header="Run 7, of Tuesday\n\n{}") + ",,,,,\n# the end", "", ""),
         (table(header=""), BY_NUMBER, ""),
         (table(across=True), "", ""),
+        (table(" ", across=True) + "\n\f\n", "", ""),
         (table(across=True, header=""), BY_NUMBER, ""),
         (table(bob_bit=RECORD.seen.astype(bool), remark=["ok"] * 300), "", ""),
         (table(intensity=np.array(TWO_DECOYS.intensities)[RECORD.intensities]), "", ""),
