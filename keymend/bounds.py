@@ -71,8 +71,8 @@ def bb84(
     protocol = BB84(epsilon_sec)
     _check_counts("key_bits and test_bits", [key_bits, test_bits], least=1)
     _check_counts("test_errors", [test_errors or 0], most=[test_bits])
-    if key_bits % 1 or test_bits % 1:
-        raise ValueError(f"key_bits and test_bits are whole counts, not {key_bits} and {test_bits}")
+    if any(count % 1 for count in (key_bits, test_bits, test_errors or 0)):
+        raise ValueError("key_bits, test_bits and test_errors are whole counts")
     if not 0 <= tolerated_qber <= 0.5:
         raise ValueError(f"tolerated_qber is a fraction from 0 to 0.5, not {tolerated_qber}")
     n, k = float(key_bits), float(test_bits)

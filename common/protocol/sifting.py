@@ -104,12 +104,15 @@ class Sieve:
         for basis, found, least in ("key", keys, protocol.key_bits), ("test", tests, protocol.test_bits):
             if found < (least or 1):
                 shortfall = f"{found} detections match in the {basis} basis, and it takes {least or 1}"
-                raise BlockError(Reason.NO_SECRET_KEY, f"{shortfall}; make the blocks longer")
+                raise BlockError(
+                    Reason.NO_SECRET_KEY, f"{shortfall}; discard the block, and make later ones longer"
+                )
         if not protocol.key_bits and tests - _SURE * math.sqrt(tests) > _MOST_TESTS_A_KEY_BIT * keys:
             raise BlockError(
                 Reason.SIFTING_FAILED,
                 f"{tests} detections match in the test basis, 1, and only {keys} in the key basis, 0, so the "
-                "bases seem to be the wrong way round at both sites; if not, give the protocol key_bits",
+                "bases seem to be the wrong way round at both sites. If they are not, discard the block, and "
+                "give the protocol key_bits for later ones",
             )
 
 

@@ -274,8 +274,8 @@ class Client:
 
         Args:
             key_id: A new name, the same at both sites. To add the same key under it again changes nothing.
-            key: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array,
-                a list or a str; or packed bytes, most significant bit first.
+            key: Secret, uniform, and used for nothing else, such as from `distil`: a multiple of 64 bytes,
+                up to 16 MiB.
             timeout: In seconds; None leaves it to the daemon's own limits.
 
         Returns:

@@ -22,7 +22,10 @@ PAIRS = (
     ("hv", "ad"),
     ("rectilinear", "diagonal"),
 )
-MAY_BE_UNSIFTED = "it has bases, and was taken as sifted; if it is not, give --basis-column {}"
+MAY_BE_UNSIFTED = (
+    "it has bases, and was taken as sifted; if it is not, give --basis-column {} for later blocks, "
+    "and discard this one and its key"
+)
 _ROWS_TO_JUDGE = 1000
 
 

@@ -60,6 +60,10 @@ def test_before_correction_one_decoy_gives_the_most_that_it_could_even_where_dar
     assert after.key_single_photons < before.key_single_photons <= sum(counts[0])
 
 
+def test_a_bound_for_bits_sifted_elsewhere_asks_for_a_random_subset():
+    assert "random subset" in bounds.bb84.__doc__
+
+
 def test_a_threshold_fixes_the_entropy():
     assert [bounds.decoy(*CLAMPED, entropy_bits=each).entropy_bits for each in (8e5, 9e5)] == [8e5, 0]
 
@@ -124,6 +128,7 @@ def test_decoy_states_give_nothing_from_too_few_counts_or_too_many_errors():
     [
         (bounds.bb84, (1000, 0, 0.02), "at least 1"),
         (bounds.bb84, (1000.5, 100, 0.02), "counts"),
+        (partial(bounds.bb84, test_errors=0.5), (1000, 100, 0.02), "whole counts"),
         (bounds.bb84, (1000, 100, 2), "fraction"),
         (bounds.bb84, (1000, 100, math.nan), "fraction"),
         (bounds.bb84, (1000, 100, 0.02, 0), "epsilon_sec"),

@@ -45,6 +45,12 @@ def test_a_secrets_docstring_has_the_fields_that_its_report_adds():
     assert own and all(f"`{name}`" in keymend.Secret.__doc__ for name in own)
 
 
+@pytest.mark.parametrize("client", ["Client", "AsyncClient"])
+def test_the_pool_is_said_to_take_only_secret_key(client):
+    arguments = entries_of(sections_of(THINGS[f"{client}.add_authentication_key"])["Args"])
+    assert arguments["key"].startswith("Secret, uniform, and used for nothing else")
+
+
 def test_calls_that_pass_their_options_on_take_the_same_ones():
     def options(name):
         return {each.name: each.default for each in signature_of(THINGS[name]).parameters.values()}
