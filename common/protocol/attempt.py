@@ -119,8 +119,8 @@ class Attempt:
     def take_sample(self) -> BitString:
         """Drops the sample from the key and returns it."""
         mask = sample_mask(self.seed, self.key.size, self.account.sampled_bits)
-        sample = self.key.where(mask)
-        self.key, self.classes = self.key.where(mask, 0), self.classes and self.classes.where(~mask)
+        sample, rest = self.key.where(mask), ~mask
+        self.key, self.classes = self.key.where(rest), self.classes and self.classes.where(rest)
         return sample
 
     def charge_sample_errors(self, errors: int | None) -> None:

@@ -73,7 +73,7 @@ class Report:
 
 
 _FIELDS = [field.name for field in fields(Report)]
-_PARTS = {"sifting": Sifting, "estimate": Estimate}  # which only blocks of detections have
+PARTS = {"sifting": Sifting, "estimate": Estimate}  # which only blocks of detections have
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,14 +102,12 @@ def report_from(values: dict[str, Any]) -> Report:
 def with_parts(values: dict[str, Any]) -> dict[str, Any]:
     """Undoes what `to_dict` does to them."""
     return values | {
-        name: kind(**_with_sequences(tuple, values[name]))
-        for name, kind in _PARTS.items()
-        if values.get(name)
+        name: kind(**_with_sequences(tuple, values[name])) for name, kind in PARTS.items() if values.get(name)
     }
 
 
 def _with_plain_parts(values: dict[str, Any]) -> dict[str, Any]:
-    for name in _PARTS:
+    for name in PARTS:
         if part := values.pop(name):
             values[name] = _with_sequences(list, vars(part))
     return values

@@ -128,8 +128,6 @@ class Ledger:
             self._write(database, block, disclosed, doubt, doubt is None, outcome.attempt)
             if outcome.kept:
                 self._write_sifting(database, block.id, outcome.attempt, outcome.seed, outcome.kept)
-            else:
-                _drop_sifting(database, block.id)  # of an id that lapsed
             report, seed = to_json(outcome.report.to_dict()).decode(), outcome.seed.to_bytes(8)
             database.execute(
                 "REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, 1, ?, ?)",
@@ -234,17 +232,15 @@ def _read_outcome(
 ) -> Outcome:
     if corrections and not sparse:
         corrections = _native.shrink_mask(corrections)
-    masks, counts = (corrections, discards, hash_seed, kept or b""), json.loads(tally)
+    read, counts = report_from(json.loads(report)), json.loads(tally)
+    # Beside sifted bits, a mask is left from other bits that had this id until it lapsed.
+    masks = corrections, discards, hash_seed, kept if kept and read.sifting else b""
     classes = counts and (tuple(counts[0]), tuple(counts[1]))
-    return Outcome(report_from(json.loads(report)), int.from_bytes(seed), attempt, *masks, classes)
+    return Outcome(read, int.from_bytes(seed), attempt, *masks, classes)
 
 
 def _drop_outcome(database: Database, block_id: str) -> None:
     database.execute("DELETE FROM outcomes WHERE id = ?", (block_id,))
-    _drop_sifting(database, block_id)
-
-
-def _drop_sifting(database: Database, block_id: str) -> None:
     database.execute("DELETE FROM siftings WHERE id = ?", (block_id,))
 
 

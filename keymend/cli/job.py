@@ -67,7 +67,7 @@ class Job:
         calls = [common | key_arguments(held) | {"classes": None} for held in found.detections or found.keys]
         calls[-1]["classes"] = found.labels
         # Or one site's call would fail while the other's waits.
-        for role, call in zip(self.reader.roles(), calls, strict=True) if self.reader.sifts else ():
+        for role, call in zip(self.reader.roles, calls, strict=True) if self.reader.sifts else ():
             try:
                 block_for(call, self.secret, warn=False).check_site(role)
             except ValueError as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -99,7 +100,7 @@ class Reader:
         if shared and len({*given["basis_column"]}) == 1:
             raise click.UsageError("give --basis-column twice: Alice's, then Bob's")
         grids, found = [*map(read_grid, paths)], []
-        for role, reading in zip(self.roles(), self.readings, strict=True):
+        for role, reading in zip(self.roles, self.readings, strict=True):
             side = 0 if role is Role.ALICE else -1
             wanted = {kind: (given[flag] or [None])[side] for kind, flag in FLAGS.items()}
             wanted["intensities"] = given["intensity_column"] if reading is self.readings[0] else None
@@ -111,6 +112,7 @@ class Reader:
         patterns = [f"the bits are not random: {each}" for each in filter(None, map(pattern_in, keys))]
         return Input(keys, [form for _, form in found], patterns, None, detections)
 
+    @cached_property
     def roles(self) -> list[Role]:
         return [*Role] if len(self.readings) == 2 else [load_settings(self.given["config"]).role]
 

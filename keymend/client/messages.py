@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from google.protobuf.message import Message
@@ -11,7 +12,7 @@ from google.protobuf.message import Message
 from keymend.common.amplify.length import NO_THRESHOLD
 from keymend.common.errors import RETRY_ADVICE, Reason
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.report import Report, SecretReport, with_parts
+from keymend.common.protocol.report import PARTS, Report, SecretReport, with_parts
 from keymend.common.protocol.wire import protocol_message
 from keymend.inputs.judgement import KeyWarning, cautions
 from keymend.results import Result, Secret
@@ -169,30 +170,25 @@ def require_refill_option(status: Status) -> None:
         raise KeymendError("daemon_outdated", "the daemon lacks refill=False; upgrade this site's daemon")
 
 
-def _unset_values(message: type[Message]) -> dict[str, Any]:
-    described: list[Any] = [*message.DESCRIPTOR.fields]
-    return {each.name: None if each.has_presence else each.default_value for each in described}
+@cache
+def _unset_values(descriptor: Any) -> dict[str, Any]:
+    return {each.name: None if each.has_presence else each.default_value for each in descriptor.fields}
 
 
-_UNSET_REPORT, _UNSET_DISTILLATION, _UNSET_STATUS = map(
-    _unset_values, (api.Report, api.Distillation, api.GetStatusResponse)
-)
-
-
-def _values(message: Message, unset: dict[str, Any]) -> dict[str, Any]:
-    return unset | {described.name: value for described, value in message.ListFields()}
+def _values(message: Message) -> dict[str, Any]:
+    return _unset_values(message.DESCRIPTOR) | {
+        described.name: value for described, value in message.ListFields()
+    }
 
 
 def _report_values(report: api.Report) -> dict[str, Any]:
-    values = _values(report, _UNSET_REPORT)
-    parts = {name: part for name in ("sifting", "estimate") if (part := values[name]) is not None}
-    return with_parts(
-        values | {name: _values(part, _unset_values(type(part))) for name, part in parts.items()}
-    )
+    values = _values(report)
+    parts = {name: part for name in PARTS if (part := values[name]) is not None}
+    return with_parts(values | {name: _values(part) for name, part in parts.items()})
 
 
 def status_of(response: api.GetStatusResponse) -> Status:
-    return Status(**_values(response, _UNSET_STATUS))
+    return Status(**_values(response))
 
 
 def _class_counts(
@@ -222,9 +218,7 @@ def result_of(block: Block, answer: api.ReconcileResponse | api.Changes, key: by
 
 
 def secret_of(block: Block, response: api.DistilResponse) -> Secret:
-    report = SecretReport(
-        **_report_values(response.report) | _values(response.distillation, _UNSET_DISTILLATION)
-    )
+    report = SecretReport(**_report_values(response.report) | _values(response.distillation))
     _warn_of(report)
     return Secret(
         key=response.key if report.reconciled else None, report=report, **_class_counts(block, response)

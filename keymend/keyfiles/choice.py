@@ -28,7 +28,7 @@ _ABOUT_A_KEY = {
     ),
     *("date", "hash", "sha", "md", "crc", "checksum", "digest", "commit", "length", "len", "size", "count"),
 }
-_SIDES = {"alice", "a"}, {"bob", "b"}
+SIDES = {"alice", "a"}, {"bob", "b"}
 
 
 def words_of(name: str) -> set[str]:
@@ -93,7 +93,7 @@ def _sides(names: Sequence[str], of_keys: Sequence[int]) -> list[int]:
     exact = [
         [at for at, name in enumerate(names) if name.strip().casefold() == side] for side in ("alice", "bob")
     ]
-    within = [[at for at in of_keys if words_of(names[at]) & side] for side in _SIDES]
+    within = [[at for at in of_keys if words_of(names[at]) & side] for side in SIDES]
     for alices, bobs in exact, within if len(of_keys) == 2 else exact:
         if len(alices) == len(bobs) == 1 and alices != bobs:
             return alices + bobs

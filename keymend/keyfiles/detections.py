@@ -17,7 +17,7 @@ from keymend.common.protocol.transcript import Role
 from keymend.inputs.detections import NOT_BITS, Detections
 from keymend.keyfiles.base import EMPTY, KeyFileError
 from keymend.keyfiles.bases import BASIS_WORDS, PAIRS, holds_bases
-from keymend.keyfiles.choice import Request, words_of
+from keymend.keyfiles.choice import SIDES, Request, words_of
 from keymend.keyfiles.encoding import encoding_of, plain_text, text_chunks
 from keymend.keyfiles.grid import LONGEST_CELL, Cells, Grid, grid_of
 from keymend.keyfiles.reading import Reading, opened
@@ -35,7 +35,7 @@ _WORDS = {
     "intensities": {"intensity", "intensities"},
     "bits": {"bit", "bits", "key"},
 }
-_SIDES = {Role.ALICE: {"alice", "a"}, Role.BOB: {"bob", "b"}}
+_SIDES = dict(zip(Role, SIDES, strict=True))
 _FILLERS = {"number", "no", "id", "index", *_SIDES[Role.ALICE], *_SIDES[Role.BOB]}
 _PLACES = {"signal": 0, "decoy": 1, "vacuum": 2}
 

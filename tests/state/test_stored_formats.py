@@ -25,6 +25,8 @@ from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Doubt
 from keymend.common.protocol.leakage import Disclosed, Limits
+from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.report import Report
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import Places
@@ -162,6 +164,15 @@ async def test_format_6_state_opens(tmp_path):
     )
     assert entry.outcome.tally == ((4000 - bases.sum(),), (0,))
     assert entry.outcome.key(packed).data[:8].hex() == "6ba8e45f0b9b5827"
+
+
+async def test_a_mask_that_a_failed_attempt_left_does_not_sift_the_ids_next_block(tmp_path):
+    report = Report(status="reconciled", block_id="b", method="ldpc", input_bits=64, key_bits=64)
+    with closing(Store(open_database(tmp_path))) as store:
+        ledger = Ledger(store)
+        ledger.keep_early("b", bytes(16), 0, bytes(1 << 18))
+        await ledger.keep(Block("b", SUBMITTED), Disclosed(), Outcome(report))
+        assert (await ledger.entry("b")).outcome.key(SUBMITTED) == SUBMITTED
 
 
 async def test_an_earlier_formats_records_keep_their_ages_whatever_the_date(tmp_path):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from keymend.bob.unevenness import Rates
-from keymend.common.bits import BitString, Floats, count_ones
+from keymend.common.bits import BitString, Floats
 from keymend.common.ldpc.grades import EVEN_GRADE, charge_for_grades
 from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.classes import members
+from keymend.common.protocol.classes import Classes
 
 _GRADES_A_NAT, _EVEN = 32, 160  # a byte spans ratios from 1/150 to 20
 
@@ -23,8 +23,8 @@ class Groups:
         values = key if by_value else BitString(bytes(len(key.data)), key.size)
         # Plane k has bit k of each bit's group.
         self.planes = values, *(attempt.classes.planes if attempt.classes else ())
-        masks = members([plane.words() for plane in self.planes], key.size)
-        self.rates = self._remembered(np.array([*map(count_ones, masks)], float))
+        sizes = Classes(self.planes, 1 << len(self.planes)).sizes(key.size)
+        self.rates = self._remembered(np.array(sizes, float))
 
     def learn(self, errors: BitString) -> int:
         """Returns the grade of the block's entropy share, for Alice."""
