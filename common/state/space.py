@@ -46,12 +46,9 @@ class Space:
         others = self._promised
         self._promised += size + _ROW_BYTES
         try:
-            if self._store.problem:
-                await self._store.tidy()
-            if not await self._make_room(size, others):
-                if others and await self._make_room(size, 0):
-                    raise BlockError(Reason.BUSY, "the disk of state_dir has no room for more open blocks")
-                raise StateError(self._refuse(size))
+            if self._store.problem or not await self._make_room(size, others):
+                await self._store.tidy()  # the log may hold the room that is missing
+                await self._require_room(size, others)
             self.problem, self._refused = None, 0
             yield
         finally:
@@ -78,8 +75,16 @@ class Space:
         finally:
             self._lent = False
         with suppress(StateError):
-            fits = await self._make_room(self._refused, 0)
-            self.problem = None if fits else self._refuse(self._refused)
+            fits = await self._make_room(refused := self._refused, 0)
+            if refused == self._refused:  # or a block has come meanwhile, and knows better
+                self.problem = None if fits else self._refuse(refused)
+
+    async def _require_room(self, size: int, others: int) -> None:
+        if await self._make_room(size, others):
+            return
+        if others and await self._make_room(size, 0):
+            raise BlockError(Reason.BUSY, "the disk of state_dir has no room for more open blocks")
+        raise StateError(self._refuse(size))
 
     async def _make_room(self, size: int, others: int) -> bool:
         reserve = self._reserve_with(size)

@@ -63,6 +63,7 @@ async def test_a_daemon_that_fills_its_disk_refuses_in_time_and_recovers(tmp_pat
                 break
             masks.append(_native.shrink_mask((both[0] ^ both[1]).data)[-2000:])
         assert len(masks) > 15
+        await asyncio.sleep(2.5)  # housekeeping must find no room that the block was not offered
         await assert_refused_unheard(pair, role, block_id, endings)
 
         pair.settings[role]["result_seconds"] = 1
