@@ -74,6 +74,7 @@ class Alice(Party[wire.BobMessage]):
         channel.allow(block)
         session = AliceSession(block, self.settings.limits, self.link_memory.notes, entry.disclosed)
         session.attempt.pool_level_bits = self.pool_level_for(block)
+        session.attempt.mapping = entry.mapping if block.has_samples else None
         with self._under_way(block.id, channel), self.conversation(channel, session.attempt):
             if session.attempt.pool_level_bits:
                 self.pool.require_pad()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 
-from keymend.alice.stages import agree, amplify, correct, prepare, sift, verify
+from keymend.alice.stages import agree, amplify, correct, map, prepare, sift, verify
 from keymend.common.errors import BlockError
 from keymend.common.protocol.attempt import Attempt, Memory
 from keymend.common.protocol.block import Block
@@ -26,6 +26,7 @@ class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
             attempt,
             agree.Agree(attempt),
             sift.Sift(attempt),
+            map.Map(attempt),
             prepare.Prepare(attempt),
             correction,
             verify.Verify(attempt, correction),

@@ -52,8 +52,12 @@ def main(qber: float, out: Path) -> None:
     figure, panels = new_figure(len(LENGTHS))
     columns = "blocks", "failed", "net_efficiency", "round_trips", "mbit_per_s"
     for axes, bits in zip(panels, LENGTHS, strict=True):
-        found = {method: asyncio.run(measure(method, bits, qber)) for method in METHODS}
-        print_table([f"{bits} bits", *columns], ([m, *(found[m][name] for name in columns)] for m in METHODS))
+        found = {
+            method: asyncio.run(measure(method, bits, qber))
+            for method in METHODS
+            if not METHODS[method].low_rate
+        }
+        print_table([f"{bits} bits", *columns], ([m, *(found[m][name] for name in columns)] for m in found))
         draw(axes, bits, found)
     figure.suptitle(f"Two daemons on one machine, QBER {100 * qber:g} %, no hint", fontsize="medium")
     figure.savefig(out)

@@ -16,6 +16,7 @@ import grpc
 
 from keymend.bob.cluster.dispatch import ClusterWorkers
 from keymend.bob.session import BobSession
+from keymend.bob.stages.agree import disclosed_in_opening
 from keymend.bob.workers import Workers
 from keymend.common.daemon import background, tls
 from keymend.common.daemon.channel import Channel
@@ -59,7 +60,7 @@ class Bob(Party[wire.AliceMessage]):
         self.threads = self._workers.pool
         self._cluster = self._connect_cluster() if settings.dask_scheduler else None
         self._cluster_workers = self._cluster and ClusterWorkers(
-            self._cluster, self._workers, settings.dask_share_labels
+            self._cluster, self._workers, settings.dask_share_labels, settings.dask_share_soft
         )
         self._reasons_to_keep: set[str] = set()
         self.hello.instance = secrets.randbits(NUMBER_BITS) | 1
@@ -162,7 +163,7 @@ class Bob(Party[wire.AliceMessage]):
                     entry = replace(original, doubt=Doubt(original.outcome.attempt, peer.revision))
                 elif not entry.doubt:
                     # Shows that he can write, and lets him name this id later even if her answer is lost.
-                    await self.ledger.record(block, entry.disclosed)
+                    await self.ledger.record(block, entry.disclosed + disclosed_in_opening(block))
             return await self._converse((await linked()).open(), block, entry, uses)
 
     async def _converse(

@@ -8,10 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from keymend.bob.unevenness import Rates
-from keymend.common.bits import Floats, Indices, Words
+from keymend.common.bits import Floats, Indices, Shorts, Words
 from keymend.common.ldpc.code import LANES, Code
 from keymend.common.ldpc.decoder import Decoder, Run
 from keymend.common.ldpc.rate import LOWEST_QBER
+from keymend.common.ldpc.soft import decoder as soft
+from keymend.common.ldpc.soft.code import Code as SoftCode
+from keymend.common.ldpc.soft.rate import pace
 
 _MAX_ITERATIONS = 500
 _FEWEST_ERRORS_TO_REVISE = 100
@@ -41,6 +44,17 @@ class Decoding(Protocol):
 
     def run(self, row_ends: Indices, syndrome: Words) -> Run:
         """Goes on from where the last run stopped."""
+
+
+class SoftDecoding(Protocol):
+    held_bytes: int
+
+    def run(self, syndrome: Words) -> soft.Run:
+        """Goes on from where the last run stopped."""
+
+
+def soft_decoding(code: SoftCode, sizes: Shorts, kernel: str) -> SoftDecoding:
+    return soft.Decoder(code, sizes, pace(code.shape), kernel)
 
 
 class LocalDecoding:

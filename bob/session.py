@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from keymend.bob.stages import agree, amplify, correct, prepare, sift, verify
+from keymend.bob.stages import agree, amplify, correct, map, prepare, sift, verify
 from keymend.bob.workers import Workers
 from keymend.common.errors import BlockError
 from keymend.common.protocol.attempt import Attempt, Memory
@@ -36,6 +36,7 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
             attempt,
             self._agreement,
             sift.Sift(attempt),
+            map.Map(attempt),
             prepare.Prepare(attempt),
             correction,
             verify.Verify(attempt, correction),

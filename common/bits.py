@@ -14,6 +14,7 @@ Bits = NDArray[np.uint8]  # one bit an element
 Words = NDArray[np.uint64]
 Indices = NDArray[np.uint32]
 Floats = NDArray[np.float64]
+Shorts = NDArray[np.int16]
 
 MAX_BLOCK_BITS = 1 << 28
 

@@ -1,4 +1,4 @@
-"""The binary entropy function and the efficiency defined by it."""
+"""Shannon's limits, and the efficiencies defined by them."""
 
 import math
 
@@ -24,3 +24,8 @@ def efficiency(spent_bits: float, bits: int, qber: float) -> float | None:
     """Bits spent over the Shannon limit; None where that limit is zero."""
     limit = bits * binary_entropy(qber)
     return spent_bits / limit if limit > 0 else None
+
+
+def gaussian_capacity(snr: float) -> float:
+    """In bits a real symbol. Beta is the share of it that a block keeps."""
+    return math.log2(1 + snr) / 2

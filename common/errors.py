@@ -13,6 +13,7 @@ class Reason(StrEnum):
     OPTION_MISMATCH = "option_mismatch"
     CODE_MISMATCH = "code_mismatch"
     SIFTING_FAILED = "sifting_failed"
+    MAPPING_FAILED = "mapping_failed"
     QBER_LIMIT = "qber_limit"
     LEAK_CAP = "leak_cap"
     LEAK_BUDGET = "leak_budget"
@@ -41,6 +42,7 @@ REPORTED = {
     Reason.OPTION_MISMATCH,
     Reason.CODE_MISMATCH,
     Reason.SIFTING_FAILED,
+    Reason.MAPPING_FAILED,
     Reason.QBER_LIMIT,
     Reason.LEAK_CAP,
     Reason.LEAK_BUDGET,
@@ -59,6 +61,10 @@ UNRELATED_KEYS_ADVICE = (
 DETECTIONS_ADVICE = (
     "discard the block. For later ones, check that the sites are not out of step, that neither has its bases "
     "the wrong way round, and that no basis has its bits inverted"
+)
+SAMPLES_ADVICE = (
+    "discard the block. For later ones, unless the SNR is far below the hint, check that the sites are not "
+    "out of step, and that the phase is recovered: no quadrature swapped, inverted or conjugated"
 )
 RETRY_ADVICE = "The other site may hold the key: retry with the same id and bits"
 

@@ -10,20 +10,22 @@ if TYPE_CHECKING:
     from keymend.amplification import amplify
     from keymend.client import AsyncClient, Client, KeymendError, Status
     from keymend.inputs.detections import Detections
+    from keymend.inputs.symbols import Samples, Soft
     from keymend.library.both import distil, reconcile
     from keymend.library.side import History, Side
     from keymend.matrices.decoder import Decoder
     from keymend.results import Result, Secret
 
 __all__ = [
-    "AsyncClient", "Client", "Decoder", "Detections", "History", "KeymendError", "Result", "Secret", "Side",
-    "Status", "amplify", "bounds", "distil", "protocols", "reconcile",
+    "AsyncClient", "Client", "Decoder", "Detections", "History", "KeymendError", "Result", "Samples",
+    "Secret", "Side", "Soft", "Status", "amplify", "bounds", "distil", "protocols", "reconcile",
 ]  # fmt: skip
 
 _HOMES = {
     "amplify": "amplification",
     "Decoder": "matrices.decoder",
     "Detections": "inputs.detections",
+    **dict.fromkeys(("Samples", "Soft"), "inputs.symbols"),
     **dict.fromkeys(("AsyncClient", "Client", "KeymendError", "Status"), "client"),
     **dict.fromkeys(("History", "Side"), "library.side"),
     **dict.fromkeys(("distil", "reconcile"), "library.both"),

@@ -33,7 +33,7 @@ class Result(ClassCounts, Report):
         reason: Why it failed, such as "length_mismatch: Alice holds 2048 bits, Bob 2045".
         block_id: As submitted.
         method: As submitted.
-        input_bits: The block's length; for detections, after sifting.
+        input_bits: The block's length; for detections, after sifting; for samples, in real symbols.
         sampled_bits: Compared in public, and dropped.
         discarded_bits: Dropped by winnow.
         key_bits: The key's length.
@@ -61,6 +61,8 @@ class Result(ClassCounts, Report):
             `test_detections`, `test_errors` and `key_errors`.
         estimate: Under a protocol: the `entropy_bits` that the test gave, its `phase_error_rate`, and the
             other terms of the bound.
+        snr: For samples: their signal-to-noise ratio, as measured once the block is corrected.
+        beta: With ldpc-soft: the bits left after all that was disclosed, over the channel's capacity.
         class_bits: At Bob, if he gave `classes` or detections and has a key: the bits in each class.
         class_errors: The errors in each.
 

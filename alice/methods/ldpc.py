@@ -26,16 +26,15 @@ from keymend.common.protocol.wire import bits_message
 from keymend.v1 import peer_pb2 as wire
 
 
-class _SyndromeSender(Method):
+class SyndromeSender(Method):
     """What the LDPC methods share. They differ in how a frame is laid out and what a reveal is."""
 
     _code: Code
-    _words: Words  # a row a frame
+    _words: Words  # a row a frame: all that power sums may mend
 
-    def __init__(self, attempt: Attempt, frames: int, columns: int) -> None:
-        super().__init__(attempt)
+    def _frame(self, frames: int, columns: int) -> None:
         self._framing = wire.LdpcFraming(frames=frames, columns=columns)
-        self._frame_bits = ceil_div(attempt.key.size, frames)
+        self._frame_bits = ceil_div(self.key.size, frames)
         self._cuts_told = [0] * frames
         self._sums_told = [0] * frames
         self._feedback_bits = 8 * frames
@@ -62,7 +61,7 @@ class _SyndromeSender(Method):
             told = self._sums_told[frame]
             expect(told + count <= sketch.MAX_SUMS, f"a frame has at most {sketch.MAX_SUMS} power sums")
             self._sums_told[frame] += count
-            self.account.charge(leaked=count * sketch.sum_bits(self._framing.columns))
+            self.account.charge(leaked=count * sketch.sum_bits(self._words[frame].size))
             return wire.LdpcReveal(frame=frame, power_sums=sketch.power_sums(self._words[frame], told, count))
         # Whatever room the cap leaves is worth a last try.
         rows = min(sizes.rows_asked(size), self._room // LANES)
@@ -97,7 +96,7 @@ class _SyndromeSender(Method):
         return wire.Answer(ldpc=answer)
 
 
-class Ldpc(_SyndromeSender):
+class Ldpc(SyndromeSender):
     """A code fitted to the block, whose checks are split on request."""
 
     policy: ClassVar[rate.Policy] = rate.LEAN
@@ -107,7 +106,8 @@ class Ldpc(_SyndromeSender):
         frames = ceil_div(words, self.policy.max_columns)
         # Lengths that are nearly the same share a code; the rest is shortened.
         grain = rate.grain(ceil_div(words, frames))
-        super().__init__(attempt, frames, ceil_div(words, frames * grain) * grain)
+        super().__init__(attempt)
+        self._frame(frames, ceil_div(words, frames * grain) * grain)
         self._layout = WordLayout(attempt.key.size, frames, self._framing.columns, attempt.seed)
         self._words = self._layout.spread(attempt.key)
         self._probe_degrees: list[int] = []
@@ -197,11 +197,12 @@ class LdpcFast(Ldpc):
     policy = rate.FAST
 
 
-class LdpcClassic(_SyndromeSender):
+class LdpcClassic(SyndromeSender):
     """A code from the paper's pool, punctured and shortened; a reveal shortens punctured bits."""
 
     def __init__(self, attempt: Attempt) -> None:
-        super().__init__(attempt, *classic.framing(attempt.key.size))
+        super().__init__(attempt)
+        self._frame(*classic.framing(attempt.key.size))
         self._hidden: list[Bits] = []  # for each frame, the punctured values not yet revealed
 
     def begin(self) -> wire.Answer:

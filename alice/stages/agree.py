@@ -6,11 +6,13 @@ from keymend.common.protocol.allowance import room_for_bases
 from keymend.common.protocol.attempt import NAME_BYTES
 from keymend.common.protocol.block import Block, Options, lower_limit
 from keymend.common.protocol.classes import MAX_CLASSES
+from keymend.common.protocol.methods import SOFT_METHOD
 from keymend.common.protocol.releases import REVISION, Peer, read_earlier, require
 from keymend.common.protocol.session import AliceStage
+from keymend.common.protocol.symbols import GRADE_BITS
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import read_uses, uses_message
-from keymend.common.protocol.wire import read_protocol, read_terms, read_text, terms_message
+from keymend.common.protocol.wire import read_grade, read_protocol, read_terms, read_text, terms_message
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -21,11 +23,15 @@ class Agree(AliceStage):
         attempt.meet(opening.revision)
         expect(opening.class_bits < MAX_CLASSES.bit_length(), f"there are at most {MAX_CLASSES} classes")
         attempt.class_bits = opening.class_bits
+        _check_kinds(attempt.block, opening)
         _check_sizes(attempt.block, opening, attempt.peer)
         attempt.options = _agreed_options(attempt.block, opening)
         attempt.take_terms(_agreed_terms(attempt.block, opening))
         _check_protocol(attempt.block, opening)
         self._hear_of_earlier_attempts(opening)
+        if opening.HasField("capacity_grade"):
+            account.charge(feedback=GRADE_BITS)
+            attempt.capacity = min(read_grade(opening.capacity_grade), 1)
         if not attempt.block.protocol:
             attempt.hashed_bits()  # a block that is hopeless already need disclose nothing
         if attempt.options.qber_hint is not None:
@@ -57,6 +63,18 @@ class Agree(AliceStage):
             account.cap = min(account.cap, opening.cap_bits)
 
 
+def _check_kinds(block: Block, opening: wire.Open) -> None:
+    if opening.maps != block.has_samples:
+        one, other = ("Bob", "Alice") if opening.maps else ("Alice", "Bob")
+        raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node gave samples, and {other}'s did not")
+    if opening.HasField("capacity_grade"):
+        expect(not (opening.maps or opening.sifts) and opening.method == SOFT_METHOD, "LLRs are out of place")
+        if block.options.sample_bits:
+            raise BlockError(
+                Reason.OPTION_MISMATCH, "Bob's node gave LLRs, so leave sample_bits out at Alice"
+            )
+
+
 def _check_sizes(block: Block, opening: wire.Open, peer: Peer) -> None:
     ours, size = block.announcement, block.bits.size
     if ours:
@@ -64,7 +82,8 @@ def _check_sizes(block: Block, opening: wire.Open, peer: Peer) -> None:
     if opening.sifts != bool(ours):
         one, other = ("Alice", "Bob") if ours else ("Bob", "Alice")
         raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node gave detections, and {other}'s sifted bits")
-    held = f"Alice holds {size} {'detections' if ours else 'bits'}, Bob {opening.input_bits}"
+    unit = "detections" if ours else "real samples" if block.has_samples else "bits"
+    held = f"Alice holds {size} {unit}, Bob {opening.input_bits}"
     if not (ours and (ours.pulses or opening.pulse_bytes)):
         if opening.input_bits != size:
             advice = ", so they are out of step; give a row for every pulse, or pulse numbers" * bool(ours)
@@ -103,6 +122,7 @@ def _agreed_options(block: Block, opening: wire.Open) -> Options:
         theirs.qber_hint if ours.qber_hint is None else ours.qber_hint,
         next(iter(samples), None),
         lower_limit(ours.max_reveals, theirs.max_reveals),
+        ours.snr_hint or theirs.snr_hint,
     )
 
 

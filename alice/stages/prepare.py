@@ -32,6 +32,8 @@ class Prepare(AliceStage):
 
     def _sample_bits(self) -> int:
         options, size = self.attempt.options, self.attempt.key.size
+        if self.attempt.block.has_samples or self.attempt.capacity:
+            return 0
         if options.sample_bits is not None:
             return options.sample_bits
         blind = METHODS[options.method].needs_estimate and forecast_for(self.attempt).qber is None

@@ -1,11 +1,11 @@
 """Verify: Bob's Done says that his key has Alice's tag. His counts must be hers."""
 
-from keymend.alice.forecast import record
+from keymend.alice.forecast import record, record_snr
 from keymend.alice.stages.correct import Correct
 from keymend.common.errors import expect
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.session import AliceStage
-from keymend.common.protocol.wire import MAX_EARLIER_BITS
+from keymend.common.protocol.wire import MAX_EARLIER_BITS, read_grade
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -23,6 +23,10 @@ class Verify(AliceStage):
         expect(done.leaked_bits == account.leaked_bits, counts)
         account.limits.check_qber(done.corrected_errors / attempt.key.size, "correction found a QBER of")
         self._correction.method.learn(done)
-        record(attempt.memory, done.corrected_errors, attempt.key.size)
+        if attempt.block.has_samples:
+            attempt.snr = read_grade(done.snr_grade)
+            record_snr(attempt, attempt.snr)
+        elif attempt.capacity is None:
+            record(attempt.memory, done.corrected_errors, attempt.key.size)
         attempt.corrected_errors = done.corrected_errors
         return True

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import math
 import secrets
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from keymend.bob.cluster.jobs import Answer, Job, Solver
-from keymend.bob.decoding import Brief, Decoding
+from keymend.bob.cluster.jobs import Answer, AnyJob, Job, SoftJob, Solver
+from keymend.bob.decoding import Brief, Decoding, SoftDecoding
 from keymend.bob.workers import Workers
 from keymend.common import _native
-from keymend.common.bits import Indices, Words, count_ones
+from keymend.common.bits import Indices, Shorts, Words, count_ones
 from keymend.common.ldpc.code import LANES, Code, CodeShape
 from keymend.common.ldpc.decoder import Attempt, Run
+from keymend.common.ldpc.soft.code import Code as SoftCode
+from keymend.common.ldpc.soft.decoder import Run as SoftRun
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.symbols import Symbols
 
 _WAITING_THREADS = 512  # one for each frame that is at a worker, or in line for one
 _HELD_BYTES = 128 << 20
@@ -31,7 +35,7 @@ class Undone(Exception):
 
 
 class Cluster(Protocol):
-    def ask(self, job: Job, near: str | None) -> tuple[object, str]:
+    def ask(self, job: AnyJob, near: str | None) -> tuple[object, str]:
         """Waits for the answer, and the worker that gave it. `near` gave the one before."""
 
     def count(self, *, accepted: bool) -> None:
@@ -43,13 +47,18 @@ class ClusterWorkers(Workers):
 
     may_see_key = False
 
-    def __init__(self, cluster: Cluster, local: Workers, share_labels: bool = False) -> None:
+    def __init__(
+        self, cluster: Cluster, local: Workers, share_labels: bool = False, share_soft: bool = False
+    ) -> None:
         super().__init__(local.kernel, _WAITING_THREADS)
         self._cluster, self._local, self._share_labels = cluster, local, share_labels
+        self._share_soft = share_soft
         self._solver = Solver(local.kernel, _HELD_BYTES)
 
     def reason_to_keep(self, block: Block) -> str | None:
         """Why the block must be decoded at Bob."""
+        if isinstance(block.bits, Symbols) and not self._share_soft:
+            return "workers could work this key out; if you trust them with it, set dask_share_soft"
         if not (block.classes and block.classes.planes and METHODS[block.options.method].weighs_bits):
             return None
         if not self._share_labels:
@@ -67,15 +76,20 @@ class ClusterWorkers(Workers):
         job = Job(secrets.token_bytes(_DECODING_ID_BYTES), shape, code.fingerprint, brief, ())
         return _RemoteDecoding(self, code, job)
 
-    def answer(self, job: Job, code: Code, near: str | None) -> tuple[Answer, str | None]:
+    def start_soft_decoding(self, code: SoftCode, sizes: Shorts) -> SoftDecoding:
+        job = SoftJob(secrets.token_bytes(_DECODING_ID_BYTES), code.shape, sizes, ())
+        return _RemoteSoftDecoding(self, code, job)
+
+    def answer(
+        self, job: AnyJob, code: object, near: str | None, fits: Callable[[object], bool]
+    ) -> tuple[Any, str | None]:
         try:
             answer, worker = self._cluster.ask(job, near)
         except Undone:
             pass
         else:
-            accepted = isinstance(answer, Answer) and _fits(answer, job, code)
-            self._cluster.count(accepted=accepted)
-            if accepted and isinstance(answer, Answer):
+            self._cluster.count(accepted=(accepted := fits(answer)))
+            if accepted:
                 return answer, worker
         return self._local.pool.submit(self._solver.solve, job, code).result(), None
 
@@ -89,10 +103,36 @@ class _RemoteDecoding:
 
     def run(self, row_ends: Indices, syndrome: Words) -> Run:
         self._job = replace(self._job, runs=(*self._job.runs, (row_ends, syndrome)))
-        answer, self._worker = self._workers.answer(self._job, self._code, self._worker)
+        answer, self._worker = self._workers.answer(self._job, self._code, self._worker, self._fits)
         if self.rates and answer.logs is not None:
             self.rates = replace(self.rates, logs=answer.logs)
         return Run(*vars(answer.attempt).values())
+
+    def _fits(self, answer: object) -> bool:
+        return isinstance(answer, Answer) and _fits(answer, self._job, self._code)
+
+
+class _RemoteSoftDecoding:
+    def __init__(self, workers: ClusterWorkers, code: SoftCode, job: SoftJob) -> None:
+        self.held_bytes = job.sizes.nbytes
+        self._workers, self._code, self._job = workers, code, job
+        self._worker: str | None = None
+
+    def run(self, syndrome: Words) -> SoftRun:
+        self._job = replace(self._job, runs=(*self._job.runs, (syndrome,)))
+        run: SoftRun
+        run, self._worker = self._workers.answer(self._job, self._code, self._worker, self._fits)
+        return run
+
+    def _fits(self, run: object) -> bool:
+        core, (syndrome,) = self._code.shape.core, self._job.runs[-1]
+        return (
+            isinstance(run, SoftRun)
+            and _is_array(run.pattern, np.uint64, core)
+            and all(isinstance(each, float) for each in (run.agreement, run.expected))
+            and abs(run.agreement) <= LANES * core >= run.expected >= 0
+            and run.unsatisfied_checks == self._code.unsatisfied(run.pattern, syndrome)
+        )
 
 
 def _fits(answer: Answer, job: Job, code: Code) -> bool:

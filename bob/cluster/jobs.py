@@ -8,15 +8,19 @@ from __future__ import annotations
 
 import pickle
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from threading import Lock
+from typing import Any, ClassVar
 
-from keymend.bob.decoding import Brief, LocalDecoding
-from keymend.common.bits import Floats, Indices, Words
+from keymend.bob.decoding import Brief, LocalDecoding, SoftDecoding, soft_decoding
+from keymend.common.bits import Floats, Indices, Shorts, Words
 from keymend.common.ldpc.code import Code, CodeShape, shared_code
-from keymend.common.ldpc.decoder import Attempt
+from keymend.common.ldpc.decoder import Attempt, Run
+from keymend.common.ldpc.soft import code as soft_code
+from keymend.common.ldpc.soft.decoder import Run as SoftRun
 
-FORMAT = 1  # of a job and its answer, with all that they hold
+# Of a job and its answer, with all that they hold. A worker without ldpc-soft knows only the first.
+FORMAT, SOFT_FORMAT = 1, 2
 _HELD_BYTES, _MOST_HELD = 256 << 20, 256
 
 
@@ -27,6 +31,41 @@ class Job:
     fingerprint: bytes
     brief: Brief
     runs: tuple[tuple[Indices, Words], ...]  # row ends, and the difference of the two syndromes
+
+    format: ClassVar[int] = FORMAT
+
+    def build_code(self) -> Code:
+        if (code := shared_code(self.shape)).fingerprint != self.fingerprint:
+            raise OtherRelease
+        return code
+
+    def start(self, code: Code, kernel: str) -> LocalDecoding:
+        return LocalDecoding(code, self.brief, kernel)
+
+    def answer(self, decoding: LocalDecoding, run: Run) -> Answer:
+        return Answer(Attempt(*vars(run).values()), decoding.rates.logs if decoding.rates else None)
+
+
+@dataclass(frozen=True)
+class SoftJob:
+    decoding_id: bytes
+    shape: soft_code.Shape
+    sizes: Shorts = field(repr=False)  # of the LLRs, without their signs
+    runs: tuple[tuple[Words], ...]  # the difference of the two syndromes
+
+    format: ClassVar[int] = SOFT_FORMAT
+
+    def build_code(self) -> soft_code.Code:
+        return soft_code.Code(self.shape)
+
+    def start(self, code: soft_code.Code, kernel: str) -> SoftDecoding:
+        return soft_decoding(code, self.sizes, kernel)
+
+    def answer(self, decoding: SoftDecoding, run: SoftRun) -> SoftRun:
+        return run
+
+
+AnyJob = Job | SoftJob
 
 
 @dataclass(frozen=True)
@@ -45,21 +84,22 @@ class Solver:
 
     def __init__(self, kernel: str = "auto", held_bytes: int = _HELD_BYTES) -> None:
         self._kernel, self._most_bytes = kernel, held_bytes
-        self._stalled: OrderedDict[bytes, tuple[LocalDecoding, int]] = OrderedDict()
+        self._stalled: OrderedDict[bytes, tuple[Any, int]] = OrderedDict()
         self._lock = Lock()
 
-    def solve(self, job: Job, code: Code) -> Answer:
+    def solve(self, job: AnyJob, code: Any = None) -> Any:
+        """`code` spares building it."""
         with self._lock:
             decoding, done = self._stalled.pop(job.decoding_id, (None, 0))
         if decoding is None or done >= len(job.runs):
-            decoding, done = LocalDecoding(code, job.brief, self._kernel), 0
+            decoding, done = job.start(code or job.build_code(), self._kernel), 0
         *_, last = (decoding.run(*checks) for checks in job.runs[done:])
-        answer = Answer(Attempt(*vars(last).values()), decoding.rates.logs if decoding.rates else None)
+        answer = job.answer(decoding, last)
         if not last.converged:
             self._hold(job, decoding)
         return answer
 
-    def _hold(self, job: Job, decoding: LocalDecoding) -> None:
+    def _hold(self, job: AnyJob, decoding: SoftDecoding | LocalDecoding) -> None:
         with self._lock:
             self._stalled[job.decoding_id] = decoding, len(job.runs)
             while len(self._stalled) > _MOST_HELD or self._held_bytes() > self._most_bytes:
@@ -72,12 +112,8 @@ class Solver:
 _solver = Solver()
 
 
-def work_on(job_format: int, payload: bytes) -> Answer:
+def work_on(job_format: int, payload: bytes) -> object:
     """In a worker. The job comes as bytes, so that the scheduler passes it on unread."""
-    if job_format != FORMAT:
+    if job_format not in (FORMAT, SOFT_FORMAT):
         raise OtherRelease
-    job: Job = pickle.loads(payload)
-    code = shared_code(job.shape)
-    if code.fingerprint != job.fingerprint:
-        raise OtherRelease
-    return _solver.solve(job, code)
+    return _solver.solve(pickle.loads(payload))

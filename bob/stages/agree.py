@@ -7,12 +7,14 @@ import secrets
 from dataclasses import replace
 
 from keymend.common.errors import BlockError, Reason, expect
+from keymend.common.ldpc.soft.capacity import llr_capacity
 from keymend.common.protocol import releases
 from keymend.common.protocol.attempt import NAME_BYTES, Attempt
-from keymend.common.protocol.block import lower_limit
+from keymend.common.protocol.block import Block, lower_limit
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.session import BobStage
+from keymend.common.protocol.symbols import GRADE_BITS, Llrs, figure_of, grade_of
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import read_uses, total_bits, uses_message
 from keymend.common.protocol.wire import (
@@ -23,6 +25,11 @@ from keymend.common.protocol.wire import (
     terms_message,
 )
 from keymend.v1 import peer_pb2 as wire
+
+
+def disclosed_in_opening(block: Block) -> Disclosed:
+    """The capacity of Bob's own LLRs may depend on the key."""
+    return Disclosed(feedback_bits=GRADE_BITS * isinstance(block.bits, Llrs))
 
 
 class Agree(BobStage):
@@ -54,7 +61,12 @@ class Agree(BobStage):
             protocol=protocol_message(block.protocol),
             pulse_bytes=len(block.announcement.pulses) if block.announcement else 0,
             terms_changed=block.terms_changed,
+            maps=block.has_samples,
         )
+        if isinstance(block.bits, Llrs) and not doubt:
+            attempt.account.attempt += disclosed_in_opening(block)
+            opening.capacity_grade = grade_of(llr_capacity(block.bits.values))
+            attempt.capacity = min(figure_of(opening.capacity_grade), 1)
         return wire.BobMessage(open=opening)
 
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:

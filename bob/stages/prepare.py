@@ -11,6 +11,7 @@ class Prepare(BobStage):
         attempt, size = self.attempt, message.accept.sample_bits or message.sifted.sample_bits
         if message.HasField("accept") or message.HasField("sifted"):
             expect(size <= attempt.key.size // 2, "the sample is over half the block")
+            expect(not size or attempt.llrs is None, "only bits are sampled")
             expect(attempt.options.sample_bits in (None, size), "the sample is not of the size agreed")
             attempt.account.charge(sampled=size)
         if size:

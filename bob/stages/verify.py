@@ -3,7 +3,9 @@
 from keymend.bob.stages.correct import Correct
 from keymend.common import _native
 from keymend.common.protocol.attempt import Attempt
+from keymend.common.protocol.mapping import snr_of
 from keymend.common.protocol.session import BobStage
+from keymend.common.protocol.symbols import Symbols, figure_of, grade_of
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -31,4 +33,9 @@ class Verify(BobStage):
         if attempt.sifting and attempt.classes:
             attempt.tally = attempt.classes.tally(errors)
         attempt.corrections, attempt.discards = _native.shrink_mask(errors.data), correction.active.discards()
+        if isinstance(held := attempt.block.bits, Symbols):
+            attempt.corrections = held.seal(attempt.corrections)
+        if attempt.block.has_samples and attempt.llrs is not None:
+            done.snr_grade = grade_of(snr_of(attempt.llrs, attempt.key ^ errors))
+            attempt.snr = figure_of(done.snr_grade)
         return True

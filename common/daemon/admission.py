@@ -28,7 +28,8 @@ def other_layout(block_id: str) -> BlockError:
     return BlockError(
         Reason.ID_REUSED,
         f"block {block_id!r} was submitted with other bases, intensities, pulse numbers, protocol or terms, "
-        "and some of its bits may be public. Retry it just as it was, or discard it at both sites",
+        "or its samples or LLRs had other sizes, and some of its bits may be public. Retry it just as it "
+        "was, or discard it at both sites",
     )
 
 
@@ -142,7 +143,7 @@ class Admission:
             return BlockError(
                 Reason.INVALID_REQUEST, f"the {role} daemon takes blocks of up to {most_bits} bits"
             )
-        if block.announcement and block.held_bytes > settings.max_open_bytes:
+        if block.layout and block.held_bytes > settings.max_open_bytes:
             problem = (
                 f"the block takes {block.held_bytes} bytes, more than the {role} daemon's max_open_bytes"
             )

@@ -108,10 +108,12 @@ class Channel(Generic[Incoming]):
         self._link.post(envelope)
 
     def send(self, message: Outgoing) -> None:
-        sifts = (
-            message.HasField("bases") if isinstance(message, wire.BobMessage) else message.HasField("sifted")
+        long = (
+            message.HasField("bases")
+            if isinstance(message, wire.BobMessage)
+            else message.HasField("sifted") or message.answer.ldpc.HasField("soft_code") or message.mapping
         )
-        if not sifts:
+        if not long:
             self.post(self.seal(message))
             return
         # These alone can pass the link's limit.

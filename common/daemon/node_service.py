@@ -16,9 +16,10 @@ from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.server import Context, refuse
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.announcement import Announcement
-from keymend.common.protocol.block import Block, Options
+from keymend.common.protocol.block import Block, Options, default_method
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.symbols import Llrs, Quadratures, Symbols
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import optional, read_protocol
 from keymend.v1 import node_pb2 as api
@@ -28,21 +29,30 @@ _MAX_KEYS_AT_ONCE = 16
 _QUICK_KEY_BITS = 1 << 24
 
 
+def _bits_of(request: api.ReconcileRequest) -> BitString:
+    key, samples, llrs, size = request.key, request.samples, request.llrs, optional(request, "key_bits")
+    if request.HasField("detections") + bool(key) + bool(samples) + bool(llrs) > 1:
+        raise ValueError("give key or detections or samples or llrs, not both")
+    if samples or llrs:
+        symbols = Quadratures.read(samples) if samples else Llrs.read(llrs)
+        if size not in (None, symbols.size):
+            raise ValueError(f"key_bits is {size}, but there are {symbols.size} numbers")
+        return symbols
+    key = key or request.detections.bits
+    return BitString(key, 8 * len(key) if size is None else size)
+
+
 def block_of(request: api.ReconcileRequest, role: Role, **secret: Any) -> Block:
     sifts, detections, labels = request.HasField("detections"), request.detections, request.classes
-    if sifts and request.key:
-        raise ValueError("give key or detections, not both")
-    key = detections.bits if sifts else request.key
-    bits = BitString(key, request.key_bits if request.HasField("key_bits") else 8 * len(key))
+    bits = _bits_of(request)
     classes = Classes.from_nibbles(labels, bits.size) if labels else None
     announcement = None
     if sifts and bits.size:
         announcement = Announcement.read(
             bits.size, detections.bases, [*detections.intensities], detections.pulses
         )
-    block = Block(
-        request.block_id, bits, Options.of(request), classes=classes, announcement=announcement, **secret
-    )
+    options = Options.of(request, default_method(bits))
+    block = Block(request.block_id, bits, options, classes=classes, announcement=announcement, **secret)
     block.check_site(role)
     return block
 
@@ -135,7 +145,7 @@ class NodeService(NodeServiceServicer):
 
     async def _response(self, block: Block, outcome: Outcome) -> api.ReconcileResponse:
         # Dropping bits, or correcting very many, takes long enough to belong off the event loop.
-        quick = outcome.report.key_bits == block.bits.size <= _QUICK_KEY_BITS
+        quick = outcome.report.key_bits == block.bits.size <= _QUICK_KEY_BITS and not block.has_samples
         key = outcome.key(block.bits) if quick else await self._party.compute(outcome.key, block.bits)
         report, classes = api.Report(**outcome.report.to_dict()), await self._class_counts(block, outcome)
         return api.ReconcileResponse(key=key.data, report=report, classes=classes)
@@ -144,7 +154,8 @@ class NodeService(NodeServiceServicer):
         try:
             block = block_of(request, self._party.settings.role)
             outcome = await self._party.admission.submit(block)
-            if changes_suffice and outcome.report.key_bits == block.bits.size:
+            whole = outcome.report.key_bits == block.bits.size and not isinstance(block.bits, Symbols)
+            if changes_suffice and whole:
                 report = api.Report(**outcome.report.to_dict())
                 classes = await self._class_counts(block, outcome)
                 changes = api.Changes(corrections=outcome.corrections, report=report, classes=classes)

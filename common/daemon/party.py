@@ -300,6 +300,7 @@ class Party(ABC, Generic[Incoming]):
         """With a peer that can take it, a pad, and room for its outcome, before anything is disclosed."""
         # Masks for discards, corrections and sifting, and a seed; and a quarter more for pads, or a bad QBER.
         parts = 1 + (self.settings.role is Role.BOB) + bool(block.announcement) + bool(block.terms)
+        parts += 9 * block.has_samples  # the mapping's message, and Alice's corrections
         size = 0 if entry.outcome else parts * len(block.bits.data) * 5 // 4
         async with AsyncExitStack() as stack:
             with self.refusing(block, entry):

@@ -25,8 +25,8 @@ class Repeats:
 
     @asynccontextmanager
     async def turn(self, block: Block) -> AsyncIterator[None]:
-        """An attempt at a secret key has its bits to itself."""
-        secret = block.terms is not None
+        """An attempt at a secret key has its bits to itself, and so has one that maps samples."""
+        secret = block.terms is not None or block.has_samples
         while rival := next(
             (end for end, alone in self._under_way.get(block.fingerprint, {}).items() if secret or alone),
             None,

@@ -97,6 +97,7 @@ class Settings(BaseModel):
     dask_credentials: File = Path("cluster")
     dask_seconds: Seconds = 30
     dask_share_labels: bool = False
+    dask_share_soft: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     @property

@@ -24,8 +24,9 @@ class Allowance:
     def add(self, block: Block) -> None:
         bits = block.bits.size
         bases = room_for_bases(bits) if block.announcement else 0
+        mapping = bits * block.has_samples
         self._bytes_left += _SPARE_BYTES + _SESSION_BYTES_PER_BIT * bits + bases
-        self._longest_message += max(_SPARE_BYTES + bits, bases)
+        self._longest_message += max(_SPARE_BYTES + bits + mapping, bases)
 
     def spend(self, size: int, piece_of: int = 0) -> None:
         self._bytes_left -= size

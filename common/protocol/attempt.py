@@ -7,11 +7,12 @@ from typing import Any
 
 from keymend.common.amplify.estimation import Estimate, estimate
 from keymend.common.amplify.length import NO_THRESHOLD, Terms, VariableTerms, sample_error_bits
-from keymend.common.bits import BitString
+from keymend.common.bits import BitString, Shorts
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.classes import Classes, Tally
 from keymend.common.protocol.leakage import NOTHING, Account, Disclosed, Limits
+from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.releases import Peer
 from keymend.common.protocol.report import Sifting
@@ -29,6 +30,7 @@ Memory = dict[str, Any]
 class Attempt:
     def __init__(self, block: Block, limits: Limits, earlier: Disclosed, memory: Memory) -> None:
         size = block.bits.size
+        limits = Limits.at_low_rates(size) if METHODS[block.options.method].low_rate else limits
         self.block, self.memory = block, memory
         self.account = Account(size, limits, limits.cap_bits(size), earlier.total_bits, earlier.feedback_bits)
         self.verifier = Verifier(self.account)
@@ -47,7 +49,13 @@ class Attempt:
         self.sifting: Sifting | None = None
         self.estimate: Estimate | None = None
         self.kept, self._counts_problem = b"", ""
-        # From there and `prepare`:
+        # From `map`:
+        self.mapping: Mapping | None = None  # at Alice, who may have it from an earlier attempt
+        self.repeats_mapping = False
+        self.llrs: Shorts | None = None  # at Bob; those of samples lack their scale
+        self.capacity: float | None = None  # of Bob's own LLRs
+        self.snr: float | None = None  # once the block is verified
+        # From those and `prepare`:
         self.key, self.classes = block.bits, block.classes
         self.sample_errors: int | None = None
         self.at_risk = NOTHING  # which is no leak once the attempt proves authentic
@@ -98,6 +106,8 @@ class Attempt:
     def take_sifted(self, sifting: Sifting, kept: BitString, key: BitString, classes: Classes) -> None:
         self.sifting, self.kept, self.key, self.classes = sifting, kept.data, key, classes
         self.class_bits = len(classes.planes)
+        if METHODS[self.options.method].low_rate:
+            self.account.limits = Limits.at_low_rates(key.size)
         self.account.narrow(key.size)
         try:
             self.options.check(key.size)

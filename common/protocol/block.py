@@ -13,12 +13,14 @@ from keymend.common.amplify.protocols import Decoy, QkdProtocol
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
 from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.classes import Classes
-from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
+from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS, SOFT_METHOD
+from keymend.common.protocol.symbols import Llrs, Quadratures, Symbols
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import MAX_ID_BYTES, optional
 from keymend.v1 import node_pb2, peer_pb2
 
 MAX_REVEALS = 1000
+_LOWEST_SNR, _HIGHEST_SNR = 0.001, 1000
 _PLAINLY_DIGESTED_BITS = 1 << 18
 _FINGERPRINT_KEY = hashlib.sha256(b"keymend").digest()
 
@@ -32,17 +34,22 @@ def lower_limit(*limits: int | None) -> int | None:
     return min((limit for limit in limits if limit is not None), default=None)
 
 
+def default_method(*held: BitString) -> str:
+    return SOFT_METHOD if any(isinstance(each, Symbols) for each in held) else DEFAULT_METHOD
+
+
 @dataclass(frozen=True)
 class Options:
     method: str = DEFAULT_METHOD
     qber_hint: float | None = None
     sample_bits: int | None = None
     max_reveals: int | None = None
+    snr_hint: float | None = None
 
     @classmethod
-    def of(cls, message: node_pb2.ReconcileRequest | peer_pb2.Open) -> Options:
-        given = (optional(message, name) for name in ("qber_hint", "sample_bits", "max_reveals"))
-        return cls(message.method or DEFAULT_METHOD, *given)
+    def of(cls, message: node_pb2.ReconcileRequest | peer_pb2.Open, default: str = DEFAULT_METHOD) -> Options:
+        given = (optional(message, name) for name in ("qber_hint", "sample_bits", "max_reveals", "snr_hint"))
+        return cls(message.method or default, *given)
 
     def check(self, input_bits: int) -> None:
         if self.method not in METHODS:
@@ -51,12 +58,25 @@ class Options:
             raise ValueError(f"a block has 1 to 2^28 bits, not {input_bits}")
         if self.qber_hint is not None and not 0 <= self.qber_hint <= 0.5:
             raise ValueError(f"qber_hint is a fraction from 0 to 0.5, not {self.qber_hint}")
+        if self.snr_hint is not None and not _LOWEST_SNR <= self.snr_hint <= _HIGHEST_SNR:
+            ratio = f"a ratio from {_LOWEST_SNR} to {_HIGHEST_SNR}, not in decibels"
+            raise ValueError(f"snr_hint is {ratio}; not {self.snr_hint}")
         if self.sample_bits is not None and not 0 <= self.sample_bits <= input_bits // 2:
             raise ValueError(
                 f"sample_bits is at most half the block, {input_bits // 2}, not {self.sample_bits}"
             )
         if self.max_reveals is not None and not 0 <= self.max_reveals <= MAX_REVEALS:
             raise ValueError(f"max_reveals is from 0 to {MAX_REVEALS}, not {self.max_reveals}")
+
+    def check_kind(self, *, samples: bool, symbols: bool) -> None:
+        if samples and self.qber_hint is not None:
+            raise ValueError("samples have no QBER; give snr_hint in place of qber_hint")
+        if not samples and self.snr_hint is not None:
+            raise ValueError("snr_hint is for samples; give qber_hint for bits, and no hint for LLRs")
+        if symbols and not METHODS[self.method].low_rate:
+            raise ValueError(f"samples and LLRs need the method {SOFT_METHOD}, not {self.method}")
+        if symbols and self.sample_bits:
+            raise ValueError("leave sample_bits out: it is for bits")
 
 
 @dataclass(frozen=True)
@@ -88,12 +108,21 @@ class Block:
             )
         if self.protocol and self.options.sample_bits:
             raise ValueError("leave sample_bits out: under a protocol, the test shows the QBER")
+        self.options.check_kind(samples=self.has_samples, symbols=isinstance(self.bits, Symbols))
+        if self.classes and isinstance(self.bits, Symbols):
+            raise ValueError("leave classes out: they are for bits")
+
+    @property
+    def has_samples(self) -> bool:
+        return isinstance(self.bits, Quadratures)
 
     def check_site(self, role: Role) -> None:
         """For what only one site may give."""
         intensities = self.announcement and self.announcement.intensities
         if self.classes and role is Role.ALICE:
             raise ValueError("only Bob gives classes; leave them out at Alice")
+        if isinstance(self.bits, Llrs) and role is Role.ALICE:
+            raise ValueError("only Bob gives LLRs; Alice gives the bits that they are about")
         if intensities and role is Role.BOB:
             raise ValueError("only Alice gives intensities: she sends, and the key is made of her bits")
         if isinstance(self.protocol, Decoy) and not intensities and role is Role.ALICE:
@@ -102,7 +131,9 @@ class Block:
     @property
     def held_bytes(self) -> int:
         announced = sum(map(len, self.announcement.parts)) if self.announcement else 0
-        return len(self.bits.data) * (1 + len(self.classes.planes if self.classes else ())) + announced
+        values = len(self.bits.raw) if isinstance(self.bits, Symbols) else 0
+        planes = 1 + len(self.classes.planes if self.classes else ())
+        return len(self.bits.data) * planes + announced + values
 
     @property
     def terms_mark(self) -> str:
@@ -112,7 +143,9 @@ class Block:
 
     @cached_property
     def layout(self) -> bytes:
-        """A digest of all that decides which bits are tested, and what passes; empty for sifted ones."""
+        """A digest of all that decides which bits are tested, and what passes, or of symbols; else empty."""
+        if isinstance(self.bits, Symbols):
+            return self._digest_of(self.bits.digest, "samples" if self.has_samples else "llrs")
         if self.announcement is None:
             return b""
         tags = (Poly1305.generate_tag(_FINGERPRINT_KEY, part) for part in self.announcement.parts)

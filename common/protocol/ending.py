@@ -6,8 +6,8 @@ import time
 from typing import Any
 
 from keymend.common.amplify.length import Terms
-from keymend.common.entropy import efficiency
-from keymend.common.errors import DETECTIONS_ADVICE, UNRELATED_KEYS_ADVICE, BlockError
+from keymend.common.entropy import binary_entropy, efficiency, gaussian_capacity
+from keymend.common.errors import DETECTIONS_ADVICE, SAMPLES_ADVICE, UNRELATED_KEYS_ADVICE, BlockError
 from keymend.common.protocol.attempt import LEAST_FEEDBACK_BITS, Attempt
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
@@ -18,6 +18,7 @@ from keymend.common.protocol.verification import EPSILON_AN_ATTEMPT, count_bits
 
 def failure_of(attempt: Attempt, error: BlockError, traffic: Traffic) -> Report:
     advice = DETECTIONS_ADVICE if attempt.block.announcement else UNRELATED_KEYS_ADVICE
+    advice = SAMPLES_ADVICE if attempt.block.has_samples else advice
     return _report(
         attempt, traffic, status="failed", reason=str(error).replace(UNRELATED_KEYS_ADVICE, advice)
     )
@@ -37,10 +38,20 @@ def outcome_of(attempt: Attempt, traffic: Traffic, refill_pads: int) -> Outcome:
         qber=qber,
         efficiency=efficiency(account.leaked_bits, attempt.key_bits, qber),
         net_efficiency=efficiency(account.spent_bits, account.input_bits, qber),
+        snr=attempt.snr,
+        beta=_beta(attempt, qber),
         **_secret(attempt, traffic, PAD_BITS * refill_pads),
     )
     masks = attempt.corrections, attempt.discards, attempt.hash_seed, attempt.kept
     return Outcome(report, attempt.seed, attempt.name, *masks, attempt.tally)
+
+
+def _beta(attempt: Attempt, qber: float) -> float | None:
+    if not METHODS[attempt.options.method].low_rate:
+        return None
+    capacity = gaussian_capacity(attempt.snr) if attempt.snr else attempt.capacity or 1 - binary_entropy(qber)
+    kept = max(1 - attempt.account.disclosed_bits / attempt.account.input_bits, 0)
+    return kept / capacity if capacity else None
 
 
 def _epsilon(attempt: Attempt, terms: Terms, most_attempts: int) -> float:

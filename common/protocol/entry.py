@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from keymend.common.protocol.leakage import NOTHING, Disclosed
+from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.outcome import Outcome
 
 
@@ -27,6 +28,7 @@ class Entry:
     last_attempt: bytes = b""  # at Alice, the last that she answered; empty if that is not known
     layout: bytes = b""
     terms_mark: str | None = None  # of all attempts so far; None if that is not known
+    mapping: Mapping | None = None  # at Alice, of samples whose block is not closed
 
 
 UNTRIED = Entry()

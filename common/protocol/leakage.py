@@ -5,6 +5,7 @@ Each side keeps its own: Alice charges bits before she sends them, Bob before he
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason
@@ -17,6 +18,12 @@ CAP_ALLOWANCE_BITS = 512
 class Limits:
     leak_cap: float = 0.8  # of the input bits
     qber_limit: float = 0.15
+
+    @classmethod
+    def at_low_rates(cls, input_bits: int) -> Limits:
+        """All may be told, and the keys need only be related: by four deviations, once a block is long."""
+        deviations = min(4, input_bits / 2048 - 4)
+        return cls(1.0, 0.5 - deviations / (2 * math.sqrt(input_bits)))
 
     def cap_bits(self, input_bits: int) -> int:
         return int(self.leak_cap * input_bits) + CAP_ALLOWANCE_BITS

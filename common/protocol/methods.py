@@ -17,6 +17,7 @@ class Description:
     plain_bits: int = 64  # up to this many bits it could disclose more than they hold, so they are told
     weighs_bits: bool = False  # Bob learns which of his bits are likelier to be wrong
     worth_a_cluster: bool = False  # a frame takes far longer to decode than to send to a worker
+    low_rate: bool = False  # it takes samples and LLRs too, may disclose all, and has limits of its own
     revision: int = 0  # of the peer protocol, from which on daemons have it
 
 
@@ -49,8 +50,11 @@ METHODS = {
         plain_bits=128,
         revision=2,
     ),
+    "ldpc-soft": Description(
+        "soft:LdpcSoft", has_kernel=True, plain_bits=512, worth_a_cluster=True, low_rate=True, revision=7
+    ),
 }
-DEFAULT_METHOD = "ldpc"
+DEFAULT_METHOD, SOFT_METHOD = "ldpc", "ldpc-soft"
 
 
 def classes_in(package: str) -> dict[str, Any]:

@@ -8,8 +8,10 @@ from keymend.common import _native
 from keymend.common.amplify.toeplitz import hash_bits
 from keymend.common.bits import BitString, ceil_div
 from keymend.common.protocol.classes import Classes, Tally
+from keymend.common.protocol.mapping import signs_heard, standardised
 from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.seeds import sample_mask
+from keymend.common.protocol.symbols import Quadratures, Symbols
 
 
 @dataclass(frozen=True)
@@ -17,11 +19,12 @@ class Outcome:
     report: Report
     seed: int = 0
     attempt: bytes = b""
-    # Masks over the block less its sample, empty for none. The first is as `shrink_mask` leaves it.
+    # Masks over the block less its sample, empty for none. The first is shrunk, and for symbols sealed.
     corrections: bytes = field(default=b"", repr=False)
     discards: bytes = field(default=b"", repr=False)
     hash_seed: bytes = field(default=b"", repr=False)  # public
     # For detections: a mask of those that sifting kept, and at Bob the counts of their classes.
+    # For samples: the mapping's message.
     kept: bytes = field(default=b"", repr=False)
     tally: Tally | None = None
 
@@ -59,11 +62,16 @@ class Outcome:
         return hash_bits(self._reconciled(submitted), self.hash_seed, length, start, end, kernel)
 
     def _reconciled(self, submitted: BitString) -> BitString:
-        key = submitted.where(BitString(self.kept, submitted.size)) if self.kept else submitted
+        key, corrections = submitted, self.corrections
+        if isinstance(submitted, Quadratures):
+            key = signs_heard(self.kept, standardised(submitted), submitted.size)
+        elif self.kept:
+            key = submitted.where(BitString(self.kept, submitted.size))
+        if corrections and isinstance(submitted, Symbols):
+            corrections = submitted.unseal(corrections)
         if self.report.sampled_bits:
             key = key.where(sample_mask(self.seed, key.size, self.report.sampled_bits), 0)
-        if self.corrections:
-            key = BitString(_native.flip_marked(key.data, self.corrections), key.size)
+        key = BitString(_native.flip_marked(key.data, corrections) if corrections else key.data, key.size)
         if self.discards:
             key = key.where(BitString(self.discards, key.size), 0)
         return key

@@ -16,7 +16,7 @@ from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import MAX_EARLIER_BITS
 from keymend.v1 import peer_pb2 as wire
 
-REVISION = 6
+REVISION = 7
 
 
 class Peer:

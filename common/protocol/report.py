@@ -55,6 +55,8 @@ class Report:
     sample_error_bits: int = 0
     sifting: Sifting | None = None
     estimate: Estimate | None = None
+    snr: float | None = None
+    beta: float | None = None
 
     @property
     def reconciled(self) -> bool:

@@ -11,6 +11,7 @@ from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import QkdProtocol, protocol_named
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
+from keymend.common.protocol.symbols import GRADE_BITS, figure_of
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 
@@ -45,6 +46,11 @@ def read_words(data: bytes, what: str) -> Words:
 def read_qber(value: float) -> float:
     expect(0 <= value <= 0.5, "a QBER must be from 0 to 0.5")
     return value
+
+
+def read_grade(grade: int) -> float:
+    expect(grade >> GRADE_BITS == 0, f"a grade has {GRADE_BITS} bits")
+    return figure_of(grade)
 
 
 def terms_message(terms: Terms | None) -> wire.Terms | None:

@@ -1,8 +1,8 @@
 """The leak ledger: what has been disclosed for each block id, and how recent blocks ended.
 
 It holds no key bits. An outcome has the positions that were sifted, corrected or discarded, and the
-public seed of its hash, from which the key follows only when the node submits its bits again.
-Its clock runs only while the daemon does, and never reads the date, so nothing ages faster than it should.
+public seed of its hash and message of its mapping, from which the key follows only when the node submits its
+bits again. Its clock runs only while the daemon does, and never reads the date, so nothing ages too fast.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from keymend.common import _native
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
 from keymend.common.protocol.leakage import Disclosed
+from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.report import SecretReport, report_from
 from keymend.common.state.counters import Counter
@@ -79,6 +80,7 @@ class Ledger:
             if row is None:
                 return UNTRIED
             digest, closed, lapsed, last_attempt, doubted, revision, layout, terms, report, *rest = row[4:]
+            resumable = masks and layout and row[0] and not closed  # so something was told
             return Entry(
                 digest,
                 Disclosed(*row[:4]),
@@ -89,6 +91,7 @@ class Ledger:
                 last_attempt,
                 layout,
                 terms,
+                _read_mapping(database, block_id) if resumable else None,
             )
 
         return await self._store.read(read)
@@ -114,6 +117,25 @@ class Ledger:
         return self._store.run(
             lambda database: self._write(database, block, disclosed, attempt=attempt), quick=True
         )
+
+    def record_mapping(
+        self, block: Block, disclosed: Disclosed, attempt: bytes, seed: int, mapping: Mapping
+    ) -> asyncio.Future[None]:
+        """In one commit with the totals, so that a retry repeats just what they count."""
+
+        def write(database: Database) -> None:
+            self._write(database, block, disclosed, attempt=attempt)
+            row = (
+                block.id,
+                self._now(),
+                _name(attempt, seed),
+                mapping.message,
+                mapping.code,
+                mapping.corrections,
+            )
+            database.execute("REPLACE INTO siftings VALUES (?, ?, ?, ?, ?, ?)", row)
+
+        return self._store.run(write)
 
     def keep(
         self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: Doubt | None = None
@@ -187,12 +209,13 @@ class Ledger:
     def _write_sifting(
         self, database: Database, block_id: str, attempt: bytes, seed: int, kept: bytes
     ) -> None:
-        # Bob draws the one and Alice the other, so no peer can make two attempts look alike.
-        name = attempt + seed.to_bytes(8)
+        name = _name(attempt, seed)
         if not database.execute(
             "SELECT 1 FROM siftings WHERE id = ? AND name = ?", (block_id, name)
         ).fetchone():
-            database.execute("REPLACE INTO siftings VALUES (?, ?, ?, ?)", (block_id, self._now(), name, kept))
+            database.execute(
+                "REPLACE INTO siftings VALUES (?, ?, ?, ?, NULL, NULL)", (block_id, self._now(), name, kept)
+            )
 
     def _write(
         self,
@@ -219,6 +242,17 @@ class Ledger:
         )
 
 
+def _name(attempt: bytes, seed: int) -> bytes:
+    """Bob draws the one and Alice the other, so no peer can make two attempts look alike."""
+    return attempt + seed.to_bytes(8)
+
+
+def _read_mapping(database: Database, block_id: str) -> Mapping | None:
+    query = "SELECT kept, mapped_corrections, mapped_code FROM siftings WHERE id = ? AND mapped_code NOTNULL"
+    row = database.execute(query, (block_id,)).fetchone()
+    return Mapping(*row) if row else None
+
+
 def _read_outcome(
     report: str,
     seed: bytes,
@@ -234,7 +268,7 @@ def _read_outcome(
         corrections = _native.shrink_mask(corrections)
     read, counts = report_from(json.loads(report)), json.loads(tally)
     # Beside sifted bits, a mask is left from other bits that had this id until it lapsed.
-    masks = corrections, discards, hash_seed, kept if kept and read.sifting else b""
+    masks = corrections, discards, hash_seed, kept if kept and (read.sifting or read.snr) else b""
     classes = counts and (tuple(counts[0]), tuple(counts[1]))
     return Outcome(read, int.from_bytes(seed), attempt, *masks, classes)
 

@@ -55,6 +55,11 @@ _STEPS = (
     CREATE TABLE siftings (id TEXT PRIMARY KEY, written REAL NOT NULL,
         name BLOB NOT NULL, kept BLOB NOT NULL);
     """,
+    # For samples, `kept` is the mapping's message. These hold the rest of what Alice's retry repeats.
+    """
+    ALTER TABLE siftings ADD COLUMN mapped_code BLOB;
+    ALTER TABLE siftings ADD COLUMN mapped_corrections BLOB;
+    """,
 )
 FORMAT_VERSION = len(_STEPS)
 

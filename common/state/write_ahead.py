@@ -6,6 +6,7 @@ from typing import Self
 
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.leakage import Disclosed
+from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.transcript import Role
 from keymend.common.state.ledger import Ledger
 
@@ -25,7 +26,9 @@ class WriteAhead:
         self._rounds += 1
         disclosed = self._attempt.disclosed
         exact = self._rounds <= _EXACT_ROUNDS
-        if not self._recorded.covers(disclosed if exact else self._own_words(disclosed)):
+        if self._attempt.mapping and not self._has_kept:
+            await self._record_mapping(self._attempt.mapping)
+        elif not self._recorded.covers(disclosed if exact else self._own_words(disclosed)):
             self._recorded = disclosed if exact else self._with_headroom(disclosed)
             await self._record(self._recorded)
         self._sent, attempt = disclosed, self._attempt
@@ -42,6 +45,11 @@ class WriteAhead:
         owed = self._attempt.disclosed if self._role is Role.BOB else self._sent
         if failure and owed != self._recorded:
             await self._record(owed)
+
+    async def _record_mapping(self, mapping: Mapping) -> None:
+        attempt = self._attempt
+        self._recorded, self._has_kept = attempt.disclosed, True
+        await self._ledger.record_mapping(attempt.block, self._recorded, attempt.name, attempt.seed, mapping)
 
     async def _record(self, disclosed: Disclosed) -> None:
         attempt = self._attempt

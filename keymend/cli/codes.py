@@ -173,23 +173,26 @@ def threshold(rate: float, family: str, punctured: float, shortened: float, as_j
     metavar="FILE",
     help="Instead, design all the shipped ensembles into FILE.",
 )
+@click.option("--soft", is_flag=True, help="With --shipped: the multi-edge ensembles of ldpc-soft.")
 @options.as_json
-def design(qber: float | None, iterations: int, max_degree: int, shipped: Path | None, as_json: bool) -> None:
+def design(
+    qber: float | None, iterations: int, max_degree: int, shipped: Path | None, soft: bool, as_json: bool
+) -> None:
     """Optimise the degree distribution of an ensemble."""
-    if (qber is None) == (shipped is None):
+    if (qber is None) == (shipped is None) or (soft and not shipped):
         raise click.UsageError("give either --qber or --shipped")
     if qber is not None and not 0.0005 <= qber <= 0.2:
         raise click.UsageError("--qber must be from 0.05% to 20%")
     require_extra("scipy", "design")
     from keymend.common.entropy import binary_entropy
     from keymend.common.files import write_atomically
-    from keymend.lab.design.catalogue import design_all
+    from keymend.lab.design import catalogue, multi_edge
     from keymend.lab.design.optimiser import Goal, optimise
 
     with progress("Designing") as tell:
         if shipped:
             shipped.touch()  # fails now, not after the work
-            write_atomically(shipped, [design_all(tell).encode()], 0o644)
+            write_atomically(shipped, [(multi_edge if soft else catalogue).design_all(tell).encode()], 0o644)
         elif qber:
             found = optimise(Goal(qber, iterations, max_degree), tell)
             print_fields(

@@ -17,6 +17,7 @@ from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, Reason
 from keymend.common.protocol.leakage import Limits
+from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.report import Report, hint_was_wrong
 from keymend.inputs.arguments import block_for, key_arguments
 from keymend.inputs.judgement import KeyWarning, cautions, nothing_left
@@ -64,7 +65,10 @@ class Job:
             common |= vars(terms) | {"protocol": self.protocol, "refill": not given.get("no_refill")}
         if self.protocol:
             common |= {"entropy_bits": given["entropy_bits"], "epsilon_pa": DEFAULT_EPSILON_PA}
-        calls = [common | key_arguments(held) | {"classes": None} for held in found.detections or found.keys]
+        calls = [
+            common | key_arguments(held) | {"classes": None}
+            for held in found.detections or found.samples or found.keys
+        ]
         calls[-1]["classes"] = found.labels
         # Or one site's call would fail while the other's waits.
         for role, call in zip(self.reader.roles, calls, strict=True) if self.reader.sifts else ():
@@ -101,6 +105,8 @@ class Job:
             wrong = hint_was_wrong(self.given["qber_hint"], report)
             amiss = [nothing_left(report) or _WRONG_HINT * wrong, *cautions(report)]
             return ". Also, ".join(filter(None, amiss)) or None
+        if METHODS[report.method].low_rate:
+            return reason.replace("snr_hint", "--snr-hint")
         if len(keys) == 1 or self.reader.sifts or not reason.startswith(_ABOUT_THE_KEYS):
             return reason + _NOISY_LINK * reason.startswith(Reason.QBER_LIMIT)
         flags = self.reader.readings[0].skip, self.reader.readings[1].skip, self.given["invert"]

@@ -69,6 +69,9 @@ _key_files = options.together(
         help="Sift and test a table of detections, estimate its entropy, and distil a secret key.",
     ),
     click.option(
+        "--samples", is_flag=True, help="Read continuous-variable samples. Alice's are the receiver's."
+    ),
+    click.option(
         "--out-format",
         type=click.Choice(["packed", "text", "npy"]),
         help="By default packed, most significant bit first, unless a file's name ends in .txt or .npy.",

@@ -15,11 +15,26 @@ from keymend.cli.output import NOT_RECONCILED, Failure, print_fields, print_tabl
 from keymend.common.protocol.methods import METHODS
 
 if TYPE_CHECKING:
-    from keymend.lab.channel import Channel
+    from keymend.lab.channel import Channel, GaussianChannel
 
 _DRIFTING_IN_FLIGHT = 4  # the simulated QBER moves from block to block, however short they are
 _MOST_IN_FLIGHT = 1024
+_SIMULATED = {"dask_share_labels": True, "dask_share_soft": True}  # so the workers may see all
 _COUNT = click.IntRange(1)
+
+
+def _gaussian_channel(qber: float | None, block_bits: int, given: dict[str, Any]) -> GaussianChannel:
+    from keymend.common.protocol.symbols import MAX_SYMBOLS
+    from keymend.lab.channel import GaussianChannel
+
+    of_bits = qber, *(given[name] for name in ("class_qbers", "wander_to", "jump_to", "burst_bits"))
+    if any(each is not None for each in of_bits) or given["asymmetry"] != 1:
+        raise click.UsageError("--snr simulates a Gaussian channel, which has no QBER, bursts or classes")
+    if math.isnan(given["snr"]) or not 8 <= block_bits <= MAX_SYMBOLS:
+        raise click.UsageError("--snr is a number, and its blocks have 8 to 2^25 symbols")
+    if given["snr_hint"] is None:
+        raise click.UsageError("the daemons are not told the SNR, so give --snr-hint too")
+    return GaussianChannel(given["snr"])
 
 
 def _channel(qber: float | None, block_bits: int, given: dict[str, Any]) -> Channel:
@@ -33,7 +48,7 @@ def _channel(qber: float | None, block_bits: int, given: dict[str, Any]) -> Chan
             raise click.UsageError(f"--class-qbers makes a QBER of {fmean(classes):.2%}; leave out --qber")
         qber = fmean(classes)
     if qber is None:
-        raise click.UsageError("give --qber or --class-qbers")
+        raise click.UsageError("give --qber or --class-qbers; or --snr, for samples")
     if math.isnan(asymmetry := given["asymmetry"]):
         raise click.UsageError("--asymmetry is not a number")
     return Channel(qber, given["wander_to"], given["jump_to"], given["burst_bits"] or 0, asymmetry, classes)
@@ -41,6 +56,12 @@ def _channel(qber: float | None, block_bits: int, given: dict[str, Any]) -> Chan
 
 @click.command()
 @click.option("--qber", type=options.RATE, help="Of the simulated channel; the daemons are not told.")
+@click.option(
+    "--snr",
+    type=click.FloatRange(0.001, 1000),
+    metavar="S",
+    help="In place of --qber: samples from a Gaussian channel. --block-bits then counts real symbols.",
+)
 @click.option("--block-bits", type=options.BLOCK_BITS, default=1 << 18, show_default=True, metavar="N")
 @click.option("--blocks", type=_COUNT, default=100, show_default=True, metavar="K")
 @options.seed
@@ -86,8 +107,8 @@ def bench(
     from keymend.lab.clustered_pair import IN_FLIGHT_A_WORKER, ClusteredPair
     from keymend.lab.local_pair import LocalPair
 
-    channel = _channel(qber, block_bits, given)
-    if in_flight is None and (channel.wander_to is not None or channel.jump_to is not None):
+    channel = (_channel if given["snr"] is None else _gaussian_channel)(qber, block_bits, given)
+    if in_flight is None and (given["wander_to"] is not None or given["jump_to"] is not None):
         in_flight = _DRIFTING_IN_FLIGHT
     chosen, terms = options.protocol_options(given, block_bits), options.terms(given, block_bits)
     if workers := given["workers"]:
@@ -102,8 +123,7 @@ def bench(
 
     async def run() -> Totals:
         async with (
-            # The simulated labels are drawn apart from the key.
-            ClusteredPair(workers, *options.delay(given), dask_share_labels=True, **settings)
+            ClusteredPair(workers, *options.delay(given), **_SIMULATED, **settings)
             if workers
             else LocalPair(*options.delay(given), **settings)
         ) as daemons:
@@ -132,8 +152,8 @@ def bench(
 @click.option(
     "--methods",
     type=options.list_of(click.Choice(list(METHODS))),
-    default=",".join(METHODS),
-    help="By default, all.",
+    default=",".join(name for name, method in METHODS.items() if not method.low_rate),
+    help="By default, all that are made for bits.",
 )
 @click.option(
     "--qbers", type=options.list_of(options.RATE), default="1%,2%,3.5%,5%,8%,10%,11%", show_default=True

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS
+from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS, SOFT_METHOD
 
 if TYPE_CHECKING:
     from keymend.common.amplify.length import Terms
@@ -93,7 +93,17 @@ limits = together(
     ),
 )
 protocol = together(
-    click.option("--method", type=click.Choice(list(METHODS)), default=DEFAULT_METHOD, show_default=True),
+    click.option(
+        "--method",
+        type=click.Choice(list(METHODS)),
+        help=f"[default: {DEFAULT_METHOD}; for samples, {SOFT_METHOD}]",
+    ),
+    click.option(
+        "--snr-hint",
+        type=float,
+        metavar="S",
+        help="For samples: the expected SNR, not in decibels. Later it is learnt.",
+    ),
     click.option("--qber-hint", type=RATE, help="The expected QBER, as 0.03 or 3%. By default it is learnt."),
     click.option(
         "--sample-bits", type=click.IntRange(0), help="Bits to compare in public and drop from the key."
@@ -127,10 +137,15 @@ protocol = together(
 def protocol_options(given: dict[str, Any], block_bits: int, block_id: str = "block") -> Options:
     from keymend.common.protocol.block import Options, check_id
 
-    options = Options(given["method"], given["qber_hint"], given["sample_bits"], given["max_reveals"])
+    samples = bool(given.get("samples") or given.get("snr"))
+    method = given["method"] or (SOFT_METHOD if samples else DEFAULT_METHOD)
+    options = Options(
+        method, *(given[name] for name in ("qber_hint", "sample_bits", "max_reveals", "snr_hint"))
+    )
     try:
         check_id(block_id)
         options.check(block_bits)
+        options.check_kind(samples=samples, symbols=samples)
     except ValueError as error:
         raise click.UsageError(str(error)) from None
     return options

@@ -1,4 +1,4 @@
-"""Reads one block's files, of sifted keys or of detections, as the flags of `reconcile` and `pair` say."""
+"""Reads one block's files of keys, detections or samples, as the flags of `reconcile` and `pair` say."""
 
 from __future__ import annotations
 
@@ -17,12 +17,16 @@ from keymend.common.protocol.classes import MAX_LABELLED_BITS
 from keymend.common.protocol.transcript import Role
 from keymend.inputs.detections import Detections, parts_of
 from keymend.inputs.judgement import pattern_in
+from keymend.inputs.symbols import Samples, symbols_of
 from keymend.keyfiles.base import Found
 from keymend.keyfiles.bases import MAY_BE_UNSIFTED, require_sifted
 from keymend.keyfiles.detections import FLAGS, Site, read_grid
 from keymend.keyfiles.labels import read_labels
 from keymend.keyfiles.protocol import read_protocol_file
 from keymend.keyfiles.reading import STDIN, Reading, finished, name_of, naming, read_raw
+from keymend.keyfiles.samples import read_arrays, samples_in
+
+_OF_SAMPLES = "auto", "csv", "npy"
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Input:
     warnings: list[str]
     labels: Bits | None = None
     detections: Sequence[Detections] = ()  # whose bits the keys are
+    samples: Sequence[Samples] = ()  # whose signs they are
 
 
 class Reader:
@@ -51,12 +56,17 @@ class Reader:
         self.sifts = any(
             given[name] for name in ("protocol", "basis_column", "intensity_column", "pulse_column")
         )
-        self.unit = "detections" if self.sifts else "bits"
+        self.maps = given["samples"]
+        self.unit = "detections" if self.sifts else "samples" if self.maps else "bits"
         for_keys = given["classes"], given["class_column"], "lsb" in given["bit_order"]
         if self.sifts and (any(for_keys) or given["format"] not in ("auto", "csv")):
             raise click.UsageError(
                 "--format, --bit-order and classes are for sifted keys, not for detections"
             )
+        if self.maps and (
+            any(for_keys) or self.sifts or given["invert"] or given["format"] not in _OF_SAMPLES
+        ):
+            raise click.UsageError("--samples goes with none of the flags for bits or for detections")
         self.readings = [self._reading(slice(1), False)] * (sites - 1) + [
             self._reading(slice(-1, None), given["invert"])
         ]
@@ -70,6 +80,8 @@ class Reader:
         """One file for two sites holds both keys."""
         if self.sifts:
             return self._read_detections(paths)
+        if self.maps:
+            return self._read_samples(paths)
         if len(paths) < len(self.readings):
             both = read_raw(paths[0], replace(self.readings[0], columns=self.given["column"]), 2)
             parts = [(paths[0], both, key) for key in both.keys]
@@ -111,6 +123,19 @@ class Reader:
         keys = [parts_of(each)[0] for each in detections]
         patterns = [f"the bits are not random: {each}" for each in filter(None, map(pattern_in, keys))]
         return Input(keys, [form for _, form in found], patterns, None, detections)
+
+    def _read_samples(self, paths: Sequence[Path]) -> Input:
+        # Names cannot settle it: a lab's Alice is the sender, and ours the receiver.
+        if len(paths) < len(self.readings) and len({*self.given["column"]}) < 2:
+            raise click.UsageError("give two files, or --column twice: the receiver's samples first")
+        files, samples, forms = [*map(read_arrays, paths)], [], []
+        for role, reading in zip(self.roles, self.readings, strict=True):
+            side = 0 if role is Role.ALICE else -1
+            with naming(paths[side]):
+                found, form = samples_in(files[side], reading)
+            samples.append(found)
+            forms.append(f"the {'receiver' if role is Role.ALICE else 'sender'}'s {form}")
+        return Input([*map(symbols_of, samples)], forms, [], samples=samples)
 
     @cached_property
     def roles(self) -> list[Role]:

@@ -21,8 +21,7 @@ from keymend.client.streams import AsyncResults
 from keymend.client.window import Item, Window
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
-from keymend.common.protocol.methods import DEFAULT_METHOD
-from keymend.inputs.arguments import BlockId, Rate, Submitted, block_for, options_of
+from keymend.inputs.arguments import BlockId, Rate, Submitted, block_for
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub
@@ -61,8 +60,9 @@ class AsyncClient:
         key: Submitted,
         *,
         key_bits: int | None = None,
-        method: str = DEFAULT_METHOD,
+        method: str | None = None,
         qber_hint: Rate | None = None,
+        snr_hint: float | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         classes: ArrayLike | None = None,
@@ -75,13 +75,17 @@ class AsyncClient:
         Args:
             block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
                 bits a second one.
-            key: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array,
-                a list or a str; or packed bytes, most significant bit first.
+            key: This site's `Detections`, 1 to 2^28 of them, its `Samples`, or at Bob `Soft`. Or its sifted
+                bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit
+                first.
             key_bits: The length of packed bits that end in padding.
-            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
-                "cascade-optimised" or "winnow". The same at both sites.
+            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
+                very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at
+                both sites. By default "ldpc-soft" for `Samples` and `Soft`, and otherwise "ldpc".
             qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt
                 from the link. Too high a hint wastes key.
+            snr_hint: For `Samples`: the expected signal-to-noise ratio, not in decibels. A link needs one at
+                first, and then learns it; a hint counts only while it is new.
             sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless
                 the method needs them to find the QBER. They are not fit for parameter estimation.
             max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below
@@ -120,8 +124,9 @@ class AsyncClient:
         self,
         blocks: Iterable[Item] | AsyncIterable[Item],
         *,
-        method: str = DEFAULT_METHOD,
+        method: str | None = None,
         qber_hint: Rate | None = None,
+        snr_hint: float | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         in_flight: int | None = None,
@@ -132,10 +137,13 @@ class AsyncClient:
             blocks: Each is (block_id, key), then optionally key_bits and classes, as for `reconcile`. Both
                 nodes must give them in the same order. A task reads them, so a source that has to wait
                 should be async.
-            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
-                "cascade-optimised" or "winnow". The same at both sites.
+            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
+                very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at
+                both sites. By default "ldpc-soft" for `Samples` and `Soft`, and otherwise "ldpc".
             qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt
                 from the link. Too high a hint wastes key.
+            snr_hint: For `Samples`: the expected signal-to-noise ratio, not in decibels. A link needs one at
+                first, and then learns it; a hint counts only while it is new.
             sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless
                 the method needs them to find the QBER. They are not fit for parameter estimation.
             max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below
@@ -165,7 +173,7 @@ class AsyncClient:
             >>> bob
             ['reconciled', 'reconciled']
         """
-        window = Window(options_of(locals()), in_flight)
+        window = Window(locals(), in_flight)
         return AsyncResults(self._connection, self._calls.many(), blocks, window)
 
     async def distil(
@@ -179,8 +187,9 @@ class AsyncClient:
         protocol: QkdProtocol | None = None,
         refill: bool = True,
         key_bits: int | None = None,
-        method: str = DEFAULT_METHOD,
+        method: str | None = None,
         qber_hint: Rate | None = None,
+        snr_hint: float | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         classes: ArrayLike | None = None,
@@ -195,11 +204,13 @@ class AsyncClient:
         Args:
             block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
                 bits a second one.
-            key: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array,
-                a list or a str; or packed bytes, most significant bit first.
+            key: This site's `Detections`, 1 to 2^28 of them, its `Samples`, or at Bob `Soft`. Or its sifted
+                bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit
+                first.
             entropy_bits: With a `protocol`, an optional threshold: the block fails unless the estimate
                 reaches it, and just so much is used. Without one, your bound on the smooth min-entropy of all
-                of Alice's sifted bits, given all that an eavesdropper holds before they are corrected.
+                of Alice's sifted bits, given all that an eavesdropper holds before they are corrected. For
+                `Samples`, docs/samples.md says what to bound.
             epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
             leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
                 `entropy_bits` the key's length is fixed. Choose both before the block is made, and never
@@ -208,10 +219,13 @@ class AsyncClient:
                 test basis is compared, and the entropy estimated from that.
             refill: False keeps this block's key out of the authentication pool. Give that for every trial.
             key_bits: The length of packed bits that end in padding.
-            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
-                "cascade-optimised" or "winnow". The same at both sites.
+            method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
+                very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at
+                both sites. By default "ldpc-soft" for `Samples` and `Soft`, and otherwise "ldpc".
             qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt
                 from the link. Too high a hint wastes key.
+            snr_hint: For `Samples`: the expected signal-to-noise ratio, not in decibels. A link needs one at
+                first, and then learns it; a hint counts only while it is new.
             sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless
                 the method needs them to find the QBER. They are not fit for parameter estimation.
             max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below

@@ -12,13 +12,20 @@ from google.protobuf.message import Message
 from keymend.common.amplify.length import NO_THRESHOLD
 from keymend.common.errors import RETRY_ADVICE, Reason
 from keymend.common.protocol.block import Block
+from keymend.common.protocol.methods import SOFT_METHOD
 from keymend.common.protocol.report import PARTS, Report, SecretReport, with_parts
+from keymend.common.protocol.symbols import Symbols
 from keymend.common.protocol.wire import protocol_message
 from keymend.inputs.judgement import KeyWarning, cautions
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 
 _UNHEARD = "daemon_unreachable", "timeout", "shutting_down"  # the call ended before the block's end was known
+_LACKS = {
+    "0 bytes do not hold": "cannot sift detections, or take samples or LLRs",
+    "entropy_bits is missing": "cannot sift detections",
+    f"unknown method {SOFT_METHOD!r}": f"lacks the method {SOFT_METHOD}",
+}
 
 
 class KeymendError(Exception):
@@ -126,6 +133,9 @@ def request_parts(block: Block) -> list[bytes]:
     """Of a serialised ReconcileRequest."""
     kind, classes = api.ReconcileRequest, block.classes.nibbles(block.bits.size) if block.classes else b""
     head = kind(block_id=block.id, key_bits=block.bits.size, classes=classes, **vars(block.options))
+    if isinstance(block.bits, Symbols):
+        number = kind.SAMPLES_FIELD_NUMBER if block.has_samples else kind.LLRS_FIELD_NUMBER
+        return [head.SerializeToString(), *sized_field(number, [block.bits.raw])]
     if block.announcement is None:
         return [head.SerializeToString(), *sized_field(kind.KEY_FIELD_NUMBER, [block.bits.data])]
     bases, *planes, pulses = block.announcement.parts
@@ -154,13 +164,10 @@ def request_for(block: Block) -> bytes:
 
 
 def error_of(reason: str, detail: str) -> KeymendError:
-    """An earlier daemon sees no key in a block of detections, and no bound in a protocol."""
-    if reason == Reason.INVALID_REQUEST and detail.startswith(
-        ("0 bytes do not hold", "entropy_bits is missing")
-    ):
-        return KeymendError(
-            "daemon_outdated", "the daemon cannot sift detections; upgrade this site's daemon"
-        )
+    """An earlier daemon sees no key in detections or samples, and no bound in a protocol."""
+    lacks = next((what for start, what in _LACKS.items() if detail.startswith(start)), None)
+    if reason == Reason.INVALID_REQUEST and lacks:
+        return KeymendError("daemon_outdated", f"the daemon {lacks}; upgrade this site's daemon")
     return KeymendError(reason, detail)
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Mapping
 from itertools import zip_longest
 from numbers import Integral
 from typing import Any, NoReturn
 
 from keymend.client.messages import KeymendError, error_of, request_parts, result_of, sized_field
 from keymend.common import _native
-from keymend.common.protocol.block import Block, Options
-from keymend.inputs.arguments import BlockId, Submitted, block_for, whole_number
+from keymend.common.protocol.block import Block
+from keymend.inputs.arguments import BlockId, Submitted, block_for, options_of, whole_number
 from keymend.results import Result
 from keymend.v1 import node_pb2 as api
 
@@ -28,11 +29,12 @@ def has_room(blocks: int, bits: int) -> bool:
 
 
 class Window:
-    def __init__(self, options: Options, in_flight: int | None) -> None:
+    def __init__(self, given: Mapping[str, Any], in_flight: int | None) -> None:
+        # The default method depends on the block.
+        self._options = vars(options_of(given)) | {"method": given["method"]}
         if in_flight is not None and whole_number(in_flight, "in_flight") < 1:
             raise ValueError(f"in_flight is at least 1, not {in_flight}")
         self.ended = False  # the source has no more
-        self._options = options
         self._in_flight = in_flight
         self._unsent: deque[Block] = deque()
         self._unanswered: deque[tuple[Item, Block]] = deque()
@@ -60,7 +62,7 @@ class Window:
             raise ValueError("a block is (block_id, key), then optionally key_bits and classes")
         try:
             given = dict(zip_longest(("block_id", "key", "key_bits", "classes"), item))
-            block = block_for(given | vars(self._options), warn=not self._judged)
+            block = block_for(given | self._options, warn=not self._judged)
         except ValueError as error:
             raise ValueError(f"block {str(item[0])[:128]!r}: {error}") from None
         self._judged = True

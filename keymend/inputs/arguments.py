@@ -13,13 +13,15 @@ from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.bits import BitString
 from keymend.common.protocol.announcement import Announcement
-from keymend.common.protocol.block import Block, Options
+from keymend.common.protocol.block import Block, Options, default_method
+from keymend.common.protocol.symbols import Symbols
 from keymend.inputs.detections import Detections, parts_of
 from keymend.inputs.judgement import KeyWarning, pattern_in
 from keymend.inputs.keys import Key, bits_of
 from keymend.inputs.labels import classes_of
+from keymend.inputs.symbols import Samples, Soft, symbols_of
 
-Submitted = Key | Detections
+Submitted = Key | Detections | Samples | Soft
 BlockId = str | int
 Rate = float | str  # 0.03, or "3%"
 
@@ -51,24 +53,33 @@ def _shown(given: Any) -> str:
     return repr(given) if short else f"a {type(given).__name__}"
 
 
+def method_for(method: Any, *keys: Any) -> Any:
+    if method is not None:
+        return method
+    return default_method(*(symbols_of(key) for key in keys if isinstance(key, Samples | Soft)))
+
+
 def options_of(given: Mapping[str, Any]) -> Options:
-    if not isinstance(method := given["method"], str):
+    if not isinstance(method := method_for(given["method"], given.get("key")), str):
         raise ValueError(f"method is a name such as 'ldpc', not {_shown(method)}")
     hint = None if given["qber_hint"] is None else rate_of(given["qber_hint"], "qber_hint")
-    return Options(method, hint, *(if_given(given[name], name) for name in ("sample_bits", "max_reveals")))
+    counts = (if_given(given[name], name) for name in ("sample_bits", "max_reveals"))
+    if not isinstance(snr := given["snr_hint"], Real | None) or isinstance(snr, bool):
+        raise ValueError(f"snr_hint is a ratio such as 0.03, not in decibels; not {_shown(snr)}")
+    return Options(method, hint, next(counts), next(counts), None if snr is None else float(snr))
 
 
-def key_arguments(held: BitString | Detections) -> dict[str, Any]:
+def key_arguments(held: BitString | Detections | Samples) -> dict[str, Any]:
     """For a client's call."""
-    return {"key": held} if isinstance(held, Detections) else {"key": held.data, "key_bits": held.size}
+    return {"key": held.data, "key_bits": held.size} if isinstance(held, BitString) else {"key": held}
 
 
 def _submitted(key: Submitted, key_bits: int | None, name: str) -> tuple[BitString, Announcement | None]:
-    if not isinstance(key, Detections):
+    if not isinstance(key, Detections | Samples | Soft):
         return bits_of(key, key_bits, name), None
     if key_bits not in (None, len(key)):
         raise ValueError("key_bits is for packed bits; for a key of so many bits, give it to the protocol")
-    return parts_of(key)
+    return parts_of(key) if isinstance(key, Detections) else (symbols_of(key), None)
 
 
 def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key", warn: bool = True) -> Block:
@@ -90,6 +101,6 @@ def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key",
     bits, announcement = _submitted(given["key"], if_given(given["key_bits"], "key_bits"), name)
     labels = None if given["classes"] is None else classes_of(given["classes"], bits.size)
     block = Block(str(block_id), bits, options, terms, labels, bool(refill), announcement, protocol)
-    if warn and (pattern := pattern_in(bits)):
+    if warn and not isinstance(bits, Symbols) and (pattern := pattern_in(bits)):
         warnings.warn(f"the key's bits are not random: {pattern}", KeyWarning, stacklevel=3)
     return block

@@ -55,7 +55,8 @@ def bit_array(given: Any, name: str) -> Bits:
         except (ValueError, TypeError):
             array = np.array(2)
     if array.dtype.kind not in "buif" or not _all_bits(array):
-        raise ValueError(f"{name} holds one bit an element, 0 or 1; pass packed keys as bytes")
+        soft = ", quadratures as keymend.Samples, and LLRs as keymend.Soft" * (array.dtype.kind in "ifc")
+        raise ValueError(f"{name} holds one bit an element, 0 or 1; pass packed keys as bytes{soft}")
     return (array if array.itemsize == 1 else array != 0).view(np.uint8)
 
 

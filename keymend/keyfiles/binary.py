@@ -25,7 +25,7 @@ _SHORTEST_MEMBER = 16  # anything shorter is a remark on the key
 def read_packed(source: Source) -> bytes:
     if not source.head.startswith(NPY_MAGIC):
         return source.read_all(MAX_PACKED_BYTES)
-    shape, _, dtype = _npy_header(source)
+    shape, _, dtype = npy_header(source)
     data = source.read_all(MAX_PACKED_BYTES + len(source.head))
     if dtype != np.uint8 or shape != (len(data),):
         raise KeyFileError("--format packed needs a whole, one-dimensional array of uint8")
@@ -68,7 +68,7 @@ def read_npz(source: Source, request: Request) -> list[BitString]:
         names = [name.removesuffix(".npy") for name in files]
         of_keys = [
             at for at, name in enumerate(names)
-            if math.prod(_npy_header(member(at))[0]) >= _SHORTEST_MEMBER and not is_about_a_key(name)
+            if math.prod(npy_header(member(at))[0]) >= _SHORTEST_MEMBER and not is_about_a_key(name)
         ]  # fmt: skip
         return [read_npy(member(at), request.one_key)[0] for at in request.choose(names, of_keys, "arrays")]
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError):
@@ -76,7 +76,7 @@ def read_npz(source: Source, request: Request) -> list[BitString]:
 
 
 def read_npy(source: Source, request: Request) -> list[BitString]:
-    shape, by_columns, dtype = _npy_header(source)
+    shape, by_columns, dtype = npy_header(source)
     sides = [side for side in shape if side != 1]
     if dtype.kind not in "buif" or len(sides) > 2:
         raise KeyFileError(f"it is an array of {dtype} with shape {shape}; save numbers or booleans, 0 or 1")
@@ -102,7 +102,7 @@ def _npy_bits(column: NDArray[np.uint8], may_be_packed: bool) -> BitString:
     return BitString.pack(column)
 
 
-def _npy_header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[np.generic]]:
+def npy_header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[np.generic]]:
     try:
         read = npy.read_array_header_1_0 if npy.read_magic(source) == (1, 0) else npy.read_array_header_2_0
         shape, by_columns, dtype = read(source)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from keymend.keyfiles.base import KeyFileError, NoBitsError
 from keymend.keyfiles.encoding import Chunk
 from keymend.keyfiles.table import cells_of, delimiter_of
-from keymend.keyfiles.titles import is_title
+from keymend.keyfiles.titles import is_title as is_title_of_bits
 
 Cells = NDArray[np.bytes_]
+IsTitle = Callable[[bytes, bool], bool]  # of a line, and whether a title is above it
 
-LONGEST_CELL = 40  # a longer one is cut, so that a remark cannot fill the memory
+LONGEST_CELL = 64  # a longer one is cut, so that a remark cannot fill the memory
 _MOST_ROWS_ACROSS = 12
 _FIRST_BYTES = 1 << 16
 _COMMENTED_HEADER = re.compile(rb"(?m)^[#%] *(.*)\n[^#%]")  # as numpy.savetxt writes it
@@ -34,7 +35,7 @@ class Grid:
         return self.names[at] if re.fullmatch(r"[A-Za-z][\w.-]{,29}", self.names[at]) else str(at + 1)
 
 
-def grid_of(chunks: Iterator[Chunk], head: bytes) -> Grid:
+def grid_of(chunks: Iterator[Chunk], head: bytes, is_title: IsTitle = is_title_of_bits) -> Grid:
     """`head` is the text's start, with its comments."""
     first: list[Chunk] = []
     while sum(len(chunk.data) for chunk in first) < _FIRST_BYTES and (chunk := next(chunks, None)):
@@ -44,7 +45,9 @@ def grid_of(chunks: Iterator[Chunk], head: bytes) -> Grid:
         raise KeyFileError("it holds no table")
     longest = max(lines[:_MOST_ROWS_ACROSS], key=len)
     if len(lines) <= _MOST_ROWS_ACROSS < len(cells_of(longest, delimiter_of(longest))):
-        return _across(b"".join(chunk.data for chunk in chain(first, chunks)), delimiter_of(longest))
+        return _across(
+            b"".join(chunk.data for chunk in chain(first, chunks)), delimiter_of(longest), is_title
+        )
     titles = next((at for at, line in enumerate(lines) if not is_title(line, at > 0)), 1)
     if titles == len(lines):
         raise NoBitsError("it is a table with no rows")
@@ -86,7 +89,7 @@ def _down(chunks: Iterable[Chunk], titles: int, delimiter: str, width: int) -> I
             yield [*map(_array, zip(*rows, strict=True))]
 
 
-def _across(text: bytes, delimiter: str) -> Grid:
+def _across(text: bytes, delimiter: str, is_title: IsTitle) -> Grid:
     lines = [line.rstrip(b" \t,;|") for line in text.split(b"\n") if _has_cells(line)]
     rows = [_array(_split(line, delimiter)) for line in lines]
     while 2 * rows[0].size < rows[-1].size and is_title(lines.pop(0), False):

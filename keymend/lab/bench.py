@@ -19,13 +19,14 @@ from keymend.client.window import has_room
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import Bits, BitString
 from keymend.common.daemon.block_stream import COLD_BLOCKS
-from keymend.common.entropy import binary_entropy
+from keymend.common.entropy import binary_entropy, gaussian_capacity
 from keymend.common.protocol.block import Options
 from keymend.common.protocol.report import Report
 from keymend.common.protocol.transcript import PAD_BYTES, Role
 from keymend.common.state.pads import MAX_KEY_BYTES
 from keymend.inputs.judgement import KeyWarning
-from keymend.lab.channel import Channel
+from keymend.inputs.symbols import Samples
+from keymend.lab.channel import Channel, GaussianChannel
 from keymend.lab.local_pair import LocalPair
 
 # Keys made before the clock starts; past this, making them is part of the time measured.
@@ -33,7 +34,7 @@ _PREPARED_BYTES = 1 << 30
 MAX_BITS_IN_FLIGHT = 1 << 29
 
 Ending = Result | Secret
-Keys = tuple[BitString, BitString, Bits | None]  # and Bob's labels
+Keys = tuple[BitString, BitString, Bits | None] | tuple[Samples, Samples, None]  # and Bob's labels
 Endings = AsyncGenerator[tuple[Ending, Ending], None]
 
 
@@ -54,6 +55,7 @@ class Totals:
     cluster: dict[str, int | None] = field(default_factory=dict)
     kernel: str | None = None
     secret_bits: int | None = None  # what each node got, if the blocks were distilled
+    snr: float | None = None  # of a Gaussian channel
     failures: Counter[str] = field(default_factory=Counter)
 
     def add(self, alices: Ending, bobs: Ending, keys: Keys) -> None:
@@ -69,7 +71,9 @@ class Totals:
         if bob.qber is None:
             self.failures[(bob.reason or "").partition(":")[0]] += 1
             leaked = spent = key_bits = bob.input_bits
-            entropy = binary_entropy((keys[0] ^ keys[1]).count() / bob.input_bits)
+            entropy = (
+                1.0 if isinstance(keys[0], Samples) else binary_entropy((keys[0] ^ keys[1]).count() / spent)
+            )
         else:
             leaked, key_bits, entropy = bob.leaked_bits, bob.key_bits, binary_entropy(bob.qber)
             spent = leaked + bob.sampled_bits + bob.discarded_bits
@@ -86,6 +90,9 @@ class Totals:
                 "secret_bits": self.secret_bits,
                 "secret_mbit_per_s": self.secret_bits / self.seconds / 1e6,
             }
+        kept = max(self.input_bits - self.spent_bits - self.feedback_bits, 0) / self.input_bits
+        speed = self.input_bits / self.seconds / 1e6
+        symbols = {"beta": kept / gaussian_capacity(self.snr), "msymbols_per_s": speed} if self.snr else {}
         return {
             "blocks": self.blocks,
             "failed": self.failures.total(),
@@ -94,7 +101,8 @@ class Totals:
             "net_efficiency": self.spent_bits / self.input_entropy if self.input_entropy else None,
             "round_trips": self.round_trips / self.blocks,
             "messages": self.messages / self.blocks,
-            "mbit_per_s": self.input_bits / self.seconds / 1e6,
+            "mbit_per_s": speed,
+            **symbols,
             **secret,
             "seconds": self.seconds,
             "bob_cpu_seconds": self.bob_cpu_seconds,
@@ -106,7 +114,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class Workload:
-    channel: Channel
+    channel: Channel | GaussianChannel
     block_bits: int
     blocks: int
     options: Options
@@ -123,11 +131,15 @@ def room_for(in_flight: int) -> dict[str, Any]:
 async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None] = lambda: None) -> Totals:
     warnings.simplefilter("ignore", KeyWarning)  # the keys are simulated, and come again in later runs
     await _top_up(pair, load.blocks)
-    keys = islice(load.channel.labelled_pairs(load.block_bits, load.seed), load.blocks)
-    block_bytes = load.block_bits // 4 + load.block_bits * bool(load.channel.class_qbers) + 1
+    channel, totals = load.channel, Totals()
+    keys: Iterator[Keys] = islice(channel.labelled_pairs(load.block_bits, load.seed), load.blocks)
+    if isinstance(channel, GaussianChannel):
+        totals.snr, block_bytes = channel.snr, 5 * load.block_bits
+    else:
+        block_bytes = load.block_bits // 4 + load.block_bits * bool(channel.class_qbers) + 1
     prepared = await asyncio.to_thread(list, islice(keys, max(_PREPARED_BYTES // block_bytes, 1)))
     submitted, compared = tee(chain(prepared, keys))
-    totals, run = Totals(), secrets.token_hex(4)
+    run = secrets.token_hex(4)
     blocks = ((f"{run}-{number}", each) for number, each in enumerate(submitted))
     started, bobs_cpu = time.perf_counter(), pair.cpu_seconds(Role.BOB)
     async with aclosing((_distilled if load.terms else _reconciled)(pair, load, blocks)) as endings:
@@ -142,7 +154,12 @@ async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None
 
 
 def _most_in_flight(load: Workload) -> int:
-    return max(min(load.in_flight or load.blocks, MAX_BITS_IN_FLIGHT // load.block_bits), 1)
+    held_bits = load.block_bits * (17 if isinstance(load.channel, GaussianChannel) else 1)
+    return max(min(load.in_flight or load.blocks, MAX_BITS_IN_FLIGHT // held_bits), 1)
+
+
+def _key_and_size(held: BitString | Samples) -> tuple[bytes | Samples, int]:
+    return (held.data, held.size) if isinstance(held, BitString) else (held, len(held))
 
 
 async def _reconciled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
@@ -150,7 +167,7 @@ async def _reconciled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[st
 
     def submit(role: Role, source: Iterator[tuple[str, Keys]]) -> AsyncResults:
         items = (
-            (name, bob.data, bob.size, labels) if role is Role.BOB else (name, alice.data, alice.size, None)
+            (name, *_key_and_size(bob), labels) if role is Role.BOB else (name, *_key_and_size(alice), None)
             for name, (alice, bob, labels) in source
         )
         return pair.clients[role].reconcile_many(items, in_flight=in_flight, **vars(load.options))

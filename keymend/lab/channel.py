@@ -1,4 +1,4 @@
-"""A simulated quantum channel: seeded pairs of sifted keys with independent flips."""
+"""A simulated quantum channel: seeded pairs of sifted keys with flips, or of samples with noise."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keymend.common.bits import Bits, BitString, ceil_div
+from keymend.inputs.symbols import Samples
 
 _WANDER_STEP = 0.05  # standard deviation of ln QBER from one block to the next
 _JUMP_CHANCE = 0.01
@@ -73,3 +74,18 @@ class Channel:
         ):
             chances[start : start + self.burst_bits] = _BURST_QBER
         return chances
+
+
+@dataclass(frozen=True)
+class GaussianChannel:
+    snr: float
+
+    def arrays(self, symbols: int, seed: int) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float32]]]:
+        """What the receiver measured, and what was sent."""
+        random = np.random.default_rng(seed)
+        while True:
+            sent = random.standard_normal(symbols, np.float32)
+            yield math.sqrt(self.snr) * sent + random.standard_normal(symbols, np.float32), sent
+
+    def labelled_pairs(self, symbols: int, seed: int) -> Iterator[tuple[Samples, Samples, None]]:
+        return ((Samples(measured), Samples(sent), None) for measured, sent in self.arrays(symbols, seed))

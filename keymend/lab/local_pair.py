@@ -20,6 +20,7 @@ from keymend.common.errors import SetupError
 from keymend.common.protocol.transcript import Role
 from keymend.inputs.arguments import key_arguments
 from keymend.inputs.detections import Detections
+from keymend.inputs.symbols import Samples
 from keymend.lab.relay import DelayRelay
 from keymend.sites import Ports, config_path, create_sites
 
@@ -28,7 +29,7 @@ START_SECONDS = 60
 _INHERITED = ("kernel", "decoder_threads", "wegman_carter", "pool_level_bits", "leak_cap", "qber_limit")
 
 Ending = TypeVar("Ending")
-Held = BitString | Detections
+Held = BitString | Detections | Samples
 
 
 def free_ports(count: int) -> list[int]:

@@ -8,8 +8,8 @@ from keymend.common.amplify.estimation import NO_ENTROPY
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.methods import DEFAULT_METHOD
-from keymend.inputs.arguments import BlockId, Rate, Submitted
+from keymend.inputs.arguments import BlockId, Rate, Submitted, method_for
+from keymend.inputs.symbols import Samples
 from keymend.library.side import History, Side
 from keymend.results import Result, Secret
 
@@ -19,8 +19,9 @@ def reconcile(
     bob: Submitted,
     *,
     key_bits: int | None = None,
-    method: str = DEFAULT_METHOD,
+    method: str | None = None,
     qber_hint: Rate | None = None,
+    snr_hint: float | None = None,
     sample_bits: int | None = None,
     max_reveals: int | None = None,
     classes: ArrayLike | None = None,
@@ -36,14 +37,17 @@ def reconcile(
     call `distil` instead, never as well.
 
     Args:
-        alice: Alice's `Detections`, whose bits become the key. Or her sifted bits: zeros and ones, as an
-            array, a list or a str; or packed bytes, most significant bit first.
-        bob: Bob's, of the same kind.
+        alice: Alice's `Detections`, whose bits become the key, or the receiver's `Samples`. Or her sifted
+            bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit first.
+        bob: Bob's, of the same kind; or `Soft`, for her bits.
         key_bits: The length of packed bits that end in padding.
-        method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
-            "cascade-optimised" or "winnow". The same at both sites.
+        method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
+            very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at both
+            sites. By default "ldpc-soft" for `Samples` and `Soft`, and otherwise "ldpc".
         qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt from
             the link. Too high a hint wastes key.
+        snr_hint: For `Samples`: the expected signal-to-noise ratio, not in decibels. A link needs one at
+            first, and then learns it; a hint counts only while it is new.
         sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless the
             method needs them to find the QBER. They are not fit for parameter estimation.
         max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below 2,
@@ -52,7 +56,7 @@ def reconcile(
             their error rates differ, ldpc and ldpc-fast disclose less.
         history: The link's `History`, which spares later blocks the search for the QBER.
         block_id: The block's name in the report; the same at both sites.
-        qber_limit: A block with a higher QBER fails.
+        qber_limit: A block with a higher QBER fails. Like `leak_cap`, it is not for ldpc-soft.
         leak_cap: A block fails rather than disclose more than this share of its bits, plus 512.
         seed: Makes a simulation repeatable, by fixing Alice's public choices. It never fixes the seed of a
             secret key's hash.
@@ -84,8 +88,9 @@ def distil(
     *,
     protocol: QkdProtocol | None = None,
     key_bits: int | None = None,
-    method: str = DEFAULT_METHOD,
+    method: str | None = None,
     qber_hint: Rate | None = None,
+    snr_hint: float | None = None,
     sample_bits: int | None = None,
     max_reveals: int | None = None,
     classes: ArrayLike | None = None,
@@ -102,12 +107,13 @@ def distil(
     even if that fails: a second would not pay for what the first disclosed.
 
     Args:
-        alice: Alice's `Detections`, whose bits become the key. Or her sifted bits: zeros and ones, as an
-            array, a list or a str; or packed bytes, most significant bit first.
-        bob: Bob's, of the same kind.
+        alice: Alice's `Detections`, whose bits become the key, or the receiver's `Samples`. Or her sifted
+            bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit first.
+        bob: Bob's, of the same kind; or `Soft`, for her bits.
         entropy_bits: With a `protocol`, an optional threshold: the block fails unless the estimate reaches
             it, and just so much is used. Without one, your bound on the smooth min-entropy of all of Alice's
-            sifted bits, given all that an eavesdropper holds before they are corrected.
+            sifted bits, given all that an eavesdropper holds before they are corrected. For `Samples`,
+            docs/samples.md says what to bound.
         epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
         leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
             `entropy_bits` the key's length is fixed. Choose both before the block is made, and never change
@@ -115,10 +121,13 @@ def distil(
         protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The test
             basis is compared, and the entropy estimated from that.
         key_bits: The length of packed bits that end in padding.
-        method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
-            "cascade-optimised" or "winnow". The same at both sites.
+        method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
+            very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at both
+            sites. By default "ldpc-soft" for `Samples` and `Soft`, and otherwise "ldpc".
         qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt from
             the link. Too high a hint wastes key.
+        snr_hint: For `Samples`: the expected signal-to-noise ratio, not in decibels. A link needs one at
+            first, and then learns it; a hint counts only while it is new.
         sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless the
             method needs them to find the QBER. They are not fit for parameter estimation.
         max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below 2,
@@ -127,7 +136,7 @@ def distil(
             their error rates differ, ldpc and ldpc-fast disclose less.
         history: The link's `History`, which spares later blocks the search for the QBER.
         block_id: The block's name in the report; the same at both sites.
-        qber_limit: A block with a higher QBER fails.
+        qber_limit: A block with a higher QBER fails. Like `leak_cap`, it is not for ldpc-soft.
         leak_cap: A block fails rather than disclose more than this share of its bits, plus 512.
         seed: Makes a simulation repeatable, by fixing Alice's public choices. It never fixes the seed of a
             secret key's hash.
@@ -154,6 +163,9 @@ def distil(
 
 
 def _converse(alice: Submitted, bob: Submitted, classes: ArrayLike | None, **options: Any) -> tuple[Any, Any]:
+    options["method"] = method_for(options["method"], alice, bob)
+    if isinstance(alice, Samples) != isinstance(bob, Samples):
+        raise ValueError("give Samples for both sites, or for neither")
     first, second = Side("alice", alice, **options), Side("bob", bob, classes=classes, **options)
     message = second.start()
     while message is not None and (message := first.receive(message)) is not None:

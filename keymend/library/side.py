@@ -19,7 +19,6 @@ from keymend.common.protocol.allowance import Allowance
 from keymend.common.protocol.attempt import Memory
 from keymend.common.protocol.ending import failure_of
 from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.methods import DEFAULT_METHOD
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.report import Report, SecretReport
@@ -35,7 +34,7 @@ _workers = cache(Workers)
 
 
 class History:
-    """What a link's earlier blocks say of its errors. Give the same one to each of its blocks.
+    """What a link's earlier blocks say of its errors or its SNR. Give the same one to each of its blocks.
 
     Each site keeps its own. It holds counts of errors and no key bits, and can be pickled.
 
@@ -65,8 +64,8 @@ class Side:
 
     Args:
         role: "alice" or "bob". The key is made of Alice's bits.
-        bits: This site's `Detections`, 1 to 2^28 of them. Or its sifted bits: zeros and ones, as an array, a
-            list or a str; or packed bytes, most significant bit first.
+        bits: This site's `Detections`, 1 to 2^28 of them, its `Samples`, or at Bob `Soft`. Or its sifted
+            bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit first.
         entropy_bits: Give it or a `protocol` at both sites for a secret key, as to `distil`; the lower figure
             wins. With neither, the bits are only reconciled.
         epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
@@ -76,10 +75,13 @@ class Side:
         protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The test
             basis is compared, and the entropy estimated from that.
         key_bits: The length of packed bits that end in padding.
-        method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, or "ldpc-classic", "cascade",
-            "cascade-optimised" or "winnow". The same at both sites.
+        method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
+            very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at both
+            sites. By default "ldpc-soft" for `Samples` and `Soft`, and otherwise "ldpc".
         qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt from
             the link. Too high a hint wastes key.
+        snr_hint: For `Samples`: the expected signal-to-noise ratio, not in decibels. A link needs one at
+            first, and then learns it; a hint counts only while it is new.
         sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless the
             method needs them to find the QBER. They are not fit for parameter estimation.
         max_reveals: How many times Bob may ask for more parities, with the LDPC methods and polar. Below 2,
@@ -88,7 +90,7 @@ class Side:
             their error rates differ, ldpc and ldpc-fast disclose less.
         history: The link's `History`, which spares later blocks the search for the QBER.
         block_id: The block's name in the report; the same at both sites.
-        qber_limit: A block with a higher QBER fails.
+        qber_limit: A block with a higher QBER fails. Like `leak_cap`, it is not for ldpc-soft.
         leak_cap: A block fails rather than disclose more than this share of its bits, plus 512.
         seed: Makes a simulation repeatable, by fixing Alice's public choices. It never fixes the seed of a
             secret key's hash.
@@ -122,8 +124,9 @@ class Side:
         leak_budget: int | None = None,
         protocol: QkdProtocol | None = None,
         key_bits: int | None = None,
-        method: str = DEFAULT_METHOD,
+        method: str | None = None,
         qber_hint: Rate | None = None,
+        snr_hint: float | None = None,
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         classes: ArrayLike | None = None,

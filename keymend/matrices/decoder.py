@@ -10,12 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from keymend.common import _native
-from keymend.common.bits import Bits
+from keymend.common.bits import Bits, Shorts
 from keymend.common.ldpc.decoder import choose_kernel
 from keymend.inputs.arguments import rate_of, whole_number
 from keymend.inputs.keys import bit_array
+from keymend.inputs.symbols import llr_steps
 from keymend.matrices.matrix import Matrix
 from keymend.matrices.reading import matrix_of
+
+_EIGHT_BITS_UP_TO = 0.7  # checks a bit. At lower rates, messages are too small and LLRs too large for them.
 
 
 class Sparse(Protocol):
@@ -149,19 +152,70 @@ class Decoder:
             >>> decoded.tolist(), decoded.converged
             ([1, 0, 1, 1], True)
         """
-        checks, size = self.shape
-        frames, syndromes = _frames(bits, size, "bits").copy(), _frames(syndrome, checks, "syndrome")
-        if frames.shape[:-1] != syndromes.shape[:-1]:
-            raise ValueError(
-                f"bits has the shape {frames.shape}, so syndrome needs {(*frames.shape[:-1], checks)}"
-            )
+        size = self.shape[1]
+        frames = _frames(bits, size, "bits").copy()
+        syndromes = self._syndromes(syndrome, frames, "bits")
         qbers = np.full(size, rate_of(qber, "qber")) if np.isscalar(qber) else np.asarray(qber, np.float64)
         if qbers.shape not in ((), (size,)) or not np.all((qbers >= 0) & (qbers <= 0.5)):
             raise ValueError(f"qber is a fraction from 0 to 0.5, or one for each of the {size} columns")
-        if not 1 <= (iterations := whole_number(max_iterations, "max_iterations")) <= 1 << 20:
-            raise ValueError(f"max_iterations is from 1 to 2^20, not {iterations}")
-        converged = self._native.decode(frames.ravel(), syndromes.ravel(), np.resize(qbers, size), iterations)
-        return _decoded(frames, converged.astype(bool) if frames.ndim == 2 else bool(converged[0]))
+        qbers, iterations = np.resize(qbers, size), _iterations(max_iterations)
+        if self.shape[0] <= _EIGHT_BITS_UP_TO * size:
+            return _marked(frames, self._native.decode(frames.ravel(), syndromes, qbers, iterations))
+        with np.errstate(divide="ignore"):
+            return self._decode_wide(frames, syndromes, llr_steps(np.log(1 / qbers - 1)), iterations)
+
+    def decode_soft(self, llrs: ArrayLike, syndrome: ArrayLike, *, max_iterations: int = 200) -> Decoded:
+        """Finds Alice's frames from what Bob knows of each bit, and her syndromes. It works in 16 bits.
+
+        A frame can converge to the wrong word, so compare a hash before you trust it.
+
+        Args:
+            llrs: Log-likelihood ratios, ln(P(0) / P(1)), for Alice's bits: one frame, or one a row. Give 0
+                for a bit that Bob does not know at all.
+            syndrome: Alice's, for each.
+            max_iterations: Passes over the matrix, after which a frame is given up.
+
+        Returns:
+            The bits, with `converged` as from `decode`. A frame that did not converge has the signs of its
+            LLRs.
+
+        Raises:
+            ValueError: The shapes do not fit the matrix or each other, or an LLR is not a real number.
+
+        Example:
+            >>> import keymend
+            >>> decoder = keymend.Decoder([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]])
+            >>> decoded = decoder.decode_soft([-2.0, -0.3, -1.5, 0.1], [1, 1, 0])
+            >>> decoded.tolist(), decoded.converged
+            ([1, 0, 1, 1], True)
+        """
+        if np.ma.is_masked(llrs) or (given := np.asarray(llrs)).dtype.kind not in "iuf":
+            raise ValueError("llrs is an array of real numbers, none of them masked")
+        frames = _frames(given < 0, self.shape[1], "llrs")
+        syndromes = self._syndromes(syndrome, frames, "llrs")
+        return self._decode_wide(frames, syndromes, np.abs(llr_steps(given)), _iterations(max_iterations))
+
+    def _decode_wide(self, frames: Bits, syndromes: Bits, sizes: Shorts, iterations: int) -> Decoded:
+        kernel = choose_kernel(self._kernel)
+        return _marked(
+            frames, self._native.decode_soft(kernel, frames.ravel(), syndromes, sizes.ravel(), iterations)
+        )
+
+    def _syndromes(self, given: ArrayLike, frames: Bits, name: str) -> Bits:
+        syndromes, due = _frames(given, self.shape[0], "syndrome"), (*frames.shape[:-1], self.shape[0])
+        if syndromes.shape != due:
+            raise ValueError(f"{name} has the shape {frames.shape}, so syndrome needs {due}")
+        return syndromes.ravel()
+
+
+def _iterations(given: int) -> int:
+    if not 1 <= (iterations := whole_number(given, "max_iterations")) <= 1 << 20:
+        raise ValueError(f"max_iterations is from 1 to 2^20, not {iterations}")
+    return iterations
+
+
+def _marked(frames: Bits, converged: Bits) -> Decoded:
+    return _decoded(frames, converged.astype(bool) if frames.ndim == 2 else bool(converged[0]))
 
 
 def _frames(given: ArrayLike, size: int, name: str) -> Bits:

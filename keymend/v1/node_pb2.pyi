@@ -31,6 +31,9 @@ class ReconcileRequest(_message.Message):
     MAX_REVEALS_FIELD_NUMBER: _builtins.int
     CLASSES_FIELD_NUMBER: _builtins.int
     DETECTIONS_FIELD_NUMBER: _builtins.int
+    SAMPLES_FIELD_NUMBER: _builtins.int
+    LLRS_FIELD_NUMBER: _builtins.int
+    SNR_HINT_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     """1 to 128 bytes of printable text, the same at both sites, never used for other bits."""
     key: _builtins.bytes
@@ -38,12 +41,20 @@ class ReconcileRequest(_message.Message):
     key_bits: _builtins.int
     """1 to 2^28. Unset means every bit of `key`."""
     method: _builtins.str
-    """Empty means "ldpc"."""
+    """Empty means "ldpc"; or "ldpc-soft", with samples or llrs."""
     qber_hint: _builtins.float
     sample_bits: _builtins.int
     max_reveals: _builtins.int
     classes: _builtins.bytes
     """At Bob only: a label from 0 to 15 for each bit, two to a byte, the high half first. For up to 2^25 bits."""
+    samples: _builtins.bytes
+    """Or in its place, for the method "ldpc-soft": up to 2^25 little-endian signed 16-bit numbers.
+    Samples are real symbols at any scale and offset, a complex one as two; the receiver is Alice.
+    """
+    llrs: _builtins.bytes
+    """At Bob only: ln(P(0) / P(1)) for each of Alice's bits, in 1024ths."""
+    snr_hint: _builtins.float
+    """For samples: the signal-to-noise ratio, not in decibels. A link needs one for its first block."""
     @_builtins.property
     def detections(self) -> Global___Detections:
         """In place of `key`, for a block that is not yet sifted. `key_bits` then counts them."""
@@ -60,10 +71,13 @@ class ReconcileRequest(_message.Message):
         max_reveals: _builtins.int | None = ...,
         classes: _builtins.bytes = ...,
         detections: Global___Detections | None = ...,
+        samples: _builtins.bytes = ...,
+        llrs: _builtins.bytes = ...,
+        snr_hint: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "detections", b"detections", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "detections", b"detections", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "block_id", b"block_id", "classes", b"classes", "detections", b"detections", "key", b"key", "key_bits", b"key_bits", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "block_id", b"block_id", "classes", b"classes", "detections", b"detections", "key", b"key", "key_bits", b"key_bits", "llrs", b"llrs", "max_reveals", b"max_reveals", "method", b"method", "qber_hint", b"qber_hint", "sample_bits", b"sample_bits", "samples", b"samples", "snr_hint", b"snr_hint"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__key_bits: _TypeAlias = _typing.Literal["key_bits"]  # noqa: Y015
     _WhichOneofArgType__key_bits: _TypeAlias = _typing.Literal["_key_bits", b"_key_bits"]  # noqa: Y015
@@ -73,6 +87,8 @@ class ReconcileRequest(_message.Message):
     _WhichOneofArgType__qber_hint: _TypeAlias = _typing.Literal["_qber_hint", b"_qber_hint"]  # noqa: Y015
     _WhichOneofReturnType__sample_bits: _TypeAlias = _typing.Literal["sample_bits"]  # noqa: Y015
     _WhichOneofArgType__sample_bits: _TypeAlias = _typing.Literal["_sample_bits", b"_sample_bits"]  # noqa: Y015
+    _WhichOneofReturnType__snr_hint: _TypeAlias = _typing.Literal["snr_hint"]  # noqa: Y015
+    _WhichOneofArgType__snr_hint: _TypeAlias = _typing.Literal["_snr_hint", b"_snr_hint"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__key_bits) -> _WhichOneofReturnType__key_bits | None: ...
     @_typing.overload
@@ -81,6 +97,8 @@ class ReconcileRequest(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__qber_hint) -> _WhichOneofReturnType__qber_hint | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_bits) -> _WhichOneofReturnType__sample_bits | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__snr_hint) -> _WhichOneofReturnType__snr_hint | None: ...
 
 Global___ReconcileRequest: _TypeAlias = ReconcileRequest  # noqa: Y015
 
@@ -400,6 +418,8 @@ class Report(_message.Message):
     SAMPLE_ERROR_BITS_FIELD_NUMBER: _builtins.int
     SIFTING_FIELD_NUMBER: _builtins.int
     ESTIMATE_FIELD_NUMBER: _builtins.int
+    SNR_FIELD_NUMBER: _builtins.int
+    BETA_FIELD_NUMBER: _builtins.int
     status: _builtins.str
     """"reconciled" or "failed"."""
     reason: _builtins.str
@@ -427,6 +447,8 @@ class Report(_message.Message):
     peer_may_hold_key: _builtins.bool
     sample_errors: _builtins.int
     sample_error_bits: _builtins.int
+    snr: _builtins.float
+    beta: _builtins.float
     @_builtins.property
     def sifting(self) -> Global___Sifting: ...
     @_builtins.property
@@ -462,11 +484,15 @@ class Report(_message.Message):
         sample_error_bits: _builtins.int = ...,
         sifting: Global___Sifting | None = ...,
         estimate: Global___Estimate | None = ...,
+        snr: _builtins.float | None = ...,
+        beta: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "corrected_errors", b"corrected_errors", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors", "sifting", b"sifting"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "beta", b"beta", "corrected_errors", b"corrected_errors", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors", "sifting", b"sifting", "snr", b"snr"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "authentication_bits", b"authentication_bits", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "sifting", b"sifting", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "authentication_bits", b"authentication_bits", "beta", b"beta", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "sifting", b"sifting", "snr", b"snr", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__beta: _TypeAlias = _typing.Literal["beta"]  # noqa: Y015
+    _WhichOneofArgType__beta: _TypeAlias = _typing.Literal["_beta", b"_beta"]  # noqa: Y015
     _WhichOneofReturnType__corrected_errors: _TypeAlias = _typing.Literal["corrected_errors"]  # noqa: Y015
     _WhichOneofArgType__corrected_errors: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors"]  # noqa: Y015
     _WhichOneofReturnType__efficiency: _TypeAlias = _typing.Literal["efficiency"]  # noqa: Y015
@@ -483,6 +509,10 @@ class Report(_message.Message):
     _WhichOneofArgType__reason: _TypeAlias = _typing.Literal["_reason", b"_reason"]  # noqa: Y015
     _WhichOneofReturnType__sample_errors: _TypeAlias = _typing.Literal["sample_errors"]  # noqa: Y015
     _WhichOneofArgType__sample_errors: _TypeAlias = _typing.Literal["_sample_errors", b"_sample_errors"]  # noqa: Y015
+    _WhichOneofReturnType__snr: _TypeAlias = _typing.Literal["snr"]  # noqa: Y015
+    _WhichOneofArgType__snr: _TypeAlias = _typing.Literal["_snr", b"_snr"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__beta) -> _WhichOneofReturnType__beta | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__corrected_errors) -> _WhichOneofReturnType__corrected_errors | None: ...
     @_typing.overload
@@ -499,6 +529,8 @@ class Report(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__reason) -> _WhichOneofReturnType__reason | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_errors) -> _WhichOneofReturnType__sample_errors | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__snr) -> _WhichOneofReturnType__snr | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
 

@@ -239,8 +239,11 @@ class AliceMessage(_message.Message):
     ABORT_FIELD_NUMBER: _builtins.int
     SAMPLE_ERRORS_FIELD_NUMBER: _builtins.int
     SIFTED_FIELD_NUMBER: _builtins.int
+    MAPPING_FIELD_NUMBER: _builtins.int
     sample_errors: _builtins.int
     """In the answer to a sample, if the block is to be distilled or Bob is at revision 5."""
+    mapping: _builtins.bytes
+    """From revision 7 on, with the first answer to samples: a signed byte for each, in whole groups of eight."""
     @_builtins.property
     def accept(self) -> Global___Accept:
         """In Alice's first message. It stands alone when she wants a sample, or sifts."""
@@ -269,10 +272,11 @@ class AliceMessage(_message.Message):
         abort: Global___Abort | None = ...,
         sample_errors: _builtins.int = ...,
         sifted: Global___Sifted | None = ...,
+        mapping: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "sample_errors", b"sample_errors", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "mapping", b"mapping", "sample_errors", b"sample_errors", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["answer", "close", "abort"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
@@ -334,6 +338,9 @@ class Open(_message.Message):
     PROTOCOL_FIELD_NUMBER: _builtins.int
     PULSE_BYTES_FIELD_NUMBER: _builtins.int
     TERMS_CHANGED_FIELD_NUMBER: _builtins.int
+    MAPS_FIELD_NUMBER: _builtins.int
+    SNR_HINT_FIELD_NUMBER: _builtins.int
+    CAPACITY_GRADE_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -372,6 +379,11 @@ class Open(_message.Message):
     """The size of his Bases.pulses."""
     terms_changed: _builtins.bool
     """His node has tried this block under other terms."""
+    maps: _builtins.bool
+    """The fields below came with revision 7. Bob's node gave samples."""
+    snr_hint: _builtins.float
+    capacity_grade: _builtins.int
+    """His node gave LLRs, and this is the grade of their capacity."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
@@ -415,27 +427,38 @@ class Open(_message.Message):
         protocol: _node_pb2.Protocol | None = ...,
         pulse_bytes: _builtins.int = ...,
         terms_changed: _builtins.bool = ...,
+        maps: _builtins.bool = ...,
+        snr_hint: _builtins.float | None = ...,
+        capacity_grade: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "sifts", b"sifts", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
+    _WhichOneofReturnType__capacity_grade: _TypeAlias = _typing.Literal["capacity_grade"]  # noqa: Y015
+    _WhichOneofArgType__capacity_grade: _TypeAlias = _typing.Literal["_capacity_grade", b"_capacity_grade"]  # noqa: Y015
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015
     _WhichOneofReturnType__qber_hint: _TypeAlias = _typing.Literal["qber_hint"]  # noqa: Y015
     _WhichOneofArgType__qber_hint: _TypeAlias = _typing.Literal["_qber_hint", b"_qber_hint"]  # noqa: Y015
     _WhichOneofReturnType__sample_bits: _TypeAlias = _typing.Literal["sample_bits"]  # noqa: Y015
     _WhichOneofArgType__sample_bits: _TypeAlias = _typing.Literal["_sample_bits", b"_sample_bits"]  # noqa: Y015
+    _WhichOneofReturnType__snr_hint: _TypeAlias = _typing.Literal["snr_hint"]  # noqa: Y015
+    _WhichOneofArgType__snr_hint: _TypeAlias = _typing.Literal["_snr_hint", b"_snr_hint"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cap_bits) -> _WhichOneofReturnType__cap_bits | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__capacity_grade) -> _WhichOneofReturnType__capacity_grade | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_reveals) -> _WhichOneofReturnType__max_reveals | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__qber_hint) -> _WhichOneofReturnType__qber_hint | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_bits) -> _WhichOneofReturnType__sample_bits | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__snr_hint) -> _WhichOneofReturnType__snr_hint | None: ...
 
 Global___Open: _TypeAlias = Open  # noqa: Y015
 
@@ -786,6 +809,7 @@ class Done(_message.Message):
     DISCLOSED_ELSEWHERE_BITS_FIELD_NUMBER: _builtins.int
     PLACE_FIELD_NUMBER: _builtins.int
     DECOY_ERRORS_FIELD_NUMBER: _builtins.int
+    SNR_GRADE_FIELD_NUMBER: _builtins.int
     corrected_errors: _builtins.int
     leaked_bits: _builtins.int
     """Bob's own count; Alice aborts unless it is hers too."""
@@ -798,6 +822,8 @@ class Done(_message.Message):
     place: _builtins.int
     decoy_errors: _builtins.int
     """From revision 6 on, with one decoy: how many of the corrected errors were at the decoy's intensity."""
+    snr_grade: _builtins.int
+    """From revision 7 on, for samples: the grade of their SNR."""
     @_builtins.property
     def pad(self) -> Global___PadName: ...
     @_builtins.property
@@ -822,10 +848,11 @@ class Done(_message.Message):
         disclosed_elsewhere_bits: _builtins.int = ...,
         place: _builtins.int = ...,
         decoy_errors: _builtins.int = ...,
+        snr_grade: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash_seed", b"hash_seed", "pad", b"pad"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "decoy_errors", b"decoy_errors", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "place", b"place", "refill_pads", b"refill_pads"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "decoy_errors", b"decoy_errors", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "place", b"place", "refill_pads", b"refill_pads", "snr_grade", b"snr_grade"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -918,6 +945,10 @@ class LdpcAnswer(_message.Message):
     PROBE_FIELD_NUMBER: _builtins.int
     CODE_FIELD_NUMBER: _builtins.int
     REVEALS_FIELD_NUMBER: _builtins.int
+    SOFT_CODE_FIELD_NUMBER: _builtins.int
+    REPEATED_FIELD_NUMBER: _builtins.int
+    repeated: _builtins.bool
+    """The code and the syndromes are those of an earlier attempt, which has paid for them."""
     @_builtins.property
     def framing(self) -> Global___LdpcFraming:
         """In the first answer."""
@@ -932,6 +963,10 @@ class LdpcAnswer(_message.Message):
 
     @_builtins.property
     def reveals(self) -> _containers.RepeatedCompositeFieldContainer[Global___LdpcReveal]: ...
+    @_builtins.property
+    def soft_code(self) -> Global___SoftCode:
+        """From revision 7 on, for ldpc-soft, in place of `code`."""
+
     def __init__(
         self,
         *,
@@ -939,14 +974,60 @@ class LdpcAnswer(_message.Message):
         probe: Global___LdpcProbe | None = ...,
         code: Global___LdpcCode | None = ...,
         reveals: _abc.Iterable[Global___LdpcReveal] | None = ...,
+        soft_code: Global___SoftCode | None = ...,
+        repeated: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "framing", b"framing", "probe", b"probe"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "framing", b"framing", "probe", b"probe", "soft_code", b"soft_code"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "framing", b"framing", "probe", b"probe", "reveals", b"reveals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "framing", b"framing", "probe", b"probe", "repeated", b"repeated", "reveals", b"reveals", "soft_code", b"soft_code"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LdpcAnswer: _TypeAlias = LdpcAnswer  # noqa: Y015
+
+@_typing.final
+class SoftCode(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEED_FIELD_NUMBER: _builtins.int
+    CLASS_COLUMNS_FIELD_NUMBER: _builtins.int
+    PULLS_FIELD_NUMBER: _builtins.int
+    OUTER_ROWS_FIELD_NUMBER: _builtins.int
+    PRECODE_ROWS_FIELD_NUMBER: _builtins.int
+    SHORT_ROWS_FIELD_NUMBER: _builtins.int
+    SHORT_EDGES_FIELD_NUMBER: _builtins.int
+    CAPACITY_FIELD_NUMBER: _builtins.int
+    seed: _builtins.int
+    precode_rows: _builtins.int
+    short_rows: _builtins.int
+    short_edges: _builtins.int
+    capacity: _builtins.float
+    """Alice's estimate, in bits a symbol."""
+    @_builtins.property
+    def class_columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def pulls(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def outer_rows(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        seed: _builtins.int = ...,
+        class_columns: _abc.Iterable[_builtins.int] | None = ...,
+        pulls: _abc.Iterable[_builtins.int] | None = ...,
+        outer_rows: _abc.Iterable[_builtins.int] | None = ...,
+        precode_rows: _builtins.int = ...,
+        short_rows: _builtins.int = ...,
+        short_edges: _builtins.int = ...,
+        capacity: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "class_columns", b"class_columns", "outer_rows", b"outer_rows", "precode_rows", b"precode_rows", "pulls", b"pulls", "seed", b"seed", "short_edges", b"short_edges", "short_rows", b"short_rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SoftCode: _TypeAlias = SoftCode  # noqa: Y015
 
 @_typing.final
 class LdpcFraming(_message.Message):
@@ -1042,7 +1123,7 @@ class LdpcReveal(_message.Message):
     POWER_SUMS_FIELD_NUMBER: _builtins.int
     frame: _builtins.int
     parities: _builtins.bytes
-    """Running parities at the next cuts, eight bytes each."""
+    """Running parities at the next cuts, or for ldpc-soft the next rows' parities; eight bytes each."""
     @_builtins.property
     def punctured_values(self) -> Global___Bits: ...
     @_builtins.property

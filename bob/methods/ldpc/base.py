@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from functools import lru_cache
 from itertools import pairwise
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from keymend.bob.methods.base import Method
 from keymend.bob.methods.ldpc.frame import Frame, Setup
@@ -19,8 +19,6 @@ from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.wire import read_qber
 from keymend.v1 import peer_pb2 as wire
 
-OwnFrame = TypeVar("OwnFrame", bound=Frame)
-
 _MAX_DEGREE = 128
 _MAX_MEAN_DEGREE = 16
 # Decoding costs time and memory by the edge. Our densest codes have 9.5 for each word of key.
@@ -29,24 +27,43 @@ _SPARE_EDGES = 1 << 17
 _MIN_COLUMNS = 256  # where a block has several frames
 
 
-class SyndromeDecoder(Method, Generic[OwnFrame]):
-    patience: int
+class Decodable(Protocol):
+    pattern: Words | None  # once one fits everything Alice has told
+
+    @property
+    def decoder_bytes(self) -> int: ...
+
+    def take(self, reveal: wire.LdpcReveal) -> int:
+        """Returns how many bits it discloses."""
+
+    def decode(self) -> None: ...
+
+    def restart(self) -> None: ...
+
+
+AnyFrame = TypeVar("AnyFrame", bound=Decodable)
+OwnFrame = TypeVar("OwnFrame", bound=Frame)
+
+
+class FrameDecoder(Method, Generic[AnyFrame]):
+    max_columns = MAX_COLUMNS
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
         self._framing = wire.LdpcFraming()
-        self._frames: list[OwnFrame] = []
+        self._frames: list[AnyFrame] = []
         self._asked = b""
 
     @abstractmethod
-    def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[OwnFrame]: ...
+    def _set_up_frames(self, told: wire.LdpcAnswer) -> int:
+        """Returns how many bits of the syndromes disclose nothing new."""
 
     @abstractmethod
     def _gather(self, patterns: list[Words]) -> BitString:
         """The frames' error patterns, in the key's order."""
 
     @abstractmethod
-    def _size_for(self, frame: OwnFrame) -> int:
+    def _size_for(self, frame: AnyFrame) -> int:
         """What to ask for, where a frame has not decoded."""
 
     @property
@@ -58,7 +75,7 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
         told, first = answer.ldpc, not self._framing.frames
         expect(told.HasField("framing") == first, "the framing comes once, first")
         if first:
-            self._framing = _read_framing(told.framing, self.key.size)
+            self._framing = _read_framing(told.framing, self.key.size, self.max_columns)
         self.account.charge(feedback=8 * self._framing.frames)
         return self._receive_reveals(told) if self._frames else self._receive_early(told)
 
@@ -68,8 +85,11 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
 
     def _receive_reveals(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
         expect(not told.HasField("probe"), "no probe is due")
-        expect(told.HasField("code") == (not self._frames), "the code comes once, with the syndromes")
-        credit = 0 if self._frames else self._set_up_frames(told.code)
+        codes = told.HasField("code") + told.HasField("soft_code")
+        expect(codes == (not self._frames), "the code comes once, with the syndromes")
+        credit = 0
+        if not self._frames:
+            credit, self._asked = self._set_up_frames(told), b"\x01" * self._framing.frames
         asked = [frame for frame, size in enumerate(self._asked) if size != sizes.ACK]
         expect([reveal.frame for reveal in told.reveals] == asked, "expected a reveal for each NACK")
         expect(
@@ -86,18 +106,7 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
             [sizes.ACK if frame.pattern is not None else self._size_for(frame) for frame in self._frames]
         )
 
-    def _set_up_frames(self, named: wire.LdpcCode) -> int:
-        """Returns how many bits of the syndromes the punctured bits hide."""
-        frames, words = self._framing.frames, ceil_div(self.key.size, LANES)
-        shape, code = _read_code(
-            named, self._framing.columns, (_EDGES_A_WORD * words + _SPARE_EDGES) // frames
-        )
-        setup = Setup(shape, code, self.workers, self.patience)
-        self._frames = self._make_frames(setup, read_qber(named.qber), named.punctured_bits)
-        self._asked = b"\x01" * frames
-        return named.punctured_bits * frames
-
-    def _decode(self, frame: OwnFrame) -> None:
+    def _decode(self, frame: AnyFrame) -> None:
         frame.decode()
         if frame.pattern is None and not self.workers.stall_budget.grant(self, frame.decoder_bytes):
             frame.restart()
@@ -108,11 +117,29 @@ class SyndromeDecoder(Method, Generic[OwnFrame]):
         return wire.Ask(ldpc=wire.LdpcAsk(sizes=self._asked))
 
 
-def _read_framing(framing: wire.LdpcFraming, key_bits: int) -> wire.LdpcFraming:
+class SyndromeDecoder(FrameDecoder[OwnFrame]):
+    """For the codes of the 8-bit decoder."""
+
+    patience: int
+
+    @abstractmethod
+    def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[OwnFrame]: ...
+
+    def _set_up_frames(self, told: wire.LdpcAnswer) -> int:
+        named, frames, words = told.code, self._framing.frames, ceil_div(self.key.size, LANES)
+        shape, code = _read_code(
+            named, self._framing.columns, (_EDGES_A_WORD * words + _SPARE_EDGES) // frames
+        )
+        setup = Setup(shape, code, self.workers, self.patience)
+        self._frames = self._make_frames(setup, read_qber(named.qber), named.punctured_bits)
+        return named.punctured_bits * frames
+
+
+def _read_framing(framing: wire.LdpcFraming, key_bits: int, max_columns: int) -> wire.LdpcFraming:
     """A copy, which does not keep the first answer alive."""
     words, frames, columns = ceil_div(key_bits, LANES), framing.frames, framing.columns
     expect(
-        columns <= MAX_COLUMNS
+        columns <= max_columns
         and words <= frames * columns <= 2 * words
         and frames <= ceil_div(words, _MIN_COLUMNS),
         "the frames do not fit the block",

@@ -15,7 +15,7 @@ from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, Indices, Words
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import expect
-from keymend.common.ldpc import probe, rate, sizes, sketch
+from keymend.common.ldpc import probe, rate, sizes
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.layout import WordLayout
 from keymend.common.protocol.attempt import Attempt
@@ -142,10 +142,7 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
 
 
 def _size_for_sums(frame: FittedFrame, suspect: bool) -> int:
-    """Doubles a frame's power sums. One sum is enough to clear a frame that is probably right."""
-    told, first = len(frame.sum_differences), round(rate.SUMS_A_CUBE_ROOT * math.cbrt(frame.rows)) * suspect
-    count = min(max(told, first - told, 1), sketch.MAX_SUMS - told)
-    return sizes.for_sums(count) if count else sizes.ACK
+    return frame.sums.size_for_more(round(rate.SUMS_A_CUBE_ROOT * math.cbrt(frame.rows)) * suspect)
 
 
 class LdpcFast(Ldpc):

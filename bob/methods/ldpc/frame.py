@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from keymend.bob.decoding import Brief, Decoding
+from keymend.bob.methods.ldpc.sums import Sums
 from keymend.bob.unevenness import Rates
 from keymend.bob.workers import Workers
 from keymend.common.bits import Indices, Words
 from keymend.common.errors import expect
-from keymend.common.ldpc import sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape
 from keymend.common.ldpc.decoder import Run
 from keymend.common.protocol.wire import read_words
@@ -125,7 +125,7 @@ class FittedFrame(Frame):
         super().__init__(setup, words, qber)
         self.rates = rates
         self._planes = planes
-        self.sum_differences: list[int] = []
+        self.sums = Sums(words)
         self._known = known
         self._probe = probe
 
@@ -158,25 +158,12 @@ class FittedFrame(Frame):
         return result
 
     def _pattern_from(self, result: Run) -> Words | None:
-        return self._patched(result.pattern) if self.sum_differences else super()._pattern_from(result)
-
-    def _patched(self, pattern: Words) -> Words | None:
-        ours = sketch.power_sums(pattern, 0, len(self.sum_differences))
-        missed = [a ^ b for a, b in zip(ours, self.sum_differences, strict=True)]
-        patch = sketch.locate(missed, pattern.size) if any(missed) else np.zeros_like(pattern)
-        if patch is None:
+        if not self.sums:
+            return super()._pattern_from(result)
+        if (pattern := self.sums.patched(result.pattern)) is None:
             return None
-        parities = self._setup.code.running_parities(pattern ^ patch, 0, self._differences.size)
-        return pattern ^ patch if np.array_equal(parities, self._differences) else None
+        parities = self._setup.code.running_parities(pattern, 0, self._differences.size)
+        return pattern if np.array_equal(parities, self._differences) else None
 
     def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
-        sums = list(reveal.power_sums)
-        bits, told = sketch.sum_bits(self._words.size), len(self.sum_differences)
-        expect(
-            sums and told + len(sums) <= sketch.MAX_SUMS and max(sums) >> bits == 0,
-            "the power sums do not fit the frame",
-        )
-        self.sum_differences += [
-            a ^ b for a, b in zip(sums, sketch.power_sums(self._words, told, len(sums)), strict=True)
-        ]
-        return bits * len(sums)
+        return self.sums.take(reveal)

@@ -1,9 +1,11 @@
 #include "batch.hpp"
 
 #include <algorithm>
+#include <memory>
 #include <stdexcept>
 
 #include "decoder.hpp"
+#include "soft/beliefs.hpp"
 #include "this_cpu.hpp"
 #include "words.hpp"
 
@@ -62,39 +64,38 @@ uint64_t BatchDecoder::failing_lanes(const Words& pattern, const Words& syndrome
   return failing;
 }
 
-// Returns the lanes that failed, whose errors stay zero.
-uint64_t BatchDecoder::find_errors(const Words& syndrome, const std::vector<int8_t>& priors,
-                                   unsigned max_iterations, Words& errors,
-                                   const std::function<void()>& poll) const {
-  const Pages state(bits_ * kColumnBytes + columns_.size() * kLanes);
-  int8_t *const llrs = state.data(), *const messages = llrs + bits_ * kColumnBytes;
-  for (size_t column = 0; column < bits_; ++column)
-    std::memset(llrs + column * kColumnBytes, priors[column], kColumnBytes);
-  std::memset(messages, 0, columns_.size() * kLanes);
-  Words filled, pattern(bits_);
-  for (uint32_t row : filled_rows_) filled.push_back(syndrome[row]);
-  const Iteration job{&phi_tables(), reads_.data(), nullptr, filled_ends_.data(),
-                      filled.data(), filled.size(), llrs,    messages};
-  uint64_t open = failing_lanes(pattern, syndrome, ~uint64_t(0));
-  for (unsigned iteration = 0; iteration < max_iterations && open; ++iteration) {
-    poll();
-    kernel_.iterate(job);
-    kernel_.decide(llrs, bits_, pattern.data());
-    // A frame is taken when it first has its syndrome, so that it cannot depend on its neighbours.
-    if (const uint64_t done = open & ~failing_lanes(pattern, syndrome, open)) {
-      for (size_t column = 0; column < bits_; ++column) errors[column] |= pattern[column] & done;
-      open ^= done;
-    }
-  }
-  return open;
-}
-
 void BatchDecoder::syndromes(const uint8_t* frames, size_t count, uint8_t* syndromes) const {
   std::fill_n(syndromes, count * checks(), 0);
   for (size_t first = 0; first < count; first += kLanes) {
     const size_t lanes = std::min<size_t>(kLanes, count - first);
     flip_from_lanes(parities(into_lanes(frames + first * bits_, lanes, bits_)), lanes,
                     syndromes + first * checks());
+  }
+}
+
+template <class Start>
+void BatchDecoder::correct(uint8_t* frames, const uint8_t* syndromes, size_t count, unsigned max_iterations,
+                           uint8_t* converged, const std::function<void()>& poll, Start start) const {
+  for (size_t first = 0; first < count; first += kLanes) {
+    const size_t lanes = std::min<size_t>(kLanes, count - first);
+    Words syndrome = parities(into_lanes(frames + first * bits_, lanes, bits_)), filled;
+    const Words wanted = into_lanes(syndromes + first * checks(), lanes, checks());
+    for (size_t row = 0; row < checks(); ++row) syndrome[row] ^= wanted[row];
+    for (uint32_t row : filled_rows_) filled.push_back(syndrome[row]);
+    Words pattern(bits_), errors(bits_);  // those of a lane that fails stay zero
+    auto iterate = start(first, lanes, filled);
+    uint64_t open = failing_lanes(pattern, syndrome, ~uint64_t(0));
+    for (unsigned iteration = 0; iteration < max_iterations && open; ++iteration) {
+      poll();
+      iterate(pattern);
+      // A frame is taken when it first has its syndrome, so that it cannot depend on its neighbours.
+      if (const uint64_t done = open & ~failing_lanes(pattern, syndrome, open)) {
+        for (size_t column = 0; column < bits_; ++column) errors[column] |= pattern[column] & done;
+        open ^= done;
+      }
+    }
+    flip_from_lanes(errors, lanes, frames + first * bits_);
+    for (size_t lane = 0; lane < lanes; ++lane) converged[first + lane] = !(open >> lane & 1);
   }
 }
 
@@ -105,15 +106,43 @@ void BatchDecoder::decode(uint8_t* frames, const uint8_t* syndromes, size_t coun
   for (size_t column = 0; column < bits_; ++column)
     priors[column] =
         column && qbers[column] == qbers[column - 1] ? priors[column - 1] : prior_for(qbers[column]);
-  for (size_t first = 0; first < count; first += kLanes) {
-    const size_t lanes = std::min<size_t>(kLanes, count - first);
-    Words difference = parities(into_lanes(frames + first * bits_, lanes, bits_)), errors(bits_);
-    const Words wanted = into_lanes(syndromes + first * checks(), lanes, checks());
-    for (size_t row = 0; row < checks(); ++row) difference[row] ^= wanted[row];
-    const uint64_t failed = find_errors(difference, priors, max_iterations, errors, poll);
-    flip_from_lanes(errors, lanes, frames + first * bits_);
-    for (size_t lane = 0; lane < lanes; ++lane) converged[first + lane] = !(failed >> lane & 1);
-  }
+  const Pages state(bits_ * kColumnBytes + columns_.size() * kLanes);
+  int8_t *const llrs = state.data(), *const messages = llrs + bits_ * kColumnBytes;
+  correct(frames, syndromes, count, max_iterations, converged, poll,
+          [&](size_t, size_t, const Words& syndrome) {
+            for (size_t column = 0; column < bits_; ++column)
+              std::memset(llrs + column * kColumnBytes, priors[column], kColumnBytes);
+            std::memset(messages, 0, columns_.size() * kLanes);
+            const Iteration job{&phi_tables(),   reads_.data(),   nullptr, filled_ends_.data(),
+                                syndrome.data(), syndrome.size(), llrs,    messages};
+            return [this, job](Words& pattern) {
+              kernel_.iterate(job), kernel_.decide(job.llrs, bits_, pattern.data());
+            };
+          });
+}
+
+void BatchDecoder::decode_soft(const soft::Kernel& kernel, uint8_t* frames, const uint8_t* syndromes,
+                               size_t count, const int16_t* sizes, bool shared, unsigned max_iterations,
+                               uint8_t* converged, const std::function<void()>& poll) const {
+  std::vector<uint32_t> edges = columns_;
+  for (uint32_t& edge : edges) edge *= kLanes;
+  correct(frames, syndromes, count, max_iterations, converged, poll,
+          [&](size_t first, size_t lanes, const Words& syndrome) {
+            auto beliefs = std::make_unique<soft::Beliefs>(kernel, edges, filled_ends_, bits_);
+            for (uint32_t column = 0; column < bits_; ++column) {
+              int16_t llrs[kLanes] = {};
+              for (size_t lane = 0; lane < lanes; ++lane)
+                llrs[lane] = sizes[(shared ? 0 : first + lane) * bits_ + column];
+              beliefs->set_column(column, llrs);
+            }
+            for (size_t row = 0; row < syndrome.size(); ++row) beliefs->set_parities(row, syndrome[row]);
+            beliefs->use_rows(syndrome.size(), 0);
+            return [beliefs = std::move(beliefs)](Words& pattern) {
+              beliefs->iterate();
+              for (uint32_t column = 0; column < pattern.size(); ++column)
+                pattern[column] = beliefs->decide(column);
+            };
+          });
 }
 
 }  // namespace keymend

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "kernel.hpp"
+#include "soft/kernel.hpp"
 
 namespace keymend {
 
@@ -22,14 +23,20 @@ class BatchDecoder {
   // `poll` is called before each iteration, and may throw to stop the work.
   void decode(uint8_t* frames, const uint8_t* syndromes, size_t count, const double* qbers,
               unsigned max_iterations, uint8_t* converged, const std::function<void()>& poll) const;
+  // The same in 16 bits. `sizes` has the LLRs that the bits are right: for each frame, or once for all.
+  void decode_soft(const soft::Kernel& kernel, uint8_t* frames, const uint8_t* syndromes, size_t count,
+                   const int16_t* sizes, bool shared, unsigned max_iterations, uint8_t* converged,
+                   const std::function<void()>& poll) const;
 
  private:
   using Words = std::vector<uint64_t>;
 
   Words parities(const Words& words) const;
   uint64_t failing_lanes(const Words& pattern, const Words& syndrome, uint64_t open) const;
-  uint64_t find_errors(const Words& syndrome, const std::vector<int8_t>& priors, unsigned max_iterations,
-                       Words& errors, const std::function<void()>& poll) const;
+  // `start` takes the first frame, the count and their syndrome. What it returns iterates, and decides.
+  template <class Start>
+  void correct(uint8_t* frames, const uint8_t* syndromes, size_t count, unsigned max_iterations,
+               uint8_t* converged, const std::function<void()>& poll, Start start) const;
 
   const Kernel& kernel_;
   std::vector<uint32_t> columns_, row_ends_, reads_;

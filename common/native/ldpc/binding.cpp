@@ -176,7 +176,26 @@ void bind_batch_decoder(nb::module_& m) {
             });
             return to_numpy(std::move(converged));
           },
-          "frames"_a.noconvert(), "syndromes"_a.noconvert(), "qbers"_a.noconvert(), "max_iterations"_a);
+          "frames"_a.noconvert(), "syndromes"_a.noconvert(), "qbers"_a.noconvert(), "max_iterations"_a)
+      .def(
+          "decode_soft",
+          [](const BatchDecoder& self, const std::string& kernel, InOut<uint8_t> frames,
+             In<uint8_t> syndromes, In<int16_t> sizes, unsigned max_iterations) {
+            std::vector<uint8_t> converged(frames.size() / self.bits());
+            const bool shared = sizes.size() == self.bits();
+            require(frames.size() % self.bits() == 0 &&
+                        syndromes.size() == converged.size() * self.checks() &&
+                        (shared || sizes.size() == frames.size()),
+                    "each whole frame has a syndrome, and each bit an LLR");
+            without_gil([&] {
+              self.decode_soft(kernel_named<soft::Kernel>(kernel), frames.data(), syndromes.data(),
+                               converged.size(), sizes.data(), shared, max_iterations, converged.data(),
+                               HeedSignals());
+            });
+            return to_numpy(std::move(converged));
+          },
+          "kernel"_a, "frames"_a.noconvert(), "syndromes"_a.noconvert(), "sizes"_a.noconvert(),
+          "max_iterations"_a);
 }
 
 void bind_ldpc(nb::module_& m) {

@@ -56,6 +56,17 @@ inline Vec wide_add(Vec a, Vec b) { return _mm256_add_epi16(a, b); }
 inline Vec wide_subtract(Vec a, Vec b) { return _mm256_sub_epi16(a, b); }
 inline Vec wide_smaller(Vec a, Vec b) { return _mm256_min_epu16(a, b); }
 inline Vec wide_splat(uint16_t value) { return _mm256_set1_epi16(short(value)); }
+inline Vec wide_add_signed(Vec a, Vec b) { return _mm256_adds_epi16(a, b); }
+inline Vec wide_subtract_signed(Vec a, Vec b) { return _mm256_subs_epi16(a, b); }
+inline Vec wide_subtract_unsigned(Vec a, Vec b) { return _mm256_subs_epu16(a, b); }
+inline Vec wide_negate_where_negative(Vec value, Vec sign) {
+  return _mm256_sign_epi16(value, _mm256_or_si256(sign, wide_splat(1)));
+}
+inline Vec wide_magnitude(Vec a) { return _mm256_abs_epi16(a); }
+inline Vec wide_clamp_signed(Vec a, int16_t limit) {
+  return _mm256_max_epi16(_mm256_min_epi16(a, wide_splat(limit)), wide_splat(-limit));
+}
+inline Vec wide_times(Vec a, Vec b) { return _mm256_mulhrs_epi16(a, b); }
 template <int By>
 inline Vec wide_right(Vec a) {
   return _mm256_srli_epi16(a, By);

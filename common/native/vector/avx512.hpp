@@ -59,6 +59,17 @@ inline Vec wide_add(Vec a, Vec b) { return _mm512_add_epi16(a, b); }
 inline Vec wide_subtract(Vec a, Vec b) { return _mm512_sub_epi16(a, b); }
 inline Vec wide_smaller(Vec a, Vec b) { return _mm512_min_epu16(a, b); }
 inline Vec wide_splat(uint16_t value) { return _mm512_set1_epi16(short(value)); }
+inline Vec wide_add_signed(Vec a, Vec b) { return _mm512_adds_epi16(a, b); }
+inline Vec wide_subtract_signed(Vec a, Vec b) { return _mm512_subs_epi16(a, b); }
+inline Vec wide_subtract_unsigned(Vec a, Vec b) { return _mm512_subs_epu16(a, b); }
+inline Vec wide_negate_where_negative(Vec value, Vec sign) {
+  return wide_subtract(bit_xor(value, _mm512_srai_epi16(sign, 15)), _mm512_srai_epi16(sign, 15));
+}
+inline Vec wide_magnitude(Vec a) { return _mm512_abs_epi16(a); }
+inline Vec wide_clamp_signed(Vec a, int16_t limit) {
+  return _mm512_max_epi16(_mm512_min_epi16(a, wide_splat(limit)), wide_splat(-limit));
+}
+inline Vec wide_times(Vec a, Vec b) { return _mm512_mulhrs_epi16(a, b); }
 template <int By>
 inline Vec wide_right(Vec a) {
   return _mm512_srli_epi16(a, By);

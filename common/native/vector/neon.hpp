@@ -11,6 +11,8 @@ constexpr unsigned kWidth = 16;
 
 inline int8x16_t as_signed(Vec a) { return vreinterpretq_s8_u8(a); }
 inline uint16x8_t as_wide(Vec a) { return vreinterpretq_u16_u8(a); }
+inline int16x8_t as_signed_wide(Vec a) { return vreinterpretq_s16_u8(a); }
+inline Vec as_bytes(int16x8_t a) { return vreinterpretq_u8_s16(a); }
 inline Vec as_bytes(int8x16_t a) { return vreinterpretq_u8_s8(a); }
 inline Vec as_bytes(uint16x8_t a) { return vreinterpretq_u8_u16(a); }
 inline Vec bit_of_lane() { return vreinterpretq_u8_u64(vdupq_n_u64(0x8040201008040201)); }
@@ -58,6 +60,21 @@ inline Vec wide_add(Vec a, Vec b) { return as_bytes(vaddq_u16(as_wide(a), as_wid
 inline Vec wide_subtract(Vec a, Vec b) { return as_bytes(vsubq_u16(as_wide(a), as_wide(b))); }
 inline Vec wide_smaller(Vec a, Vec b) { return as_bytes(vminq_u16(as_wide(a), as_wide(b))); }
 inline Vec wide_splat(uint16_t value) { return as_bytes(vdupq_n_u16(value)); }
+inline Vec wide_add_signed(Vec a, Vec b) {
+  return as_bytes(vqaddq_s16(as_signed_wide(a), as_signed_wide(b)));
+}
+inline Vec wide_subtract_signed(Vec a, Vec b) {
+  return as_bytes(vqsubq_s16(as_signed_wide(a), as_signed_wide(b)));
+}
+inline Vec wide_subtract_unsigned(Vec a, Vec b) { return as_bytes(vqsubq_u16(as_wide(a), as_wide(b))); }
+inline Vec wide_negate_where_negative(Vec value, Vec sign) {
+  return vbslq_u8(as_bytes(vcltzq_s16(as_signed_wide(sign))), wide_subtract(splat(0), value), value);
+}
+inline Vec wide_magnitude(Vec a) { return as_bytes(vabsq_s16(as_signed_wide(a))); }
+inline Vec wide_clamp_signed(Vec a, int16_t limit) {
+  return as_bytes(vmaxq_s16(vminq_s16(as_signed_wide(a), vdupq_n_s16(limit)), vdupq_n_s16(int16_t(-limit))));
+}
+inline Vec wide_times(Vec a, Vec b) { return as_bytes(vqrdmulhq_s16(as_signed_wide(a), as_signed_wide(b))); }
 template <int By>
 inline Vec wide_right(Vec a) {
   return as_bytes(vshrq_n_u16(as_wide(a), By));

@@ -11,6 +11,7 @@ constexpr unsigned kWidth = 16;
 using Vec = uint8_t __attribute__((vector_size(kWidth)));
 using Signed = int8_t __attribute__((vector_size(kWidth)));
 using Wide = uint16_t __attribute__((vector_size(kWidth)));
+using SignedWide = int16_t __attribute__((vector_size(kWidth)));
 
 inline Vec load(const void* at) {
   Vec v;
@@ -73,6 +74,29 @@ inline Vec wide_add(Vec a, Vec b) { return Vec(Wide(a) + Wide(b)); }
 inline Vec wide_subtract(Vec a, Vec b) { return Vec(Wide(a) - Wide(b)); }
 inline Vec wide_smaller(Vec a, Vec b) { return Vec(Wide(a) < Wide(b) ? Wide(a) : Wide(b)); }
 inline Vec wide_splat(uint16_t value) { return Vec(Wide{} + value); }
+inline Vec wide_add_signed(Vec a, Vec b) {
+  const Vec sum = wide_add(a, b);
+  return Vec(SignedWide(~(a ^ b) & (a ^ sum)) < 0 ? (Wide(a) >> 15) + 0x7fff : Wide(sum));
+}
+inline Vec wide_subtract_signed(Vec a, Vec b) {
+  const Vec rest = wide_subtract(a, b);
+  return Vec(SignedWide((a ^ b) & (a ^ rest)) < 0 ? (Wide(a) >> 15) + 0x7fff : Wide(rest));
+}
+inline Vec wide_subtract_unsigned(Vec a, Vec b) { return wide_subtract(a, wide_smaller(a, b)); }
+inline Vec wide_negate_where_negative(Vec value, Vec sign) {
+  return Vec(SignedWide(sign) < 0 ? -Wide(value) : Wide(value));
+}
+inline Vec wide_magnitude(Vec a) { return wide_negate_where_negative(a, a); }
+inline Vec wide_clamp_signed(Vec a, int16_t limit) {
+  return wide_negate_where_negative(wide_smaller(wide_magnitude(a), wide_splat(limit)), a);
+}
+// The rounded product of two signed fractions of 2^15, which must not both be -1.
+inline Vec wide_times(Vec a, Vec b) {
+  using Long = int32_t __attribute__((vector_size(2 * kWidth)));
+  const Long product =
+      __builtin_convertvector(SignedWide(a), Long) * __builtin_convertvector(SignedWide(b), Long);
+  return Vec(__builtin_convertvector((product + (1 << 14)) >> 15, SignedWide));
+}
 template <int By>
 inline Vec wide_right(Vec a) {
   return Vec(Wide(a) >> By);

@@ -1,4 +1,4 @@
-"""Density evolution of sum-product decoding on the binary symmetric channel.
+"""Density evolution of sum-product decoding on symmetric binary channels.
 
 Source: Richardson and Urbanke's analysis, on a grid as in Chung, Forney, Richardson and Urbanke.
 Messages are symmetric, so a density is kept as the distribution of its magnitude. Check nodes use
@@ -42,6 +42,7 @@ def _share(bias: Floats) -> tuple[np.ndarray, Floats]:
 
 
 _PAIR_LEVEL, _PAIR_SHARE = _share(np.outer(_BIAS, _BIAS).ravel())
+_PAIR_ROW = np.repeat(np.arange(_LEVELS + 1) * (_LEVELS + 1), _LEVELS + 1)
 
 
 def _spread(level: np.ndarray, share: Floats, mass: Floats) -> Floats:
@@ -57,6 +58,13 @@ def entropy(density: Floats) -> Floats:
 
 def through_check(a: Floats, b: Floats) -> Floats:
     return _spread(_PAIR_LEVEL, _PAIR_SHARE, np.outer(a, b).ravel())
+
+
+def check_with(density: Floats) -> Floats:
+    """The matrix that takes a check's other inputs to its output, once it has this one too."""
+    cells, mass = _PAIR_ROW + _PAIR_LEVEL, np.tile(density, _LEVELS + 1)
+    upper = np.bincount(cells, mass * _PAIR_SHARE, _PAIR_ROW.size)
+    return (np.bincount(cells, mass, _PAIR_ROW.size) - upper + np.roll(upper, 1)).reshape(_LEVELS + 1, -1)
 
 
 def check_outputs(density: Floats, degrees: list[int]) -> list[Floats]:
@@ -75,16 +83,25 @@ def check_outputs(density: Floats, degrees: list[int]) -> list[Floats]:
     return outputs
 
 
-def _transform(density: Floats) -> Floats:
-    return 2 * np.fft.rfft(density[:-1] / _TILT, _TRANSFORM).real
+def spectrum_of(density: Floats) -> Floats:
+    """A variable multiplies those of its inputs. The first entry is the Bhattacharyya parameter."""
+    return 2 * np.fft.rfft(density[..., :-1] / _TILT, _TRANSFORM).real
+
+
+def densities_of(spectra: Floats) -> Floats:
+    """A row each."""
+    finite = np.maximum(np.fft.irfft(spectra)[:, :_LEVELS] * _TILT, 0)
+    finite[:, 0] /= 2
+    return np.column_stack((finite, np.maximum(1 - finite.sum(axis=1), 0)))
 
 
 def variable_outputs(channel: Floats, incoming: Floats, degrees: list[int]) -> Floats:
     """What a variable of each degree sends, a row a degree."""
-    spectra = _transform(channel) * _transform(incoming) ** (np.array(degrees)[:, None] - 1)
-    finite = np.maximum(np.fft.irfft(spectra)[:, :_LEVELS] * _TILT, 0)
-    finite[:, 0] /= 2
-    return np.column_stack((finite, np.maximum(1 - finite.sum(axis=1), 0)))
+    return densities_of(spectrum_of(channel) * spectrum_of(incoming) ** (np.array(degrees)[:, None] - 1))
+
+
+def llr_density(sizes: Floats, chances: Floats) -> Floats:
+    return _spread(*_share(np.tanh(sizes / 2)), chances)
 
 
 def channel_density(qber: float, punctured: float = 0, shortened: float = 0) -> Floats:

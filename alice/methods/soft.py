@@ -1,0 +1,56 @@
+"""Alice's side of ldpc-soft: a multi-edge code fitted to the channel's capacity, and reveals on request."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keymend.alice.forecast import snr_for
+from keymend.alice.methods.ldpc import SyndromeSender
+from keymend.common.entropy import binary_entropy
+from keymend.common.ldpc.code import LANES
+from keymend.common.ldpc.soft import rate
+from keymend.common.ldpc.soft.capacity import mapped_capacity
+from keymend.common.ldpc.soft.code import Code, shape_named
+from keymend.common.ldpc.soft.layout import Layout
+from keymend.v1 import peer_pb2 as wire
+
+
+class LdpcSoft(SyndromeSender):
+    def begin(self) -> wire.Answer:
+        mapping = self.attempt.mapping
+        # A second syndrome would leave no key, so a retry of samples tells the first again.
+        first = wire.LdpcAnswer.FromString(mapping.code) if mapping and mapping.code else self._choose_code()
+        first.repeated = bool(mapping and mapping.code)
+        if mapping and not self.attempt.repeats_mapping:
+            self.attempt.mapping = mapping.with_code(first.SerializeToString())
+        self._frame(first.framing.frames, first.framing.columns)
+        code = Code(shape_named(first.soft_code))
+        words = Layout(self.key.size, self._framing.frames, code.shape).spread(self.key)
+        self._words = np.ascontiguousarray(words[:, : code.shape.core])
+        self._syndromes_due = [*map(code.syndrome, words)]
+        first.reveals.extend(
+            self._rows(frame, code.first_rows, first.repeated) for frame in range(len(words))
+        )
+        return self._send(first)
+
+    def _choose_code(self) -> wire.LdpcAnswer:
+        attempt = self.attempt
+        capacity = mapped_capacity(snr_for(attempt)) if attempt.block.has_samples else attempt.capacity
+        capacity = min(max(capacity or 1 - binary_entropy(self.qber), 1e-6), rate.HIGHEST_CAPACITY)
+        room, last_chance = self.account.room(8 * rate.most_frames(self.key.size)), attempt.reveals_left == 0
+        planned = rate.plan(self.key.size, capacity, attempt.seed, last_chance=last_chance, room=room)
+        if planned is None:
+            raise self.account.cap_reached()
+        frames, shape = planned
+        framing = wire.LdpcFraming(frames=frames, columns=shape.columns)
+        return wire.LdpcAnswer(framing=framing, soft_code=wire.SoftCode(capacity=capacity, **vars(shape)))
+
+    def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal:
+        return self._rows(frame, rows)
+
+    def _rows(self, frame: int, count: int, paid: bool = False) -> wire.LdpcReveal:
+        told, self._syndromes_due[frame] = np.split(self._syndromes_due[frame], [count])
+        if not told.size:
+            raise self.account.cap_reached()
+        self.account.charge(leaked=0 if paid else LANES * told.size)
+        return wire.LdpcReveal(frame=frame, parities=told.tobytes())

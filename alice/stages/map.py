@@ -1,0 +1,52 @@
+"""Map: Alice draws a bit for each sample, and tells Bob how to find them in his. She does so only once."""
+
+from keymend.alice.forecast import snr_for
+from keymend.common import _native
+from keymend.common.bits import BitString
+from keymend.common.errors import BlockError, Reason
+from keymend.common.protocol.independence import dependence_in
+from keymend.common.protocol.mapping import Mapping, signs_heard, standardised, tell
+from keymend.common.protocol.session import AliceStage
+from keymend.common.protocol.symbols import GRADE_BITS, Quadratures
+from keymend.v1 import peer_pb2 as wire
+
+
+class Map(AliceStage):
+    def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
+        attempt, samples = self.attempt, self.attempt.block.bits
+        if not isinstance(samples, Quadratures):
+            return True
+        attempt.repeats_mapping = attempt.mapping is not None
+        mapping = attempt.mapping = (
+            self._recall(samples, attempt.mapping) if attempt.mapping else self._draw(samples)
+        )
+        attempt.account.charge(feedback=GRADE_BITS)  # for the SNR, at the end
+        attempt.kept = reply.mapping = mapping.message
+        attempt.corrections = mapping.corrections
+        return True
+
+    def _draw(self, samples: Quadratures) -> Mapping:
+        attempt = self.attempt
+        if attempt.agreed.told_bits or attempt.account.elsewhere_bits:
+            raise BlockError(
+                Reason.ID_REUSED,
+                "these samples were mapped before, under another id or over result_seconds ago, and a second "
+                "mapping would give both away; discard the block",
+            )
+        snr_for(attempt)  # or ask for a hint, while nothing is lost
+        standard = standardised(samples)
+        if fault := dependence_in(samples, standard):
+            unfit = "nothing was disclosed, for the mapping would leak the key: Alice's samples"
+            vague = "are correlated, repeated, constant or in bursts; her report has the cause"
+            raise BlockError(Reason.MAPPING_FAILED, f"{unfit} {fault}", f"{unfit} {vague}")
+        attempt.key, message = tell(standard, samples.size)
+        # Her own samples bring the key back from the message, but for what Gaussianising them changed.
+        changed = attempt.key ^ signs_heard(message, standard, samples.size)
+        return Mapping(message, samples.seal(_native.shrink_mask(changed.data)))
+
+    def _recall(self, samples: Quadratures, mapping: Mapping) -> Mapping:
+        signs = signs_heard(mapping.message, standardised(samples), samples.size)
+        self.attempt.key = BitString(
+            _native.flip_marked(signs.data, samples.unseal(mapping.corrections)), signs.size
+        )
+        return mapping

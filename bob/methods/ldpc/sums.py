@@ -1,0 +1,45 @@
+"""The power sums that Alice has told of a frame, with which Bob mends its last few wrong bits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keymend.common.bits import Words
+from keymend.common.errors import expect
+from keymend.common.ldpc import sizes, sketch
+from keymend.v1 import peer_pb2 as wire
+
+
+class Sums:
+    def __init__(self, words: Words) -> None:
+        self._words = words
+        self._differences: list[int] = []
+
+    def take(self, reveal: wire.LdpcReveal) -> int:
+        """Returns how many bits it discloses."""
+        sums = list(reveal.power_sums)
+        bits, told = sketch.sum_bits(self._words.size), len(self._differences)
+        expect(
+            sums and told + len(sums) <= sketch.MAX_SUMS and max(sums) >> bits == 0,
+            "the power sums do not fit the frame",
+        )
+        self._differences += [
+            a ^ b for a, b in zip(sums, sketch.power_sums(self._words, told, len(sums)), strict=True)
+        ]
+        return bits * len(sums)
+
+    def __bool__(self) -> bool:
+        return bool(self._differences)
+
+    def patched(self, pattern: Words) -> Words | None:
+        """The nearest error pattern that has the sums."""
+        ours = sketch.power_sums(pattern, 0, len(self._differences))
+        missed = [a ^ b for a, b in zip(ours, self._differences, strict=True)]
+        patch = sketch.locate(missed, pattern.size) if any(missed) else np.zeros_like(pattern)
+        return None if patch is None else pattern ^ patch
+
+    def size_for_more(self, first: int) -> int:
+        """Doubles them, from `first`. One sum is enough to clear a frame that is probably right."""
+        told = len(self._differences)
+        count = min(max(told, first - told, 1), sketch.MAX_SUMS - told)
+        return sizes.for_sums(count) if count else sizes.ACK

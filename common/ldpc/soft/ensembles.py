@@ -1,0 +1,43 @@
+"""Multi-edge ensembles: the proportions of a code, for any capacity.
+
+The structure is that of Jouguet, Kunz-Jacques and Leverrier (2011). A small *core* of bits has a *precode*.
+Every other bit is *outer*: it has one check of its own, on a few core bits. `keymend codes design` makes
+ensembles.json, and between its rows every figure is interpolated.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, fields
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+PRECODE_DEGREES = 2, 3, 3  # of each class of core bits
+OUTER_DEGREES = 1, 2, 3, 4, 6, 9  # the core bits in an outer check
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    capacity: float  # of the channel that it was designed for
+    efficiency: float  # the share of that which it keeps
+    core: float  # bits, for each one kept
+    classes: tuple[float, ...]  # their shares of the core
+    pulls: tuple[float, ...]  # each class's outer checks a bit, in proportion
+    outer: tuple[float, ...]  # the shares of `OUTER_DEGREES`
+    short_share: float  # of the precode's checks; the rest take the edges that are left
+    short_degree: float
+
+
+@cache
+def _designed() -> list[dict[str, float | list[float]]]:
+    return list(json.loads(Path(__file__).with_name("ensembles.json").read_text()))
+
+
+def ensemble_for(capacity: float) -> Ensemble:
+    rows = _designed()
+    place = np.interp(np.log(capacity), np.log([row["capacity"] for row in rows]), range(len(rows)))
+    weights = np.maximum(1 - np.abs(place - np.arange(len(rows))), 0)
+    mixed = ((weights @ np.array([row[each.name] for row in rows])).tolist() for each in fields(Ensemble))
+    return Ensemble(*(tuple(value) if isinstance(value, list) else value for value in mixed))  # type: ignore[arg-type]

@@ -1,0 +1,43 @@
+"""Where a block's bits sit in its frames: in words of 64, dealt out at random against drift and bursts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from keymend.common import _native
+from keymend.common.bits import BitString, Shorts, Words, lanes_of, words_of
+from keymend.common.ldpc.code import LANES
+from keymend.common.ldpc.soft.code import Shape
+
+_KNOWN = np.iinfo(np.int16).max
+
+
+class Layout:
+    def __init__(self, key_bits: int, frames: int, shape: Shape) -> None:
+        self._key_bits, self._padding = key_bits, LANES * frames * shape.columns - key_bits
+        self._order = _native.permutation(shape.seeds[4], frames * shape.columns).reshape(frames, -1)
+
+    def spread(self, key: BitString) -> Words:
+        """A row a frame. Zeros fill them up."""
+        return words_of(np.pad(key.unpack(), (0, self._padding)))[self._order]
+
+    def gather(self, frames: Sequence[Words]) -> BitString:
+        words = np.empty(self._order.size, np.uint64)
+        words[self._order] = frames
+        return BitString.pack(lanes_of(words)[: self._key_bits])
+
+    def sizes(self, llrs: Shorts, scale: float, frame: int) -> Shorts:
+        """Of one frame's LLRs, times `scale`."""
+        whole, order = self._key_bits // LANES, self._order[frame]
+        sizes = llrs[: whole * LANES].reshape(whole, LANES).take(order, 0, mode="clip")
+        for piece in np.array_split(sizes, sizes.size // (1 << 15) + 1):
+            piece[:] = _scaled(piece, scale)
+        last = np.pad(_scaled(llrs[whole * LANES :], scale), (0, self._padding), constant_values=_KNOWN)
+        sizes[order >= whole] = last.reshape(-1, LANES)[order[order >= whole] - whole]
+        return sizes.ravel()
+
+
+def _scaled(llrs: Shorts, scale: float) -> np.ndarray:
+    return np.minimum(np.abs(llrs * np.float32(scale)) + np.float32(0.5), np.float32(_KNOWN))

@@ -1,0 +1,82 @@
+"""How much ldpc-soft discloses at first, and how much more after a stall. docs/rate-control.md has the why.
+
+What a frame can carry varies by chance, so all steps are in units of that scatter.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+
+from keymend.common.bits import ceil_div
+from keymend.common.ldpc.code import LANES
+from keymend.common.ldpc.soft.code import FEWEST_KEPT, FEWEST_PRECODE_ROWS, Shape, fit
+from keymend.common.ldpc.soft.decoder import Run
+from keymend.common.ldpc.soft.ensembles import ensemble_for
+
+FIRST_SUMS = 8
+HIGHEST_CAPACITY = 0.9  # a better channel is taken for this one
+_HIGHEST_RATE = 0.5
+_FRAME_BITS, _CORE_WORDS = 1 << 22, 20_000  # longer frames gain little, and fit no cache
+E = lambda n, d: float(os.environ.get(n, d))
+_AIM, _SAFE_AIM = (
+    E("AIM", 1.0),
+    6.0,
+)  # scatters below the design's efficiency; the second is for a last chance
+_SAFE_SHARE = 0.97
+_STEP, _GROWTH = E("STEP", 0.7), E("GROWTH", 1.5)
+_SURE = 3  # standard deviations
+_PACE = E("PACE", 0.08)
+
+
+def scatter(kept_bits: float) -> float:
+    """The relative standard deviation of what a frame can carry."""
+    return 1.7 / math.sqrt(kept_bits)
+
+
+def most_frames(bits: int) -> int:
+    return ceil_div(bits, LANES * _CORE_WORDS)
+
+
+def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int) -> tuple[int, Shape] | None:
+    """The frames and their code. None if the block is too short for one, or `room` too small."""
+    ensemble, words = ensemble_for(capacity), ceil_div(bits, LANES)
+    rate = min(ensemble.efficiency * capacity, _HIGHEST_RATE)
+    frames = max(bits // _FRAME_BITS, math.ceil(words * rate * ensemble.core / _CORE_WORDS))
+    spread, columns = scatter(rate * bits / frames), ceil_div(words, frames)
+    rate *= _SAFE_SHARE * (1 - _SAFE_AIM * spread) if last_chance else 1 - _AIM * spread
+    # Padding is known, so it is kept for nothing.
+    padding = columns - bits / frames / LANES
+    kept = max(round(rate * bits / frames / LANES + padding), columns - room // (frames * LANES))
+    if (
+        not FEWEST_KEPT
+        <= kept
+        <= min(capacity * columns + padding + 1, _HIGHEST_RATE * columns + 1, columns - FEWEST_PRECODE_ROWS)
+    ):
+        return None
+    return frames, fit(ensemble, columns, kept, seed)
+
+
+def pace(shape: Shape) -> float:
+    """The progress an iteration below which a decoder has stalled. A long frame is worth more patience."""
+    return _PACE * scatter(LANES * shape.kept)
+
+
+def reveal_rows(kept: int, stalls: int, run: Run, *, last_chance: bool) -> float:
+    """`kept` is what the reveals so far have left of the frame's words."""
+    step = _STEP * scatter(LANES * kept) * _GROWTH ** (stalls - 1)
+    if last_chance:
+        step += _SAFE_AIM * scatter(LANES * kept) + 1 - _SAFE_SHARE
+    # Checks that foretell the LLRs badly show that the channel is much worse than was thought.
+    best = (run.agreement + _SURE * math.sqrt(run.expected)) / max(run.expected, 1e-9)
+    return kept * min(max(step, 1 - math.sqrt(max(best, 0))), 0.5)
+
+
+def first_sums(run: Run) -> int:
+    """Wrong bits come in chains, with an unsatisfied check at each end."""
+    return FIRST_SUMS + run.unsatisfied_checks
+
+
+def shows_no_relation(run: Run, stalls: int) -> bool:
+    """Not at once: with a hint that is far too high, only reveals bring the relation out."""
+    return stalls > 2 and run.expected > 100 and run.agreement < _SURE * math.sqrt(run.expected)

@@ -1,0 +1,115 @@
+// The numpy face of multi-edge codes, their decoder, and the mapping of samples.
+#include "binding.hpp"
+
+#include <algorithm>
+
+#include "decoder.hpp"
+#include "decoder_time.hpp"
+#include "dispatch.hpp"
+#include "ldpc/construct.hpp"
+#include "mapping.hpp"
+#include "words.hpp"
+
+namespace keymend::soft {
+namespace {
+
+// Each row gets distinct columns, and each edge a random shift.
+std::vector<uint32_t> random_rows(const Degrees& rows, const Degrees& columns, uint64_t seed) {
+  auto total = [](const Degrees& degrees) { return std::accumulate(degrees.begin(), degrees.end(), uint64_t(0)); };
+  require(total(rows) == total(columns) && total(rows) <= 1 << 26 && columns.size() <= kMaxColumns &&
+              std::all_of(rows.begin(), rows.end(), [&](uint32_t degree) { return degree <= columns.size(); }),
+          "the row and column degrees do not describe a graph");
+  SharedRandom random(seed);
+  std::vector<uint32_t> edges;
+  for (const auto& row : random_sockets(rows, columns, random))
+    for (uint32_t column : row) edges.push_back(column * kLanes + random.below(kLanes));
+  return edges;
+}
+
+void bind_decoder(nb::module_& m) {
+  m.def(
+      "random_rows",
+      [](In<uint32_t> rows, In<uint32_t> columns, uint64_t seed) {
+        return to_numpy(without_gil([&] { return random_rows(copy_of(rows), copy_of(columns), seed); }));
+      },
+      "row_degrees"_a.noconvert(), "column_degrees"_a.noconvert(), "seed"_a);
+  nb::class_<Decoder>(m, "SoftDecoder")
+      .def(
+          "__init__",
+          [](Decoder* self, const std::string& kernel, In<uint32_t> edges, In<uint32_t> row_ends, uint32_t core,
+             In<int16_t> sizes) {
+            require(sizes.size() % kLanes == 0, "a frame has whole words");
+            nb::gil_scoped_release released;
+            DecoderTime timed;
+            new (self) Decoder(kernel_named<Kernel>(kernel), copy_of(edges), copy_of(row_ends), core, sizes.data(),
+                               sizes.size() / kLanes);
+          },
+          "kernel"_a, "edges"_a.noconvert(), "row_ends"_a.noconvert(), "core"_a, "sizes"_a.noconvert())
+      .def(
+          "run",
+          [](Decoder& self, In<uint64_t> syndrome, unsigned max_iterations, double pace) {
+            const Run run = without_gil([&] {
+              DecoderTime timed;
+              return self.run(syndrome.data(), syndrome.size(), max_iterations, pace);
+            });
+            return std::tuple(to_numpy(self.pattern()), run.iterations, run.unsatisfied_checks,
+                              run.agreement, run.expected);
+          },
+          "syndrome"_a.noconvert(), "max_iterations"_a, "pace"_a);
+}
+
+size_t groups_in(size_t samples) {
+  require(samples && samples % kDimension == 0 && samples <= kMaxGroups * kDimension,
+          "a stretch has 1 to 2^15 groups of eight");
+  return samples / kDimension;
+}
+
+template <class Number, class Work>
+Out<Number> filled(size_t size, Work work) {
+  std::vector<Number> values(size);
+  without_gil([&] { work(groups_in(size), values.data()); });
+  return to_numpy(std::move(values));
+}
+
+const uint8_t* octets(const nb::bytes& data) { return reinterpret_cast<const uint8_t*>(data.c_str()); }
+
+void bind_mapping(nb::module_& m) {
+  m.def(
+      "standardise",
+      [](In<int16_t> samples) {
+        return filled<int16_t>(samples.size(), [&](size_t groups, int16_t* out) { standardise(samples.data(), groups, out); });
+      },
+      "samples"_a.noconvert());
+  m.def("entropy_bytes", entropy_bytes);
+  m.def(
+      "gaussianise",
+      [](In<int16_t> standard, nb::bytes entropy) {
+        require(entropy.size() == entropy_bytes(standard.size() / kDimension), "the entropy does not fit");
+        return filled<float>(standard.size(), [&, bytes = octets(entropy)](size_t groups, float* out) {
+          gaussianise(standard.data(), groups, bytes, out);
+        });
+      },
+      "standard"_a.noconvert(), "entropy"_a);
+  m.def(
+      "tell_signs",
+      [](In<float> gaussian, In<uint8_t> signs) {
+        require(signs.size() * kDimension == gaussian.size(), "each sample has a sign");
+        return filled<int8_t>(gaussian.size(), [&](size_t groups, int8_t* out) { tell(gaussian.data(), signs.data(), groups, out); });
+      },
+      "gaussian"_a.noconvert(), "signs"_a.noconvert());
+  m.def(
+      "hear_signs",
+      [](In<int8_t> told, In<int16_t> standard) {
+        require(told.size() == standard.size(), "each sample has a byte");
+        return filled<int16_t>(told.size(), [&](size_t groups, int16_t* out) { hear(told.data(), standard.data(), groups, out); });
+      },
+      "told"_a.noconvert(), "standard"_a.noconvert());
+}
+
+const Binding binding([](nb::module_& m) {
+  bind_decoder(m);
+  bind_mapping(m);
+});
+
+}  // namespace
+}  // namespace keymend::soft

@@ -1,0 +1,146 @@
+// One layered sum-product iteration in 16 bits, compiled once for each instruction set; all give the same
+// bits. A weak row multiplies tanh(LLR / 2); any other sums its inputs by box-plus, forwards and backwards.
+// The polynomials are fitted closely, for a bias of 2 % in the messages can double the iterations.
+#include "kernel.hpp"
+
+#include KEYMEND_VECTOR_HEADER
+
+namespace keymend::soft {
+namespace {
+
+constexpr unsigned kParts = kRowBytes / kWidth;
+constexpr int16_t kFourNats = 4 * kStepsPerNat - 1;
+
+inline size_t column_of(uint32_t read) { return size_t(read / 64) * kColumnBytes; }
+
+inline Vec load_rotated(const int8_t* llrs, uint32_t read, unsigned part) {
+  return load(llrs + column_of(read) + (2 * read + part * kWidth) % kRowBytes);
+}
+
+inline void store_llrs(int8_t* llrs, uint32_t read, unsigned part, Vec after) {
+  store(llrs + column_of(read) + part * kWidth, after);
+  if (part == 0) store(llrs + column_of(read) + kRowBytes, after);
+}
+
+// tanh(x / 2) ~ 0.53 x - 0.075 x^2, up to its peak. It comes out 1.2 times too small, which spares a product.
+inline Vec tanh_of_half(Vec llr) {
+  const Vec quarter = wide_left<3>(wide_clamp_signed(llr, 3615));
+  return wide_add(quarter, wide_times(quarter, wide_subtract(wide_splat(25122), wide_magnitude(quarter))));
+}
+
+// 2 atanh(t) ~ 2 t + 1.2 t^3, of a weight times so many of those.
+template <unsigned Factors>
+inline Vec twice_atanh(Vec product) {
+  constexpr uint16_t kLinear[] = {2048, 2458, 2949, 3539}, kCubic[] = {1229, 2123, 3669, 6340};
+  const Vec bend = wide_times(wide_times(product, product), wide_splat(kCubic[Factors]));
+  return wide_times(product, wide_add(bend, wide_splat(kLinear[Factors])));
+}
+
+template <unsigned Degree>
+inline void weak_row(const Iteration& job, size_t begin, const int8_t* weights) {
+  int8_t* const llrs = job.llrs;
+  int8_t* const messages = job.messages + begin * kRowBytes;
+  uint32_t reads[Degree];
+  Vec inputs[Degree][kParts];
+#pragma GCC unroll 4
+  for (unsigned edge = 0; edge < Degree; ++edge) {
+    const int8_t* ahead = llrs + column_of(job.reads[begin + edge + kLookAhead]);
+    for (unsigned line = 0; line < kColumnBytes; line += 64) __builtin_prefetch(ahead + line);
+    reads[edge] = job.reads[begin + edge];
+#pragma GCC unroll 4
+    for (unsigned part = 0; part < kParts; ++part)
+      inputs[edge][part] = wide_subtract_signed(load_rotated(llrs, reads[edge], part),
+                                                load(messages + edge * kRowBytes + part * kWidth));
+  }
+#pragma GCC unroll 4
+  for (unsigned part = 0; part < kParts; ++part) {
+    Vec biases[Degree], before[Degree] = {load(weights + part * kWidth)};
+#pragma GCC unroll 4
+    for (unsigned edge = 0; edge < Degree; ++edge) {
+      biases[edge] = tanh_of_half(inputs[edge][part]);
+      if (edge) before[edge] = wide_times(before[edge - 1], biases[edge - 1]);
+    }
+    Vec behind = biases[Degree - 1];
+#pragma GCC unroll 4
+    for (unsigned back = 0; back < Degree; ++back) {
+      const unsigned edge = Degree - 1 - back;
+      const bool last = back == 0;
+      const Vec message = twice_atanh<Degree - 1>(last ? before[edge] : wide_times(before[edge], behind));
+      if (!last) behind = wide_times(behind, biases[edge]);
+      store(messages + edge * kRowBytes + part * kWidth, message);
+      store_llrs(llrs, reads[edge], part, wide_add_signed(inputs[edge][part], message));
+    }
+  }
+}
+
+inline Vec cubed_distance_to_four(Vec size) {
+  const Vec distance = wide_left<3>(wide_subtract_unsigned(wide_splat(kFourNats), size));
+  return wide_times(wide_times(distance, distance), distance);
+}
+
+// Of sizes, one of which is at most `kSure`. It takes ln(1 + exp(-x)) for 0.66 (1 - x/4)^3.
+inline Vec box_plus(Vec a, Vec b) {
+  const Vec least = wide_smaller(a, b), sum = wide_add(a, b), gap = wide_subtract(sum, wide_add(least, least));
+  const Vec bend = wide_subtract(cubed_distance_to_four(gap), cubed_distance_to_four(sum));
+  return wide_subtract_unsigned(least, wide_times(bend, wide_splat(66 * kStepsPerNat / 100)));
+}
+
+inline void row(const Iteration& job, size_t begin, size_t degree, const int8_t* weights) {
+  int8_t* const llrs = job.llrs;
+  int8_t* const messages = job.messages + begin * kRowBytes;
+  int8_t* const scratch = job.scratch;
+  const uint32_t* const reads = job.reads + begin;
+  Vec signs[kParts], sizes[kParts];
+#pragma GCC unroll 4
+  for (unsigned part = 0; part < kParts; ++part)
+    sizes[part] = wide_magnitude(signs[part] = load(weights + part * kWidth));
+  for (size_t edge = 0; edge < degree; ++edge) {
+    for (unsigned line = 0; line < kColumnBytes; line += 64) __builtin_prefetch(llrs + column_of(reads[edge + kLookAhead]) + line);
+#pragma GCC unroll 4
+    for (unsigned part = 0; part < kParts; ++part) {
+      const size_t at = edge * kRowBytes + part * kWidth;
+      const Vec llr = load_rotated(llrs, reads[edge], part), input = wide_subtract_signed(llr, load(messages + at));
+      store(scratch + 2 * at, llr);
+      store(scratch + 2 * at + kWidth, sizes[part]);
+      signs[part] = bit_xor(signs[part], input);
+      if (edge + 1 < degree) sizes[part] = box_plus(sizes[part], wide_magnitude(input));
+    }
+  }
+  for (size_t edge = degree; edge--;) {
+    const bool last = edge + 1 == degree;
+#pragma GCC unroll 4
+    for (unsigned part = 0; part < kParts; ++part) {
+      const size_t at = edge * kRowBytes + part * kWidth;
+      const Vec llr = load(scratch + 2 * at), old = load(messages + at), input = wide_subtract_signed(llr, old);
+      const Vec size = last ? sizes[part] : box_plus(load(scratch + 2 * at + kWidth), sizes[part]);
+      if (last) sizes[part] = wide_smaller(wide_magnitude(input), wide_splat(kSure));
+      else if (edge) sizes[part] = box_plus(sizes[part], wide_magnitude(input));
+      const Vec fresh = wide_negate_where_negative(size, bit_xor(signs[part], input));
+      const Vec after = wide_add_signed(llr, wide_subtract_signed(fresh, old));
+      // Keep only what a saturated LLR took in: it then stays the exact sum of its messages.
+      store(messages + at, wide_add(old, wide_subtract(after, llr)));
+      store_llrs(llrs, reads[edge], part, after);
+    }
+  }
+}
+
+void iterate(const Iteration& shared) {
+  const Iteration job = shared;  // which no store can reach
+  for (size_t index = 0, begin = 0; index < job.rows; begin = job.row_ends[index++]) {
+    const size_t degree = job.row_ends[index] - begin;
+    const int8_t* const weights = job.weights + index * kRowBytes;
+    switch (index < job.weak_rows ? degree : 0) {
+      case 1: weak_row<1>(job, begin, weights); break;
+      case 2: weak_row<2>(job, begin, weights); break;
+      case 3: weak_row<3>(job, begin, weights); break;
+      case kMostWeakEdges: weak_row<kMostWeakEdges>(job, begin, weights); break;
+      default: row(job, begin, degree, weights);
+    }
+  }
+}
+
+}  // namespace
+
+const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, soft::iterate};
+
+}  // namespace keymend::soft

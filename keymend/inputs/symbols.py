@@ -1,0 +1,146 @@
+"""Samples and LLRs as a Python caller gives them. Both become 16-bit numbers, the same on every machine."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from keymend.common.bits import Shorts
+from keymend.common.protocol.symbols import (
+    MAX_SYMBOLS,
+    STEPS_A_NAT,
+    Llrs,
+    Quadratures,
+    Symbols,
+    sorted_selection,
+)
+from keymend.inputs.keys import Packed
+
+_LIMIT = np.iinfo(np.int16).max
+_STEPS_A_SPREAD = 2560  # between the first and the last decile: about a thousand a deviation
+_PIECE = 1 << 15
+
+
+class _Numbers:
+    _symbols: Symbols
+
+    def __len__(self) -> int:
+        return self._symbols.size
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self)} real numbers>"
+
+
+class Samples(_Numbers):
+    """One site's quadratures from a continuous-variable exchange. It is taken wherever a key is.
+
+    The receiver, who measured, is **Alice**: the key is made at her site. Give each symbol to one block
+    only. Timing and phase recovery are yours, and so is a bound on what an eavesdropper knows.
+
+    Args:
+        values: A number for each symbol, in one dimension: real or complex, floats or an ADC's integers, at
+            any scale and offset. A complex one counts as two, and a block has up to 2^25.
+
+    Raises:
+        ValueError: They are not finite numbers in one dimension, or are all the same.
+
+    Example:
+        >>> import numpy as np, keymend
+        >>> sent, noise = np.random.default_rng().normal(size=(2, 500_000))
+        >>> measured = 0.4 * sent + noise
+        >>> samples = keymend.Samples(measured), keymend.Samples(sent)
+        >>> receiver, sender = keymend.reconcile(*samples, snr_hint=0.16)
+        >>> sender.key == receiver.key, round(sender.snr, 2), sender.beta > 0.9
+        (True, 0.16, True)
+    """
+
+    def __init__(self, values: ArrayLike) -> None:
+        array = _numbers(values, "samples", "iufc")
+        if not np.isfinite(array).all():
+            raise ValueError("samples has a NaN or an infinity; leave that symbol out at both sites")
+        if array.size > 2 and array.min() == array.max():
+            raise ValueError("the samples are all the same; check the detector, or the column that was read")
+        self._symbols = Quadratures.read(_in_steps(array).tobytes())
+
+
+class Soft(_Numbers):
+    """What Bob knows of each of Alice's bits, from a mapping of your own. It is taken in place of his key.
+
+    The method is "ldpc-soft" at both sites, and its rate follows from the LLRs, so it needs no hint.
+    Whatever you disclosed to make them is yours to count.
+
+    Args:
+        llrs: Log-likelihood ratios, ln(P(0) / P(1)), for up to 2^25 bits: 0 for a bit that is unknown, and
+            infinite for one that is certain. Ones that are too timid waste key.
+
+    Raises:
+        ValueError: They are not real numbers in one dimension.
+
+    Example:
+        >>> import numpy as np, keymend
+        >>> random = np.random.default_rng()
+        >>> bits = random.integers(0, 2, 500_000)
+        >>> received = 0.3 * (1 - 2 * bits) + random.normal(size=500_000)
+        >>> alice, bob = keymend.reconcile(bits, keymend.Soft(2 * 0.3 * received), method="ldpc-soft")
+        >>> bob.key == alice.key, bob.beta > 0.85
+        (True, True)
+    """
+
+    def __init__(self, llrs: ArrayLike) -> None:
+        self._symbols = Llrs.read(llr_steps(_numbers(llrs, "llrs", "iuf")).tobytes())
+
+
+def symbols_of(given: Samples | Soft) -> Symbols:
+    return given._symbols
+
+
+def llr_steps(llrs: NDArray[Any]) -> Shorts:
+    if np.isnan(llrs).any():
+        raise ValueError("llrs has a NaN; give 0 for a bit that is unknown")
+    limit = _LIMIT / STEPS_A_NAT
+    return np.rint(np.clip(llrs, -limit, limit).astype(np.float32) * STEPS_A_NAT).astype(np.int16)  # type: ignore[no-any-return]
+
+
+def _numbers(given: Any, name: str, kinds: str) -> NDArray[Any]:
+    if np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked elements; leave them out at both sites")
+    try:
+        array = np.array(None) if isinstance(given, Packed) else np.asarray(given)
+    except (ValueError, TypeError):
+        array = np.array(None)
+    if array.dtype.kind not in kinds:
+        raise ValueError(
+            f"{name} is an array of {'' if 'c' in kinds else 'real '}numbers; for bytes, see numpy.frombuffer"
+        )
+    if not array.size or array.size not in array.shape:
+        pairs = "; join two quadratures as I + 1j * Q" * ("c" in kinds and 2 in array.shape)
+        raise ValueError(
+            f"{name} is one run of numbers, in one dimension, not of the shape {array.shape}{pairs}"
+        )
+    if array.dtype.kind == "c":
+        array = np.ascontiguousarray(array.ravel()).view(array.real.dtype)
+    if array.size > MAX_SYMBOLS:
+        raise ValueError(f"a block has up to 2^25 real {name}, not {array.size}; make shorter blocks")
+    return array.ravel()
+
+
+def _in_steps(values: NDArray[Any]) -> Shorts:
+    """Each quadrature is centred on its median, and rounded up, so that its signs survive any scaling."""
+    kind = np.float32 if values.dtype == np.float32 else np.float64
+    centres, spreads = np.zeros((2, 2), kind)
+    steps = np.empty(values.size, np.int16)
+    with np.errstate(over="ignore"):
+        for first in range(min(values.size, 2)):
+            some = sorted_selection(quadrature := values[first::2]).astype(kind)
+            centres[first], spread = some[some.size // 2], some[-1 - some.size // 10] - some[some.size // 10]
+            spreads[first] = spread or kind(quadrature.max()) - kind(quadrature.min())
+        centres, spreads = (np.tile(each, _PIECE // 2) for each in (centres, np.where(spreads, spreads, 1)))
+        for at in range(0, values.size, _PIECE):
+            piece = values[at : at + _PIECE].astype(kind)
+            piece -= centres[: piece.size]
+            piece /= spreads[: piece.size]
+            piece *= _STEPS_A_SPREAD
+            steps[at : at + _PIECE] = np.ceil(piece, out=piece).clip(-_LIMIT, _LIMIT, out=piece)
+    return steps

@@ -1,0 +1,173 @@
+"""Density evolution of multi-edge ensembles, and the search for those of ldpc-soft.
+
+Outer edges and the precode's each have a density of their own, as in Richardson and Urbanke's
+multi-edge type analysis. The search is sequential quadratic programming on the efficiency, less a price on
+decoding time. The result is a local optimum.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import astuple
+from multiprocessing import get_context
+
+import numpy as np
+
+from keymend.common.bits import Floats
+from keymend.common.ldpc.soft.capacity import mapped_capacity, mapped_llrs
+from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Ensemble
+from keymend.lab.design import density
+
+_DECODED = 2e-3  # the entropy of a core bit
+_MOST_ITERATIONS = 900
+_STABILITY = 1.0  # past it, a long code keeps some wrong bits
+_PRECODE_COST = 4  # of an edge, against an outer one
+_PRICE = 0.008  # the efficiency worth giving to decode e times as fast
+
+
+def _around(degree: float) -> dict[int, float]:
+    """The shares of the two whole degrees that have this mean."""
+    low = math.floor(degree)
+    return {low: low + 1 - degree, low + 1: degree - low}
+
+
+def _from_checks(sent: Floats, checks: Mapping[int, float]) -> Floats:
+    """What comes back along an edge, given the shares of checks by degree."""
+    one_more, output, mixed = density.check_with(sent), density.CERTAIN, 0 * sent
+    for degree in range(1, max(checks) + 1):
+        mixed += degree * checks.get(degree, 0) * output
+        output = output @ one_more
+    return np.asarray(mixed / mixed.sum())
+
+
+class Evolution:
+    def __init__(self, ensemble: Ensemble, channel: Floats) -> None:
+        self._channel, self._own_bit = density.spectrum_of(channel), density.check_with(channel)
+        self._classes = classes = np.array(ensemble.classes)
+        self._outer = dict(zip(OUTER_DEGREES, ensemble.outer, strict=True))
+        core = ensemble.core * ensemble.efficiency * ensemble.capacity
+        outer_edges = (1 - core) * np.dot(OUTER_DEGREES, ensemble.outer)
+        precode_edges = classes @ PRECODE_DEGREES
+        self.edges = float(outer_edges + _PRECODE_COST * core * precode_edges)
+        # A row for each kind of edge, with the mean count of them at a bit of each class.
+        self._degrees = np.array(
+            [
+                outer_edges / core * np.array(ensemble.pulls) / (classes @ ensemble.pulls),
+                PRECODE_DEGREES,
+            ]
+        )
+        mean, short = precode_edges / (1 - 1 / ensemble.core), ensemble.short_share
+        long_degree = max((mean - short * ensemble.short_degree) / (1 - short), 2)
+        self._precode: dict[int, float] = {}
+        for degree, share in (ensemble.short_degree, short), (long_degree, 1 - short):
+            for whole, part in _around(degree).items():
+                self._precode[whole] = self._precode.get(whole, 0) + share * part
+        fan_out = sum(d * (d - 1) * share for d, share in self._precode.items()) / mean
+        left_in_doubt = self._channel[0] ** (1 + self._degrees[0, 0])
+        self.growth_near_zero = float(2 * classes[0] / precode_edges * fan_out * left_in_doubt)
+
+    def iterations(self) -> float:
+        """With a fraction, so that it is smooth. More than `_MOST_ITERATIONS` if decoding is stuck."""
+        low = np.floor(self._degrees).astype(int)[..., None]
+        upper = self._degrees[..., None] - low
+        heard, before = np.ones((2, 1, self._channel.size)), 1.0
+        for done in range(_MOST_ITERATIONS):
+            fewer = heard ** (low - 1)
+            whole = fewer * heard
+            # For each kind of edge and class: all of them together, and all but one, by edge.
+            every = whole * (1 - upper + upper * heard)
+            others = (1 - upper) * low * fewer + upper * (low + 1) * whole
+            beside = every[::-1]
+            spectra = self._classes @ (others * beside) / (self._degrees @ self._classes)[:, None]
+            beliefs = self._classes @ (every[0] * beside[0])
+            *sent, decided = density.densities_of(np.vstack((spectra, beliefs)) * self._channel)
+            now = max(float(density.entropy(decided)), 1e-9)
+            if now < _DECODED:
+                return done + math.log(before / _DECODED) / math.log(before / now)
+            if done and now > before - 1e-6:
+                break
+            outer = _from_checks(sent[0], self._outer) @ self._own_bit
+            inner = _from_checks(sent[1], self._precode)
+            heard, before = density.spectrum_of(np.array([outer, inner]))[:, None], now
+        return _MOST_ITERATIONS * (1 + now)
+
+
+def channel_at(snr: float) -> Floats:
+    return density.llr_density(*mapped_llrs(snr))
+
+
+def _ensemble(capacity: float, x: Floats) -> Ensemble:
+    """The search's variables are scaled to have like effects."""
+    classes, outer = np.array([x[2], 3 - x[2] - x[3], x[3]]), np.maximum(x[6:12], 0)
+    shares = ((*(each / each.sum()).tolist(),) for each in (classes, np.exp([0, *x[4:6]]), outer))
+    return Ensemble(capacity, x[0] / 10, 1 + math.exp(x[1]), *shares, x[12], 8 * x[13])  # type: ignore[arg-type]
+
+
+def _variables(ensemble: Ensemble) -> Floats:
+    _, efficiency, core, classes, pulls, outer, short_share, short_degree = astuple(ensemble)
+    logs = np.log(np.array(pulls[1:]) / pulls[0])
+    classes = 3 * classes[0], 3 * classes[2]
+    return np.array(
+        [10 * efficiency, math.log(core - 1), *classes, *logs, *outer, short_share, short_degree / 8]
+    )
+
+
+_BOUNDS = [(5, 10), (-3.5, 1), (0.3, 2.1), (0.01, 0.9), (-1, 1), (-1, 3), *[(0, 1)] * 6, (0, 0.9), (3 / 8, 3)]
+
+
+def optimise(snr: float, start: Ensemble, steps: int = 40) -> Ensemble:
+    from scipy.optimize import minimize
+
+    channel, capacity = channel_at(snr), mapped_capacity(snr)
+
+    def loss(x: Floats) -> float:
+        evolution = Evolution(_ensemble(capacity, x), channel)
+        iterations = evolution.iterations()
+        unstable = max(evolution.growth_near_zero - _STABILITY, 0)
+        kept = x[0] / 10 if iterations < _MOST_ITERATIONS else 0.5
+        return 10 * (_PRICE * math.log(iterations * evolution.edges) + unstable**2 - kept)
+
+    x = _variables(start)
+    while x[0] > _BOUNDS[0][0] and Evolution(_ensemble(capacity, x), channel).iterations() > 250:
+        x[0] -= 0.05
+    options = {"maxiter": steps, "eps": 1e-3, "ftol": 1e-4}
+    return _ensemble(capacity, minimize(loss, x, method="SLSQP", bounds=_BOUNDS, options=options).x)
+
+
+# Each series starts near an ensemble of Mani et al. (2021), and then each design from the one before.
+_SERIES = (
+    (
+        Ensemble(0, 0.98, 2, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0.002, 0.73, 0.268, 0, 0, 0), 0.8, 4),
+        (0.03, 0.015, 0.007),
+    ),
+    (
+        Ensemble(0, 0.98, 1.8, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0, 0.55, 0.45, 0, 0, 0), 0.7, 4),
+        (0.05, 0.075),
+    ),
+    (
+        Ensemble(0, 0.98, 1.25, (0.58, 0.32, 0.1), (1, 0.85, 1.2), (0, 0.05, 0.95, 0, 0, 0), 0.3, 9),
+        (0.16, 0.11),
+    ),
+    (
+        Ensemble(0, 0.98, 1.2, (0.56, 0.32, 0.12), (1, 0.8, 2), (0, 0, 0.6, 0.4, 0, 0), 0.3, 9),
+        (0.22, 0.3, 0.45, 0.7, 1.1),
+    ),
+)
+
+
+def _design_series(start: Ensemble, snrs: tuple[float, ...]) -> list[Ensemble]:
+    return [start := optimise(snr, start) for snr in snrs]
+
+
+def design_all(on_progress: Callable[[float], None]) -> str:
+    """The text of common/ldpc/soft/ensembles.json."""
+    designs: list[Ensemble] = []
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for done, series in enumerate(pool.map(_design_series, *zip(*_SERIES[::-1], strict=True)), 1):
+            designs += series
+            on_progress(done / len(_SERIES))
+    rows = ({name: np.round(value, 4).tolist() for name, value in vars(each).items()} for each in designs)
+    return "[\n" + ",\n".join(map(json.dumps, sorted(rows, key=lambda row: row["capacity"]))) + "\n]\n"
