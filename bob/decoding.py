@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from keymend.bob.unevenness import Rates
-from keymend.common.bits import Floats, Indices, Shorts, Words
+from keymend.common.bits import Floats, Indices, Words
 from keymend.common.ldpc.code import LANES, Code
 from keymend.common.ldpc.decoder import Decoder, Run
 from keymend.common.ldpc.rate import LOWEST_QBER
-from keymend.common.ldpc.soft import decoder as soft
-from keymend.common.ldpc.soft.code import Code as SoftCode
-from keymend.common.ldpc.soft.rate import pace
+from keymend.common.ldpc.soft.code import Rows
+from keymend.common.ldpc.soft.decoder import Run as SoftRun
 
 _MAX_ITERATIONS = 500
 _FEWEST_ERRORS_TO_REVISE = 100
@@ -49,12 +49,8 @@ class Decoding(Protocol):
 class SoftDecoding(Protocol):
     held_bytes: int
 
-    def run(self, syndrome: Words) -> soft.Run:
+    def run(self, reveals: Sequence[tuple[Rows, Words]]) -> SoftRun:
         """Goes on from where the last run stopped."""
-
-
-def soft_decoding(code: SoftCode, sizes: Shorts, kernel: str) -> SoftDecoding:
-    return soft.Decoder(code, sizes, pace(code.shape), kernel)
 
 
 class LocalDecoding:

@@ -6,13 +6,14 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from keymend.bob.decoding import Brief, Decoding, LocalDecoding, SoftDecoding, soft_decoding
+from keymend.bob.decoding import Brief, Decoding, LocalDecoding, SoftDecoding
 from keymend.bob.stall_budget import StallBudget
-from keymend.common.bits import Shorts
+from keymend.common.bits import Shorts, Words
 from keymend.common.cores import usable_cores
 from keymend.common.ldpc.code import Code, CodeShape
 from keymend.common.ldpc.decoder import choose_kernel
 from keymend.common.ldpc.soft.code import Code as SoftCode
+from keymend.common.ldpc.soft.decoder import Decoder as SoftDecoder
 
 Item = TypeVar("Item")
 
@@ -29,8 +30,8 @@ class Workers:
     def start_decoding(self, shape: CodeShape, code: Code, brief: Brief) -> Decoding:
         return LocalDecoding(code, brief, self.kernel)
 
-    def start_soft_decoding(self, code: SoftCode, sizes: Shorts) -> SoftDecoding:
-        return soft_decoding(code, sizes, self.kernel)
+    def start_soft_decoding(self, code: SoftCode, sizes: Shorts, syndrome: Words) -> SoftDecoding:
+        return SoftDecoder(code, sizes, syndrome, self.kernel)
 
     def run_each(self, work: Callable[[Item], None], items: list[Item]) -> None:
         """The caller works through the items, and threads with nothing else to do join in."""

@@ -7,10 +7,11 @@ import numpy as np
 from keymend.alice.forecast import snr_for
 from keymend.alice.methods.ldpc import SyndromeSender
 from keymend.common.entropy import binary_entropy
+from keymend.common.errors import expect
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.soft import rate
 from keymend.common.ldpc.soft.capacity import mapped_capacity
-from keymend.common.ldpc.soft.code import Code, shape_named
+from keymend.common.ldpc.soft.code import Code, Reveals, shape_named
 from keymend.common.ldpc.soft.layout import Layout
 from keymend.v1 import peer_pb2 as wire
 
@@ -27,17 +28,23 @@ class LdpcSoft(SyndromeSender):
         code = Code(shape_named(first.soft_code))
         words = Layout(self.key.size, self._framing.frames, code.shape).spread(self.key)
         self._words = np.ascontiguousarray(words[:, : code.shape.core])
-        self._syndromes_due = [*map(code.syndrome, words)]
-        first.reveals.extend(
-            self._rows(frame, code.first_rows, first.repeated) for frame in range(len(words))
-        )
+        self._reveals = [Reveals(code.shape) for _ in words]
+        self._feedback_bits *= 2  # a size and a degree
+        for frame, syndrome in enumerate(map(code.syndrome, words)):
+            self.account.charge(leaked=0 if first.repeated else LANES * syndrome.size)
+            first.reveals.add(frame=frame, parities=syndrome.tobytes())
         return self._send(first)
+
+    def answer(self, ask: wire.Ask) -> wire.Answer:
+        self._degrees = ask.ldpc.degrees
+        expect(len(self._degrees) == self._framing.frames, "expected a degree for each frame")
+        return super().answer(ask)
 
     def _choose_code(self) -> wire.LdpcAnswer:
         attempt = self.attempt
         capacity = mapped_capacity(snr_for(attempt)) if attempt.block.has_samples else attempt.capacity
         capacity = min(max(capacity or 1 - binary_entropy(self.qber), 1e-6), rate.HIGHEST_CAPACITY)
-        room, last_chance = self.account.room(8 * rate.most_frames(self.key.size)), attempt.reveals_left == 0
+        room, last_chance = self.account.room(16 * rate.most_frames(self.key.size)), attempt.reveals_left == 0
         planned = rate.plan(self.key.size, capacity, attempt.seed, last_chance=last_chance, room=room)
         if planned is None:
             raise self.account.cap_reached()
@@ -46,11 +53,11 @@ class LdpcSoft(SyndromeSender):
         return wire.LdpcAnswer(framing=framing, soft_code=wire.SoftCode(capacity=capacity, **vars(shape)))
 
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal:
-        return self._rows(frame, rows)
-
-    def _rows(self, frame: int, count: int, paid: bool = False) -> wire.LdpcReveal:
-        told, self._syndromes_due[frame] = np.split(self._syndromes_due[frame], [count])
-        if not told.size:
-            raise self.account.cap_reached()
-        self.account.charge(leaked=0 if paid else LANES * told.size)
-        return wire.LdpcReveal(frame=frame, parities=told.tobytes())
+        reveals, degree = self._reveals[frame], self._degrees[frame]
+        expect(
+            degree and rows * degree <= self._words[frame].size, "a reveal goes through the core once at most"
+        )
+        self.account.charge(leaked=LANES * rows)
+        return wire.LdpcReveal(
+            frame=frame, parities=reveals.next(rows, degree).parities(self._words[frame]).tobytes()
+        )

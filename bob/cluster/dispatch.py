@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -18,7 +18,9 @@ from keymend.common.bits import Indices, Shorts, Words, count_ones
 from keymend.common.ldpc.code import LANES, Code, CodeShape
 from keymend.common.ldpc.decoder import Attempt, Run
 from keymend.common.ldpc.soft.code import Code as SoftCode
+from keymend.common.ldpc.soft.code import Rows
 from keymend.common.ldpc.soft.decoder import Run as SoftRun
+from keymend.common.ldpc.soft.decoder import Told
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.symbols import Symbols
@@ -76,8 +78,8 @@ class ClusterWorkers(Workers):
         job = Job(secrets.token_bytes(_DECODING_ID_BYTES), shape, code.fingerprint, brief, ())
         return _RemoteDecoding(self, code, job)
 
-    def start_soft_decoding(self, code: SoftCode, sizes: Shorts) -> SoftDecoding:
-        job = SoftJob(secrets.token_bytes(_DECODING_ID_BYTES), code.shape, sizes, ())
+    def start_soft_decoding(self, code: SoftCode, sizes: Shorts, syndrome: Words) -> SoftDecoding:
+        job = SoftJob(secrets.token_bytes(_DECODING_ID_BYTES), code.shape, sizes, syndrome, ())
         return _RemoteSoftDecoding(self, code, job)
 
     def answer(
@@ -118,20 +120,21 @@ class _RemoteSoftDecoding:
         self._workers, self._code, self._job = workers, code, job
         self._worker: str | None = None
 
-    def run(self, syndrome: Words) -> SoftRun:
-        self._job = replace(self._job, runs=(*self._job.runs, (syndrome,)))
+    def run(self, reveals: Sequence[tuple[Rows, Words]]) -> SoftRun:
+        self._job = replace(self._job, runs=(*self._job.runs, (reveals,)))
         run: SoftRun
         run, self._worker = self._workers.answer(self._job, self._code, self._worker, self._fits)
         return run
 
     def _fits(self, run: object) -> bool:
-        core, (syndrome,) = self._code.shape.core, self._job.runs[-1]
+        core, told = self._code.shape.core, Told(self._job.syndrome, tuple(self._job.runs[-1][0]))
         return (
             isinstance(run, SoftRun)
             and _is_array(run.pattern, np.uint64, core)
-            and all(isinstance(each, float) for each in (run.agreement, run.expected))
+            and all(isinstance(each, float) for each in (run.doubt, run.agreement, run.expected))
+            and 0 <= run.doubt <= 1
             and abs(run.agreement) <= LANES * core >= run.expected >= 0
-            and run.unsatisfied_checks == self._code.unsatisfied(run.pattern, syndrome)
+            and run.unsatisfied_checks == told.unsatisfied(self._code, run.pattern)
         )
 
 

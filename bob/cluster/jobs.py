@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import pickle
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from threading import Lock
 from typing import Any, ClassVar
 
-from keymend.bob.decoding import Brief, LocalDecoding, SoftDecoding, soft_decoding
+from keymend.bob.decoding import Brief, LocalDecoding, SoftDecoding
 from keymend.common.bits import Floats, Indices, Shorts, Words
 from keymend.common.ldpc.code import Code, CodeShape, shared_code
 from keymend.common.ldpc.decoder import Attempt, Run
 from keymend.common.ldpc.soft import code as soft_code
+from keymend.common.ldpc.soft.decoder import Decoder as SoftDecoder
 from keymend.common.ldpc.soft.decoder import Run as SoftRun
 
 # Of a job and its answer, with all that they hold. A worker without ldpc-soft knows only the first.
@@ -51,7 +53,8 @@ class SoftJob:
     decoding_id: bytes
     shape: soft_code.Shape
     sizes: Shorts = field(repr=False)  # of the LLRs, without their signs
-    runs: tuple[tuple[Words], ...]  # the difference of the two syndromes
+    syndrome: Words  # the difference of the two
+    runs: tuple[tuple[Sequence[tuple[soft_code.Rows, Words]]], ...]  # the reveals before each
 
     format: ClassVar[int] = SOFT_FORMAT
 
@@ -59,7 +62,7 @@ class SoftJob:
         return soft_code.Code(self.shape)
 
     def start(self, code: soft_code.Code, kernel: str) -> SoftDecoding:
-        return soft_decoding(code, self.sizes, kernel)
+        return SoftDecoder(code, self.sizes, self.syndrome, kernel)
 
     def answer(self, decoding: SoftDecoding, run: SoftRun) -> SoftRun:
         return run

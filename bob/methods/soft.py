@@ -18,8 +18,8 @@ from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.soft import rate
 from keymend.common.ldpc.soft.capacity import snr_with
-from keymend.common.ldpc.soft.code import MAX_COLUMNS, Code, shape_named
-from keymend.common.ldpc.soft.decoder import Run
+from keymend.common.ldpc.soft.code import MAX_COLUMNS, Code, Reveals, shape_named
+from keymend.common.ldpc.soft.decoder import Run, Told
 from keymend.common.ldpc.soft.layout import Layout
 from keymend.common.protocol.mapping import llr_scale
 from keymend.common.protocol.symbols import STEPS_A_NAT
@@ -32,64 +32,87 @@ _OWN_BYTES = 8  # of a stalled decoder, for each bit. `max_open_bytes` bounds th
 
 
 class SoftFrame:
-    def __init__(self, code: Code, words: Words, start: Callable[[float], SoftDecoding]) -> None:
-        """`start` takes the share of the first rate that is left."""
+    def __init__(self, code: Code, words: Words, start: Callable[[float, Words], SoftDecoding]) -> None:
+        """`start` takes the share of the first rate that is left, and the syndrome."""
         self.pattern: Words | None = None
-        self.last_run: Run | None = None
-        self.stalls = 0
+        self.degree = 0  # of the rows asked for
         self.sums = Sums(words[: code.shape.core])
-        self._code, self._start = code, start
-        self._syndrome = code.syndrome(words)  # Bob's own, and where Alice has told hers, the difference
-        self._rows = self._reveals = 0
+        self._code, self._words, self._start = code, words, start
+        self._reveals, self._told = Reveals(code.shape), Told(words[:0])
+        self._kept = self._scaled_for = code.shape.kept
+        self._rows_asked = self._answers = self._stalls = 0
         self._decoding: SoftDecoding | None = None
-        self._scaled_for = code.shape.kept
-
-    @property
-    def kept(self) -> int:
-        return max(self._code.shape.columns - self._rows, 1)
+        self._last_run: Run | None = None
+        self._trust, self._related = 0.0, False
 
     @property
     def decoder_bytes(self) -> int:
         held = self._decoding.held_bytes if self._decoding else 0
-        return max(held - _OWN_BYTES * LANES * self._code.shape.columns, 0)
+        return max(held - _OWN_BYTES * LANES * self._words.size, 0)
 
     def take(self, reveal: wire.LdpcReveal) -> int:
-        self._reveals += 1
-        expect(self._reveals <= _MOST_REVEALS, f"a frame has at most {_MOST_REVEALS} reveals")
+        self._answers += 1
+        expect(self._answers <= _MOST_REVEALS, f"a frame has at most {_MOST_REVEALS} reveals")
         expect(not reveal.HasField("punctured_values"), "this method punctures nothing")
         expect(bool(reveal.parities) != bool(reveal.power_sums), "a reveal holds one kind of data")
         if reveal.power_sums:
-            expect(self.last_run, "the syndrome comes first")
             return self.sums.take(reveal)
-        parities, told = read_words(reveal.parities, "parities"), self._rows
-        self._rows += parities.size
-        fits = self._rows <= self._syndrome.size if told else self._rows == self._code.first_rows
-        expect(fits, "the parities do not fit the code")
-        self._syndrome[told : self._rows] ^= parities
-        self.last_run = None
+        parities, told, shape = read_words(reveal.parities, "parities"), self._told, self._code.shape
+        if self._answers == 1:
+            expect(parities.size == shape.columns - shape.kept, "the syndrome does not fit the code")
+            self._told = Told(parities ^ self._code.syndrome(self._words))
+        else:
+            expect(parities.size <= self._rows_asked, "there are more parities than were asked for")
+            rows = self._reveals.next(parities.size, self.degree)
+            self._told = Told(told.syndrome, (*told.reveals, (rows, parities ^ rows.parities(self._words))))
+            self._kept = max(self._kept - parities.size, 1)
+        self._last_run = None
         return LANES * parities.size
 
     def restart(self) -> None:
         self._decoding = None
 
     def decode(self) -> None:
-        code, syndrome = self._code, self._syndrome[: self._rows]
-        if self.last_run is None:
-            if self._decoding is None or self.kept < _RESCALE_BELOW * self._scaled_for:
-                self._decoding = None  # before the next one takes its memory
-                self._decoding, self._scaled_for = self._start(self.kept / code.shape.kept), self.kept
-            self.last_run = self._decoding.run(syndrome)
-            self.stalls += not self.last_run.converged
-        core = self.sums.patched(self.last_run.pattern) if self.sums else self.last_run.pattern
+        run = self._last_run = self._last_run or self._run()
+        core, code, told = (
+            self.sums.patched(run.pattern) if self.sums else run.pattern,
+            self._code,
+            self._told,
+        )
         self.pattern = (
-            None if core is None or code.unsatisfied(core, syndrome) else code.complete(core, syndrome)
+            None if core is None or told.unsatisfied(code, core) else code.complete(core, told.syndrome)
         )
         if self.pattern is not None:
             self.restart()
 
+    def size_for_more(self, *, last_chance: bool) -> int:
+        run = self._last_run
+        assert run is not None
+        if (run.converged or run.in_trapping_set) and (size := self.sums.size_for_more(rate.first_sums(run))):
+            return size
+        if not self._related and rate.should_show_relation(run, self._stalls):
+            unrelated = "the parities show no relation between the two sites' data"
+            raise BlockError(Reason.QBER_LIMIT, f"{unrelated}; {UNRELATED_KEYS_ADVICE}")
+        rows = self._kept * rate.reveal_share(self._kept, self._stalls, self._trust, last_chance=last_chance)
+        size = sizes.for_rows(rows)
+        self._rows_asked = sizes.rows_asked(size)
+        self.degree = min(rate.reveal_degree(run), run.pattern.size // self._rows_asked)
+        return size
+
+    def _run(self) -> Run:
+        if self._decoding is None or self._kept < _RESCALE_BELOW * self._scaled_for:
+            self._decoding, self._scaled_for = None, self._kept  # it goes before the next takes its memory
+            self._decoding = self._start(self._kept / self._code.shape.kept, self._told.syndrome)
+        run = self._decoding.run(self._told.reveals)
+        self._stalls += 1
+        self._trust = max(self._trust, rate.trust_in(run))
+        self._related |= run.converged or rate.shows_relation(run)
+        return run
+
 
 class LdpcSoft(FrameDecoder[SoftFrame]):
     max_columns = MAX_COLUMNS
+    feedback_bits = 16  # a size and a degree
 
     def try_again(self) -> wire.Ask:
         """Some frame settled on a wrong word, and nothing says which."""
@@ -112,14 +135,14 @@ class LdpcSoft(FrameDecoder[SoftFrame]):
             SoftFrame(code, words, partial(start, index))
             for index, words in enumerate(self._layout.spread(self.key))
         ]
-        paid = LANES * frames * code.first_rows * told.repeated
+        paid = LANES * frames * (shape.columns - shape.kept) * told.repeated
         expect(
             paid <= self.account.earlier_leaked_bits * self.attempt.block.has_samples,
             "no syndrome was paid for",
         )
         return paid
 
-    def _starter(self, code: Code, capacity: float) -> Callable[[int, float], SoftDecoding]:
+    def _starter(self, code: Code, capacity: float) -> Callable[[int, float, Words], SoftDecoding]:
         """Starts a frame's decoder, for a channel that has only a share of this capacity."""
         # It must not hold `self`, or the frames would outlive the block until a collection.
         llrs, layout, workers = self.attempt.llrs, self._layout, self.workers
@@ -133,22 +156,18 @@ class LdpcSoft(FrameDecoder[SoftFrame]):
                 return STEPS_A_NAT * math.log(1 / qber_with_entropy(1 - share * capacity) - 1)
             return math.sqrt(share)
 
-        return lambda frame, share: workers.start_soft_decoding(
-            code, layout.sizes(given, scale(share), frame)
-        )
+        def start(frame: int, share: float, syndrome: Words) -> SoftDecoding:
+            return workers.start_soft_decoding(code, layout.sizes(given, scale(share), frame), syndrome)
+
+        return start
 
     def _gather(self, patterns: list[Words]) -> BitString:
         return self._layout.gather(patterns)
 
     def _size_for(self, frame: SoftFrame) -> int:
-        run = frame.last_run
-        assert run is not None
-        if (run.converged or run.in_trapping_set) and (
-            size := frame.sums.size_for_more(rate.first_sums(run))
-        ):
-            return size
-        if rate.shows_no_relation(run, frame.stalls):
-            unrelated = "the parities show no relation between the two sites' data"
-            raise BlockError(Reason.QBER_LIMIT, f"{unrelated}; {UNRELATED_KEYS_ADVICE}")
-        last_chance = self.attempt.reveals_left == 1
-        return sizes.for_rows(rate.reveal_rows(frame.kept, frame.stalls, run, last_chance=last_chance))
+        return frame.size_for_more(last_chance=self.attempt.reveals_left == 1)
+
+    def _ask(self, asked: list[int]) -> wire.Ask:
+        ask = super()._ask(asked)
+        ask.ldpc.degrees = bytes(frame.degree for frame in self._frames)
+        return ask

@@ -11,13 +11,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from keymend.common.bits import Shorts, ceil_div
-from keymend.common.protocol.mapping import DIMENSION, STEPS_A_DEVIATION
+from keymend.common import _native
+from keymend.common.bits import Shorts
+from keymend.common.protocol.mapping import DIMENSION
 from keymend.common.protocol.symbols import Quadratures
 
 _SURE = 7  # standard deviations
 _SURPRISE = 30  # nats, for a line in the spectrum
-_LIMIT = 3 * STEPS_A_DEVIATION  # or two outliers would make a correlation
 _LONGEST_SEGMENT, _FEWEST_SEGMENTS = 1 << 13, 16
 _FEWEST_SAMPLES = 1 << 10  # fewer give no key
 _PIECE = 1 << 17
@@ -64,14 +64,12 @@ def dependence_in(samples: Quadratures, standard: Shorts) -> str | None:
         return None
     groups = standard.size // DIMENSION
     values, powers = _Spectrum(standard.size), _Spectrum(groups)
-    covariances, sizes = np.zeros((DIMENSION, DIMENSION)), np.empty((groups, DIMENSION), np.uint8)
-    for at in range(ceil_div(standard.size, _PIECE)):
-        piece = standard[at * _PIECE : (at + 1) * _PIECE].clip(-_LIMIT, _LIMIT)
-        sizes.ravel()[at * _PIECE : (at + 1) * _PIECE] = np.abs(piece) >> 7
-        rows = piece.astype(np.float32).reshape(-1, DIMENSION)
-        rows -= np.einsum("ij->j", rows) / len(rows)  # which clipping has moved
-        values.add(rows.ravel())
-        covariances += np.einsum("ij,ik->jk", rows, rows)
+    covariances, strengths = np.zeros((DIMENSION, DIMENSION)), []
+    for at in range(0, standard.size, _PIECE):
+        clipped, of_groups, products = _native.survey(standard[at : at + _PIECE])
+        values.add(clipped)
+        strengths.append(of_groups)
+        covariances += products.reshape(DIMENSION, DIMENSION)
     if not covariances.diagonal().all():
         return "do not vary, in one quadrature or both; check the detector"
     if _repeats(samples.raw):
@@ -80,9 +78,7 @@ def dependence_in(samples: Quadratures, standard: Shorts) -> str | None:
         return fault
     if fault := values.fault():
         return f"{fault}; {_WHITEN}"
-    totals = (sizes.view(np.uint64).ravel() * np.uint64(0x0101010101010101) >> np.uint64(56)).astype(
-        np.float32
-    )
+    totals = np.concatenate(strengths)
     powers.add(totals - totals.mean())
     return powers.fault() and "vary in strength too quickly; leave out bursts and gaps at both sites"
 

@@ -922,16 +922,20 @@ class LdpcAsk(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SIZES_FIELD_NUMBER: _builtins.int
+    DEGREES_FIELD_NUMBER: _builtins.int
     sizes: _builtins.bytes
     """A byte a frame: ACK, or NACK with a coarse size."""
+    degrees: _builtins.bytes
+    """From revision 7 on, for ldpc-soft: a byte a frame, the core words in each row that he asks for."""
     def __init__(
         self,
         *,
         sizes: _builtins.bytes = ...,
+        degrees: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sizes", b"sizes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["degrees", b"degrees", "sizes", b"sizes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

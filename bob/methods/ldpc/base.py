@@ -47,6 +47,7 @@ OwnFrame = TypeVar("OwnFrame", bound=Frame)
 
 class FrameDecoder(Method, Generic[AnyFrame]):
     max_columns = MAX_COLUMNS
+    feedback_bits = 8  # a frame, each round
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
@@ -76,7 +77,7 @@ class FrameDecoder(Method, Generic[AnyFrame]):
         expect(told.HasField("framing") == first, "the framing comes once, first")
         if first:
             self._framing = _read_framing(told.framing, self.key.size, self.max_columns)
-        self.account.charge(feedback=8 * self._framing.frames)
+        self.account.charge(feedback=self.feedback_bits * self._framing.frames)
         return self._receive_reveals(told) if self._frames else self._receive_early(told)
 
     def _receive_early(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:

@@ -1,20 +1,19 @@
 """A multi-edge, quasi-cyclic code, built afresh for each block from a seed. docs/protocol.md specifies it.
 
-A frame is `columns` words of 64 bits: the core, then the outer words. Its rows come in the order in which
-they are told: one for each outer word, the precode, and then the reveals, which lower the rate. Those are
-parities of a few core words, and in the end single ones. Every row stands for 64 checks.
+A frame is `columns` words of 64 bits: the core, then the outer words. The syndrome has a row for each outer
+word, and then the precode's. A reveal lowers the rate by more rows on the core. Every row stands for 64
+checks.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from keymend.common import _native
-from keymend.common.bits import Indices, Words, count_ones
+from keymend.common.bits import Indices, Words
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Ensemble
 from keymend.v1 import peer_pb2 as wire
@@ -22,9 +21,6 @@ from keymend.v1 import peer_pb2 as wire
 MAX_COLUMNS = 1 << 17
 MAX_CORE = (1 << 15) - 1  # for the field of the power sums
 FEWEST_KEPT, FEWEST_PRECODE_ROWS = 2, max(PRECODE_DEGREES)
-import os
-
-_REVEAL_DEGREE = int(os.environ.get("RD", 3))
 _PULL_STEPS = 1024
 
 
@@ -55,8 +51,8 @@ class Shape:
 
     @property
     def seeds(self) -> list[int]:
-        """Of the precode, the outer rows, the two kinds of reveals, and the layout."""
-        return list(_native.random_words(self.seed, 5).tolist())
+        """Of the precode, the outer rows, the reveals, and the layout."""
+        return list(_native.random_words(self.seed, 4).tolist())
 
     def check(self, columns: int) -> None:
         """Whatever passes can be built, with at most a dozen edges a word."""
@@ -105,46 +101,51 @@ def fit(ensemble: Ensemble, columns: int, kept: int, seed: int) -> Shape:
     return Shape(seed, classes, tuple(pulls), outer, precode, short, short_edges)
 
 
+@dataclass(frozen=True, eq=False)
+class Rows:
+    edges: Indices  # a core column * 64 + a shift
+    ends: Indices
+
+    def parities(self, core: Words) -> Words:
+        running = _native.running_parities(core, self.edges, self.ends)
+        return running ^ np.append(np.uint64(0), running[:-1])
+
+
 class Code:
     def __init__(self, shape: Shape) -> None:
         self.shape, core, seeds = shape, shape.core, shape.seeds
         inner = np.repeat(PRECODE_DEGREES, shape.class_columns).astype(np.uint32)
         long_rows = _evenly(int(inner.sum()) - shape.short_edges, shape.precode_rows - shape.short_rows)
         rows = np.append(_evenly(shape.short_edges, shape.short_rows), long_rows)
-        precode, ends = _native.build_graph(inner, rows, seeds[0], False)
-        by_class = np.argsort(np.bincount(precode // LANES, minlength=core), kind="stable")
+        self.precode = Rows(*_native.build_graph(inner, rows, seeds[0], False))
+        by_class = np.argsort(np.bincount(self.precode.edges // LANES, minlength=core), kind="stable")
         pulls = np.empty(core, np.int64)
         pulls[by_class] = np.repeat(shape.pulls, shape.class_columns)
-        outer = np.minimum(np.repeat(OUTER_DEGREES, shape.outer_rows), core).astype(np.uint32)
-        reveals = np.full(shape.kept // 4, _REVEAL_DEGREE, np.uint32)
-        self.edges: Indices = np.concatenate(
-            (
-                _native.random_rows(outer, _apportion(int(outer.sum()), pulls), seeds[1]),
-                precode,
-                _native.random_rows(reveals, _evenly(int(reveals.sum()), core), seeds[2]),
-                _native.permutation(seeds[3], core) * np.uint32(LANES),
-            )
-        )
-        degrees = outer, np.diff(ends, prepend=np.uint32(0)), reveals, np.ones(core, np.uint32)
-        self.row_ends: Indices = np.cumsum(np.concatenate(degrees), dtype=np.uint32)
-        self.outer_rows, self.first_rows = accumulate((outer.size, shape.precode_rows))
-
-    def core_parities(self, core: Words) -> Words:
-        """What a core adds to every row."""
-        running = _native.running_parities(core, self.edges, self.row_ends)
-        return running ^ np.append(np.uint64(0), running[:-1])
+        degrees = np.minimum(np.repeat(OUTER_DEGREES, shape.outer_rows), core).astype(np.uint32)
+        edges = _native.random_rows(degrees, _apportion(int(degrees.sum()), pulls), seeds[1])
+        self.outer = Rows(edges, np.cumsum(degrees, dtype=np.uint32))
 
     def syndrome(self, frame: Words) -> Words:
-        """Of every row, told or not."""
-        parities = self.core_parities(frame[: self.shape.core])
-        parities[: self.outer_rows] ^= frame[self.shape.core :]
-        return parities
-
-    def unsatisfied(self, core: Words, syndrome: Words) -> int:
-        """Among the checks on the core alone, of as many rows as `syndrome` has."""
-        rows = slice(self.outer_rows, syndrome.size)
-        return count_ones(self.core_parities(core)[rows] ^ syndrome[rows])
+        core, outer = np.split(frame, [self.shape.core])
+        return np.append(self.outer.parities(core) ^ outer, self.precode.parities(core))
 
     def complete(self, core: Words, syndrome: Words) -> Words:
         """The frame that has this core and this syndrome."""
-        return np.append(core, (self.core_parities(core)[: self.outer_rows] ^ syndrome[: self.outer_rows]))
+        return np.append(core, self.outer.parities(core) ^ syndrome[: self.outer.ends.size])
+
+
+class Reveals:
+    """One frame's. They go through the core in a random order, and then through it in another."""
+
+    def __init__(self, shape: Shape) -> None:
+        self._core, self._seed, self._passes = shape.core, shape.seeds[2], 0
+        self._unused: Indices = np.empty(0, np.uint32)
+
+    def next(self, rows: int, degree: int) -> Rows:
+        if self._unused.size < rows * degree:
+            order, shifts = (_native.random_word(self._seed, 2 * self._passes + each) for each in (0, 1))
+            lanes = (_native.random_words(shifts, self._core) % LANES).astype(np.uint32)
+            self._unused = _native.permutation(order, self._core) * np.uint32(LANES) + lanes
+            self._passes += 1
+        edges, self._unused = np.split(self._unused, [rows * degree])
+        return Rows(edges, np.arange(1, rows + 1, dtype=np.uint32) * np.uint32(degree))

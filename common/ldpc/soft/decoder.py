@@ -6,16 +6,21 @@ core's, from which the rest follows. It may stall, or converge to a wrong word, 
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from keymend.common import _native
-from keymend.common.bits import Shorts, Words
+from keymend.common.bits import Shorts, Words, count_ones
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.ldpc.soft.code import Code
+from keymend.common.ldpc.soft.code import Code, Rows
 
 _MAX_ITERATIONS = 1000
 _FEW_CHECKS = 24
+_PATIENCE, _PROGRESS = float(os.environ.get("WIN", 4)), float(os.environ.get("PACE", 0.015))
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Run:
     pattern: Words = field(repr=False)
     iterations: int
     unsatisfied_checks: int
+    doubt: float
     agreement: float
     expected: float
 
@@ -34,19 +40,43 @@ class Run:
 
     @property
     def in_trapping_set(self) -> bool:
-        return 0 < self.unsatisfied_checks <= min(_FEW_CHECKS, self.pattern.size // 8)
+        return (
+            0
+            < self.unsatisfied_checks
+            <= min(_FEW_CHECKS, self.pattern.size // int(os.environ.get("TRAP", 100)))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Told:
+    """The differences between Alice's parities of a frame and Bob's."""
+
+    syndrome: Words
+    reveals: tuple[tuple[Rows, Words], ...] = ()
+
+    def unsatisfied(self, code: Code, core: Words) -> int:
+        """Among the checks on the core alone."""
+        checks = (code.precode, self.syndrome[code.outer.ends.size :]), *self.reveals
+        return sum(count_ones(rows.parities(core) ^ differences) for rows, differences in checks)
 
 
 class Decoder:
     """One frame's. It keeps its state, so it can go on after a reveal."""
 
-    def __init__(self, code: Code, sizes: Shorts, pace: float, kernel: str = "auto") -> None:
-        self.held_bytes = 2 * LANES * (code.edges.size + code.row_ends.size + 2 * code.shape.core)
-        self._pace = pace
-        self._native = _native.SoftDecoder(
-            choose_kernel(kernel), code.edges, code.row_ends, code.shape.core, sizes
-        )
+    def __init__(self, code: Code, sizes: Shorts, syndrome: Words, kernel: str = "auto") -> None:
+        outer, precode, core = code.outer, code.precode, code.shape.core
+        edges = np.append(outer.edges, precode.edges)
+        ends = np.append(outer.ends, precode.ends + np.uint32(outer.edges.size))
+        self.held_bytes = 2 * LANES * (edges.size + ends.size + 3 * core)
+        self._native = _native.SoftDecoder(choose_kernel(kernel), edges, ends, syndrome, core, sizes)
+        self._reveals = 0
+        # A long frame is nearer its threshold, where all is slower.
+        self._patience = round(_PATIENCE * code.shape.kept**0.25)
 
-    def run(self, syndrome: Words, max_iterations: int = _MAX_ITERATIONS) -> Run:
-        """With as many rows as `syndrome` has."""
-        return Run(*self._native.run(syndrome, max_iterations, self._pace))
+    def run(self, reveals: Sequence[tuple[Rows, Words]] = (), max_iterations: int = _MAX_ITERATIONS) -> Run:
+        """`reveals` has all so far."""
+        for rows, differences in reveals[self._reveals :]:
+            self._native.reveal(rows.edges, rows.ends, differences)
+            self.held_bytes += 2 * LANES * (rows.edges.size + rows.ends.size)
+        self._reveals = len(reveals)
+        return Run(*self._native.run(max_iterations, self._patience, _PROGRESS / self._patience))

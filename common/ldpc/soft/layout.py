@@ -17,7 +17,7 @@ _KNOWN = np.iinfo(np.int16).max
 class Layout:
     def __init__(self, key_bits: int, frames: int, shape: Shape) -> None:
         self._key_bits, self._padding = key_bits, LANES * frames * shape.columns - key_bits
-        self._order = _native.permutation(shape.seeds[4], frames * shape.columns).reshape(frames, -1)
+        self._order = _native.permutation(shape.seeds[3], frames * shape.columns).reshape(frames, -1)
 
     def spread(self, key: BitString) -> Words:
         """A row a frame. Zeros fill them up."""

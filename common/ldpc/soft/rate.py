@@ -20,13 +20,14 @@ _HIGHEST_RATE = 0.5
 _FRAME_BITS, _CORE_WORDS = 1 << 22, 20_000  # longer frames gain little, and fit no cache
 E = lambda n, d: float(os.environ.get(n, d))
 _AIM, _SAFE_AIM = (
-    E("AIM", 1.0),
+    E("AIM", 1.5),
     6.0,
 )  # scatters below the design's efficiency; the second is for a last chance
 _SAFE_SHARE = 0.97
 _STEP, _GROWTH = E("STEP", 0.7), E("GROWTH", 1.5)
+_BIAS = 0.1  # of the agreement, in a decoder that has stalled
 _SURE = 3  # standard deviations
-_PACE = E("PACE", 0.08)
+_DOUBT_A_ROW = E("RD", 0.9)
 
 
 def scatter(kept_bits: float) -> float:
@@ -57,19 +58,22 @@ def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int)
     return frames, fit(ensemble, columns, kept, seed)
 
 
-def pace(shape: Shape) -> float:
-    """The progress an iteration below which a decoder has stalled. A long frame is worth more patience."""
-    return _PACE * scatter(LANES * shape.kept)
+def reveal_degree(run: Run) -> int:
+    """A parity helps most if it holds about one bit that is in doubt."""
+    return min(max(round(_DOUBT_A_ROW / max(run.doubt, 1e-9)), 1), 255)
 
 
-def reveal_rows(kept: int, stalls: int, run: Run, *, last_chance: bool) -> float:
-    """`kept` is what the reveals so far have left of the frame's words."""
+def reveal_share(kept: int, stalls: int, trust: float, *, last_chance: bool) -> float:
+    """Of `kept`, the words that the reveals so far have left. `trust` is the frame's best so far."""
     step = _STEP * scatter(LANES * kept) * _GROWTH ** (stalls - 1)
     if last_chance:
         step += _SAFE_AIM * scatter(LANES * kept) + 1 - _SAFE_SHARE
-    # Checks that foretell the LLRs badly show that the channel is much worse than was thought.
-    best = (run.agreement + _SURE * math.sqrt(run.expected)) / max(run.expected, 1e-9)
-    return kept * min(max(step, 1 - math.sqrt(max(best, 0))), 0.5)
+    return min(max(step, 1 - math.sqrt(trust)), 0.5)
+
+
+def trust_in(run: Run) -> float:
+    """At best, how well the checks foretell the LLRs. Below 1, the channel is much worse than was thought."""
+    return max(run.agreement / max(run.expected, 1e-9) + _SURE / math.sqrt(run.expected + 1e-9) + _BIAS, 0)
 
 
 def first_sums(run: Run) -> int:
@@ -77,6 +81,10 @@ def first_sums(run: Run) -> int:
     return FIRST_SUMS + run.unsatisfied_checks
 
 
-def shows_no_relation(run: Run, stalls: int) -> bool:
-    """Not at once: with a hint that is far too high, only reveals bring the relation out."""
-    return stalls > 2 and run.expected > 100 and run.agreement < _SURE * math.sqrt(run.expected)
+def shows_relation(run: Run) -> bool:
+    return run.agreement > _SURE * math.sqrt(run.expected)
+
+
+def should_show_relation(run: Run, stalls: int) -> bool:
+    """Not at once: with a hint that is far too high, only reveals bring it out."""
+    return stalls > 2 and run.expected > 100

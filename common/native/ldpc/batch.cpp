@@ -128,15 +128,14 @@ void BatchDecoder::decode_soft(const soft::Kernel& kernel, uint8_t* frames, cons
   for (uint32_t& edge : edges) edge *= kLanes;
   correct(frames, syndromes, count, max_iterations, converged, poll,
           [&](size_t first, size_t lanes, const Words& syndrome) {
-            auto beliefs = std::make_unique<soft::Beliefs>(kernel, edges, filled_ends_, bits_);
+            auto beliefs = std::make_unique<soft::Beliefs>(kernel, bits_);
             for (uint32_t column = 0; column < bits_; ++column) {
               int16_t llrs[kLanes] = {};
               for (size_t lane = 0; lane < lanes; ++lane)
                 llrs[lane] = sizes[(shared ? 0 : first + lane) * bits_ + column];
               beliefs->set_column(column, llrs);
             }
-            for (size_t row = 0; row < syndrome.size(); ++row) beliefs->set_parities(row, syndrome[row]);
-            beliefs->use_rows(syndrome.size(), 0);
+            beliefs->add_rows({edges, filled_ends_}, syndrome.data());
             return [beliefs = std::move(beliefs)](Words& pattern) {
               beliefs->iterate();
               for (uint32_t column = 0; column < pattern.size(); ++column)

@@ -149,6 +149,7 @@ BaseGraph random_sockets(const Degrees& columns, const Degrees& rows, SharedRand
   // High degrees go first, while there are sockets enough to keep their rows distinct.
   for (size_t column = columns.size(); column--;) {
     auto& mine = base[column];
+    mine.reserve(columns[column]);
     auto taken = [&](uint32_t row) { return last_taker[row] == column; };
     while (mine.size() < columns[column]) {
       uint32_t socket = 0;

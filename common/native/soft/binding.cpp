@@ -15,15 +15,23 @@ namespace {
 
 // Each row gets distinct columns, and each edge a random shift.
 std::vector<uint32_t> random_rows(const Degrees& rows, const Degrees& columns, uint64_t seed) {
-  auto total = [](const Degrees& degrees) { return std::accumulate(degrees.begin(), degrees.end(), uint64_t(0)); };
-  require(total(rows) == total(columns) && total(rows) <= 1 << 26 && columns.size() <= kMaxColumns &&
-              std::all_of(rows.begin(), rows.end(), [&](uint32_t degree) { return degree <= columns.size(); }),
-          "the row and column degrees do not describe a graph");
+  auto total = [](const Degrees& degrees) {
+    return std::accumulate(degrees.begin(), degrees.end(), uint64_t(0));
+  };
+  require(
+      total(rows) == total(columns) && total(rows) <= 1 << 26 && columns.size() <= kMaxColumns &&
+          std::all_of(rows.begin(), rows.end(), [&](uint32_t degree) { return degree <= columns.size(); }),
+      "the row and column degrees do not describe a graph");
   SharedRandom random(seed);
   std::vector<uint32_t> edges;
   for (const auto& row : random_sockets(rows, columns, random))
     for (uint32_t column : row) edges.push_back(column * kLanes + random.below(kLanes));
   return edges;
+}
+
+Rows rows_of(const In<uint32_t>& edges, const In<uint32_t>& ends, const In<uint64_t>& syndrome) {
+  require(ends.size() == syndrome.size(), "the syndrome has a word a row");
+  return {copy_of(edges), copy_of(ends)};
 }
 
 void bind_decoder(nb::module_& m) {
@@ -36,26 +44,33 @@ void bind_decoder(nb::module_& m) {
   nb::class_<Decoder>(m, "SoftDecoder")
       .def(
           "__init__",
-          [](Decoder* self, const std::string& kernel, In<uint32_t> edges, In<uint32_t> row_ends, uint32_t core,
-             In<int16_t> sizes) {
+          [](Decoder* self, const std::string& kernel, In<uint32_t> edges, In<uint32_t> row_ends,
+             In<uint64_t> syndrome, uint32_t core, In<int16_t> sizes) {
             require(sizes.size() % kLanes == 0, "a frame has whole words");
             nb::gil_scoped_release released;
             DecoderTime timed;
-            new (self) Decoder(kernel_named<Kernel>(kernel), copy_of(edges), copy_of(row_ends), core, sizes.data(),
-                               sizes.size() / kLanes);
+            new (self) Decoder(kernel_named<Kernel>(kernel), rows_of(edges, row_ends, syndrome),
+                               syndrome.data(), core, sizes.data(), sizes.size() / kLanes);
           },
-          "kernel"_a, "edges"_a.noconvert(), "row_ends"_a.noconvert(), "core"_a, "sizes"_a.noconvert())
+          "kernel"_a, "edges"_a.noconvert(), "row_ends"_a.noconvert(), "syndrome"_a.noconvert(), "core"_a,
+          "sizes"_a.noconvert())
+      .def(
+          "reveal",
+          [](Decoder& self, In<uint32_t> edges, In<uint32_t> row_ends, In<uint64_t> syndrome) {
+            without_gil([&] { self.reveal(rows_of(edges, row_ends, syndrome), syndrome.data()); });
+          },
+          "edges"_a.noconvert(), "row_ends"_a.noconvert(), "syndrome"_a.noconvert())
       .def(
           "run",
-          [](Decoder& self, In<uint64_t> syndrome, unsigned max_iterations, double pace) {
+          [](Decoder& self, unsigned max_iterations, unsigned patience, double pace) {
             const Run run = without_gil([&] {
               DecoderTime timed;
-              return self.run(syndrome.data(), syndrome.size(), max_iterations, pace);
+              return self.run(max_iterations, patience, pace);
             });
-            return std::tuple(to_numpy(self.pattern()), run.iterations, run.unsatisfied_checks,
+            return std::tuple(to_numpy(self.pattern()), run.iterations, run.unsatisfied_checks, run.doubt,
                               run.agreement, run.expected);
           },
-          "syndrome"_a.noconvert(), "max_iterations"_a, "pace"_a);
+          "max_iterations"_a, "patience"_a, "pace"_a);
 }
 
 size_t groups_in(size_t samples) {
@@ -77,9 +92,20 @@ void bind_mapping(nb::module_& m) {
   m.def(
       "standardise",
       [](In<int16_t> samples) {
-        return filled<int16_t>(samples.size(), [&](size_t groups, int16_t* out) { standardise(samples.data(), groups, out); });
+        return filled<int16_t>(
+            samples.size(), [&](size_t groups, int16_t* out) { standardise(samples.data(), groups, out); });
       },
       "samples"_a.noconvert());
+  m.def(
+      "survey",
+      [](In<int16_t> standard) {
+        std::vector<float> strengths(standard.size() / kDimension), covariances(kDimension * kDimension);
+        auto clipped = filled<float>(standard.size(), [&](size_t groups, float* out) {
+          survey(standard.data(), groups, out, strengths.data(), covariances.data());
+        });
+        return std::tuple(clipped, to_numpy(std::move(strengths)), to_numpy(std::move(covariances)));
+      },
+      "standard"_a.noconvert());
   m.def("entropy_bytes", entropy_bytes);
   m.def(
       "gaussianise",
@@ -94,14 +120,18 @@ void bind_mapping(nb::module_& m) {
       "tell_signs",
       [](In<float> gaussian, In<uint8_t> signs) {
         require(signs.size() * kDimension == gaussian.size(), "each sample has a sign");
-        return filled<int8_t>(gaussian.size(), [&](size_t groups, int8_t* out) { tell(gaussian.data(), signs.data(), groups, out); });
+        return filled<int8_t>(gaussian.size(), [&](size_t groups, int8_t* out) {
+          tell(gaussian.data(), signs.data(), groups, out);
+        });
       },
       "gaussian"_a.noconvert(), "signs"_a.noconvert());
   m.def(
       "hear_signs",
       [](In<int8_t> told, In<int16_t> standard) {
         require(told.size() == standard.size(), "each sample has a byte");
-        return filled<int16_t>(told.size(), [&](size_t groups, int16_t* out) { hear(told.data(), standard.data(), groups, out); });
+        return filled<int16_t>(told.size(), [&](size_t groups, int16_t* out) {
+          hear(told.data(), standard.data(), groups, out);
+        });
       },
       "told"_a.noconvert(), "standard"_a.noconvert());
 }

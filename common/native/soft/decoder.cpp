@@ -1,8 +1,6 @@
 #include "decoder.hpp"
 
 #include <algorithm>
-#include <cmath>
-#include <cstdio>
 #include <cstdlib>
 #include <stdexcept>
 
@@ -14,7 +12,7 @@ namespace {
 
 constexpr int kBiasStep = 4;
 constexpr int kFourNats = 4 * kStepsPerNat;
-constexpr unsigned kLookEvery = 4, kWindow = 2;  // iterations, and looks
+constexpr unsigned kLookEvery = 4;  // iterations
 constexpr double kNearlyDone = 0.02;
 constexpr size_t kStride = 17;
 
@@ -42,45 +40,53 @@ bool are_weak(const int16_t* sizes, size_t count) {
     const int64_t told = int64_t(bias(sizes[at])) * bias(sizes[at]);
     all += told, strong += sizes[at] > 3 * kStepsPerNat ? told : 0;
   }
-  if (getenv("WEAK")) return atoi(getenv("WEAK"));
   return strong * 12 < all;
 }
 
 }  // namespace
 
-Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, std::vector<uint32_t> row_ends, uint32_t core,
+Decoder::Decoder(const Kernel& kernel, Rows rows, const uint64_t* syndrome, uint32_t core,
                  const int16_t* sizes, size_t columns)
-    : beliefs_(kernel, std::move(edges), std::move(row_ends), core), core_(core), outer_(columns - core) {
-  const std::vector<uint32_t>& ends = beliefs_.row_ends();
-  if (columns < core || outer_ > ends.size() || *std::min_element(sizes, sizes + columns * kLanes) < 0)
+    : beliefs_(kernel, core), core_(core) {
+  const size_t outer = columns - core;
+  if (columns < core || outer > rows.ends.size() ||
+      std::any_of(sizes, sizes + columns * kLanes, [](int16_t size) { return size < 0; }))
     throw std::invalid_argument("each bit of the core and of the outer rows has an LLR of zero or more");
   own_.assign(sizes, sizes + core * kLanes);
   for (uint32_t column = 0; column < core; ++column) beliefs_.set_column(column, &own_[column * kLanes]);
   sizes += own_.size();
-  if (are_weak(sizes, outer_ * kLanes))
-    while (weak_ < outer_ && ends[weak_] - (weak_ ? ends[weak_ - 1] : 0) <= kMostWeakEdges) ++weak_;
-  int16_t* const weights = beliefs_.weights(0);
-  for (size_t at = 0; at < weak_ * kLanes; ++at) weights[at] = bias(sizes[at]);
-  for (size_t at = weak_ * kLanes; at < outer_ * kLanes; ++at) weights[at] = std::min(sizes[at], kSure);
-}
-
-void Decoder::take_rows(const uint64_t* syndrome, size_t rows) {
-  const size_t used = beliefs_.rows_used();
-  if (rows < std::max(used, outer_) || rows > beliefs_.row_ends().size())
-    throw std::invalid_argument("a run has all outer rows, and those of the run before");
-  for_this_cpu([=, weights = beliefs_.weights(0), outer = outer_] {
-    for (size_t at = used * kLanes; at < outer * kLanes; at += 16) {
+  size_t weak = 0;
+  if (are_weak(sizes, outer * kLanes))
+    while (weak < outer && rows.ends[weak] - (weak ? rows.ends[weak - 1] : 0) <= kMostWeakEdges) ++weak;
+  int16_t* const weights = beliefs_.add_rows(rows, syndrome, outer, weak);
+  note_checks(rows, syndrome, outer);
+  for (size_t at = 0; at < weak * kLanes; ++at) weights[at] = bias(sizes[at]);
+  for (size_t at = weak * kLanes; at < outer * kLanes; ++at) weights[at] = std::min(sizes[at], kSure);
+  for_this_cpu([=] {
+    constexpr uint16_t kBits[] = {1,   2,   4,    8,    16,   32,   64,    128,
+                                  256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
+    for (size_t at = 0; at < outer * kLanes; at += 16) {
       const uint16_t odd = uint16_t(syndrome[at / kLanes] >> at % kLanes);
-      constexpr uint16_t kBits[] = {1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
       for (unsigned lane = 0; lane < 16; ++lane)
         weights[at + lane] = odd & kBits[lane] ? int16_t(-weights[at + lane]) : weights[at + lane];
     }
   });
-  for (size_t row = std::max(used, outer_); row < rows; ++row) beliefs_.set_parities(row, syndrome[row]);
-  beliefs_.use_rows(rows, weak_);
 }
 
-// About 1 - tanh |LLR / 2|, over the core: from 1 where nothing is known, down to 0.
+void Decoder::reveal(Rows rows, const uint64_t* syndrome) {
+  beliefs_.add_rows(rows, syndrome);
+  note_checks(rows, syndrome, 0);
+}
+
+void Decoder::note_checks(const Rows& rows, const uint64_t* syndrome, size_t first) {
+  for (size_t row = first, edge = first ? rows.ends[first - 1] : 0; row < rows.ends.size(); ++row) {
+    while (edge < rows.ends[row]) checks_.edges.push_back(rows.edges[edge++]);
+    checks_.ends.push_back(uint32_t(checks_.edges.size()));
+    syndrome_.push_back(syndrome[row]);
+  }
+}
+
+// About the mean of 1 - tanh |LLR / 2|.
 double Decoder::mean_doubt() const {
   const int64_t sum = for_this_cpu([first = beliefs_.llrs(0), core = core_] {
     int64_t total = 0;
@@ -104,13 +110,12 @@ std::vector<uint64_t> Decoder::pattern() const {
   return words;
 }
 
-uint64_t Decoder::count_unsatisfied(const uint64_t* syndrome) const {
+uint64_t Decoder::count_unsatisfied() const {
   const std::vector<uint64_t> words = pattern();
-  const std::vector<uint32_t>&edges = beliefs_.edges(), &ends = beliefs_.row_ends();
   uint64_t count = 0;
-  for (size_t row = outer_, edge = row ? ends[row - 1] : 0; row < beliefs_.rows_used(); ++row) {
-    uint64_t parity = syndrome[row];
-    for (; edge < ends[row]; ++edge) parity ^= edge_word(words.data(), edges[edge]);
+  for (size_t row = 0, edge = 0; row < syndrome_.size(); ++row) {
+    uint64_t parity = syndrome_[row];
+    for (; edge < checks_.ends[row]; ++edge) parity ^= edge_word(words.data(), checks_.edges[edge]);
     count += count_ones(parity);
   }
   return count;
@@ -127,22 +132,17 @@ void Decoder::compare_with_channel(Run& run) const {
   run.agreement = double(sum) / (1 << 15), run.expected = double(squares) / (1 << 30);
 }
 
-Run Decoder::run(const uint64_t* syndrome, size_t rows, unsigned max_iterations, double pace) {
-  take_rows(syndrome, rows);
-  Run run{};
-  std::vector<double> doubts{mean_doubt()};
-  while (run.iterations < max_iterations) {
+Run Decoder::run(unsigned max_iterations, unsigned patience, double pace) {
+  Run run{0, 0, mean_doubt(), 0, 0};
+  double mark = run.doubt;
+  for (unsigned marked = 0; run.iterations < max_iterations && run.iterations < marked + patience;) {
     beliefs_.iterate();
-    const bool look = ++run.iterations % kLookEvery == 0;
-    if (look) doubts.push_back(mean_doubt());
-    if (look && getenv("V")) printf("%.4f ", doubts.back()), fflush(stdout);
-    if (doubts.back() < kNearlyDone && count_unsatisfied(syndrome) == 0) return run;
-    if (look && doubts.size() > kWindow) {
-      const double before = doubts[doubts.size() - 1 - kWindow], now = doubts.back();
-      if (before - now <= pace * kWindow * kLookEvery * now * (1 - now)) break;
-    }
+    if (++run.iterations % kLookEvery == 0) run.doubt = mean_doubt();
+    if (run.doubt < kNearlyDone && count_unsatisfied() == 0) return run;
+    if (mark - run.doubt > pace * patience * run.doubt * (1 - run.doubt))
+      mark = run.doubt, marked = run.iterations;
   }
-  run.unsatisfied_checks = count_unsatisfied(syndrome);
+  run.unsatisfied_checks = count_unsatisfied();
   compare_with_channel(run);
   return run;
 }

@@ -8,6 +8,7 @@ namespace keymend::soft {
 struct Run {
   unsigned iterations;
   uint64_t unsatisfied_checks;  // past the outer rows
+  double doubt;                 // about a core bit: from 1 where nothing is known, down to 0
   // How well the checks foretell the core's own LLRs. The two are alike if those are true, and the first is
   // about zero if they mean nothing. The second is also the variance of the first.
   double agreement, expected;
@@ -16,24 +17,26 @@ struct Run {
 class Decoder {
  public:
   // `sizes` has the LLRs that the frame's bits are right: the core's, then a word for each outer row.
-  Decoder(const Kernel& kernel, std::vector<uint32_t> edges, std::vector<uint32_t> row_ends, uint32_t core,
-          const int16_t* sizes, size_t columns);
+  // Those are the first of `rows`.
+  Decoder(const Kernel& kernel, Rows rows, const uint64_t* syndrome, uint32_t core, const int16_t* sizes,
+          size_t columns);
 
-  // Goes on with the first `rows`. Stops at their syndrome, or once progress is slower than `pace`.
-  Run run(const uint64_t* syndrome, size_t rows, unsigned max_iterations, double pace);
-
+  void reveal(Rows rows, const uint64_t* syndrome);
+  // Stops at the syndrome, or once `patience` iterations have taken less than `pace` each off the doubt.
+  Run run(unsigned max_iterations, unsigned patience, double pace);
   std::vector<uint64_t> pattern() const;
 
  private:
-  void take_rows(const uint64_t* syndrome, size_t rows);
+  void note_checks(const Rows& rows, const uint64_t* syndrome, size_t first);
   double mean_doubt() const;
-  uint64_t count_unsatisfied(const uint64_t* syndrome) const;
+  uint64_t count_unsatisfied() const;
   void compare_with_channel(Run& run) const;
 
   Beliefs beliefs_;
   uint32_t core_;
-  size_t outer_, weak_ = 0;
   std::vector<int16_t> own_;
+  Rows checks_;  // on the core alone
+  std::vector<uint64_t> syndrome_;
 };
 
 }  // namespace keymend::soft

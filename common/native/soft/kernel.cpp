@@ -80,7 +80,8 @@ inline Vec cubed_distance_to_four(Vec size) {
 
 // Of sizes, one of which is at most `kSure`. It takes ln(1 + exp(-x)) for 0.66 (1 - x/4)^3.
 inline Vec box_plus(Vec a, Vec b) {
-  const Vec least = wide_smaller(a, b), sum = wide_add(a, b), gap = wide_subtract(sum, wide_add(least, least));
+  const Vec least = wide_smaller(a, b), sum = wide_add(a, b),
+            gap = wide_subtract(sum, wide_add(least, least));
   const Vec bend = wide_subtract(cubed_distance_to_four(gap), cubed_distance_to_four(sum));
   return wide_subtract_unsigned(least, wide_times(bend, wide_splat(66 * kStepsPerNat / 100)));
 }
@@ -95,11 +96,13 @@ inline void row(const Iteration& job, size_t begin, size_t degree, const int8_t*
   for (unsigned part = 0; part < kParts; ++part)
     sizes[part] = wide_magnitude(signs[part] = load(weights + part * kWidth));
   for (size_t edge = 0; edge < degree; ++edge) {
-    for (unsigned line = 0; line < kColumnBytes; line += 64) __builtin_prefetch(llrs + column_of(reads[edge + kLookAhead]) + line);
+    for (unsigned line = 0; line < kColumnBytes; line += 64)
+      __builtin_prefetch(llrs + column_of(reads[edge + kLookAhead]) + line);
 #pragma GCC unroll 4
     for (unsigned part = 0; part < kParts; ++part) {
       const size_t at = edge * kRowBytes + part * kWidth;
-      const Vec llr = load_rotated(llrs, reads[edge], part), input = wide_subtract_signed(llr, load(messages + at));
+      const Vec llr = load_rotated(llrs, reads[edge], part),
+                input = wide_subtract_signed(llr, load(messages + at));
       store(scratch + 2 * at, llr);
       store(scratch + 2 * at + kWidth, sizes[part]);
       signs[part] = bit_xor(signs[part], input);
@@ -111,10 +114,13 @@ inline void row(const Iteration& job, size_t begin, size_t degree, const int8_t*
 #pragma GCC unroll 4
     for (unsigned part = 0; part < kParts; ++part) {
       const size_t at = edge * kRowBytes + part * kWidth;
-      const Vec llr = load(scratch + 2 * at), old = load(messages + at), input = wide_subtract_signed(llr, old);
+      const Vec llr = load(scratch + 2 * at), old = load(messages + at),
+                input = wide_subtract_signed(llr, old);
       const Vec size = last ? sizes[part] : box_plus(load(scratch + 2 * at + kWidth), sizes[part]);
-      if (last) sizes[part] = wide_smaller(wide_magnitude(input), wide_splat(kSure));
-      else if (edge) sizes[part] = box_plus(sizes[part], wide_magnitude(input));
+      if (last)
+        sizes[part] = wide_smaller(wide_magnitude(input), wide_splat(kSure));
+      else if (edge)
+        sizes[part] = box_plus(sizes[part], wide_magnitude(input));
       const Vec fresh = wide_negate_where_negative(size, bit_xor(signs[part], input));
       const Vec after = wide_add_signed(llr, wide_subtract_signed(fresh, old));
       // Keep only what a saturated LLR took in: it then stays the exact sum of its messages.
@@ -130,11 +136,20 @@ void iterate(const Iteration& shared) {
     const size_t degree = job.row_ends[index] - begin;
     const int8_t* const weights = job.weights + index * kRowBytes;
     switch (index < job.weak_rows ? degree : 0) {
-      case 1: weak_row<1>(job, begin, weights); break;
-      case 2: weak_row<2>(job, begin, weights); break;
-      case 3: weak_row<3>(job, begin, weights); break;
-      case kMostWeakEdges: weak_row<kMostWeakEdges>(job, begin, weights); break;
-      default: row(job, begin, degree, weights);
+      case 1:
+        weak_row<1>(job, begin, weights);
+        break;
+      case 2:
+        weak_row<2>(job, begin, weights);
+        break;
+      case 3:
+        weak_row<3>(job, begin, weights);
+        break;
+      case kMostWeakEdges:
+        weak_row<kMostWeakEdges>(job, begin, weights);
+        break;
+      default:
+        row(job, begin, degree, weights);
     }
   }
 }

@@ -64,7 +64,7 @@ inline void write(const Floats& floats, float limit, Number* numbers) {
 // The x that a Gaussian number exceeds with this chance, at most a half. Newton's method, on its logarithm.
 double upper_quantile(double chance) {
   double x = std::sqrt(-2 * std::log(2 * chance));
-  for (int step = 0; step < 5; ++step) {
+  for (int step = 0; step < 4; ++step) {
     const double tail = std::erfc(x / std::sqrt(2.0)) / 2;
     x += std::log(tail / chance) * tail * std::sqrt(2 * M_PI) * std::exp(x * x / 2);
   }
@@ -77,7 +77,7 @@ class Cells {
   Cells(const uint8_t* spare, size_t bytes) : spare_(spare), bytes_(bytes - sizeof(uint32_t)) {}
 
   float operator[](unsigned cell) {
-    const unsigned from_end = std::min(cell, kCells - 1 - cell);
+    const unsigned from_end = (cell ^ -(cell / (kCells / 2))) % (kCells / 2);
     const float size = from_end < kTailCells ? within(from_end) : middles_[from_end];
     return size * (float(cell / (kCells / 2)) * 2 - 1);
   }
@@ -86,7 +86,8 @@ class Cells {
   static const float* middles() {
     static const auto table = [] {
       std::vector<float> sizes(kCells / 2);
-      for (unsigned cell = 0; cell < sizes.size(); ++cell) sizes[cell] = float(upper_quantile((cell + 0.5) / kCells));
+      for (unsigned cell = 0; cell < sizes.size(); ++cell)
+        sizes[cell] = float(upper_quantile((cell + 0.5) / kCells));
       return sizes;
     }();
     return table.data();
@@ -103,23 +104,51 @@ class Cells {
   size_t bytes_, used_ = 0;
 };
 
-inline unsigned stratum_of(int16_t standard) {
-  return unsigned(std::clamp(standard + kStrata / 2 * kStratumSteps, 0, kStrata * kStratumSteps - 1)) / kStratumSteps;
+inline uint8_t stratum_of(int16_t standard) {
+  return unsigned(std::clamp(standard + kStrata / 2 * kStratumSteps, 0, kStrata * kStratumSteps - 1)) /
+         kStratumSteps;
 }
 
-using Starts = std::array<uint32_t, kStrata + 1>;
+// Deals one place's draws out to its samples: the lowest to the first stratum, and so on. Within a stratum
+// they keep their own, random, order. Each loop is kept short, so that no load waits for a store's address.
+class Dealer {
+ public:
+  explicit Dealer(size_t groups) : ranks_(kCells), scratch_(groups), queues_(groups), by_rank_(groups) {}
 
-// Puts the lowest draws in the first stratum, and so on. Within each they keep their own, random, order.
-void partition(const std::vector<uint16_t>& draws, const Starts& starts, uint16_t* queues) {
-  std::vector<uint16_t> ranks(kCells);
-  for (uint16_t draw : draws) ++ranks[draw];
-  std::exclusive_scan(ranks.begin(), ranks.end(), ranks.begin(), uint16_t(0));
-  std::vector<uint8_t> strata(draws.size());
-  for (int stratum = 0; stratum < kStrata; ++stratum)
-    std::fill(strata.begin() + starts[stratum], strata.begin() + starts[stratum + 1], uint8_t(stratum));
-  Starts next = starts;
-  for (uint16_t draw : draws) queues[next[strata[ranks[draw]++]]++] = draw;
-}
+  void deal(const std::vector<uint8_t>& strata, std::vector<uint16_t>& draws) {
+    const size_t size = draws.size();
+    uint16_t *const draw = draws.data(), *const ranks = ranks_.data(), *const at = scratch_.data();
+    uint16_t* const queues = queues_.data();
+    std::array<uint16_t, kStrata + 1> starts{};
+    for (uint8_t stratum : strata) ++starts[stratum + 1];
+    std::partial_sum(starts.begin(), starts.end(), starts.begin());
+    for (int stratum = 0; stratum < kStrata; ++stratum)
+      std::fill(by_rank_.begin() + starts[stratum], by_rank_.begin() + starts[stratum + 1], uint8_t(stratum));
+    std::fill(ranks_.begin(), ranks_.end(), 0);
+    for (size_t i = 0; i < size; ++i) at[i] = ranks[draw[i]]++;
+    accumulate_ranks();
+    for (size_t i = 0; i < size; ++i) at[i] = by_rank_[ranks[draw[i]] - at[i] - 1];
+    auto next = starts;
+    for (size_t i = 0; i < size; ++i) at[i] = next[at[i]]++;
+    for (size_t i = 0; i < size; ++i) queues[at[i]] = draw[i];
+    for (size_t i = 0; i < size; ++i) draw[i] = queues[starts[strata[i]]++];
+  }
+
+ private:
+  // Running sums, four at a time. None passes 16 bits.
+  void accumulate_ranks() {
+    constexpr uint64_t kEach = 0x0001000100010001;
+    for (uint64_t cell = 0, below = 0, four; cell < kCells; cell += 4) {
+      std::memcpy(&four, &ranks_[cell], sizeof four);
+      const uint64_t within = four * kEach, sums = within + below * kEach;
+      std::memcpy(&ranks_[cell], &sums, sizeof sums);
+      below += within >> 48;
+    }
+  }
+
+  std::vector<uint16_t> ranks_, scratch_, queues_;
+  std::vector<uint8_t> by_rank_;
+};
 
 }  // namespace
 
@@ -144,19 +173,44 @@ void standardise(const int16_t* samples, size_t groups, int16_t* standard) {
 
 void gaussianise(const int16_t* standard, size_t groups, const uint8_t* entropy, float* gaussian) {
   for_this_cpu([=] {
-    std::array<Starts, kDimension> next{};
-    for (size_t at = 0; at < groups * kDimension; ++at) ++next[at % kDimension][stratum_of(standard[at]) + 1];
-    std::vector<uint16_t> draws(groups), queues(groups * kDimension);
-    for (unsigned place = 0; place < kDimension; ++place) {
-      std::partial_sum(next[place].begin(), next[place].end(), next[place].begin());
-      std::memcpy(draws.data(), entropy + 2 * groups * place, 2 * groups);
-      partition(draws, next[place], &queues[place * groups]);
-    }
+    Dealer dealer(groups);
     Cells cells(entropy + 16 * groups, entropy_bytes(groups) - 16 * groups);
-    for (size_t at = 0; at < groups * kDimension; ++at) {
-      const unsigned place = at % kDimension;
-      gaussian[at] = cells[queues[place * groups + next[place][stratum_of(standard[at])]++]];
+    std::vector<uint8_t> strata(groups);
+    std::vector<uint16_t> draws(groups);
+    for (unsigned place = 0; place < kDimension; ++place) {
+      uint8_t* const stratum = strata.data();
+      for (size_t group = 0; group < groups; ++group)
+        stratum[group] = stratum_of(standard[group * kDimension + place]);
+      std::memcpy(draws.data(), entropy + 2 * groups * place, 2 * groups);
+      dealer.deal(strata, draws);
+      for (size_t group = 0; group < groups; ++group)
+        gaussian[group * kDimension + place] = cells[draws[group]];
     }
+  });
+}
+
+void survey(const int16_t* standard, size_t groups, float* clipped, float* strengths, float* covariances) {
+  for_this_cpu([=] {
+    constexpr Floats kTop = Floats{} + 3.f * kStepsPerDeviation;
+    Floats group, means{}, products[kDimension] = {};
+    for (size_t at = 0; at < groups * kDimension; at += kDimension) {
+      read(standard + at, group);
+      group = group > kTop ? kTop : group;
+      group = group < -kTop ? -kTop : group;
+      std::memcpy(clipped + at, &group, sizeof group);
+      means += group;
+    }
+    means /= float(groups);
+    for (size_t at = 0; at < groups * kDimension; at += kDimension) {
+      std::memcpy(&group, clipped + at, sizeof group);
+      group -= means;
+      std::memcpy(clipped + at, &group, sizeof group);
+      const Floats size = group < 0 ? -group : group;
+      strengths[at / kDimension] =
+          ((size[0] + size[1]) + (size[2] + size[3])) + ((size[4] + size[5]) + (size[6] + size[7]));
+      for (unsigned place = 0; place < kDimension; ++place) products[place] += group[place] * group;
+    }
+    std::memcpy(covariances, products, sizeof products);
   });
 }
 

@@ -19,6 +19,10 @@ void standardise(const int16_t* samples, size_t groups, int16_t* standard);
 constexpr size_t entropy_bytes(size_t groups) { return 17 * groups + 64; }
 void gaussianise(const int16_t* standard, size_t groups, const uint8_t* entropy, float* gaussian);
 
+// For the tests of independence: the samples clipped at three deviations, or two outliers would make a
+// correlation; each group's sum of sizes; and the 8 x 8 sums of products within the groups.
+void survey(const int16_t* standard, size_t groups, float* clipped, float* strengths, float* covariances);
+
 // `signs` has a byte a group, whose top bit is the first; a one stands for -1.
 void tell(const float* gaussian, const uint8_t* signs, size_t groups, int8_t* told);
 
