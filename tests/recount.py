@@ -73,15 +73,18 @@ def recount(messages):
         key_bits = input_bits - totals["sampled_bits"]
         if first and opening.method in ("ldpc", "ldpc-fast") and revision >= 4 and key_bits > 256:
             totals["feedback_bits"] += 8 + 16 * 2 ** (class_bits or opening.class_bits)
+        totals["feedback_bits"] += 16 * (first and (opening.maps or opening.HasField("capacity_grade")))
         if answer.HasField("ldpc"):
+            columns = columns or sum(answer.ldpc.soft_code.class_columns)  # power sums are of the core
             frames, columns = frames or answer.ldpc.framing.frames, columns or answer.ldpc.framing.columns
             totals["leaked_bits"] += (
                 8 * len(answer.ldpc.probe.parities) - frames * answer.ldpc.code.punctured_bits
             )
             for reveal in answer.ldpc.reveals:
-                totals["leaked_bits"] += 8 * len(reveal.parities) + reveal.punctured_values.size
+                totals["leaked_bits"] += 8 * len(reveal.parities) * (not answer.ldpc.repeated)
+                totals["leaked_bits"] += reveal.punctured_values.size
                 totals["leaked_bits"] += len(reveal.power_sums) * (64 * columns).bit_length()
-            totals["feedback_bits"] += 8 * frames
+            totals["feedback_bits"] += (16 if opening.method == "ldpc-soft" else 8) * frames
         if answer.HasField("polar"):
             frames, reveals = frames or answer.polar.frames, answer.polar.reveals
             assert all(len(reveal.lanes.data) == -(-reveal.lanes.size // 8) for reveal in reveals)

@@ -122,8 +122,8 @@ class _RemoteSoftDecoding:
 
     def run(self, reveals: Sequence[tuple[Rows, Words]]) -> SoftRun:
         self._job = replace(self._job, runs=(*self._job.runs, (reveals,)))
-        run: SoftRun
         run, self._worker = self._workers.answer(self._job, self._code, self._worker, self._fits)
+        assert isinstance(run, SoftRun)
         return run
 
     def _fits(self, run: object) -> bool:

@@ -95,7 +95,8 @@ class Solver:
         with self._lock:
             decoding, done = self._stalled.pop(job.decoding_id, (None, 0))
         if decoding is None or done >= len(job.runs):
-            decoding, done = job.start(code or job.build_code(), self._kernel), 0
+            built: Any = code or job.build_code()
+            decoding, done = job.start(built, self._kernel), 0
         *_, last = (decoding.run(*checks) for checks in job.runs[done:])
         answer = job.answer(decoding, last)
         if not last.converged:

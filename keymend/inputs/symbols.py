@@ -128,7 +128,7 @@ def _numbers(given: Any, name: str, kinds: str) -> NDArray[Any]:
 
 def _in_steps(values: NDArray[Any]) -> Shorts:
     """Each quadrature is centred on its median, and rounded up, so that its signs survive any scaling."""
-    kind = np.float32 if values.dtype == np.float32 else np.float64
+    kind: Any = np.float32 if values.dtype == np.float32 else np.float64
     centres, spreads = np.zeros((2, 2), kind)
     steps = np.empty(values.size, np.int16)
     with np.errstate(over="ignore"):

@@ -116,6 +116,8 @@ STYLES = st.builds(
 
 
 def _revision(style, session):
+    if session.block.options.method == "ldpc-soft":
+        return 7 * style.revision
     return style.revision * (6 if getattr(session.block, "announcement", None) else 1)
 
 

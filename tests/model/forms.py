@@ -155,7 +155,36 @@ class Attempt:
         )
         return np.append(0, self._key)[source]
 
-    def _ldpc(self, _, answer):
+    def _soft(self, ask, answer):
+        from keymend.common.ldpc.soft import code, layout  # which the releases lack
+
+        if answer.HasField("soft_code"):
+            shape = code.shape_named(answer.soft_code)
+            self._code, self._reveals = code.Code(shape), code.Reveals(shape)
+            self._frame = self._spread_forms(lambda key: layout.Layout(key.size, 1, shape).spread(key)[0])
+        (reveal,), core = answer.reveals, self._code.shape.core
+        values = lanes_of(np.frombuffer(reveal.parities, np.uint64))
+        if answer.HasField("soft_code"):
+            outer = self._parities_of(self._code.outer) ^ self._frame[64 * core :]
+            yield np.append(outer, self._parities_of(self._code.precode)), values
+        elif values.size:
+            yield self._parities_of(self._reveals.next(values.size // 64, ask.degrees[0])), values
+        for value in reveal.power_sums:
+            terms, self._sums_told = _power_terms(core, self._sums_told), self._sums_told + 1
+            yield (
+                [_xor.reduce(self._frame[: 64 * core][row]) for row in terms],
+                value >> np.arange(len(terms)) & 1,
+            )
+
+    def _parities_of(self, rows):
+        edges = rows.edges.astype(int)[:, None]
+        forms = self._frame[edges - edges % 64 + (edges + np.arange(64)) % 64]
+        return _xor.reduceat(forms, np.append(0, rows.ends[:-1])[: rows.ends.size].astype(int)).ravel()
+
+    def _ldpc(self, ask, answer):
+        if self._method == "ldpc-soft":
+            yield from self._soft(ask, answer)
+            return
         assert not answer.HasField("probe"), "the model's blocks are too small for one"
         if answer.HasField("code"):
             self._lay_out(answer.framing.columns, answer.code)
@@ -272,7 +301,7 @@ class Reader:
             if question.answer.WhichOneof("method") in ("cascade", "winnow"):
                 found.forms.update(attempt.told(ask, question.answer)[-1][0])
             ask = reply.ask
-            found.coarse_bits += 8 * len(ask.ldpc.sizes) + ask.fresh_tag
+            found.coarse_bits += 8 * len(ask.ldpc.sizes + getattr(ask.ldpc, "degrees", b"")) + ask.fresh_tag
             if ask.WhichOneof("method") == "polar":
                 found.coarse_bits += 10 + 6 + 8 * len(ask.polar.passed)
             found.coarse_bits += reply.HasField("done") * (1 + attempt.size.bit_length())

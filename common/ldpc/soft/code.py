@@ -122,8 +122,15 @@ class Code:
         pulls = np.empty(core, np.int64)
         pulls[by_class] = np.repeat(shape.pulls, shape.class_columns)
         degrees = np.minimum(np.repeat(OUTER_DEGREES, shape.outer_rows), core).astype(np.uint32)
-        edges = _native.random_rows(degrees, _apportion(int(degrees.sum()), pulls), seeds[1])
-        self.outer = Rows(edges, np.cumsum(degrees, dtype=np.uint32))
+        # Degree by degree, so that every column has its share of each.
+        parts = enumerate(np.split(degrees, np.cumsum(shape.outer_rows[:-1])))
+        edges = [
+            _native.random_rows(
+                part, _apportion(int(part.sum()), pulls), _native.random_word(seeds[1], index)
+            )
+            for index, part in parts
+        ]
+        self.outer = Rows(np.concatenate(edges), np.cumsum(degrees, dtype=np.uint32))
 
     def syndrome(self, frame: Words) -> Words:
         core, outer = np.split(frame, [self.shape.core])

@@ -6,7 +6,7 @@ core's, from which the rest follows. It may stall, or converge to a wrong word, 
 
 from __future__ import annotations
 
-import os
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -20,7 +20,8 @@ from keymend.common.ldpc.soft.code import Code, Rows
 
 _MAX_ITERATIONS = 1000
 _FEW_CHECKS = 24
-_PATIENCE, _PROGRESS = float(os.environ.get("WIN", 4)), float(os.environ.get("PACE", 0.015))
+_PATIENCE = 2.2  # iterations without progress, for each cube root of the words kept
+_PROGRESS = 0.015  # of doubt (1 - doubt)
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,7 @@ class Run:
 
     @property
     def in_trapping_set(self) -> bool:
-        return (
-            0
-            < self.unsatisfied_checks
-            <= min(_FEW_CHECKS, self.pattern.size // int(os.environ.get("TRAP", 100)))
-        )
+        return 0 < self.unsatisfied_checks <= min(_FEW_CHECKS, self.pattern.size // 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +68,7 @@ class Decoder:
         self._native = _native.SoftDecoder(choose_kernel(kernel), edges, ends, syndrome, core, sizes)
         self._reveals = 0
         # A long frame is nearer its threshold, where all is slower.
-        self._patience = round(_PATIENCE * code.shape.kept**0.25)
+        self._patience = round(_PATIENCE * math.cbrt(code.shape.kept))
 
     def run(self, reveals: Sequence[tuple[Rows, Words]] = (), max_iterations: int = _MAX_ITERATIONS) -> Run:
         """`reveals` has all so far."""
@@ -79,4 +76,4 @@ class Decoder:
             self._native.reveal(rows.edges, rows.ends, differences)
             self.held_bytes += 2 * LANES * (rows.edges.size + rows.ends.size)
         self._reveals = len(reveals)
-        return Run(*self._native.run(max_iterations, self._patience, _PROGRESS / self._patience))
+        return Run(*self._native.run(max_iterations, self._patience, _PROGRESS))

@@ -31,7 +31,7 @@ class Layout:
     def sizes(self, llrs: Shorts, scale: float, frame: int) -> Shorts:
         """Of one frame's LLRs, times `scale`."""
         whole, order = self._key_bits // LANES, self._order[frame]
-        sizes = llrs[: whole * LANES].reshape(whole, LANES).take(order, 0, mode="clip")
+        sizes: Shorts = llrs[: whole * LANES].reshape(whole, LANES).take(order, 0, mode="clip")
         for piece in np.array_split(sizes, sizes.size // (1 << 15) + 1):
             piece[:] = _scaled(piece, scale)
         last = np.pad(_scaled(llrs[whole * LANES :], scale), (0, self._padding), constant_values=_KNOWN)
@@ -39,5 +39,5 @@ class Layout:
         return sizes.ravel()
 
 
-def _scaled(llrs: Shorts, scale: float) -> np.ndarray:
-    return np.minimum(np.abs(llrs * np.float32(scale)) + np.float32(0.5), np.float32(_KNOWN))
+def _scaled(llrs: Shorts, scale: float) -> Shorts:
+    return np.asarray(np.minimum(np.abs(llrs * np.float32(scale)) + 0.5, _KNOWN), np.int16)

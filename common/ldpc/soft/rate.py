@@ -6,7 +6,6 @@ What a frame can carry varies by chance, so all steps are in units of that scatt
 from __future__ import annotations
 
 import math
-import os
 
 from keymend.common.bits import ceil_div
 from keymend.common.ldpc.code import LANES
@@ -18,16 +17,13 @@ FIRST_SUMS = 8
 HIGHEST_CAPACITY = 0.9  # a better channel is taken for this one
 _HIGHEST_RATE = 0.5
 _FRAME_BITS, _CORE_WORDS = 1 << 22, 20_000  # longer frames gain little, and fit no cache
-E = lambda n, d: float(os.environ.get(n, d))
-_AIM, _SAFE_AIM = (
-    E("AIM", 1.5),
-    6.0,
-)  # scatters below the design's efficiency; the second is for a last chance
-_SAFE_SHARE = 0.97
-_STEP, _GROWTH = E("STEP", 0.7), E("GROWTH", 1.5)
-_BIAS = 0.1  # of the agreement, in a decoder that has stalled
+_AIM = 1.5  # scatters below the design's efficiency
+_QUICK_BITS, _LONG_GAIN = 1 << 20, 0.006  # a frame four times as long is decoded for key, not for speed
+_SAFE_AIM, _SAFE_SHARE = 6, 0.97  # where no reveal can follow
+_STEP, _GROWTH = 0.5, 1.5
+_DOUBT_A_ROW = 0.9
 _SURE = 3  # standard deviations
-_DOUBT_A_ROW = E("RD", 0.9)
+_BIAS = 0.1  # of the agreement, in a decoder that has stalled
 
 
 def scatter(kept_bits: float) -> float:
@@ -45,7 +41,10 @@ def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int)
     rate = min(ensemble.efficiency * capacity, _HIGHEST_RATE)
     frames = max(bits // _FRAME_BITS, math.ceil(words * rate * ensemble.core / _CORE_WORDS))
     spread, columns = scatter(rate * bits / frames), ceil_div(words, frames)
-    rate *= _SAFE_SHARE * (1 - _SAFE_AIM * spread) if last_chance else 1 - _AIM * spread
+    # The block waits for its worst frame.
+    aim = (_SAFE_AIM if last_chance else _AIM) + math.sqrt(2 * math.log(frames))
+    length = min(max(math.log2(bits / frames / _QUICK_BITS) / 2, 0), 1)
+    rate *= (_SAFE_SHARE if last_chance else 1 + _LONG_GAIN * length) * (1 - aim * spread)
     # Padding is known, so it is kept for nothing.
     padding = columns - bits / frames / LANES
     kept = max(round(rate * bits / frames / LANES + padding), columns - room // (frames * LANES))

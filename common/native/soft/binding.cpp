@@ -62,15 +62,15 @@ void bind_decoder(nb::module_& m) {
           "edges"_a.noconvert(), "row_ends"_a.noconvert(), "syndrome"_a.noconvert())
       .def(
           "run",
-          [](Decoder& self, unsigned max_iterations, unsigned patience, double pace) {
+          [](Decoder& self, unsigned max_iterations, unsigned patience, double progress) {
             const Run run = without_gil([&] {
               DecoderTime timed;
-              return self.run(max_iterations, patience, pace);
+              return self.run(max_iterations, patience, progress);
             });
             return std::tuple(to_numpy(self.pattern()), run.iterations, run.unsatisfied_checks, run.doubt,
                               run.agreement, run.expected);
           },
-          "max_iterations"_a, "patience"_a, "pace"_a);
+          "max_iterations"_a, "patience"_a, "progress"_a);
 }
 
 size_t groups_in(size_t samples) {

@@ -132,15 +132,14 @@ void Decoder::compare_with_channel(Run& run) const {
   run.agreement = double(sum) / (1 << 15), run.expected = double(squares) / (1 << 30);
 }
 
-Run Decoder::run(unsigned max_iterations, unsigned patience, double pace) {
+Run Decoder::run(unsigned max_iterations, unsigned patience, double progress) {
   Run run{0, 0, mean_doubt(), 0, 0};
   double mark = run.doubt;
   for (unsigned marked = 0; run.iterations < max_iterations && run.iterations < marked + patience;) {
     beliefs_.iterate();
     if (++run.iterations % kLookEvery == 0) run.doubt = mean_doubt();
     if (run.doubt < kNearlyDone && count_unsatisfied() == 0) return run;
-    if (mark - run.doubt > pace * patience * run.doubt * (1 - run.doubt))
-      mark = run.doubt, marked = run.iterations;
+    if (mark - run.doubt > progress * run.doubt * (1 - run.doubt)) mark = run.doubt, marked = run.iterations;
   }
   run.unsatisfied_checks = count_unsatisfied();
   compare_with_channel(run);

@@ -22,8 +22,8 @@ class Decoder {
           size_t columns);
 
   void reveal(Rows rows, const uint64_t* syndrome);
-  // Stops at the syndrome, or once `patience` iterations have taken less than `pace` each off the doubt.
-  Run run(unsigned max_iterations, unsigned patience, double pace);
+  // Stops at the syndrome, or once `patience` iterations have lowered the doubt by too small a share.
+  Run run(unsigned max_iterations, unsigned patience, double progress);
   std::vector<uint64_t> pattern() const;
 
  private:

@@ -1,6 +1,6 @@
 // One layered sum-product iteration in 16 bits, compiled once for each instruction set; all give the same
 // bits. A weak row multiplies tanh(LLR / 2); any other sums its inputs by box-plus, forwards and backwards.
-// The polynomials are fitted closely, for a bias of 2 % in the messages can double the iterations.
+// The polynomials are close ones, for near the threshold an error of 3 % costs a tenth more iterations.
 #include "kernel.hpp"
 
 #include KEYMEND_VECTOR_HEADER
@@ -22,18 +22,19 @@ inline void store_llrs(int8_t* llrs, uint32_t read, unsigned part, Vec after) {
   if (part == 0) store(llrs + column_of(read) + kRowBytes, after);
 }
 
-// tanh(x / 2) ~ 0.53 x - 0.075 x^2, up to its peak. It comes out 1.2 times too small, which spares a product.
+inline Vec squared(Vec fraction) { return wide_times(fraction, fraction); }
+
+// With r = (1 - |x| / 8)^4, tanh |x / 2| is within 0.006 of (1 - r) + 0.5 r (1 - r)^2.
 inline Vec tanh_of_half(Vec llr) {
-  const Vec quarter = wide_left<3>(wide_clamp_signed(llr, 3615));
-  return wide_add(quarter, wide_times(quarter, wide_subtract(wide_splat(25122), wide_magnitude(quarter))));
+  const Vec to_eight = wide_subtract_unsigned(wide_splat(8 * kStepsPerNat - 1), wide_magnitude(llr));
+  const Vec rest = squared(squared(wide_left<2>(to_eight))), rough = wide_subtract(wide_splat(0x7fff), rest);
+  return wide_negate_where_negative(wide_add(rough, wide_times(squared(rough), wide_right<1>(rest))), llr);
 }
 
-// 2 atanh(t) ~ 2 t + 1.2 t^3, of a weight times so many of those.
-template <unsigned Factors>
+// 2 atanh(t), within 2 % up to 0.9.
 inline Vec twice_atanh(Vec product) {
-  constexpr uint16_t kLinear[] = {2048, 2458, 2949, 3539}, kCubic[] = {1229, 2123, 3669, 6340};
-  const Vec bend = wide_times(wide_times(product, product), wide_splat(kCubic[Factors]));
-  return wide_times(product, wide_add(bend, wide_splat(kLinear[Factors])));
+  const Vec square = squared(product), bend = wide_add(wide_splat(330), wide_times(square, wide_splat(1380)));
+  return wide_times(product, wide_add(wide_times(square, bend), wide_splat(2056)));
 }
 
 template <unsigned Degree>
@@ -65,7 +66,7 @@ inline void weak_row(const Iteration& job, size_t begin, const int8_t* weights) 
     for (unsigned back = 0; back < Degree; ++back) {
       const unsigned edge = Degree - 1 - back;
       const bool last = back == 0;
-      const Vec message = twice_atanh<Degree - 1>(last ? before[edge] : wide_times(before[edge], behind));
+      const Vec message = twice_atanh(last ? before[edge] : wide_times(before[edge], behind));
       if (!last) behind = wide_times(behind, biases[edge]);
       store(messages + edge * kRowBytes + part * kWidth, message);
       store_llrs(llrs, reads[edge], part, wide_add_signed(inputs[edge][part], message));

@@ -102,8 +102,10 @@ def channel_at(snr: float) -> Floats:
 def _ensemble(capacity: float, x: Floats) -> Ensemble:
     """The search's variables are scaled to have like effects."""
     classes, outer = np.array([x[2], 3 - x[2] - x[3], x[3]]), np.maximum(x[6:12], 0)
-    shares = ((*(each / each.sum()).tolist(),) for each in (classes, np.exp([0, *x[4:6]]), outer))
-    return Ensemble(capacity, x[0] / 10, 1 + math.exp(x[1]), *shares, x[12], 8 * x[13])  # type: ignore[arg-type]
+    shares = [tuple((each / each.sum()).tolist()) for each in (classes, np.exp([0, *x[4:6]]), outer)]
+    return Ensemble(
+        capacity, x[0] / 10, 1 + math.exp(x[1]), shares[0], shares[1], shares[2], x[12], 8 * x[13]
+    )
 
 
 def _variables(ensemble: Ensemble) -> Floats:
@@ -115,7 +117,7 @@ def _variables(ensemble: Ensemble) -> Floats:
     )
 
 
-_BOUNDS = [(5, 10), (-3.5, 1), (0.3, 2.1), (0.01, 0.9), (-1, 1), (-1, 3), *[(0, 1)] * 6, (0, 0.9), (3 / 8, 3)]
+_BOUNDS = [(5, 10), (-3.5, 1), (0.3, 2.1), (0.01, 0.9), (-1, 1), (-1, 3), *[(0, 1)] * 6]
 
 
 def optimise(snr: float, start: Ensemble, steps: int = 40) -> Ensemble:
@@ -133,11 +135,15 @@ def optimise(snr: float, start: Ensemble, steps: int = 40) -> Ensemble:
     x = _variables(start)
     while x[0] > _BOUNDS[0][0] and Evolution(_ensemble(capacity, x), channel).iterations() > 250:
         x[0] -= 0.05
-    options = {"maxiter": steps, "eps": 1e-3, "ftol": 1e-4}
-    return _ensemble(capacity, minimize(loss, x, method="SLSQP", bounds=_BOUNDS, options=options).x)
+    bounds = [*_BOUNDS, (0, 0.9 * bool(start.short_share)), (3 / 8, 3)]  # short checks, if the start has any
+    best = minimize(
+        loss, x, method="SLSQP", bounds=bounds, options={"maxiter": steps, "eps": 1e-3, "ftol": 1e-4}
+    )
+    return _ensemble(capacity, best.x)
 
 
-# Each series starts near an ensemble of Mani et al. (2021), and then each design from the one before.
+# Each series starts near an ensemble of Mani et al. (2021), and then each design from the one before. Only
+# designs of like structure can be interpolated, so the second and third series meet at one SNR.
 _SERIES = (
     (
         Ensemble(0, 0.98, 2, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0.002, 0.73, 0.268, 0, 0, 0), 0.8, 4),
@@ -145,15 +151,15 @@ _SERIES = (
     ),
     (
         Ensemble(0, 0.98, 1.8, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0, 0.55, 0.45, 0, 0, 0), 0.7, 4),
-        (0.05, 0.075),
+        (0.05, 0.075, 0.0995),
     ),
     (
         Ensemble(0, 0.98, 1.25, (0.58, 0.32, 0.1), (1, 0.85, 1.2), (0, 0.05, 0.95, 0, 0, 0), 0.3, 9),
-        (0.16, 0.11),
+        (0.16, 0.1),
     ),
     (
-        Ensemble(0, 0.98, 1.2, (0.56, 0.32, 0.12), (1, 0.8, 2), (0, 0, 0.6, 0.4, 0, 0), 0.3, 9),
-        (0.22, 0.3, 0.45, 0.7, 1.1),
+        Ensemble(0, 0.98, 1.2, (0.56, 0.32, 0.12), (1, 0.8, 2), (0, 0, 0.6, 0.4, 0, 0), 0, 9),
+        (0.22, 0.3, 0.37, 0.45, 0.55, 0.7, 0.85, 1.1),
     ),
 )
 
