@@ -13,11 +13,14 @@ from keymend.common.bits import BitString
 from keymend.common.errors import BlockError
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.leakage import Limits
+from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role, Transcript
 from keymend.lab.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 
 WORKERS = Workers()
+# The methods that `leak_cap` and `qber_limit` apply to, and that are made for a low QBER.
+LIMITED = [name for name in METHODS if name != "ldpc-soft"]
 # The model is also run on the releases, where what a link has learnt had a class.
 new_memory = getattr(forecast, "LinkHistory", dict)
 

@@ -44,7 +44,10 @@ class LdpcSoft(SyndromeSender):
         attempt = self.attempt
         capacity = mapped_capacity(snr_for(attempt)) if attempt.block.has_samples else attempt.capacity
         capacity = min(max(capacity or 1 - binary_entropy(self.qber), 1e-6), rate.HIGHEST_CAPACITY)
-        room, last_chance = self.account.room(16 * rate.most_frames(self.key.size)), attempt.reveals_left == 0
+        room, last_chance = (
+            self.account.room(16 * rate.most_frames(self.key.size)),
+            attempt.reveals_left in (0, 1),
+        )
         planned = rate.plan(self.key.size, capacity, attempt.seed, last_chance=last_chance, room=room)
         if planned is None:
             raise self.account.cap_reached()

@@ -40,7 +40,7 @@ class Agree(AliceStage):
             seed=attempt.seed,
             max_reveals=attempt.options.max_reveals,
             earlier_leaked_bits=account.leaked_bits,
-            earlier_feedback_bits=account.feedback_bits,
+            earlier_feedback_bits=account.earlier_feedback_bits,
             revision=REVISION,
             terms=terms_message(attempt.terms),
             pool_level_bits=attempt.pool_level_bits,

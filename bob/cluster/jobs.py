@@ -22,7 +22,7 @@ from keymend.common.ldpc.soft.decoder import Decoder as SoftDecoder
 from keymend.common.ldpc.soft.decoder import Run as SoftRun
 
 # Of a job and its answer, with all that they hold. A worker without ldpc-soft knows only the first.
-FORMAT, SOFT_FORMAT = 1, 2
+_FIRST_FORMAT, FORMAT = 1, 2
 _HELD_BYTES, _MOST_HELD = 256 << 20, 256
 
 
@@ -34,7 +34,7 @@ class Job:
     brief: Brief
     runs: tuple[tuple[Indices, Words], ...]  # row ends, and the difference of the two syndromes
 
-    format: ClassVar[int] = FORMAT
+    format: ClassVar[int] = _FIRST_FORMAT
 
     def build_code(self) -> Code:
         if (code := shared_code(self.shape)).fingerprint != self.fingerprint:
@@ -56,7 +56,7 @@ class SoftJob:
     syndrome: Words  # the difference of the two
     runs: tuple[tuple[Sequence[tuple[soft_code.Rows, Words]]], ...]  # the reveals before each
 
-    format: ClassVar[int] = SOFT_FORMAT
+    format: ClassVar[int] = FORMAT
 
     def build_code(self) -> soft_code.Code:
         return soft_code.Code(self.shape)
@@ -118,6 +118,6 @@ _solver = Solver()
 
 def work_on(job_format: int, payload: bytes) -> object:
     """In a worker. The job comes as bytes, so that the scheduler passes it on unread."""
-    if job_format not in (FORMAT, SOFT_FORMAT):
+    if job_format not in (_FIRST_FORMAT, FORMAT):
         raise OtherRelease
     return _solver.solve(pickle.loads(payload))

@@ -88,7 +88,8 @@ class SoftFrame:
     def size_for_more(self, *, last_chance: bool) -> int:
         run = self._last_run
         assert run is not None
-        if (run.converged or run.in_trapping_set) and (size := self.sums.size_for_more(rate.first_sums(run))):
+        nearly, sums = run.converged or run.in_trapping_set, rate.first_sums(run, last_chance=last_chance)
+        if nearly and (size := self.sums.size_for_more(sums)):
             return size
         if not self._related and rate.should_show_relation(run, self._stalls):
             unrelated = "the parities show no relation between the two sites' data"

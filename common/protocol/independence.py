@@ -72,7 +72,7 @@ def dependence_in(samples: Quadratures, standard: Shorts) -> str | None:
         covariances += products.reshape(DIMENSION, DIMENSION)
     if not covariances.diagonal().all():
         return "do not vary, in one quadrature or both; check the detector"
-    if _repeats(samples.raw):
+    if _repeats(samples.raw) or _stands_still(samples.values):
         return "repeat themselves, or stand still; give each symbol once, and leave out gaps at both sites"
     if fault := _within_groups(covariances, groups):
         return fault
@@ -96,3 +96,11 @@ def _within_groups(covariances: np.ndarray, groups: int) -> str | None:
 def _repeats(raw: bytes) -> bool:
     starts = (len(raw) * eighths // 16 * 2 for eighths in (0, 2, 4))
     return any(raw.find(raw[start : start + _PROBE_BYTES], start + 2) >= 0 for start in starts)
+
+
+def _stands_still(values: Shorts) -> bool:
+    """For longer than chance allows. No value is likelier than the root of the chance that two are equal."""
+    same = values[2:] == values[:-2]
+    chance = (np.count_nonzero(same) + _SURPRISE) / (same.size + _SURPRISE + 1)
+    run = math.ceil(2 * (math.log(same.size) + _SURPRISE) / -math.log(chance))
+    return run <= same.size and b"\1" * run in same.tobytes()

@@ -64,7 +64,7 @@ def options_of(given: Mapping[str, Any]) -> Options:
         raise ValueError(f"method is a name such as 'ldpc', not {_shown(method)}")
     hint = None if given["qber_hint"] is None else rate_of(given["qber_hint"], "qber_hint")
     counts = (if_given(given[name], name) for name in ("sample_bits", "max_reveals"))
-    if not isinstance(snr := given["snr_hint"], Real | None) or isinstance(snr, bool):
+    if not isinstance(snr := given.get("snr_hint"), Real | None) or isinstance(snr, bool):
         raise ValueError(f"snr_hint is a ratio such as 0.03, not in decibels; not {_shown(snr)}")
     return Options(method, hint, next(counts), next(counts), None if snr is None else float(snr))
 

@@ -10,21 +10,25 @@ from unittest import mock
 import numpy as np
 from google.protobuf.message import DecodeError
 
+from keymend import Soft
 from keymend.client.messages import request_for
 from keymend.common.amplify.length import Terms
 from keymend.common.daemon.node_service import block_of, secret_block_of
 from keymend.common.errors import REPORTED, ProtocolError
-from keymend.common.protocol.block import Block
+from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.report import terms_of
+from keymend.common.protocol.symbols import Quadratures
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import read_abort
 from keymend.inputs.detections import parts_of
+from keymend.inputs.symbols import symbols_of
 from keymend.protocols import BB84
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word
+from tests.samples import arrays, symbols
 from tests.sifting import ONE_DECOY, TWO_DECOYS, converse_on, record_of
 
 # Each with a cold start and with a sample. Only the longer blocks have their QBER probed.
@@ -34,6 +38,9 @@ _CASES = [
     for sample_bits in (0, 8)
 ]
 _CASES += [("ldpc-fast", keys(1500, 0.01), 8, Terms(1500, 1e-3, budget)) for budget in (None, 1200)]
+_CASES += [("ldpc-soft", symbols(*arrays(size, 0.7)), None, None) for size in (5, 1500)]
+_ALICES, _BOBS = keys(1500, 0.2)
+_CASES.append(("ldpc-soft", (_ALICES, symbols_of(Soft(1.4 - 2.8 * _BOBS.unpack()))), None, None))
 _PULSES = np.cumsum(np.random.default_rng(1).choice([1, 1, 1, 1, 1, 2, 200], 3000))
 _SIFTED_CASES = [
     (record_of(None, 600).detections(), None, 8),
@@ -67,7 +74,8 @@ def _talk(case, alter=lambda _: None):
                 alter=alter,
             )
         method, pair, sample_bits, terms = _CASES[case]
-        return converse(*pair, method=method, sample_bits=sample_bits, terms=(terms, terms), alter=alter)
+        options = {"sample_bits": sample_bits, "snr_hint": 0.9 if isinstance(pair[0], Quadratures) else None}
+        return converse(*pair, method=method, terms=(terms, terms), alter=alter, **options)
 
 
 def _session(kind, data):
@@ -128,7 +136,10 @@ def framing(data):
             assert parse(kind, _BALLAST + data) == kind.FromString(_BALLAST + data)
     with suppress(DecodeError, ValueError):
         request = node_pb2.ReconcileRequest.FromString(data)
-        assert block_of(request, Role.BOB).bits.data == (request.key or request.detections.bits)
+        held = block_of(request, Role.BOB).bits
+        assert getattr(held, "raw", held.data) == (
+            request.key or request.detections.bits or request.samples or request.llrs
+        )
     with suppress(DecodeError, ValueError):
         assert secret_block_of(node_pb2.DistilRequest.FromString(data), Role.ALICE).terms
 
@@ -145,6 +156,9 @@ def _framing_seeds():
     bits, announcement = parts_of(record_of(None, 40).detections(_PULSES[:40])[0])
     block = Block("b", bits, announcement=announcement)
     blocks = block, replace(block, terms=Terms(9), protocol=TWO_DECOYS)
+    blocks += tuple(
+        Block("b", held, Options("ldpc-soft")) for held in (*symbols([1, 5, 2]), symbols_of(Soft([1, -2])))
+    )
     return [*messages, batch.SerializeToString(), request.SerializeToString(), *map(request_for, blocks)]
 
 

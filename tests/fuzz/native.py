@@ -174,6 +174,51 @@ def _batch(source):
     decoder.decode(
         source.spoil(frames[::-1]), syndromes, source.spoil(np.full(bits, 0.1)), source.number() % 9
     )
+    sizes = source.spoil(source.array(np.int16, bits))
+    decoder.decode_soft(
+        _native.kernels()[0], source.spoil(frames[::-1]), syndromes, sizes, source.number() % 9
+    )
+
+
+def _soft_decoder(source):
+    core, outer = source.number() % 20 + 1, source.number() % 30
+
+    def rows(count):
+        degrees = (source.array(np.uint8, count) % min(core, 6) + 1).astype(np.uint32)
+        columns = np.bincount(np.arange(degrees.sum(dtype=int)) % core, minlength=core).astype(np.uint32)
+        edges = _native.random_rows(source.spoil(degrees), source.spoil(columns), source.number())
+        return map(
+            source.spoil, (edges, np.cumsum(degrees, dtype=np.uint32), _native.random_words(core, count))
+        )
+
+    sizes = (
+        _native.random_words(outer, 16 * (core + outer)).view(np.int16) >> source.number() % 8
+        & 0x7FFF >> source.number() % 8
+    )
+    arguments = *rows(outer + source.number() % 9), source.size(core), source.spoil(sizes)
+    decoders = [_native.SoftDecoder(kernel, *arguments) for kernel in _native.kernels()]
+    for _ in range(2):
+        job, more = (
+            (source.number() % 20, source.number() % 12, source.number() / 999),
+            [*rows(source.number() % 5)],
+        )
+        runs = [decoder.run(*job) for decoder in decoders]
+        assert len({(pattern.tobytes(), *figures) for pattern, *figures in runs}) == 1, "the kernels differ"
+        for decoder in decoders:
+            decoder.reveal(*more)
+
+
+def _mapping(source):
+    groups = source.number() % 40
+    standard = source.spoil(_native.standardise(source.spoil(source.array(np.int16, 8 * groups))))
+    _native.survey(standard)
+    gaussian = _native.gaussianise(
+        standard, source.spoil(source.array(np.uint8, _native.entropy_bytes(groups))).tobytes()
+    )
+    assert np.abs(gaussian).max() < 9
+    _native.hear_signs(
+        source.spoil(_native.tell_signs(gaussian, source.spoil(source.array(np.uint8, groups)))), standard
+    )
 
 
 def _fixed_columns(source):
@@ -213,6 +258,8 @@ _ENTRY_POINTS = (
     _pulses,
     _toeplitz,
     _batch,
+    _soft_decoder,
+    _mapping,
     _fixed_columns,
 )
 
@@ -223,4 +270,4 @@ def native(data):
         _ENTRY_POINTS[source.number() % len(_ENTRY_POINTS)](source)
 
 
-SEEDS = {native: lambda: [bytes([seed]) + random.Random(seed).randbytes(1500) for seed in range(100)]}
+SEEDS = {native: lambda: [bytes([seed]) + random.Random(seed).randbytes(1500) for seed in range(112)]}

@@ -1,8 +1,13 @@
 """Density evolution and the optimiser."""
 
+from dataclasses import replace
+
 import pytest
 
 from keymend.common.entropy import binary_entropy
+from keymend.common.ldpc.soft.capacity import mapped_capacity
+from keymend.common.ldpc.soft.ensembles import ensemble_for
+from keymend.lab.design import multi_edge
 from keymend.lab.design.density import EdgeEnsemble, channel_density
 from keymend.lab.design.optimiser import Goal, optimise
 from keymend.lab.design.published import published
@@ -37,3 +42,15 @@ def test_the_optimiser_beats_the_regular_code():
     design = optimise(Goal(0.08, 25, 10))
     ensemble = EdgeEnsemble.from_columns(design.columns, design.efficiency * binary_entropy(0.08))
     assert design.efficiency < 1.21 and ensemble.iterations(channel_density(0.08)) <= 35
+
+
+@pytest.mark.parametrize("snr", [0.015, 0.09, 0.16, 1])
+def test_the_shipped_multi_edge_ensembles_decode_near_capacity_and_not_past_it(snr):
+    shipped, channel = ensemble_for(mapped_capacity(snr)), multi_edge.channel_at(snr)
+    near, past = (multi_edge.Evolution(replace(shipped, efficiency=each), channel) for each in (0.975, 1))
+    assert near.iterations() < 300 < 900 < past.iterations()
+
+
+def test_the_multi_edge_search_improves_a_poor_ensemble():
+    poor = replace(ensemble_for(0.1), efficiency=0.93, outer=(0.05, 0.25, 0.7, 0, 0, 0))
+    assert multi_edge.optimise(0.16, poor, steps=4).efficiency > 0.945

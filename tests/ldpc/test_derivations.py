@@ -19,9 +19,8 @@ from tests.conversation import keys
 from tests.protocol.test_protocol_vectors import SHAPE, Generator, derive, rotr
 
 
-def connect(degrees, rows, random):
-    edges = sum(degrees)
-    sockets = [row for row in range(rows) for _ in range(edges // rows + (row < edges % rows))]
+def connect(degrees, row_degrees, random):
+    rows, sockets = len(row_degrees), [row for row, count in enumerate(row_degrees) for _ in range(count)]
     rows_of = [[] for _ in degrees]
     for mine, degree in reversed(list(zip(rows_of, degrees, strict=True))):
         while len(mine) < degree:
@@ -64,11 +63,14 @@ def dealt(row):
 
 
 def build(shape):
+    row_degrees = [shape.edges // shape.rows + (row < shape.edges % shape.rows) for row in range(shape.rows)]
+    return graph([degree for degree, count in shape.columns_by_degree for _ in range(count)], row_degrees, 1)
+
+
+def graph(degrees, row_degrees, seed):
     """A list of rows, each a list of (word, shift)."""
-    random, shifts = Generator(1), []
-    for rows in connect(
-        [degree for degree, count in shape.columns_by_degree for _ in range(count)], shape.rows, random
-    ):
+    random, shifts = Generator(seed), []
+    for rows in connect(degrees, row_degrees, random):
         placed = {}
         for row in rows:
             allowed = set(range(64))
@@ -80,7 +82,7 @@ def build(shape):
     labels = random.permutation(len(shifts))
     return [
         dealt([(labels[c], its[row]) for c, its in enumerate(shifts) if row in its])
-        for row in range(shape.rows)
+        for row in range(len(row_degrees))
     ]
 
 

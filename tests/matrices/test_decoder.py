@@ -119,3 +119,62 @@ def test_ctrl_c_stops_a_decoder_that_would_take_days():
 def test_bad_arguments(change, cause):
     with pytest.raises(ValueError, match=cause):
         Decoder(MATRIX).decode(**{"bits": np.zeros(1003), "syndrome": np.zeros(501), "qber": 0.1} | change)
+
+
+def floating_point(matrix, llrs, syndrome, iterations=100):
+    """Flooding sum-product. Whether it reaches the syndrome."""
+    rows, columns = matrix.nonzero()
+    sent = np.zeros(rows.size)
+    for _ in range(iterations):
+        biases = np.tanh((llrs + np.bincount(columns, sent))[columns] / 2 - sent / 2) + 1e-30
+        products = np.multiply.reduceat(biases, np.searchsorted(rows, range(len(matrix)))) * (
+            1 - 2.0 * syndrome
+        )
+        sent = 2 * np.arctanh(np.clip(products[rows] / biases, -1 + 1e-13, 1 - 1e-13))
+        if np.array_equal(np.bincount(rows, (llrs + np.bincount(columns, sent) < 0)[columns]) % 2, syndrome):
+            return True
+    return False
+
+
+def repeat_accumulate(kept, repeats, checks):
+    random, matrix = np.random.default_rng(1), np.zeros((checks, kept + checks), np.uint8)
+    for column in range(kept):
+        matrix[random.choice(checks, repeats, replace=False), column] = 1
+    matrix[:, kept:] = np.eye(checks, dtype=np.uint8) + np.eye(checks, k=-1, dtype=np.uint8)
+    return matrix
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_a_low_rate_code_decodes_as_well_as_in_floating_point(soft):
+    matrix, random = repeat_accumulate(60, 150, 2940), np.random.default_rng(2)
+    decoder, (alices, bobs) = Decoder(matrix), frames(40, 0.305, 3000)
+    syndromes, signs = decoder.syndrome(alices), 1.0 - 2 * alices
+    if soft:
+        llrs = 0.82 * (0.41 * signs + random.normal(size=signs.shape))
+        decoded = decoder.decode_soft(llrs, syndromes, max_iterations=100)
+    else:
+        llrs = np.log(0.695 / 0.305) * (1.0 - 2 * bobs)
+        decoded = decoder.decode(bobs, syndromes, 0.305, max_iterations=100)
+    exact = sum(map(floating_point, [matrix] * 40, llrs, syndromes))
+    assert 5 < exact < 39 and decoded.converged.sum() >= exact - 3
+    assert np.array_equal(decoder.syndrome(decoded[decoded.converged]), syndromes[decoded.converged])
+
+
+def test_soft_input_is_the_same_on_every_kernel_and_in_any_company():
+    alices, _ = frames(70, 0)
+    llrs = 2.8 * (1.0 - 2 * alices + 0.84 * np.random.default_rng(1).normal(size=alices.shape))
+    llrs[:, :20], llrs[:, 20:40] = 0, np.inf * (1.0 - 2 * alices[:, 20:40])
+    syndromes = Decoder(MATRIX).syndrome(alices)
+    first, *others = (Decoder(MATRIX, kernel=each).decode_soft(llrs, syndromes) for each in usable_kernels())
+    assert 10 < first.converged.sum() < 70 and all(np.array_equal(first, other) for other in others)
+    assert np.array_equal(first, np.where(first.converged[:, None], alices, llrs < 0))
+    assert np.array_equal(Decoder(MATRIX).decode_soft(llrs[66], syndromes[66]), first[66])
+
+
+@pytest.mark.parametrize(
+    ("llrs", "cause"),
+    [([np.nan] * 1003, "NaN"), ([1j] * 1003, "real"), ([1.0] * 9, "shape"), ([[1.0] * 1003], "syndrome")],
+)
+def test_bad_llrs_are_named(llrs, cause):
+    with pytest.raises(ValueError, match=cause):
+        Decoder(MATRIX).decode_soft(llrs, [0] * 501)

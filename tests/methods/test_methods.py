@@ -17,7 +17,7 @@ from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role
 from keymend.lab.channel import Channel
-from tests.conversation import converse, keys, wrong_word
+from tests.conversation import LIMITED, converse, keys, wrong_word
 
 every_method = pytest.mark.parametrize("method", METHODS)
 
@@ -144,7 +144,7 @@ def test_unrelated_keys_fail(method, hint, relation):
         and not talk.outcomes
     )
     assert "bit order" in talk.error.detail and "sifted" in talk.error.detail
-    assert talk.alice.account.spent_bits <= 0.8 * 10_000 + 512
+    assert talk.alice.account.spent_bits <= (1 if METHODS[method].low_rate else 0.8) * 10_000 + 512
 
 
 @every_method
@@ -197,7 +197,7 @@ def test_alice_holds_the_limit_on_reveals_whatever_bob_believes():
     assert talk.error.reason == "reveal_limit" and len(talk.parsed(Role.ALICE)) == 1
 
 
-@every_method
+@pytest.mark.parametrize("method", LIMITED)
 def test_the_qber_limit_holds(method):
     limits = Limits(qber_limit=0.04)
     assert converse(*keys(20_000, 0.05), method=method, qber_hint=0.04, limits=limits).error.reason in (

@@ -97,6 +97,8 @@ class Style:
 
     def block(self, real):
         sample_bits = int(self.sample_share * real.bits.size)
+        if getattr(real, "has_samples", False):
+            return replace(real, options=replace(real.options, snr_hint=50 * self.qber_hint))
         if getattr(real, "announcement", None):
             sample_bits = 0 if real.protocol else sample_bits // 4
             return replace(real, options=Options(real.options.method, self.qber_hint, sample_bits))

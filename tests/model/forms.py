@@ -253,7 +253,7 @@ class Reader:
             session.heard[Role.BOB][:turn] == said[:turn] and heard[1:turn] == session.said[Role.BOB][1:turn]
         )
         bobs_sample = session.said[Role.BOB][turn : turn + 1] if undisturbed else []
-        found, attempt, tags = Said(), None, 0
+        found, attempt, tags, key = Said(), None, 0, None
         for question, raw in zip(heard, said, strict=False):
             reply = wire.AliceMessage.FromString(raw)
             if reply.HasField("accept"):
@@ -272,8 +272,9 @@ class Reader:
             found.other_bits += forged * question.sample.size.bit_length()
             if reply.HasField("tag"):
                 found.other_bits, tags = found.other_bits + 41 + tags, tags + 1
+            key = self.key_behind(reply, key or session.blocks[Role.ALICE].bits)
             for forms, values in attempt.told(question.ask, reply.answer) if reply.HasField("answer") else ():
-                self._check(forms, values, session.blocks[Role.ALICE].bits)
+                self._check(forms, values, key)
                 found.forms.update(forms)
         return found
 
@@ -306,7 +307,11 @@ class Reader:
                 found.coarse_bits += 10 + 6 + 8 * len(ask.polar.passed)
             found.coarse_bits += reply.HasField("done") * (1 + attempt.size.bit_length())
             found.coarse_bits += 8 * bool(getattr(reply.done, "entropy_grade", 0))
+            found.coarse_bits += 16 * bool(getattr(reply.done, "snr_grade", 0))
         return found
+
+    def key_behind(self, reply, bits):
+        return bits
 
     def _attempt(self, accept):
         return Attempt(self._method, units(self._size), accept.seed, accept.sample_bits, self._private)

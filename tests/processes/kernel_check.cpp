@@ -2,6 +2,7 @@
 // It fails unless they find the errors, and leave the same state as the portable ones.
 // With an argument, it hashes instead: each pair of lengths, input and seed on its standard input.
 #include <algorithm>
+#include <cmath>
 #include <cstdio>
 #include <cstdlib>
 
@@ -14,6 +15,7 @@
 #include "polar/frozen.hpp"
 #include "polar/word.hpp"
 #include "protocol/interleaver.hpp"
+#include "soft/decoder.hpp"
 
 using namespace keymend;
 
@@ -83,6 +85,46 @@ unsigned decode_polar(uint32_t words, double qber, double designed_for) {
   return tested.tries;
 }
 
+// A frame of 40 core words and 600 outer ones, with LLRs of up to `most`, and then reveals until it decodes.
+void decode_soft(int most) {
+  constexpr uint32_t kCore = 40, kColumns = 640;
+  SharedRandom random(most);
+  std::vector<int16_t> sizes(kColumns * kLanes);
+  std::vector<uint64_t> errors(kColumns), syndrome;
+  for (size_t bit = 0; bit < sizes.size(); ++bit) {
+    sizes[bit] = int16_t(random.below(most + 1));
+    const bool wrong = random.below(1 << 20) * (1 + std::exp(sizes[bit] / 1024.0)) < 1 << 20;
+    errors[bit / kLanes] |= uint64_t(wrong) << bit % kLanes;
+  }
+  auto rows = [&](uint32_t count, const uint64_t* own) {
+    soft::Rows made;
+    syndrome.assign(count, 0);
+    for (uint32_t row = 0; row < count; made.ends.push_back(uint32_t(made.edges.size())), ++row) {
+      const std::vector<uint32_t> order = random.permutation(kCore);
+      for (uint32_t edge = 0; edge <= row * 6 / count; ++edge) {
+        made.edges.push_back(order[edge] * kLanes + random.below(kLanes));
+        syndrome[row] ^= edge_word(errors.data(), made.edges.back());
+      }
+      syndrome[row] ^= own ? own[row] : 0;
+    }
+    return made;
+  };
+  const soft::Rows outer = rows(kColumns - kCore, &errors[kCore]);
+  soft::Decoder tested(soft::Kernel::KERNEL, outer, syndrome.data(), kCore, sizes.data(), kColumns);
+  soft::Decoder portable(soft::Kernel::kernel_portable, outer, syndrome.data(), kCore, sizes.data(),
+                         kColumns);
+  for (int reveal = 0; reveal < 6; ++reveal) {
+    const soft::Rows more = rows(12, nullptr);
+    tested.reveal(more, syndrome.data()), portable.reveal(more, syndrome.data());
+    const soft::Run ours = tested.run(4, 4, 0), theirs = portable.run(4, 4, 0);
+    check(ours.doubt == theirs.doubt && ours.agreement == theirs.agreement &&
+              tested.pattern() == portable.pattern(),
+          "its 16-bit kernel differs from the portable one");
+  }
+  errors.resize(kCore);
+  check(tested.pattern() == errors, "the 16-bit outcome is not the one expected");
+}
+
 int hash_all() {
   for (uint64_t bits[2]; std::fread(bits, sizeof bits, 1, stdin);) {
     std::vector<uint8_t> input((bits[0] + 7) / 8), seed((bits[0] + 6) / 8), output((bits[1] + 7) / 8);
@@ -108,5 +150,6 @@ int main(int arguments, char**) {
   for (uint32_t words : {1, 2, 77, 512, 513, 1500}) tries += decode_polar(words, 0.05, 0.054);
   check(tries > 0, "no polar decision was overturned");
   decode_polar(300, 0.1, 0.02);
+  for (int most : {1500, 6000, 32767}) decode_soft(most);
   std::printf("%s: ok\n", Kernel::KERNEL.name);
 }

@@ -20,6 +20,7 @@ NATIVE = ROOT / "common" / "native"
 SHARED = [
     *("ldpc/decoder", "ldpc/construct", "ldpc/edge_growth", "protocol/interleaver"),
     *("polar/decoder", "polar/design", "polar/frozen", "amplify/toeplitz", "pages"),
+    *("soft/decoder", "soft/beliefs"),
 ]
 SANITISE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 FLAGS = {
@@ -46,7 +47,7 @@ def build(folder, compiler, kernels, flags, shared=SHARED):
         *flags,
     ]
     jobs = [[*common, "-c", NATIVE / f"{name}.cpp", "-o", f"{name.replace('/', '-')}.o"] for name in shared]
-    for (name, extra), folder_name in product(kernels.items(), ("ldpc", "polar", "amplify")):
+    for (name, extra), folder_name in product(kernels.items(), ("ldpc", "polar", "amplify", "soft")):
         names = [
             f'-DKEYMEND_VECTOR_HEADER="vector/{name}.hpp"',
             f'-DKEYMEND_KERNEL_NAME="{name}"',
@@ -123,14 +124,14 @@ def test_the_real_avx512_layer_compiles_cleanly_whatever_this_machine_has(tmp_pa
     if platform.machine() != "x86_64" or not shutil.which("g++"):
         pytest.skip("needs g++ on x86-64")
     build(tmp_path, "g++", {"avx512": FLAGS["avx512"]}, [level], shared=[])
-    assert len(list(tmp_path.glob("*-avx512.o"))) == 3
+    assert len(list(tmp_path.glob("*-avx512.o"))) == 4
 
 
 def test_the_emulated_avx512_layer_compiles_where_the_real_one_runs(tmp_path):
     if "avx512" not in usable_kernels() or not HAS_SIMDE or not shutil.which("g++"):
         pytest.skip("needs g++, libsimde-dev and AVX-512; without that, the emulated layer itself is run")
     build(tmp_path, "g++", {"avx512": EMULATE_AVX512}, SANITISE, shared=[])
-    assert len(list(tmp_path.glob("*-avx512.o"))) == 3
+    assert len(list(tmp_path.glob("*-avx512.o"))) == 4
 
 
 def test_neon_under_emulation(tmp_path):

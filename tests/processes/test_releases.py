@@ -101,7 +101,7 @@ async def assert_retry_counts_all(pair, block_id):
 async def test_every_method_and_retries(mixed, release, old, wegman_carter):
     async with mixed(old, wegman_carter=wegman_carter) as pair:
         for method in (
-            name for name, method in METHODS.items() if release == "second" or not method.revision
+            name for name, method in METHODS.items() if method.revision <= (4 if release == "second" else 0)
         ):
             for sample_bits in 0, 300:
                 alices, bobs = await pair.reconcile(new_id(), *KEYS, method=method, sample_bits=sample_bits)

@@ -68,7 +68,7 @@ def test_the_lower_of_each_term_wins(lower):
 def test_a_budget_is_never_exceeded(method):
     options = {"method": method, "sample_bits": 100, "qber_hint": 0.015}
     needed, endings = distil(**options).report.disclosed_bits, set()
-    for budget in 0, 99, 120, needed // 2, *range(needed - 300, needed + 300, 97), 2 * needed:
+    for budget in 0, 99, 120, needed // 2, *range(needed - 300, needed + 300, 97), min(2 * needed, 19_000):
         talk = distil(Terms(20_003), Terms(20_003, leak_budget=budget), **options)
         endings.add(talk.error and talk.error.reason)
         assert said(talk) <= budget

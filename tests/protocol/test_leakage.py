@@ -18,7 +18,7 @@ from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.transcript import Role
 from keymend.protocols import BB84
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import converse, keys, wrong_word
+from tests.conversation import LIMITED, converse, keys, wrong_word
 from tests.recount import assert_counted, recount
 from tests.sifting import converse_on, record_of
 
@@ -55,7 +55,7 @@ def test_every_tag_is_charged(method):
     assert 2**-41 < talk.report.epsilon_correct <= 1e-12
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LIMITED)
 def test_a_block_stopped_by_the_cap_reports_just_what_was_sent(method):
     talk = converse(*keys(40_000, 0.08), method=method, qber_hint=0.04, limits=Limits(leak_cap=0.3))
     assert talk.error.reason in ("leak_cap", "reveal_limit")
@@ -171,6 +171,7 @@ RANK_CASES = {
     "punctured": ("ldpc-classic", 2880, {"qber_hint": 0.052, "sample_bits": 0}),
     "polar": ("polar", 1500, {"qber_hint": 0.015, "sample_bits": 100}),
     "probed": ("polar", 4200, {}),
+    "soft": ("ldpc-soft", 2000, {"qber_hint": 0.01}),
     "cascade": ("cascade", 500, {"qber_hint": 0.05, "sample_bits": 40}),
     "optimised": ("cascade-optimised", 400, {"qber_hint": 0.05}),
     "winnow": ("winnow", 600, {"qber_hint": 0.05}),
@@ -186,7 +187,7 @@ def test_the_transcript_says_no_more_than_is_counted(case):
     answers = [message.answer.ldpc for message in talk.parsed(Role.ALICE)]
     reveals = [reveal for answer in answers for reveal in answer.reveals]
     assert any(answer.HasField("probe") for answer in answers) == (case == "probe")
-    assert any(reveal.power_sums for reveal in reveals) == (method in ("ldpc", "ldpc-fast"))
+    assert any(reveal.power_sums for reveal in reveals) == (method in ("ldpc", "ldpc-fast", "ldpc-soft"))
     assert any(reveal.HasField("punctured_values") for reveal in reveals) == (case == "punctured")
 
     # A tag is not linear, so it is granted its whole length.

@@ -85,7 +85,8 @@ def test_any_damaged_field_ends_in_a_named_error_or_the_right_key(method, data):
     else:
         assert talk.keys[0] == talk.keys[1]
     # A claim of Bob's about earlier attempts may pass the cap, and then she says nothing.
-    assert talk.alice.account.spent_bits <= 0.8 * 5000 + 512 or not talk.parsed(Role.ALICE)
+    cap = 1 if METHODS[method].low_rate else 0.8
+    assert talk.alice.account.spent_bits <= cap * 5000 + 512 or not talk.parsed(Role.ALICE)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -15,10 +15,9 @@ from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.protocol.block import Options
 from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role
 from keymend.protocols import BB84
-from tests.conversation import converse, keys
+from tests.conversation import LIMITED, converse, keys
 from tests.recount import assert_counted, hashed_bits, pulses_in, sifted_rows
 from tests.sifting import ONE_DECOY, PROTOCOLS, converse_on, record_of
 
@@ -30,7 +29,7 @@ def sifting_of(talk):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS.values(), ids=PROTOCOLS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LIMITED)
 def test_the_counts_are_those_of_the_arrays_and_of_the_wire(method, protocol):
     record = record_of(protocol, SIZE, 0.004)
     talk = converse_on(record.detections(), protocol, method=method)

@@ -9,6 +9,7 @@ import math
 
 from keymend.common.bits import ceil_div
 from keymend.common.ldpc.code import LANES
+from keymend.common.ldpc.sketch import MAX_SUMS
 from keymend.common.ldpc.soft.code import FEWEST_KEPT, FEWEST_PRECODE_ROWS, Shape, fit
 from keymend.common.ldpc.soft.decoder import Run
 from keymend.common.ldpc.soft.ensembles import ensemble_for
@@ -19,7 +20,7 @@ _HIGHEST_RATE = 0.5
 _FRAME_BITS, _CORE_WORDS = 1 << 22, 20_000  # longer frames gain little, and fit no cache
 _AIM = 1.5  # scatters below the design's efficiency
 _QUICK_BITS, _LONG_GAIN = 1 << 20, 0.006  # a frame four times as long is decoded for key, not for speed
-_SAFE_AIM, _SAFE_SHARE = 6, 0.97  # where no reveal can follow
+_SAFE_AIM, _SAFE_SHARE = 6, 0.97  # where hardly a reveal can follow
 _STEP, _GROWTH = 0.5, 1.5
 _DOUBT_A_ROW = 0.9
 _SURE = 3  # standard deviations
@@ -75,9 +76,9 @@ def trust_in(run: Run) -> float:
     return max(run.agreement / max(run.expected, 1e-9) + _SURE / math.sqrt(run.expected + 1e-9) + _BIAS, 0)
 
 
-def first_sums(run: Run) -> int:
+def first_sums(run: Run, *, last_chance: bool) -> int:
     """Wrong bits come in chains, with an unsatisfied check at each end."""
-    return FIRST_SUMS + run.unsatisfied_checks
+    return MAX_SUMS if last_chance else FIRST_SUMS + run.unsatisfied_checks
 
 
 def shows_relation(run: Run) -> bool:

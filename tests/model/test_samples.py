@@ -1,0 +1,47 @@
+"""No history of forgers, retries and new ids maps samples twice, or says more of their key than is counted."""
+
+from unittest import mock
+
+import pytest
+
+from keymend.common.daemon.repeats import Repeats
+from keymend.common.state import ledger
+from tests.model.forgers import Style
+from tests.model.history import BOB, Undercount, explore
+from tests.model.samples import Mapped, SecondMapping
+
+
+def test_random_histories():
+    Mapped.tally.clear()
+    explore(Mapped, 60)
+    assert Mapped.tally["with a secret key"] > 5 and Mapped.tally["with a syndrome repeated"] > 5
+
+
+def a_mock_hears_the_mapping(then):
+    history = Mapped()
+    history.start("ldpc-soft", secret=False)
+    try:
+        history.mock_bob(Style(rounds=2))
+        then(history)
+        return len(history.sites[BOB].outcomes)
+    finally:
+        history.teardown()
+
+
+def test_the_model_finds_a_second_mapping():
+    async def blind(*_):
+        return {}, None
+
+    assert a_mock_hears_the_mapping(lambda history: history.take_another_id(secret=False)) == 0
+    with mock.patch.object(Repeats, "look_up", blind), pytest.raises(SecondMapping):
+        a_mock_hears_the_mapping(lambda history: history.take_another_id(secret=False))
+
+
+def test_the_model_finds_a_syndrome_that_is_not_the_one_paid_for():
+    def with_another_seed(*arguments, read=ledger._read_mapping):
+        mapping = read(*arguments)
+        return mapping.with_code(mapping.code + b"\x2a\x09\x09" + b"\1" * 8)  # soft_code.seed
+
+    assert a_mock_hears_the_mapping(Mapped.retry) == 1
+    with mock.patch.object(ledger, "_read_mapping", with_another_seed), pytest.raises(Undercount):
+        a_mock_hears_the_mapping(Mapped.retry)
