@@ -58,7 +58,7 @@ def test_skip_and_bits_count_symbols(tmp_path):
     [
         (written("".join(f"{a}\n" for a in REAL).replace(".", ",")), "decimal commas"),
         (written("1,024\t7\n998\t-5\n" * 20), "thousands"),
-        (written("0.5\n#N/A\n" + "0.7\n-1\n" * 20), "not a number"),
+        (written("0.5\n0.1.2\n" + "0.7\n-1\n" * 20), "not a number"),
         (written("NaN\n" + "0.7\n-1\n" * 20), "NaN"),
         (text(array=np.c_[np.arange(600) / 8, REAL]), "--column"),
         (text(header="alice bob"), "alice, bob"),

@@ -46,11 +46,14 @@ def test_the_optimiser_beats_the_regular_code():
 
 @pytest.mark.parametrize("snr", [0.015, 0.09, 0.16, 1])
 def test_the_shipped_multi_edge_ensembles_decode_near_capacity_and_not_past_it(snr):
-    shipped, channel = ensemble_for(mapped_capacity(snr)), multi_edge.channel_at(snr)
+    capacity, channel = mapped_capacity(snr), multi_edge.channel_at(snr)
+    shipped = replace(ensemble_for(capacity), capacity=capacity)
     near, past = (multi_edge.Evolution(replace(shipped, efficiency=each), channel) for each in (0.975, 1))
     assert near.iterations() < 300 < 900 < past.iterations()
 
 
 def test_the_multi_edge_search_improves_a_poor_ensemble():
-    poor = replace(ensemble_for(0.1), efficiency=0.93, outer=(0.05, 0.25, 0.7, 0, 0, 0))
-    assert multi_edge.optimise(0.16, poor, steps=4).efficiency > 0.945
+    poor = replace(ensemble_for(mapped_capacity(0.16)), efficiency=0.93, outer=(0.05, 0.25, 0.7, 0, 0, 0))
+    found, channel = multi_edge.optimise(0.16, poor, steps=2), multi_edge.channel_at(0.16)
+    before = multi_edge.Evolution(replace(poor, efficiency=found.efficiency), channel)
+    assert multi_edge.Evolution(found, channel).iterations() < 0.8 * before.iterations()

@@ -1,4 +1,4 @@
-"""The long run: `python -m tests.model HISTORIES [SEED]`, and a third as many again on detections and on samples."""
+"""The long run: `python -m tests.model HISTORIES [SEED]`, and a third as many on detections and samples."""
 
 import gc
 import sys

@@ -14,7 +14,7 @@ from tests.model.history import ALICE, BOB, SecondKey
 from tests.model.mishaps import INVERTED, NOISIER, Mishaps
 from tests.samples import arrays, symbols
 
-_SIZE, _SNR = 1603, 0.8
+_SIZE, _SNR = 2403, 0.8
 
 
 class SecondMapping(SecondKey):
@@ -49,7 +49,7 @@ class Mapped(Mishaps):
     def _begin(self):
         seed, self.victim = self._right[ALICE].bits.data[0], BOB
         self._arrays = [each.astype(float) for each in arrays(_SIZE, _SNR, seed)]
-        self._hint, self._reader, tell = _SNR * (1 + seed % 2 / 2), _MappedReader(), stage.tell
+        self._hint, self._reader, tell = _SNR * (0.8 + seed % 3 / 5), _MappedReader(), stage.tell
 
         def noted(*arguments):
             key, message = tell(*arguments)

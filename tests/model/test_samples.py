@@ -1,4 +1,4 @@
-"""No history of forgers, retries and new ids maps samples twice, or says more of their key than is counted."""
+"""No history of forgers, retries and new ids maps samples twice, or says more than is counted."""
 
 from unittest import mock
 
@@ -23,6 +23,7 @@ def a_mock_hears_the_mapping(then):
     try:
         history.mock_bob(Style(rounds=2))
         then(history)
+        history.the_samples_are_mapped_once()
         return len(history.sites[BOB].outcomes)
     finally:
         history.teardown()

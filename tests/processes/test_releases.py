@@ -27,6 +27,7 @@ from tests.processes.daemons import (
     until,
 )
 from tests.processes.wiretap import TappedPair, disclosed_in, lose_first
+from tests.samples import samples
 from tests.sifting import record_of
 
 KEYS = keys(30_001, 0.02)
@@ -247,6 +248,17 @@ async def test_detections_name_the_site_to_upgrade(mixed, old):
         for terms in {}, {"protocol": BB84()}, {"entropy_bits": 9000}:
             assert reason_of(await submit(pair, old, new_id(), detections[old], **terms)) == "daemon_outdated"
             ending = report_of(await submit(pair, old.peer, new_id(), detections[old.peer], **terms))
+            assert reason_of(ending) == "peer_outdated" and f"upgrade {old.title()}'s site" in ending.reason
+
+
+@EITHER_SITE
+async def test_samples_and_ldpc_soft_name_the_site_to_upgrade(mixed, old):
+    async with mixed(old) as pair:
+        for both, options in (samples(9000, 0.3), {"snr_hint": 0.3}), (KEYS, {"method": "ldpc-soft"}):
+            assert (
+                reason_of(await submit(pair, old, new_id(), both[old is BOB], **options)) == "daemon_outdated"
+            )
+            ending = await submit(pair, old.peer, new_id(), both[old is ALICE], **options)
             assert reason_of(ending) == "peer_outdated" and f"upgrade {old.title()}'s site" in ending.reason
 
 

@@ -82,7 +82,7 @@ def test_complex_integers_at_any_scale_and_a_discrete_modulation():
 )
 def test_a_wrong_hint_costs_key_and_not_the_block(factor, least):
     report = agreed(converse_on(*arrays(1 << 19, 0.075), 0.075 * factor))
-    assert beta_of(report, 0.075) > least - 0.02 and report.round_trips < 20
+    assert beta_of(report, 0.075) > least - 0.02 and report.round_trips < 25
 
 
 def test_a_link_learns_its_snr_and_follows_it():

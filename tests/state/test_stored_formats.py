@@ -22,11 +22,12 @@ from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import BlockError, SetupError
 from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.block import Block
+from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.entry import Doubt
 from keymend.common.protocol.leakage import Disclosed, Limits
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.report import Report
+from keymend.common.protocol.symbols import Quadratures
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import Places
@@ -34,7 +35,7 @@ from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
 from keymend.inputs.detections import parts_of
 from keymend.protocols import BB84
-from keymend.v1.peer_pb2 import PadName, Place
+from keymend.v1.peer_pb2 import LdpcAnswer, PadName, Place
 from tests.conftest import ROOT
 
 SUBMITTED = BitString(bytes.fromhex("0123456789abcdef"), 64)
@@ -164,6 +165,30 @@ async def test_format_6_state_opens(tmp_path):
     )
     assert entry.outcome.tally == ((4000 - bases.sum(),), (0,))
     assert entry.outcome.key(packed).data[:8].hex() == "6ba8e45f0b9b5827"
+
+
+def sample_block(block_id):
+    """Of 603 samples, which no generator of numpy's can change."""
+    raw = hashlib.shake_128(block_id.encode()).digest(1206)
+    return Block(block_id, Quadratures.read(raw), Options("ldpc-soft", snr_hint=1))
+
+
+async def test_format_7_state_opens(tmp_path):
+    """Alice's: a block of samples that has its key, and one that was cut off."""
+    write_sample(tmp_path, 7)
+    done, cut = map(sample_block, ("done", "cut"))
+    with closing(Store(open_database(tmp_path))) as store:
+        memory = LinkMemory(store)
+        with mock.patch("time.time", lambda: 1798162864):
+            await memory.load()
+        first, second = [await Ledger(store).entry(block.id) for block in (done, cut)]
+    assert (first.digest, first.layout, second.layout) == (done.fingerprint, done.layout, cut.layout)
+    assert first.outcome.key(done.bits).data[-8:].hex() == "465fdcab7c334e20" and first.mapping is None
+    assert (
+        len(second.mapping.message) == 600
+        and LdpcAnswer.FromString(second.mapping.code).framing.columns == 10
+    )
+    assert memory.notes["snr_hint"] == 1 and memory.notes["snrs"] == [[first.outcome.report.snr, 603]]
 
 
 async def test_a_mask_that_a_failed_attempt_left_does_not_sift_the_ids_next_block(tmp_path):
