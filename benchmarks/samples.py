@@ -33,10 +33,17 @@ PEER, PEER_BETA, PEER_SNRS = "information_reconciliation", 0.92, (0.03, 0.16)
 _seeds = count(1)
 
 
-async def through_daemons(snr: float, symbols: int, blocks: int, hint: float = 1) -> dict[str, Any]:
+async def through_daemons(
+    snr: float, symbols: int, blocks: int, hint: float = 1, in_flight: int | None = None
+) -> dict[str, Any]:
     """A new link. `cpu` is of both daemons and both nodes, for each symbol."""
     load = Workload(
-        GaussianChannel(snr), symbols, blocks, Options(SOFT_METHOD, snr_hint=hint * snr), next(_seeds), None
+        GaussianChannel(snr),
+        symbols,
+        blocks,
+        Options(SOFT_METHOD, snr_hint=hint * snr),
+        next(_seeds),
+        in_flight,
     )
     async with LocalPair() as pair:
         ends: list[float] = []
@@ -52,7 +59,7 @@ async def through_daemons(snr: float, symbols: int, blocks: int, hint: float = 1
 
 
 def peer(snr: float, beta: float = PEER_BETA) -> tuple[float, float]:
-    """Its CPU seconds for each symbol that it used, loading its matrix included; and its share of lost frames."""
+    """Its CPU seconds a symbol used, with the loading of its matrix; and its share of lost frames."""
     measured, sent = (each.astype(float) for each in next(GaussianChannel(snr).arrays(1 << 20, next(_seeds))))
     run, started = import_module(PEER).reconcile, time.process_time()
     found = run(np.sqrt(snr) * sent, measured, beta * gaussian_capacity(snr), 1.0)
@@ -140,10 +147,12 @@ def speed() -> None:
 
 @main.command()
 def scale() -> None:
-    """2^24 symbols against a tenth of that."""
+    """2^24 symbols against a tenth of that, one block at a time."""
     rows = []
     for snr in PEER_SNRS:
-        short, long = (asyncio.run(through_daemons(snr, (1 << 24) // part, 4 * part)) for part in (10, 1))
+        short, long = (
+            asyncio.run(through_daemons(snr, (1 << 24) // part, 4 * part, in_flight=1)) for part in (10, 1)
+        )
         ratios = 10 * long["seconds"] / short["seconds"], 10 * long["cpu"] / short["cpu"]
         rows.append([snr, long["seconds"] / 4, *ratios, long["beta"], long["failed"], *long["peaks"]])
     print_table(

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from keymend.common.bits import ceil_div
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.sketch import MAX_SUMS
@@ -18,8 +20,8 @@ FIRST_SUMS = 8
 HIGHEST_CAPACITY = 0.9  # a better channel is taken for this one
 _HIGHEST_RATE = 0.5
 _FRAME_BITS, _CORE_WORDS = 1 << 22, 20_000  # longer frames gain little, and fit no cache
-_AIM = 1.5  # scatters below the design's efficiency
-_QUICK_BITS, _LONG_GAIN = 1 << 20, 0.006  # a frame four times as long is decoded for key, not for speed
+_AIM = 1.2  # scatters below the design's efficiency
+_LENGTHS, _SHARES = (20, 22), (0.994, 1.005)  # a frame of 2^20 bits is decoded for speed, and of 2^22 for key
 _SAFE_AIM, _SAFE_SHARE = 6, 0.97  # where hardly a reveal can follow
 _STEP, _GROWTH = 0.5, 1.5
 _DOUBT_A_ROW = 0.9
@@ -44,8 +46,8 @@ def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int)
     spread, columns = scatter(rate * bits / frames), ceil_div(words, frames)
     # The block waits for its worst frame.
     aim = (_SAFE_AIM if last_chance else _AIM) + math.sqrt(2 * math.log(frames))
-    length = min(max(math.log2(bits / frames / _QUICK_BITS) / 2, 0), 1)
-    rate *= (_SAFE_SHARE if last_chance else 1 + _LONG_GAIN * length) * (1 - aim * spread)
+    share = _SAFE_SHARE if last_chance else float(np.interp(math.log2(bits / frames), _LENGTHS, _SHARES))
+    rate *= share * (1 - aim * spread)
     # Padding is known, so it is kept for nothing.
     padding = columns - bits / frames / LANES
     kept = max(round(rate * bits / frames / LANES + padding), columns - room // (frames * LANES))

@@ -13,6 +13,10 @@ constexpr int16_t kFourNats = 4 * kStepsPerNat - 1;
 
 inline size_t column_of(uint32_t read) { return size_t(read / 64) * kColumnBytes; }
 
+inline void prefetch(const int8_t* llrs, uint32_t read) {
+  for (unsigned line = 0; line < kColumnBytes; line += 64) __builtin_prefetch(llrs + column_of(read) + line);
+}
+
 inline Vec load_rotated(const int8_t* llrs, uint32_t read, unsigned part) {
   return load(llrs + column_of(read) + (2 * read + part * kWidth) % kRowBytes);
 }
@@ -37,40 +41,40 @@ inline Vec twice_atanh(Vec product) {
   return wide_times(product, wide_add(wide_times(square, bend), wide_splat(2056)));
 }
 
+// Step by step over the whole row, so that neighbouring instructions do not wait for each other.
 template <unsigned Degree>
 inline void weak_row(const Iteration& job, size_t begin, const int8_t* weights) {
+  constexpr unsigned kCount = Degree * kParts;
   int8_t* const llrs = job.llrs;
   int8_t* const messages = job.messages + begin * kRowBytes;
   uint32_t reads[Degree];
-  Vec inputs[Degree][kParts];
+  Vec inputs[kCount], biases[kCount], products[kCount];
 #pragma GCC unroll 4
   for (unsigned edge = 0; edge < Degree; ++edge) {
-    const int8_t* ahead = llrs + column_of(job.reads[begin + edge + kLookAhead]);
-    for (unsigned line = 0; line < kColumnBytes; line += 64) __builtin_prefetch(ahead + line);
+    prefetch(llrs, job.reads[begin + edge + kLookAhead]);
     reads[edge] = job.reads[begin + edge];
-#pragma GCC unroll 4
-    for (unsigned part = 0; part < kParts; ++part)
-      inputs[edge][part] = wide_subtract_signed(load_rotated(llrs, reads[edge], part),
-                                                load(messages + edge * kRowBytes + part * kWidth));
   }
-#pragma GCC unroll 4
-  for (unsigned part = 0; part < kParts; ++part) {
-    Vec biases[Degree], before[Degree] = {load(weights + part * kWidth)};
-#pragma GCC unroll 4
-    for (unsigned edge = 0; edge < Degree; ++edge) {
-      biases[edge] = tanh_of_half(inputs[edge][part]);
-      if (edge) before[edge] = wide_times(before[edge - 1], biases[edge - 1]);
-    }
-    Vec behind = biases[Degree - 1];
-#pragma GCC unroll 4
-    for (unsigned back = 0; back < Degree; ++back) {
-      const unsigned edge = Degree - 1 - back;
-      const bool last = back == 0;
-      const Vec message = twice_atanh(last ? before[edge] : wide_times(before[edge], behind));
-      if (!last) behind = wide_times(behind, biases[edge]);
-      store(messages + edge * kRowBytes + part * kWidth, message);
-      store_llrs(llrs, reads[edge], part, wide_add_signed(inputs[edge][part], message));
-    }
+#pragma GCC unroll 16
+  for (unsigned at = 0; at < kCount; ++at) {
+    inputs[at] = wide_subtract_signed(load_rotated(llrs, reads[at / kParts], at % kParts),
+                                      load(messages + at * kWidth));
+    biases[at] = tanh_of_half(inputs[at]);
+  }
+#pragma GCC unroll 16
+  for (unsigned at = 0; at < kCount; ++at)
+    products[at] =
+        at < kParts ? load(weights + at * kWidth) : wide_times(products[at - kParts], biases[at - kParts]);
+#pragma GCC unroll 16
+  for (unsigned back = kParts; back < kCount; ++back) {
+    const unsigned at = kCount - 1 - back;
+    products[at] = wide_times(products[at], biases[at + kParts]);
+    biases[at] = wide_times(biases[at], biases[at + kParts]);
+  }
+#pragma GCC unroll 16
+  for (unsigned at = 0; at < kCount; ++at) {
+    const Vec message = twice_atanh(products[at]);
+    store(messages + at * kWidth, message);
+    store_llrs(llrs, reads[at / kParts], at % kParts, wide_add_signed(inputs[at], message));
   }
 }
 
@@ -97,8 +101,7 @@ inline void row(const Iteration& job, size_t begin, size_t degree, const int8_t*
   for (unsigned part = 0; part < kParts; ++part)
     sizes[part] = wide_magnitude(signs[part] = load(weights + part * kWidth));
   for (size_t edge = 0; edge < degree; ++edge) {
-    for (unsigned line = 0; line < kColumnBytes; line += 64)
-      __builtin_prefetch(llrs + column_of(reads[edge + kLookAhead]) + line);
+    prefetch(llrs, reads[edge + kLookAhead]);
 #pragma GCC unroll 4
     for (unsigned part = 0; part < kParts; ++part) {
       const size_t at = edge * kRowBytes + part * kWidth;
