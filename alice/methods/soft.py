@@ -29,7 +29,7 @@ class LdpcSoft(SyndromeSender):
         words = Layout(self.key.size, self._framing.frames, code.shape).spread(self.key)
         self._words = np.ascontiguousarray(words[:, : code.shape.core])
         self._reveals = [Reveals(code.shape) for _ in words]
-        self._feedback_bits *= 2  # a size and a degree
+        self._feedback_bits = rate.FEEDBACK_BITS * len(words)
         for frame, syndrome in enumerate(map(code.syndrome, words)):
             self.account.charge(leaked=0 if first.repeated else LANES * syndrome.size)
             first.reveals.add(frame=frame, parities=syndrome.tobytes())
@@ -43,11 +43,11 @@ class LdpcSoft(SyndromeSender):
     def _choose_code(self) -> wire.LdpcAnswer:
         attempt = self.attempt
         capacity = mapped_capacity(snr_for(attempt)) if attempt.block.has_samples else attempt.capacity
-        capacity = min(max(capacity or 1 - binary_entropy(self.qber), 1e-6), rate.HIGHEST_CAPACITY)
-        room, last_chance = (
-            self.account.room(16 * rate.most_frames(self.key.size)),
-            attempt.reveals_left in (0, 1),
+        capacity = min(
+            max(capacity or 1 - binary_entropy(self.qber), rate.LOWEST_CAPACITY), rate.HIGHEST_CAPACITY
         )
+        room = self.account.room(rate.FEEDBACK_BITS * rate.most_frames(self.key.size))
+        last_chance = attempt.reveals_left in (0, 1)
         planned = rate.plan(self.key.size, capacity, attempt.seed, last_chance=last_chance, room=room)
         if planned is None:
             raise self.account.cap_reached()

@@ -74,15 +74,9 @@ class SoftFrame:
 
     def decode(self) -> None:
         run = self._last_run = self._last_run or self._run()
-        core, code, told = (
-            self.sums.patched(run.pattern) if self.sums else run.pattern,
-            self._code,
-            self._told,
-        )
-        self.pattern = (
-            None if core is None or told.unsatisfied(code, core) else code.complete(core, told.syndrome)
-        )
-        if self.pattern is not None:
+        core, self.pattern = self.sums.patched(run.pattern) if self.sums else run.pattern, None
+        if core is not None and not self._told.unsatisfied(self._code, core):
+            self.pattern = self._code.complete(core, self._told.syndrome)
             self.restart()
 
     def size_for_more(self, *, last_chance: bool) -> int:
@@ -113,7 +107,7 @@ class SoftFrame:
 
 class LdpcSoft(FrameDecoder[SoftFrame]):
     max_columns = MAX_COLUMNS
-    feedback_bits = 16  # a size and a degree
+    feedback_bits = rate.FEEDBACK_BITS
 
     def try_again(self) -> wire.Ask:
         """Some frame settled on a wrong word, and nothing says which."""
@@ -122,7 +116,7 @@ class LdpcSoft(FrameDecoder[SoftFrame]):
 
     def _set_up_frames(self, told: wire.LdpcAnswer) -> int:
         shape, frames, capacity = shape_named(told.soft_code), self._framing.frames, told.soft_code.capacity
-        expect(0 < capacity <= rate.HIGHEST_CAPACITY, "the capacity is out of range")
+        expect(rate.LOWEST_CAPACITY <= capacity <= rate.HIGHEST_CAPACITY, "the capacity is out of range")
         expect(
             self._framing.columns == ceil_div(self.key.size, LANES * frames),
             "the frames do not fit the block",

@@ -19,7 +19,7 @@ from keymend.common.protocol.symbols import Quadratures
 _SURE = 7  # standard deviations
 _SURPRISE = 30  # nats, for a line in the spectrum
 _LONGEST_SEGMENT, _FEWEST_SEGMENTS = 1 << 13, 16
-_FEWEST_SAMPLES = 1 << 10  # fewer give no key
+_FEWEST_SAMPLES = 512  # fewer are told whole, and so give no secret key
 _PIECE = 1 << 17
 _PROBE_BYTES = 512
 _WHITEN = "filter out tones and drift, and keep one sample a symbol"

@@ -5,9 +5,11 @@ from __future__ import annotations
 import io
 import math
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +33,8 @@ _MOST_BYTES = 16 * MAX_SYMBOLS + (1 << 16)
 _MOST_COLUMNS = 16
 _TOO_LONG = "it holds more than 2^25 samples for each site, the largest block; split it"
 _QUADRATURES = {("", ""), ("i", "q"), ("x", "p"), ("q", "p"), ("re", "im"), ("real", "imag")}
-_NUMBER = re.compile(rb"(?i)(^|[,;|\t])\W*(\d[\d.,e+\-ij]*|nan|inf)\W*($|[,;|\s])")
+_NUMBER = re.compile(r"(?i)(^|[,;|\t])\W*(\d[\d.,e+\-ij]*|nan|inf|n/?a|null|none)\W*($|[,;|\s])")
+_WORD_AND_NUMBER = re.compile(r"\S+ \W*\d+([.,]\d+)?\W*")
 
 
 def read_arrays(path: Path) -> Named:
@@ -48,8 +51,10 @@ def read_arrays(path: Path) -> Named:
         return list(zip(grid.names, grid.arrays, strict=True))
 
 
-def _is_title(line: bytes, _: bool) -> bool:
-    return not _NUMBER.search(line)
+def _is_title(line: bytes, under_a_title: bool) -> bool:
+    """A first row that is damaged must not pass for one, and be dropped."""
+    text = unicodedata.normalize("NFKC", line.decode(errors="replace")).strip()
+    return not (_NUMBER.search(text) or (under_a_title and _WORD_AND_NUMBER.fullmatch(text)))
 
 
 def _columns(source: Source) -> Sequence[Array]:
@@ -100,21 +105,26 @@ def samples_in(arrays: Named, reading: Reading) -> tuple[Samples, str]:
 
 
 def _only_choice(arrays: Named) -> list[int]:
-    names = tuple(name.strip().casefold() for name, _ in arrays)
-    if len(arrays) == 1:
-        return [0]
-    if names in _QUADRATURES:
-        first, second = (array for _, array in arrays)
+    places = [at for at, (_, array) in enumerate(arrays) if not _is_remarks(array)]
+    names = tuple(arrays[at][0].strip().casefold() for at in places)
+    if len(places) == 1:
+        return places
+    if names in _QUADRATURES or names[::-1] in _QUADRATURES:
+        first, second = (arrays[at][1] for at in places)
         if second.dtype.kind == "S" and not names[0] and np.strings.isdigit(second).all():
             raise KeyFileError(
-                "it may be one column with decimal commas; save it with points, or else give --column 1+2"
+                "it may be one column with decimal commas; use points, or else give --column 1+2"
             )
-        if all(
-            np.any(np.diff(_numbers(each).real.astype(float)) < 0) for each in (first, second)
-        ):  # no clock
-            return [0, 1]
+        is_clock = (np.all(np.diff(_numbers(each).real.astype(float)) >= 0) for each in (first, second))
+        if not any(is_clock):
+            return places if names in _QUADRATURES else places[::-1]
     listed = ", ".join(name[:30] or str(number) for number, (name, _) in enumerate(arrays[:12], 1))
     raise KeyFileError(f"it has several arrays ({listed}); give --column NAME, or I+Q for two quadratures")
+
+
+def _is_remarks(array: Array) -> bool:
+    cells = array[:100].tolist() if array.dtype.kind == "S" else [b"0"]
+    return not any(_NUMBER.match(cell.decode(errors="replace")) for cell in cells)
 
 
 def _numbers(array: Array | Cells) -> Array:
@@ -127,12 +137,10 @@ def _numbers(array: Array | Cells) -> Array:
         and (commas < 0).any()
     ):
         raise KeyFileError("its commas may set thousands apart; save the numbers without them")
-    cells = np.strings.replace(array, b",", b".")
-    for kind, written in (float, cells), (complex, np.strings.replace(cells, b"i", b"j")):
-        try:
-            numbers = written.astype(kind)
-        except ValueError:
-            continue
+    cells = np.strings.replace(np.strings.replace(array, b",", b"."), b"i", b"j")
+    # A spreadsheet's (0.5) is negative, and numpy would take it for a complex number.
+    kind = complex if np.strings.endswith(np.strings.rstrip(cells, b")"), b"j").all() else float
+    with suppress(ValueError):
         if array.itemsize < LONGEST_CELL:  # a longer cell was cut
-            return numbers
-    raise KeyFileError("a cell is not a number; mend it, or leave its row out at both sites")
+            return cells.astype(kind)
+    raise KeyFileError("a cell is not a plain number; mend it, or leave its row out at both sites")

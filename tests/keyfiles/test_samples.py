@@ -34,6 +34,7 @@ FORMS = {
     "one row": (text(array=REAL[None], delimiter="\t"), ()),
     "with a clock": (text(array=np.c_[range(300), PAIRS], header="t re im"), ("re+im",)),
     "decimal commas": (written("".join(f"{a};{b}\r\n" for a, b in PAIRS).replace(".", ",")), ()),
+    "Q first, and remarks": (written("Q,I,note\n" + "".join(f"{b},{a},ok\n" for a, b in PAIRS)), ()),
     "MATLAB": (written("".join(f"{a}{b:+}i\n" for a, b in PAIRS)), ()),
 }
 
@@ -58,7 +59,11 @@ def test_skip_and_bits_count_symbols(tmp_path):
     [
         (written("".join(f"{a}\n" for a in REAL).replace(".", ",")), "decimal commas"),
         (written("1,024\t7\n998\t-5\n" * 20), "thousands"),
-        (written("0.5\n0.1.2\n" + "0.7\n-1\n" * 20), "not a number"),
+        (written("0.5\n0.1.2\n" + "0.7\n-1\n" * 20), "not a plain number"),
+        (written("measured\nn/a\n" + "0.7\n-1\n" * 20), "not a plain number"),
+        (written("measured\nabout 0.3\n" + "0.7\n-1\n" * 20), "line 2"),
+        (written("measured\n\uff10\uff0e\uff13\n" + "0.7\n-1\n" * 20), "not a plain number"),
+        (written("0.7\n(0.5)\n" * 20), "not a plain number"),
         (written("NaN\n" + "0.7\n-1\n" * 20), "NaN"),
         (text(array=np.c_[np.arange(600) / 8, REAL]), "--column"),
         (text(header="alice bob"), "alice, bob"),

@@ -44,7 +44,7 @@ def test_no_example_distils_seeded_bits():
     scripts = ["\n".join(code_blocks(page, "python")) for page in pages]
     scripts += [*map(Path.read_text, ROOT.glob("examples/*.*")), *code_blocks("docs/reference.md", "pycon")]
     distilling = [each for each in scripts if re.search(r"distil\(|entropy_bits=[1-9]", each)]
-    assert len(distilling) == 10
+    assert len(distilling) == 11
     assert all(
         "os.urandom" in each and not re.search(r"default_rng\([^)]|seed\(", each) for each in distilling
     )
@@ -56,6 +56,14 @@ def test_the_estimation_pages_code_runs():
         for code in code_blocks("docs/estimation.md", "python")
     )
     assert 50_000 < int(first.split()[-1]) < 65_000 and second.startswith("Bound(entropy_bits=81")
+
+
+def test_the_page_on_samples_gives_the_key_that_it_works_out():
+    script = "\n".join(code_blocks("docs/samples.md", "python"))
+    equal, bits, *_ = subprocess.check_output(
+        [sys.executable, "-W", "error", "-c", script], text=True
+    ).split()
+    assert equal == "True" and 45_000 < int(bits) < 60_000
 
 
 def test_the_protocol_page_says_of_every_field_whether_it_holds_key():

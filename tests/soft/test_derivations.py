@@ -69,8 +69,8 @@ def test_the_frames_the_syndrome_and_the_reveals():
 
 @pytest.mark.parametrize("capacity", np.geomspace(0.001, 0.9, 25))
 def test_a_code_fits_any_rate_and_length(capacity):
-    for columns in 9, 40, 333, 5000:
+    for columns in *range(9, 60), 333, 5000:
         kept = max(round(min(capacity, 0.5) * columns), 2)
-        shape = fit(ensemble_for(capacity), columns, kept, 1)
+        shape = fit(ensemble_for(capacity), columns, kept, seed=columns)
         shape.check(columns)
         assert Code(shape).syndrome(np.ones(columns, np.uint64)).size == columns - kept

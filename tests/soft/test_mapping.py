@@ -136,7 +136,7 @@ def test_dependent_samples_are_refused_unheard_with_the_cause(fault):
     assert not talk.parsed(Role.ALICE) and not any(map(str.isdigit, talk.error.public_detail))
 
 
-@pytest.mark.parametrize("size", [1024, 1031, 5000, 70_001, 300_000])
+@pytest.mark.parametrize("size", [512, 1031, 5000, 70_001, 300_000])
 def test_independent_samples_are_not_refused(size):
     random = np.random.default_rng(size)
     for _ in range(max(100_000 // size, 2)):

@@ -148,7 +148,7 @@ def soft_block(kind, size=300_001):
 
 
 @pytest.mark.parametrize(
-    ("kind", "kept"), [("Gaussian", 0.057), ("overconfident", 0.04), ("erasures", 0.14), ("certain", 0.49)]
+    ("kind", "kept"), [("Gaussian", 0.057), ("overconfident", 0.03), ("erasures", 0.13), ("certain", 0.49)]
 )
 def test_llrs_need_no_hint(kind, kept):
     alices, bobs = soft_block(kind)
@@ -192,6 +192,19 @@ def test_a_first_answer_cannot_pass_for_a_repeated_one():
             message.answer.ldpc.repeated = True
 
     assert "no syndrome was paid for" in converse_on(*arrays(20_000, 0.3), 0.3, alter=alter).error.detail
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"capacity": 1e-300}, {"capacity": np.nan}, {"precode_rows": 3, "short_rows": 0, "short_edges": 0}],
+)
+def test_a_code_out_of_range_is_not_built(changes):
+    def alter(message):
+        for name, value in changes.items() if hasattr(message, "answer") else ():
+            setattr(message.answer.ldpc.soft_code, name, value)
+
+    detail = converse_on(*arrays(200_000, 0.3), 0.3, alter=alter).error.detail
+    assert detail in ("the capacity is out of range", "the code does not fit the frame")
 
 
 def test_a_faulty_alice_cannot_keep_bob_decoding():

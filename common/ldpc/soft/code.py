@@ -21,7 +21,7 @@ from keymend.v1 import peer_pb2 as wire
 MAX_COLUMNS = 1 << 17
 MAX_CORE = (1 << 15) - 1  # for the field of the power sums
 FEWEST_KEPT, FEWEST_PRECODE_ROWS = 2, max(PRECODE_DEGREES)
-_PULL_STEPS = 1024
+_PULL_STEPS, _LONGEST_ROW = 1024, 256
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,18 @@ class Shape:
         return self.core - self.precode_rows
 
     @property
+    def precode_parts(self) -> list[tuple[int, int]]:
+        """The edges and the count of its short rows, and of the others."""
+        rest = int(np.dot(self.class_columns, PRECODE_DEGREES)) - self.short_edges
+        return [(self.short_edges, self.short_rows), (rest, self.precode_rows - self.short_rows)]
+
+    @property
     def seeds(self) -> list[int]:
         """Of the precode, the outer rows, the reveals, and the layout."""
         return list(_native.random_words(self.seed, 4).tolist())
 
     def check(self, columns: int) -> None:
-        """Whatever passes can be built, with at most a dozen edges a word."""
+        """Whatever passes is built in a time that is linear in the frame."""
         fits = (
             len(self.class_columns) == len(self.pulls) == len(PRECODE_DEGREES)
             and len(self.outer_rows) == len(OUTER_DEGREES)
@@ -64,10 +70,7 @@ class Shape:
             and all(0 < pull <= _PULL_STEPS for pull in self.pulls)
             and self.kept >= FEWEST_KEPT
             and self.precode_rows >= FEWEST_PRECODE_ROWS
-            and self.short_rows < self.precode_rows
-            and self.short_rows <= self.short_edges <= self.short_rows * self.core
-            and np.dot(self.class_columns, PRECODE_DEGREES) - self.short_edges
-            >= self.precode_rows - self.short_rows
+            and all(0 <= rows <= edges <= _LONGEST_ROW * rows for edges, rows in self.precode_parts)
         )
         if not fits:
             raise ValueError("the code does not fit the frame")
@@ -82,10 +85,6 @@ def _apportion(total: int, weights: ArrayLike) -> Indices:
     """Whole parts in proportion to whole weights, with the remainders spread evenly."""
     running = np.cumsum(weights, dtype=np.int64)
     return np.diff(total * running // max(running[-1:].sum(), 1), prepend=0).astype(np.uint32)
-
-
-def _evenly(total: int, parts: int) -> Indices:
-    return _apportion(total, np.ones(parts, np.int64))
 
 
 def fit(ensemble: Ensemble, columns: int, kept: int, seed: int) -> Shape:
@@ -115,8 +114,7 @@ class Code:
     def __init__(self, shape: Shape) -> None:
         self.shape, core, seeds = shape, shape.core, shape.seeds
         inner = np.repeat(PRECODE_DEGREES, shape.class_columns).astype(np.uint32)
-        long_rows = _evenly(int(inner.sum()) - shape.short_edges, shape.precode_rows - shape.short_rows)
-        rows = np.append(_evenly(shape.short_edges, shape.short_rows), long_rows)
+        rows = np.concatenate([_apportion(edges, np.ones(count)) for edges, count in shape.precode_parts])
         self.precode = Rows(*_native.build_graph(inner, rows, seeds[0], False))
         by_class = np.argsort(np.bincount(self.precode.edges // LANES, minlength=core), kind="stable")
         pulls = np.empty(core, np.int64)

@@ -16,8 +16,9 @@ from keymend.common.ldpc.soft.code import FEWEST_KEPT, FEWEST_PRECODE_ROWS, Shap
 from keymend.common.ldpc.soft.decoder import Run
 from keymend.common.ldpc.soft.ensembles import ensemble_for
 
+FEEDBACK_BITS = 16  # a frame, each round: a size and a degree
 FIRST_SUMS = 8
-HIGHEST_CAPACITY = 0.9  # a better channel is taken for this one
+LOWEST_CAPACITY, HIGHEST_CAPACITY = 1e-6, 0.9  # a channel past either is taken for that one
 _HIGHEST_RATE = 0.5
 _FRAME_BITS, _CORE_WORDS = 1 << 22, 20_000  # longer frames gain little, and fit no cache
 _AIM = 1.2  # scatters below the design's efficiency
@@ -51,13 +52,8 @@ def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int)
     # Padding is known, so it is kept for nothing.
     padding = columns - bits / frames / LANES
     kept = max(round(rate * bits / frames / LANES + padding), columns - room // (frames * LANES))
-    if (
-        not FEWEST_KEPT
-        <= kept
-        <= min(capacity * columns + padding + 1, _HIGHEST_RATE * columns + 1, columns - FEWEST_PRECODE_ROWS)
-    ):
-        return None
-    return frames, fit(ensemble, columns, kept, seed)
+    most = min(min(capacity, _HIGHEST_RATE) * columns + padding + 1, columns - FEWEST_PRECODE_ROWS)
+    return (frames, fit(ensemble, columns, kept, seed)) if FEWEST_KEPT <= kept <= most else None
 
 
 def reveal_degree(run: Run) -> int:
