@@ -28,7 +28,7 @@ from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import GaussianChannel
 from keymend.lab.local_pair import LocalPair
 
-SNRS = 0.015, 0.03, 0.05, 0.075, 0.12, 0.16, 0.3, 0.5, 0.62, 1
+SNRS = 0.015, 0.03, 0.075, 0.16, 0.3, 0.5, 1
 PEER, PEER_BETA, PEER_SNRS = "information_reconciliation", 0.92, (0.03, 0.16)
 _seeds = count(1)
 

@@ -189,7 +189,7 @@ def test_jobs_and_answers_keep_format_1():
     link(worker, "labelled")
     job = pickle.loads(worker.payloads[0])
     parts = job, job.shape, job.brief, job.brief.rates, answers[0], answers[0].attempt
-    assert jobs.FORMAT == 1
+    assert job.format == 1
     assert [f"{type(each).__module__}.{type(each).__name__} {' '.join(vars(each))}" for each in parts] == [
         "keymend.bob.cluster.jobs.Job decoding_id shape fingerprint brief runs",
         "keymend.common.ldpc.code.CodeShape columns_by_degree rows",

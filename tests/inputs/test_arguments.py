@@ -88,7 +88,7 @@ def test_ids_and_options():
     given |= {"block_id": np.int64(7), "key": KEY.data, "key_bits": 2048.0, "classes": None}
     block = block_for(given)
     options = block.options
-    assert (block.id, block.bits, *vars(options).values()) == ("7", KEY, "ldpc", 0.03, 800, 2)
+    assert (block.id, block.bits, *vars(options).values()) == ("7", KEY, "ldpc", 0.03, 800, 2, None)
     assert [type(value) for value in vars(options).values()] == [str, float, int, int]
     with pytest.raises(ValueError, match=r"block_id .* keymend\.reconcile"):
         block_for(given | {"block_id": BITS, "key": BITS})

@@ -46,8 +46,7 @@ def test_the_optimiser_beats_the_regular_code():
 
 @pytest.mark.parametrize("snr", [0.015, 0.09, 0.16, 1])
 def test_the_shipped_multi_edge_ensembles_decode_near_capacity_and_not_past_it(snr):
-    capacity, channel = mapped_capacity(snr), multi_edge.channel_at(snr)
-    shipped = replace(ensemble_for(capacity), capacity=capacity)
+    shipped, channel = ensemble_for(mapped_capacity(snr)), multi_edge.channel_at(snr)
     near, past = (multi_edge.Evolution(replace(shipped, efficiency=each), channel) for each in (0.975, 1))
     assert near.iterations() < 300 < 900 < past.iterations()
 

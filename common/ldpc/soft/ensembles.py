@@ -8,7 +8,7 @@ ensembles.json, and between its rows every figure is interpolated.
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -30,14 +30,18 @@ class Ensemble:
     short_degree: float
 
 
+Row = dict[str, float | list[float]]  # an ensemble, in JSON
+
+
 @cache
-def _designed() -> list[dict[str, float | list[float]]]:
+def _shipped() -> list[Row]:
     return list(json.loads(Path(__file__).with_name("ensembles.json").read_text()))
 
 
-def ensemble_for(capacity: float) -> Ensemble:
-    rows = _designed()
+def ensemble_for(capacity: float, rows: list[Row] | None = None) -> Ensemble:
+    rows = rows or _shipped()
     place = np.interp(np.log(capacity), np.log([row["capacity"] for row in rows]), range(len(rows)))
     weights = np.maximum(1 - np.abs(place - np.arange(len(rows))), 0)
-    mixed = ((weights @ np.array([row[each.name] for row in rows])).tolist() for each in fields(Ensemble))
-    return Ensemble(*(tuple(value) if isinstance(value, list) else value for value in mixed))  # type: ignore[arg-type]
+    mixed = {name: (weights @ np.array([row[name] for row in rows])).tolist() for name in rows[0]}
+    values = {name: tuple(value) if isinstance(value, list) else value for name, value in mixed.items()}
+    return Ensemble(**values | {"capacity": capacity})  # type: ignore[arg-type]

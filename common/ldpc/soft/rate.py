@@ -21,8 +21,9 @@ FIRST_SUMS = 8
 LOWEST_CAPACITY, HIGHEST_CAPACITY = 1e-6, 0.9  # a channel past either is taken for that one
 _HIGHEST_RATE = 0.5
 _FRAME_BITS, _CORE_WORDS = 1 << 22, 20_000  # longer frames gain little, and fit no cache
-_AIM = 1.2  # scatters below the design's efficiency
-_LENGTHS, _SHARES = (20, 22), (0.994, 1.005)  # a frame of 2^20 bits is decoded for speed, and of 2^22 for key
+_AIM = 1.45  # scatters below the design's efficiency
+_LENGTHS, _SHARES = (20, 22), (0.994, 1.0056)  # 2^20 bits are decoded for speed, and 2^22 for key
+_DEAR_RATE = 0.15  # from here on iterations cost too much to aim past the design
 _SAFE_AIM, _SAFE_SHARE = 6, 0.97  # where hardly a reveal can follow
 _STEP, _GROWTH = 0.5, 1.5
 _DOUBT_A_ROW = 0.9
@@ -48,7 +49,7 @@ def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int)
     # The block waits for its worst frame.
     aim = (_SAFE_AIM if last_chance else _AIM) + math.sqrt(2 * math.log(frames))
     share = _SAFE_SHARE if last_chance else float(np.interp(math.log2(bits / frames), _LENGTHS, _SHARES))
-    rate *= share * (1 - aim * spread)
+    rate *= (share if rate < _DEAR_RATE else min(share, 1)) * (1 - aim * spread)
     # Padding is known, so it is kept for nothing.
     padding = columns - bits / frames / LANES
     kept = max(round(rate * bits / frames / LANES + padding), columns - room // (frames * LANES))

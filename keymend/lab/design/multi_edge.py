@@ -11,20 +11,22 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import astuple
+from dataclasses import astuple, replace
+from itertools import pairwise
 from multiprocessing import get_context
 
 import numpy as np
 
 from keymend.common.bits import Floats
-from keymend.common.ldpc.soft.capacity import mapped_capacity, mapped_llrs
-from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Ensemble
+from keymend.common.ldpc.soft.capacity import mapped_capacity, mapped_llrs, snr_with
+from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Ensemble, Row, ensemble_for
 from keymend.lab.design import density
 
 _DECODED = 2e-3  # the entropy of a core bit
 _MOST_ITERATIONS = 900
 _STABILITY = 1.0  # past it, a long code keeps some wrong bits
 _PRECODE_COST = 4  # of an edge, against an outer one
+_ROOM = 0.002  # the least by which a mixture's efficiency stays under its threshold
 _PRICE = 0.008  # the efficiency worth giving to decode e times as fast
 
 
@@ -142,8 +144,8 @@ def optimise(snr: float, start: Ensemble, steps: int = 40) -> Ensemble:
     return _ensemble(capacity, best.x)
 
 
-# Each series starts near an ensemble of Mani et al. (2021), and then each design from the one before. Only
-# designs of like structure can be interpolated, so the second and third series meet at one SNR.
+# The first series start near ensembles of Mani et al. (2021), and each design from the one before. Only
+# designs of like structure can be interpolated, so where the structure changes, two lie side by side.
 _SERIES = (
     (
         Ensemble(0, 0.98, 2, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0.002, 0.73, 0.268, 0, 0, 0), 0.8, 4),
@@ -155,12 +157,14 @@ _SERIES = (
     ),
     (
         Ensemble(0, 0.98, 1.25, (0.58, 0.32, 0.1), (1, 0.85, 1.2), (0, 0.05, 0.95, 0, 0, 0), 0.3, 9),
-        (0.16, 0.1),
+        (0.16, 0.11, 0.1),
     ),
     (
         Ensemble(0, 0.98, 1.2, (0.56, 0.32, 0.12), (1, 0.8, 2), (0, 0, 0.6, 0.4, 0, 0), 0, 9),
         (0.22, 0.3, 0.37, 0.45, 0.55, 0.7, 0.85, 1.1),
     ),
+    (Ensemble(0, 0.98, 1.22, (0.678, 0.251, 0.071), (1, 0.65, 3.8), (0, 0, 0, 1, 0, 0), 0, 9), (0.303,)),
+    (Ensemble(0, 0.98, 1.07, (0.7, 0.25, 0.05), (1, 0.65, 8.3), (0, 0, 0, 0, 0.9, 0.1), 0, 9), (0.555,)),
 )
 
 
@@ -175,5 +179,26 @@ def design_all(on_progress: Callable[[float], None]) -> str:
         for done, series in enumerate(pool.map(_design_series, *zip(*_SERIES[::-1], strict=True)), 1):
             designs += series
             on_progress(done / len(_SERIES))
-    rows = ({name: np.round(value, 4).tolist() for name, value in vars(each).items()} for each in designs)
-    return "[\n" + ",\n".join(map(json.dumps, sorted(rows, key=lambda row: row["capacity"]))) + "\n]\n"
+    return _table(designs)
+
+
+def _row(ensemble: Ensemble) -> Row:
+    return {name: np.round(value, 4).tolist() for name, value in vars(ensemble).items()}
+
+
+def _table(designs: list[Ensemble]) -> str:
+    """A mixture of two designs can be worse than either. It then gets a row, with what it really keeps."""
+    designs = sorted(designs, key=lambda each: each.capacity)
+    rows = [_row(designs[0])]
+    for low, high in pairwise(designs):
+        capacity = math.sqrt(low.capacity * high.capacity)
+        mixed = ensemble_for(capacity, [_row(low), _row(high)])
+        channel, efficiency = channel_at(snr_with(capacity)), mixed.efficiency
+        while (
+            high.capacity > 1.05 * low.capacity
+            and Evolution(replace(mixed, efficiency=efficiency + _ROOM), channel).iterations()
+            >= _MOST_ITERATIONS
+        ):
+            efficiency -= _ROOM / 2
+        rows += [_row(replace(mixed, efficiency=efficiency))] * (efficiency < mixed.efficiency) + [_row(high)]
+    return "[\n" + ",\n".join(map(json.dumps, rows)) + "\n]\n"
