@@ -12,9 +12,10 @@ from itertools import cycle, islice
 from pathlib import Path
 
 from keymend.cli.output import print_table
+from keymend.common.bits import Bits, BitString
 from keymend.common.protocol.block import Options
 from keymend.common.protocol.transcript import Role
-from keymend.lab.bench import Keys, Workload, room_for, run_bench
+from keymend.lab.bench import Workload, room_for, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.clustered_pair import IN_FLIGHT_A_WORKER, SCHEDULER, ClusteredPair
 from keymend.lab.local_pair import LocalPair
@@ -25,7 +26,7 @@ RECORDED_BLOCKS = 32
 
 @dataclass(frozen=True)
 class Repeating(Channel):
-    def labelled_pairs(self, bits: int, seed: int) -> Iterator[Keys]:
+    def labelled_pairs(self, bits: int, seed: int) -> Iterator[tuple[BitString, BitString, Bits | None]]:
         return cycle(islice(super().labelled_pairs(bits, seed), RECORDED_BLOCKS))
 
 

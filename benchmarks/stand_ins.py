@@ -37,7 +37,7 @@ def _record_of(folder: str, job: Job, runs: int) -> Path:
 def recording_worker(folder: str) -> None:
     real = jobs.work_on
 
-    def work_on(job_format: int, payload: bytes) -> Answer:
+    def work_on(job_format: int, payload: bytes) -> object:
         job = pickle.loads(payload)
         shared_code(job.shape)
         started = time.thread_time()
