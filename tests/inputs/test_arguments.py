@@ -89,11 +89,15 @@ def test_ids_and_options():
     block = block_for(given)
     options = block.options
     assert (block.id, block.bits, *vars(options).values()) == ("7", KEY, "ldpc", 0.03, 800, 2, None)
-    assert [type(value) for value in vars(options).values()] == [str, float, int, int]
+    assert [type(value) for value in vars(options).values()] == [str, float, int, int, type(None)]
     with pytest.raises(ValueError, match=r"block_id .* keymend\.reconcile"):
         block_for(given | {"block_id": BITS, "key": BITS})
     for at, name in enumerate(vars(options)):
-        for wrong in BITS, DIGITS * (at > 0) + "x" if at else 3, *[[1.5], []][at < 2]:
+        for wrong in (
+            BITS,
+            DIGITS * (at > 0) + "x" if at else 3,
+            *[1.5] * (name in ("sample_bits", "max_reveals")),
+        ):
             with pytest.raises(ValueError, match=f"^{name} ") as raised:
                 options_of(given | {name: wrong})
             assert DIGITS[:16] not in str(raised.value)

@@ -212,7 +212,7 @@ def test_a_faulty_alice_cannot_keep_bob_decoding():
         if hasattr(message, "ask") and message.HasField("ask"):
             message.ask.ldpc.sizes = b"\1"
 
-    talk = converse_on(*arrays(1 << 17, 0.3), 1, alter=alter)
+    talk = converse_on(*arrays(1 << 17, 0.3), 0.5, alter=alter)
     assert "at most 64 reveals" in talk.error.detail
 
 
