@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,7 +39,11 @@ _code = options.together(
         "--matrix",
         type=options.PATH,
         metavar="FILE",
-        help="Your own, in place of the next four: alist, AFF3CT's .qc, LDPC4QKD's JSON, .npy or .npz.",
+        help="Your own, in place of a code that keymend builds: an alist or other text, or a file of arrays.",
+    ),
+    click.option("--name", help="Of the matrix, in a file with several."),
+    click.option(
+        "--lifting", type=click.IntRange(1), metavar="Z", help="Of a base matrix: its squares' side."
     ),
     _rate(),
     _family,
@@ -89,7 +94,7 @@ def _chosen(family: str, rate: float) -> EdgeEnsemble:
         ) from None
 
 
-def _own_matrix(path: Path) -> Matrix:
+def _own_matrix(given: dict[str, Any]) -> Matrix:
     from keymend.matrices.matrix import MatrixError
     from keymend.matrices.reading import matrix_of
 
@@ -98,9 +103,13 @@ def _own_matrix(path: Path) -> Matrix:
         if source(name) is not click.core.ParameterSource.DEFAULT:
             raise click.UsageError(f"--{name} is for a code that keymend builds; leave it out with --matrix")
     try:
-        return matrix_of(path)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+            matrix = matrix_of(given["matrix"], given["name"], given["lifting"])
     except MatrixError as error:
         raise Failure(str(error), BAD_INPUT) from None
+    for doubt in doubts:
+        click.echo(f"Warning: {doubt.message}", err=True)
+    return matrix
 
 
 def _built(given: dict[str, Any]) -> Code:
@@ -108,6 +117,8 @@ def _built(given: dict[str, Any]) -> Code:
 
     if given["rate"] is None:
         raise click.UsageError("give --rate, or --matrix")
+    if given["name"] or given["lifting"]:
+        raise click.UsageError("--name and --lifting go with --matrix")
     columns, peg = -(-given["bits"] // 64), given["construction"] == "peg"
     if peg:
         click.echo("Growing edges; the time goes with the square of --bits.", err=True)
@@ -230,7 +241,7 @@ def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: An
     from keymend.lab.trials import run_matrix_trial, run_trial
 
     if given["matrix"]:
-        matrix = _own_matrix(given["matrix"])
+        matrix = _own_matrix(given)
         size, fingerprint = (matrix.bits, matrix.checks, matrix.rows.size), matrix.fingerprint
         trial = partial(run_matrix_trial, matrix)
     else:
@@ -256,7 +267,7 @@ def export(out: Path, **given: Any) -> None:
     from keymend.matrices.matrix import Matrix
 
     if given["matrix"]:
-        matrix = _own_matrix(given["matrix"])
+        matrix = _own_matrix(given)
     else:
         code = _built(given)
         matrix = Matrix.of(64 * code.rows, 64 * code.columns, *code.ones())

@@ -17,13 +17,14 @@ from keymend.common.protocol.classes import MAX_LABELLED_BITS
 from keymend.common.protocol.transcript import Role
 from keymend.inputs.detections import Detections, parts_of
 from keymend.inputs.judgement import pattern_in
+from keymend.inputs.numbers import TYPES
 from keymend.inputs.symbols import Samples, symbols_of
-from keymend.keyfiles.base import Found
+from keymend.keyfiles.base import STDIN, Found, Reading, name_of, naming
 from keymend.keyfiles.bases import MAY_BE_UNSIFTED, require_sifted
 from keymend.keyfiles.detections import FLAGS, Site, read_grid
 from keymend.keyfiles.labels import read_labels
 from keymend.keyfiles.protocol import read_protocol_file
-from keymend.keyfiles.reading import STDIN, Reading, finished, name_of, naming, read_raw
+from keymend.keyfiles.reading import finished, read_raw
 from keymend.keyfiles.samples import read_arrays, samples_in
 
 _OF_SAMPLES = "auto", "csv", "npy"
@@ -56,6 +57,10 @@ class Reader:
         self.sifts = any(
             given[name] for name in ("protocol", "basis_column", "intensity_column", "pulse_column")
         )
+        if given["sample_type"] not in (None, *TYPES):
+            raise click.UsageError(f"--sample-type is one of {', '.join(TYPES)}")
+        if given["sample_type"] and not given["samples"]:
+            raise click.UsageError("--sample-type goes with --samples")
         self.maps = given["samples"]
         self.unit = "detections" if self.sifts else "samples" if self.maps else "bits"
         for_keys = given["classes"], given["class_column"], "lsb" in given["bit_order"]
@@ -128,7 +133,7 @@ class Reader:
         # Names cannot settle it: a lab's Alice is the sender, and ours the receiver.
         if len(paths) < len(self.readings) and len({*self.given["column"]}) < 2:
             raise click.UsageError("give two files, or --column twice: the receiver's samples first")
-        files, samples, forms = [*map(read_arrays, paths)], [], []
+        files, samples, forms = [read_arrays(path, self.given["sample_type"]) for path in paths], [], []
         for role, reading in zip(self.roles, self.readings, strict=True):
             side = 0 if role is Role.ALICE else -1
             with naming(paths[side]):

@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from keymend.common.amplify.estimation import terms_for
-from keymend.common.amplify.length import DEFAULT_EPSILON_PA
+from keymend.common.amplify.length import DEFAULT_EPSILON_PA, Terms
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.bits import BitString
 from keymend.common.protocol.announcement import Announcement
@@ -47,6 +47,12 @@ def if_given(given: Any, name: str) -> int | None:
     return None if given is None else whole_number(given, name)
 
 
+def _flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
+    if getattr(value := given.get(name, default), "ndim", 0) or value not in (True, False):
+        raise ValueError(f"{name} is True or False, not {_shown(value)}")
+    return bool(value)
+
+
 def _shown(given: Any) -> str:
     """A key in the wrong place must not reach a message."""
     short = isinstance(given, Real) or (isinstance(given, str) and len(given) < 16)
@@ -82,25 +88,29 @@ def _submitted(key: Submitted, key_bits: int | None, name: str) -> tuple[BitStri
     return parts_of(key) if isinstance(key, Detections) else (symbols_of(key), None)
 
 
-def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key", warn: bool = True) -> Block:
-    """From a public call's arguments, by name. It checks them as a daemon would."""
-    options, block_id, refill, terms = options_of(given), given["block_id"], given.get("refill", True), None
+def terms_of(given: Mapping[str, Any]) -> Terms:
     if not isinstance(protocol := given.get("protocol"), QkdProtocol | None):
         raise ValueError(f"protocol is a keymend.protocols.BB84(...) or Decoy(...), not {_shown(protocol)}")
-    if secret:
-        epsilon, budget = given["epsilon_pa"], if_given(given["leak_budget"], "leak_budget")
-        left_out = protocol and isinstance(epsilon, Real) and epsilon == DEFAULT_EPSILON_PA
-        terms = terms_for(protocol, given["entropy_bits"], None if left_out else epsilon, budget)
+    epsilon, budget = given["epsilon_pa"], if_given(given["leak_budget"], "leak_budget")
+    left_out = protocol and isinstance(epsilon, Real) and epsilon == DEFAULT_EPSILON_PA
+    return terms_for(protocol, given["entropy_bits"], None if left_out else epsilon, budget)
+
+
+def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key", warn: bool = True) -> Block:
+    """From a public call's arguments, by name. It checks them as a daemon would."""
+    options, block_id, protocol = options_of(given), given["block_id"], given.get("protocol")
+    terms = terms_of(given) if secret or protocol is not None else None
     if not isinstance(block_id, str | Integral):
         raise ValueError(
             f"block_id is text or an integer, not {_shown(block_id)}. "
             "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
         )
-    if getattr(refill, "ndim", 0) or refill not in (True, False):
-        raise ValueError(f"refill is True or False, not {_shown(refill)}")
+    refill, deliver = _flag(given, "refill", True), _flag(given, "deliver", False)
     bits, announcement = _submitted(given["key"], if_given(given["key_bits"], "key_bits"), name)
     labels = None if given["classes"] is None else classes_of(given["classes"], bits.size)
-    block = Block(str(block_id), bits, options, terms, labels, bool(refill), announcement, protocol)
+    block = Block(
+        str(block_id), bits, options, terms, labels, refill, announcement, protocol, deliver=deliver
+    )
     if warn and not isinstance(bits, Symbols) and (pattern := pattern_in(bits)):
         warnings.warn(f"the key's bits are not random: {pattern}", KeyWarning, stacklevel=3)
     return block

@@ -49,7 +49,7 @@ _CONTAINERS = {
     }.items()
 }
 _SHORT_PICKLE = re.compile(rb"\x80[\2-\5][BC].*(?:q\0|\x94)\.", re.DOTALL)
-_TEXT = re.compile(rb"[ -~\t\r\n]*")
+TEXT = re.compile(rb"[ -~\t\r\n]*")
 _BIT_TEXT = re.compile(rb"[01,\s\[\]]{8,}|[01]{5,}")
 _WIDE_BIT_TEXT = re.compile(rb"(?:\xff\xfe\0{0,2})?(?:[01,\s]\0{1,3}){8}")
 _RAW_ARRAYS = {
@@ -88,7 +88,7 @@ def form_of(data: bytes) -> Form | None:
         return Form("a pickle")
     if _BIT_TEXT.fullmatch(head) or _WIDE_BIT_TEXT.match(head):
         return Form("text of the digits 0 and 1")
-    if len(head) >= 24 and _TEXT.fullmatch(head):
+    if len(head) >= 24 and TEXT.fullmatch(head):
         return Form("text")
     if framing := _framing(data):
         return Form(framing, certain=False)
@@ -116,7 +116,7 @@ def _framing(data: bytes) -> str | None:
         zeros = part.count(0)
         if math.comb(16, zeros) * zero_byte**zeros < 2.0**-_SURPRISE:
             return f"bytes that {place}"
-    if len(data) > 24 and _TEXT.fullmatch(data[:24]):
+    if len(data) > 24 and TEXT.fullmatch(data[:24]):
         return "a line of text, and then the bytes"
     return None
 
@@ -130,7 +130,7 @@ def pattern_in(bits: BitString) -> str | None:
     sample = bits.data[: min(bits.size // 8, _SAMPLE_BYTES)]
     if len(sample) < 8:
         return None
-    if len(sample) >= 24 and _TEXT.fullmatch(sample[:512]):
+    if len(sample) >= 24 and TEXT.fullmatch(sample[:512]):
         return "they spell text, so a text file may have been taken for packed bytes"
     ones = _share_of_ones(sample)
     if abs(ones - 0.5) > 0.25 + 4 / math.sqrt(8 * len(sample)) or ones in (0, 1):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from keymend.common.bits import Bits, BitString
 from keymend.inputs.judgement import form_of
+from keymend.inputs.numbers import SAMPLES, numbers_in
 
 Packed = bytes | bytearray | memoryview
 Key = Packed | NDArray[Any] | Sequence[int] | str | Sequence[str]
@@ -23,7 +24,11 @@ def bits_of(key: Key, key_bits: int | None = None, name: str = "key") -> BitStri
         data = bytes(key)
         if key_bits is not None:
             return BitString(data, key_bits)
-        if form := form_of(data):
+        form = form_of(data)
+        if not (form and form.certain) and (numbers := numbers_in(data)):
+            advice = "Pass them as keymend.Samples" if numbers[0] == SAMPLES else "See keymend.Detections"
+            raise ValueError(f"{name} is no key: it seems to be {numbers[0]}, as {numbers[1]}. {advice}")
+        if form:
             raise ValueError(
                 f"{name} is taken for packed bits, but seems to be {form.name}. Pass the bits as an array, "
                 "a list or a str; or, if it really is packed, say so with key_bits"

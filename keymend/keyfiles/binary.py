@@ -1,33 +1,29 @@
-"""Binary key files: packed bytes, one bit a byte, and numpy's arrays and archives."""
+"""Keys as plain bytes: packed, one bit a byte, or in qcrypto's epochs of type 3."""
 
 from __future__ import annotations
 
-import io
-import math
-import zipfile
-import zlib
-from tokenize import TokenError
+import re
+import struct
 
 import numpy as np
-from numpy.lib import format as npy
-from numpy.typing import NDArray
 
-from keymend.common.bits import MAX_BLOCK_BITS, BitString
-from keymend.inputs.judgement import NPY_MAGIC
-from keymend.keyfiles.base import CHUNK_BYTES, TOO_MANY_BITS, Collector, KeyFileError, Source
-from keymend.keyfiles.choice import Request, is_about_a_key
+from keymend.common.bits import MAX_BLOCK_BITS, BitString, ceil_div
+from keymend.inputs.judgement import NPY_MAGIC, SIFTED_TAGS, container_of
+from keymend.keyfiles.arrays import npy_header
+from keymend.keyfiles.base import Collector, Found, KeyFileError, Source
 
 MAX_PACKED_BYTES = MAX_BLOCK_BITS // 8
-_MAX_ARCHIVE_BYTES = 1 << 30
-_SHORTEST_MEMBER = 16  # anything shorter is a remark on the key
+_HEADER = struct.Struct("<4I")
+_NEXT_HEADER = re.compile(rb"(?:.{4})*?(?=\x03[\0\1]\0\0.{8}\x01\0\0\0|\Z)", re.DOTALL)
+_LIKELY_PADDING = 10
 
 
 def read_packed(source: Source) -> bytes:
     if not source.head.startswith(NPY_MAGIC):
         return source.read_all(MAX_PACKED_BYTES)
-    shape, _, dtype = npy_header(source)
+    like, _ = npy_header(source)
     data = source.read_all(MAX_PACKED_BYTES + len(source.head))
-    if dtype != np.uint8 or shape != (len(data),):
+    if like.dtype != np.uint8 or like.shape != (len(data),):
         raise KeyFileError("--format packed needs a whole, one-dimensional array of uint8")
     return data
 
@@ -48,81 +44,47 @@ def read_unpacked(source: Source) -> BitString:
     return collector.result()
 
 
-def read_npz(source: Source, request: Request) -> list[BitString]:
-    data = source.read_all(
-        _MAX_ARCHIVE_BYTES, "it is over 1 GiB, the limit for an archive; save one .npy a key"
-    )
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        files = archive.namelist()
-        if not all(name.endswith(".npy") for name in files):
+def read_qcrypto(source: Source, cut_by_user: bool) -> Found:
+    data = source.read_all(2 * MAX_PACKED_BYTES)
+    if not data.startswith(SIFTED_TAGS) and (kind := container_of(data)):
+        raise KeyFileError(f"it is {kind}, and holds no sifted key")
+    collector, at, epochs, warnings = Collector(), 0, list[int](), []
+    while at < len(data):
+        epoch, entries = _header(data, at, epochs)
+        epochs.append(epoch)
+        start = at + _HEADER.size
+        # The count is optional. Without it, the epoch is empty or runs up to the next.
+        unmeasured = None if entries else _NEXT_HEADER.match(data, start)
+        at = unmeasured.end() if unmeasured else start + 4 * ceil_div(entries, 32)
+        if at > len(data):
             raise KeyFileError(
-                "it is a zip archive or a spreadsheet, not a .npz; take the key out as text or .npy"
+                f"this qcrypto file is truncated: its header promises {entries} bits, "
+                f"and {8 * (len(data) - start)} follow"
             )
-
-        def member(at: int) -> Source:
-            return Source(archive.open(files[at]), None)
-
-        if len(files) == 1 and request.wanted != (files[0].removesuffix(".npy"),):
-            return read_npy(member(0), request)
-        names = [name.removesuffix(".npy") for name in files]
-        of_keys = [
-            at for at, name in enumerate(names)
-            if math.prod(npy_header(member(at))[0]) >= _SHORTEST_MEMBER and not is_about_a_key(name)
-        ]  # fmt: skip
-        return [read_npy(member(at), request.one_key)[0] for at in request.choose(names, of_keys, "arrays")]
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError):
-        raise KeyFileError("this zip archive or .npz is damaged, truncated or locked") from None
+        bits = np.unpackbits(np.frombuffer(data[start:at], "<u4").byteswap().view(np.uint8))
+        if not entries and bits.size and not bits[-1] and not (cut_by_user and at == len(data)):
+            doubt = f"epoch {epoch:08x} gives no length, and its last zeros may be padding; --bits gives it"
+            if not bits[-_LIKELY_PADDING:].any():
+                raise KeyFileError(doubt)
+            warnings.append(doubt)
+        collector.add(bits[: entries or None])
+        at += 4 * data.startswith(bytes(4), at)  # a writer may flush one more, empty, word
+    form = "qcrypto" if len(epochs) == 1 else f"qcrypto, {len(epochs)} epochs"
+    return Found([collector.result()], form, warnings=warnings[:1])
 
 
-def read_npy(source: Source, request: Request) -> list[BitString]:
-    shape, by_columns, dtype = npy_header(source)
-    sides = [side for side in shape if side != 1]
-    if dtype.kind not in "buif" or len(sides) > 2:
-        raise KeyFileError(f"it is an array of {dtype} with shape {shape}; save numbers or booleans, 0 or 1")
-    if math.prod(shape) > MAX_BLOCK_BITS * (4 if len(sides) == 2 else 1):
-        raise KeyFileError(TOO_MANY_BITS)
-    table = _npy_values(source, dtype, math.prod(shape)).reshape(
-        sides or -1, order="F" if by_columns else "C"
-    )
-    # Of two dimensions, the long one runs along the key.
-    columns = table[None] if table.ndim == 1 else table if table.shape[0] < table.shape[1] else table.T
-    if len(columns) > 16:
-        raise KeyFileError(f"it is an array with shape {shape}; save the key in one dimension")
-    of_bits = [index for index, column in enumerate(columns) if len(columns) == 1 or column.max() <= 1]
-    chosen = [columns[index] for index in request.choose([""] * len(columns), of_bits)]
-    may_be_packed = dtype == np.uint8 and request.format == "npy"
-    return [_npy_bits(column, may_be_packed) for column in chosen]
-
-
-def _npy_bits(column: NDArray[np.uint8], may_be_packed: bool) -> BitString:
-    if column.max(initial=0) > 1:
-        advice = "; if these are packed bytes, give --format packed" * may_be_packed
-        raise KeyFileError(f"element {int(np.argmax(column > 1))} is neither 0 nor 1{advice}")
-    return BitString.pack(column)
-
-
-def npy_header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[np.generic]]:
-    try:
-        read = npy.read_array_header_1_0 if npy.read_magic(source) == (1, 0) else npy.read_array_header_2_0
-        shape, by_columns, dtype = read(source)
-    except (ValueError, SyntaxError, TypeError, TokenError):
-        raise KeyFileError("it lacks a valid .npy header") from None
-    if min(shape, default=0) < 0:
-        raise KeyFileError("it lacks a valid .npy header")
-    return shape, by_columns, dtype
-
-
-def _npy_values(source: Source, dtype: np.dtype[np.generic], count: int) -> NDArray[np.uint8]:
-    """0, 1, or 2 for anything else."""
-    values, step = np.empty(count, np.uint8), CHUNK_BYTES // dtype.itemsize
-    for start in range(0, count, step):
-        part = values[start : start + step]
-        data = source.read(part.size * dtype.itemsize)
-        if len(data) < part.size * dtype.itemsize:
-            raise KeyFileError(f"this .npy file is truncated: its header promises {count} elements")
-        numbers = np.frombuffer(data, dtype)
-        part[:] = 2 * (numbers != 0) - (numbers == 1)
-    if source.read(1):
-        raise KeyFileError("more follows the array in this .npy file; save one array a file")
-    return values
+def _header(data: bytes, at: int, epochs: list[int]) -> tuple[int, int]:
+    """The epoch and its bits, after those epochs."""
+    if len(data) < at + _HEADER.size or not data.startswith(SIFTED_TAGS, at):
+        raise KeyFileError(
+            f"this qcrypto file is too long or truncated: no whole header follows epoch {epochs[-1]:08x}"
+            if epochs
+            else "it lacks a whole qcrypto type 3 header"
+        )
+    _, epoch, entries, bits_an_entry = _HEADER.unpack_from(data, at)
+    if bits_an_entry != 1:
+        raise KeyFileError(f"this qcrypto file has {bits_an_entry} bits an entry, so it is not a sifted key")
+    cycle = 1 << (32 if data[at + 1] else 17)
+    if epochs and not 0 < (epoch - epochs[-1]) % cycle < cycle // 2:
+        raise KeyFileError(f"epoch {epoch:08x} follows {epochs[-1]:08x}; join them in order, each once")
+    return epoch, entries

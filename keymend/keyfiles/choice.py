@@ -11,23 +11,11 @@ from keymend.keyfiles.base import KeyFileError
 ALPHABETS = "text", "hex", "base64", "decimal"
 
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_ABOUT_A_KEY = {
-    *(
-        "id",
-        "uuid",
-        "guid",
-        "session",
-        "index",
-        "seq",
-        "address",
-        "addr",
-        "offset",
-        "epoch",
-        "time",
-        "timestamp",
-    ),
-    *("date", "hash", "sha", "md", "crc", "checksum", "digest", "commit", "length", "len", "size", "count"),
-}
+_ABOUT_A_KEY = re.compile(
+    r"(?i)id|[ug]uid|session|index|seq|addr(ess)?|offset|epoch|time(stamp)?|date"
+    r"|hash|sha|md|crc|checksum|digest|commit|len(gth)?|size|count"
+)
+BASIS_WORDS = {"basis", "bases"}
 SIDES = {"alice", "a"}, {"bob", "b"}
 
 
@@ -37,7 +25,7 @@ def words_of(name: str) -> set[str]:
 
 def is_about_a_key(name: str) -> bool:
     """Such as its id or hash, which may look like one."""
-    return any(word.casefold() in _ABOUT_A_KEY for word in _WORD.findall(name)[-1:])
+    return any(map(_ABOUT_A_KEY.fullmatch, _WORD.findall(name)[-1:]))
 
 
 @dataclass(frozen=True)
@@ -64,11 +52,11 @@ class Request:
 
     def choose(self, names: Sequence[str], of_keys: Sequence[int], parts: str = "columns") -> list[int]:
         """Indices: those wanted, by name or from 1, or the only ones that can be meant."""
-        listed = ", ".join(_shown(name) or str(number) for number, name in enumerate(names[:12], 1))
+        listed = listing(names)
         if self.count > len(names):
             raise one_key_only()
         if self.wanted:
-            chosen = [_named(column, names, listed) for column in self.wanted]
+            chosen = [_named(column, names) for column in self.wanted]
             if len(set(chosen)) < len(chosen):
                 raise KeyFileError("both sides name the same column; give --column two different ones")
             return chosen
@@ -84,15 +72,21 @@ def one_key_only() -> KeyFileError:
     return KeyFileError("it holds one key, with no columns to choose from; give a file for each side")
 
 
-def _shown(name: str) -> str:
-    """What was taken for a name could be key."""
-    return "" if re.search(r"[0-9a-fA-F]{8}|[\w+/]{30}", name) else name[:30]
+def listing(names: Sequence[str]) -> str:
+    """What was taken for a name could be key, and is shown by its number."""
+    shown = (
+        "" if re.search(r"[0-9a-fA-F]{8}|[A-Za-z0-9+]{20}|[\w+/]{43}", name) else name[:60]
+        for name in names[:24]
+    )
+    more = ", ..." if len(names) > 24 else ""
+    return ", ".join(name or str(number) for number, name in enumerate(shown, 1)) + more
 
 
 def _sides(names: Sequence[str], of_keys: Sequence[int]) -> list[int]:
     exact = [
-        [at for at, name in enumerate(names) if name.strip().casefold() == side] for side in ("alice", "bob")
+        [at for at, name in enumerate(names) if last_of(name).casefold() == side] for side in ("alice", "bob")
     ]
+    of_keys = [at for at in of_keys if not words_of(names[at]) & BASIS_WORDS]
     within = [[at for at in of_keys if words_of(names[at]) & side] for side in SIDES]
     for alices, bobs in exact, within if len(of_keys) == 2 else exact:
         if len(alices) == len(bobs) == 1 and alices != bobs:
@@ -100,12 +94,27 @@ def _sides(names: Sequence[str], of_keys: Sequence[int]) -> list[int]:
     return []
 
 
-def _named(column: str, names: Sequence[str], listed: str) -> int:
-    found = [at for at, name in enumerate(names) if name.strip().casefold() == column.strip().casefold()]
-    if len(found) > 1:
-        raise KeyFileError(f"it has {len(found)} columns named {column!r}; give --column a number, from 1")
-    if not found and not (column.isdecimal() and 1 <= int(column) <= len(names)):
+def last_of(name: str) -> str:
+    """A column's name, without its sheet's or its group's."""
+    return re.split(r"[/.](?=[^\W\d])", name)[-1].strip()
+
+
+def places_of(wanted: str, names: Sequence[str]) -> list[int]:
+    """By a whole name, or else by a number from 1, or by the end of a path."""
+    plain, names = (
+        wanted.strip().strip("/").casefold(),
+        [name.strip().strip("/").casefold() for name in names],
+    )
+    if plain.isdecimal() and plain not in names:
+        return [int(plain) - 1] if 1 <= int(plain) <= len(names) else []
+    ends = [at for at, name in enumerate(names) if name.endswith((f"/{plain}", f".{plain}"))]
+    return [at for at, name in enumerate(names) if name == plain] or ends
+
+
+def _named(column: str, names: Sequence[str]) -> int:
+    if len(found := places_of(column, names)) != 1:
+        problem = f"{len(found)} columns named" if found else "no column"
         raise KeyFileError(
-            f"it has no column {column!r}; give --column a name or a number, from 1, of: {listed}"
+            f"it has {problem} {column!r}; give --column a name or a number, from 1, of: {listing(names)}"
         )
-    return found[0] if found else int(column) - 1
+    return found[0]

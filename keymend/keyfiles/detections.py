@@ -7,20 +7,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from keymend.common.amplify.protocols import Decoy, QkdProtocol
 from keymend.common.protocol.transcript import Role
 from keymend.inputs.detections import NOT_BITS, Detections
-from keymend.keyfiles.base import EMPTY, KeyFileError
-from keymend.keyfiles.bases import BASIS_WORDS, PAIRS, holds_bases
-from keymend.keyfiles.choice import SIDES, Request, words_of
-from keymend.keyfiles.encoding import encoding_of, plain_text, text_chunks
-from keymend.keyfiles.grid import LONGEST_CELL, Cells, Grid, grid_of
-from keymend.keyfiles.reading import Reading, opened
+from keymend.keyfiles.arrays import Named
+from keymend.keyfiles.base import LONGEST_CELL, Array, KeyFileError, Reading, opened
+from keymend.keyfiles.bases import PAIRS, holds_bases
+from keymend.keyfiles.choice import BASIS_WORDS, SIDES, Request, last_of, words_of
+from keymend.keyfiles.grid import arrays_in, label_of
 from keymend.keyfiles.values import bit_of
 
 FLAGS = {
@@ -40,13 +37,13 @@ _FILLERS = {"number", "no", "id", "index", *_SIDES[Role.ALICE], *_SIDES[Role.BOB
 _PLACES = {"signal": 0, "decoy": 1, "vacuum": 2}
 
 
-def read_grid(path: Path) -> Grid:
+def read_grid(path: Path) -> list[Named]:
     with opened(path) as source:
-        if not source.head:
-            raise KeyFileError(EMPTY)
-        if not (encoding := encoding_of(source.head)):
-            raise KeyFileError("detections are read from a table in text, such as CSV, with a row for each")
-        return grid_of(text_chunks(source, encoding), plain_text(source.head, encoding))
+        if not (runs := arrays_in(source)):
+            raise KeyFileError(
+                "detections are read from named arrays, or a table in text with a row for each"
+            )
+        return runs
 
 
 @dataclass(frozen=True)
@@ -57,13 +54,15 @@ class Site:
     protocol: QkdProtocol | None
     key_basis: str | None
 
-    def detections(self, grid: Grid, shared: bool) -> tuple[Detections, str]:
+    def detections(self, grid: Sequence[Named], shared: bool) -> tuple[Detections, str]:
         """And how they were read. A `shared` table holds the other site's too."""
         places = self._places(grid, shared)
         rows, size = slice(self.reading.skip, None), self.reading.bits
-        cells = {kind: grid.arrays[at][rows][:size] for kind, at in places.items()}
+        if {grid[at].like.shape for at in places.values()} != {(count := grid[places["bits"]].like.size,)}:
+            raise KeyFileError(f"its {', '.join(places)} must each have one value for every detection")
+        cells = {kind: grid[at].values[rows][:size] for kind, at in places.items()}
         if cells["bits"].size < (size or 1):
-            raise KeyFileError(f"it has {grid.arrays[0].size} detections, too few for --skip and --bits")
+            raise KeyFileError(f"it has {count} detections, too few for --skip and --bits")
         readers = {"bits": _bits, "bases": self._bases, "intensities": self._intensities, "pulses": _pulses}
         try:
             arrays = {kind: readers[kind](each) for kind, each in cells.items()}
@@ -71,15 +70,17 @@ class Site:
             found = Detections(**arrays)
         except ValueError as error:
             raise KeyFileError(str(error)) from None
-        return found, ", ".join(f"{kind} from {grid.part} {grid.label(at)}" for kind, at in places.items())
+        return found, ", ".join(
+            f"{kind} from {grid[at].part} {label_of(grid, at)}" for kind, at in places.items()
+        )
 
-    def _places(self, grid: Grid, shared: bool) -> dict[str, int]:
+    def _places(self, grid: Sequence[Named], shared: bool) -> dict[str, int]:
         places: dict[str, int] = {}
         for kind, flag in ((kind, f"--{name.replace('_', '-')}") for kind, name in FLAGS.items()):
             wanted = self.wanted[kind]
             try:
                 found = (
-                    Request(wanted=[wanted]).choose(grid.names, [])
+                    Request(wanted=[wanted]).choose([run.name for run in grid], [])
                     if wanted
                     else self._likely(grid, kind, shared)
                 )
@@ -87,30 +88,35 @@ class Site:
                 raise KeyFileError(str(error).replace("--column", flag)) from None
             found = [at for at in found if at not in places.values()]
             if len(found) > 1 or not (found or (kind in ("pulses", "intensities") and not wanted)):
-                listed = ", ".join(map(grid.label, range(len(grid.names))[:12]))
+                listed = ", ".join(label_of(grid, at) for at in range(len(grid))[:24])
                 raise KeyFileError(
-                    f"give {flag}: which {grid.part} holds {self.role.title()}'s {kind}, of {listed}?"
+                    f"give {flag}: which {grid[0].part} holds {self.role.title()}'s {kind}, of {listed}?"
                 )
             places |= {kind: found[0]} if found else {}
         return places
 
-    def _likely(self, grid: Grid, kind: str, shared: bool) -> list[int]:
+    def _likely(self, grid: Sequence[Named], kind: str, shared: bool) -> list[int]:
         """By their names or, where there are none, by their cells. Only the sender has intensities."""
         if kind == "intensities" and self.role is Role.BOB:
             return []
-        words = [*map(words_of, grid.names)]
-        own = [at for at, each in enumerate(words) if not each & _SIDES[self.role.peer]]
+        # Of a sheet's or a group's name, only the site counts.
+        words = [words_of(last_of(run.name)) | (words_of(run.name) & {"alice", "bob"}) for run in grid]
+        own = [
+            at
+            for at, each in enumerate(words)
+            if not each & _SIDES[self.role.peer] and grid[at].like.ndim == 1
+        ]
         found = [at for at in own if words[at] & _WORDS[kind] and words[at] <= _WORDS[kind] | _FILLERS]
         if kind == "bases":
-            found = found or [at for at in own if holds_bases(grid, at)]
+            found = found or [at for at in own if holds_bases(grid[at])]
         elif kind == "bits":
             unclaimed = (at for at in own if not any(words[at] & each for each in _WORDS.values()))
-            found = found or [at for at in unclaimed if all(map(bit_of, grid.arrays[at][:100].tolist()))]
+            found = found or [at for at in unclaimed if {*_labels(grid[at].values[:100])[0]} <= {"0", "1"}]
         if shared and kind in ("bits", "bases") and not any(words[at] & _SIDES[self.role] for at in found):
-            return [found[self.role is Role.BOB]] if len(found) == 2 and not any(grid.names) else []
+            return [found[self.role is Role.BOB]] if len(found) == 2 and not any(words) else []
         return found
 
-    def _bases(self, cells: Cells) -> NDArray[Any]:
+    def _bases(self, cells: Array) -> Array:
         names, rows = _labels(cells)
         if len(names) > 2 or "" in names:
             odd = np.flatnonzero(rows == np.argmin(np.bincount(rows)))[0] + 1
@@ -129,7 +135,7 @@ class Site:
             first = next((pair[0] for pair in PAIRS if {*names} <= {*pair}), names[0])
         return np.array([name != first for name in names])[rows]
 
-    def _intensities(self, cells: Cells) -> NDArray[Any]:
+    def _intensities(self, cells: Array) -> Array:
         """Places in the protocol's list, mean photon numbers, or names."""
         labels, rows = _labels(cells)
         means = self.protocol.intensities if isinstance(self.protocol, Decoy) else ()
@@ -169,9 +175,9 @@ def _plain(cell: bytes) -> str:
     return text if number is None else f"{number.normalize():f}"
 
 
-def _labels(cells: Cells) -> tuple[list[str], NDArray[np.intp]]:
+def _labels(cells: Array) -> tuple[list[str], Array]:
     spellings, rows = np.unique(cells, return_inverse=True)
-    labels, merged = np.unique([*map(_plain, spellings.tolist())], return_inverse=True)
+    labels, merged = np.unique([*map(_plain, spellings.astype("S").tolist())], return_inverse=True)
     return labels.tolist(), merged[rows]
 
 
@@ -181,15 +187,17 @@ def _place_among(means: Sequence[float], label: str) -> int | None:
     return next((at for at, mean in enumerate(means) if math.isclose(number, mean, rel_tol=1e-6)), None)
 
 
-def _bits(cells: Cells) -> NDArray[Any]:
+def _bits(cells: Array) -> Array:
     labels, rows = _labels(cells)
     if (odd := np.flatnonzero(~np.isin(labels, ["0", "1"])[rows])).size:
         raise ValueError(f"detection {odd[0] + 1} has a bit other than 0 and 1. {NOT_BITS}")
     return np.isin(labels, ["1"])[rows]
 
 
-def _pulses(cells: Cells) -> NDArray[Any]:
-    if np.strings.isdigit(cells).all() and cells.itemsize < 19:
+def _pulses(cells: Array) -> Array:
+    if cells.dtype.kind in "iu":
+        return cells
+    if np.strings.isdigit(cells := cells.astype("S")).all() and cells.itemsize < 19:
         return cells.astype(np.int64)
     # A comma could as well set thousands apart.
     numbers = [None if b"," in cell else _number(cell.decode(errors="replace")) for cell in cells.tolist()]

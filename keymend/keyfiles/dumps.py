@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from keymend.keyfiles.encoding import Chunk
+from keymend.keyfiles.base import at_line
 
 Lines = dict[int, bytes]  # by their number in the file
 
@@ -20,9 +20,7 @@ def without_text_column(lines: Lines) -> Lines | None:
     bare = {}
     for number, line in lines.items():
         if (row := before_text(line)) is None and len(line.split()) > 1 and b"  " not in line[-2:]:
-            raise Chunk(b"", number).error(
-                0, "the text beside the bytes does not spell them, so one is damaged"
-            )
+            raise at_line(number, "the text beside the bytes does not spell them, so one is damaged")
         bare[number] = row or line
     return bare
 

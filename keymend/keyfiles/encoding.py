@@ -8,7 +8,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from keymend.keyfiles.base import KeyFileError, Source
+from keymend.inputs.numbers import numbers_in
+from keymend.keyfiles.base import HEAD_BYTES, KeyFileError, Source, at_line
 
 MAX_TEXT_BYTES = 4 << 30
 _TOO_LONG = "it is over 4 GiB, the limit for a text file; split it"
@@ -22,11 +23,15 @@ _NOT_PLAIN = re.compile(r"[^ -~\t-\r]")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 # A mark in the middle of a long word is part of some other alphabet.
 COMMENT = re.compile(rb"(?:#|//|```|(?<![0-9])%)(?:(?<!\S[#%])(?<!\S//)|(?!\S{16}))[^\n]*")
-_SPREADSHEET_ERROR = re.compile(rb"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
-# Unicode's other spaces, line ends, quotes and invisible marks.
+_SPREADSHEET_ERROR = re.compile(
+    rb"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)|###+(?=\"?[,;\t]\"?-?[0-9])"
+    rb"|#(?:N/[DB]|NV|(?:\xc2.)?[A-Z/0]{3,8}[!?])(?=[\",;\t\n]| -?[0-9]|\Z)"  # newer, or not in English
+)
+# Unicode's other spaces, line ends, minus, quotes and invisible marks.
 _PLAINER = str.maketrans(
     dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u0085\u2028\u2029", "\n")
+    | dict.fromkeys("\u2212", "-")
     | dict.fromkeys("\u2018\u2019\u201c\u201d", '"')
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", "")
 )
@@ -52,7 +57,8 @@ def encoding_of(head: bytes) -> str | None:
         # Any other code page will do: what is not ASCII can only be a title or a comment.
         text, encoding = head.decode("cp1252", "replace"), "cp1252"
     clean = not _CONTROL.search(head) and (len(head) >= 128 or (encoding == "utf-8" and len(head) >= 8))
-    return encoding if clean or (text and _mostly_plain(text)) else None
+    # An ADC's unsigned bytes keep clear of the control codes too.
+    return encoding if (text and _mostly_plain(text)) or (clean and not numbers_in(head)) else None
 
 
 @dataclass(frozen=True)
@@ -61,8 +67,7 @@ class Chunk:
     first_line: int
 
     def error(self, offset: int, problem: str) -> KeyFileError:
-        line = self.first_line + self.data.count(b"\n", 0, offset)
-        return KeyFileError(f"line {line}: {problem}")
+        return at_line(self.first_line + self.data.count(b"\n", 0, offset), problem)
 
 
 def _plainer(text: str) -> bytes:
@@ -100,6 +105,19 @@ def text_chunks(source: Source, encoding: str) -> Iterator[Chunk]:
         if data:
             yield Chunk(data, line)
         line += data.count(b"\n")
+
+
+def first_chunk(chunks: Iterator[Chunk], size: int = HEAD_BYTES) -> Chunk:
+    """Enough to judge by, however much blank space and comment comes first."""
+    first = Chunk(b"", 1)
+    for chunk in chunks:
+        start = first.first_line if first.data else chunk.first_line
+        data = first.data + chunk.data
+        blank = data.rfind(b"\n", 0, len(data) - len(data.lstrip())) + 1
+        first = Chunk(data[blank:], start + data.count(b"\n", 0, blank))
+        if len(first.data) >= size:
+            break
+    return first
 
 
 def _may_have_comment(data: bytes) -> bool:

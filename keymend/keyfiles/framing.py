@@ -9,13 +9,12 @@ from itertools import groupby, islice
 import numpy as np
 
 from keymend.keyfiles.base import Found, KeyFileError
-from keymend.keyfiles.cells import digits_in, words_in
+from keymend.keyfiles.cells import cells_of, delimiter_of, digits_in, words_in
 from keymend.keyfiles.choice import Request
 from keymend.keyfiles.columns import Column, Suspect
 from keymend.keyfiles.dumps import Lines
 from keymend.keyfiles.encoding import Chunk
 from keymend.keyfiles.runs import MOST_KEYS, alike, read_text
-from keymend.keyfiles.table import cells_of, delimiter_of
 
 _SAMPLE_ROWS = 200
 _EDGE = 40  # of a row with more cells, those in the middle are taken to be like the rest

@@ -9,7 +9,7 @@ import re
 import warnings
 from typing import Any
 
-from keymend.keyfiles.base import KeyFileError
+from keymend.keyfiles.base import KeyFileError, at_line
 from keymend.keyfiles.encoding import Chunk
 from keymend.keyfiles.values import SEPARATORS, tokens_of
 
@@ -121,7 +121,7 @@ def read_decimal(chunk: Chunk, checked: bool) -> bytes:
     for number, line in enumerate(chunk.data.split(b"\n"), chunk.first_line):
         tokens = tokens_of(line)
         if not all(_DECIMAL.fullmatch(token) and 0 <= int(token) - lowest < 256 for token in tokens):
-            raise Chunk(b"", number).error(0, "a value is not a bit, nor a byte from 0 to 255; correct it")
+            raise at_line(number, "a value is not a bit, nor a byte from 0 to 255; correct it")
         numbers += map(int, tokens)
     data = bytes(number % 256 for number in numbers)
     sample = data[:4096]
@@ -145,5 +145,5 @@ def read_literals(chunk: Chunk) -> bytes:
         except (ValueError, SyntaxError):
             parts.append(None)
         if not isinstance(parts[-1], bytes):
-            raise Chunk(b"", number).error(0, "it is not a whole bytes literal of Python's")
+            raise at_line(number, "it is not a whole bytes literal of Python's")
     return b"".join(parts)

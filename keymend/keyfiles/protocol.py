@@ -6,8 +6,7 @@ import tomllib
 from pathlib import Path
 
 from keymend.common.amplify.protocols import QkdProtocol, protocol_named
-from keymend.keyfiles.base import KeyFileError
-from keymend.keyfiles.reading import opened
+from keymend.keyfiles.base import KeyFileError, opened
 
 _MAX_BYTES = 1 << 16
 

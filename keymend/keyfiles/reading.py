@@ -2,46 +2,42 @@
 
 from __future__ import annotations
 
-import stat
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
-from keymend.inputs.judgement import (
-    FRAMING,
-    NPY_MAGIC,
-    SIFTED_TAGS,
-    ZIP_MAGIC,
-    container_of,
-    form_of,
-    pattern_in,
+from keymend.inputs.judgement import FRAMING, SIFTED_TAGS, container_of, form_of, pattern_in
+from keymend.inputs.numbers import numbers_in
+from keymend.keyfiles import binary, records, states
+from keymend.keyfiles.arrays import Named, members_of
+from keymend.keyfiles.base import (
+    EMPTY,
+    HEAD_BYTES,
+    LONGEST_CELL,
+    STDIN,
+    TOO_MANY_BITS,
+    Found,
+    KeyFileError,
+    NoBitsError,
+    Reading,
+    Source,
+    naming,
+    opened,
 )
-from keymend.keyfiles import binary
-from keymend.keyfiles.base import EMPTY, HEAD_BYTES, TOO_MANY_BITS, Found, KeyFileError, NoBitsError, Source
-from keymend.keyfiles.bases import bases_in
+from keymend.keyfiles.bases import bases_in, beside_bases
 from keymend.keyfiles.choice import ALPHABETS, Request, one_key_only
-from keymend.keyfiles.encoding import encoding_of
-from keymend.keyfiles.qcrypto import read_qcrypto
-from keymend.keyfiles.text import read_text_file
+from keymend.keyfiles.encoding import COMMENT, encoding_of, plain_text, whole_text
+from keymend.keyfiles.grid import first_rows, runs_of
+from keymend.keyfiles.members import read_members
+from keymend.keyfiles.text import MAX_FRAMED_BYTES, read_text_file
+from keymend.keyfiles.values import tokens_of
 from keymend.keyfiles.writing import length_file
 
-STDIN = Path("-")
+_OF_BYTES = "packed", "unpacked", "qcrypto"
 _REVERSED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little").tobytes()
-
-
-@dataclass(frozen=True)
-class Reading:
-    format: str = "auto"
-    bit_order: str = "msb"
-    bits: int | None = None
-    columns: Sequence[str] = ()
-    skip: int = 0
-    invert: bool = False
 
 
 def read_raw(path: Path, reading: Reading, count: int = 1) -> Found:
@@ -49,8 +45,12 @@ def read_raw(path: Path, reading: Reading, count: int = 1) -> Found:
     with opened(path) as source:
         found = _read(source, reading, count, path)
         patterns = dict.fromkeys(filter(None, map(pattern_in, found.keys)))
-        for key in found.keys if found.bytewise and reading.format in ("auto", "csv") else ():
-            _refuse_framed_bytes(key, found.form, path)
+        for key in found.keys:
+            if numbers := numbers_in(key.data):
+                kind, name = numbers
+                raise KeyFileError(f"it seems to hold {kind}, as {name}, and no key; {states.REMEDIES[kind]}")
+            if found.bytewise and reading.format in ("auto", "csv"):
+                _refuse_framed_bytes(key, found.form, path)
         return replace(
             found, warnings=[*found.warnings, *(f"its bits are not random: {each}" for each in patterns)]
         )
@@ -69,64 +69,65 @@ def finished(path: Path, found: Found, key: BitString, reading: Reading) -> BitS
         return _trimmed(key, reading)
 
 
-def name_of(path: Path) -> str:
-    return "standard input" if path == STDIN else str(path)
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise KeyFileError(f"{path}: {error.strerror}") from None
-    except KeyFileError as error:
-        raise type(error)(f"{name_of(path)}: {error}") from None
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[Source]:
-    with naming(path):
-        if path == STDIN:
-            yield Source(sys.stdin.buffer, None)
-            return
-        with path.open("rb") as stream:
-            info = path.stat()
-            yield Source(stream, info.st_size if stat.S_ISREG(info.st_mode) else None)
-
-
 def _read(source: Source, reading: Reading, count: int, path: Path) -> Found:
-    if not source.head:
-        raise KeyFileError(EMPTY)
+    request = Request(reading.format, tuple(reading.columns), count)
+    members, kind = members_of(source, of_bits=True) if request.format not in _OF_BYTES else ([], "")
+    if members:
+        return _read_arrays(members, kind, request)
+    if request.format == "npy":
+        raise KeyFileError("it lacks a valid .npy header")
     form = _binary_format(source, path) if reading.format == "auto" else reading.format
-    request = Request(form, tuple(reading.columns), count)
-    if form == "npy" and source.head.startswith(ZIP_MAGIC):
-        return Found(binary.read_npz(source, replace(request, format="npz")), "npz")
-    if form == "npy":
-        return Found(binary.read_npy(source, request), form)
-    if form not in ("packed", "unpacked", "qcrypto"):
-        encoding = encoding_of(source.head) or "utf-8"
-        bases = bases_in(source.head, encoding)
-        found = replace(read_text_file(source, encoding, request), bases=bases)
+    if form not in _OF_BYTES:
+        found = _read_text(source, encoding_of(source.head) or "utf-8", request)
         if form == "auto" and path.suffix.lower() == ".hex" and not found.bytewise:
             raise KeyFileError("it is named .hex but does not look it; give --format hex or --format text")
         return found
     if request.chooses:
         raise one_key_only()
     if form == "qcrypto":
-        return read_qcrypto(source, cut_by_user=reading.bits is not None)
+        return binary.read_qcrypto(source, cut_by_user=reading.bits is not None)
     if form == "unpacked":
         return Found([binary.read_unpacked(source)], form)
     data = binary.read_packed(source)
-    kind = container_of(data)
-    warnings = [f"it is {kind}, and all of it was taken for key"] if kind else []
+    warnings = [f"it is {name}, and all of it was taken for key"] if (name := container_of(data)) else []
     return Found([BitString(data, 8 * len(data))], form, True, warnings)
+
+
+def _read_arrays(members: Sequence[Named], kind: str, request: Request) -> Found:
+    def read_text(text: bytes, inner: Request) -> Found:
+        return _read_text(
+            Source.of(text), "utf-8", replace(inner, format=inner.format.replace("npy", "auto"))
+        )
+
+    found = read_members(members, replace(request, format=kind) if kind == "npy" else request, read_text)
+    form = kind if kind in ("npy", "npz") and "with" not in found.form else f"{kind}, {found.form.strip()}"
+    return beside_bases(replace(found, form=form), runs_of(members), request)
+
+
+def _read_text(source: Source, encoding: str, request: Request) -> Found:
+    def read(text: bytes) -> Found:
+        return read_text_file(Source.of(text), "utf-8", request)
+
+    head = plain_text(source.head, encoding)
+    text = records.json_in(source, encoding, head)
+    runs = runs_of(records.arrays_in(records.members_in(text))) if text else first_rows(head)
+    if not text:
+        bases_in(runs)  # that it is not sifted comes before any choice of columns
+    try:
+        if convention := states.convention_in(head, request):
+            text = text or whole_text(source, encoding, MAX_FRAMED_BYTES)
+            found = states.read_states(text, convention, read)
+        else:
+            found = read(text) if text else read_text_file(source, encoding, request)
+    except KeyFileError as error:
+        words = np.array((tokens := tokens_of(COMMENT.sub(b"", head)))[1:-1] or tokens, f"S{LONGEST_CELL}")
+        raise states.explained(error, [run.values for run in runs] or [words]) from None
+    return beside_bases(found, runs, request, head)
 
 
 def _binary_format(source: Source, path: Path) -> str:
     """Stays "auto" for text."""
     head = source.head
-    if head.startswith((NPY_MAGIC, ZIP_MAGIC)):
-        return "npy"
     if head.startswith(SIFTED_TAGS):
         return "qcrypto"
     if _is_our_output(path) and not container_of(head):

@@ -5,39 +5,68 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
-from keymend.keyfiles.base import Found, KeyFileError
+import numpy as np
+
+from keymend.keyfiles.arrays import Named
+from keymend.keyfiles.base import LONGEST_CELL, Array, Found, KeyFileError, Source, at_line
 from keymend.keyfiles.cells import is_long_key
 from keymend.keyfiles.choice import Request, is_about_a_key, words_of
-from keymend.keyfiles.encoding import Chunk
+from keymend.keyfiles.encoding import COMMENT, Chunk, whole_text
 from keymend.keyfiles.runs import alphabet_of, read_text
 
-MAX_JSON_BYTES = 64 << 20
-OPENING = re.compile(rb'\s*(?:\[\s*)?\{\s*["}]')
+_OPENING = re.compile(rb'\s*(?:\[\s*)?\{\s*["}]')
 _LONGEST_HASH = 64
 
 
-def read_json(text: bytes, request: Request) -> Found:
+def json_in(source: Source, encoding: str, head: bytes, most_bytes: int = 64 << 20) -> bytes | None:
+    """The whole text, if `head` opens an object or a list of them."""
+    if not _OPENING.match(COMMENT.sub(b"", head)):
+        return None
+    return re.sub(rb"(?m)^[ \t]*(?:#|//|```).*", b"", whole_text(source, encoding, most_bytes))
+
+
+def members_in(text: bytes) -> dict[str, list[Any]]:
+    """Each one's value in every record."""
     members: dict[str, list[Any]] = {}
     try:
         for document in _documents(text.decode(errors="replace")):
             _collect(document, "", members)
     except json.JSONDecodeError as error:
-        raise KeyFileError(f"line {error.lineno}: it is not valid JSON: {error.msg}") from None
+        raise at_line(error.lineno, f"it is not valid JSON at character {error.colno}: {error.msg}") from None
     except (RecursionError, ValueError):
         raise KeyFileError("it is not valid JSON") from None
+    return members
+
+
+def arrays_in(members: dict[str, list[Any]]) -> list[Named]:
+    def load(values: list[Any]) -> Array:
+        if isinstance(value := values[0] if len(values) == 1 else values, str):
+            return np.array(value)
+        with suppress(ValueError):
+            cells = np.array(value, object)
+            numbers = np.array(value) if {*map(type, cells.ravel())} <= {bool, int, float} else cells
+            return cells.astype(f"U{LONGEST_CELL}") if numbers.dtype == object else numbers
+        return np.array("")  # its rows differ in length
+
+    return [Named.of(name, load(values)) for name, values in members.items()]
+
+
+def read_json(text: bytes, request: Request) -> Found:
+    members = members_in(text)
     texts = ["\n".join(map(_as_text, values)).encode() for values in members.values()]
     names = [*members]
     of_keys = [at for at, name in enumerate(names) if _may_be_key(members[name]) and not is_about_a_key(name)]
     if any(alphabet_of(texts[at]) == "text" for at in of_keys):
-        of_keys = [at for at in of_keys if not _is_hash(names[at], texts[at])]
+        of_keys = [at for at in of_keys if not is_hash(names[at], texts[at])]
     last_names = [name.rpartition(".")[2] for name in names]
     chosen = request.choose(last_names if len({*last_names}) == len(names) else names, of_keys, "members")
     return Found.joined([read_text(Chunk(texts[at], 1), request.one_key) for at in chosen], "in JSON")
 
 
-def _is_hash(name: str, text: bytes) -> bool:
+def is_hash(name: str, text: bytes) -> bool:
     """Beside bits, a short string of bytes is, unless it is called a key."""
     return alphabet_of(text) != "text" and len(text) <= _LONGEST_HASH and "key" not in words_of(name)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from keymend.keyfiles import octets
-from keymend.keyfiles.base import EMPTY, Found, KeyFileError
+from keymend.keyfiles.base import EMPTY, Found, KeyFileError, at_line
 from keymend.keyfiles.cells import digits_in, holds_key, is_remark, is_ruler, words_in
 from keymend.keyfiles.choice import Request, is_about_a_key
 from keymend.keyfiles.dumps import Lines, before_text, without_text_column
@@ -99,7 +99,7 @@ def _is_remark(section: _Section) -> bool:
     if len(rest.strip()) >= 8 and _mostly_hex(rest) and abs(len(rest.strip()) - len(below.strip())) <= 3:
         return False
     if own == next_row and 1 < sum(own) < 8:
-        raise Chunk(b"", number).error(0, "the value after the label may be key or not; remove the label")
+        raise at_line(number, "the value after the label may be key or not; remove the label")
     return set(own) != set(next_row) or sum(own) <= 1
 
 

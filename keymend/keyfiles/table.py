@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Iterable, Sequence
 
 from keymend.common.bits import BitString
-from keymend.keyfiles.base import Collector, Found
-from keymend.keyfiles.cells import holds_key
+from keymend.keyfiles.base import Collector, Found, at_line
+from keymend.keyfiles.cells import cells_of, delimiter_of, filled_width, holds_key
 from keymend.keyfiles.choice import Request
 from keymend.keyfiles.encoding import Chunk
 from keymend.keyfiles.values import bit_of, not_a_bit
@@ -17,18 +16,6 @@ FIRST_ROW_WARNING = (
     "its first row was read as bits, but may be a header, as pandas writes for unnamed columns; "
     "if so, remove it or name the columns"
 )
-
-
-def delimiter_of(line: bytes) -> str:
-    return next((mark for mark in "\t;|," if mark.encode() in line), " ")
-
-
-def cells_of(line: bytes, delimiter: str) -> list[str]:
-    text = line.decode(errors="replace")
-    cells = text.split(None if delimiter == " " else delimiter)
-    if '"' in text and len(text) < csv.field_size_limit() and "\0" not in text:
-        cells = next(csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip("'") for cell in cells]
 
 
 class Layout:
@@ -45,13 +32,13 @@ class Layout:
         self._rows = rows[self.header_rows :]
         self._typical = rows[middle]
         # The line above is a header only if it fits the rows, whose last cells may be empty.
-        self._named = _filled_width(self._typical) <= _filled_width(names) <= len(self._typical)
-        self.width = _filled_width(names if self._named else self._typical)
+        self._named = filled_width(self._typical) <= filled_width(names) <= len(self._typical)
+        self.width = filled_width(names if self._named else self._typical)
         self._names = names[: self.width] if self._named else [""] * self.width
         if (
             comment
             and not self._named
-            and _filled_width(names := cells_of(comment, self._delimiter)) == self.width
+            and filled_width(names := cells_of(comment, self._delimiter)) == self.width
         ):
             self._names = names[: self.width]
         self.columns_of_bits = self._columns_of_bits()
@@ -122,21 +109,17 @@ def _read_columns(
             try:
                 meanings[line] = _row_digits(cells_of(line, delimiter), width, chosen)
             except ValueError as problem:
-                raise Chunk(b"", chunk.first_line + lines.index(line)).error(0, str(problem)) from None
+                raise at_line(chunk.first_line + lines.index(line), str(problem)) from None
         digits = b"".join(map(meanings.__getitem__, lines))
         for place, collector in enumerate(collectors):
             collector.add_digits(digits[place :: len(chosen)])
     return [collector.result() for collector in collectors]
 
 
-def _filled_width(cells: Sequence[str]) -> int:
-    return max((place for place, cell in enumerate(cells, 1) if cell), default=0)
-
-
 def _row_digits(cells: list[str], width: int, chosen: Sequence[int]) -> bytes:
     if not any(cells):
         return b""
-    if len(cells) < width or _filled_width(cells) > width:
+    if len(cells) < width or filled_width(cells) > width:
         raise ValueError(f"it has {len(cells)} cells where the table has {width}")
     digits = b""
     for index in chosen:

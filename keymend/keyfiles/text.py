@@ -9,17 +9,16 @@ from itertools import chain
 
 from keymend.keyfiles import records, table, values
 from keymend.keyfiles.base import EMPTY, HEAD_BYTES, Found, KeyFileError, Source
-from keymend.keyfiles.cells import holds_key, is_remark
+from keymend.keyfiles.cells import holds_key, is_remark, is_title
 from keymend.keyfiles.choice import Request
 from keymend.keyfiles.dumps import Lines
-from keymend.keyfiles.encoding import COMMENT, Chunk, plain_text, text_chunks, whole_text
+from keymend.keyfiles.encoding import COMMENT, Chunk, first_chunk, plain_text, text_chunks, whole_text
 from keymend.keyfiles.framing import Framing
 from keymend.keyfiles.runs import alphabet_of, read_run
 from keymend.keyfiles.sections import label_of, read_framed
-from keymend.keyfiles.titles import is_title
 
 _MAX_TITLE_LINES = 50
-_MAX_FRAMED_BYTES = 512 << 20
+MAX_FRAMED_BYTES = 512 << 20
 _LITERAL = re.compile(rb"""\s*(?:b['"]|bytearray\()""")
 _EMPTY_CELL = b'""'
 _COMMENTED_HEADER = re.compile(rb"#(.*)\n\s*\"?[01]")  # as numpy.savetxt writes it
@@ -28,17 +27,16 @@ _COMMENTED_HEADER = re.compile(rb"#(.*)\n\s*\"?[01]")  # as numpy.savetxt writes
 def read_text_file(source: Source, encoding: str, request: Request) -> Found:
     head = plain_text(source.head, encoding)
     uncommented = COMMENT.sub(b"", head)
-    if records.OPENING.match(uncommented):
-        text = whole_text(source, encoding, records.MAX_JSON_BYTES)
-        return records.read_json(re.sub(rb"(?m)^\s*(?:#|//|```).*", b"", text), request)
+    if text := records.json_in(source, encoding, head):
+        return records.read_json(text, request)
     unseen = len(head) > HEAD_BYTES // 8 and not uncommented.strip() and not re.match(rb"//[\w+/]{16}", head)
     if request.format in ("auto", "csv", "text") and (
         unseen or _Start(Chunk(uncommented, 1)).is_plain(request)
     ):
         header = _COMMENTED_HEADER.search(head[:4096])
         chunks = text_chunks(source, encoding)
-        return _Start(_first_chunk(chunks)).read(chunks, request, header and header[1])
-    return read_framed(whole_text(source, encoding, _MAX_FRAMED_BYTES), request)
+        return _Start(first_chunk(chunks, HEAD_BYTES)).read(chunks, request, header and header[1])
+    return read_framed(whole_text(source, encoding, MAX_FRAMED_BYTES), request)
 
 
 class _Start:
@@ -108,19 +106,6 @@ def _split(lines: Lines) -> tuple[list[bytes], Lines]:
         titles.append(line)
         start = number + 1
     return titles, {number: line for number, line in lines.items() if number >= start}
-
-
-def _first_chunk(chunks: Iterator[Chunk]) -> Chunk:
-    """Enough to judge by, however much blank space and comment comes first."""
-    first = Chunk(b"", 1)
-    for chunk in chunks:
-        start = first.first_line if first.data else chunk.first_line
-        data = first.data + chunk.data
-        blank = data.rfind(b"\n", 0, len(data) - len(data.lstrip())) + 1
-        first = Chunk(data[blank:], start + data.count(b"\n", 0, blank))
-        if len(first.data) >= HEAD_BYTES:
-            break
-    return first
 
 
 def _first_lines(data: bytes) -> Lines:

@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from keymend.matrices.matrix import Integers, Matrix, MatrixError, at_line, check_size
+from keymend.keyfiles.base import at_line
+from keymend.matrices.matrix import Integers, Matrix, MatrixError, check_size
 
 Lines = Iterator[tuple[int, list[int]]]
 

@@ -70,9 +70,12 @@ class Decoder:
 
     Args:
         matrix: A row for each parity and a column for each bit of a frame: an array, a scipy sparse matrix,
-            or the path of an alist, .qc, LDPC4QKD JSON, .npy, .npz or text file. Up to 2^24 of each, and
-            2^26 ones.
+            or the path of a file: text, such as an alist, or numpy's, MATLAB's, HDF5, Excel or MatrixMarket.
+            Up to 2^24 of each, and 2^26 ones. More rows than columns get a warning.
         kernel: "auto" for the fastest that this CPU can run; or "avx512", "avx2", "neon" or "portable".
+        name: Of the array or sheet, in a file with several. By default the only matrix, or the one named H.
+        lifting: For a base matrix, the side of the squares. Each number is then the shift of an identity
+            matrix to the right, and -1 a square of zeros.
 
     Attributes:
         shape: The matrix's rows and columns.
@@ -88,8 +91,16 @@ class Decoder:
         (3, 4)
     """
 
-    def __init__(self, matrix: ArrayLike | PathLike[str] | Sparse | Matrix, *, kernel: str = "auto") -> None:
-        self._matrix = found = matrix_of(matrix)
+    def __init__(
+        self,
+        matrix: ArrayLike | PathLike[str] | Sparse | Matrix,
+        *,
+        kernel: str = "auto",
+        name: str | None = None,
+        lifting: int | None = None,
+    ) -> None:
+        lifting = None if lifting is None else whole_number(lifting, "lifting")
+        self._matrix = found = matrix_of(matrix, name, lifting)
         self._kernel = kernel
         self.shape = found.checks, found.bits
         row_ends = np.searchsorted(found.rows, np.arange(found.checks), side="right")

@@ -1,29 +1,24 @@
-"""A binary matrix as the list of its ones, and the numbers of a text file with their lines."""
+"""A binary matrix as the list of its ones."""
 
 from __future__ import annotations
 
 import hashlib
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from keymend.keyfiles.base import KeyFileError
 
 MAX_SIDE = 1 << 24
 MAX_ONES = 1 << 26  # each takes 64 bytes while decoding
 
 Integers = NDArray[np.int64]
 
-_INTEGER = re.compile(r"[+-]?[0-9]{1,15}")
 
-
-class MatrixError(ValueError):
+class MatrixError(KeyFileError, ValueError):
     """Says what is wrong with a matrix, and where."""
-
-
-def at_line(line: int, problem: str) -> MatrixError:
-    return MatrixError(f"line {line}: {problem}")
 
 
 def check_size(checks: int, bits: int, ones: int) -> None:
@@ -39,6 +34,7 @@ class Matrix:
     bits: int
     rows: Integers  # of each one, in reading order
     columns: Integers
+    lifting: int | None = None  # if it was made from a base matrix
 
     @classmethod
     def of(cls, checks: int, bits: int, rows: NDArray[Any], columns: NDArray[Any]) -> Matrix:
@@ -51,28 +47,57 @@ class Matrix:
             raise MatrixError(f"the one in row {row}, column {column} (from 0) is given twice")
         return cls(checks, bits, places // bits, places % bits)
 
+    @classmethod
+    def of_entries(cls, shape: Any, rows: Any, columns: Any, values: Any) -> Matrix:
+        if len(shape) != 2:
+            raise MatrixError("a matrix has two dimensions")
+        if (wrong := np.flatnonzero((values != 0) & (values != 1))).size:
+            row, column, value = (each[wrong[0]] for each in (rows, columns, values))
+            raise MatrixError(f"row {row}, column {column} (from 0) holds {value}, not 0 or 1")
+        return cls.of(int(shape[0]), int(shape[1]), rows[values != 0], columns[values != 0])
+
+    @classmethod
+    def of_dense(cls, given: Any, lifting: int | None) -> Matrix:
+        """Zeros and ones, or a base matrix."""
+        try:
+            array = np.asarray(given)
+        except ValueError:
+            raise MatrixError("the rows of the matrix differ in length") from None
+        if array.ndim != 2 or array.dtype.kind not in "buif" or not array.size:
+            raise MatrixError(
+                "a matrix is a path, a scipy sparse matrix, or a two-dimensional array of 0 and 1"
+            )
+        if (
+            (array.min() == -1 or (lifting and array.max() > 1))
+            and array.min() >= -1
+            and not (array % 1).any()
+        ):
+            return cls.of_shifts(array.astype(np.int64), lifting)
+        rows, columns = np.nonzero(array)
+        return cls.of_entries(array.shape, rows, columns, array[rows, columns])
+
+    @classmethod
+    def of_shifts(cls, shifts: Integers, size: int | None) -> Matrix:
+        """-1 stands for a square of zeros."""
+        base = cls.of(len(shifts), shifts.shape[1], *np.nonzero(shifts >= 0))
+        return base.lifted(shifts[base.rows, base.columns], size)
+
     @property
     def fingerprint(self) -> bytes:
         """The same for a matrix in any format."""
         numbers = np.concatenate(([self.checks, self.bits], self.rows, self.columns))
         return hashlib.sha256(numbers.astype("<u4").tobytes()).digest()[:8]
 
-    def lifted(self, shifts: Integers, size: int) -> Matrix:
+    def lifted(self, shifts: Integers, size: int | None) -> Matrix:
         """Each one becomes a square whose row k has its one in column k + shift, going round."""
+        if size is None:
+            raise MatrixError(
+                "it seems to be a base matrix, of shifts; give its lifting size, as lifting or --lifting"
+            )
         check_size(self.checks * size, self.bits * size, self.rows.size * size)
         steps = np.arange(size)
         rows = self.rows[:, None] * size + steps
         columns = self.columns[:, None] * size + (steps + shifts[:, None]) % size
-        return Matrix.of(self.checks * size, self.bits * size, rows.ravel(), columns.ravel())
-
-
-def numbered_lines(text: str) -> list[tuple[int, list[int]]]:
-    """Those that hold numbers, each after its own number. `#` starts a comment."""
-    found = []
-    for number, line in enumerate(text.splitlines(), 1):
-        words = line.partition("#")[0].replace(",", " ").split()
-        if wrong := next((word for word in words if not _INTEGER.fullmatch(word)), None):
-            raise at_line(number, f"{wrong[:20]!r} is not a whole number")
-        if words:
-            found.append((number, [*map(int, words)]))
-    return found
+        return replace(
+            Matrix.of(self.checks * size, self.bits * size, rows.ravel(), columns.ravel()), lifting=size
+        )

@@ -1,5 +1,7 @@
 """Tables of detections in many forms, which all mean the same, or are refused with the cause."""
 
+import json
+
 import click
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from keymend.cli import keys
 from keymend.cli.job import Job
 from keymend.inputs.detections import parts_of
 from keymend.keyfiles.base import KeyFileError
+from tests.keyfiles.containers import CONTAINERS
 from tests.sifting import TWO_DECOYS, record_of
 
 RECORD = record_of(TWO_DECOYS, 300)
@@ -51,7 +54,7 @@ def read(tmp_path):
         arguments = ["x", "--out=x", *flags.split(), *[f"--protocol={tmp_path / 'link.toml'}"] * bool(link)]
         job = Job(keys.pair.make_context("pair", arguments).params, sites=2)
         found = job.reader.read(paths)
-        job.calls("b", found)
+        job.arguments("b", found)
         return found
 
     return read
@@ -66,6 +69,8 @@ def read(tmp_path):
         (table(" ", "{:.18e}".format, "# {}"), "", ""),
         (table(header="Run 7, of Tuesday\n\n{}") + ",,,,,\n# the end", "", ""),
         (table(header=""), BY_NUMBER, ""),
+        *((save(COLUMNS), "", "") for save in CONTAINERS.values()),
+        (json.dumps({name: cells.tolist() for name, cells in COLUMNS.items()}), "", ""),
         (table(across=True), "", ""),
         (table(" ", across=True) + "\n\f\n", "", ""),
         (table(across=True, header=""), BY_NUMBER, ""),
@@ -75,7 +80,7 @@ def read(tmp_path):
         (table(intensity=np.array(["Signal", "decoy", "vacuum"])[RECORD.intensities]), "", ""),
         *((table(**named(*pair)), "", f"key_basis = '{pair[0]}'") for pair in ("XZ", "ZX", "+\u00d7", "21")),
     ],
-    ids=lambda value: repr(value[:12]),
+    ids=lambda value: repr(value[:10]),
 )
 def test_every_form_gives_the_same_detections(read, text, flags, more):
     assert [*map(parts_of, read(text, flags, LINK + more).detections)] == [

@@ -10,8 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
-from keymend.keyfiles.base import KeyFileError
-from keymend.keyfiles.reading import Reading
+from keymend.keyfiles.base import KeyFileError, Reading
 from tests.keyfiles.framings import READ, REFUSED, digits, dump, epoch, packed, pieces, rows, saved
 from tests.keyfiles.reading import read_keys
 

@@ -12,8 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
-from keymend.keyfiles.base import KeyFileError
-from keymend.keyfiles.reading import Reading
+from keymend.keyfiles.base import KeyFileError, Reading
 from keymend.keyfiles.writing import prepare_output, write_key
 from tests.keyfiles.reading import read_keys
 

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from keymend import Samples
+from keymend.inputs.numbers import TYPES
 from keymend.inputs.symbols import symbols_of
-from keymend.keyfiles.base import KeyFileError
-from keymend.keyfiles.reading import Reading
+from keymend.keyfiles.base import KeyFileError, Reading
 from keymend.keyfiles.samples import read_arrays, samples_in
+from tests.keyfiles.containers import CONTAINERS
+from tests.keyfiles.test_states import TAGS, as_type, lines
 
 REAL = np.random.default_rng(1).normal(size=600).round(4)
 PAIRS = REAL.reshape(-1, 2)
@@ -18,7 +20,7 @@ def text(**options):
 
 
 def written(content):
-    return lambda file: file.write(content.encode())
+    return lambda file: file.write(content.encode() if isinstance(content, str) else content)
 
 
 FORMS = {
@@ -34,8 +36,14 @@ FORMS = {
     "one row": (text(array=REAL[None], delimiter="\t"), ()),
     "with a clock": (text(array=np.c_[range(300), PAIRS], header="t re im"), ("re+im",)),
     "decimal commas": (written("".join(f"{a};{b}\r\n" for a, b in PAIRS).replace(".", ",")), ()),
+    "a typographer's minus": (written("".join(f"{a}\n" for a in REAL).replace("-", "\u2212")), ()),
     "Q first, and remarks": (written("Q,I,note\n" + "".join(f"{b},{a},ok\n" for a, b in PAIRS)), ()),
     "MATLAB": (written("".join(f"{a}{b:+}i\n" for a, b in PAIRS)), ()),
+    **{kind: (written(save({"I": REAL[::2], "Q": REAL[1::2]})), ()) for kind, save in CONTAINERS.items()},
+    **{
+        f"complex {kind}": (written(CONTAINERS[kind]({"y": REAL.view(complex)})), ())
+        for kind in ("MATLAB 7", "MATLAB 7.3", "HDF5")
+    },
 }
 
 
@@ -59,15 +67,19 @@ def test_skip_and_bits_count_symbols(tmp_path):
     [
         (written("".join(f"{a}\n" for a in REAL).replace(".", ",")), "decimal commas"),
         (written("1,024\t7\n998\t-5\n" * 20), "thousands"),
-        (written("0.5\n0.1.2\n" + "0.7\n-1\n" * 20), "not a plain number"),
+        (written("I;Q\n" + "1.024;7\n998;-5\n" * 20), "thousands"),
+        (written("I,Q\n" + "0.7,\n-1,\n" * 20), "sample 1 is not"),
+        (written("0.5\n0.1.2\n" + "0.7\n-1\n" * 20), "sample 2 is not a plain number"),
         (written("measured\nn/a\n" + "0.7\n-1\n" * 20), "not a plain number"),
         (written("measured\nabout 0.3\n" + "0.7\n-1\n" * 20), "line 2"),
         (written("measured\n\uff10\uff0e\uff13\n" + "0.7\n-1\n" * 20), "not a plain number"),
         (written("0.7\n(0.5)\n" * 20), "not a plain number"),
+        (written(lines(as_type("int14")[0] % 2**14, "{:04x}")), "--sample-type"),
+        (written(lines(TAGS)), "time tags"),
         (written("NaN\n" + "0.7\n-1\n" * 20), "NaN"),
         (text(array=np.c_[np.arange(600) / 8, REAL]), "--column"),
         (text(header="alice bob"), "alice, bob"),
-        (lambda file: file.write(REAL.tobytes()), "raw bytes"),
+        (lambda file: file.write(np.random.default_rng(2).bytes(999)), "--sample-type"),
         (lambda file: np.save(file, REAL.reshape(20, 30)), "one dimension"),
         (lambda file: np.save(file, REAL.astype(object)), "save numbers"),
         (lambda file: (np.save(file, REAL), file.truncate(999)), "does not hold"),
@@ -78,6 +90,43 @@ def test_what_could_be_misread_is_refused(tmp_path, write, cause):
         read(tmp_path, write)
 
 
-def test_a_labs_quadratures(outside_data):
-    samples, form = samples_in(read_arrays(outside_data / "lab-files" / "quadratures.npy"), Reading())
-    assert (len(samples), form) == (2048, "1024 complex symbols")
+@pytest.mark.parametrize("name", TYPES)
+@pytest.mark.parametrize("spelt", [bytes, lambda data: data.hex(" ").encode()], ids=["raw", "hex"])
+def test_raw_samples_show_their_type_or_are_given_it(tmp_path, name, spelt):
+    numbers, data = as_type(name)
+    (path := tmp_path / "file").write_bytes(spelt(data))
+    for given in None, name:
+        assert read_arrays(path, given)[0].values.tolist() == numbers.tolist()
+
+
+@pytest.mark.parametrize("form", ["{:03x}", "0x{:03X},", "{:012b}"])
+def test_an_adcs_words(tmp_path, form):
+    numbers = as_type("int12")[0]
+    (path := tmp_path / "file").write_text(lines(numbers % 4096, form))
+    assert read_arrays(path)[0].values.tolist() == numbers.tolist()
+
+
+def test_quadratures_with_offsets_of_their_own_keep_their_width(tmp_path):
+    (numbers := (900 * PAIRS + [5000, -9000]).astype("<i2")).tofile(path := tmp_path / "file")
+    assert read_arrays(path)[0].values.tolist() == numbers.ravel().tolist()
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [(written(REAL.tobytes()[:-1]), "no whole number"), (text(), "text"), (FORMS["npy"][0], "not raw")],
+)
+def test_a_type_is_not_forced_on_what_does_not_fit_it(tmp_path, write, cause):
+    with (tmp_path / "file").open("wb") as file:
+        write(file)
+    with pytest.raises(KeyFileError, match=cause):
+        read_arrays(tmp_path / "file", "float64")
+
+
+@pytest.mark.parametrize(
+    ("end", "symbols"), [(".npy", 2048), ("_f32.bin", 1024), ("_i8.bin", 1024), ("_hex.txt", 8192)]
+)
+def test_a_labs_quadratures(outside_data, end, symbols):
+    assert (
+        len(samples_in(read_arrays(outside_data / "lab-files" / f"quadratures{end}"), Reading())[0])
+        == symbols
+    )

@@ -31,6 +31,7 @@ def frames(count, qber, bits=1003, seed=0):
     return alices, alices ^ (random.random(alices.shape) < qber)
 
 
+@pytest.mark.filterwarnings("ignore:the matrix has more checks")
 @given(st.integers(1, 30), st.integers(1, 70), st.floats(0.02, 0.9), st.integers(0, 130), st.integers(0, 999))
 def test_any_matrix_gives_its_product_and_marks_exactly_the_frames_that_reach_it(
     checks, bits, density, count, seed

@@ -64,17 +64,6 @@ FILES = {
 }
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("matrices") / "matrix"
-
-    def read(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return Decoder(path)
-
-    return read
-
-
 def dense(decoder):
     return decoder.syndrome(np.eye(decoder.shape[1])).T
 

@@ -78,3 +78,12 @@ def test_a_users_matrix_is_tried_and_exported(tmp_path):
     )
     assert (first["bits"], first["checks"], first["edges"], first["frames"]) == (606, 303, 1818, 100)
     assert first["fingerprint"] == second["fingerprint"] and (first["failed"], second["failed"]) == (0, 100)
+
+
+def test_a_base_matrix_is_chosen_and_lifted_and_a_transposed_one_gets_a_warning(tmp_path):
+    np.savez(tmp_path / "codes.npz", base=[[0, 2, -1], [3, 1, 1]], tall=np.ones((3, 2)))
+    export = "codes", "export", "--matrix", "codes.npz", "--out", "h.alist"
+    assert "base, tall" in keymend(*export, cwd=tmp_path).stderr
+    assert "Warning: the matrix has more checks" in keymend(*export, "--name=tall", cwd=tmp_path).stderr
+    assert keymend(*export, "--name=base", "--lifting=4", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "h.alist").read_text().startswith("12 8\n")
