@@ -26,6 +26,9 @@ add_kernel(portable -O2 -DKEYMEND_KEEP_SMALL)  # or it would take as long to com
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   add_kernel(avx2 -mavx2 -mpopcnt -mpclmul)
   add_kernel(avx512 -mavx512f -mavx512bw -mpopcnt -mpclmul)
+  set(kernels ${native}/amplify/kernel.cpp)  # only the hash gains from the wide carry-less multiplier
+  add_kernel(avx2_wide -mavx2 -mpclmul -mvpclmulqdq)
+  add_kernel(avx512_wide -mavx512f -mavx512bw -mpclmul -mvpclmulqdq)
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   add_kernel(neon -march=armv8-a+crypto)
 endif()

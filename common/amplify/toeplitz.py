@@ -23,10 +23,14 @@ def hash_bits(
     start: int = 0,
     end: int | None = None,
     kernel: str | None = None,
+    wide: bool = True,
 ) -> BitString:
-    """Bits `start` to `end` of the output, which cost less than all of it. `start` is a multiple of 32."""
+    """Bits `start` to `end` of the output, which cost less than all of it. `start` is a multiple of 64.
+
+    The kernel takes the CPU's widest carry-less multiplier, or without `wide` its 128-bit one.
+    """
     end = output_bits if end is None else end
     kernel = kernel or _native.kernels()[0]
     return BitString(
-        _native.toeplitz_hash(kernel, bits.data, bits.size, seed, output_bits, start, end), end - start
+        _native.toeplitz_hash(kernel, wide, bits.data, bits.size, seed, output_bits, start, end), end - start
     )

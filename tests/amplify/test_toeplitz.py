@@ -1,6 +1,8 @@
 """`keymend.amplify` and the kernels under it. The instruction set tests add NEON."""
 
 import random
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,20 +15,42 @@ from keymend.common.amplify.toeplitz import fresh_seed, hash_bits
 from keymend.common.bits import BitString
 from tests.amplify.oracle import random_case
 
-# Small, at the edges of an entry, and at those of a transform.
+# Small, at the edges of a word, and at those of a transform.
 SIZES = (
     st.integers(1, 200)
-    | st.integers(1, 40_000)
-    | st.builds(lambda k, d: 2**k + d, st.integers(7, 16), st.integers(-70, 70))
+    | st.integers(1, 400_000)
+    | st.builds(lambda k, d: 2**k + d, st.integers(8, 19), st.integers(-140, 140))
 )
 
 
 def assert_every_kernel_agrees(size, output_bits, seed=0):
     bits, hash_seed, expected = random_case(size, output_bits, seed)
     assert np.array_equal(keymend.amplify(bits, hash_seed, output_bits), expected)
-    for kernel in _native.kernels():
-        hashed = hash_bits(BitString.pack(bits), BitString.pack(hash_seed).data, output_bits, kernel=kernel)
-        assert hashed == BitString.pack(expected), kernel
+    packed = BitString.pack(bits), BitString.pack(hash_seed).data
+    for kernel, wide in product(_native.kernels(), (False, True)):
+        assert hash_bits(*packed, output_bits, kernel=kernel, wide=wide) == BitString.pack(expected), kernel
+
+
+def test_the_widest_multiplier_that_the_cpu_has_is_taken():
+    flags = Path("/proc/cpuinfo").read_text().split()
+    for kernel, bits in ("avx2", 256), ("avx512", 512):
+        if kernel in _native.kernels():
+            assert _native.multiplier_bits(kernel, True) == (bits if "vpclmulqdq" in flags else 128)
+            assert _native.multiplier_bits(kernel, False) == 128
+    assert _native.multiplier_bits("portable", True) == 0
+
+
+@pytest.mark.parametrize("levels", range(17, 27))
+def test_a_long_hash_is_the_sum_of_direct_products_at_every_length_of_transform(levels):
+    """A few rows at a time take no transform."""
+    chance, size = random.Random(levels), (1 << levels) - 129
+    bits, seed = (BitString.leading(chance.randbytes(size // 8 + 1), length) for length in (size, size - 1))
+    output_bits = chance.randrange(size // 3, 2 * size // 3)
+    whole = hash_bits(bits, seed.data, output_bits).data
+    for word in 0, output_bits // 64 - 4, *(chance.randrange(output_bits // 64 - 4) for _ in range(6)):
+        assert (
+            hash_bits(bits, seed.data, output_bits, 64 * word, 64 * word + 256).data == whole[8 * word :][:32]
+        )
 
 
 def test_the_documented_example():
@@ -68,10 +92,10 @@ def test_rows_of_a_long_hash_follow_the_definition(size, output_bits):
         assert (parity ^ own ^ hashed[row // 8] >> 7 - row % 8) & 1 == 0, row
 
 
-@given(st.integers(1, 50_000), st.data())
+@given(st.integers(1, 5000) | st.integers(1, 500_000), st.data())
 def test_a_part_of_the_hash_is_that_part_of_the_whole(size, data):
     output_bits = data.draw(st.integers(0, size))
-    start = 32 * data.draw(st.integers(0, output_bits // 32))
+    start = 64 * data.draw(st.integers(0, output_bits // 64))
     end = data.draw(st.integers(start, output_bits))
     chance = random.Random(size)
     bits, seed = (BitString.leading(chance.randbytes(size // 8 + 1), length) for length in (size, size - 1))

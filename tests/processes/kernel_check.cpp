@@ -1,12 +1,10 @@
 // Runs one instruction set's kernels outside Python, so that they can be emulated and sanitised.
 // It fails unless they find the errors, and leave the same state as the portable ones.
-// With an argument, it hashes instead: each pair of lengths, input and seed on its standard input.
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
 
-#include "amplify/toeplitz.hpp"
 #include "ldpc/construct.hpp"
 #include "ldpc/decoder.hpp"
 #include "ldpc/edge.hpp"
@@ -125,22 +123,9 @@ void decode_soft(int most) {
   check(tested.pattern() == errors, "the 16-bit outcome is not the one expected");
 }
 
-int hash_all() {
-  for (uint64_t bits[2]; std::fread(bits, sizeof bits, 1, stdin);) {
-    std::vector<uint8_t> input((bits[0] + 7) / 8), seed((bits[0] + 6) / 8), output((bits[1] + 7) / 8);
-    for (auto* string : {&input, &seed})
-      for (uint8_t& byte : *string) byte = uint8_t(std::getchar());
-    amplify::hash(amplify::Kernel::KERNEL, {input.data(), seed.data(), bits[0], bits[1]}, 0, bits[1],
-                  output.data());
-    for (uint8_t byte : output) std::putchar(byte);
-  }
-  return 0;
-}
-
 }  // namespace
 
-int main(int arguments, char**) {
-  if (arguments > 1) return hash_all();
+int main() {
   decode(200, 110, 0.08, true, false);
   decode(200, 60, 0.08, false, true);
   decode(600, 16, 0.0005, true, false);

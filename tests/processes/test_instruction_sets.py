@@ -1,4 +1,4 @@
-"""Builds each kernel into kernel_check.cpp: sanitised, and emulated where this CPU lacks it."""
+"""Builds each kernel into a program that checks it: sanitised, and emulated where this CPU lacks it."""
 
 import platform
 import random
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from keymend.common import _native
 from keymend.common.ldpc.decoder import usable_kernels
 from tests.amplify.oracle import random_case
 from tests.conftest import ROOT
@@ -29,12 +30,15 @@ FLAGS = {
     "avx512": ["-mavx512f", "-mavx512bw", "-mpclmul"],
     "neon": ["-march=armv8-a+crypto"],
 }
+WIDE = {256: [*FLAGS["avx2"], "-mvpclmulqdq"], 512: [*FLAGS["avx512"], "-mvpclmulqdq"]}
 EMULATE_AVX512 = [*FLAGS["avx2"], "-DKEYMEND_EMULATE_AVX512", "-fwrapv"]  # SIMDe wraps signed bytes
 HAS_SIMDE = Path("/usr/include/simde").is_dir()
 
 
-def build(folder, compiler, kernels, flags, shared=SHARED):
-    """Returns a function that links the check for one kernel."""
+def build(
+    folder, compiler, kernels, flags, shared=SHARED, folders=("ldpc", "polar", "amplify", "soft"), unhashed=()
+):
+    """Returns a function that links a check for one kernel. Those in `unhashed` are only compared with."""
     common = [
         compiler,
         "-std=c++17",
@@ -47,7 +51,9 @@ def build(folder, compiler, kernels, flags, shared=SHARED):
         *flags,
     ]
     jobs = [[*common, "-c", NATIVE / f"{name}.cpp", "-o", f"{name.replace('/', '-')}.o"] for name in shared]
-    for (name, extra), folder_name in product(kernels.items(), ("ldpc", "polar", "amplify", "soft")):
+    for (name, extra), folder_name in product(kernels.items(), folders):
+        if folder_name == "amplify" and name in unhashed:
+            continue
         names = [
             f'-DKEYMEND_VECTOR_HEADER="vector/{name}.hpp"',
             f'-DKEYMEND_KERNEL_NAME="{name}"',
@@ -66,8 +72,8 @@ def build(folder, compiler, kernels, flags, shared=SHARED):
         )
     assert not any(process.wait() for process in [subprocess.Popen(job, cwd=folder) for job in jobs])
 
-    def link(name):
-        check = ROOT / "tests" / "processes" / "kernel_check.cpp"
+    def link(name, program="kernel_check.cpp"):
+        check = ROOT / "tests" / "processes" / program
         subprocess.run(
             [*common, f"-DKERNEL=kernel_{name}", check, *folder.glob("*.o"), "-o", folder / name], check=True
         )
@@ -76,22 +82,27 @@ def build(folder, compiler, kernels, flags, shared=SHARED):
     return link
 
 
-def passes(*command):
-    def output(*arguments, given=b""):
-        environment = {"ASAN_OPTIONS": "detect_leaks=0"}
-        run = subprocess.run([*command, *arguments], input=given, capture_output=True, env=environment)
-        assert run.returncode == 0, run.stdout[-999:] + run.stderr
-        return run.stdout
+def output(command, given=b""):
+    run = subprocess.run(command, input=given, capture_output=True, env={"ASAN_OPTIONS": "detect_leaks=0"})
+    assert run.returncode == 0, run.stdout[-999:] + run.stderr
+    return run.stdout
 
+
+def assert_hashes(link, kernel, *emulator):
     tasks, hashes = hashes_by_the_oracle()
-    assert output("hash", given=tasks) == hashes
-    return output().decode().strip()
+    assert output([*emulator, link(kernel, "hash_check.cpp")], tasks) == hashes
+
+
+def assert_passes(link, kernel, *emulator):
+    assert_hashes(link, kernel, *emulator)
+    assert output([*emulator, link(kernel)]).decode().strip() == f"{kernel}: ok"
 
 
 @cache
 def hashes_by_the_oracle():
     chance, tasks, hashes = random.Random(1), [], []
-    sizes = [*range(1, 70), *(int(2 ** chance.uniform(6, 15)) for _ in range(60))]
+    sizes = [*range(1, 70), *(int(2 ** chance.uniform(6, 15)) for _ in range(40))]
+    sizes += 1 << 17, (1 << 17) - 128, *(int(2 ** chance.uniform(16, 18.5)) for _ in range(6))
     for size, output_bits in [*((size, chance.randint(1, size)) for size in sizes), (10**6, 612_345)]:
         bits, seed, hashed = random_case(size, output_bits)
         tasks += struct.pack("<QQ", size, output_bits), *map(np.packbits, (bits, seed))
@@ -116,7 +127,18 @@ def test_x86_kernels_under_the_sanitisers(x86, kernel):
     link, runnable = x86
     if kernel not in runnable:
         pytest.skip(f"this CPU lacks {kernel}; libsimde-dev can stand in for avx512")
-    assert passes(link(kernel)) == f"{kernel}: ok"
+    assert_passes(link, kernel)
+
+
+@pytest.mark.parametrize("bits", WIDE)
+def test_the_wide_multipliers_give_the_same_hash_emulated_where_this_cpu_lacks_them(tmp_path, bits):
+    narrow = "avx2" if bits == 256 else "avx512"
+    real = narrow in usable_kernels() and _native.multiplier_bits(narrow, True) == bits
+    if not (shutil.which("g++") and "avx2" in usable_kernels() and (real or HAS_SIMDE)):
+        pytest.skip("needs g++, AVX2, and VPCLMULQDQ or libsimde-dev")
+    name, flags = f"{narrow}_wide", [*FLAGS["avx2"], f"-DKEYMEND_EMULATE_MULTIPLIER={bits}"]
+    kernels = {name: WIDE[bits] if real else flags}
+    assert_hashes(build(tmp_path, "g++", kernels, SANITISE, ["amplify/toeplitz", "pages"], ["amplify"]), name)
 
 
 @pytest.mark.parametrize("level", ["-O1", "-O3"])
@@ -138,8 +160,8 @@ def test_neon_under_emulation(tmp_path):
     compiler, emulator = shutil.which("aarch64-linux-gnu-g++"), shutil.which("qemu-aarch64")
     if not (compiler and emulator):
         pytest.skip("needs g++-aarch64-linux-gnu and qemu-user")
-    link = build(tmp_path, compiler, {"portable": [], "neon": FLAGS["neon"]}, SANITISE)
-    assert passes(emulator, "-L", "/usr/aarch64-linux-gnu", link("neon")) == "neon: ok"
+    link = build(tmp_path, compiler, {"portable": [], "neon": FLAGS["neon"]}, SANITISE, unhashed=["portable"])
+    assert_passes(link, "neon", emulator, "-L", "/usr/aarch64-linux-gnu")
 
 
 def test_no_header_of_linux_is_asked_of_a_mac():

@@ -5,45 +5,55 @@
 namespace {
 
 // The modulus's low terms are (z + 1)(z^3 + 1).
-template <class Words>
-constexpr Words reduced(const Words& low, const Words& high) {
-  const Words folded = high ^ high >> 60 ^ high >> 61, partial = folded ^ folded << 1;
+template <class Word>
+constexpr Word reduced(const Word& low, const Word& high) {
+  const Word folded = high ^ high >> 60 ^ high >> 61, partial = folded ^ (folded + folded);
   return low ^ partial ^ partial << 3;
 }
 
-inline Four times(const Four& a, const Four& b) {
+inline Words times(const Words& a, const Words& b) {
   const Products products = carryless(a, b);
   return reduced(products.low, products.high);
 }
 
-constexpr uint64_t squared(uint64_t value) {
-  uint64_t halves[2] = {};
-  for (unsigned bit = 0; bit < 64; ++bit) halves[bit / 32] |= (value >> bit & 1) << 2 * bit % 64;
-  return reduced(halves[0], halves[1]);
+// These two are for constants.
+constexpr uint64_t times_z(uint64_t value) { return reduced(value << 1, value >> 63); }
+
+constexpr uint64_t times(uint64_t a, uint64_t b) {
+  uint64_t product = 0;
+  for (; b; b >>= 1, a = times_z(a)) product ^= a * (b & 1);
+  return product;
 }
 
-// Over a Cantor basis, where b_0 = 1 and b_i = b_(i+1)^2 + b_(i+1), block k of any level has the same
-// factor: the sum of b_(i+1) over the bits i of k.
-class Factors {
+// A Cantor basis has b_0 = 1 and b_i = b_(i+1)^2 + b_(i+1). Over it, block k of any level of the FFT has
+// the same factor: the sum of b_(i+1) over the bits i of k.
+class Cantor {
  public:
-  constexpr Factors() {
-    uint64_t basis[64] = {};
-    basis[63] = uint64_t(1) << 61;  // any element of trace 1 leads down to 1
-    for (unsigned at = 63; at > 0; --at) basis[at - 1] = squared(basis[at]) ^ basis[at];
+  constexpr Cantor() {
+    basis_[63] = uint64_t(1) << 61;  // any element of trace 1 leads down to 1
+    for (unsigned at = 63; at > 0; --at) basis_[at - 1] = times(basis_[at], basis_[at]) ^ basis_[at];
     for (unsigned byte = 0; byte < 3; ++byte)
       for (unsigned value = 1; value < 256; ++value)
-        sums_[byte][value] = sums_[byte][value & (value - 1)] ^ basis[8 * byte + __builtin_ctz(value) + 1];
+        sums_[byte][value] = sums_[byte][value & (value - 1)] ^ basis_[8 * byte + __builtin_ctz(value) + 1];
   }
 
-  constexpr uint64_t operator[](size_t block) const {
-    return sums_[0][block & 255] ^ sums_[1][block >> 8 & 255] ^ sums_[2][block >> 16];
+  constexpr uint64_t operator[](unsigned at) const { return basis_[at]; }
+
+  // Past its lowest 24, `block` has one bit at most.
+  constexpr uint64_t factor(uint64_t block) const {
+    const uint64_t low = sums_[0][block & 255] ^ sums_[1][block >> 8 & 255] ^ sums_[2][block >> 16 & 255];
+    return block >> 24 ? low ^ basis_[64 - __builtin_clzll(block)] : low;
   }
 
  private:
-  uint64_t sums_[3][256] = {};
+  uint64_t basis_[64] = {}, sums_[3][256] = {};
 };
 
-constexpr Factors kFactors;
-static_assert((squared(kFactors[1]) ^ kFactors[1]) == 1, "not a Cantor basis");
+constexpr Cantor kCantor;
+static_assert(kCantor[0] == 1, "not a Cantor basis");
+
+// 2^l points, from b_(l+32) on. Squaring takes them to 63 other such sets, and a polynomial over GF(2)
+// takes squares to squares. So its values on this one set determine 64 times as many coefficients.
+constexpr unsigned kCoset = 32;
 
 }  // namespace

@@ -1,51 +1,45 @@
 // A Hankel product by an additive FFT over GF(2^64), in the polynomial basis of Lin, Chung and Han.
 //
-// Entries have 32 bits, so their products fit the field and nothing is reduced in the result. A Hankel
-// product is the transpose of a polynomial product, so each step of that is transposed here. This takes
-// rows + columns points, where the whole product of the matrix's entries and the vector would take more.
+// Each point stands for 64 bits, by the Frobenius partition of field.hpp. A Hankel product is the transpose
+// of a polynomial product, so each step of that is transposed here. This takes rows + columns points, where
+// the whole product of the matrix's entries and the vector would take more.
 #include "kernel.hpp"
 
-#include "basis.hpp"
-#include "field.hpp"
+#include "encode.hpp"
 
 namespace keymend::amplify {
 namespace {
 
-inline Four each(uint64_t word) { return Four{word, word, word, word}; }
-
 // One level of the vector's transform. With the halves swapped, it is one of the matrix's.
-inline void split(Four& low, Four& high, const Four& factor) { low ^= times(high, factor), high ^= low; }
-inline void join(Four& low, Four& high, const Four& factor) { high ^= low, low ^= times(high, factor); }
+inline void split(Words& low, Words& high, const Words& factor) { low ^= times(high, factor), high ^= low; }
+inline void join(Words& low, Words& high, const Words& factor) { high ^= low, low ^= times(high, factor); }
 
-inline void transpose(Four (&rows)[4]) {
-  const auto evens = [](const Four& a, const Four& b) { return Four{a[0], b[0], a[2], b[2]}; };
-  const auto odds = [](const Four& a, const Four& b) { return Four{a[1], b[1], a[3], b[3]}; };
-  const Four a = evens(rows[0], rows[1]), b = odds(rows[0], rows[1]);
-  const Four c = evens(rows[2], rows[3]), d = odds(rows[2], rows[3]);
-  rows[0] = Four{a[0], a[1], c[0], c[1]}, rows[2] = Four{a[2], a[3], c[2], c[3]};
-  rows[1] = Four{b[0], b[1], d[0], d[1]}, rows[3] = Four{b[2], b[3], d[2], d[3]};
+template <unsigned span, size_t... at>
+constexpr Words factors_by_place(std::index_sequence<at...>) {
+  return Words{kCantor.factor(at / span)...};
 }
 
-// The last two levels of four blocks of four words. Transposed, each block has a lane to itself.
-inline void multiply_leaves(Four* matrix, const Four* vector, size_t first_block) {
-  const Four outer = each(kFactors[first_block]) ^ Four { 0, kFactors[1], kFactors[2], kFactors[3] };
-  const Four left = each(kFactors[2 * first_block]) ^ Four { 0, kFactors[2], kFactors[4], kFactors[6] };
-  const Four right = left ^ kFactors[1];
-  Four m[4] = {matrix[0], matrix[1], matrix[2], matrix[3]},
-       v[4] = {vector[0], vector[1], vector[2], vector[3]};
-  transpose(m), transpose(v);
-  split(v[0], v[2], outer), split(v[1], v[3], outer), split(m[2], m[0], outer), split(m[3], m[1], outer);
-  split(v[0], v[1], left), split(v[2], v[3], right), split(m[1], m[0], left), split(m[3], m[2], right);
-  for (unsigned at = 0; at < 4; ++at) m[at] = times(m[at], v[at]);
-  join(m[1], m[0], left), join(m[3], m[2], right), join(m[2], m[0], outer), join(m[3], m[1], outer);
-  transpose(m);
-  for (unsigned at = 0; at < 4; ++at) matrix[at] = m[at];
+// The levels within four vectors, whose blocks have 2 * span words. Exchanged, a block's halves are in two.
+template <unsigned span>
+__attribute__((always_inline)) inline void multiply_leaves(Words* m, Words* v, uint64_t first_block) {
+  if constexpr (span == 0) {
+    for (unsigned at = 0; at < 4; ++at) m[at] = times(m[at], v[at]);
+  } else {
+    constexpr Words kByPlace = factors_by_place<span>(kPlaces);
+    const Words left = kByPlace ^ kCantor.factor(first_block), right = left ^ kCantor.factor(kWords / span);
+    exchange<span>(v[0], v[1]), exchange<span>(v[2], v[3]);
+    exchange<span>(m[0], m[1]), exchange<span>(m[2], m[3]);
+    split(v[0], v[1], left), split(v[2], v[3], right), split(m[1], m[0], left), split(m[3], m[2], right);
+    multiply_leaves<span / 2>(m, v, 2 * first_block);
+    join(m[1], m[0], left), join(m[3], m[2], right);
+    exchange<span>(m[0], m[1]), exchange<span>(m[2], m[3]);
+  }
 }
 
 // Both transforms, the product and the way back, depth first so that most levels run in the cache.
 // It takes two levels at a time where it can, which halves the passes over memory.
-void multiply(Four* __restrict matrix, Four* __restrict vector, size_t size, size_t block) {
-  const Four outer = each(kFactors[block]);
+void multiply(Words* __restrict matrix, Words* __restrict vector, size_t size, uint64_t block) {
+  const Words outer = each(kCantor.factor(block));
   if (__builtin_ctzll(size) % 2) {
     const size_t half = size / 2;
     for (size_t at = 0; at < half; ++at)
@@ -56,78 +50,100 @@ void multiply(Four* __restrict matrix, Four* __restrict vector, size_t size, siz
     return;
   }
   const size_t quarter = size / 4;
-  const Four left = each(kFactors[2 * block]), right = left ^ kFactors[1];
-  for (Four* v = vector; v < vector + quarter; ++v) {
-    Four a = v[0], b = v[quarter], c = v[2 * quarter], d = v[3 * quarter];
+  const Words left = each(kCantor.factor(2 * block)), right = left ^ kCantor[1];
+  for (Words* v = vector; v < vector + quarter; ++v) {
+    Words a = v[0], b = v[quarter], c = v[2 * quarter], d = v[3 * quarter];
     split(a, c, outer), split(b, d, outer), split(a, b, left), split(c, d, right);
     v[0] = a, v[quarter] = b, v[2 * quarter] = c, v[3 * quarter] = d;
   }
-  for (Four* m = matrix; m < matrix + quarter; ++m) {
-    Four a = m[0], b = m[quarter], c = m[2 * quarter], d = m[3 * quarter];
+  for (Words* m = matrix; m < matrix + quarter; ++m) {
+    Words a = m[0], b = m[quarter], c = m[2 * quarter], d = m[3 * quarter];
     split(c, a, outer), split(d, b, outer), split(b, a, left), split(d, c, right);
     m[0] = a, m[quarter] = b, m[2 * quarter] = c, m[3 * quarter] = d;
   }
   if (quarter == 1)
-    multiply_leaves(matrix, vector, 4 * block);
+    multiply_leaves<kWords / 2>(matrix, vector, 4 * block);
   else
     for (size_t part = 0; part < 4; ++part)
       multiply(matrix + part * quarter, vector + part * quarter, quarter, 4 * block + part);
-  for (Four* m = matrix; m < matrix + quarter; ++m) {
-    Four a = m[0], b = m[quarter], c = m[2 * quarter], d = m[3 * quarter];
+  for (Words* m = matrix; m < matrix + quarter; ++m) {
+    Words a = m[0], b = m[quarter], c = m[2 * quarter], d = m[3 * quarter];
     join(b, a, left), join(d, c, right), join(c, a, outer), join(d, b, outer);
     m[0] = a, m[quarter] = b, m[2 * quarter] = c, m[3 * quarter] = d;
   }
 }
 
+inline uint64_t mirrored(uint64_t word) {
+  word = (word >> 1 & 0x5555555555555555) | (word & 0x5555555555555555) << 1;
+  word = (word >> 2 & 0x3333333333333333) | (word & 0x3333333333333333) << 2;
+  return __builtin_bswap64((word >> 4 & 0x0f0f0f0f0f0f0f0f) | (word & 0x0f0f0f0f0f0f0f0f) << 4);
+}
+
 // The change of basis keeps degrees, so a short vector needs only a short one.
-template <Way way, class Word>
-void change_basis(Word* words, size_t size) {
-  Basis<way, Word>::convert(words, 0, levels_for(size));
-}
-
-// The basis is changed while the entries are still narrow, in the upper half of the workspace.
 template <Way way>
-void load(uint64_t* workspace, size_t size, const uint32_t* entries, size_t count) {
-  auto* narrow = reinterpret_cast<uint32_t*>(workspace) + size;
-  std::memcpy(narrow, entries, 4 * count);
-  std::memset(narrow + count, 0, 4 * (size - count));
-  change_basis<way>(narrow, count);
-  for (size_t at = 0; at < size; at += 8) {
-    uint32_t from[8];
-    uint64_t to[8];
-    std::memcpy(from, narrow + at, sizeof from);
-    for (unsigned lane = 0; lane < 8; ++lane) to[lane] = from[lane];
-    std::memcpy(workspace + at, to, sizeof to);
-  }
+void change_basis(uint64_t* words, size_t count) {
+  Basis<way>::convert_bits(words, levels_for(count) + 6);
 }
 
-void multiply_by_transform(const Product& product, unsigned levels, uint64_t* matrix, uint64_t* vector) {
-  const size_t size = size_t(1) << levels;
-  load<Way::kInverseTransposed>(matrix, size, product.matrix, product.rows + product.columns - 1);
-  load<Way::kForward>(vector, size, product.vector, product.columns);
-  multiply(reinterpret_cast<Four*>(matrix), reinterpret_cast<Four*>(vector), size / 4, 0);
-  change_basis<Way::kTransposed>(matrix, product.rows);
-  for (size_t row = 0; row < product.rows; ++row) product.sums[row] ^= matrix[row];
+void multiply_by_transform(const Product& product, unsigned levels, uint64_t* workspace) {
+  const size_t words = size_t(1) << levels, size = words / kWords;
+  Words *const bits = reinterpret_cast<Words*>(workspace), *const matrix = bits + size,
+               *const vector = matrix + size;
+  const auto [entries, factors, sums, rows, columns] = product;
+
+  std::memcpy(workspace, entries, 8 * (rows + columns));
+  std::memset(workspace + rows + columns, 0, 8 * (words - rows - columns));
+  change_basis<Way::kInverseTransposed>(workspace, words);
+  encode<Way::kInverseTransposed>(bits, matrix, size);
+
+  for (size_t at = 0; at < columns; ++at) workspace[at] = mirrored(factors[at]);
+  std::memset(workspace + columns, 0, 8 * (words - columns));
+  change_basis<Way::kForward>(workspace, columns);
+  encode<Way::kForward>(bits, vector, size);
+
+  multiply(matrix, vector, size, uint64_t(1) << kCoset);
+  encode<Way::kTransposed>(bits, matrix, size);
+  change_basis<Way::kTransposed>(workspace, rows);
+  for (size_t row = 0; row < rows; ++row) sums[row] ^= workspace[row];
 }
 
-inline Four widened(const uint32_t* entries) { return Four{entries[0], entries[1], entries[2], entries[3]}; }
+inline Words load(const uint64_t* from, size_t count = kWords) {
+  Words words{};
+  std::memcpy(&words, from, 8 * count);
+  return words;
+}
 
+// Of the 127 bits of a product of two words, the top 64 belong to one sum, and the rest to the one before.
 void multiply_directly(const Product& product) {
   const auto [matrix, vector, sums, rows, columns] = product;
+  const auto take = [&, sums = sums, rows = rows](size_t row, uint64_t low, uint64_t high) {
+    if (row < rows) sums[row] ^= low >> 63 ^ high << 1;
+    if (row > 0) sums[row - 1] ^= low << 1;
+  };
   size_t row = 0;
-  for (; row + 4 <= rows; row += 4) {
-    Four sum{};
-    for (size_t at = 0; at < columns; ++at)
-      sum ^= carryless(widened(matrix + row + at), each(vector[at])).low;
-    for (unsigned lane = 0; lane < 4; ++lane) sums[row + lane] ^= sum[lane];
+  for (; row + kWords <= rows + 1; row += kWords) {
+    Products sum{};
+    for (size_t at = 0; at < columns; ++at) {
+      const Products term = carryless(load(matrix + row + at), each(vector[at]));
+      sum.low ^= term.low, sum.high ^= term.high;
+    }
+    for (unsigned place = 0; place < kWords; ++place) take(row + place, sum.low[place], sum.high[place]);
   }
-  for (; row < rows; ++row)
-    for (size_t at = 0; at < columns; ++at)
-      sums[row] ^= carryless(each(matrix[row + at]), each(vector[at])).low[0];
+  for (; row <= rows; ++row) {
+    Products sum{};
+    for (size_t at = 0; at < columns; at += kWords) {
+      const size_t left = columns - at;
+      const Products term = left < kWords ? carryless(load(matrix + row + at, left), load(vector + at, left))
+                                          : carryless(load(matrix + row + at), load(vector + at));
+      sum.low ^= term.low, sum.high ^= term.high;
+    }
+    for (unsigned place = 0; place < kWords; ++place) take(row, sum.low[place], sum.high[place]);
+  }
 }
 
 }  // namespace
 
-const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, multiply_directly, multiply_by_transform};
+const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, KEYMEND_MULTIPLIER_BITS, multiply_directly,
+                                              multiply_by_transform};
 
 }  // namespace keymend::amplify

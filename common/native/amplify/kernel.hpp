@@ -1,18 +1,19 @@
-// What the hash asks of a kernel: a Hankel matrix times a vector, whose entries are polynomials over
-// GF(2) of 32 bits. Both functions do sums[i] ^= the sum over j of matrix[i + j] vector[j].
+// What the hash asks of a kernel: a Hankel matrix times a vector, over GF(2).
+// Both functions do sums[i] ^= the sum over j of matrix[i + j] vector[j], on the bits of words.
 #pragma once
 #include <cstddef>
 #include <cstdint>
 
 namespace keymend::amplify {
 
+// A word's first bit is its lowest, but in the vector its highest. The matrix has rows + columns words.
 struct Product {
-  const uint32_t *matrix, *vector;
+  const uint64_t *matrix, *vector;
   uint64_t* sums;
   size_t rows, columns;
 };
 
-constexpr unsigned kFewestLevels = 8;
+constexpr unsigned kFewestLevels = 11;
 
 // Of the smallest transform with so many points.
 static constexpr unsigned levels_for(size_t points) {
@@ -21,11 +22,13 @@ static constexpr unsigned levels_for(size_t points) {
 
 struct Kernel {
   const char* name;
+  unsigned multiplier_bits;  // of the vectors that one instruction multiplies; zero for plain integers
   void (*directly)(const Product&);
-  // For `levels_for(rows + columns - 1)`. Each workspace has 2^levels words, and is aligned to 64 bytes.
-  void (*by_transform)(const Product&, unsigned levels, uint64_t* workspace, uint64_t* other_workspace);
+  // For `levels_for(rows + columns)`. The workspace has 3 * 2^levels words, and is aligned to 64 bytes.
+  void (*by_transform)(const Product&, unsigned levels, uint64_t* workspace);
 
   static const Kernel kernel_portable, kernel_avx2, kernel_avx512, kernel_neon;
+  static const Kernel kernel_avx2_wide, kernel_avx512_wide;  // with VPCLMULQDQ
 };
 
 }  // namespace keymend::amplify

@@ -8,14 +8,13 @@
 namespace keymend::amplify {
 
 constexpr size_t kMostBits = size_t(1) << 28;
-constexpr size_t kEntryBits = 32;
 
 struct Hash {
   const uint8_t *input, *seed;
   size_t input_bits, output_bits;
 };
 
-// Writes bits `start` to `end` - 1 of the output, padded with zeros. `start` is a multiple of kEntryBits.
+// Writes bits `start` to `end` - 1 of the output, padded with zeros. `start` is a multiple of 64.
 void hash(const Kernel& kernel, const Hash& hash, size_t start, size_t end, uint8_t* output);
 
 }  // namespace keymend::amplify

@@ -1,51 +1,66 @@
 #include "sparse.hpp"
 
-#include <memory>
 #include <stdexcept>
 
-#include "lane_stream.hpp"
 #include "this_cpu.hpp"
+#include "words.hpp"
 
 namespace keymend {
 namespace {
 
 constexpr size_t kMaxMaskBytes = size_t(1) << 25, kHeaderBytes = 4;
-constexpr uint64_t kLowestOfNibbles = 0x1111111111111111;
 
 void refuse_unless(bool holds) {
   if (!holds) throw std::invalid_argument("the corrections are damaged, or are for another key");
 }
 
-size_t words_for(size_t bytes) { return (bytes + 7) / 8; }
 size_t flag_bytes_for(size_t bytes) { return (bytes + 3) / 4; }
 
-unsigned count_flags(const std::vector<uint16_t>& flags) {
-  unsigned count = 0;
-  const auto* const bytes = reinterpret_cast<const uint8_t*>(flags.data());
-  for (size_t at = 0, size = 2 * flags.size(); at < size; at += 8)
-    count += count_ones(word_at(bytes, size, at));
+// A flag for each nibble, in whole words.
+std::vector<uint64_t> no_flags(size_t bytes) { return std::vector<uint64_t>((bytes + 31) / 32); }
+
+size_t count_flags(const std::vector<uint64_t>& flags) {
+  size_t count = 0;
+  for (const uint64_t word : flags) count += count_ones(word);
   return count;
+}
+
+// Calls `use(nibble, flags before)`. PDEP and PEXT would take ten times as long on AMD's CPUs before Zen 3.
+template <class Use>
+void for_each_flag(const std::vector<uint64_t>& flags, Use use) {
+  for_this_cpu([use, words = flags.data(), size = flags.size()] {
+    for (size_t at = 0, before = 0; at < size; ++at)
+      for (uint64_t left = words[at]; left; left &= left - 1)
+        use(kLanes * at + __builtin_ctzll(left), before++);
+  });
+}
+
+inline uint8_t nibble_at(const uint8_t* bytes, size_t at) { return bytes[at / 2] >> 4 * (at % 2) & 15; }
+
+inline uint16_t flags_of(uint64_t word) {
+  word |= word >> 2;
+  word = (word | word >> 1) & 0x1111111111111111;
+  word = (word | word >> 3) & 0x0303030303030303;
+  word = (word | word >> 6) & 0x000f000f000f000f;
+  word |= word >> 12;
+  return uint16_t((word & 0xff) | (word >> 24 & 0xff00));
 }
 
 void append_level(const uint8_t* level, size_t bytes, std::vector<uint8_t>& coded) {
   if (bytes <= 1) return void(coded.insert(coded.end(), level, level + bytes));
-  std::vector<uint16_t> flags(words_for(bytes));
-  const std::unique_ptr<uint64_t[]> nibbles(new uint64_t[flags.size() + 1]);
-  const size_t bits = for_this_cpu([=, flag = flags.data(), stream = nibbles.get()] {
-    LaneWriter writer(stream);
-    const auto keep = [&](size_t at, uint64_t word) {
-      const uint64_t pairs = word | word >> 2, nonzero = (pairs | pairs >> 1) & kLowestOfNibbles;
-      flag[at] = uint16_t(gather_lanes(nonzero, kLowestOfNibbles));
-      writer.put(word, nonzero * 15, 4 * count_ones(nonzero));
-    };
-    for (size_t at = 0; at < bytes / 8; ++at) keep(at, word_at(level + 8 * at, 8, 0));
-    if (bytes % 8) keep(bytes / 8, word_at(level, bytes, bytes / 8 * 8));
-    writer.flush();
-    return writer.bits();
+  std::vector<uint64_t> flags = no_flags(bytes);
+  auto* const flag_bytes = reinterpret_cast<uint8_t*>(flags.data());
+  for_this_cpu([=] {
+    const auto flag = [&](size_t at, uint16_t sixteen) { std::memcpy(flag_bytes + 2 * at, &sixteen, 2); };
+    for (size_t at = 0; at < bytes / 8; ++at) flag(at, flags_of(word_at(level + 8 * at, 8, 0)));
+    if (bytes % 8) flag(bytes / 8, flags_of(word_at(level, bytes, bytes / 8 * 8)));
   });
-  append_level(reinterpret_cast<const uint8_t*>(flags.data()), flag_bytes_for(bytes), coded);
-  const auto* const packed = reinterpret_cast<const uint8_t*>(nibbles.get());
-  coded.insert(coded.end(), packed, packed + (bits + 7) / 8);
+  append_level(flag_bytes, flag_bytes_for(bytes), coded);
+  const size_t start = coded.size();
+  coded.resize(start + (count_flags(flags) + 1) / 2);
+  for_each_flag(flags, [level, packed = coded.data() + start](size_t at, size_t before) {
+    packed[before / 2] |= nibble_at(level, at) << 4 * (before % 2);
+  });
 }
 
 // XORs a level into `into`, and returns where its code ends.
@@ -55,24 +70,13 @@ const uint8_t* read_level(const uint8_t* coded, const uint8_t* end, uint8_t* int
     if (bytes) *into ^= *coded;
     return coded + bytes;
   }
-  std::vector<uint16_t> flags(words_for(bytes));
+  std::vector<uint64_t> flags = no_flags(bytes);
   coded = read_level(coded, end, reinterpret_cast<uint8_t*>(flags.data()), flag_bytes_for(bytes));
-  return for_this_cpu([=, &flags] {
-    const size_t packed = (size_t(count_flags(flags)) + 1) / 2, whole = bytes / 8, rest = bytes % 8;
-    refuse_unless(packed <= size_t(end - coded) && !(rest && flags[whole] >> 2 * rest));
-    std::vector<uint64_t> nibbles(packed / 8 + 2);
-    std::memcpy(nibbles.data(), coded, packed);
-    LaneReader reader(nibbles.data());
-    const auto flip = [&, flag = flags.data(), into](size_t at, size_t size) {
-      uint64_t word = 0;
-      std::memcpy(&word, into + 8 * at, size);
-      word ^= reader.take(scatter_lanes(flag[at], kLowestOfNibbles) * 15, 4 * count_ones(flag[at]));
-      std::memcpy(into + 8 * at, &word, size);
-    };
-    for (size_t at = 0; at < whole; ++at) flip(at, 8);
-    if (rest) flip(whole, rest);
-    return coded + packed;
-  });
+  const size_t packed = (count_flags(flags) + 1) / 2, rest = bytes % 32;
+  refuse_unless(packed <= size_t(end - coded) && !(rest && flags.back() >> 2 * rest));
+  for_each_flag(flags,
+                [=](size_t at, size_t before) { into[at / 2] ^= nibble_at(coded, before) << 4 * (at % 2); });
+  return coded + packed;
 }
 
 }  // namespace
