@@ -1,6 +1,6 @@
 # Both sites on one host; deploy/compose has each alone. See docs/deployment.md.
 # docker compose up                     makes credentials once, then starts both daemons
-# docker compose --profile nodes up     also runs two example nodes
+# docker compose --profile nodes up     also runs two example nodes, which put keys in the key stores
 # KEYMEND_DASK_SCHEDULER=scheduler:7445 docker compose --profile dask up     has Dask workers decode
 name: keymend
 
@@ -57,10 +57,12 @@ services:
     environment:
       KEYMEND_NODE_LISTEN: 0.0.0.0:7441
       KEYMEND_METRICS_LISTEN: 0.0.0.0:7443
+      KEYMEND_ETSI_LISTEN: 0.0.0.0:7451
       KEYMEND_WEGMAN_CARTER: "true"
     ports:
       - 127.0.0.1:7441:7441
       - 127.0.0.1:7443:7443
+      - 127.0.0.1:7451:7451
     volumes:
       - alice-site:/site:ro
       - alice-state:/site/state
@@ -72,12 +74,14 @@ services:
     environment:
       KEYMEND_NODE_LISTEN: 0.0.0.0:7442
       KEYMEND_METRICS_LISTEN: 0.0.0.0:7444
+      KEYMEND_ETSI_LISTEN: 0.0.0.0:7452
       KEYMEND_WEGMAN_CARTER: "true"
       KEYMEND_DASK_SCHEDULER: # passed on, if it is set
     networks: [default, cluster]
     ports:
       - 127.0.0.1:7442:7442
       - 127.0.0.1:7444:7444
+      - 127.0.0.1:7452:7452
     volumes:
       - bob-site:/site:ro
       - bob-state:/site/state
@@ -97,7 +101,7 @@ services:
   alice-node:
     <<: *service
     profiles: [nodes]
-    command: [python, /opt/keymend/examples/node.py, /node/keymend.toml]
+    command: [python, /opt/keymend/examples/feed.py, /node/keymend.toml, "alice-node:7450"]
     environment:
       KEYMEND_NODE_ADDRESS: alice:7441
     volumes:
@@ -109,7 +113,7 @@ services:
   bob-node:
     <<: *service
     profiles: [nodes]
-    command: [python, /opt/keymend/examples/node.py, /node/keymend.toml]
+    command: [python, /opt/keymend/examples/feed.py, /node/keymend.toml, "alice-node:7450"]
     environment:
       KEYMEND_NODE_ADDRESS: bob:7442
     volumes:

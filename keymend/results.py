@@ -92,13 +92,13 @@ class Secret(ClassCounts):
     """A secret key, and the report on its block. Use each bit of it once.
 
     Attributes:
-        key: Packed, most significant bit first; None if the block failed. The last byte may end in padding,
-            so take `key[: secret_bits // 8]` where you need whole bytes.
+        key: Packed, most significant bit first; None if the block failed or was delivered. The last byte may
+            end in padding, so take `key[: secret_bits // 8]` where you need whole bytes.
         report: The report's fields, as in a `Result`, and the sums: the agreed `entropy_bits`, `epsilon_pa`
             and `leak_budget`; `disclosed_bits`, `variable_length_bits` and `hashing_bits`, which were
             charged; `refill_bits`, kept for the authentication pool; `secret_bits`; `epsilon_total`, the
-            failure chance, but for that of a bound of yours; and `authentication`, which is "wegman_carter",
-            "tls", or None from the library.
+            failure chance, but for that of a bound of yours; `authentication`, which is "wegman_carter",
+            "tls", or None from the library; and `delivered`, if the key went to the key store.
         class_bits: At Bob, if he gave `classes` or detections and has a key: the bits in each class.
         class_errors: The errors in each.
 
@@ -126,8 +126,12 @@ class Secret(ClassCounts):
             An array of zeros and ones.
 
         Raises:
-            ValueError: The block failed, so there is no key.
+            ValueError: The block failed or was delivered, so there is no key.
         """
+        if self.report.delivered:
+            raise ValueError(
+                f"block {self.report.block_id!r} was delivered, so only applications get its key"
+            )
         return _unpacked(self.key, self.secret_bits, self.report)
 
 

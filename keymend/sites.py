@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import ipaddress
+import json
 import os
 import re
 import secrets
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from keymend.certificates import Authority
-from keymend.common.daemon.settings import FORMAT_VERSION
-from keymend.common.daemon.tls import CLUSTER_NAME, ROLE_SUFFIX, daemon_name, node_name
+from keymend.common.daemon.settings import FORMAT_VERSION, MAX_APPLICATIONS, app_name
+from keymend.common.daemon.tls import CLUSTER_NAME, ROLE_SUFFIX, daemon_name, kme_name, node_name
 from keymend.common.errors import SetupError
 from keymend.common.files import keep_out_of_git, write_atomically
 from keymend.common.protocol.transcript import Role
@@ -24,6 +25,11 @@ CONFIG_NAME = "keymend.toml"
 CERTIFICATE_DAYS = 730
 FIRST_KEY_BYTES = 1 << 20
 _LOOPBACK = "127.0.0.1"
+_LOCAL_NAMES = "localhost", _LOOPBACK, "::1"
+_APP_NAME = re.compile(r"[A-Za-z0-9][\w-]{,63}", re.ASCII)
+
+Apps = Mapping[Role, Sequence[str]]  # each site's SAE IDs, beyond its first
+_NO_APPS: Apps = {}
 
 
 @dataclass(frozen=True)
@@ -44,9 +50,14 @@ def sites_exist(directory: Path) -> bool:
 
 
 def create_sites(
-    directory: Path, ports: Ports, alice_host: str = _LOOPBACK, bob_host: str = _LOOPBACK
+    directory: Path,
+    ports: Ports,
+    alice_host: str = _LOOPBACK,
+    bob_host: str = _LOOPBACK,
+    apps: Apps = _NO_APPS,
 ) -> None:
     hosts = _checked_hosts(alice_host, bob_host)
+    _check_apps(apps)
     for role in Role:
         for path in config_path(directory, role), directory / role / "state" / store.FILE_NAME:
             if path.exists():
@@ -55,7 +66,7 @@ def create_sites(
                     "or another folder for another link"
                 )
     with _undone_on_failure(directory):
-        _write_sites(directory, ports, hosts)
+        _write_sites(directory, ports, hosts, apps)
 
 
 @contextmanager
@@ -83,7 +94,7 @@ def _undone_on_failure(directory: Path) -> Iterator[None]:
         raise
 
 
-def _write_sites(directory: Path, ports: Ports, hosts: dict[Role, str]) -> None:
+def _write_sites(directory: Path, ports: Ports, hosts: dict[Role, str], apps: Apps) -> None:
     first_key = secrets.token_bytes(FIRST_KEY_BYTES)
     for role in Role:
         (directory / role).mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -94,37 +105,60 @@ def _write_sites(directory: Path, ports: Ports, hosts: dict[Role, str]) -> None:
             database.execute("COMMIT")
             # Closing would do this too, but say nothing if it failed.
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-    _issue_credentials(directory, hosts)
+    _issue_credentials(directory, hosts, apps)
     for role in Role:
         node_address = f"{_LOOPBACK}:{ports.alice_node if role is Role.ALICE else ports.bob_node}"
         write_atomically(
             directory / role / "node" / CONFIG_NAME, [_node_settings(role, node_address).encode()], 0o644
         )
-        write_atomically(
-            config_path(directory, role),
-            [_settings(role, ports, node_address, hosts[Role.ALICE]).encode()],
-            0o644,
-        )
+        settings = _settings(role, ports, node_address, hosts[Role.ALICE]) + applications_line(role, apps)
+        write_atomically(config_path(directory, role), [settings.encode()], 0o644)
 
 
-def renew_credentials(directory: Path, alice_host: str = _LOOPBACK, bob_host: str = _LOOPBACK) -> None:
+def renew_credentials(
+    directory: Path, alice_host: str = _LOOPBACK, bob_host: str = _LOOPBACK, apps: Apps = _NO_APPS
+) -> None:
     """Leaves settings and state alone, so the result can be copied over a running site's folder."""
-    _issue_credentials(directory, _checked_hosts(alice_host, bob_host))
+    _check_apps(apps)
+    _issue_credentials(directory, _checked_hosts(alice_host, bob_host), apps)
 
 
-def complete_sites(directory: Path) -> None:
+def complete_sites(
+    directory: Path, alice_host: str = _LOOPBACK, bob_host: str = _LOOPBACK, apps: Apps = _NO_APPS
+) -> None:
     """Adds what the release that wrote them did not."""
+    _check_apps(apps)
     if not (directory / Role.BOB / "cluster" / "cluster.key").exists():
         _issue_cluster_credentials(directory)
+    for role, host in _checked_hosts(alice_host, bob_host).items():
+        if not (directory / role / "etsi" / "etsi.key").exists():
+            _issue_app_credentials(directory, role, host, apps)
 
 
-def _issue_credentials(directory: Path, hosts: dict[Role, str]) -> None:
+def applications_line(role: Role, apps: Apps) -> str:
+    """For the settings, if there are more than the one."""
+    names = dict.fromkeys((app_name(role), *apps.get(role, ())))
+    return f"etsi_applications = {json.dumps([*names])}\n" * (len(names) > 1)
+
+
+def _issue_credentials(directory: Path, hosts: dict[Role, str], apps: Apps) -> None:
     authority = Authority(CERTIFICATE_DAYS)
     for role, host in hosts.items():
         site = directory / role
-        _issue(authority, site, "daemon", daemon_name(role), host, "localhost", _LOOPBACK, "::1")
+        _issue(authority, site, "daemon", daemon_name(role), host, *_LOCAL_NAMES)
         _issue(authority, site / "node", "node", node_name(role))
+        _issue_app_credentials(directory, role, host, apps)
     _issue_cluster_credentials(directory)
+
+
+def _issue_app_credentials(directory: Path, role: Role, host: str, apps: Apps) -> None:
+    """Under a CA for this site's applications alone, so that they can be renewed by themselves."""
+    authority, site = Authority(CERTIFICATE_DAYS), directory / role
+    _issue(authority, site / "app", "app", app_name(role))
+    earlier = (path.parent.name.removeprefix("app-") for path in site.glob("app-*/app.key"))
+    for name in {*apps.get(role, ()), *filter(_APP_NAME.fullmatch, earlier)} - {app_name(role)}:
+        _issue(authority, site / f"app-{name}", "app", name)
+    _issue(authority, site / "etsi", "etsi", kme_name(role), host, *_LOCAL_NAMES)
 
 
 def _issue_cluster_credentials(directory: Path) -> None:
@@ -136,15 +170,24 @@ def _issue_cluster_credentials(directory: Path) -> None:
 
 def _issue(authority: Authority, folder: Path, stem: str, name: str, *hosts: str) -> None:
     certificate, key = authority.issue(name, hosts)
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    owner = next(path for path in (folder / f"{stem}.key", folder) if path.exists()).stat()
+    folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    owner = next(path for path in (folder / f"{stem}.key", folder, folder.parent) if path.exists()).stat()
+    folder.mkdir(mode=0o700, exist_ok=True)
     keep_out_of_git(folder, "*.key", "*.pem", f"/{CONFIG_NAME}")
     write_atomically(folder / "ca.pem", [authority.pem], 0o644)
     write_atomically(folder / f"{stem}.pem", [certificate], 0o644)
     write_atomically(folder / f"{stem}.key", [key])
     if os.geteuid() == 0 != owner.st_uid:  # or a site that another user runs could not read them
-        for name in "ca.pem", f"{stem}.pem", f"{stem}.key":
+        for name in "", "ca.pem", f"{stem}.pem", f"{stem}.key":
             os.chown(folder / name, owner.st_uid, owner.st_gid, follow_symlinks=False)
+
+
+def _check_apps(apps: Apps) -> None:
+    for names in apps.values():
+        if len(names) >= MAX_APPLICATIONS:
+            raise SetupError(f"a site has at most {MAX_APPLICATIONS} applications")
+        if odd := [name for name in names if not _APP_NAME.fullmatch(name)]:
+            raise SetupError(f"{odd[0]!r} cannot name an application; give up to 64 letters, digits, - and _")
 
 
 def _checked_hosts(alice_host: str, bob_host: str) -> dict[Role, str]:
@@ -185,6 +228,8 @@ node_listen = "{node_address}"
 metrics_listen = "{_LOOPBACK}:{ports.alice_metrics if role is Role.ALICE else ports.bob_metrics}"
 # Information-theoretic authentication of every block; both sites must agree.
 wegman_carter = false
+# Serves keys to applications, by ETSI GS QKD 014.
+# etsi_listen = "{_LOOPBACK}:{7451 if role is Role.ALICE else 7452}"
 """
 
 

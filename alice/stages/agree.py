@@ -129,6 +129,9 @@ def _agreed_options(block: Block, opening: wire.Open) -> Options:
 def _agreed_terms(block: Block, opening: wire.Open) -> Terms | None:
     ours, theirs = block.terms, read_terms(opening, opening.input_bits, opening.HasField("protocol"))
     if ours and theirs:
+        if block.deliver != opening.delivers:
+            one, other = ("Alice", "Bob") if block.deliver else ("Bob", "Alice")
+            raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node asked to deliver, and {other}'s did not")
         return ours.joined(theirs)
     if ours or theirs:
         one, other = ("Alice", "Bob") if ours else ("Bob", "Alice")

@@ -62,6 +62,7 @@ class Agree(BobStage):
             pulse_bytes=len(block.announcement.pulses) if block.announcement else 0,
             terms_changed=block.terms_changed,
             maps=block.has_samples,
+            delivers=block.deliver,
         )
         if isinstance(block.bits, Llrs) and not doubt:
             attempt.account.attempt += disclosed_in_opening(block)

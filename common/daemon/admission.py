@@ -13,7 +13,7 @@ from keymend.common.daemon.waiting import ended
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.report import terms_of
+from keymend.common.protocol.report import terms_of, was_delivered
 
 
 def other_bits(block_id: str) -> BlockError:
@@ -33,13 +33,19 @@ def other_layout(block_id: str) -> BlockError:
     )
 
 
-def _check_terms(block: Block, earlier: Terms | None) -> None:
+def _check_terms(block: Block, earlier: Terms | None, delivered: bool) -> None:
     """A block has one key: any second one would give the first away."""
     asked = block.terms
     if (asked is None) != (earlier is None):
         call = "reconcile" if asked else "distil"
         raise BlockError(
             Reason.ID_REUSED, f"block {block.id!r} was submitted to {call}, and has only one key; discard it"
+        )
+    if block.deliver != delivered:
+        raise BlockError(
+            Reason.ID_REUSED,
+            f"block {block.id!r} was submitted {'with' if delivered else 'without'} deliver, and has only "
+            "one key; retry it just as it was, or discard it",
         )
     if asked and earlier and not earlier.satisfies(asked):
         raise BlockError(
@@ -102,7 +108,7 @@ class Admission:
         elif job.block.layout != block.layout:
             raise other_layout(block.id)
         else:
-            _check_terms(block, job.block.terms)
+            _check_terms(block, job.block.terms, job.block.deliver)
         job.callers += 1
         try:
             await ended(job.task)
@@ -113,8 +119,8 @@ class Admission:
         if job.task.cancelled():
             raise self.interruption()
         outcome = job.task.result()
-        if outcome.report.reconciled:
-            _check_terms(block, terms_of(outcome.report))  # it may be the ledger's, from an earlier call
+        if outcome.report.reconciled:  # it may be the ledger's, from an earlier call
+            _check_terms(block, terms_of(outcome.report), was_delivered(outcome.report))
         return outcome
 
     async def drain(self) -> None:

@@ -1,4 +1,4 @@
-"""One ReconcileMany call: blocks in, results out in the same order, and no more held than its share."""
+"""One stream of blocks: requests in, results out in the same order, and no more held than its share."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from keymend.common.daemon.server import Context
 from keymend.common.daemon.tls import STREAM_ACCEPTED
 from keymend.common.errors import ProtocolError
 from keymend.common.protocol.parsing import parse
+from keymend.common.protocol.wire import sized_field
 from keymend.v1 import node_pb2 as api
 
 MAX_STREAMS = 8
@@ -21,15 +22,19 @@ _FEWEST_BLOCK_SHARES, _FEWEST_BYTE_SHARES = 2, 4
 COLD_BLOCKS = 4
 _BATCH_BYTES = 1 << 20
 
-Answer = Callable[[api.ReconcileRequest, bool], Coroutine[Any, Any, api.BlockResult]]
+_RESULTS = api.ReconcileManyResponse.RESULTS_FIELD_NUMBER  # a DistilManyResponse has the same
+
+# From a block's request, and its batch, to the parts of its serialised result.
+Answer = Callable[[Any, Any], Coroutine[Any, Any, list[bytes]]]
 
 
 class BlockStream:
-    def __init__(self, party: Party[Any], answer: Answer, streams: set[BlockStream]) -> None:
+    def __init__(self, party: Party[Any], answer: Answer, streams: set[BlockStream], secret: bool) -> None:
+        self._request = api.DistilManyRequest if secret else api.ReconcileManyRequest
         self._party = party
         self._answer = answer
         self._streams = streams
-        self._unsent: deque[tuple[asyncio.Task[api.BlockResult], int]] = deque()
+        self._unsent: deque[tuple[asyncio.Task[list[bytes]], int]] = deque()
         self._bytes = 0
         self._started, self._sent = asyncio.Event(), asyncio.Event()
 
@@ -56,24 +61,28 @@ class BlockStream:
         await context.send_initial_metadata((STREAM_ACCEPTED,))
         while isinstance(raw := await context.read(), bytes):
             try:
-                batch = parse(api.ReconcileManyRequest, raw)
+                batch: Any = parse(self._request, raw)
             except ProtocolError as error:
                 raise ValueError(error.detail) from None
             size = len(raw) // max(len(batch.blocks), 1)
             del raw
             for request in batch.blocks:
-                await self._wait_for_room(size, request.HasField("qber_hint"))
-                self._unsent.append((asyncio.create_task(self._answer(request, batch.changes_suffice)), size))
+                hinted = getattr(request, "block", request).HasField("qber_hint")
+                await self._wait_for_room(size, hinted, getattr(request, "deliver", False))
+                self._unsent.append((asyncio.create_task(self._answer(request, batch)), size))
                 self._bytes += size
                 self._started.set()
 
-    async def _wait_for_room(self, size: int, hinted: bool) -> None:
+    async def _wait_for_room(self, size: int, hinted: bool, delivers: bool) -> None:
         party, settings = self._party, self._party.settings
         while self._unsent:
             blocks = settings.max_open_blocks // max(len(self._streams), _FEWEST_BLOCK_SHARES)
             most_bytes = settings.max_open_bytes // max(len(self._streams), _FEWEST_BYTE_SHARES)
             if not hinted:
                 blocks = min(blocks, COLD_BLOCKS + party.metrics.reconciled)
+            # Then a full store ends the stream with no other block under way.
+            if delivers and not party.delivery.store.has_room(self._bytes + size, len(self._unsent) + 1):
+                blocks = 1
             if len(self._unsent) < blocks and self._bytes + size <= most_bytes:
                 return
             self._sent.clear()
@@ -81,14 +90,15 @@ class BlockStream:
 
     async def _send_next(self, context: Context) -> None:
         await self._unsent[0][0]
-        response, size = api.ReconcileManyResponse(), 0
+        parts: list[bytes] = []
+        size = count = 0
         for task, its_size in self._unsent:
-            if not task.done() or (response.results and size + its_size > _BATCH_BYTES):
+            if not task.done() or (count and size + its_size > _BATCH_BYTES):
                 break
-            response.results.add().CopyFrom(task.result())
-            size += its_size
-        await context.write(response.SerializeToString())
-        for _ in response.results:
+            parts += sized_field(_RESULTS, task.result())
+            size, count = size + its_size, count + 1
+        await context.write(b"".join(parts))
+        for _ in range(count):
             self._unsent.popleft()
         self._bytes -= size
         self._sent.set()

@@ -7,8 +7,8 @@ import gc
 import logging
 import signal
 import sys
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import partial
 from typing import Any
 
@@ -62,7 +62,7 @@ async def serve(
             expiry=partial(_keep_tidy, party),
             certificate=partial(_watch_certificate, party),
         )
-        async with party.connected(), upkeep:
+        async with party.connected(), _serving_applications(party), upkeep:
             gc.freeze()  # what start-up made need not be scanned again
             await server.start()
             logs.log("ready", role=role, node_listen=settings.node_listen, kernel=party.kernel)
@@ -76,6 +76,17 @@ async def serve(
             await server.stop(_FAREWELL_SECONDS)
         await _tidy(party)
     logs.log("stopped")
+
+
+@asynccontextmanager
+async def _serving_applications(party: Party[Any]) -> AsyncIterator[None]:
+    async with AsyncExitStack() as stack:
+        if party.settings.etsi_listen:
+            from keymend.common.daemon import etsi  # aiohttp takes long to import
+
+            await stack.enter_async_context(etsi.serving(party.settings, party.delivery, party.metrics))
+            await stack.enter_async_context(background.running(key_expiry=party.delivery.keep_tidy))
+        yield
 
 
 def stop_event(stop_with_stdin: bool) -> asyncio.Event:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Generic, Protocol
 
@@ -14,7 +14,7 @@ from keymend.common.protocol.allowance import OPENING_BYTES
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.releases import Peer
 from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import read_text
+from keymend.common.protocol.wire import read_text, sized_field
 from keymend.v1 import peer_pb2 as wire
 
 PROTOCOL_VERSION = 1
@@ -23,7 +23,10 @@ LINK_METHOD = "/keymend.v1.PeerService/Link"
 MAX_SESSIONS = 4096 + 256
 MAX_OPENING_BYTES = 2 << 20  # of all open sessions together
 MAX_UNSENT_SESSIONS = 4 * MAX_SESSIONS
+STORE_SESSION = 0
+_MAX_UNSENT_STORE_BYTES, _ENVELOPE_BYTES = 16 << 20, 512
 _BATCH_BYTES = 1 << 20
+_ENVELOPES = wire.LinkRequest.ENVELOPES_FIELD_NUMBER
 _ENVELOPES_AT_A_TIME = 64
 _LAST_WORDS_SECONDS = 1
 
@@ -75,6 +78,7 @@ class Link(Generic[Incoming]):
     """`on_session` gets each session that the peer starts. `pulse_seconds` is the longest we stay silent."""
 
     peer = Peer()
+    on_store: Callable[[bytes], None] | None = None
 
     def __init__(
         self,
@@ -93,6 +97,8 @@ class Link(Generic[Incoming]):
         self._openings: dict[int, int] = {}
         self._opening_bytes = 0
         self._outbox: OrderedDict[int, list[wire.Envelope]] = OrderedDict()
+        self._store_outbox: deque[bytes] = deque()
+        self._unsent_store_bytes = 0
         self._has_post = asyncio.Event()
         self._all_written = asyncio.Event()
         self._all_written.set()
@@ -119,10 +125,14 @@ class Link(Generic[Incoming]):
         return True
 
     def post(self, envelope: wire.Envelope) -> None:
-        if len(self._outbox) >= MAX_UNSENT_SESSIONS:
+        if len(self._outbox) >= MAX_UNSENT_SESSIONS or self._unsent_store_bytes > _MAX_UNSENT_STORE_BYTES:
             self._overflowed.set()
         elif not self._ended:
-            self._outbox.setdefault(envelope.session, []).append(envelope)
+            if envelope.session == STORE_SESSION:
+                self._store_outbox.append(raw := envelope.SerializeToString())
+                self._unsent_store_bytes += len(raw) + _ENVELOPE_BYTES
+            else:
+                self._outbox.setdefault(envelope.session, []).append(envelope)
             self._all_written.clear()
             self._has_post.set()
 
@@ -167,6 +177,8 @@ class Link(Generic[Incoming]):
         return batch is not None
 
     def _deliver(self, envelope: wire.Envelope) -> None:
+        if self.on_store and envelope.session == STORE_SESSION:
+            self.on_store(envelope.message)
         if self._on_session and envelope.session > self._last_number:
             channel = self.open(envelope.session)
             size = self._openings[envelope.session] = min(len(envelope.message), OPENING_BYTES)
@@ -181,18 +193,23 @@ class Link(Generic[Incoming]):
     async def _write_all(self, stream: Stream) -> None:
         while True:
             await self._has_post.wait()
-            batch, size = wire.LinkRequest(), 0
+            taken, size = list[bytes](), 0  # serialised once: even to measure an envelope is to copy it
+            while self._store_outbox and size < _BATCH_BYTES:  # first, as applications are waiting
+                taken.append(self._store_outbox.popleft())
+                size += (cost := len(taken[-1]) + _ENVELOPE_BYTES)
+                self._unsent_store_bytes -= cost
             while self._outbox and size < _BATCH_BYTES:
                 number, envelopes = self._outbox.popitem(last=False)
                 if envelopes[1:] and envelopes[0].piece_of:  # other sessions get their turn between pieces
                     envelopes, self._outbox[number] = envelopes[:1], envelopes[1:]
-                batch.envelopes.extend(envelopes)
-                size += sum(envelope.ByteSize() for envelope in envelopes)
-            if not self._outbox:
+                for envelope in envelopes:
+                    taken.append(envelope.SerializeToString())
+                    size += len(taken[-1])
+            if not (self._outbox or self._store_outbox):
                 self._has_post.clear()
             if size or self._pulse_seconds:
-                await stream.write(batch.SerializeToString())
-            if not self._outbox:
+                await stream.write(b"".join(part for raw in taken for part in sized_field(_ENVELOPES, [raw])))
+            if not (self._outbox or self._store_outbox):
                 self._all_written.set()
 
     async def _pulse(self) -> None:

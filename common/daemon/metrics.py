@@ -102,6 +102,9 @@ class Metrics:
     def watch_total(self, name: str, meaning: str, read: Callable[[], float]) -> None:
         self._registry.register(_WatchedCounter(f"keymend_{name}_total", meaning, read))
 
+    def counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"keymend_{name}", meaning, labels, registry=self._registry)
+
     def count_success(self, report: Report) -> None:
         self.reconciled += 1
         self._reconciled_blocks.inc()

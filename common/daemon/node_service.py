@@ -5,12 +5,11 @@ from __future__ import annotations
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from importlib.metadata import version
 from typing import Any
 
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.bits import BitString
-from keymend.common.daemon.block_stream import MAX_STREAMS, BlockStream
+from keymend.common.daemon.block_stream import MAX_STREAMS, Answer, BlockStream
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.server import Context, refuse
@@ -21,7 +20,7 @@ from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.symbols import Llrs, Quadratures, Symbols
 from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import optional, read_protocol
+from keymend.common.protocol.wire import optional, read_protocol, sized_field
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceServicer
 
@@ -61,13 +60,14 @@ def secret_block_of(request: api.DistilRequest, role: Role) -> Block:
     protocol = read_protocol(request)
     asked = (optional(request, name) for name in ("entropy_bits", "epsilon_pa", "leak_budget"))
     terms, refill = terms_for(protocol, *asked), optional(request, "refill") is not False
-    return block_of(request.block, role, terms=terms, refill=refill, protocol=protocol)
+    return block_of(
+        request.block, role, terms=terms, refill=refill, protocol=protocol, deliver=request.deliver
+    )
 
 
 class NodeService(NodeServiceServicer):
     def __init__(self, party: Party[Any]) -> None:
         self._party = party
-        self._version = version("keymend")
         self._keys_being_added = 0
         self._streams: set[BlockStream] = set()
 
@@ -78,39 +78,28 @@ class NodeService(NodeServiceServicer):
             return await self._response(block, await self._party.admission.submit(block))
 
     async def ReconcileMany(self, _: object, context: Context) -> None:  # type: ignore[override]
-        async with self._named_errors(context):
-            if len(self._streams) >= MAX_STREAMS:
-                raise BlockError(Reason.BUSY, f"the daemon has {MAX_STREAMS} streams open")
-            with suppress(*STREAM_ERRORS):
-                await BlockStream(self._party, self._answer, self._streams).serve(context)
+        await self._serve_stream(context, self._answer, secret=False)
 
     async def Distil(self, request: api.DistilRequest, context: Context) -> api.DistilResponse:
         async with self._named_errors(context):
-            party = self._party
-            block = secret_block_of(request, party.settings.role)
+            block = secret_block_of(request, self._party.settings.role)
             del request
-            outcome = await party.admission.submit(block)
-            key = await party.compute(outcome.key, block.bits, party.kernel)
-            report = outcome.report.to_dict()
-            public, distillation = (
-                {name: report[name] for name in kind.DESCRIPTOR.fields_by_name if name in report}
-                for kind in (api.Report, api.Distillation)
-            )
-            return api.DistilResponse(
-                key=key.data,
-                report=api.Report(**public),
-                distillation=api.Distillation(**distillation),
-                classes=await self._class_counts(block, outcome),
-            )
+            response, key = await self._secret(block)
+            response.key = key
+            return response
+
+    async def DistilMany(self, _: object, context: Context) -> None:  # type: ignore[override]
+        await self._serve_stream(context, self._secret_answer, secret=True)
 
     async def GetStatus(self, request: api.GetStatusRequest, context: Context) -> api.GetStatusResponse:
         party = self._party
-        linked = party.link_state.link is not None
+        link = party.link_state.link
         return api.GetStatusResponse(
             role=party.settings.role,
-            version=self._version,
-            linked=linked,
-            link_problem=None if linked else party.link_state.problem,
+            version=party.hello.version,
+            peer_version=link.peer.version if link else None,
+            linked=link is not None,
+            link_problem=None if link else party.link_state.problem,
             kernel=party.kernel,
             open_blocks=len(party.admission),
             reconciled_blocks=party.metrics.reconciled,
@@ -120,6 +109,7 @@ class NodeService(NodeServiceServicer):
             state_problem=party.state_problem,
             epsilon_total=party.ledger.epsilon_total,
             restore_problem=party.restore_problem,
+            stored_key_bits=8 * party.delivery.store.usable,
             **party.own_status(),
         )
 
@@ -137,6 +127,38 @@ class NodeService(NodeServiceServicer):
                 self._keys_being_added -= 1
         return api.AddAuthenticationKeyResponse(authentication_bits_left=self._party.pool.bits_left)
 
+    async def _serve_stream(self, context: Context, answer: Answer, secret: bool) -> None:
+        async with self._named_errors(context):
+            if len(self._streams) >= MAX_STREAMS:
+                raise BlockError(Reason.BUSY, f"the daemon has {MAX_STREAMS} streams open")
+            with suppress(*STREAM_ERRORS):
+                await BlockStream(self._party, answer, self._streams, secret).serve(context)
+
+    async def _secret(self, block: Block) -> tuple[api.DistilResponse, bytes]:
+        """The key comes apart, so that a stream need not copy it into each message round it."""
+        party = self._party
+        outcome = await party.admission.submit(block)
+        key = None if block.deliver else await party.compute(outcome.key, block.bits, party.kernel)
+        report = outcome.report.to_dict()
+        public, distillation = (
+            {name: report[name] for name in kind.DESCRIPTOR.fields_by_name if name in report}
+            for kind in (api.Report, api.Distillation)
+        )
+        response = api.DistilResponse(
+            report=api.Report(**public),
+            distillation=api.Distillation(**distillation),
+            classes=await self._class_counts(block, outcome),
+        )
+        return response, key.data if key else b""
+
+    async def _secret_answer(self, request: api.DistilRequest, _: object) -> list[bytes]:
+        try:
+            response, key = await self._secret(secret_block_of(request, self._party.settings.role))
+        except Exception as error:
+            return [api.DistilResult(error=self._error_message(error)).SerializeToString()]
+        parts = [*sized_field(api.DistilResponse.KEY_FIELD_NUMBER, [key]), response.SerializeToString()]
+        return sized_field(api.DistilResult.RESPONSE_FIELD_NUMBER, parts)
+
     async def _class_counts(self, block: Block, outcome: Outcome) -> api.ClassCounts | None:
         tally = (
             await self._party.compute(outcome.class_counts, block.classes) if block.classes else outcome.tally
@@ -150,20 +172,28 @@ class NodeService(NodeServiceServicer):
         report, classes = api.Report(**outcome.report.to_dict()), await self._class_counts(block, outcome)
         return api.ReconcileResponse(key=key.data, report=report, classes=classes)
 
-    async def _answer(self, request: api.ReconcileRequest, changes_suffice: bool) -> api.BlockResult:
+    async def _answer(self, request: api.ReconcileRequest, batch: api.ReconcileManyRequest) -> list[bytes]:
+        return [(await self._result(request, batch)).SerializeToString()]
+
+    async def _result(
+        self, request: api.ReconcileRequest, batch: api.ReconcileManyRequest
+    ) -> api.BlockResult:
         try:
             block = block_of(request, self._party.settings.role)
             outcome = await self._party.admission.submit(block)
             whole = outcome.report.key_bits == block.bits.size and not isinstance(block.bits, Symbols)
-            if changes_suffice and whole:
+            if batch.changes_suffice and whole:
                 report = api.Report(**outcome.report.to_dict())
                 classes = await self._class_counts(block, outcome)
                 changes = api.Changes(corrections=outcome.corrections, report=report, classes=classes)
                 return api.BlockResult(changes=changes)
             return api.BlockResult(response=await self._response(block, outcome))
         except Exception as error:
-            named = self._named(error)
-            return api.BlockResult(error=api.BlockError(reason=named.reason, detail=named.detail))
+            return api.BlockResult(error=self._error_message(error))
+
+    def _error_message(self, error: Exception) -> api.BlockError:
+        named = self._named(error)
+        return api.BlockError(reason=named.reason, detail=named.detail)
 
     @asynccontextmanager
     async def _named_errors(self, context: Context) -> AsyncIterator[None]:

@@ -18,12 +18,14 @@ from contextlib import (
 )
 from dataclasses import replace
 from functools import partial
+from importlib.metadata import version
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import grpc
 
 from keymend.common.daemon.admission import Admission, other_bits, other_layout
 from keymend.common.daemon.channel import Channel, Incoming
+from keymend.common.daemon.delivery import Delivery
 from keymend.common.daemon.link import PROTOCOL_VERSION, Link, LinkState, Stream
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.metrics import Metrics
@@ -40,9 +42,9 @@ from keymend.common.protocol.block import Block
 from keymend.common.protocol.ending import failure_of
 from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.outcome import Outcome, attempt_mark
 from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON
-from keymend.common.protocol.report import hint_was_wrong
+from keymend.common.protocol.report import hint_was_wrong, was_delivered
 from keymend.common.protocol.transcript import Role, Traffic
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
@@ -82,9 +84,10 @@ class Party(ABC, Generic[Incoming]):
             protocol_version=PROTOCOL_VERSION,
             wegman_carter=settings.wegman_carter,
             revision=releases.REVISION,
+            version=version("keymend"),
         )
         self.store = store
-        self.ledger = Ledger(store)
+        self.ledger = Ledger(store, settings.state_dir)
         self.repeats = Repeats(self.ledger, settings.role)
         self.link_memory = LinkMemory(store)
         self.pool = PadPool(store)
@@ -92,13 +95,15 @@ class Party(ABC, Generic[Incoming]):
         self.space = Space(settings.state_dir, store)
         self.restore_problem: str | None = None
         self.metrics = Metrics()
-        self.admission = Admission(settings, self._reconcile, self._refused)
+        self.admission = Admission(settings, self._run_block, self._refused)
         self.link_changed = asyncio.Event()
         self._turnstile = Turnstile()
         self._warned_of_tls = False
         self.link_state: LinkState[Incoming] = LinkState(
             "the peer has not connected yet", self._log_link, self.certificate_problem
         )
+        self.delivery = Delivery(settings, self.link_state)
+        self.hello.applications.extend(self.delivery.applications)
 
     async def load(self) -> None:
         for part in self.ledger, self.pool, self.link_memory:
@@ -157,14 +162,14 @@ class Party(ABC, Generic[Incoming]):
         on_session: Callable[[Channel[Incoming]], None] | None = None,
     ) -> None:
         """Is the link for as long as the stream lasts."""
-        peer = releases.Peer(hello.revision)
+        peer = releases.Peer(hello.revision, hello.version)
         pulse = self.settings.link_seconds / 4 if peer.pulses else None
         link = Link(incoming, self.settings.wegman_carter, on_session, pulse)
         link.peer = peer
         problem = f"the connection to {self.settings.role.peer.title()} was lost"
         self.link_state.came_up(link)
         try:
-            with suppress(*STREAM_ERRORS):
+            with suppress(*STREAM_ERRORS), self.delivery.over(link, hello):
                 await link.run(stream, partial(self._watch, connection))
         except TimeoutError:
             problem = (
@@ -221,6 +226,22 @@ class Party(ABC, Generic[Incoming]):
             raise
         channel.close()
 
+    async def _run_block(self, block: Block) -> Outcome:
+        try:
+            outcome = await self._reconcile(block)
+            if was_delivered(outcome.report) and self.delivery.store.has_claim(block.id):
+                key = await self.compute(outcome.key, block.bits, self.kernel)
+                name = attempt_mark(outcome.attempt, outcome.seed)
+                await self.delivery.deposit(block.id, name, key.data[: key.size // 8])
+            return outcome
+        finally:
+            if self.delivery.store.has_claim(block.id):
+                retry_due = True
+                try:
+                    retry_due = await self._peer_may_hold_key(block, whatever_its_bits=True)
+                finally:
+                    self.delivery.give_up(block.id, retry_due)
+
     async def _reconcile(self, block: Block) -> Outcome:
         try:
             outcome = None
@@ -266,10 +287,11 @@ class Party(ABC, Generic[Incoming]):
         log("block_error", level, block_id=block.id, reason=str(failure))
         raise failure from None
 
-    async def _peer_may_hold_key(self, block: Block) -> bool:
+    async def _peer_may_hold_key(self, block: Block, whatever_its_bits: bool = False) -> bool:
         with suppress(StateError):
             entry = await self.ledger.entry(block.id, masks=False)
-            return (entry.closed or entry.doubt is not None) and block.has_digest(entry.digest)
+            same_bits = whatever_its_bits or block.has_digest(entry.digest)
+            return same_bits and (entry.closed or entry.doubt is not None)
         return True
 
     async def _entry_for(self, block: Block) -> Entry:
@@ -307,6 +329,8 @@ class Party(ABC, Generic[Incoming]):
                 if releases.needs_more_than_the_first(block):
                     link = await self.link_state.wait(self.settings.link_seconds)
                     releases.require(link.peer, self.settings.role.peer, block)
+                if block.deliver and not entry.doubt:  # an earlier attempt's key needs that attempt's claim
+                    self.delivery.claim(block)
                 stack.enter_context(await self.pad_reserved(block))
                 await stack.enter_async_context(self.space.room_for(size))
             yield

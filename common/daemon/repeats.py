@@ -12,7 +12,7 @@ from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.leakage import Disclosed
-from keymend.common.protocol.report import Report
+from keymend.common.protocol.report import Report, was_delivered
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import MAX_USES, TOO_MANY, Uses, total_bits
 from keymend.common.state.ledger import Ledger, Twin
@@ -69,7 +69,13 @@ class Repeats:
 
     async def _original(self, block: Block, twin: Twin) -> Entry:
         entry = await self._ledger.entry(twin.id) if twin.closed and not block.terms else None
-        if entry is None or entry.outcome is None or block.layout or entry.layout:
+        if (
+            entry is None
+            or entry.outcome is None
+            or block.layout
+            or entry.layout
+            or was_delivered(entry.outcome.report)
+        ):
             raise key_is_out(twin.id, certain=twin.closed)
         # As if wholly disclosed: any key that is made of them again gives the first away.
         plain = Report(**Report.to_dict(entry.outcome.report))

@@ -21,6 +21,7 @@ Context = grpc.aio.ServicerContext[Any, Any]
 
 _READS_AT_ONCE = 4  # for each method; the other requests wait with their senders
 _READ_SECONDS = 300
+_BACKLOG = 1024
 _STATUS = {
     Reason.INVALID_REQUEST: StatusCode.INVALID_ARGUMENT,
     Reason.ID_REUSED: StatusCode.ALREADY_EXISTS,
@@ -104,16 +105,29 @@ class _Door(grpc.aio.ServerInterceptor):
         return await refuse(context, BlockError(Reason.INVALID_REQUEST, problem))
 
 
+def listening_socket(address: str, setting: str) -> socket.socket:
+    host, port = split_address(address)
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server(
+            (host, port), family=family, backlog=_BACKLOG, dualstack_ipv6=host == "::"
+        )
+    except (OSError, ValueError) as error:
+        raise _cannot_listen(address, setting, error) from None
+
+
 def listen(
     address: str, setting: str, credentials: Credentials, caller: str, options: Options, max_calls: int
 ) -> grpc.aio.Server:
     server = grpc.aio.server(interceptors=[_Door(caller, max_calls)], options=options)
-    host, port = split_address(address)
+    listening_socket(address, setting).close()  # gRPC would not say why it cannot bind
     try:
-        # gRPC would not say why it cannot bind.
-        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
         server.add_secure_port(address, credentials.for_server())
-    except (OSError, RuntimeError) as error:
-        cause = (getattr(error, "strerror", None) or "the address is in use").partition(" (")[0]
-        raise SetupError(f"cannot listen on {address}: {cause}; free the port or change {setting}") from None
+    except RuntimeError as error:
+        raise _cannot_listen(address, setting, error) from None
     return server
+
+
+def _cannot_listen(address: str, setting: str, error: Exception) -> SetupError:
+    cause = (getattr(error, "strerror", None) or "the address is in use").partition(" (")[0]
+    return SetupError(f"cannot listen on {address}: {cause}; free the port or change {setting}")

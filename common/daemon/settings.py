@@ -9,7 +9,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+)
 
 from keymend.common.bits import MAX_BLOCK_BITS
 from keymend.common.errors import SetupError
@@ -18,6 +26,7 @@ from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import PARTNER_SECONDS
 
 FORMAT_VERSION = 1
+MAX_APPLICATIONS = 48  # which a Hello has room for
 ENVIRONMENT_PREFIX = "KEYMEND_"
 # What Kubernetes sets for a Service whose name is keymend, or starts with it.
 _SERVICE_LINK = re.compile(
@@ -49,6 +58,26 @@ def _scheduler_or_none(address: str | None) -> str | None:
     return scheduler_address(address) if address else None
 
 
+def _address_or_none(address: str | None) -> str | None:
+    return _checked_address(address) if address else None
+
+
+def app_name(role: Role) -> str:
+    return f"{role}-app"
+
+
+def _checked_sae_id(name: str) -> str:
+    if not (0 < len(name.encode()) <= 64 and name.isprintable()) or name.lower().endswith(".keymend"):
+        raise ValueError("an SAE ID is 1 to 64 bytes of printable text, and does not end in .keymend")
+    return name
+
+
+def _listed(names: object) -> object:
+    """A variable has commas between them."""
+    return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
+
+
+SaeIds = Annotated[list[Annotated[str, AfterValidator(_checked_sae_id)]], BeforeValidator(_listed)]
 Address = Annotated[str, AfterValidator(_checked_address)]
 File = Annotated[Path, Field(strict=False)]
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
@@ -73,6 +102,13 @@ class Settings(BaseModel):
     node_certificate: File = Path("node/node.pem")
     node_private_key: File = Path("node/node.key")
     state_dir: File = Path("state")
+
+    etsi_listen: Annotated[str | None, AfterValidator(_address_or_none)] = None
+    etsi_credentials: File = Path("etsi")
+    etsi_ca: File | None = None
+    etsi_applications: SaeIds = Field([], max_length=MAX_APPLICATIONS)
+    max_store_bytes: Count = Field(64 << 20, le=1 << 35)
+    unclaimed_seconds: Seconds = 600
 
     wegman_carter: bool = False
     pool_level_bits: int = Field(1 << 23, ge=0, le=1 << 33)
@@ -103,6 +139,10 @@ class Settings(BaseModel):
     @property
     def limits(self) -> Limits:
         return Limits(self.leak_cap, self.qber_limit)
+
+    @property
+    def applications(self) -> list[str]:
+        return self.etsi_applications or [app_name(self.role)]
 
     @property
     def address_for_nodes(self) -> str:

@@ -45,6 +45,10 @@ def node_name(role: Role) -> str:
     return f"{role}-node{ROLE_SUFFIX}"
 
 
+def kme_name(role: Role) -> str:
+    return f"{role}-kme"
+
+
 def expiry_problem(what: str, expires: datetime) -> str | None:
     if expires < datetime.now(UTC):
         return f"{what} expired on {expires:%Y-%m-%d}; unless the clock is wrong, {_RENEW}"
@@ -52,7 +56,7 @@ def expiry_problem(what: str, expires: datetime) -> str | None:
 
 
 def _check_fitness(
-    path: Path, chain: list[x509.Certificate], name: str, ca: Path, issuer: x509.Certificate
+    path: Path, chain: list[x509.Certificate], name: str | None, ca: Path, issuer: x509.Certificate
 ) -> None:
     faults = holder_fault(chain[0], _purposes(name)), *map(issuer_fault, chain[1:])
     for file, fault in *((path, each) for each in faults), (ca, issuer_fault(issuer)):
@@ -75,8 +79,8 @@ class Credentials:
     expires: datetime
 
     @classmethod
-    def load(cls, ca: Path, certificate: Path, private_key: Path, name: str) -> Credentials:
-        """gRPC would report any of these faults only as a failed handshake."""
+    def load(cls, ca: Path, certificate: Path, private_key: Path, name: str | None) -> Credentials:
+        """TLS would report any of these faults only as a failed handshake. No `name` is for any server."""
         try:
             pems = [path.read_bytes() for path in (ca, certificate, private_key)]
             authorities, chain = (x509.load_pem_x509_certificates(pem) for pem in pems[:2])
@@ -95,7 +99,7 @@ class Credentials:
             raise SetupError(
                 f"{private_key} is not the key of {certificate}; use the files of one `keymend init`"
             )
-        if name not in names(chain[0]):
+        if name and name not in names(chain[0]):
             raise SetupError(f"{certificate} is not for {name}; use this site's own folder")
         _check_fitness(certificate, chain, name, ca, issuer)
         return cls(pems[0], pems[1], pems[2], min(chain[0].not_valid_after_utc, issuer.not_valid_after_utc))
@@ -109,11 +113,11 @@ class Credentials:
         return grpc.ssl_channel_credentials(self.ca, self.private_key, self.certificate)
 
 
-def _purposes(name: str) -> list[str]:
+def _purposes(name: str | None) -> list[str]:
     """A daemon serves its node, and Bob also dials Alice. Scheduler and workers dial each other."""
     if name in (daemon_name(Role.BOB), CLUSTER_NAME):
         return ["serverAuth", "clientAuth"]
-    return ["serverAuth"] if name == daemon_name(Role.ALICE) else ["clientAuth"]
+    return ["serverAuth"] if name in (daemon_name(Role.ALICE), None) else ["clientAuth"]
 
 
 def _connection_options(

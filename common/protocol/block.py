@@ -90,6 +90,7 @@ class Block:
     announcement: Announcement | None = None  # if the bits are detections, not yet sifted
     protocol: QkdProtocol | None = None  # by which their entropy is estimated
     terms_changed: bool = False  # since an earlier attempt, so they were not fixed beforehand
+    deliver: bool = False  # its secret key goes to the key store, and not to the node
 
     def __post_init__(self) -> None:
         check_id(self.id)

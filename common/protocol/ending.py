@@ -75,6 +75,7 @@ def _secret(attempt: Attempt, traffic: Traffic, refill_bits: int) -> dict[str, A
         "secret_bits": attempt.hashed_bits() - refill_bits,
         "epsilon_total": min(secrecy + tags + most_attempts * EPSILON_AN_ATTEMPT, 1.0),
         "authentication": "wegman_carter" if attempt.authenticated else "tls",
+        "delivered": attempt.block.deliver,
     }
 
 

@@ -14,6 +14,11 @@ from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.symbols import Quadratures, Symbols
 
 
+def attempt_mark(attempt: bytes, seed: int) -> bytes:
+    """Bob draws the one and Alice the other, so no peer can make two attempts look alike."""
+    return attempt + seed.to_bytes(8)
+
+
 @dataclass(frozen=True)
 class Outcome:
     report: Report

@@ -13,22 +13,25 @@ from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.states import Move, State, move_of
 from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import MAX_EARLIER_BITS
+from keymend.common.protocol.wire import MAX_EARLIER_BITS, read_text
 from keymend.v1 import peer_pb2 as wire
 
-REVISION = 7
+REVISION = 8
+_UNSTATED_VERSION, _MAX_VERSION = "0.1.0", 32  # every release that does not state its number had that one
 
 
 class Peer:
     """What the other site's release can do. It *vouches* for what its attempts disclosed, and their ends."""
 
-    def __init__(self, revision: int = 0) -> None:
+    def __init__(self, revision: int = 0, version: str = "") -> None:
         self.revision = revision
+        self.version = read_text(version, _MAX_VERSION) or _UNSTATED_VERSION  # only ever shown
         self.vouches = self.pulses = revision >= 1
         self.distils = self.drops_loose_pads = revision >= 3
         self.takes_plain_keys = self.probes_twice = self.pays_for_grades = revision >= 4
         self.counts_uses = self.keeps_places = self.shares_sample_errors = revision >= 5
         self.sifts = self.pays_for_changes = revision >= 6
+        self.delivers = revision >= 8
 
 
 def outdated(role: Role, problem: str) -> BlockError:
@@ -45,6 +48,8 @@ def require(peer: Peer, role: Role, block: Block, elsewhere_bits: int = 0) -> No
         raise outdated(role, f"{role.title()}'s release cannot sift detections;")
     if block.terms and not peer.distils:
         raise outdated(role, f"{role.title()}'s release lacks distil;")
+    if block.deliver and not peer.delivers:
+        raise outdated(role, f"{role.title()}'s release lacks key delivery;")
     if peer.revision < METHODS[block.options.method].revision:
         raise outdated(role, f"{role.title()}'s release lacks the method {block.options.method};")
     if block.terms and elsewhere_bits and not peer.counts_uses:

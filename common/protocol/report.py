@@ -92,6 +92,7 @@ class SecretReport(Report):
     secret_bits: int = 0
     epsilon_total: float | None = None
     authentication: Literal["wegman_carter", "tls"] | None = None
+    delivered: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         return _with_plain_parts(vars(self).copy())
@@ -123,6 +124,10 @@ def terms_of(report: Report) -> Terms | None:
     if isinstance(report, SecretReport):
         return Terms(report.entropy_bits, report.epsilon_pa, report.leak_budget)
     return None
+
+
+def was_delivered(report: Report) -> bool:
+    return isinstance(report, SecretReport) and report.delivered
 
 
 def hint_was_wrong(hint: float | None, report: Report) -> bool:

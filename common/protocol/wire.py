@@ -25,6 +25,16 @@ def optional(message: Message, field: str) -> Any:
     return getattr(message, field) if message.HasField(field) else None
 
 
+def sized_field(number: int, parts: list[bytes]) -> list[bytes]:
+    """A field of bytes, or a message, still in parts. Protobuf would copy a key again at every level."""
+    head, size = bytearray([number << 3 | 2]), sum(map(len, parts))
+    while size > 0x7F:
+        head.append(size & 0x7F | 0x80)
+        size >>= 7
+    head.append(size)
+    return [bytes(head), *parts]
+
+
 def bits_message(bits: BitString, message: wire.Bits | None = None) -> wire.Bits:
     """To fill a `message` that is already in its place spares a copy."""
     message = wire.Bits() if message is None else message

@@ -12,18 +12,21 @@ import json
 import time
 from collections.abc import Callable, Collection
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from pydantic_core import to_json  # ten times as fast as json.dumps
 
 from keymend.common import _native
+from keymend.common.bits import ceil_div
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.mapping import Mapping
-from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.outcome import Outcome, attempt_mark
 from keymend.common.protocol.report import SecretReport, report_from
 from keymend.common.state.counters import Counter
+from keymend.common.state.seed_files import SHORTEST_BYTES, SeedFiles
 from keymend.common.state.store import Database, Store
 
 MAX_LAPSED_BLOCKS = 1 << 20
@@ -56,8 +59,9 @@ class Twin(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, state_dir: Path) -> None:
         self.epsilon_total = 0.0
+        self._seeds = SeedFiles(state_dir)
         self._store = store
         self._epoch = time.monotonic()
 
@@ -85,7 +89,7 @@ class Ledger:
                 digest,
                 Disclosed(*row[:4]),
                 bool(closed),
-                report and _read_outcome(report, *rest),
+                report and self._read_outcome(report, *rest),
                 doubted and Doubt(doubted, revision),
                 bool(lapsed),
                 last_attempt,
@@ -128,7 +132,7 @@ class Ledger:
             row = (
                 block.id,
                 self._now(),
-                _name(attempt, seed),
+                attempt_mark(attempt, seed),
                 mapping.message,
                 mapping.code,
                 mapping.corrections,
@@ -137,11 +141,25 @@ class Ledger:
 
         return self._store.run(write)
 
-    def keep(
+    async def keep(
         self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: Doubt | None = None
-    ) -> asyncio.Future[None]:
+    ) -> None:
         """Closes the block, unless it is in doubt."""
-        blobs = outcome.corrections, outcome.discards, outcome.hash_seed
+        if len(seed := outcome.hash_seed) < SHORTEST_BYTES:
+            return await self._keep(block, disclosed, outcome, doubt, seed)
+        name = _seed_name(outcome.attempt, outcome.seed.to_bytes(8))
+        async with self._seeds.written(name, seed) as filed:
+            return await self._keep(block, disclosed, outcome, doubt, name if filed else seed)
+
+    def _keep(
+        self,
+        block: Block,
+        disclosed: Disclosed,
+        outcome: Outcome,
+        doubt: Doubt | None,
+        hash_seed: bytes | str,
+    ) -> asyncio.Future[None]:
+        blobs = outcome.corrections, outcome.discards, hash_seed
         epsilon = None
         if isinstance(outcome.report, SecretReport):
             epsilon = self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
@@ -201,7 +219,33 @@ class Ledger:
             while await self._store.run(job):
                 if cramped:
                     await self._store.empty_log()
+        await self._seeds.sweep(lambda: self._store.run(_seed_names))
         await self._store.run(lambda database: _save_clock(database, now))
+
+    def _read_outcome(
+        self,
+        report: str,
+        seed: bytes,
+        attempt: bytes,
+        corrections: bytes = b"",
+        discards: bytes = b"",
+        sparse: int = 0,
+        hash_seed: bytes | str = b"",
+        tally: str = "null",
+        kept: bytes | None = None,
+    ) -> Outcome | None:
+        """A `hash_seed` that is text names a file. If that is gone, it is as if the outcome had expired."""
+        if corrections and not sparse:
+            corrections = _native.shrink_mask(corrections)
+        read, counts = report_from(json.loads(report)), json.loads(tally)
+        if isinstance(hash_seed, str):
+            if (filed := self._seeds.read(hash_seed, ceil_div(read.key_bits - 1, 8))) is None:
+                return None
+            hash_seed = filed
+        # Beside sifted bits, a mask is left from other bits that had this id until it lapsed.
+        masks = corrections, discards, hash_seed, kept if kept and (read.sifting or read.snr) else b""
+        classes = counts and (tuple(counts[0]), tuple(counts[1]))
+        return Outcome(read, int.from_bytes(seed), attempt, *masks, classes)
 
     def _now(self) -> float:
         return time.monotonic() - self._epoch
@@ -209,7 +253,7 @@ class Ledger:
     def _write_sifting(
         self, database: Database, block_id: str, attempt: bytes, seed: int, kept: bytes
     ) -> None:
-        name = _name(attempt, seed)
+        name = attempt_mark(attempt, seed)
         if not database.execute(
             "SELECT 1 FROM siftings WHERE id = ? AND name = ?", (block_id, name)
         ).fetchone():
@@ -242,35 +286,19 @@ class Ledger:
         )
 
 
-def _name(attempt: bytes, seed: int) -> bytes:
-    """Bob draws the one and Alice the other, so no peer can make two attempts look alike."""
-    return attempt + seed.to_bytes(8)
-
-
 def _read_mapping(database: Database, block_id: str) -> Mapping | None:
     query = "SELECT kept, mapped_corrections, mapped_code FROM siftings WHERE id = ? AND mapped_code NOTNULL"
     row = database.execute(query, (block_id,)).fetchone()
     return Mapping(*row) if row else None
 
 
-def _read_outcome(
-    report: str,
-    seed: bytes,
-    attempt: bytes,
-    corrections: bytes = b"",
-    discards: bytes = b"",
-    sparse: int = 0,
-    hash_seed: bytes = b"",
-    tally: str = "null",
-    kept: bytes | None = None,
-) -> Outcome:
-    if corrections and not sparse:
-        corrections = _native.shrink_mask(corrections)
-    read, counts = report_from(json.loads(report)), json.loads(tally)
-    # Beside sifted bits, a mask is left from other bits that had this id until it lapsed.
-    masks = corrections, discards, hash_seed, kept if kept and (read.sifting or read.snr) else b""
-    classes = counts and (tuple(counts[0]), tuple(counts[1]))
-    return Outcome(read, int.from_bytes(seed), attempt, *masks, classes)
+def _seed_name(attempt: bytes, seed: bytes) -> str:
+    return (attempt + seed).hex()
+
+
+def _seed_names(database: Database) -> set[str]:
+    """Of every outcome, since to read `hash_seed` is to read the masks before it."""
+    return {_seed_name(*row) for row in database.execute("SELECT attempt, seed FROM outcomes")}
 
 
 def _drop_outcome(database: Database, block_id: str) -> None:

@@ -60,6 +60,9 @@ _STEPS = (
     ALTER TABLE siftings ADD COLUMN mapped_code BLOB;
     ALTER TABLE siftings ADD COLUMN mapped_corrections BLOB;
     """,
+    # A report may say that its key was delivered, and a hash_seed may name a file. No release that overlooks
+    # those may open the ledger.
+    "",
 )
 FORMAT_VERSION = len(_STEPS)
 

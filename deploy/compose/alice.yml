@@ -12,10 +12,12 @@ services:
       KEYMEND_PEER_LISTEN: 0.0.0.0:7440
       KEYMEND_NODE_LISTEN: 0.0.0.0:7441
       KEYMEND_METRICS_LISTEN: 0.0.0.0:7443
+      KEYMEND_ETSI_LISTEN: # passed on, if it is set; 0.0.0.0:7451 serves applications
     ports:
       - 7440:7440
       - 127.0.0.1:7441:7441
       - 127.0.0.1:7443:7443
+      - 127.0.0.1:7451:7451
     volumes:
       - ${SITE:?the full path of the site folder}:/site:ro
       - ${SITE}/state:/site/state

@@ -26,11 +26,13 @@ services:
     environment:
       KEYMEND_NODE_LISTEN: 0.0.0.0:7442
       KEYMEND_METRICS_LISTEN: 0.0.0.0:7444
+      KEYMEND_ETSI_LISTEN: # passed on, if it is set; 0.0.0.0:7452 serves applications
       KEYMEND_DASK_SCHEDULER: # passed on, if it is set
     networks: [default, cluster]
     ports:
       - 127.0.0.1:7442:7442
       - 127.0.0.1:7444:7444
+      - 127.0.0.1:7452:7452
     volumes:
       - ${SITE:?the full path of the site folder}:/site:ro
       - ${SITE}/state:/site/state

@@ -30,6 +30,13 @@ groups:
         annotations:
           summary: Fewer than 2,048 pads are left. Distil blocks, or add fresh authentication key at both sites.
 
+      - alert: KeymendKeyStoreLow
+        expr: keymend_stored_key_bits < 2^16 or keymend_stored_key_bits < 60 * rate(keymend_delivered_key_bits_total[10m])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The key store has under 256 keys, or under a minute's worth. Deliver more blocks.
+
       - alert: KeymendCertificateExpiring
         expr: keymend_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         labels: {severity: warning}
@@ -41,6 +48,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The cluster's certificate expires within 30 days.
+
+      - alert: KeymendEtsiCertificateExpiring
+        expr: keymend_etsi_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The certificate that applications are shown expires within 30 days.
 
       - alert: KeymendBlocksFailing
         expr: >-

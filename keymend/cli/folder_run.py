@@ -5,16 +5,17 @@ from __future__ import annotations
 import asyncio
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
-from keymend.cli.job import Job, warn
+from keymend.cli.job import Call, Job, warn
 from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields, print_table, progress
 from keymend.cli.reading import Input
+from keymend.cli.secret_stream import SecretStream
 from keymend.client import AsyncClient, KeymendError
 from keymend.common.errors import Reason
 from keymend.inputs.detections import parts_of
@@ -89,11 +90,11 @@ class FolderRun:
     async def _run_all(self, daemons: Daemons, journal: Journal, tell: Callable[[float], None]) -> None:
         waiting, warm = iter(self._names), asyncio.Event()
 
-        async def work(clients: Sequence[AsyncClient], number: int) -> None:
+        async def work(calls: Sequence[Call], number: int) -> None:
             if number >= _COLD_IN_FLIGHT:
                 await warm.wait()
             for name in waiting:
-                row = self._rows[name] = {"name": name} | await self._row_for(name, clients, journal)
+                row = self._rows[name] = {"name": name} | await self._row_for(name, calls, journal)
                 tell(len(self._rows) / len(self._names))
                 if "seconds" in row and not row["earlier_run"]:
                     warm.set()
@@ -101,13 +102,25 @@ class FolderRun:
 
         async with daemons() as clients:
             try:
-                async with asyncio.TaskGroup() as workers:
-                    for number in range(_IN_FLIGHT):
-                        workers.create_task(work(clients, number))
+                with self._calls_to(clients) as calls:
+                    async with asyncio.TaskGroup() as workers:
+                        for number in range(_IN_FLIGHT):
+                            workers.create_task(work(calls, number))
             except ExceptionGroup as errors:
                 raise errors.exceptions[0] from None
 
-    async def _row_for(self, name: str, clients: Sequence[AsyncClient], journal: Journal) -> Row:
+    @contextmanager
+    def _calls_to(self, clients: Sequence[AsyncClient]) -> Iterator[Sequence[Call]]:
+        """A stream answers in order: at one site, a file that the other lacks would hold up the rest."""
+        if not self._job.secret or len(clients) == 1:
+            yield self._job.single_calls(clients)
+            return
+        with ExitStack() as stack:
+            yield [
+                stack.enter_context(closing(SecretStream(client, _IN_FLIGHT))).distil for client in clients
+            ]
+
+    async def _row_for(self, name: str, calls: Sequence[Call], journal: Journal) -> Row:
         for folder, files in zip(self._folders, self._files, strict=True):
             if name not in files:
                 return _unread("failed", f"{folder} has no file for it")
@@ -127,7 +140,7 @@ class FolderRun:
         read: Row = {"format": " and ".join(dict.fromkeys(found.forms))}
         read |= {} if found.detections else {"input_bits": found.keys[0].size}
         try:
-            return await self._reconciled(name, found, clients, journal) | read
+            return await self._reconciled(name, found, calls, journal) | read
         except click.UsageError as error:
             return _unread("refused", error.message) | read
         except KeymendError as error:
@@ -135,9 +148,7 @@ class FolderRun:
                 raise
             return _unread("failed", str(error)) | read
 
-    async def _reconciled(
-        self, name: str, found: Input, clients: Sequence[AsyncClient], journal: Journal
-    ) -> Row:
+    async def _reconciled(self, name: str, found: Input, calls: Sequence[Call], journal: Journal) -> Row:
         block_id, digest = self._id_prefix + name, self._digest_of(found)
         heads = [*filter(None, map(head_of, found.keys))]
         earlier, twin = journal.done.get(name), journal.taken_by(name, [*heads, digest] if heads else [])
@@ -152,7 +163,7 @@ class FolderRun:
         if twin:
             raise click.UsageError(f"it starts with the same bits as the block {twin}; discard the file")
         outputs = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs]
-        report, fields = await self._job.run(clients, block_id, found, outputs, self._form)
+        report, fields = await self._job.run(calls, block_id, found, outputs, self._form)
         if report.reconciled:
             journal.record(name, digest, heads, fields)
         return fields | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
@@ -160,7 +171,7 @@ class FolderRun:
     def _digest_of(self, found: Input) -> str:
         """Of all that decides what the output is. It is short, since it is kept beside secret keys."""
         terms = [self._job.given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget")]
-        terms += [self._job.protocol] * self._job.reader.sifts
+        terms += [self._job.protocol] * self._job.reader.sifts + ["deliver"] * self._job.delivers
         digest = hashlib.sha256(repr((self._form, terms, [key.size for key in found.keys])).encode())
         for detections in found.detections:
             digest.update(b"".join(parts_of(detections)[1].parts))
@@ -188,7 +199,8 @@ class FolderRun:
             return
         _print_rows(rows, totals, secret or ["key_bits"])
         if good:
-            click.echo(f"\nThe keys are in {' and '.join(map(str, self._outs))}.")
+            place = "the key store" if self._job.delivers else " and ".join(map(str, self._outs))
+            click.echo(f"\nThe keys are in {place}.")
 
     def _print_remarks(self, rows: list[Row], good: list[Row]) -> None:
         read = sum(row.get("input_bits", 0) for row in rows)

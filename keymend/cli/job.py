@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import warnings
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ from keymend.inputs.judgement import KeyWarning, cautions, nothing_left
 from keymend.keyfiles.mismatch import diagnose
 from keymend.keyfiles.writing import write_key
 from keymend.results import Result, Secret
+
+Call = Callable[..., Awaitable[Result | Secret]]
 
 _ABOUT_THE_KEYS = (
     *(Reason.LENGTH_MISMATCH, Reason.QBER_LIMIT, Reason.LEAK_CAP),
@@ -45,6 +47,9 @@ class Job:
         self.given, self.reader = given, Reader(given, sites)
         self.protocol = self.reader.protocol
         self.secret = given["entropy_bits"] is not None or self.protocol is not None
+        self.delivers = bool(given.get("deliver"))
+        if self.delivers and not self.secret:
+            raise click.UsageError("--deliver is for a secret key; give --protocol or --entropy-bits too")
         # Those about files name the file.
         warnings.simplefilter("ignore", KeyWarning)
 
@@ -53,8 +58,11 @@ class Job:
         options.protocol_options(self.given, MAX_BLOCK_BITS, block_id)
         options.terms(self.given, MAX_BLOCK_BITS, self.protocol)
 
-    def calls(self, block_id: str, found: Input) -> list[dict[str, Any]]:
-        """The arguments of each site's."""
+    def single_calls(self, clients: Sequence[AsyncClient]) -> list[Call]:
+        return [client.distil if self.secret else client.reconcile for client in clients]
+
+    def arguments(self, block_id: str, found: Input) -> list[dict[str, Any]]:
+        """Of each site's call."""
         given, size = self.given, min(key.size for key in found.keys)
         common = {
             "block_id": block_id,
@@ -63,6 +71,7 @@ class Job:
         }
         if terms := options.terms(given, size, self.protocol):
             common |= vars(terms) | {"protocol": self.protocol, "refill": not given.get("no_refill")}
+            common["deliver"] = self.delivers
         if self.protocol:
             common |= {"entropy_bits": given["entropy_bits"], "epsilon_pa": DEFAULT_EPSILON_PA}
         calls = [
@@ -80,22 +89,22 @@ class Job:
 
     async def run(
         self,
-        clients: Sequence[AsyncClient],
+        calls: Sequence[Call],
         block_id: str,
         found: Input,
         outputs: Sequence[Path],
         form: str,
     ) -> tuple[Report, dict[str, Any]]:
         """The last site's report and the fields to print, once the keys are written."""
-        call = AsyncClient.distil if self.secret else AsyncClient.reconcile
-        endings: list[Result | Secret] = await asyncio.gather(
-            *(call(client, **own) for client, own in zip(clients, self.calls(block_id, found), strict=True))
+        endings = await asyncio.gather(
+            *(call(**own) for call, own in zip(calls, self.arguments(block_id, found), strict=True))
         )
-        for path, ending in zip(outputs, endings, strict=True):
-            report = ending.report if isinstance(ending, Secret) else ending
+        for path, ending in zip(outputs, endings, strict=not self.delivers):
             if ending.key is not None:
                 size = ending.secret_bits if isinstance(ending, Secret) else ending.key_bits
                 await asyncio.to_thread(write_key, path, BitString(ending.key, size), form)
+        ending = endings[-1]
+        report = ending.report if isinstance(ending, Secret) else ending
         counts = {"class_bits": ending.class_bits, "class_errors": ending.class_errors}
         return report, report.to_dict() | (counts if ending.class_bits else {})
 

@@ -44,7 +44,7 @@ _key_files = options.together(
     ),
     click.option("--invert", is_flag=True, help="Swap 0 and 1: in this site's key or, for `pair`, in Bob's."),
     click.option("--bits", type=options.BLOCK_BITS, metavar="N", help="Use the first N bits of the input."),
-    click.option("--column", multiple=True, help="Of a file with several keys: a name, or a number from 1."),
+    click.option("--column", multiple=True, help="A column, array or sheet: a name, or a number from 1."),
     click.option(
         "--classes",
         type=options.PATH,
@@ -72,6 +72,11 @@ _key_files = options.together(
         "--samples", is_flag=True, help="Read continuous-variable samples. Alice's are the receiver's."
     ),
     click.option(
+        "--sample-type",
+        metavar="TYPE",
+        help="Of samples in raw bytes or hex, such as int8, uint12be, int16 or float32.",
+    ),
+    click.option(
         "--out-format",
         type=click.Choice(["packed", "text", "npy"]),
         help="By default packed, most significant bit first, unless a file's name ends in .txt or .npy.",
@@ -85,19 +90,19 @@ def _one_block(
     import asyncio
 
     from keymend.cli.job import warn
-    from keymend.keyfiles.reading import name_of
+    from keymend.keyfiles.base import name_of
     from keymend.keyfiles.writing import prepare_output
 
     async def run() -> tuple[Report, dict[str, Any]]:
         async with daemons() as clients:
-            return await job.run(clients, block_id, found, outputs, form)
+            return await job.run(job.single_calls(clients), block_id, found, outputs, form)
 
     found = job.reader.read(inputs)
     for path, key, read_as in zip([*inputs, *inputs], found.keys, found.forms, strict=False):
         click.echo(f"Read {key.size} {job.reader.unit} from {name_of(path)}, as {read_as}.", err=True)
     for warning in found.warnings:
         warn(warning)
-    job.calls(block_id, found)
+    job.arguments(block_id, found)
     kept = [
         Path("/dev/stdin") if path == _STDIN else path
         for path in (*inputs, *map(job.given.get, ("config", "classes", "protocol")))
@@ -116,7 +121,10 @@ def _one_block(
         warn(explanation)
     if not job.given["as_json"]:
         size = fields["secret_bits" if secret else "key_bits"]
-        click.echo(f"\nWrote {size} {'secret ' * secret}bits to {' and '.join(map(str, outputs))}.")
+        verb, place = (
+            ("Delivered", "the key store") if job.delivers else ("Wrote", " and ".join(map(str, outputs)))
+        )
+        click.echo(f"\n{verb} {size} {'secret ' * secret}bits to {place}.")
 
 
 @contextmanager
@@ -146,16 +154,18 @@ def _naming_stale(outputs: Iterable[Path]) -> Iterator[None]:
 @click.option(
     "--out",
     type=options.PATH,
-    required=True,
     metavar="PATH",
     help="A file for the reconciled key, or the secret one; for a folder of keys, a folder.",
+)
+@click.option(
+    "--deliver", is_flag=True, help="At both sites: the secret key goes to the key store, not --out."
 )
 @click.option(
     "--no-refill", is_flag=True, help="Keep a secret key out of the authentication pool, as for a test."
 )
 @options.protocol
 @_key_files
-def reconcile(key: Path, block_id: str, out: Path, **given: Any) -> None:
+def reconcile(key: Path, block_id: str, out: Path | None, **given: Any) -> None:
     """Reconcile one site's key file or folder, through its daemon.
 
     The other site runs the same command with the same --block-id. KEY is - for standard input.
@@ -172,6 +182,11 @@ def reconcile(key: Path, block_id: str, out: Path, **given: Any) -> None:
             yield [client]
 
     job = Job(given, sites=1)
+    if job.delivers and not key.is_dir():
+        _one_block(job, daemon, block_id, [key], [], "packed")
+        return
+    if out is None:
+        raise click.UsageError("Missing option '--out'" + ", a folder for the journal." * job.delivers)
     if key.is_dir():
         job.check_options(block_id)
         FolderRun(job, [key], out, f"{block_id}/").run(daemon)

@@ -21,10 +21,18 @@ from keymend.cli.output import BAD_INPUT, UNREACHABLE, Failure, print_fields
 )
 @click.option("--alice-host", default="127.0.0.1", show_default=True, help="Where Bob dials Alice.")
 @click.option("--bob-host", default="127.0.0.1", show_default=True, help="A name for Bob's certificate.")
+@click.option("--alice-app", multiple=True, metavar="SAE_ID", help="A further application at Alice's site.")
+@click.option("--bob-app", multiple=True, metavar="SAE_ID", help="The same at Bob's.")
 @click.option("--if-missing", is_flag=True, help="If both sites are already there, add only what they lack.")
 @click.option("--renew", is_flag=True, help="Write new certificates only; settings and state stay.")
 def init(
-    directory: Path, base_port: int, alice_host: str, bob_host: str, if_missing: bool, renew: bool
+    directory: Path,
+    base_port: int,
+    alice_host: str,
+    bob_host: str,
+    if_missing: bool,
+    renew: bool,
+    **more: tuple[str, ...],
 ) -> None:
     """Write settings and credentials for two sites.
 
@@ -33,16 +41,21 @@ def init(
     from keymend import sites
     from keymend.common.protocol.transcript import Role
 
+    apps = {role: more[f"{role}_app"] for role in Role}
     if renew:
-        sites.renew_credentials(directory, alice_host, bob_host)
+        sites.renew_credentials(directory, alice_host, bob_host, apps)
         click.echo(
             f"Wrote new certificates under {directory}. Install them at both sites, then restart both."
         )
+        for role in (role for role in Role if sites.applications_line(role, apps)):
+            click.echo(f"{role.title()}'s settings need: {sites.applications_line(role, apps)}", nl=False)
     elif if_missing and sites.sites_exist(directory):
-        sites.complete_sites(directory)
+        sites.complete_sites(directory, alice_host, bob_host, apps)
         click.echo(f"Both sites are already under {directory}.")
     else:
-        sites.create_sites(directory, sites.Ports(*range(base_port, base_port + 5)), alice_host, bob_host)
+        sites.create_sites(
+            directory, sites.Ports(*range(base_port, base_port + 5)), alice_host, bob_host, apps
+        )
         click.echo("Wrote two sites. Start their daemons with:")
         for role in Role:
             click.echo(f"  keymend {role} --config {sites.config_path(directory, role)}")

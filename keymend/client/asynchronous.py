@@ -12,7 +12,7 @@ from keymend.client.connection import QUICK_CALL_SECONDS, BlockCalls, Config, Co
 from keymend.client.messages import (
     Status,
     request_for,
-    require_refill_option,
+    require_options,
     result_of,
     secret_of,
     status_of,
@@ -130,7 +130,7 @@ class AsyncClient:
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         in_flight: int | None = None,
-    ) -> AsyncResults:
+    ) -> AsyncResults[Result]:
         """Reconciles a stream of blocks, which is faster than a call for each.
 
         Args:
@@ -173,7 +173,7 @@ class AsyncClient:
             >>> bob
             ['reconciled', 'reconciled']
         """
-        window = Window(locals(), in_flight)
+        window: Window[Result] = Window(locals(), in_flight)
         return AsyncResults(self._connection, self._calls.many(), blocks, window)
 
     async def distil(
@@ -186,6 +186,7 @@ class AsyncClient:
         *,
         protocol: QkdProtocol | None = None,
         refill: bool = True,
+        deliver: bool = False,
         key_bits: int | None = None,
         method: str | None = None,
         qber_hint: Rate | None = None,
@@ -218,6 +219,8 @@ class AsyncClient:
             protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The
                 test basis is compared, and the entropy estimated from that.
             refill: False keeps this block's key out of the authentication pool. Give that for every trial.
+            deliver: True, at both sites, puts the key in the daemons' key stores, from which applications
+                fetch it by ETSI GS QKD 014. The node then gets only the report.
             key_bits: The length of packed bits that end in padding.
             method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
                 very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at
@@ -235,8 +238,8 @@ class AsyncClient:
             timeout: In seconds; None leaves it to the daemon's own limits.
 
         Returns:
-            The secret. If the block fails, as when nothing is left, it has no key, and `report.reason` says
-            why.
+            The secret. It has no key if `report.delivered`; or if the block failed, as when nothing is left,
+            and `report.reason` then says why.
 
         Raises:
             ValueError: An argument is bad; the message names it. Nothing has been disclosed.
@@ -258,10 +261,70 @@ class AsyncClient:
             (True, True)
         """
         block = block_for(locals(), secret=True)
-        if not refill:
-            require_refill_option(await self.status())
+        if block.deliver or not block.refill:
+            require_options(await self.status(), block)
         with self._connection.named_errors():
             return secret_of(block, await self._calls.distil(request_for(block), timeout=timeout))
+
+    def distil_many(
+        self,
+        blocks: Iterable[Item] | AsyncIterable[Item],
+        entropy_bits: float | None = None,
+        epsilon_pa: float = DEFAULT_EPSILON_PA,
+        leak_budget: int | None = None,
+        *,
+        protocol: QkdProtocol | None = None,
+        refill: bool = True,
+        deliver: bool = False,
+        method: str | None = None,
+        qber_hint: Rate | None = None,
+        snr_hint: float | None = None,
+        sample_bits: int | None = None,
+        max_reveals: int | None = None,
+        in_flight: int | None = None,
+    ) -> AsyncResults[Secret]:
+        """Distils a stream of blocks, all on the same terms.
+
+        Args:
+            blocks: As for `reconcile_many`.
+            entropy_bits: As for `distil`. It must hold for each block by itself.
+            epsilon_pa: As for `distil`.
+            leak_budget: As for `distil`.
+            protocol: As for `distil`.
+            refill: As for `distil`.
+            deliver: As for `distil`. A full key store ends the call with "busy".
+            method: As for `distil`.
+            qber_hint: As for `distil`.
+            snr_hint: As for `distil`.
+            sample_bits: As for `distil`.
+            max_reveals: As for `distil`.
+            in_flight: As for `reconcile_many`.
+
+        Returns:
+            An async iterator of `Secret`, in the blocks' order. Its `close()` ends the call, and returns the
+            blocks taken that got no result.
+
+        Raises:
+            ValueError: An argument is bad; or, from the iterator, a block is.
+            KeymendError: From the iterator: the call ended early. Submit its `unanswered` blocks again.
+
+        Example:
+            >>> import asyncio, os, uuid, numpy as np, keymend
+            >>> alices = np.unpackbits(np.frombuffer(os.urandom(25_000), np.uint8)).reshape(2, -1)
+            >>> bobs = alices ^ (np.random.default_rng().random(alices.shape) < 0.02)
+            >>> async def node(site, rows, name):
+            ...     async with keymend.AsyncClient(f"sites/{site}/node/keymend.toml") as client:
+            ...         blocks = [(f"{name}-{number}", bits) for number, bits in enumerate(rows)]
+            ...         # A trial, with no real exchange behind its entropy_bits, must not feed the pool.
+            ...         return [each.key async for each in client.distil_many(blocks, 70_000, refill=False)]
+            >>> async def both(name):
+            ...     return await asyncio.gather(node("alice", alices, name), node("bob", bobs, name))
+            >>> alice, bob = asyncio.run(both(str(uuid.uuid4())))
+            >>> alice == bob, [len(key) > 6000 for key in bob]
+            (True, [True, True])
+        """
+        window: Window[Secret] = Window(locals(), in_flight)
+        return AsyncResults(self._connection, self._calls.secrets(), blocks, window)
 
     async def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         """Asks how the daemon is doing.

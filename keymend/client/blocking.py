@@ -12,7 +12,7 @@ from keymend.client.connection import QUICK_CALL_SECONDS, BlockCalls, Config, Co
 from keymend.client.messages import (
     Status,
     request_for,
-    require_refill_option,
+    require_options,
     result_of,
     secret_of,
     status_of,
@@ -129,7 +129,7 @@ class Client:
         sample_bits: int | None = None,
         max_reveals: int | None = None,
         in_flight: int | None = None,
-    ) -> Results:
+    ) -> Results[Result]:
         """Reconciles a stream of blocks, which is faster than a call for each.
 
         Args:
@@ -171,7 +171,7 @@ class Client:
             >>> bob
             ['reconciled', 'reconciled']
         """
-        window = Window(locals(), in_flight)
+        window: Window[Result] = Window(locals(), in_flight)
         return Results(self._connection, self._calls.many, iter(blocks), window)
 
     def distil(
@@ -184,6 +184,7 @@ class Client:
         *,
         protocol: QkdProtocol | None = None,
         refill: bool = True,
+        deliver: bool = False,
         key_bits: int | None = None,
         method: str | None = None,
         qber_hint: Rate | None = None,
@@ -216,6 +217,8 @@ class Client:
             protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The
                 test basis is compared, and the entropy estimated from that.
             refill: False keeps this block's key out of the authentication pool. Give that for every trial.
+            deliver: True, at both sites, puts the key in the daemons' key stores, from which applications
+                fetch it by ETSI GS QKD 014. The node then gets only the report.
             key_bits: The length of packed bits that end in padding.
             method: "ldpc" for a low leak, "ldpc-fast" or "polar" for speed, "ldpc-soft" for samples, LLRs and
                 very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at
@@ -233,8 +236,8 @@ class Client:
             timeout: In seconds; None leaves it to the daemon's own limits.
 
         Returns:
-            The secret. If the block fails, as when nothing is left, it has no key, and `report.reason` says
-            why.
+            The secret. It has no key if `report.delivered`; or if the block failed, as when nothing is left,
+            and `report.reason` then says why.
 
         Raises:
             ValueError: An argument is bad; the message names it. Nothing has been disclosed.
@@ -256,10 +259,70 @@ class Client:
             (True, True)
         """
         block = block_for(locals(), secret=True)
-        if not refill:
-            require_refill_option(self.status())
+        if block.deliver or not block.refill:
+            require_options(self.status(), block)
         with self._connection.named_errors():
             return secret_of(block, self._calls.distil(request_for(block), timeout=timeout))
+
+    def distil_many(
+        self,
+        blocks: Iterable[Item],
+        entropy_bits: float | None = None,
+        epsilon_pa: float = DEFAULT_EPSILON_PA,
+        leak_budget: int | None = None,
+        *,
+        protocol: QkdProtocol | None = None,
+        refill: bool = True,
+        deliver: bool = False,
+        method: str | None = None,
+        qber_hint: Rate | None = None,
+        snr_hint: float | None = None,
+        sample_bits: int | None = None,
+        max_reveals: int | None = None,
+        in_flight: int | None = None,
+    ) -> Results[Secret]:
+        """Distils a stream of blocks, all on the same terms.
+
+        Args:
+            blocks: As for `reconcile_many`.
+            entropy_bits: As for `distil`. It must hold for each block by itself.
+            epsilon_pa: As for `distil`.
+            leak_budget: As for `distil`.
+            protocol: As for `distil`.
+            refill: As for `distil`.
+            deliver: As for `distil`. A full key store ends the call with "busy".
+            method: As for `distil`.
+            qber_hint: As for `distil`.
+            snr_hint: As for `distil`.
+            sample_bits: As for `distil`.
+            max_reveals: As for `distil`.
+            in_flight: As for `reconcile_many`.
+
+        Returns:
+            An iterator of `Secret`, in the blocks' order. Its `close()` ends the call, and returns the
+            blocks taken that got no result.
+
+        Raises:
+            ValueError: An argument is bad; or, from the iterator, a block is.
+            KeymendError: From the iterator: the call ended early. Submit its `unanswered` blocks again.
+
+        Example:
+            >>> import os, uuid, numpy as np, keymend
+            >>> alices = np.unpackbits(np.frombuffer(os.urandom(25_000), np.uint8)).reshape(2, -1)
+            >>> bobs = alices ^ (np.random.default_rng().random(alices.shape) < 0.02)
+            >>> def node(site, rows, name):
+            ...     with keymend.Client(f"sites/{site}/node/keymend.toml") as client:
+            ...         blocks = [(f"{name}-{number}", bits) for number, bits in enumerate(rows)]
+            ...         # A trial, with no real exchange behind its entropy_bits, must not feed the pool.
+            ...         return [each.key for each in client.distil_many(blocks, 70_000, refill=False)]
+            >>> from concurrent.futures import ThreadPoolExecutor
+            >>> with ThreadPoolExecutor(2) as threads:
+            ...     alice, bob = threads.map(node, ["alice", "bob"], [alices, bobs], [str(uuid.uuid4())] * 2)
+            >>> alice == bob, [len(key) > 6000 for key in bob]
+            (True, [True, True])
+        """
+        window: Window[Secret] = Window(locals(), in_flight)
+        return Results(self._connection, self._calls.secrets, iter(blocks), window)
 
     def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         """Asks how the daemon is doing.

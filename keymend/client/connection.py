@@ -30,6 +30,7 @@ class BlockCalls:
         self.reconcile = channel.unary_unary(f"{path}Reconcile", None, api.ReconcileResponse.FromString)
         self.distil = channel.unary_unary(f"{path}Distil", None, api.DistilResponse.FromString)
         self.many = channel.stream_stream(f"{path}ReconcileMany", None, api.ReconcileManyResponse.FromString)
+        self.secrets = channel.stream_stream(f"{path}DistilMany", None, api.DistilManyResponse.FromString)
 
 
 class Connection:

@@ -15,7 +15,7 @@ from keymend.common.protocol.block import Block
 from keymend.common.protocol.methods import SOFT_METHOD
 from keymend.common.protocol.report import PARTS, Report, SecretReport, with_parts
 from keymend.common.protocol.symbols import Symbols
-from keymend.common.protocol.wire import protocol_message
+from keymend.common.protocol.wire import protocol_message, sized_field
 from keymend.inputs.judgement import KeyWarning, cautions
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
@@ -39,8 +39,7 @@ class KeymendError(Exception):
     Attributes:
         reason: As given.
         detail: As given.
-        unanswered: From `reconcile_many`: the blocks taken that got no result. Submit them again, ahead of
-            the rest.
+        unanswered: From a stream: the blocks taken that got no result. Submit them again, ahead of the rest.
 
     Example:
         >>> import keymend
@@ -55,7 +54,6 @@ class KeymendError(Exception):
         super().__init__(reason, detail)
         self.reason = reason
         self.detail = detail
-        # From `reconcile_many`: the blocks taken that got no result, to be submitted again.
         self.unanswered: list[Any] = []
 
     @property
@@ -74,6 +72,7 @@ class Status:
     Attributes:
         role: "alice" or "bob".
         version: Its release.
+        peer_version: That of the other site's daemon, while they are linked.
         linked: Whether it has a link to the other site.
         link_problem: Why not.
         kernel: The CPU instructions that it uses.
@@ -90,6 +89,7 @@ class Status:
         dask_fallbacks: Those that fell back to him.
         epsilon_total: The sum of the failure chances of the link's secret keys.
         restore_problem: Which site's state was found to be restored or copied.
+        stored_key_bits: Secret key that both sites' key stores hold, for applications.
 
     Example:
         >>> import keymend
@@ -101,6 +101,7 @@ class Status:
 
     role: str
     version: str
+    peer_version: str | None = None
     linked: bool
     link_problem: str | None
     kernel: str
@@ -117,20 +118,10 @@ class Status:
     dask_fallbacks: int | None = None
     epsilon_total: float | None = None
     restore_problem: str | None = None
+    stored_key_bits: int | None = None
 
 
-def sized_field(number: int, parts: list[bytes]) -> list[bytes]:
-    """A field of bytes, or a message, still in parts. Protobuf would copy a key again at every level."""
-    head, size = bytearray([number << 3 | 2]), sum(map(len, parts))
-    while size > 0x7F:
-        head.append(size & 0x7F | 0x80)
-        size >>= 7
-    head.append(size)
-    return [bytes(head), *parts]
-
-
-def request_parts(block: Block) -> list[bytes]:
-    """Of a serialised ReconcileRequest."""
+def _reconcile_parts(block: Block) -> list[bytes]:
     kind, classes = api.ReconcileRequest, block.classes.nibbles(block.bits.size) if block.classes else b""
     head = kind(block_id=block.id, key_bits=block.bits.size, classes=classes, **vars(block.options))
     if isinstance(block.bits, Symbols):
@@ -153,14 +144,18 @@ def request_parts(block: Block) -> list[bytes]:
 
 
 def request_for(block: Block) -> bytes:
-    """A ReconcileRequest or, with terms, a DistilRequest."""
+    return b"".join(request_parts(block))
+
+
+def request_parts(block: Block) -> list[bytes]:
+    """Of a serialised ReconcileRequest or, with terms, DistilRequest."""
     if block.terms is None:
-        return b"".join(request_parts(block))
+        return _reconcile_parts(block)
     terms = {name: value for name, value in vars(block.terms).items() if value != NO_THRESHOLD}
     if block.protocol:
         terms |= {"epsilon_pa": None, "protocol": protocol_message(block.protocol)}
-    head = api.DistilRequest(refill=block.refill, **terms).SerializeToString()
-    return b"".join([head, *sized_field(api.DistilRequest.BLOCK_FIELD_NUMBER, request_parts(block))])
+    head = api.DistilRequest(refill=block.refill, deliver=block.deliver, **terms).SerializeToString()
+    return [head, *sized_field(api.DistilRequest.BLOCK_FIELD_NUMBER, _reconcile_parts(block))]
 
 
 def error_of(reason: str, detail: str) -> KeymendError:
@@ -171,10 +166,12 @@ def error_of(reason: str, detail: str) -> KeymendError:
     return KeymendError(reason, detail)
 
 
-def require_refill_option(status: Status) -> None:
-    """An earlier daemon would ignore it, and say so only once the pool had been fed."""
-    if status.wegman_carter and status.epsilon_total is None:
+def require_options(status: Status, block: Block) -> None:
+    """An earlier daemon would ignore them, and that would show only once it was too late."""
+    if not block.refill and status.wegman_carter and status.epsilon_total is None:
         raise KeymendError("daemon_outdated", "the daemon lacks refill=False; upgrade this site's daemon")
+    if block.deliver and status.stored_key_bits is None:
+        raise KeymendError("daemon_outdated", "the daemon lacks key delivery; upgrade this site's daemon")
 
 
 @cache
@@ -227,6 +224,5 @@ def result_of(block: Block, answer: api.ReconcileResponse | api.Changes, key: by
 def secret_of(block: Block, response: api.DistilResponse) -> Secret:
     report = SecretReport(**_report_values(response.report) | _values(response.distillation))
     _warn_of(report)
-    return Secret(
-        key=response.key if report.reconciled else None, report=report, **_class_counts(block, response)
-    )
+    key = response.key if report.reconciled and not report.delivered else None
+    return Secret(key=key, report=report, **_class_counts(block, response))

@@ -1,4 +1,4 @@
-"""What `reconcile_many` returns. The call starts at once, so that one loop can follow both sites."""
+"""The results of a stream of blocks. The call starts at once, so that one loop can follow both sites."""
 
 from __future__ import annotations
 
@@ -6,22 +6,21 @@ import asyncio
 import threading
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, Generic, Self
 
 import grpc
 
 from keymend.client.connection import Connection
 from keymend.client.messages import KeymendError
-from keymend.client.window import Item, Window
+from keymend.client.window import Ending, Item, Window
 from keymend.common.daemon.tls import STREAM_ACCEPTED
-from keymend.results import Result
 from keymend.v1 import node_pb2 as api
 
 
 class _Feeder:
     """Reads the source in a thread, so that a slow one holds back no result."""
 
-    def __init__(self, source: Iterator[Item], window: Window) -> None:
+    def __init__(self, source: Iterator[Item], window: Window[Any]) -> None:
         self.changed = threading.Condition()
         self.stopped = False
         self._window = window
@@ -55,16 +54,19 @@ class _Feeder:
             self.changed.notify_all()
 
 
-class Results:
-    def __init__(self, connection: Connection, method: Any, source: Iterator[Item], window: Window) -> None:
-        self._connection, self._window = connection, window
+class Results(Generic[Ending]):
+    def __init__(
+        self, connection: Connection, method: Any, source: Iterator[Item], window: Window[Ending]
+    ) -> None:
+        self._connection = connection
+        self._window: Window[Ending] = window
         self._feeder = _Feeder(source, window)
         self._call = method(self._feeder.batches())
 
     def __iter__(self) -> Self:
         return self
 
-    def __next__(self) -> Result:
+    def __next__(self) -> Ending:
         window, feeder = self._window, self._feeder
         if feeder.stopped:
             raise StopIteration
@@ -99,7 +101,7 @@ class Results:
 
 
 class _AsyncFeeder:
-    def __init__(self, call: Any, source: Iterable[Item] | AsyncIterable[Item], window: Window) -> None:
+    def __init__(self, call: Any, source: Iterable[Item] | AsyncIterable[Item], window: Window[Any]) -> None:
         self.room = asyncio.Event()
         self._news = asyncio.Event()
         self._window = window
@@ -139,18 +141,23 @@ async def _each(source: Iterable[Item]) -> AsyncIterator[Item]:
         yield item
 
 
-class AsyncResults:
+class AsyncResults(Generic[Ending]):
     def __init__(
-        self, connection: Connection, call: Any, source: Iterable[Item] | AsyncIterable[Item], window: Window
+        self,
+        connection: Connection,
+        call: Any,
+        source: Iterable[Item] | AsyncIterable[Item],
+        window: Window[Ending],
     ) -> None:
-        self._connection, self._call, self._window = connection, call, window
+        self._connection, self._call = connection, call
+        self._window: Window[Ending] = window
         self._feeder = _AsyncFeeder(call, source, window)
         self._closed = False
 
     def __aiter__(self) -> Self:
         return self
 
-    async def __anext__(self) -> Result:
+    async def __anext__(self) -> Ending:
         window = self._window
         if self._closed:
             raise StopAsyncIteration
@@ -158,7 +165,7 @@ class AsyncResults:
             while not window.has_result:
                 with self._connection.named_errors():
                     response = await self._call.read()
-                if not isinstance(response, api.ReconcileManyResponse):
+                if not isinstance(response, api.ReconcileManyResponse | api.DistilManyResponse):
                     window.finish(StopAsyncIteration)
                 window.receive(response)
             result = window.next_result()

@@ -6,7 +6,7 @@ import asyncio
 import secrets
 import time
 import warnings
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, closing
 from dataclasses import dataclass, field
@@ -15,10 +15,8 @@ from typing import Any
 
 from keymend.client import Result, Secret
 from keymend.client.streams import AsyncResults
-from keymend.client.window import has_room
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import Bits, BitString
-from keymend.common.daemon.block_stream import COLD_BLOCKS
 from keymend.common.entropy import binary_entropy, gaussian_capacity
 from keymend.common.protocol.block import Options
 from keymend.common.protocol.report import Report
@@ -142,7 +140,7 @@ async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None
     run = secrets.token_hex(4)
     blocks = ((f"{run}-{number}", each) for number, each in enumerate(submitted))
     started, bobs_cpu = time.perf_counter(), pair.cpu_seconds(Role.BOB)
-    async with aclosing((_distilled if load.terms else _reconciled)(pair, load, blocks)) as endings:
+    async with aclosing(_endings(pair, load, blocks)) as endings:
         for each in compared:
             totals.add(*await anext(endings), each)
             on_block()
@@ -162,45 +160,23 @@ def _key_and_size(held: BitString | Samples) -> tuple[bytes | Samples, int]:
     return (held.data, held.size) if isinstance(held, BitString) else (held, len(held))
 
 
-async def _reconciled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
+async def _endings(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
     in_flight = load.in_flight and _most_in_flight(load)
 
-    def submit(role: Role, source: Iterator[tuple[str, Keys]]) -> AsyncResults:
+    def submit(role: Role, source: Iterator[tuple[str, Keys]]) -> AsyncResults[Any]:
         items = (
             (name, *_key_and_size(bob), labels) if role is Role.BOB else (name, *_key_and_size(alice), None)
             for name, (alice, bob, labels) in source
         )
-        return pair.clients[role].reconcile_many(items, in_flight=in_flight, **vars(load.options))
+        client, options = pair.clients[role], vars(load.options)
+        if load.terms:
+            return client.distil_many(items, in_flight=in_flight, **vars(load.terms), **options)
+        return client.reconcile_many(items, in_flight=in_flight, **options)
 
     first, second = tee(blocks)
     with closing(submit(Role.ALICE, first)) as alices, closing(submit(Role.BOB, second)) as bobs:
         async for ending in alices:
             yield ending, await anext(bobs)
-
-
-async def _distilled(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
-    """A call for each block, with as many in flight as a stream would have."""
-    calls: deque[asyncio.Task[tuple[Secret, Secret]]] = deque()
-    ended = 0
-
-    def full() -> bool:
-        cold = load.options.qber_hint is None and len(calls) >= COLD_BLOCKS + ended
-        roomy = load.in_flight or has_room(len(calls), len(calls) * load.block_bits)
-        return cold or not roomy or len(calls) >= _most_in_flight(load)
-
-    try:
-        for name, (alice, bob, labels) in blocks:
-            options = vars(load.terms) | vars(load.options)
-            calls.append(asyncio.create_task(pair.distil(name, alice, bob, classes=labels, **options)))
-            while full():
-                yield await calls.popleft()
-                ended += 1
-        while calls:
-            yield await calls.popleft()
-    finally:
-        for call in calls:
-            call.cancel()
-        await asyncio.gather(*calls, return_exceptions=True)
 
 
 async def _top_up(pair: LocalPair, blocks: int) -> None:

@@ -634,6 +634,7 @@ class DistilRequest(_message.Message):
     LEAK_BUDGET_FIELD_NUMBER: _builtins.int
     REFILL_FIELD_NUMBER: _builtins.int
     PROTOCOL_FIELD_NUMBER: _builtins.int
+    DELIVER_FIELD_NUMBER: _builtins.int
     entropy_bits: _builtins.float
     """A bound on the smooth min-entropy of the whole block, before keymend says anything. Required, unless
     there is a protocol: it is then the threshold that the estimate must reach.
@@ -644,6 +645,10 @@ class DistilRequest(_message.Message):
     """Charged in full, in place of what is disclosed, and never exceeded."""
     refill: _builtins.bool
     """False keeps the block out of the authentication pool. A daemon whose status lacks epsilon_total ignores it."""
+    deliver: _builtins.bool
+    """At both sites: the key goes to the daemon's key store, and not to the node. A daemon whose status lacks
+    stored_key_bits ignores it.
+    """
     @_builtins.property
     def block(self) -> Global___ReconcileRequest: ...
     @_builtins.property
@@ -659,10 +664,11 @@ class DistilRequest(_message.Message):
         leak_budget: _builtins.int | None = ...,
         refill: _builtins.bool | None = ...,
         protocol: Global___Protocol | None = ...,
+        deliver: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "protocol", b"protocol", "refill", b"refill"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "protocol", b"protocol", "refill", b"refill"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits", "_epsilon_pa", b"_epsilon_pa", "_leak_budget", b"_leak_budget", "_refill", b"_refill", "block", b"block", "deliver", b"deliver", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "leak_budget", b"leak_budget", "protocol", b"protocol", "refill", b"refill"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__entropy_bits: _TypeAlias = _typing.Literal["entropy_bits"]  # noqa: Y015
     _WhichOneofArgType__entropy_bits: _TypeAlias = _typing.Literal["_entropy_bits", b"_entropy_bits"]  # noqa: Y015
@@ -684,6 +690,76 @@ class DistilRequest(_message.Message):
 Global___DistilRequest: _TypeAlias = DistilRequest  # noqa: Y015
 
 @_typing.final
+class DistilManyRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BLOCKS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def blocks(self) -> _containers.RepeatedCompositeFieldContainer[Global___DistilRequest]: ...
+    def __init__(
+        self,
+        *,
+        blocks: _abc.Iterable[Global___DistilRequest] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DistilManyRequest: _TypeAlias = DistilManyRequest  # noqa: Y015
+
+@_typing.final
+class DistilManyResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___DistilResult]:
+        """For the next blocks, however the requests were batched."""
+
+    def __init__(
+        self,
+        *,
+        results: _abc.Iterable[Global___DistilResult] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DistilManyResponse: _TypeAlias = DistilManyResponse  # noqa: Y015
+
+@_typing.final
+class DistilResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESPONSE_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def response(self) -> Global___DistilResponse: ...
+    @_builtins.property
+    def error(self) -> Global___BlockError:
+        """What Distil gives as a gRPC error. The stream goes on."""
+
+    def __init__(
+        self,
+        *,
+        response: Global___DistilResponse | None = ...,
+        error: Global___BlockError | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ending", b"ending", "error", b"error", "response", b"response"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ending", b"ending", "error", b"error", "response", b"response"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_ending: _TypeAlias = _typing.Literal["response", "error"]  # noqa: Y015
+    _WhichOneofArgType_ending: _TypeAlias = _typing.Literal["ending", b"ending"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_ending) -> _WhichOneofReturnType_ending | None: ...
+
+Global___DistilResult: _TypeAlias = DistilResult  # noqa: Y015
+
+@_typing.final
 class DistilResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -692,7 +768,7 @@ class DistilResponse(_message.Message):
     DISTILLATION_FIELD_NUMBER: _builtins.int
     CLASSES_FIELD_NUMBER: _builtins.int
     key: _builtins.bytes
-    """`secret_bits` bits, packed like the request; empty if the block failed."""
+    """`secret_bits` bits, packed like the request; empty if the block failed, or was delivered."""
     @_builtins.property
     def report(self) -> Global___Report: ...
     @_builtins.property
@@ -732,6 +808,7 @@ class Distillation(_message.Message):
     SECRET_BITS_FIELD_NUMBER: _builtins.int
     EPSILON_TOTAL_FIELD_NUMBER: _builtins.int
     AUTHENTICATION_FIELD_NUMBER: _builtins.int
+    DELIVERED_FIELD_NUMBER: _builtins.int
     entropy_bits: _builtins.float
     epsilon_pa: _builtins.float
     leak_budget: _builtins.int
@@ -743,6 +820,7 @@ class Distillation(_message.Message):
     secret_bits: _builtins.int
     epsilon_total: _builtins.float
     authentication: _builtins.str
+    delivered: _builtins.bool
     def __init__(
         self,
         *,
@@ -757,10 +835,11 @@ class Distillation(_message.Message):
         secret_bits: _builtins.int = ...,
         epsilon_total: _builtins.float | None = ...,
         authentication: _builtins.str | None = ...,
+        delivered: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_authentication", b"_authentication", "_epsilon_total", b"_epsilon_total", "_leak_budget", b"_leak_budget", "authentication", b"authentication", "epsilon_total", b"epsilon_total", "leak_budget", b"leak_budget"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_authentication", b"_authentication", "_epsilon_total", b"_epsilon_total", "_leak_budget", b"_leak_budget", "authentication", b"authentication", "disclosed_bits", b"disclosed_bits", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "epsilon_total", b"epsilon_total", "hashing_bits", b"hashing_bits", "leak_budget", b"leak_budget", "refill_bits", b"refill_bits", "sample_error_bits", b"sample_error_bits", "secret_bits", b"secret_bits", "variable_length_bits", b"variable_length_bits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_authentication", b"_authentication", "_epsilon_total", b"_epsilon_total", "_leak_budget", b"_leak_budget", "authentication", b"authentication", "delivered", b"delivered", "disclosed_bits", b"disclosed_bits", "entropy_bits", b"entropy_bits", "epsilon_pa", b"epsilon_pa", "epsilon_total", b"epsilon_total", "hashing_bits", b"hashing_bits", "leak_budget", b"leak_budget", "refill_bits", b"refill_bits", "sample_error_bits", b"sample_error_bits", "secret_bits", b"secret_bits", "variable_length_bits", b"variable_length_bits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__authentication: _TypeAlias = _typing.Literal["authentication"]  # noqa: Y015
     _WhichOneofArgType__authentication: _TypeAlias = _typing.Literal["_authentication", b"_authentication"]  # noqa: Y015
@@ -814,6 +893,8 @@ class GetStatusResponse(_message.Message):
     DASK_FALLBACKS_FIELD_NUMBER: _builtins.int
     EPSILON_TOTAL_FIELD_NUMBER: _builtins.int
     RESTORE_PROBLEM_FIELD_NUMBER: _builtins.int
+    STORED_KEY_BITS_FIELD_NUMBER: _builtins.int
+    PEER_VERSION_FIELD_NUMBER: _builtins.int
     role: _builtins.str
     """"alice" or "bob"."""
     version: _builtins.str
@@ -841,6 +922,10 @@ class GetStatusResponse(_message.Message):
     """The sum of epsilon_total over the link's secret keys."""
     restore_problem: _builtins.str
     """Which site's state was found to be restored or copied, since this daemon started."""
+    stored_key_bits: _builtins.int
+    """Secret key that both sites' key stores hold."""
+    peer_version: _builtins.str
+    """The other site's release, while there is a link."""
     def __init__(
         self,
         *,
@@ -862,10 +947,12 @@ class GetStatusResponse(_message.Message):
         dask_fallbacks: _builtins.int | None = ...,
         epsilon_total: _builtins.float | None = ...,
         restore_problem: _builtins.str | None = ...,
+        stored_key_bits: _builtins.int | None = ...,
+        peer_version: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "link_problem", b"link_problem", "restore_problem", b"restore_problem", "state_problem", b"state_problem"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_peer_version", b"_peer_version", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "_stored_key_bits", b"_stored_key_bits", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "link_problem", b"link_problem", "peer_version", b"peer_version", "restore_problem", b"restore_problem", "state_problem", b"state_problem", "stored_key_bits", b"stored_key_bits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "authentication_bits_left", b"authentication_bits_left", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "reconciled_blocks", b"reconciled_blocks", "restore_problem", b"restore_problem", "role", b"role", "state_problem", b"state_problem", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_peer_version", b"_peer_version", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "_stored_key_bits", b"_stored_key_bits", "authentication_bits_left", b"authentication_bits_left", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "peer_version", b"peer_version", "reconciled_blocks", b"reconciled_blocks", "restore_problem", b"restore_problem", "role", b"role", "state_problem", b"state_problem", "stored_key_bits", b"stored_key_bits", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dask_fallbacks: _TypeAlias = _typing.Literal["dask_fallbacks"]  # noqa: Y015
     _WhichOneofArgType__dask_fallbacks: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks"]  # noqa: Y015
@@ -881,10 +968,14 @@ class GetStatusResponse(_message.Message):
     _WhichOneofArgType__epsilon_total: _TypeAlias = _typing.Literal["_epsilon_total", b"_epsilon_total"]  # noqa: Y015
     _WhichOneofReturnType__link_problem: _TypeAlias = _typing.Literal["link_problem"]  # noqa: Y015
     _WhichOneofArgType__link_problem: _TypeAlias = _typing.Literal["_link_problem", b"_link_problem"]  # noqa: Y015
+    _WhichOneofReturnType__peer_version: _TypeAlias = _typing.Literal["peer_version"]  # noqa: Y015
+    _WhichOneofArgType__peer_version: _TypeAlias = _typing.Literal["_peer_version", b"_peer_version"]  # noqa: Y015
     _WhichOneofReturnType__restore_problem: _TypeAlias = _typing.Literal["restore_problem"]  # noqa: Y015
     _WhichOneofArgType__restore_problem: _TypeAlias = _typing.Literal["_restore_problem", b"_restore_problem"]  # noqa: Y015
     _WhichOneofReturnType__state_problem: _TypeAlias = _typing.Literal["state_problem"]  # noqa: Y015
     _WhichOneofArgType__state_problem: _TypeAlias = _typing.Literal["_state_problem", b"_state_problem"]  # noqa: Y015
+    _WhichOneofReturnType__stored_key_bits: _TypeAlias = _typing.Literal["stored_key_bits"]  # noqa: Y015
+    _WhichOneofArgType__stored_key_bits: _TypeAlias = _typing.Literal["_stored_key_bits", b"_stored_key_bits"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__dask_fallbacks) -> _WhichOneofReturnType__dask_fallbacks | None: ...
     @_typing.overload
@@ -900,9 +991,13 @@ class GetStatusResponse(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__link_problem) -> _WhichOneofReturnType__link_problem | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__peer_version) -> _WhichOneofReturnType__peer_version | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__restore_problem) -> _WhichOneofReturnType__restore_problem | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__state_problem) -> _WhichOneofReturnType__state_problem | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__stored_key_bits) -> _WhichOneofReturnType__stored_key_bits | None: ...
 
 Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
 

@@ -49,6 +49,11 @@ class NodeServiceStub:
                 request_serializer=keymend_dot_v1_dot_node__pb2.DistilRequest.SerializeToString,
                 response_deserializer=keymend_dot_v1_dot_node__pb2.DistilResponse.FromString,
                 _registered_method=True)
+        self.DistilMany = channel.stream_stream(
+                '/keymend.v1.NodeService/DistilMany',
+                request_serializer=keymend_dot_v1_dot_node__pb2.DistilManyRequest.SerializeToString,
+                response_deserializer=keymend_dot_v1_dot_node__pb2.DistilManyResponse.FromString,
+                _registered_method=True)
         self.GetStatus = channel.unary_unary(
                 '/keymend.v1.NodeService/GetStatus',
                 request_serializer=keymend_dot_v1_dot_node__pb2.GetStatusRequest.SerializeToString,
@@ -87,6 +92,13 @@ class NodeServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DistilMany(self, request_iterator, context):
+        """The same for a stream of blocks, as in ReconcileMany.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetStatus(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -117,6 +129,11 @@ def add_NodeServiceServicer_to_server(servicer, server):
                     servicer.Distil,
                     request_deserializer=keymend_dot_v1_dot_node__pb2.DistilRequest.FromString,
                     response_serializer=keymend_dot_v1_dot_node__pb2.DistilResponse.SerializeToString,
+            ),
+            'DistilMany': grpc.stream_stream_rpc_method_handler(
+                    servicer.DistilMany,
+                    request_deserializer=keymend_dot_v1_dot_node__pb2.DistilManyRequest.FromString,
+                    response_serializer=keymend_dot_v1_dot_node__pb2.DistilManyResponse.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -210,6 +227,33 @@ class NodeService:
             '/keymend.v1.NodeService/Distil',
             keymend_dot_v1_dot_node__pb2.DistilRequest.SerializeToString,
             keymend_dot_v1_dot_node__pb2.DistilResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DistilMany(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/keymend.v1.NodeService/DistilMany',
+            keymend_dot_v1_dot_node__pb2.DistilManyRequest.SerializeToString,
+            keymend_dot_v1_dot_node__pb2.DistilManyResponse.FromString,
             options,
             channel_credentials,
             insecure,

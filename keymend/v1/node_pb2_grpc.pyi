@@ -41,6 +41,8 @@ class NodeServiceStub:
     """
     Distil: _grpc.UnaryUnaryMultiCallable[_node_pb2.DistilRequest, _node_pb2.DistilResponse]
     """Reconciles, subtracts all that was disclosed, and hashes what is left into a secret key."""
+    DistilMany: _grpc.StreamStreamMultiCallable[_node_pb2.DistilManyRequest, _node_pb2.DistilManyResponse]
+    """The same for a stream of blocks, as in ReconcileMany."""
     GetStatus: _grpc.UnaryUnaryMultiCallable[_node_pb2.GetStatusRequest, _node_pb2.GetStatusResponse]
     AddAuthenticationKey: _grpc.UnaryUnaryMultiCallable[_node_pb2.AddAuthenticationKeyRequest, _node_pb2.AddAuthenticationKeyResponse]
     """Tops up the Wegman-Carter pool. Both sites must add the same key under the same id."""
@@ -58,6 +60,8 @@ class NodeServiceAsyncStub(NodeServiceStub):
     """
     Distil: _aio.UnaryUnaryMultiCallable[_node_pb2.DistilRequest, _node_pb2.DistilResponse]  # type: ignore[assignment]
     """Reconciles, subtracts all that was disclosed, and hashes what is left into a secret key."""
+    DistilMany: _aio.StreamStreamMultiCallable[_node_pb2.DistilManyRequest, _node_pb2.DistilManyResponse]  # type: ignore[assignment]
+    """The same for a stream of blocks, as in ReconcileMany."""
     GetStatus: _aio.UnaryUnaryMultiCallable[_node_pb2.GetStatusRequest, _node_pb2.GetStatusResponse]  # type: ignore[assignment]
     AddAuthenticationKey: _aio.UnaryUnaryMultiCallable[_node_pb2.AddAuthenticationKeyRequest, _node_pb2.AddAuthenticationKeyResponse]  # type: ignore[assignment]
     """Tops up the Wegman-Carter pool. Both sites must add the same key under the same id."""
@@ -90,6 +94,14 @@ class NodeServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_node_pb2.DistilResponse, _abc.Awaitable[_node_pb2.DistilResponse]]:
         """Reconciles, subtracts all that was disclosed, and hashes what is left into a secret key."""
+
+    @_abc_1.abstractmethod
+    def DistilMany(
+        self,
+        request_iterator: _MaybeAsyncIterator[_node_pb2.DistilManyRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_node_pb2.DistilManyResponse], _abc.AsyncIterator[_node_pb2.DistilManyResponse]]:
+        """The same for a stream of blocks, as in ReconcileMany."""
 
     @_abc_1.abstractmethod
     def GetStatus(

@@ -81,6 +81,8 @@ class Hello(_message.Message):
     INSTANCE_FIELD_NUMBER: _builtins.int
     PLACE_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
+    APPLICATIONS_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
     protocol_version: _builtins.int
     wegman_carter: _builtins.bool
     revision: _builtins.int
@@ -89,9 +91,15 @@ class Hello(_message.Message):
     """The fields below came with revision 5. Bob's: a random number, new each time his daemon starts."""
     refusal: _builtins.str
     """Alice's: why she hangs up."""
+    version: _builtins.str
+    """The release, such as "0.2.0". It is shown to the operator, and decides nothing."""
     @_builtins.property
     def place(self) -> Global___Place:
         """With wegman_carter."""
+
+    @_builtins.property
+    def applications(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """From revision 8 on, at a site with a key store: the SAE IDs that it serves."""
 
     def __init__(
         self,
@@ -102,10 +110,12 @@ class Hello(_message.Message):
         instance: _builtins.int = ...,
         place: Global___Place | None = ...,
         refusal: _builtins.str = ...,
+        applications: _abc.Iterable[_builtins.str] | None = ...,
+        version: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["place", b"place"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["instance", b"instance", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "revision", b"revision", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "instance", b"instance", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "revision", b"revision", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -157,9 +167,9 @@ class Envelope(_message.Message):
     MAC_FIELD_NUMBER: _builtins.int
     PIECE_OF_FIELD_NUMBER: _builtins.int
     session: _builtins.int
-    """One attempt at one block. Bob numbers them upwards from 1 on each stream."""
+    """One attempt at one block. Bob numbers them upwards from 1 on each stream; 0 is for the key stores."""
     message: _builtins.bytes
-    """A serialised BobMessage or AliceMessage."""
+    """A serialised BobMessage or AliceMessage, or in session 0 a StoreMessage."""
     mac: _builtins.bytes
     """With Done and Close: the Wegman-Carter tag of the session's transcript."""
     piece_of: _builtins.int
@@ -341,6 +351,7 @@ class Open(_message.Message):
     MAPS_FIELD_NUMBER: _builtins.int
     SNR_HINT_FIELD_NUMBER: _builtins.int
     CAPACITY_GRADE_FIELD_NUMBER: _builtins.int
+    DELIVERS_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -384,6 +395,8 @@ class Open(_message.Message):
     snr_hint: _builtins.float
     capacity_grade: _builtins.int
     """His node gave LLRs, and this is the grade of their capacity."""
+    delivers: _builtins.bool
+    """From revision 8 on: his node wants the secret key to go to the key store."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
@@ -430,10 +443,11 @@ class Open(_message.Message):
         maps: _builtins.bool = ...,
         snr_hint: _builtins.float | None = ...,
         capacity_grade: _builtins.int | None = ...,
+        delivers: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "delivers", b"delivers", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -461,6 +475,122 @@ class Open(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__snr_hint) -> _WhichOneofReturnType__snr_hint | None: ...
 
 Global___Open: _TypeAlias = Open  # noqa: Y015
+
+@_typing.final
+class StoreMessage(_message.Message):
+    """From revision 8 on, between two sites whose Hellos both have applications."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HELD_FIELD_NUMBER: _builtins.int
+    NOTHING_ELSE_FIELD_NUMBER: _builtins.int
+    GONE_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
+    REPLY_FIELD_NUMBER: _builtins.int
+    nothing_else: _builtins.bool
+    """In the first message on each stream: `held` is all that it has."""
+    @_builtins.property
+    def held(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stretch]:
+        """What the sender has left of these blocks' keys."""
+
+    @_builtins.property
+    def gone(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Blocks that the receiver holds, and the sender never will."""
+
+    @_builtins.property
+    def request(self) -> Global___Allotment:
+        """From the master's site."""
+
+    @_builtins.property
+    def reply(self) -> Global___Allotment:
+        """From the slave's, once the keys are set aside."""
+
+    def __init__(
+        self,
+        *,
+        held: _abc.Iterable[Global___Stretch] | None = ...,
+        nothing_else: _builtins.bool = ...,
+        gone: _abc.Iterable[_builtins.str] | None = ...,
+        request: Global___Allotment | None = ...,
+        reply: Global___Allotment | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["reply", b"reply", "request", b"request"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gone", b"gone", "held", b"held", "nothing_else", b"nothing_else", "reply", b"reply", "request", b"request"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StoreMessage: _TypeAlias = StoreMessage  # noqa: Y015
+
+@_typing.final
+class Stretch(_message.Message):
+    """Bytes of a block's secret key, from `start` to before `end`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BLOCK_ID_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
+    block_id: _builtins.str
+    start: _builtins.int
+    end: _builtins.int
+    def __init__(
+        self,
+        *,
+        block_id: _builtins.str = ...,
+        start: _builtins.int = ...,
+        end: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["block_id", b"block_id", "end", b"end", "start", b"start"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Stretch: _TypeAlias = Stretch  # noqa: Y015
+
+@_typing.final
+class Allotment(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    MASTER_FIELD_NUMBER: _builtins.int
+    SLAVE_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    KEY_BYTES_FIELD_NUMBER: _builtins.int
+    STRETCHES_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """Chosen for the request, and repeated in its reply."""
+    master: _builtins.str
+    """In a request."""
+    slave: _builtins.str
+    keys: _builtins.int
+    key_bytes: _builtins.int
+    refusal: _builtins.str
+    """In a reply: why nothing was set aside."""
+    @_builtins.property
+    def stretches(self) -> _containers.RepeatedCompositeFieldContainer[Global___Stretch]:
+        """From Alice, in her request or her reply."""
+
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        master: _builtins.str = ...,
+        slave: _builtins.str = ...,
+        keys: _builtins.int = ...,
+        key_bytes: _builtins.int = ...,
+        stretches: _abc.Iterable[Global___Stretch] | None = ...,
+        refusal: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key_bytes", b"key_bytes", "keys", b"keys", "master", b"master", "number", b"number", "refusal", b"refusal", "slave", b"slave", "stretches", b"stretches"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Allotment: _TypeAlias = Allotment  # noqa: Y015
 
 @_typing.final
 class Bases(_message.Message):

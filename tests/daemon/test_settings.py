@@ -25,6 +25,8 @@ def test_format_1_settings_open():
         ("partner_seconds = nan", {}, "finite"),
         ('node_listen = "7441"', {}, "host:port"),
         ("result_seconds = 1e6", {}, "ledger_seconds"),
+        ('etsi_applications = ["alice-node.keymend"]', {}, "does not end in .keymend"),
+        ("", {"KEYMEND_ETSI_APPLICATIONS": "vpn,"}, "1 to 64 bytes"),
         ("= 1", {}, "not TOML"),
         ("", {"KEYMEND_KERNAL": "avx2"}, "KEYMEND_KERNAL is not a setting"),
         ("", {"KEYMEND_LEAK_CAP": "most"}, "the variable KEYMEND_LEAK_CAP is 'most'"),

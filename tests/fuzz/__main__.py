@@ -6,10 +6,12 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["keymend", "tests"]):
-    from tests.fuzz import messages, native
+    from tests.fuzz import messages, native, store
 
 name, folder, *flags = sys.argv[1:]
-((target, seeds),) = (each for each in (messages.SEEDS | native.SEEDS).items() if each[0].__name__ == name)
+((target, seeds),) = (
+    each for each in (messages.SEEDS | native.SEEDS | store.SEEDS).items() if each[0].__name__ == name
+)
 corpus = Path(folder, name)
 corpus.mkdir(parents=True, exist_ok=True)
 for number, seed in enumerate(seeds()):

@@ -131,7 +131,7 @@ def to_bob(data):
 
 def framing(data):
     """The walk that applies the caps must let through nothing that protobuf would read otherwise."""
-    for kind in wire.LinkRequest, wire.AliceMessage, wire.BobMessage:
+    for kind in wire.LinkRequest, wire.AliceMessage, wire.BobMessage, wire.StoreMessage:
         with suppress(ProtocolError):
             assert parse(kind, _BALLAST + data) == kind.FromString(_BALLAST + data)
     with suppress(DecodeError, ValueError):

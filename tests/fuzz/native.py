@@ -151,13 +151,15 @@ def _masks(source):
 
 
 def _toeplitz(source):
-    size, chance = source.number(2) + 1, random.Random(source.number())
-    length = source.size(source.number(2) % (size + 1))
+    size, chance = source.number(3) % (1 << 18) + 1, random.Random(source.number())
+    length = source.size(source.number(3) % (size + 1))
     end = source.size(length - source.number() % (length + 1))
-    start = source.size(min(source.number(), end // 32) * 32)
+    start = source.size(min(source.number(), end // 64) * 64)
     bits, seed = (chance.randbytes(source.size((size + spare) // 8)) for spare in (7, 6))
     hashes = {
-        _native.toeplitz_hash(kernel, bits, size, seed, length, start, end) for kernel in _native.kernels()
+        _native.toeplitz_hash(kernel, wide, bits, size, seed, length, start, end)
+        for kernel in _native.kernels()
+        for wide in (False, True)
     }
     assert len(hashes) == 1, "the kernels differ"
 

@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from tests.fuzz import messages, native
+from tests.fuzz import messages, native, store
 
-SEEDS = messages.SEEDS | native.SEEDS
+SEEDS = messages.SEEDS | native.SEEDS | store.SEEDS
 
 
 @pytest.mark.parametrize("target", SEEDS)

@@ -1,8 +1,9 @@
-"""The long run: `python -m tests.model HISTORIES [SEED]`, and a third as many on detections and samples."""
+"""The long run: `python -m tests.model HISTORIES [SEED]`, of bits, detections, samples and delivery."""
 
 import gc
 import sys
 
+from tests.model.delivery import Delivered
 from tests.model.detections import Sifted
 from tests.model.history import explore
 from tests.model.mishaps import Mishaps
@@ -10,6 +11,6 @@ from tests.model.samples import Mapped
 
 gc.freeze()
 histories, *seed = map(int, sys.argv[1:])
-for machine, count in (Mishaps, histories), (Sifted, histories // 3), (Mapped, histories // 3):
-    explore(machine, count, *seed)
-    print(dict(machine.tally))
+for machine, fifths in (Mishaps, 2), (Sifted, 1), (Mapped, 1), (Delivered, 1):
+    explore(machine, histories * fifths // 5, *seed)
+    print(machine.__name__, dict(machine.tally), flush=True)

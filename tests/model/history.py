@@ -81,7 +81,7 @@ class _Errors(logging.Handler):
 
 class History(RuleBasedStateMachine):
     tally = Counter()  # noqa: RUF012, over all histories
-    meets_forgers = True
+    meets_forgers, serves_applications = True, False
     sought = AssertionError  # an earlier release has several faults, and one would hide the others
 
     def __init__(self):
@@ -101,7 +101,7 @@ class History(RuleBasedStateMachine):
             ALICE: Block("b", alices, Options(method, qber_hint, sample_bits)),
             BOB: Block("b", bobs, Options(method)),
         }
-        self.sites = {role: Site(self.loop, role, wegman_carter) for role in Role}
+        self.sites = {role: Site(self.loop, role, wegman_carter, self.serves_applications) for role in Role}
         self.link = Link(self.loop, self.sites)
         self._reader, self._read, self._checked = Reader(method, alices.size), {}, None
         self._retired = set()

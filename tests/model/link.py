@@ -41,6 +41,7 @@ class Letter:
 class Link:
     def __init__(self, loop, sites):
         self.sessions, self.sent, self.on_the_way = [], [], deque()
+        self.between_stores = lambda sender, envelope: [envelope]  # what arrives, at once
         self._loop, self._sites = loop, sites
         self._connect()
 
@@ -96,6 +97,9 @@ class Link:
         self._sites[receiver].stream.feed(hello=hello)
 
     def _take(self, sender, envelope):
+        if not envelope.session:
+            self._sites[sender.peer].stream.feed(envelopes=self.between_stores(sender, envelope))
+            return
         session = self._open[sender][envelope.session]
         session.numbers[sender] = envelope.session
         session.said[sender].append(envelope.message)

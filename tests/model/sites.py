@@ -116,19 +116,20 @@ class Stream:
 
 
 @cache
-def settings_for(role, wegman_carter):
-    return Settings(version=1, role=role, wegman_carter=wegman_carter, decoder_threads=1)
+def settings_for(role, wegman_carter, serves):
+    store = {"etsi_listen": "127.0.0.1:1"} if serves else {}  # the model opens no port
+    return Settings(version=1, role=role, wegman_carter=wegman_carter, decoder_threads=1, **store)
 
 
 class Site:
     """A daemon, and the node that calls it."""
 
-    def __init__(self, loop, role, wegman_carter):
+    def __init__(self, loop, role, wegman_carter, serves):
         self.role = role
         self.outcomes = []  # every one with a key that the node was given
         self.blocks = []  # and the block of each
         self.calls, self.stream = {}, None
-        self._loop, self._settings = loop, settings_for(role, wegman_carter)
+        self._loop, self._settings = loop, settings_for(role, wegman_carter, serves)
         self._start(first_image())
 
     def open_block(self, block_id):

@@ -29,8 +29,14 @@ tests:
       - {series: 'keymend_dask_workers{instance="ill"}', values: 2x20}
       - {series: 'keymend_dask_fallbacks_total{instance="well"}', values: 0x10 3x10}
       - {series: 'keymend_dask_fallbacks_total{instance="ill"}', values: 0+5x20}
+      - {series: 'keymend_etsi_certificate_expiry_timestamp_seconds{instance="well"}', values: 2700000x20}
+      - {series: 'keymend_etsi_certificate_expiry_timestamp_seconds{instance="ill"}', values: 2500000x20}
+      - {series: 'keymend_stored_key_bits{instance="well"}', values: 1000000x20}
+      - {series: 'keymend_stored_key_bits{instance="ill"}', values: 1000000x20}
+      - {series: 'keymend_delivered_key_bits_total{instance="well"}', values: 0+500000x20}
+      - {series: 'keymend_delivered_key_bits_total{instance="ill"}', values: 0+5000000x20}
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 15m
         exp_samples:
-          - {labels: '{instance="ill"}', value: 10}
+          - {labels: '{instance="ill"}', value: 12}

@@ -29,14 +29,14 @@ class Containers:
     def __init__(self, root, services, **variables):
         self.root, self.services, self._variables = root, services, variables
         self.volumes = {name: root / place.lstrip("/") for name, place in self.mounts("init")}
-        self.ports = dict(zip(map(str, range(7440, 7446)), map(str, free_ports(6)), strict=True))
+        self.ports = {str(port): str(*free_ports(1)) for port in (*range(7440, 7446), *range(7450, 7453))}
 
     def mounts(self, service):
         return [volume.split(":")[:2] for volume in self.services.get(service, {}).get("volumes", [])]
 
     def local(self, text):
-        hosts = r"alice|bob|scheduler|alice\.example\.org|0\.0\.0\.0|127\.0\.0\.1"
-        return re.sub(rf"({hosts}):(744\d)", lambda m: f"127.0.0.1:{self.ports[m[2]]}", text)
+        hosts = r"alice|alice-node|bob|scheduler|alice\.example\.org|0\.0\.0\.0|127\.0\.0\.1"
+        return re.sub(rf"({hosts}):(74[45]\d)", lambda m: f"127.0.0.1:{self.ports[m[2]]}", text)
 
     def localise_settings(self):
         for config in self.root.rglob("keymend.toml"):

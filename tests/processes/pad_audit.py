@@ -8,13 +8,14 @@ import numpy as np
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from keymend import amplify
+from keymend.common.bits import BitString
 from keymend.common.protocol.seeds import sample_mask
 from tests.processes.daemons import ALICE, BOB
 from tests.processes.wiretap import disclosed_in, parse
-from tests.recount import hashed_bits, recount
+from tests.recount import hashed_bits, recount, sifted_rows
 
 
-def audit(attempts, alices_bits, secrets, first_pads, last_pool):
+def audit(attempts, alices_bits, secrets, taken, first_pads, last_pool):
     """Returns the pads that Bob spent. `attempts` has each block's transcripts."""
     pads, tags = dict(first_pads), []
     for block_id, transcripts in attempts.items():
@@ -30,7 +31,7 @@ def audit(attempts, alices_bits, secrets, first_pads, last_pool):
                 pads |= _refill(done, hashed)
                 keys.append((done.hashed_bits, hashed and hashed[64 * done.refill_pads :]))
         if secret := secrets.get(block_id):
-            assert keys[-1][1] in (secret.key, None), block_id
+            assert keys[-1][1] in (secret.key, None) or secret.report.delivered, block_id
             assert keys[-1][0] == secret.secret_bits + secret.report.refill_bits
             assert keys[-1][0] <= _allowed(transcripts, secret.report), block_id
 
@@ -41,9 +42,9 @@ def audit(attempts, alices_bits, secrets, first_pads, last_pool):
     assert all(pads[name] in (None, pad) for name, pad in last_pool.items())
     known = [pad for pad in pads.values() if pad]
     assert len(set(known)) == len(known) > len(pads) / 2
-    delivered = {
-        key[at : at + 8] for key in (s.key for s in secrets.values()) for at in range(0, len(key), 8)
-    }
+    given = [*taken, *(each.key for each in secrets.values() if each.key)]
+    delivered = Counter(key[at : at + 8] for key in given for at in range(0, len(key) - 7, 8))
+    assert max(delivered.values()) == 1, "some key was given twice"
     assert not any(pad[:8] in delivered for pad in (*known, *last_pool.values())), "a pad was also delivered"
     return spent
 
@@ -53,10 +54,14 @@ def _end_of_done(transcript):
 
 
 def _hash_of(transcript, done, bits):
-    """None for Winnow, whose discards this does not follow."""
-    if parse(BOB, transcript[0][1].message).open.method == "winnow":
+    """None for Winnow, whose discards this does not follow, and for samples, whose bits Alice draws."""
+    messages = [parse(sender, each.message) for sender, each in transcript]
+    if bits is None or messages[0].open.method == "winnow":
         return None
-    accept = parse(ALICE, transcript[1][1].message).accept
+    parts = {field.name: part for each in messages for field, part in each.ListFields()}
+    if "sifted" in parts:
+        bits = BitString.pack(bits.unpack()[sifted_rows(parts["bases"], parts["sifted"])[0]])
+    accept = parts["accept"]
     kept = bits.unpack()[sample_mask(accept.seed, bits.size, accept.sample_bits).unpack() == 0]
     return np.packbits(amplify(kept, done.hash_seed.data, done.hashed_bits)).tobytes()
 

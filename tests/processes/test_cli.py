@@ -225,8 +225,9 @@ def test_init_keeps_each_sites_secrets_apart_and_overwrites_nothing(folder):
     succeeds("init", "sites", "--base-port", 9000, "--alice-host", "alice.example")
     files = {path: path.read_bytes() for path in folder.glob("sites/**/*") if path.is_file()}
     secrets = [path for path, content in files.items() if b"PRIVATE KEY" in content]
-    assert len({files[path] for path in secrets}) == len(secrets) == 5
-    assert files[folder / "sites/bob/cluster/ca.pem"] != files[folder / "sites/bob/ca.pem"]
+    assert len({files[path] for path in secrets}) == len(secrets) == 9
+    authorities = "bob", "bob/cluster", "bob/app", "alice/app"
+    assert len({files[folder / "sites" / each / "ca.pem"] for each in authorities}) == 4
     assert all(path.stat().st_mode & 0o077 == 0 for path in [*secrets, *folder.glob("sites/*/state/*")])
     assert b'"alice.example:9000"' in files[folder / "sites/bob/keymend.toml"]
     assert b'node_listen = "127.0.0.1:9001"' in files[folder / "sites/alice/keymend.toml"]
@@ -253,10 +254,11 @@ def test_two_sites_with_bob_started_first(folder, site_folders):
     fails(3, "is the daemon running", "reconcile", "b.npy", "--config", bob, "--block-id", "1", "--out", "o")
     daemons = [start("bob", bob)]
     try:
-        wait_for(bob, '"linked": false')
+        wait_for(bob, '"peer_version": null, "linked": false')
         fails(3, "cannot reach Alice", "status", "--config", bob)
         daemons.append(start("alice", alice))
-        wait_for(bob, '"linked": true')
+        wait_for(bob, '"version": "0.2.0", "peer_version": "0.2.0", "linked": true')
+        assert keymend("--version").stdout == "keymend, version 0.2.0\n"
         fails(2, "free the port or change node_listen", "alice", "--config", alice)
         elsewhere = os.environ | {"KEYMEND_NODE_LISTEN": f"127.0.0.1:{free_ports(1)[0]}"}
         fails(2, "stop the other daemon", "alice", "--config", alice, env=elsewhere)

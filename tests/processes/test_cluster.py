@@ -17,6 +17,7 @@ import pytest_asyncio
 from distributed import Client
 from distributed.security import Security
 
+from benchmarks.applications import serving
 from keymend.common.daemon.settings import split_address
 from keymend.lab.clustered_pair import SCHEDULER, ClusteredPair
 from keymend.sites import Ports, create_sites
@@ -31,7 +32,7 @@ KEYS = keys(100_000, 0.03, asymmetry=3)
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def pair(tmp_path_factory):
-    cluster = ClusteredPair(2, wegman_carter=True)
+    cluster = serving(ClusteredPair(2, wegman_carter=True))  # so that Bob has every metric
     cluster.filed = tmp_path_factory.mktemp("jobs")
     cluster.worker_launcher = sys.executable, "-P", Path(__file__).with_name("held_worker.py"), cluster.filed
     async with cluster:

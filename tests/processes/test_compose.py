@@ -1,16 +1,19 @@
 """The compose files' own commands and settings, and the guide's commands for them, as local processes."""
 
+import json
 import re
 import shutil
 import subprocess
 import sys
 import tomllib
+from base64 import b64decode
 
 from tests.conftest import ROOT
 from tests.processes.containers import Containers, services_of
 from tests.processes.daemons import keymend
 
 GUIDE = (ROOT / "docs/deployment.md").read_text()
+DELIVERY = (ROOT / "docs/delivery.md").read_text()
 SERVICES = services_of("docker-compose.yml")
 ROLES = "alice", "bob"
 POINTED = dict([re.search(r"(KEYMEND_\w+)=(\S+) docker compose --profile dask up", GUIDE).groups()])
@@ -32,6 +35,15 @@ def node_outside(containers, role, folder):
 def assert_same_five_blocks(nodes):
     printed = [node.communicate(timeout=60)[0] for node in nodes]
     assert printed[0] == printed[1] and printed[0].count("100000 bits") == 5
+
+
+def assert_curl_gets_one_key_at_both_sites(folder, local=str):
+    """By the guide's commands, in a folder that has both applications' own."""
+    (script,) = (each for each in re.findall(r"(?s)```sh\n(.*?)```", DELIVERY) if "curl" in each)
+    command = "env", "no_proxy=*", "bash", "-ec", local(script)
+    run = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True, timeout=60, check=True)
+    masters, slaves = map(json.loads, run.stdout.splitlines())
+    assert masters == slaves and len(b64decode(slaves["keys"][0]["key"])) == 32
 
 
 def test_each_container_sees_only_its_own_secrets():
@@ -73,6 +85,13 @@ def test_both_sites_with_workers_and_nodes_inside_and_outside(tmp_path):
     with containers.up(*in_profile(SERVICES, "dask")):
         containers.healthy("bob", r"dask_workers +1")
         assert_same_five_blocks([containers.start(name) for name in in_profile(SERVICES, "nodes")])
+        for service, source, target in re.findall(r"docker compose cp (\w+):/site/(\S+) (\S+)", DELIVERY):
+            shutil.copytree(containers.volumes[f"{service}-site"] / source, tmp_path / target)
+        assert containers.published("alice", "127.0.0.1:7451") and containers.published(
+            "bob", "127.0.0.1:7452"
+        )
+        if shutil.which("curl"):  # .ci/run installs it
+            assert_curl_gets_one_key_at_both_sites(tmp_path, containers.local)
         assert_same_five_blocks([node_outside(containers, role, folders[role]) for role in ROLES])
         containers.healthy("alice", r"wegman_carter +True")
         containers.healthy("bob", r"dask_jobs +[1-9]\d")

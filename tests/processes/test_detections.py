@@ -270,7 +270,7 @@ async def test_a_long_mask_is_stored_early_serves_a_retry_and_expires_with_or_wi
             kill(pair, role)
             with closing(Store(database := open_database(pair.directory / role / "state"))) as store:
                 assert database.execute("SELECT count(*) FROM siftings").fetchone() == (2,)
-                await Ledger(store).expire(-1e9, 1e9)
+                await Ledger(store, pair.directory / role / "state").expire(-1e9, 1e9)
                 assert database.execute("SELECT count(*) FROM siftings").fetchone() == (0,)
 
 

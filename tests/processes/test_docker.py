@@ -1,6 +1,6 @@
 """The Compose files on a real engine: `pytest -n0 tests/processes/test_docker.py --docker-host URL`.
 
-It replaces that engine's image keymend:local, and needs the ports 7440 to 7444 of this host.
+It replaces that engine's image keymend:local, and needs the ports 7440 to 7444, 7451 and 7452 of this host.
 """
 
 import json
@@ -17,7 +17,12 @@ import pytest
 
 from tests.conftest import ROOT
 from tests.processes.daemons import keymend
-from tests.processes.test_compose import POINTED, ROLES, assert_same_five_blocks
+from tests.processes.test_compose import (
+    POINTED,
+    ROLES,
+    assert_curl_gets_one_key_at_both_sites,
+    assert_same_five_blocks,
+)
 
 
 @pytest.fixture(scope="module")
@@ -72,13 +77,16 @@ def nodes_on_this_host(folders, run):
     ]
 
 
-def test_the_example_nodes_end_with_equal_keys(docker, tmp_path):
+def test_the_example_nodes_give_applications_equal_keys(docker, tmp_path):
     with project(docker, "--profile", "nodes") as compose:
         compose("up", "--build", "--detach")
         nodes = [compose("ps", "--all", "--quiet", f"{role}-node").strip() for role in ROLES]
         assert docker("wait", *nodes).split() == ["0", "0"]
         alices, bobs = (docker("logs", node) for node in nodes)
-        assert alices == bobs and len({*re.findall(r"100000 bits, \d+ leaked, key (\w{8})", bobs)}) == 5
+        assert alices == bobs and len(re.findall(r"100000 bits, \d+ leaked, \d+ delivered", bobs)) == 5
+        for role in ROLES:
+            compose("cp", f"{role}:/site/app", tmp_path / f"{role}-app")
+        assert_curl_gets_one_key_at_both_sites(tmp_path)
         containers = compose("ps", "--all", "--quiet").split()
         images = docker("inspect", "--format", "{{.Image}}", *containers).split()
         assert (len(images), len({*images})) == (5, 1)

@@ -43,8 +43,8 @@ def test_no_example_distils_seeded_bits():
     pages = ["README.md", *(ROOT / "docs").glob("*.md")]
     scripts = ["\n".join(code_blocks(page, "python")) for page in pages]
     scripts += [*map(Path.read_text, ROOT.glob("examples/*.*")), *code_blocks("docs/reference.md", "pycon")]
-    distilling = [each for each in scripts if re.search(r"distil\(|entropy_bits=[1-9]", each)]
-    assert len(distilling) == 11
+    distilling = [each for each in scripts if re.search(r"distil(_many)?\(|entropy_bits=[1-9]", each)]
+    assert len(distilling) == 14
     assert all(
         "os.urandom" in each and not re.search(r"default_rng\([^)]|seed\(", each) for each in distilling
     )

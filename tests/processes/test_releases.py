@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from benchmarks.applications import Application, serving
 from keymend import KeymendError
 from keymend.common.protocol.methods import METHODS
 from keymend.protocols import BB84
@@ -26,6 +27,7 @@ from tests.processes.daemons import (
     submit_both,
     until,
 )
+from tests.processes.delivering import DELIVER, refused
 from tests.processes.wiretap import TappedPair, disclosed_in, lose_first
 from tests.samples import samples
 from tests.sifting import record_of
@@ -147,6 +149,28 @@ async def test_a_method_that_the_old_site_lacks(mixed, old):
         assert reason_of(bobs) == "daemon_outdated" if old is BOB else bobs.key == alices.key is not None
         with pytest.raises(KeymendError, match=r"daemon_outdated.*upgrade this site"):
             await anext(pair.clients[old].reconcile_many([(new_id(), [0, 1])]))
+
+
+@EITHER_SITE
+async def test_delivery_names_the_old_site(python, old):
+    del (pair := serving(MixedPair(python, [old]))).settings[old]["etsi_listen"]
+    async with pair, Application(pair, old.peer) as application:
+        advice = f"upgrade {old.title()}'s site"
+        statuses = [await pair.clients[role].status() for role in (old, old.peer)]
+        assert [(each.version, each.peer_version) for each in statuses] == [
+            ("0.1.0", None),
+            ("0.2.0", "0.1.0"),
+        ]
+        secret = await submit(pair, old.peer, new_id(), KEYS[0], **DELIVER)
+        assert (reason_of(secret), secret.report.leaked_bits) == ("peer_outdated", 0)
+        assert advice in secret.report.reason
+        for call in "status", "enc_keys":
+            await refused(application.call("GET", f"{old}-app/{call}"), f"503 .*{advice}")
+        assert reason_of(await submit(pair, old, new_id(), KEYS[0], **DELIVER)) == "daemon_outdated"
+        with pytest.raises(KeymendError, match=r"daemon_outdated.*upgrade this site"):
+            await anext(pair.clients[old].distil_many([(new_id(), [0, 1])], 1))
+        alices, bobs = await pair.reconcile(new_id(), *KEYS)
+        assert alices.key == bobs.key is not None
 
 
 @EITHER_SITE

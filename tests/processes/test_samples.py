@@ -240,6 +240,11 @@ async def test_bench_pair_and_reconcile(pair, tmp_path):
     )
     assert (tmp_path / "keys/alice.bin").read_bytes() == (tmp_path / "keys/bob.bin").read_bytes()
 
+    for name, values in ("receiver.raw", measured), ("sender.raw", sent):
+        values.astype("<f4").tofile(tmp_path / name)
+    raw = "pair", "receiver.raw", "sender.raw", "--sample-type=float32", "--snr-hint", SNR, "--out", "raw"
+    assert "goes with --samples" in run(*raw).stderr and run(*raw, "--samples").returncode == 0
+
     flags = "--samples", "--snr-hint", SNR, "--block-id", new_id()
     runs = await asyncio.gather(
         *(

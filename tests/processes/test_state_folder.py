@@ -1,6 +1,7 @@
 """What the state folder holds and for how long, and what happens when it cannot be written."""
 
 import asyncio
+import os
 import random
 import resource
 import signal
@@ -120,6 +121,7 @@ def test_init_on_a_full_disk_says_so_and_can_be_run_again(tmp_path, room):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
-    failed = keymend("init", tmp_path, preexec_fn=limit)
+    uncached = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}  # or the limit would cut Python's cache short
+    failed = keymend("init", tmp_path, preexec_fn=limit, env=uncached)
     assert failed.returncode == 2 and "cannot" in failed.stderr and not [*tmp_path.iterdir()]
     assert keymend("init", tmp_path).returncode == 0

@@ -15,7 +15,7 @@ from keymend.lab.local_pair import LocalPair
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub
 from tests.conversation import keys
-from tests.processes.daemons import ALICE, BOB, kill, new_id, submit, until, until_open
+from tests.processes.daemons import ALICE, BOB, kill, new_id, new_keys, submit, until, until_open
 from tests.processes.wiretap import channel_to, credentials
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -55,6 +55,23 @@ async def test_far_more_blocks_than_a_daemon_holds_come_back_in_order(pair):
     alices, bobs = blocks_of(150)
     for results in await both(pair, alices, bobs, method="ldpc-fast", in_flight=1000):
         assert_alices_keys(results, alices)
+
+
+async def test_a_stream_of_secret_keys_from_either_client(pair):
+    blocks = [(new_id(), new_keys(3000 if number == 0 else 30_000, 0.04)) for number in range(20)]
+    alices, bobs = ([(name, both[site].data) for name, both in blocks] for site in (0, 1))
+    with Client(pair.config(ALICE)) as client:
+        with pytest.raises(ValueError, match="entropy_bits"):
+            client.distil_many(alices)
+        first, second = await asyncio.gather(
+            asyncio.to_thread(list, client.distil_many(alices[1:], 25_000, refill=False)),
+            gathered(pair.clients[BOB].distil_many(bobs[1:], 24_000, leak_budget=12_000)),
+        )
+        with pytest.raises(ValueError, match=f"{alices[0][0]}.*3000 bits"):
+            next(client.distil_many(alices, 25_000))
+    assert [each.report.block_id for each in first] == [name for name, _ in blocks[1:]]
+    assert [each.key for each in first] == [each.key for each in second]
+    assert {(each.secret_bits, each.report.refill_bits) for each in first} == {(24_000 - 12_000 - 65, 0)}
 
 
 @pytest.mark.parametrize("sample_bits", [0, 50])

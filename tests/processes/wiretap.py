@@ -37,7 +37,7 @@ def disclosed_in(transcript):
 
 def lose_first(pair, kind):
     def meddle(sender, envelope):
-        if kind_of(sender, envelope) != kind:
+        if not envelope.session or kind_of(sender, envelope) != kind:
             return [envelope]
         pair.meddle = lambda _, envelope: [envelope]
         pair.relay.cut()
@@ -90,8 +90,8 @@ class TappedPair(LocalPair, peer_pb2_grpc.PeerServiceServicer):
         """For each attempt at the block, a list of (sender, envelope)."""
         return [
             s
-            for s in self.sessions.values()
-            if s[0][0] is Role.BOB and parse(Role.BOB, s[0][1].message).open.block_id == block_id
+            for (_, number), s in self.sessions.items()
+            if number and s[0][0] is Role.BOB and parse(Role.BOB, s[0][1].message).open.block_id == block_id
         ]
 
     def inject(self, envelope):

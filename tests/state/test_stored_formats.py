@@ -49,7 +49,7 @@ def write_sample(folder, version):
 async def test_format_1_state_opens(tmp_path):
     write_sample(tmp_path, 1)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store), PadPool(store)
+        ledger, pool = Ledger(store, tmp_path), PadPool(store)
         await pool.load()
         assert ((await ledger.entry("cut")).disclosed, pool.bits_left) == (
             Disclosed(1234 - 100, 100, 50),
@@ -67,7 +67,7 @@ async def test_format_1_state_opens(tmp_path):
 async def test_format_2_state_opens(tmp_path):
     write_sample(tmp_path, 2)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store), PadPool(store)
+        ledger, pool = Ledger(store, tmp_path), PadPool(store)
         await pool.load()
         cut, done, lapsed = [await ledger.entry(block_id) for block_id in ("cut", "done", "lapsed")]
     assert (cut.disclosed, cut.doubt) == (Disclosed(1134, 100, 50), Doubt(bytes(range(16)), 1))
@@ -79,7 +79,7 @@ async def test_format_3_state_opens(tmp_path):
     write_sample(tmp_path, 3)
     block = Block("long", BitString(bytes(1 << 16), 1 << 19))
     with closing(Store(open_database(tmp_path))) as store:
-        entry = await Ledger(store).entry("long")
+        entry = await Ledger(store, tmp_path).entry("long")
     assert entry.closed and block.digest == entry.digest
     assert np.flatnonzero(entry.outcome.key(block.bits).unpack()).tolist() == [0, 9, 1000, 524_287]
 
@@ -87,7 +87,7 @@ async def test_format_3_state_opens(tmp_path):
 async def test_format_4_state_opens(tmp_path):
     write_sample(tmp_path, 4)
     with closing(Store(open_database(tmp_path))) as store:
-        entry, pool = await Ledger(store).entry("b"), PadPool(store)
+        entry, pool = await Ledger(store, tmp_path).entry("b"), PadPool(store)
         await pool.load()
         with mock.patch("time.time", return_value=1_797_999_400):
             await (memory := LinkMemory(store)).load()
@@ -116,7 +116,7 @@ async def test_format_5_state_opens(tmp_path):
     write_sample(tmp_path, 5)
     again = Block("again", BitString(bytes([3, *range(1, 128)]), 1024))
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store), PadPool(store)
+        ledger, pool = Ledger(store, tmp_path), PadPool(store)
         await ledger.load()
         await pool.load()
         twins = {twin.id: twin for twin in await ledger.twins(again, 9)}
@@ -150,7 +150,7 @@ async def test_format_6_state_opens(tmp_path):
         protocol=BB84(0.5),
     )
     with closing(Store(open_database(tmp_path))) as store:
-        entry = await Ledger(store).entry("b")
+        entry = await Ledger(store, tmp_path).entry("b")
     report = entry.outcome.report
     assert (entry.digest, entry.layout, entry.terms_mark) == (
         block.fingerprint,
@@ -181,7 +181,7 @@ async def test_format_7_state_opens(tmp_path):
         memory = LinkMemory(store)
         with mock.patch("time.time", lambda: 1798162864):
             await memory.load()
-        first, second = [await Ledger(store).entry(block.id) for block in (done, cut)]
+        first, second = [await Ledger(store, tmp_path).entry(block.id) for block in (done, cut)]
     assert (first.digest, first.layout, second.layout) == (done.fingerprint, done.layout, cut.layout)
     assert first.outcome.key(done.bits).data[-8:].hex() == "465fdcab7c334e20" and first.mapping is None
     assert (
@@ -191,10 +191,18 @@ async def test_format_7_state_opens(tmp_path):
     assert memory.notes["snr_hint"] == 1 and memory.notes["snrs"] == [[first.outcome.report.snr, 603]]
 
 
+async def test_format_8_state_opens(tmp_path):
+    """Alice's, with a block whose key went to the key store."""
+    write_sample(tmp_path, 8)
+    with closing(Store(open_database(tmp_path))) as store:
+        entry = await Ledger(store, tmp_path).entry("delivered")
+    assert entry.closed and entry.outcome.report.delivered and entry.outcome.report.secret_bits > 0
+
+
 async def test_a_mask_that_a_failed_attempt_left_does_not_sift_the_ids_next_block(tmp_path):
     report = Report(status="reconciled", block_id="b", method="ldpc", input_bits=64, key_bits=64)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger = Ledger(store)
+        ledger = Ledger(store, tmp_path)
         ledger.keep_early("b", bytes(16), 0, bytes(1 << 18))
         await ledger.keep(Block("b", SUBMITTED), Disclosed(), Outcome(report))
         assert (await ledger.entry("b")).outcome.key(SUBMITTED) == SUBMITTED
@@ -203,7 +211,7 @@ async def test_a_mask_that_a_failed_attempt_left_does_not_sift_the_ids_next_bloc
 async def test_an_earlier_formats_records_keep_their_ages_whatever_the_date(tmp_path):
     write_sample(tmp_path, 4)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store), PadPool(store)
+        ledger, pool = Ledger(store, tmp_path), PadPool(store)
         await ledger.load()
         await pool.load()
         await ledger.expire(300, 86_400)

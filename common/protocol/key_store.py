@@ -1,0 +1,221 @@
+"""A site's secret keys, in memory, until applications take them. It does no I/O.
+
+Each block's key is a *lot*, with a cursor that only moves forward, so no byte leaves twice whatever is asked.
+A lot begins as a *claim* on room, before its block discloses anything, and only a claim can take a key.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import OrderedDict
+from collections.abc import Iterable, Sequence
+from http import HTTPStatus
+from typing import NamedTuple
+
+from keymend.common.bits import MAX_BLOCK_BITS
+from keymend.common.errors import BlockError, Reason
+
+MAX_LOTS = 1 << 14
+MAX_UNCLAIMED_KEYS = 1 << 17
+MAX_KEYS_AT_ONCE = 1024
+MAX_BYTES_AT_ONCE = MAX_BLOCK_BITS // 8
+NOT_FOUND = "one or more keys specified are not found on KME"  # the standard's words
+
+Keys = dict[str, bytes]  # by id
+
+
+class Refusal(Exception):
+    """Of an application's request. The text never holds key."""
+
+    def __init__(self, message: str, status: HTTPStatus = HTTPStatus.SERVICE_UNAVAILABLE) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Order(NamedTuple):
+    master: str
+    slave: str
+    keys: int
+    key_bytes: int
+
+
+class Stretch(NamedTuple):
+    block_id: str
+    start: int
+    end: int
+
+
+class _Lot(NamedTuple):
+    end: int
+    start: int = 0
+    key: bytes | None = None  # none while it is a claim
+    name: bytes = b""  # the same at both sites, and never used again
+    shared: bool = False  # the other site has said that it holds it
+    expires: float = math.inf  # of a claim that awaits a retry
+
+
+class _Unclaimed(NamedTuple):
+    key: bytes
+    order: Order
+    expires: float
+
+
+class KeyStore:
+    def __init__(self, capacity: int) -> None:
+        self.capacity = self.room = capacity  # in bytes, as are the next two
+        self.usable = 0
+        self.dropped = 0
+        self._lots: OrderedDict[str, _Lot] = OrderedDict()
+        self._unclaimed: OrderedDict[str, _Unclaimed] = OrderedDict()
+
+    @property
+    def unclaimed_keys(self) -> int:
+        return len(self._unclaimed)
+
+    def has_room(self, size: int, lots: int = 1) -> bool:
+        return size <= self.room and len(self._lots) + lots <= MAX_LOTS
+
+    def claim(self, block_id: str, size: int, site: str) -> None:
+        if self.has_claim(block_id):
+            self._set(block_id, None)
+        if size > self.capacity:
+            problem = f"the key may take {size} bytes, more than the {site} daemon's max_store_bytes"
+            raise BlockError(Reason.INVALID_REQUEST, problem)
+        if block_id in self._lots:
+            raise BlockError(Reason.ID_REUSED, f"the {site} key store still has a block with this id")
+        if not self.has_room(size):
+            raise BlockError(Reason.BUSY, f"the {site} key store is full; retry once applications take keys")
+        self._set(block_id, _Lot(size))
+
+    def has_claim(self, block_id: str) -> bool:
+        return block_id in self._lots and self._lots[block_id].key is None
+
+    def keep_claim(self, block_id: str, until: float) -> None:
+        self._set(block_id, self._lots[block_id]._replace(expires=until))
+
+    def put(self, block_id: str, name: bytes, key: bytes) -> bool:
+        """False if there is no claim, as after a restart: some of that key may have been given out."""
+        if claimed := self.has_claim(block_id):
+            self._set(block_id, _Lot(len(key), 0, key, name, self._lots[block_id].shared))
+        return claimed
+
+    def held(self) -> list[Stretch]:
+        return [Stretch(block_id, lot.start, lot.end) for block_id, lot in self._lots.items() if lot.key]
+
+    def awaits_peer(self, block_id: str) -> bool:
+        return block_id in self._lots and not self._lots[block_id].shared
+
+    def share(self, block_id: str, start: int) -> bool:
+        """The other site holds that lot from `start` on. False if this one never will."""
+        if lot := self._lots.get(block_id):
+            self._set(block_id, lot._replace(shared=True))
+            self._skip(block_id, start if lot.key else 0)
+        return block_id in self._lots
+
+    def unshare_all(self) -> None:
+        for block_id, lot in [*self._lots.items()]:
+            self._set(block_id, lot._replace(shared=False))
+
+    def drop(self, block_id: str) -> None:
+        if (lot := self._lots.get(block_id)) and lot.key:
+            self._skip(block_id, lot.end)
+
+    def plan(self, order: Order) -> list[Stretch]:
+        """The oldest bytes that both sites hold."""
+        if (wanted := order.keys * order.key_bytes) > self.usable:
+            raise Refusal(f"{8 * wanted} bits were asked for, and the store has {8 * self.usable}")
+        stretches, lots = [], iter(self._lots.items())
+        while wanted:
+            block_id, lot = next(lots)
+            if lot.key and lot.shared:
+                stretches.append(Stretch(block_id, lot.start, min(lot.end, lot.start + wanted)))
+                wanted -= stretches[-1].end - lot.start
+        return stretches
+
+    def take(self, order: Order, stretches: Iterable[Stretch]) -> Keys:
+        """They are gone even if it fails. An id follows from its order and bytes, so it has one value."""
+        parts, sound = [], True
+        origin = hashlib.shake_128(f"{order.master}\0{order.slave}\0{order.key_bytes}\0".encode())
+        for block_id, start, end in stretches:
+            lot = self._lots.get(block_id)
+            if not (lot and lot.key and lot.start <= start < end <= lot.end):
+                sound = False
+                continue
+            self.dropped += start - lot.start
+            self._set(block_id, lot._replace(start=end))
+            parts.append(memoryview(lot.key)[start:end])
+            origin.update(lot.name + start.to_bytes(8) + end.to_bytes(8))
+        if not (sound and is_sound(order) and sum(map(len, parts)) == order.keys * order.key_bytes):
+            self.dropped += sum(map(len, parts))
+            raise Refusal("the two sites' stores did not agree; ask again")
+        data, size, names = b"".join(parts), order.key_bytes, origin.hexdigest(16 * order.keys)
+        return {
+            _uuid(names[32 * n : 32 * n + 32]): data[n * size : (n + 1) * size] for n in range(order.keys)
+        }
+
+    def require_room_aside(self, order: Order) -> None:
+        if len(self._unclaimed) + order.keys > MAX_UNCLAIMED_KEYS:
+            raise Refusal(f"the slave's site holds {len(self._unclaimed)} keys that no one has fetched")
+
+    def set_aside(self, order: Order, keys: Keys, until: float) -> None:
+        self.require_room_aside(order)
+        self._unclaimed.update((key_id, _Unclaimed(key, order, until)) for key_id, key in keys.items())
+        self.room -= order.keys * order.key_bytes
+
+    def collect(self, master: str, slave: str, key_ids: Sequence[str], now: float) -> Keys:
+        """All of them, or none."""
+        self._expire_unclaimed(now)
+        found = {key_id: self._unclaimed[key_id] for key_id in key_ids if key_id in self._unclaimed}
+        if any(each.order.slave != slave for each in found.values()):
+            raise Refusal("one or more keys are for another application", HTTPStatus.UNAUTHORIZED)
+        if len(found) < len(key_ids) or any(each.order.master != master for each in found.values()):
+            raise Refusal(NOT_FOUND, HTTPStatus.BAD_REQUEST)
+        if sum(len(each.key) for each in found.values()) > MAX_BYTES_AT_ONCE:
+            raise Refusal(f"ask for at most {8 * MAX_BYTES_AT_ONCE} bits at once", HTTPStatus.BAD_REQUEST)
+        return {key_id: self._remove(key_id) for key_id in key_ids}
+
+    def release(self, block_id: str) -> bool:
+        """Ends a claim. True if the other site must be told."""
+        shared = self._lots[block_id].shared
+        self._set(block_id, None)
+        return shared
+
+    def expire(self, now: float) -> list[str]:
+        """Returns the blocks of which the other site must be told."""
+        self._expire_unclaimed(now)
+        return [*filter(self.release, [name for name, lot in self._lots.items() if lot.expires <= now])]
+
+    def _expire_unclaimed(self, now: float) -> None:
+        while self._unclaimed and self._unclaimed[oldest := next(iter(self._unclaimed))].expires <= now:
+            self.dropped += len(self._remove(oldest))
+
+    def _remove(self, key_id: str) -> bytes:
+        key = self._unclaimed.pop(key_id).key
+        self.room += len(key)
+        return key
+
+    def _skip(self, block_id: str, to: int) -> None:
+        if (lot := self._lots.get(block_id)) and to > lot.start:
+            self.dropped += min(to, lot.end) - lot.start
+            self._set(block_id, lot._replace(start=to))
+
+    def _set(self, block_id: str, lot: _Lot | None) -> None:
+        lot = lot if lot and lot.start < lot.end else None
+        for each, sign in (self._lots.get(block_id), -1), (lot, 1):
+            if each:
+                self.room -= sign * (each.end - each.start)
+                self.usable += sign * (each.end - each.start) * bool(each.key and each.shared)
+        if lot:
+            self._lots[block_id] = lot
+        else:
+            self._lots.pop(block_id, None)
+
+
+def is_sound(order: Order) -> bool:
+    return 0 < order.keys <= MAX_KEYS_AT_ONCE and 0 < order.keys * order.key_bytes <= MAX_BYTES_AT_ONCE
+
+
+def _uuid(digits: str) -> str:
+    """Of version 4. The standard library's takes several times as long."""
+    return f"{digits[:8]}-{digits[8:12]}-4{digits[13:16]}-8{digits[17:20]}-{digits[20:]}"
