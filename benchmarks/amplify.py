@@ -1,67 +1,96 @@
-"""The speed and peak memory of `keymend.amplify`, on one core, with an output half as long as the input."""
+"""The speed and peak memory of the hash, on one core, with an output half as long as the input."""
 
 import ctypes
 import secrets
-import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from statistics import median
+from typing import Any
 
-import click
 import numpy as np
 
-from keymend import amplify
-from keymend.cli.output import print_table
+from benchmarks.run import Run, Tables, table
+from keymend.common import _native
+from keymend.common.amplify.toeplitz import hash_bits
+from keymend.common.bits import BitString
 
-_PEAK = """
-import os, resource, numpy, keymend
-bits, seed = os.urandom(1 << 25), os.urandom(1 << 25)
-if {arrays}:
-    bits, seed = (numpy.unpackbits(numpy.frombuffer(each, "u1")) for each in (bits, seed))
-    seed = seed[:-1]
-keymend.amplify(bits, seed, {output_bits})
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+SIZES = {"2^22": 1 << 22, "10^7": 10**7, "10^8": 10**8}
+# For a length on each line: the CPU seconds of a hash, and the peak MiB so far. Every release can run it.
+_TIMER = """
+import os, sys, time, keymend
+for line in sys.stdin:
+    bits, seed = (os.urandom(int(line) // 8) for _ in range(2))
+    started = time.process_time()
+    keymend.amplify(bits, seed, int(line) // 2, key_bits=int(line))
+    peak = next(each.split()[1] for each in open("/proc/self/status") if each.startswith("VmHWM"))
+    print(time.process_time() - started, int(peak) // 1024, flush=True)
 """
 
-
-def products(library: str, bits: int) -> list[Callable[[], object]]:
-    """Both of its multipliers, on the seed's length, which it needs padded to a power of two."""
-    words = 1 << (bits // 64 - 1).bit_length()
-    space = np.frombuffer(bytearray(secrets.token_bytes(32 * words + 32)), np.uint8)
-    start = space.ctypes.data + -space.ctypes.data % 32
-    product, first, second = (ctypes.c_void_p(start + 8 * words * at) for at in (2, 0, 1))
-    loaded = ctypes.CDLL(library)
-
-    def multiply(name: str, _keep_alive: object) -> None:
-        loaded[name](product, first, second, words)
-
-    return [partial(multiply, f"bitpolymul_2_{field}", space) for field in (64, 128)]
+Timer = Callable[[], float]
 
 
-def seconds(work: Callable[[], object]) -> float:
+def timed(work: Callable[[], object]) -> float:
     started = time.process_time()
     work()
     return time.process_time() - started
 
 
-@click.command(help=__doc__)
-@click.option("--bitpolymul", metavar="FILE", help="bitpolymul2 as a shared library, to time in turns.")
-def main(bitpolymul: str | None) -> None:
-    for arrays, output_bits in (False, 1 << 27), (False, (1 << 28) - 1), (True, 1 << 27):
-        script = _PEAK.format(arrays=arrays, output_bits=output_bits)
-        peak = int(subprocess.check_output([sys.executable, "-P", "-c", script]))
-        print(f"2^28 bits to {output_bits}, {'arrays' if arrays else 'packed'}: {peak} MiB in all")
-    rows = []
-    for bits in 10**6, 10**7, 10**8, 1 << 28:
-        ours = partial(amplify, secrets.token_bytes(bits // 8), secrets.token_bytes(bits // 8), bits // 2)
-        works: list[Callable[[], object]] = [ours, *(products(bitpolymul, bits) if bitpolymul else [])]
-        turns = [[seconds(work) for work in works] for _ in range(5)]
-        own, *others = (1000 * statistics.median(each) for each in zip(*turns, strict=True))
-        rows.append([bits, own, *([min(others), min(others) / own] if others else [])])
-    print_table(["input bits", "CPU ms", "bitpolymul2's faster", "ratio"][: len(rows[0])], rows)
+def in_a_process(stack: ExitStack, python: str) -> Callable[[int], list[float]]:
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    server: Any = stack.enter_context(subprocess.Popen([python, "-P", "-c", _TIMER], text=True, **pipes))
+
+    def ask(bits: int) -> list[float]:
+        print(bits, file=server.stdin, flush=True)
+        return [*map(float, server.stdout.readline().split())]
+
+    return ask
 
 
-if __name__ == "__main__":
-    main()
+def bitpolymul(library: str, bits: int) -> float:
+    """The faster of its two multipliers, on the seed's length, which it needs padded to a power of two."""
+    words = 1 << (bits // 64 - 1).bit_length()
+    space = np.frombuffer(bytearray(secrets.token_bytes(32 * words + 32)), np.uint8)
+    start = space.ctypes.data + -space.ctypes.data % 32
+    product, first, second = (ctypes.c_void_p(start + 8 * words * at) for at in (2, 0, 1))
+    multipliers = (ctypes.CDLL(library)[f"bitpolymul_2_{field}"] for field in (64, 128))
+    return min(timed(partial(each, product, first, second, words)) for each in multipliers)
+
+
+def lead(ours: Timer, other: Timer, turns: int) -> float:
+    return median(other() / ours() for _ in range(turns))
+
+
+def measure(run: Run) -> Tables:
+    rows, against = [], []
+    has_wide = _native.multiplier_bits(_native.kernels()[0], True) > 128
+    with ExitStack() as stack:
+        ask = in_a_process(stack, sys.executable)
+        ask_release = in_a_process(stack, run.release) if run.release else None
+        for name, bits in SIZES.items():
+            key, seed = (BitString(secrets.token_bytes(bits // 8), bits) for _ in range(2))
+            wide, narrow = (
+                partial(timed, partial(hash_bits, key, seed.data, bits // 2, wide=each))
+                for each in (True, False)
+            )
+            turns = max(5, min(21, 2 * 10**8 // bits))
+            over_narrow = lead(wide, narrow, turns) if has_wide else None
+            over_peer = (
+                lead(wide, partial(bitpolymul, run.bitpolymul, bits), turns) if run.bitpolymul else None
+            )
+            rows.append([name, 1000 * median(wide() for _ in range(turns)), over_narrow, over_peer])
+            if ask_release:
+                against.append([name, median(ask_release(bits)[0] / ask(bits)[0] for _ in range(turns))])
+        seconds, peak = ask(1 << 28)
+    return {
+        "hash": table(
+            ["input bits", "CPU ms", "times the 128-bit multiplier's speed", "times bitpolymul2's"], rows
+        ),
+        "longest-hash": table(
+            ["input bits", "CPU seconds", "peak MiB, from packed bytes"], [["2^28", seconds, int(peak)]]
+        ),
+        "hash-against-the-release": table(["input bits", "times as fast"], against),
+    }

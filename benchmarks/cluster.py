@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import asyncio
 import sys
 import tempfile
@@ -10,8 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
 from pathlib import Path
+from statistics import median
 
-from keymend.cli.output import print_table
+from benchmarks.run import Run, Tables, table
 from keymend.common.bits import Bits, BitString
 from keymend.common.protocol.block import Options
 from keymend.common.protocol.transcript import Role
@@ -21,6 +21,7 @@ from keymend.lab.clustered_pair import IN_FLIGHT_A_WORKER, SCHEDULER, ClusteredP
 from keymend.lab.local_pair import LocalPair
 
 BLOCK_BITS = 1 << 20
+QBER, BLOCKS, TURNS, STAND_INS = 0.02, 32, 3, 16
 RECORDED_BLOCKS = 32
 
 
@@ -40,7 +41,8 @@ def simulated(workers: int, in_flight: int, *part: object) -> ClusteredPair:
     return pair
 
 
-async def measure(name: str, pair: LocalPair, load: Workload) -> list[object]:
+async def costs(pair: LocalPair, load: Workload) -> list[float]:
+    """Mbit/s, and each part's CPU ms a block."""
     async with pair:
         parts = [[Role.BOB], [Role.ALICE], [SCHEDULER], getattr(pair, "workers", [])]
 
@@ -50,51 +52,30 @@ async def measure(name: str, pair: LocalPair, load: Workload) -> list[object]:
         before = cpu_seconds()
         totals = await run_bench(pair, load)
         spent = [1000 * (now - then) / load.blocks for now, then in zip(cpu_seconds(), before, strict=True)]
-    if totals.failures or totals.mismatched or totals.cluster.get("dask_fallbacks"):
-        sys.exit(f"{name}: not every block went as planned: {totals.summary()}")
-    summary = totals.summary()
-    return [
-        name,
-        load.blocks,
-        summary["net_efficiency"],
-        summary["round_trips"],
-        summary["mbit_per_s"],
-        *spent,
-    ]
+    assert not (totals.failures or totals.mismatched or totals.cluster.get("dask_fallbacks")), (
+        totals.summary()
+    )
+    return [totals.summary()["mbit_per_s"], *spent]
 
 
-async def compare(qber: float, blocks: int, turns: int, worker_counts: list[int]) -> list[list[object]]:
-    load = Workload(Channel(qber), BLOCK_BITS, blocks, Options(), in_flight=2 * IN_FLIGHT_A_WORKER)
-    rows = []
-    for _ in range(turns):
-        rows.append(await measure("Bob's own threads", LocalPair(), load))
-        rows.append(await measure("2 real workers", ClusteredPair(2), load))
-    load = Workload(Repeating(qber), BLOCK_BITS, RECORDED_BLOCKS, Options(qber_hint=qber), in_flight=1)
+async def rows() -> list[list[object]]:
+    load = Workload(Channel(QBER), BLOCK_BITS, BLOCKS, Options(), in_flight=2 * IN_FLIGHT_A_WORKER)
+    turns = [[await costs(pair, load) for pair in (LocalPair(), ClusteredPair(2))] for _ in range(TURNS)]
+    own, real = ([*map(median, zip(*each, strict=True))] for each in zip(*turns, strict=True))
+    found: list[list[object]] = [["Bob's own threads", *own[:3], "", ""], ["2 real workers", *real]]
+    load = Workload(Repeating(QBER), BLOCK_BITS, RECORDED_BLOCKS, Options(qber_hint=QBER), in_flight=1)
     with tempfile.TemporaryDirectory() as records:
-        rows.append(
-            await measure("1 real worker, recording", simulated(1, 1, "recording_worker", records), load)
-        )
-        for workers, pace in *((count, 1) for count in worker_counts), (4, 0):
-            name = f"{workers} stand-ins" + ("" if pace else ", with no wait")
-            crowd = workers if pace else max(worker_counts)
-            in_flight = IN_FLIGHT_A_WORKER * crowd
-            pair = simulated(workers, in_flight, "waiting_worker", records, pace)
-            sized = replace(load, blocks=2 * RECORDED_BLOCKS * crowd, in_flight=in_flight)
-            rows.append(await measure(name, pair, sized))
-    return rows
+        await costs(simulated(1, 1, "recording_worker", records), load)
+        in_flight = IN_FLIGHT_A_WORKER * STAND_INS
+        load = replace(load, blocks=RECORDED_BLOCKS * STAND_INS, in_flight=in_flight)
+        for workers, pace in (STAND_INS, 1), (4, 0):
+            name = f"{workers} stand-ins{'' if pace else ' that do not wait'} (**simulated**)"
+            found.append(
+                [name, *await costs(simulated(workers, in_flight, "waiting_worker", records, pace), load)]
+            )
+    return found
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--qber", type=float, default=0.02)
-    parser.add_argument("--blocks", type=int, default=100, help="for each real run")
-    parser.add_argument("--turns", type=int, default=3, help="of the two real runs")
-    parser.add_argument("--workers", type=int, nargs="+", default=[1, 4, 16], help="numbers of stand-ins")
-    given = parser.parse_args()
-    header = "decoded by", "blocks", "efficiency", "round trips", "Mbit/s"
-    costs = "Bob, CPU ms a block", "Alice", "scheduler", "workers"
-    print_table([*header, *costs], asyncio.run(compare(given.qber, given.blocks, given.turns, given.workers)))
-
-
-if __name__ == "__main__":
-    main()
+def measure(_: Run) -> Tables:
+    header = ["decoded by", "Mbit/s", "Bob, CPU ms a block", "Alice", "scheduler", "workers"]
+    return {"cluster": table(header, asyncio.run(rows()))}

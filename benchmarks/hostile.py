@@ -6,16 +6,15 @@ import zlib
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
-import click
 import grpc
 import numpy as np
 import psutil
 
-from benchmarks.daemons import peak_mib
 from benchmarks.mock_peer import MockPeer, mock_of
+from benchmarks.run import PLAIN, Run, Tables, peak_mib, table
 from keymend import KeymendError
 from keymend.common.bits import BitString, ceil_div
 from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES
@@ -27,7 +26,7 @@ from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire
 
-_HONEST_QBER = 0.05
+_HONEST_QBER, _BITS = 0.05, 1 << 22
 
 
 @dataclass(frozen=True)
@@ -208,35 +207,32 @@ def _cost(pair: LocalPair, role: Role) -> Iterator[list[float]]:
     """Fills in the rise of the daemon's peak memory in MiB, and of its CPU seconds."""
     daemon, cost = psutil.Process(pair.processes[role].pid), list[float]()
     Path(f"/proc/{daemon.pid}/clear_refs").write_text("5")
-    mib, seconds = peak_mib(daemon), sum(daemon.cpu_times()[:2])
+    mib, seconds = peak_mib(pair, role), sum(daemon.cpu_times()[:2])
     yield cost
-    cost += peak_mib(daemon) - mib, sum(daemon.cpu_times()[:2]) - seconds
+    cost += peak_mib(pair, role) - mib, sum(daemon.cpu_times()[:2]) - seconds
 
 
-async def _measure(name: str, bits: int) -> None:
-    case, honest = CASES[name], [0.0, 0.0]
-    if case.method:
-        async with LocalPair() as pair:
-            with _cost(pair, case.target) as honest:
-                keys = next(Channel(_HONEST_QBER).pairs(bits, 1))
-                await pair.reconcile("b", *keys, method=case.method)
+async def _honest(role: Role, method: str) -> list[float]:
+    keys = next(Channel(_HONEST_QBER).pairs(_BITS, 1))
     async with LocalPair() as pair:
-        with _cost(pair, case.target) as hostile:
-            reaction = await provoke(pair, case, bits, 120 if case.method else 5)
-    print(
-        f"{name:42} {reaction:16} {hostile[0] - honest[0]:+5.0f} MiB {hostile[1] - honest[1]:+6.2f} s",
-        flush=True,
-    )
+        with _cost(pair, role) as cost:
+            await pair.reconcile("b", *keys, method=method)
+    return cost
 
 
-@click.command(help=__doc__)
-@click.option("--block-bits", type=click.IntRange(1 << 16), default=1 << 22, help="A power of two.")
-@click.option("--only", default="", help="Only the cases whose name has this text.")
-def main(block_bits: int, only: str) -> None:
-    for name in CASES:
-        if only in name:
-            asyncio.run(_measure(name, block_bits))
+async def _hostile(case: Case) -> list[float]:
+    async with LocalPair() as pair:
+        with _cost(pair, case.target) as cost:
+            await provoke(pair, case, _BITS, 120 if case.method else 2)
+    return cost
 
 
-if __name__ == "__main__":
-    main()
+def measure(_: Run) -> Tables:
+    honest = cache(lambda role, method: asyncio.run(_honest(role, method)) if method else [0, 0])
+    extra: dict[str, list[list[float]]] = {}
+    for name, case in CASES.items():
+        costs = zip(asyncio.run(_hostile(case)), honest(case.target, case.method), strict=True)
+        kind = "any about a block" if case.method else name.partition(": ")[2]
+        extra.setdefault(kind, []).append([hostile - usual for hostile, usual in costs])
+    rows = [[kind, *map(max, zip(*each, strict=True))] for kind, each in extra.items()]
+    return {"hostile": table({"message": PLAIN, "most MiB": "{:+.0f}", "most CPU seconds": "{:+.2f}"}, rows)}

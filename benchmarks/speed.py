@@ -1,0 +1,118 @@
+"""Speed through the daemons: of each method, and of secret keys beside reconciling alone."""
+
+import asyncio
+import sys
+from statistics import median
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from benchmarks.run import PLAIN, RANGE, Run, Tables, bench, table
+from keymend.common.protocol.block import Options
+from keymend.common.protocol.methods import METHODS
+from keymend.lab.bench import Workload, run_bench
+from keymend.lab.channel import Channel
+from keymend.lab.local_pair import LocalPair
+from keymend.lab.plot_style import line_style, new_figure
+
+SHORT, LONG, QBER = 20_000, 1 << 22, 0.02
+TURNS, RUN_SECONDS = 7, 4
+_POLAR = f"--method polar --block-bits {LONG} --qber {QBER} --blocks 100"
+_SECRET = f"{_POLAR} --entropy-bits 3500000"
+_CASES = {"reconciling": _POLAR, "over TLS alone": _SECRET, "with tags": f"{_SECRET} --wegman-carter"}
+
+
+async def on_a_warm_link(method: str, bits: int) -> dict[str, Any]:
+    """The first runs warm the link up, and show how many blocks make a long enough one."""
+    async with LocalPair() as pair:
+        blocks = 1
+        while True:
+            totals = await run_bench(
+                pair, Workload(Channel(QBER), bits, blocks, Options(method), blocks, None)
+            )
+            if totals.seconds > RUN_SECONDS / 2 and blocks > 1:
+                return totals.summary()
+            blocks = max(blocks + 1, int(blocks * RUN_SECONDS / totals.seconds))
+
+
+def in_turns(release: str | None) -> dict[tuple[str, str], list[Any]]:
+    """By case and Python. Neighbours in a turn see much the same drift in the machine's speed."""
+    runs: dict[tuple[str, str], list[Any]] = {
+        (case, python): []
+        for case in _CASES
+        for python in (sys.executable, release)
+        if python and (python == sys.executable or case != "with tags")
+    }
+    for turn in range(TURNS):
+        for case, python in reversed(runs) if turn % 2 else runs:
+            runs[case, python].append(bench(_CASES[case], python))
+    return runs
+
+
+def ratio(ours: list[Any], theirs: list[Any]) -> tuple[float, float, float]:
+    ratios = [one["mbit_per_s"] / other["mbit_per_s"] for one, other in zip(ours, theirs, strict=True)]
+    return median(ratios), min(ratios), max(ratios)
+
+
+def middle(runs: list[Any]) -> dict[str, float]:
+    return {name: median(each[name] for each in runs) for name in runs[0] if isinstance(runs[0][name], float)}
+
+
+def draw(axes: Axes, bits: int, found: dict[str, dict[str, Any]]) -> None:
+    for index, (method, figures) in enumerate(found.items()):
+        point = figures["mbit_per_s"], figures["net_efficiency"]
+        style = line_style(index)
+        axes.plot(*point, color=style["color"], marker=style["marker"], markersize=8)
+        axes.annotate(method, point, xytext=(7, -3), textcoords="offset points", fontsize="small")
+    axes.set(title=f"Blocks of {bits:,} bits", xlabel="Mbit/s (higher is better)", xscale="log")
+    axes.set(ylabel="bits spent / Shannon limit (lower is better)", xlim=(0.02, 1000), ylim=(1, 1.6))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
+def measure(run: Run) -> Tables:
+    turns = in_turns(run.release)
+    plain, *_ = ours = [turns[case, sys.executable] for case in _CASES]
+    methods = [name for name, method in METHODS.items() if not method.low_rate]
+    found = {
+        bits: {
+            name: middle(plain)
+            if (name, bits) == ("polar", LONG)
+            else asyncio.run(on_a_warm_link(name, bits))
+            for name in methods
+        }
+        for bits in (SHORT, LONG)
+    }
+    figure, panels = new_figure(len(found))
+    for axes, bits in zip(panels, found, strict=True):
+        draw(axes, bits, found[bits])
+    figure.suptitle(f"Two daemons on one machine, QBER {100 * QBER:g} %, no hint", fontsize="medium")
+    figure.savefig(run.folder / "leak-against-speed.png")
+    points = [[name, bits, each["net_efficiency"]] for bits in found for name, each in found[bits].items()]
+    return {
+        "speed": table(
+            ["Mbit/s, on blocks of", "20,000 bits", "2^22 bits"],
+            [[f"`{name}`", *(each[name]["mbit_per_s"] for each in found.values())] for name in methods],
+        ),
+        "leak-at-that-speed": table(["method", "bits", "efficiency"], points),
+        "secret": table(
+            {
+                "": PLAIN,
+                "Mbit/s taken in": PLAIN,
+                "secret Mbit/s": PLAIN,
+                "share of reconciling's speed": RANGE,
+            },
+            [
+                [case, middle(each)["mbit_per_s"], middle(each)["secret_mbit_per_s"], ratio(each, plain)]
+                for case, each in [*zip(_CASES, ours, strict=True)][1:]
+            ],
+        ),
+        "against-the-release": table(
+            {"": PLAIN, "its Mbit/s": PLAIN, "times as fast": RANGE},
+            [
+                [case, middle(theirs)["mbit_per_s"], ratio(turns[case, sys.executable], theirs)]
+                for (case, python), theirs in turns.items()
+                if python != sys.executable
+            ],
+        ),
+    }
