@@ -56,8 +56,7 @@ class LaneWriter {
 
   size_t bits() const { return at_; }
 
-  void put(uint64_t word, uint64_t lanes, unsigned count) {
-    const uint64_t chosen = gather_lanes(word, lanes);
+  void put(uint64_t chosen, unsigned count) {
     const unsigned used = at_ % kLanes;
     stream_[at_ / kLanes] = filling_ |= chosen << used;
     const uint64_t room_left = uint64_t((used + count) / kLanes) - 1;
@@ -77,11 +76,12 @@ class LaneReader {
  public:
   explicit LaneReader(const uint64_t* stream) : stream_(stream) {}
 
-  uint64_t take(uint64_t lanes, unsigned count) {
+  // In the low lanes, with what follows above them.
+  uint64_t take(unsigned count) {
     const uint64_t* const words = stream_ + at_ / kLanes;
     const unsigned used = at_ % kLanes;
     at_ += count;
-    return scatter_lanes(words[0] >> used | words[1] << 1 << (kLanes - 1 - used), lanes);
+    return words[0] >> used | words[1] << 1 << (kLanes - 1 - used);
   }
 
  private:

@@ -11,10 +11,12 @@ constexpr Word reduced(const Word& low, const Word& high) {
   return low ^ partial ^ partial << 3;
 }
 
-inline Words times(const Words& a, const Words& b) {
-  const Products products = carryless(a, b);
-  return reduced(products.low, products.high);
+inline Words reduced(const Products& products) {
+  const auto [low, high] = products.halves();
+  return reduced(low, high);
 }
+
+inline Words times(const Words& a, const Words& b) { return reduced(carryless(a, b)); }
 
 // These two are for constants.
 constexpr uint64_t times_z(uint64_t value) { return reduced(value << 1, value >> 63); }

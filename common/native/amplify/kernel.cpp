@@ -14,6 +14,25 @@ namespace {
 inline void split(Words& low, Words& high, const Words& factor) { low ^= times(high, factor), high ^= low; }
 inline void join(Words& low, Words& high, const Words& factor) { high ^= low, low ^= times(high, factor); }
 
+// Two levels of each: the outer, and then the left and the right half's. Products that are only added
+// share a reduction, which costs more than they do.
+inline void split(Words& a, Words& b, Words& c, Words& d, const Words& outer, const Words& left,
+                  const Words& right) {
+  split(b, d, outer);
+  const Products shared = carryless(c, outer);
+  c ^= a ^ reduced(shared ^ carryless(d, right)), d ^= c;
+  a ^= reduced(shared ^ carryless(b, left)), b ^= a;
+}
+
+inline void join(Words& a, Words& b, Words& c, Words& d, const Words& outer, const Words& left,
+                 const Words& right) {
+  b ^= a, d ^= c;
+  const Products shared = carryless(b, left);
+  c ^= a ^ reduced(shared ^ carryless(d, right));
+  a ^= reduced(shared ^ carryless(c, outer));
+  join(b, d, outer);
+}
+
 template <unsigned span, size_t... at>
 constexpr Words factors_by_place(std::index_sequence<at...>) {
   return Words{kCantor.factor(at / span)...};
@@ -53,12 +72,12 @@ void multiply(Words* __restrict matrix, Words* __restrict vector, size_t size, u
   const Words left = each(kCantor.factor(2 * block)), right = left ^ kCantor[1];
   for (Words* v = vector; v < vector + quarter; ++v) {
     Words a = v[0], b = v[quarter], c = v[2 * quarter], d = v[3 * quarter];
-    split(a, c, outer), split(b, d, outer), split(a, b, left), split(c, d, right);
+    split(a, b, c, d, outer, left, right);
     v[0] = a, v[quarter] = b, v[2 * quarter] = c, v[3 * quarter] = d;
   }
   for (Words* m = matrix; m < matrix + quarter; ++m) {
     Words a = m[0], b = m[quarter], c = m[2 * quarter], d = m[3 * quarter];
-    split(c, a, outer), split(d, b, outer), split(b, a, left), split(d, c, right);
+    split(d, c, b, a, outer, right, left);
     m[0] = a, m[quarter] = b, m[2 * quarter] = c, m[3 * quarter] = d;
   }
   if (quarter == 1)
@@ -68,7 +87,7 @@ void multiply(Words* __restrict matrix, Words* __restrict vector, size_t size, u
       multiply(matrix + part * quarter, vector + part * quarter, quarter, 4 * block + part);
   for (Words* m = matrix; m < matrix + quarter; ++m) {
     Words a = m[0], b = m[quarter], c = m[2 * quarter], d = m[3 * quarter];
-    join(b, a, left), join(d, c, right), join(c, a, outer), join(d, b, outer);
+    join(d, c, b, a, outer, right, left);
     m[0] = a, m[quarter] = b, m[2 * quarter] = c, m[3 * quarter] = d;
   }
 }
@@ -116,18 +135,18 @@ inline Words load(const uint64_t* from, size_t count = kWords) {
 // Of the 127 bits of a product of two words, the top 64 belong to one sum, and the rest to the one before.
 void multiply_directly(const Product& product) {
   const auto [matrix, vector, sums, rows, columns] = product;
-  const auto take = [&, sums = sums, rows = rows](size_t row, uint64_t low, uint64_t high) {
-    if (row < rows) sums[row] ^= low >> 63 ^ high << 1;
-    if (row > 0) sums[row - 1] ^= low << 1;
+  const auto take = [sums = sums, rows = rows](size_t row, size_t step, const Products& sum) {
+    const auto [low, high] = sum.halves();
+    for (unsigned place = 0; place < kWords; ++place, row += step) {
+      if (row < rows) sums[row] ^= low[place] >> 63 ^ high[place] << 1;
+      if (row > 0) sums[row - 1] ^= low[place] << 1;
+    }
   };
   size_t row = 0;
   for (; row + kWords <= rows + 1; row += kWords) {
     Products sum{};
-    for (size_t at = 0; at < columns; ++at) {
-      const Products term = carryless(load(matrix + row + at), each(vector[at]));
-      sum.low ^= term.low, sum.high ^= term.high;
-    }
-    for (unsigned place = 0; place < kWords; ++place) take(row + place, sum.low[place], sum.high[place]);
+    for (size_t at = 0; at < columns; ++at) sum = sum ^ carryless(load(matrix + row + at), each(vector[at]));
+    take(row, 1, sum);
   }
   for (; row <= rows; ++row) {
     Products sum{};
@@ -135,9 +154,9 @@ void multiply_directly(const Product& product) {
       const size_t left = columns - at;
       const Products term = left < kWords ? carryless(load(matrix + row + at, left), load(vector + at, left))
                                           : carryless(load(matrix + row + at), load(vector + at));
-      sum.low ^= term.low, sum.high ^= term.high;
+      sum = sum ^ term;
     }
-    for (unsigned place = 0; place < kWords; ++place) take(row, sum.low[place], sum.high[place]);
+    take(row, 0, sum);
   }
 }
 

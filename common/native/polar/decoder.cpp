@@ -18,6 +18,9 @@ constexpr unsigned kWidestMargin = 5, kMaxCloseCalls = 128;
 // For all the searches of one call, in words of LLRs. A plain walk takes about ten for each word.
 constexpr uint64_t kSpareWorkAWord = 20, kSpareWork = 1 << 17;
 
+// Words between the arrays. The top nodes read fifteen places of them, too many for one set of a cache.
+constexpr size_t kStagger = 136;
+
 // How unlikely it is, in 64ths of a nat, that a decision with this margin was wrong, or was right.
 constexpr uint32_t cost_if_wrong(uint32_t margin) { return 32 + 40 * margin; }
 constexpr uint32_t kCostIfRight[kWidestMargin + 1] = {44, 27, 16, 9, 5, 3};
@@ -40,14 +43,15 @@ class Decoder {
       : kernel_(kernel),
         difference_(difference),
         told_(told),
-        memory_((size_t(kLanes) << levels_for(words)) + 4 * sizeof(uint64_t) * words) {
+        memory_((size_t(kLanes) << levels_for(words)) + 4 * sizeof(uint64_t) * (words + kStagger)) {
     walk_.words = words;
     walk_.levels = levels_for(words);
     walk_.llrs = memory_.data();
-    auto* const received = reinterpret_cast<uint64_t*>(memory_.data() + (size_t(kLanes) << walk_.levels));
+    auto* const received =
+        reinterpret_cast<uint64_t*>(memory_.data() + (size_t(kLanes) << walk_.levels)) + kStagger;
     walk_.received = received;
-    walk_.decided = received + words;
-    walk_.flips = flips_ = walk_.decided + words;
+    walk_.decided = received + words + kStagger;
+    walk_.flips = flips_ = walk_.decided + words + kStagger;
     walk_.sums = flips_ + words;
     std::fill_n(flips_, size_t(words) + start, 0);  // and the sums of all that is known
     std::fill_n(walk_.held, kMaxLevels, kNoNode);

@@ -56,7 +56,7 @@ std::vector<uint8_t> tell(const uint64_t* folded, Step step) {
       uint64_t ours[kGroup];
       for (unsigned i = 0; i < size; ++i) ours[i] = fold_lanes(folded[first + i]);
       for (size_t i = 0, word = first; i < size; ++i, ++word)
-        writer.put(ours[i], new_lanes(step, word), step.after[word] - step.before[word]);
+        writer.put(gather_lanes(ours[i], new_lanes(step, word)), step.after[word] - step.before[word]);
     });
     writer.flush();
     for (uint64_t& word : stream) word = mirror_bytes(word);
@@ -76,7 +76,7 @@ void learn(uint64_t* difference, const uint64_t* folded, Step step, const uint8_
       uint64_t lanes[kGroup], theirs[kGroup], changes[kGroup];
       for (size_t i = 0, word = first; i < size; ++i, ++word) {
         lanes[i] = new_lanes(step, word);
-        theirs[i] = reader.take(lanes[i], step.after[word] - step.before[word]);
+        theirs[i] = scatter_lanes(reader.take(step.after[word] - step.before[word]), lanes[i]);
       }
       for (size_t i = 0, word = first; i < size; ++i, ++word)
         changes[i] = fold_lanes((theirs[i] ^ fold_lanes(folded[word] ^ difference[word])) & lanes[i]);

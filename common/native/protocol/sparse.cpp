@@ -1,7 +1,11 @@
 #include "sparse.hpp"
 
+#include <algorithm>
+#include <memory>
 #include <stdexcept>
 
+#include "lane_stream.hpp"
+#include "masks.hpp"
 #include "this_cpu.hpp"
 #include "words.hpp"
 
@@ -9,58 +13,79 @@ namespace keymend {
 namespace {
 
 constexpr size_t kMaxMaskBytes = size_t(1) << 25, kHeaderBytes = 4;
+constexpr size_t kRun = 128;  // words, whose nibbles are moved in one loop
 
 void refuse_unless(bool holds) {
   if (!holds) throw std::invalid_argument("the corrections are damaged, or are for another key");
 }
 
 size_t flag_bytes_for(size_t bytes) { return (bytes + 3) / 4; }
+size_t words_for(size_t bytes) { return (bytes + 7) / 8; }
 
-// A flag for each nibble, in whole words.
-std::vector<uint64_t> no_flags(size_t bytes) { return std::vector<uint64_t>((bytes + 31) / 32); }
+// Which nibbles of four words are nonzero, and how they close up: in steps of 1, 2, 4 and 8 places.
+// PEXT and PDEP would do that, but are slow on AMD's CPUs before Zen 3.
+class Nibbles {
+ public:
+  // Leaves the nonzero nibbles at the low end of each word, and a bit for each nibble in `flags`.
+  static void close_up(Four& words, Four& flags) {
+    const Four pairs = words | words >> 2, marks = (pairs | pairs >> 1) & kMarks;
+    const Nibbles nibbles(marks);
+    for (unsigned step = 0; step < 4; ++step) {
+      const Four moving = words & nibbles.moving_[step];
+      words ^= moving ^ moving >> (4 << step);
+    }
+    flags = marks;
+    for (unsigned step = 0; step < 4; ++step) flags = (flags | flags >> (3 << step)) & kFlags[step + 1];
+  }
 
-size_t count_flags(const std::vector<uint64_t>& flags) {
-  size_t count = 0;
-  for (const uint64_t word : flags) count += count_ones(word);
-  return count;
-}
+  // Nibbles past the flagged ones are dropped.
+  static void spread_out(Four& words, const Four& flags) {
+    Four marks = flags;
+    for (unsigned step = 4; step-- > 0;) marks = (marks | marks << (3 << step)) & kFlags[step];
+    const Nibbles nibbles(marks);
+    for (unsigned step = 4; step-- > 0;) words ^= (words ^ words << (4 << step)) & nibbles.moving_[step];
+    words &= (marks << 4) - marks;
+  }
 
-// Calls `use(nibble, flags before)`. PDEP and PEXT would take ten times as long on AMD's CPUs before Zen 3.
-template <class Use>
-void for_each_flag(const std::vector<uint64_t>& flags, Use use) {
-  for_this_cpu([use, words = flags.data(), size = flags.size()] {
-    for (size_t at = 0, before = 0; at < size; ++at)
-      for (uint64_t left = words[at]; left; left &= left - 1)
-        use(kLanes * at + __builtin_ctzll(left), before++);
-  });
-}
+ private:
+  // Where the flags are, on their way from the lowest bit of each nibble to sixteen bits in a row.
+  static constexpr uint64_t kMarks = 0x1111111111111111;
+  static constexpr uint64_t kFlags[] = {kMarks, 0x0303030303030303, 0x000f000f000f000f, 0xff000000ff, 0xffff};
 
-inline uint8_t nibble_at(const uint8_t* bytes, size_t at) { return bytes[at / 2] >> 4 * (at % 2) & 15; }
+  explicit Nibbles(const Four& marks) {
+    Four zeros_below = (marks ^ kMarks) << 4;
+    for (unsigned step = 0; step < 4; ++step) zeros_below += zeros_below << (4 << step);
+    for (unsigned step = 0; step < 4; ++step) {
+      const Four due = zeros_below >> step & kMarks;
+      moving_[step] = (due << 4) - due;
+    }
+  }
 
-inline uint16_t flags_of(uint64_t word) {
-  word |= word >> 2;
-  word = (word | word >> 1) & 0x1111111111111111;
-  word = (word | word >> 3) & 0x0303030303030303;
-  word = (word | word >> 6) & 0x000f000f000f000f;
-  word |= word >> 12;
-  return uint16_t((word & 0xff) | (word >> 24 & 0xff00));
-}
+  Four moving_[4];
+};
 
 void append_level(const uint8_t* level, size_t bytes, std::vector<uint8_t>& coded) {
   if (bytes <= 1) return void(coded.insert(coded.end(), level, level + bytes));
-  std::vector<uint64_t> flags = no_flags(bytes);
-  auto* const flag_bytes = reinterpret_cast<uint8_t*>(flags.data());
-  for_this_cpu([=] {
-    const auto flag = [&](size_t at, uint16_t sixteen) { std::memcpy(flag_bytes + 2 * at, &sixteen, 2); };
-    for (size_t at = 0; at < bytes / 8; ++at) flag(at, flags_of(word_at(level + 8 * at, 8, 0)));
-    if (bytes % 8) flag(bytes / 8, flags_of(word_at(level, bytes, bytes / 8 * 8)));
+  std::vector<uint16_t> flags(words_for(bytes) + kRun);
+  const std::unique_ptr<uint64_t[]> nibbles(new uint64_t[flags.size() + 1]);
+  const size_t bits = for_this_cpu([=, flag = flags.data(), stream = nibbles.get()] {
+    LaneWriter writer(stream);
+    for (size_t start = 0; 8 * start < bytes; start += kRun) {
+      Four words[kRun / 4] = {}, found[kRun / 4];
+      std::memcpy(words, level + 8 * start, std::min(sizeof words, bytes - 8 * start));
+      for (size_t four = 0; four < kRun / 4; ++four) Nibbles::close_up(words[four], found[four]);
+      for (size_t four = 0; four < kRun / 4; ++four)
+        for (unsigned at = 0; at < 4; ++at) {
+          flag[start + 4 * four + at] = uint16_t(found[four][at]);
+          writer.put(words[four][at], 4 * count_ones(found[four][at]));
+        }
+    }
+    writer.flush();
+    return writer.bits();
   });
-  append_level(flag_bytes, flag_bytes_for(bytes), coded);
-  const size_t start = coded.size();
-  coded.resize(start + (count_flags(flags) + 1) / 2);
-  for_each_flag(flags, [level, packed = coded.data() + start](size_t at, size_t before) {
-    packed[before / 2] |= nibble_at(level, at) << 4 * (before % 2);
-  });
+  append_level(reinterpret_cast<const uint8_t*>(flags.data()), flag_bytes_for(bytes), coded);
+  const auto* const packed = reinterpret_cast<const uint8_t*>(nibbles.get());
+  coded.insert(coded.end(), packed, packed + (bits + 7) / 8);
 }
 
 // XORs a level into `into`, and returns where its code ends.
@@ -70,12 +95,27 @@ const uint8_t* read_level(const uint8_t* coded, const uint8_t* end, uint8_t* int
     if (bytes) *into ^= *coded;
     return coded + bytes;
   }
-  std::vector<uint64_t> flags = no_flags(bytes);
-  coded = read_level(coded, end, reinterpret_cast<uint8_t*>(flags.data()), flag_bytes_for(bytes));
-  const size_t packed = (count_flags(flags) + 1) / 2, rest = bytes % 32;
-  refuse_unless(packed <= size_t(end - coded) && !(rest && flags.back() >> 2 * rest));
-  for_each_flag(flags,
-                [=](size_t at, size_t before) { into[at / 2] ^= nibble_at(coded, before) << 4 * (at % 2); });
+  std::vector<uint16_t> flags(words_for(bytes) + kRun);
+  auto* const flag_bytes = reinterpret_cast<uint8_t*>(flags.data());
+  coded = read_level(coded, end, flag_bytes, flag_bytes_for(bytes));
+  const size_t packed = (count_marked(flag_bytes, flag_bytes_for(bytes)) + 1) / 2;
+  refuse_unless(packed <= size_t(end - coded) && !(flags[bytes / 8] >> bytes % 8 * 2));
+  std::vector<uint64_t> nibbles(packed / 8 + 2);
+  std::memcpy(nibbles.data(), coded, packed);
+  for_this_cpu([=, flag = flags.data(), stream = nibbles.data()] {
+    LaneReader reader(stream);
+    for (size_t start = 0; 8 * start < bytes; start += kRun) {
+      Four words[kRun / 4], found[kRun / 4];
+      for (size_t four = 0; four < kRun / 4; ++four)
+        for (unsigned at = 0; at < 4; ++at) {
+          found[four][at] = flag[start + 4 * four + at];
+          words[four][at] = reader.take(4 * count_ones(found[four][at]));
+        }
+      for (size_t four = 0; four < kRun / 4; ++four) Nibbles::spread_out(words[four], found[four]);
+      for (size_t at = 0; at < std::min(sizeof words, bytes - 8 * start); ++at)
+        into[8 * start + at] ^= reinterpret_cast<const uint8_t*>(words)[at];
+    }
+  });
   return coded + packed;
 }
 

@@ -55,13 +55,25 @@ inline void exchange(Words& a, Words& b) {
   exchange<span>(a, b, kPlaces);
 }
 
-struct Products {
+struct Halves {
   Words low, high;
+};
+
+// Those of the even words, and of the odd ones. Each takes two words.
+struct Products {
+  Words even, odd;
+
+  Products operator^(const Products& other) const { return {even ^ other.even, odd ^ other.odd}; }
+
+  Halves halves() const {
+    Words low = even, high = odd;
+    exchange<1>(low, high);
+    return {low, high};
+  }
 };
 
 #if KEYMEND_MULTIPLIER_BITS >= 128
 
-// Of the even words, or the odd ones. Each product takes two words.
 template <int which>
 inline Words every_other_product(Words a, Words b) {
 #if KEYMEND_MULTIPLIER_BITS == 512
@@ -76,9 +88,7 @@ inline Words every_other_product(Words a, Words b) {
 }
 
 inline Products carryless(Words a, Words b) {
-  Products products{every_other_product<0x00>(a, b), every_other_product<0x11>(a, b)};
-  exchange<1>(products.low, products.high);
-  return products;
+  return {every_other_product<0x00>(a, b), every_other_product<0x11>(a, b)};
 }
 
 #else
@@ -109,7 +119,8 @@ inline Products carryless(const Words& a, const Words& b) {
   Products products{};
   for (unsigned lane = 0; lane < kWords; ++lane) {
     const Wide product = carryless(a[lane], b[lane]);
-    products.low[lane] = uint64_t(product), products.high[lane] = uint64_t(product >> 64);
+    Words& pair = lane % 2 ? products.odd : products.even;
+    pair[lane & ~1] = uint64_t(product), pair[lane | 1] = uint64_t(product >> 64);
   }
   return products;
 }
