@@ -3,6 +3,7 @@
 import asyncio
 import random
 import signal
+import sys
 from collections import Counter
 
 import pytest
@@ -142,7 +143,10 @@ async def test_the_cap_on_bytes():
 
 @pytest.mark.parametrize("role", [ALICE, BOB])
 async def test_sigterm_drains(role):
-    async with LocalPair(30, drain_seconds=4) as pair:
+    class Unforked(LocalPair):  # so that the interpreter's own exit is tried too
+        launcher = (sys.executable, "-P", "-X", "faulthandler", "-m", "keymend")
+
+    async with Unforked(30, drain_seconds=4) as pair:
         in_flight = asyncio.create_task(submit_both(pair, "running", KEYS, method="winnow"))
         lonely = submit(pair, role, "lonely", KEYS[0])
         await until_open(pair, role, 2)

@@ -29,7 +29,8 @@ def told(measured, sent):
 
 def candidates(message):
     """For each group, the standard samples that each of the 256 signs would imply."""
-    return conjugate(product(*np.broadcast_arrays(conjugate(SIGNS), message[:, None]))) / 8
+    of_units = conjugate(product(*np.broadcast_arrays(conjugate(SIGNS), np.eye(8)[:, None]))) / 8
+    return np.tensordot(message, of_units, 1)
 
 
 def share_guessed(scores, key):
