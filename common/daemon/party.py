@@ -295,7 +295,8 @@ class Party(ABC, Generic[Incoming]):
         return True
 
     async def _entry_for(self, block: Block) -> Entry:
-        entry = await self.ledger.entry(block.id)
+        with self.refusing(block, UNTRIED):  # a look-up can fail with a write whose commit it shares
+            entry = await self.ledger.entry(block.id)
         if not block.has_digest(entry.digest):
             if entry.lapsed:
                 return UNTRIED

@@ -6,6 +6,7 @@ import random
 import resource
 import signal
 import sqlite3
+import sys
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -89,10 +90,10 @@ def test_what_format_1_left_behind_is_wiped_and_nothing_spills_outside(tmp_path)
 async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
     pair_of_keys = keys(10_000, 0.02)
     async with LocalPair(result_seconds=2) as pair:
-        # The log is a file too, so it gets room that the state's files lack.
         await asyncio.gather(*(pair.reconcile(f"{n}", *pair_of_keys) for n in range(2)))
         daemon, client = psutil.Process(pair.processes[role].pid), pair.clients[role]
-        daemon.rlimit(resource.RLIMIT_FSIZE, (64_000, resource.RLIM_INFINITY))
+        # Room for the daemon's log to name the fault, but not for a page of the state file.
+        daemon.rlimit(resource.RLIMIT_FSIZE, (8000, resource.RLIM_INFINITY))
         for _ in range(7):
             endings = await submit_both(pair, "b", pair_of_keys)
             assert [(reason_of(each), key_of(each)) for each in endings] == [("internal", None)] * 2
@@ -114,6 +115,34 @@ async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
         alices, bobs = await pair.reconcile("b", *pair_of_keys)
         assert alices.key == bobs.key == pair_of_keys[0].data
         assert bobs.efficiency < 1.5, "a refused attempt disclosed something"
+
+
+WITH_A_FAILING_LOOK_UP = """
+from keymend.cli.main import main
+from keymend.common.state.ledger import Ledger
+from keymend.common.state.store import StateError
+import sys
+
+look_up = Ledger.entry
+
+async def entry(ledger, block_id, **options):
+    if block_id == sys.argv[1]:
+        raise StateError("a write in the same commit failed")
+    return await look_up(ledger, block_id, **options)
+
+Ledger.entry = entry
+main()
+"""
+
+
+async def test_a_look_up_that_fails_is_told_to_the_other_site():
+    class Failing(LocalPair):
+        launcher = (sys.executable, "-P", "-c", WITH_A_FAILING_LOOK_UP)
+
+    async with Failing(partner_seconds=10) as pair:
+        for role in ALICE, BOB:
+            endings = await submit_both(pair, role.value, keys(10_000, 0.02))
+            assert all(f"internal: the {role} daemon failed" in str(each) for each in endings)
 
 
 @pytest.mark.parametrize("room", [0, 500, 100_000, 1_000_000])
