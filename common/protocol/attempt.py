@@ -68,8 +68,12 @@ class Attempt:
 
     @property
     def disclosed(self) -> Disclosed:
-        """For the ledger. It leaves out the peer's claims, which nothing has authenticated yet."""
-        return self.earlier + self.account.attempt + self.at_risk
+        """For the ledger. It leaves out the peer's claims, which nothing has authenticated yet, but for one.
+
+        What Alice tells comes on top of what Bob has heard: she may have been restored, and he may miss it.
+        """
+        heard = Disclosed(told_bits=self.peers_earlier.told_bits if self.account.attempt.told_bits else 0)
+        return self.earlier.merged(heard) + self.account.attempt + self.at_risk
 
     @property
     def agreed(self) -> Disclosed:

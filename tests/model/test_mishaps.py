@@ -89,3 +89,17 @@ def test_a_restored_alice_gives_no_second_key_for_a_close_that_was_lost():
     finally:
         history.teardown()
     assert [len(history.sites[role].outcomes) for role in (ALICE, BOB)] == [1, 0]
+
+
+@pytest.mark.skipif(RELEASED, reason="that release has other faults with a restore")
+@pytest.mark.parametrize("victim", [ALICE, BOB])
+@pytest.mark.parametrize("lost", ["sample", "answer", "ask"])
+@pytest.mark.parametrize("secret", [True, False])
+def test_what_a_restored_site_says_unheard_is_added_to_what_it_forgot(victim, lost, secret):
+    history = machine_for("restore")()
+    history.start("ldpc", victim=victim, secret=secret, sample_bits=30, qber=0.02, steps=("sample", "ask"))
+    try:
+        history.mishandle(lost, "lost")
+    finally:
+        history.teardown()
+    assert history.sites[BOB].outcomes or secret
