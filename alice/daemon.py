@@ -101,9 +101,7 @@ class Alice(Party[wire.BobMessage]):
         if not (original and original.outcome and message.open.repeat):
             raise key_is_out()
         inquiry = Inquiry(message, original)
-        verdict = inquiry.verdict()
-        assert verdict is not None  # the entry is closed
-        await self._give_verdict(channel, message, inquiry, verdict)
+        await self._give_verdict(channel, message, inquiry, inquiry.verdict())
         return original.outcome
 
     async def _note_place(
@@ -183,9 +181,9 @@ class Alice(Party[wire.BobMessage]):
             if opening.HasField("refusal"):
                 self._pairing.refuse_for_bob(opening.block_id, read_abort(opening.refusal))
                 channel.close()
-            elif opening.repeat or not (
-                opening.unconfirmed_attempt and await self._answer_inquiry(channel, message)
-            ):
+            elif opening.unconfirmed_attempt and not opening.repeat:
+                await self._answer_inquiry(channel, message)
+            else:
                 await self._wait_for_node(channel, message)
         except BlockError as error:
             channel.close(error)
@@ -210,8 +208,8 @@ class Alice(Party[wire.BobMessage]):
         finally:
             self._pairing.withdraw(block_id, opening)
 
-    async def _answer_inquiry(self, channel: BobChannel, message: wire.BobMessage) -> bool:
-        """Tells Bob how the attempt ended whose Close he missed. False if only a new attempt can."""
+    async def _answer_inquiry(self, channel: BobChannel, message: wire.BobMessage) -> None:
+        """Tells Bob how the attempt ended whose Close he missed."""
         block_id = message.open.block_id
         if block_id in self._attempts:
             # Its Done may still be on the way, and must not finish it after the verdict.
@@ -224,11 +222,8 @@ class Alice(Party[wire.BobMessage]):
         except BlockError as error:
             self._pairing.refuse_for_bob(block_id, error)
             raise
-        if verdict is None:
-            return False
         await self._give_verdict(channel, message, inquiry, verdict)
         channel.close()
-        return True
 
     async def _give_verdict(
         self, channel: BobChannel, message: wire.BobMessage, inquiry: Inquiry, verdict: wire.AliceMessage
@@ -245,8 +240,7 @@ class Alice(Party[wire.BobMessage]):
             log("key_exposed", logging.WARNING, block_id=block_id)
             await self.ledger.drop_outcome(block_id)
             raise BlockError(
-                Reason.PEER_OUTDATED,
-                "Bob disclosed more after Alice released her key; discard it there, and upgrade Bob's site",
+                Reason.ID_REUSED, "Bob disclosed more after Alice released her key; discard it there"
             )
         await _send_close(channel, pad)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol import states
 from keymend.common.protocol.entry import Entry
-from keymend.common.protocol.releases import REVISION, Peer, read_earlier
+from keymend.common.protocol.wire import read_earlier
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -18,13 +18,12 @@ class Inquiry:
         self._opening = message.open
         self._entry = entry
         self._state = states.after(states.State.IN_DOUBT, message)
-        self._vouches = Peer(message.open.revision).vouches
 
-    def verdict(self) -> wire.AliceMessage | None:
-        """None where Bob cannot vouch for his attempts, and takes a new attempt to mean "unfinished"."""
+    def verdict(self) -> wire.AliceMessage:
+        """Says whether Alice finished the attempt that Bob names."""
         entry, opening = self._entry, self._opening
         forgotten = not entry.closed and entry.last_attempt not in (b"", opening.unconfirmed_attempt)
-        if not entry.digest or (forgotten and self._vouches):
+        if not entry.digest or forgotten:
             # She keeps unfinished blocks, so this one was finished, or never hers, or her state was restored.
             raise BlockError(
                 Reason.ID_REUSED,
@@ -35,9 +34,7 @@ class Inquiry:
                 Reason.ID_REUSED,
                 "Alice reconciled this block, and Bob's result is not of that attempt, or hers has expired",
             )
-        if not entry.closed and not self._vouches:
-            return None
-        accept = wire.Accept(finished=entry.closed, unfinished=not entry.closed, revision=REVISION)
+        accept = wire.Accept(finished=entry.closed, unfinished=not entry.closed)
         reply = wire.AliceMessage(accept=accept)
         self._state = states.after(self._state, reply)
         return reply
@@ -47,6 +44,6 @@ class Inquiry:
 
     @property
     def exposed(self) -> bool:
-        """Whether Bob has said more since Alice finished, as one who cannot vouch can be led to."""
+        """Whether Bob's ledger shows that he said more about the block after Alice had finished it."""
         said = replace(read_earlier(self._opening), told_bits=0)
         return self._entry.closed and not self._entry.disclosed.covers(said)

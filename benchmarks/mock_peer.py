@@ -11,12 +11,11 @@ from keymend.common.daemon import tls
 from keymend.common.daemon.link import LINK_METHOD, PROTOCOL_VERSION, read_batch, read_hello, write_hello
 from keymend.common.daemon.party import STREAM_ERRORS
 from keymend.common.daemon.settings import load_settings
-from keymend.common.protocol.releases import REVISION
 from keymend.common.protocol.transcript import Role
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire
 
-_HELLO = wire.Hello(protocol_version=PROTOCOL_VERSION, revision=REVISION)
+_HELLO = wire.Hello(protocol_version=PROTOCOL_VERSION)
 _LIMITS = 1 << 27, 3600
 
 

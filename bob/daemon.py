@@ -23,21 +23,19 @@ from keymend.common.daemon.channel import Channel
 from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
-from keymend.common.daemon.repeats import key_is_out
 from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
 from keymend.common.errors import BlockError, ProtocolError, SetupError
 from keymend.common.ldpc import decoder
-from keymend.common.protocol import releases
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.entry import Doubt, Entry
+from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.refill import most_refill_pads
 from keymend.common.protocol.states import State
 from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.uses import Uses, read_uses, total_bits
+from keymend.common.protocol.uses import Uses, read_uses
 from keymend.common.protocol.wire import abort_message, read_text
 from keymend.common.state.places import NUMBER_BITS
 from keymend.common.state.pool import Pad
@@ -65,8 +63,7 @@ class Bob(Party[wire.AliceMessage]):
         self._reasons_to_keep: set[str] = set()
         self.hello.instance = secrets.randbits(NUMBER_BITS) | 1
         self._redial_seconds = _FIRST_REDIAL_SECONDS
-        for watch in self.metrics.watch_total, self.metrics.watch:
-            watch("decoder_cpu_seconds", "CPU time spent decoding frames", decoder.cpu_seconds)
+        self.metrics.watch_total("decoder_cpu_seconds", "CPU time spent decoding frames", decoder.cpu_seconds)
 
     def _connect_cluster(self) -> ClusterConnection:
         if find_spec("distributed") is None:
@@ -155,12 +152,9 @@ class Bob(Party[wire.AliceMessage]):
             with self.refusing(block, entry):
                 # An inquiry discloses nothing, and only it can end the doubt.
                 uses, original = ({}, None) if entry.doubt else await self.repeats.look_up(block)
-                peer = (await linked()).peer
-                if original and not peer.counts_uses:
-                    raise key_is_out()
-                releases.require(peer, Role.ALICE, block, total_bits(uses))
+                await linked()
                 if original and original.outcome:
-                    entry = replace(original, doubt=Doubt(original.outcome.attempt, peer.revision))
+                    entry = replace(original, doubt=original.outcome.attempt)
                 elif not entry.doubt:
                     # Shows that he can write, and lets him name this id later even if her answer is lost.
                     await self.ledger.record(block, entry.disclosed + disclosed_in_opening(block))
@@ -173,7 +167,7 @@ class Bob(Party[wire.AliceMessage]):
         settings, memory = self.settings, self.link_memory.notes
         channel.allow(block)
         workers = self._workers_for(block)
-        session = BobSession(block, settings.limits, workers, entry, settings.wegman_carter, memory)
+        session = BobSession(block, settings.limits, workers, entry, memory)
         attempt = session.attempt
         attempt.recall(uses)
         threads = self.threads if workers is self._workers else workers.pool
@@ -200,8 +194,7 @@ class Bob(Party[wire.AliceMessage]):
                 outcome = session.finish(channel.transcript.traffic, reply.done.refill_pads)
                 if outcome and attempt.corrected_errors is not None:
                     # Once Done is out Alice may release her key, so Bob's doubt must outlive a crash.
-                    doubt = Doubt(attempt.name, attempt.peer.revision)
-                    await self.ledger.keep(block, attempt.disclosed, outcome, doubt)
+                    await self.ledger.keep(block, attempt.disclosed, outcome, doubt=attempt.name)
                 if pad:
                     await pad.spent()
             channel.post(done)
@@ -224,12 +217,11 @@ class Bob(Party[wire.AliceMessage]):
         if not self.settings.wegman_carter:
             return channel.seal(message), None
         block, done = attempt.block, message.done
-        if attempt.peer.drops_loose_pads:
-            done.loose_pads.extend(await self.pool.loose_pads(block.id))
+        done.loose_pads.extend(await self.pool.loose_pads(block.id))
         pad = await self.pool.take_next(block.id)
         attempt.authenticated = True
         done.pad.CopyFrom(pad.name)
-        done.place = pad.place if attempt.peer.keeps_places else 0
+        done.place = pad.place
         if level := min(attempt.pool_level_bits, self.pool_level_for(block)):
             done.refill_pads = self.pool.plan_refill(block.id, level, most_refill_pads(done.hashed_bits))
         return channel.seal(message, pad.secret), pad

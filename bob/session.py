@@ -11,7 +11,6 @@ from keymend.common.protocol.ending import outcome_of
 from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.releases import may_restart
 from keymend.common.protocol.session import Session
 from keymend.common.protocol.states import State
 from keymend.common.protocol.transcript import Traffic
@@ -25,7 +24,6 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
         limits: Limits,
         workers: Workers,
         entry: Entry = UNTRIED,
-        wegman_carter: bool = False,
         memory: Memory | None = None,
     ) -> None:
         attempt = Attempt(block, limits, entry.disclosed, {} if memory is None else memory)
@@ -43,7 +41,7 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
             amplify.Amplify(attempt),
         )
         if entry.doubt:
-            self.state, self._may_restart = State.IN_DOUBT, may_restart(entry.doubt, wegman_carter)
+            self.state = State.IN_DOUBT
 
     def open(self) -> wire.BobMessage:
         self._advance(opening := self._agreement.opening())

@@ -22,7 +22,6 @@ class Reason(StrEnum):
     VERIFICATION_FAILED = "verification_failed"
     AUTHENTICATION_FAILED = "authentication_failed"
     PROTOCOL_ERROR = "protocol_error"
-    PEER_OUTDATED = "peer_outdated"
     INVALID_REQUEST = "invalid_request"
     ID_REUSED = "id_reused"
     BUSY = "busy"
@@ -51,7 +50,6 @@ REPORTED = {
     Reason.VERIFICATION_FAILED,
     Reason.AUTHENTICATION_FAILED,
     Reason.PROTOCOL_ERROR,
-    Reason.PEER_OUTDATED,
 }
 
 UNRELATED_KEYS_ADVICE = (

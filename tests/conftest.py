@@ -21,10 +21,6 @@ def pytest_addoption(parser):
     parser.addoption(
         "--fault-blocks", type=int, default=80, help="blocks in the fault test; the long run is 2700"
     )
-    parser.addoption("--first-release", metavar="PYTHON", help="an interpreter with commit 86adbd6 installed")
-    parser.addoption(
-        "--second-release", metavar="PYTHON", help="an interpreter with commit e8dd1b8 installed"
-    )
     parser.addoption("--docker-host", metavar="URL", help="a Docker engine on which to run the Compose files")
 
 

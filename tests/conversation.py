@@ -4,7 +4,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from unittest import mock
 
-from keymend.alice import forecast
 from keymend.alice.session import AliceSession
 from keymend.bob import methods
 from keymend.bob.session import BobSession
@@ -21,8 +20,6 @@ from keymend.v1 import peer_pb2 as wire
 WORKERS = Workers()
 # The methods that `leak_cap` and `qber_limit` apply to, and that are made for a low QBER.
 LIMITED = [name for name in METHODS if name != "ldpc-soft"]
-# The model is also run on the releases, where what a link has learnt had a class.
-new_memory = getattr(forecast, "LinkHistory", dict)
 
 
 def keys(bits, qber, seed=1, **channel):
@@ -70,17 +67,15 @@ def converse(
 ):
     """`alter` may change each message in place, or return another."""
     limits = limits or Limits()
-    # The first release, on which the model runs too, has no terms.
-    alices, bobs = ({"terms": each} if each else {} for each in terms)
-    memory = new_memory() if history is None else history
+    memory = {} if history is None else history
     with mock.patch("secrets.randbits", lambda _: seed):
         alice = AliceSession(
-            Block("b", alice_bits, Options(**options), **alices, **dict(alices_extras)), limits, memory
+            Block("b", alice_bits, Options(**options), terms[0], **dict(alices_extras)), limits, memory
         )
     talk = Conversation(
         alice,
         BobSession(
-            Block("b", bob_bits, bob_options or Options(**options), **bobs, **bobs_extras[0]),
+            Block("b", bob_bits, bob_options or Options(**options), terms[1], **bobs_extras[0]),
             limits,
             WORKERS,
             **bobs_extras[1],

@@ -41,7 +41,7 @@ def sifted_rows(bases, sifted):
 def recount(messages):
     """`messages` is a list of (sender, bytes)."""
     totals, tags, frames, columns, input_bits = Counter(), 0, 0, 0, 0
-    opening, revision, earlier, bases, class_bits = wire.Open(), 0, 0, None, 0
+    opening, earlier, bases, class_bits = wire.Open(), 0, None, 0
     for sender, raw in messages:
         totals["messages"] += 1
         totals["wire_bytes"] += len(raw)
@@ -67,11 +67,11 @@ def recount(messages):
             totals["leaked_bits"] += 41 + tags
             totals["feedback_bits"] += 1 + (0 if tags else input_bits.bit_length())
             tags += 1
-        answer, revision = message.answer, revision or min(message.accept.revision, opening.revision)
+        answer = message.answer
         if answer.HasField("plain"):
             totals["leaked_bits"] = earlier + sum(range(41, 41 + tags)) + answer.plain.size
         key_bits = input_bits - totals["sampled_bits"]
-        if first and opening.method in ("ldpc", "ldpc-fast") and revision >= 4 and key_bits > 256:
+        if first and opening.method in ("ldpc", "ldpc-fast") and key_bits > 256:
             totals["feedback_bits"] += 8 + 16 * 2 ** (class_bits or opening.class_bits)
         totals["feedback_bits"] += 16 * (first and (opening.maps or opening.HasField("capacity_grade")))
         if answer.HasField("ldpc"):

@@ -111,19 +111,18 @@ class Ldpc(SyndromeSender):
         self._layout = WordLayout(attempt.key.size, frames, self._framing.columns, attempt.seed)
         self._words = self._layout.spread(attempt.key)
         self._probe_degrees: list[int] = []
-        self._probes_left = MAX_PROBES if attempt.peer.probes_twice else 1
-        self._graded = charge_for_grades(attempt)
+        self._probes_left = MAX_PROBES
+        charge_for_grades(attempt)
         # Below 1 where Bob knows which bits are likelier to be wrong.
-        shares = {width: share for width, share, _ in attempt.memory.get("shares", ()) if self._graded}
+        shares = {width: share for width, share, _ in attempt.memory.get("shares", ())}
         self.entropy_share: float = shares.get(attempt.class_bits, 1)
 
     def learn(self, done: wire.Done) -> None:
         """Keeps the entropy share that Bob reports, for each width of his labels."""
         grade, memory, width = done.entropy_grade, self.attempt.memory, self.attempt.class_bits
-        expect(grade <= EVEN_GRADE and bool(grade) == self._graded, "the entropy grade is out of range")
-        if grade:
-            others = [each for each in memory.get("shares", ()) if each[0] != width]
-            memory["shares"] = [*others, (width, grade / EVEN_GRADE, 1)]
+        expect(0 < grade <= EVEN_GRADE, "the entropy grade is out of range")
+        others = [each for each in memory.get("shares", ()) if each[0] != width]
+        memory["shares"] = [*others, (width, grade / EVEN_GRADE, 1)]
 
     def begin(self) -> wire.Answer:
         forecast, reveals = self.forecast, self.attempt.reveals_left

@@ -7,12 +7,17 @@ from keymend.common.protocol.attempt import NAME_BYTES
 from keymend.common.protocol.block import Block, Options, lower_limit
 from keymend.common.protocol.classes import MAX_CLASSES
 from keymend.common.protocol.methods import SOFT_METHOD
-from keymend.common.protocol.releases import REVISION, Peer, read_earlier, require
 from keymend.common.protocol.session import AliceStage
 from keymend.common.protocol.symbols import GRADE_BITS
-from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import read_uses, uses_message
-from keymend.common.protocol.wire import read_grade, read_protocol, read_terms, read_text, terms_message
+from keymend.common.protocol.wire import (
+    read_earlier,
+    read_grade,
+    read_protocol,
+    read_terms,
+    read_text,
+    terms_message,
+)
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -20,11 +25,10 @@ class Agree(AliceStage):
     def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
         attempt, account, opening = self.attempt, self.attempt.account, message.open
         attempt.kernel = read_text(opening.kernel, 16)
-        attempt.meet(opening.revision)
         expect(opening.class_bits < MAX_CLASSES.bit_length(), f"there are at most {MAX_CLASSES} classes")
         attempt.class_bits = opening.class_bits
         _check_kinds(attempt.block, opening)
-        _check_sizes(attempt.block, opening, attempt.peer)
+        _check_sizes(attempt.block, opening)
         attempt.options = _agreed_options(attempt.block, opening)
         attempt.take_terms(_agreed_terms(attempt.block, opening))
         _check_protocol(attempt.block, opening)
@@ -41,7 +45,6 @@ class Agree(AliceStage):
             max_reveals=attempt.options.max_reveals,
             earlier_leaked_bits=account.leaked_bits,
             earlier_feedback_bits=account.earlier_feedback_bits,
-            revision=REVISION,
             terms=terms_message(attempt.terms),
             pool_level_bits=attempt.pool_level_bits,
             uses=uses_message(attempt.uses),
@@ -75,10 +78,8 @@ def _check_kinds(block: Block, opening: wire.Open) -> None:
             )
 
 
-def _check_sizes(block: Block, opening: wire.Open, peer: Peer) -> None:
+def _check_sizes(block: Block, opening: wire.Open) -> None:
     ours, size = block.announcement, block.bits.size
-    if ours:
-        require(peer, Role.BOB, block)
     if opening.sifts != bool(ours):
         one, other = ("Alice", "Bob") if ours else ("Bob", "Alice")
         raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node gave detections, and {other}'s sifted bits")

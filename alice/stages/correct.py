@@ -24,7 +24,7 @@ class Correct(AliceStage):
         try:
             answer = self.method.begin() if first else (self._plain or self.method).answer(message.ask)
         except BlockError as error:
-            if error.reason is not Reason.LEAK_CAP or account.attempt_cap is None or account.discarded_bits:
+            if error.reason is not Reason.LEAK_CAP or account.discarded_bits:
                 raise
             account.attempt, self._plain = before, Plain(attempt)
             answer = self._plain.begin()

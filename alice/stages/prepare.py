@@ -27,7 +27,7 @@ class Prepare(AliceStage):
         fewest = errors - 3 * math.sqrt(errors)
         attempt.account.limits.check_qber(fewest / size, "the sample shows a QBER above")
         attempt.charge_sample_errors(errors)
-        reply.sample_errors = errors if attempt.shares_sample_errors else 0
+        reply.sample_errors = errors
         return True
 
     def _sample_bits(self) -> int:

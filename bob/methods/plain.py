@@ -12,7 +12,7 @@ from keymend.v1 import peer_pb2 as wire
 class Plain(Method):
     def receive(self, answer: wire.Answer) -> BitString:
         key, account = self.key, self.account
-        expect(account.attempt_cap is not None and not account.discarded_bits, "the key cannot be told now")
+        expect(not account.discarded_bits, "the key cannot be told now")
         account.charge(leaked=account.untold_bits)
         return key ^ read_bits(answer.plain, key.size, "key")
 

@@ -8,14 +8,12 @@ from dataclasses import replace
 
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.ldpc.soft.capacity import llr_capacity
-from keymend.common.protocol import releases
 from keymend.common.protocol.attempt import NAME_BYTES, Attempt
 from keymend.common.protocol.block import Block, lower_limit
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.session import BobStage
 from keymend.common.protocol.symbols import GRADE_BITS, Llrs, figure_of, grade_of
-from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import read_uses, total_bits, uses_message
 from keymend.common.protocol.wire import (
     MAX_EARLIER_BITS,
@@ -48,12 +46,11 @@ class Agree(BobStage):
             **vars(attempt.options),
             kernel=attempt.kernel,
             attempt=attempt.name,
-            unconfirmed_attempt=doubt.attempt if doubt else b"",
-            earlier_sampled_bits=earlier.sampled_bits + earlier.feedback_bits,  # see `read_earlier`
+            unconfirmed_attempt=doubt,
+            earlier_sampled_bits=earlier.sampled_bits,
             earlier_feedback_bits=earlier.feedback_bits,
             earlier_told_bits=earlier.told_bits,
             cap_bits=attempt.account.cap,
-            revision=releases.REVISION,
             terms=terms_message(attempt.terms),
             class_bits=attempt.class_bits,
             uses=uses_message(attempt.uses),
@@ -73,7 +70,6 @@ class Agree(BobStage):
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
         attempt, accept = self.attempt, message.accept
         expect(message.HasField("accept"), "expected an Accept")
-        attempt.meet(accept.revision)
         if accept.finished and self._entry.outcome is None:
             raise BlockError(Reason.ID_REUSED, "Alice reconciled this block, and Bob's result has expired")
         if accept.finished or accept.unfinished:
@@ -89,9 +85,6 @@ class Agree(BobStage):
     def _accept_terms(self, accept: wire.Accept) -> None:
         attempt = self.attempt
         ours, agreed = attempt.terms, read_terms(accept, attempt.key.size, bool(attempt.block.protocol))
-        # The daemon has asked her Hello the same, but no tag covers that.
-        if ours or attempt.block.announcement:
-            releases.require(attempt.peer, Role.ALICE, attempt.block, attempt.account.elsewhere_bits)
         expect(
             agreed.satisfies(ours) if agreed and ours else agreed is ours,
             "Alice's terms for the secret key are not those agreed",
@@ -108,11 +101,6 @@ class Agree(BobStage):
             and accept.earlier_feedback_bits >= account.earlier_feedback_bits,
             "the earlier leak is out of range",
         )
-        if earlier >= account.earlier_leaked_bits:
-            account.earlier_leaked_bits, account.earlier_feedback_bits = earlier, accept.earlier_feedback_bits
-            return
         shortfall = f"Alice counts {earlier} bits from earlier attempts, Bob {account.earlier_leaked_bits}"
-        expect(not attempt.peer.vouches, shortfall)
-        # Her ledger has forgotten, and will fill again: from here on no count could be trusted.
-        attempt.earlier = attempt.earlier.merged(Disclosed(told_bits=account.input_bits + account.cap))
-        raise releases.outdated(Role.ALICE, f"{shortfall}; discard the block, and")
+        expect(earlier >= account.earlier_leaked_bits, shortfall)
+        account.earlier_leaked_bits, account.earlier_feedback_bits = earlier, accept.earlier_feedback_bits

@@ -17,5 +17,5 @@ class Prepare(BobStage):
         if size:
             reply.sample.CopyFrom(bits_message(attempt.take_sample()))
         else:
-            attempt.charge_sample_errors(message.sample_errors if attempt.shares_sample_errors else None)
+            attempt.charge_sample_errors(message.sample_errors)
         return not size

@@ -124,9 +124,7 @@ class Delivery:
                 wake(heard)
 
     def _require_slave(self, slave: str) -> None:
-        site, link = f"{self._role.peer.title()}'s site", self._link_state.link
-        if not (link and link.peer.delivers):
-            raise Refusal(f"the other release lacks key delivery; upgrade {site}")
+        site = f"{self._role.peer.title()}'s site"
         if not self._peers_applications:
             raise Refusal(f"set etsi_listen at {site} too")
         if slave not in self._peers_applications:

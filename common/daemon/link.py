@@ -12,12 +12,11 @@ from keymend.common.daemon.channel import Channel, Incoming
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.allowance import OPENING_BYTES
 from keymend.common.protocol.parsing import parse
-from keymend.common.protocol.releases import Peer
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import read_text, sized_field
 from keymend.v1 import peer_pb2 as wire
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 LINK_METHOD = "/keymend.v1.PeerService/Link"
 # A daemon holds at most 4,096 blocks; the rest is for sessions that are about to end.
 MAX_SESSIONS = 4096 + 256
@@ -77,7 +76,7 @@ async def write_hello(stream: Stream, hello: wire.Hello) -> None:
 class Link(Generic[Incoming]):
     """`on_session` gets each session that the peer starts. `pulse_seconds` is the longest we stay silent."""
 
-    peer = Peer()
+    peer_version = ""  # the other site's release, which is only ever shown
     on_store: Callable[[bytes], None] | None = None
 
     def __init__(
@@ -85,7 +84,7 @@ class Link(Generic[Incoming]):
         incoming: type[Incoming],
         authenticated: bool,
         on_session: Callable[[Channel[Incoming]], None] | None = None,
-        pulse_seconds: float | None = None,
+        pulse_seconds: float = math.inf,
     ) -> None:
         self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
         self.authenticated = authenticated
@@ -207,15 +206,14 @@ class Link(Generic[Incoming]):
                     size += len(taken[-1])
             if not (self._outbox or self._store_outbox):
                 self._has_post.clear()
-            if size or self._pulse_seconds:
-                await stream.write(b"".join(part for raw in taken for part in sized_field(_ENVELOPES, [raw])))
+            await stream.write(b"".join(part for raw in taken for part in sized_field(_ENVELOPES, [raw])))
             if not (self._outbox or self._store_outbox):
                 self._all_written.set()
 
     async def _pulse(self) -> None:
         """When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive."""
         while True:
-            await asyncio.sleep(self._pulse_seconds or math.inf)
+            await asyncio.sleep(self._pulse_seconds)
             self._has_post.set()
 
     async def _watch_outbox(self) -> None:

@@ -76,11 +76,6 @@ class _Reports(Collector):
 class _Page(MetricsHandler):
     timeout = 10
 
-    def do_GET(self) -> None:
-        # Always the classic text format: OpenMetrics cannot hold a gauge X beside a counter X_total.
-        del self.headers["Accept"]
-        super().do_GET()
-
 
 class Metrics:
     def __init__(self) -> None:

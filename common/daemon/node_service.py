@@ -97,7 +97,7 @@ class NodeService(NodeServiceServicer):
         return api.GetStatusResponse(
             role=party.settings.role,
             version=party.hello.version,
-            peer_version=link.peer.version if link else None,
+            peer_version=link.peer_version if link else None,
             linked=link is not None,
             link_problem=None if link else party.link_state.problem,
             kernel=party.kernel,

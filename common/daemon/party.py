@@ -36,7 +36,6 @@ from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES, Credentials, expir
 from keymend.common.daemon.turnstile import Turnstile
 from keymend.common.errors import REPORTED, RETRY_ADVICE, BlockError, ProtocolError, Reason, SetupError
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.protocol import releases
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.ending import failure_of
@@ -46,6 +45,7 @@ from keymend.common.protocol.outcome import Outcome, attempt_mark
 from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON
 from keymend.common.protocol.report import hint_was_wrong, was_delivered
 from keymend.common.protocol.transcript import Role, Traffic
+from keymend.common.protocol.wire import read_text
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import Places, restored_site
@@ -59,6 +59,7 @@ Value = TypeVar("Value")
 
 # How grpc.aio says that a stream is gone.
 STREAM_ERRORS = grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError
+_MAX_VERSION_LENGTH = 32
 _BATCH_ROOM_BYTES = 3 << 20  # on top of the byte a bit that one message may have
 
 
@@ -83,7 +84,6 @@ class Party(ABC, Generic[Incoming]):
         self.hello = wire.Hello(
             protocol_version=PROTOCOL_VERSION,
             wegman_carter=settings.wegman_carter,
-            revision=releases.REVISION,
             version=version("keymend"),
         )
         self.store = store
@@ -162,10 +162,8 @@ class Party(ABC, Generic[Incoming]):
         on_session: Callable[[Channel[Incoming]], None] | None = None,
     ) -> None:
         """Is the link for as long as the stream lasts."""
-        peer = releases.Peer(hello.revision, hello.version)
-        pulse = self.settings.link_seconds / 4 if peer.pulses else None
-        link = Link(incoming, self.settings.wegman_carter, on_session, pulse)
-        link.peer = peer
+        link = Link(incoming, self.settings.wegman_carter, on_session, self.settings.link_seconds / 4)
+        link.peer_version = read_text(hello.version, _MAX_VERSION_LENGTH)
         problem = f"the connection to {self.settings.role.peer.title()} was lost"
         self.link_state.came_up(link)
         try:
@@ -291,7 +289,7 @@ class Party(ABC, Generic[Incoming]):
         with suppress(StateError):
             entry = await self.ledger.entry(block.id, masks=False)
             same_bits = whatever_its_bits or block.has_digest(entry.digest)
-            return same_bits and (entry.closed or entry.doubt is not None)
+            return same_bits and (entry.closed or bool(entry.doubt))
         return True
 
     async def _entry_for(self, block: Block) -> Entry:
@@ -320,16 +318,13 @@ class Party(ABC, Generic[Incoming]):
 
     @asynccontextmanager
     async def _provided_for(self, block: Block, entry: Entry) -> AsyncIterator[None]:
-        """With a peer that can take it, a pad, and room for its outcome, before anything is disclosed."""
+        """Sets aside a pad, and room for the block's outcome, before anything is disclosed."""
         # Masks for discards, corrections and sifting, and a seed; and a quarter more for pads, or a bad QBER.
         parts = 1 + (self.settings.role is Role.BOB) + bool(block.announcement) + bool(block.terms)
         parts += 9 * block.has_samples  # the mapping's message, and Alice's corrections
         size = 0 if entry.outcome else parts * len(block.bits.data) * 5 // 4
         async with AsyncExitStack() as stack:
             with self.refusing(block, entry):
-                if releases.needs_more_than_the_first(block):
-                    link = await self.link_state.wait(self.settings.link_seconds)
-                    releases.require(link.peer, self.settings.role.peer, block)
                 if block.deliver and not entry.doubt:  # an earlier attempt's key needs that attempt's claim
                     self.delivery.claim(block)
                 stack.enter_context(await self.pad_reserved(block))

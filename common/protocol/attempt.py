@@ -14,7 +14,6 @@ from keymend.common.protocol.classes import Classes, Tally
 from keymend.common.protocol.leakage import NOTHING, Account, Disclosed, Limits
 from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.releases import Peer
 from keymend.common.protocol.report import Sifting
 from keymend.common.protocol.seeds import sample_mask
 from keymend.common.protocol.uses import Uses, joined, total_bits
@@ -38,7 +37,7 @@ class Attempt:
         self.started = time.monotonic()
         # From `agree`:
         self.earlier, self.peers_earlier = earlier, NOTHING
-        self.name, self.seed, self.kernel, self.peer = b"", 0, "", Peer()
+        self.name, self.seed, self.kernel = b"", 0, ""
         self.options = block.options
         self.uses: Uses = {}
         self.pool_level_bits = 0  # up to which Alice lets this block refill the pool
@@ -86,16 +85,7 @@ class Attempt:
 
     @property
     def is_told_plainly(self) -> bool:
-        return self.peer.takes_plain_keys and self.key.size <= METHODS[self.options.method].plain_bits
-
-    @property
-    def shares_sample_errors(self) -> bool:
-        return self.terms is not None or self.peer.shares_sample_errors
-
-    def meet(self, revision: int) -> None:
-        self.peer = Peer(revision)
-        if self.peer.takes_plain_keys:
-            self.account.attempt_cap = self.account.input_bits
+        return self.key.size <= METHODS[self.options.method].plain_bits
 
     def recall(self, uses: Uses) -> None:
         """From either ledger."""
@@ -137,12 +127,11 @@ class Attempt:
         self.key, self.classes = self.key.where(rest), self.classes and self.classes.where(rest)
         return sample
 
-    def charge_sample_errors(self, errors: int | None) -> None:
-        """A count that is not known is charged as the worst."""
+    def charge_sample_errors(self, errors: int) -> None:
         size = self.account.sampled_bits
-        expect((errors or 0) <= size, "the sample has more errors than bits")
+        expect(errors <= size, "the sample has more errors than bits")
         self.sample_errors = errors if size else None
-        self.account.charge(sample_errors=sample_error_bits(size, size // 2 if errors is None else errors))
+        self.account.charge(sample_errors=sample_error_bits(size, errors))
 
     def count_reveal(self) -> None:
         if self.options.max_reveals == self.reveals:
@@ -161,7 +150,7 @@ class Attempt:
             entropy = self.estimate.entropy_bits if self.estimate else 0.0
             return VariableTerms(entropy, terms.epsilon_pa, terms.leak_budget)
         tried_otherwise = self.terms_changed or self.account.elsewhere_bits
-        return VariableTerms(**vars(terms)) if tried_otherwise and self.peer.pays_for_changes else terms
+        return VariableTerms(**vars(terms)) if tried_otherwise else terms
 
     def hashed_bits(self) -> int:
         """The length of the secret key's hash, after what has been disclosed so far; zero without terms."""

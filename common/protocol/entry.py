@@ -10,20 +10,13 @@ from keymend.common.protocol.outcome import Outcome
 
 
 @dataclass(frozen=True)
-class Doubt:
-    """Bob sent Done and saw no Close, so Alice's key may be out. It outlasts his result."""
-
-    attempt: bytes
-    revision: int = 0  # Alice's, in that attempt
-
-
-@dataclass(frozen=True)
 class Entry:
     digest: bytes = b""  # empty for a block that is not known
     disclosed: Disclosed = NOTHING
     closed: bool = False  # both sides agreed, and the node may hold the key
     outcome: Outcome | None = None  # at Bob, it is there before the block is closed
-    doubt: Doubt | None = None
+    # The attempt in which Bob sent Done and saw no Close, so that Alice's key may be out.
+    doubt: bytes = b""
     lapsed: bool = False  # its id is free for other bits
     last_attempt: bytes = b""  # at Alice, the last that she answered; empty if that is not known
     layout: bytes = b""

@@ -95,7 +95,7 @@ class Account:
     discarded_bits: int = 0
     budget: int | None = None  # for `disclosed_bits`
     sample_error_bits: int = 0
-    attempt_cap: int | None = None  # the block's bits and the tags so far
+    tag_bits: int = 0  # of this attempt, which are among its told bits
     elsewhere_bits: int = 0  # disclosed about the same bits under other ids
     pays_for_elsewhere: bool = False  # as a secret key does
 
@@ -127,14 +127,11 @@ class Account:
     @property
     def untold_bits(self) -> int:
         """What telling the key itself would add: all that an attempt says of it follows from its bits."""
-        assert self.attempt_cap is not None
-        return self.attempt_cap - self.attempt.told_bits - self.attempt.sampled_bits
+        return self.input_bits + self.tag_bits - self.attempt.told_bits - self.attempt.sampled_bits
 
     def room(self, feedback: int = 0) -> int:
         """For Alice's next step, which Bob will answer with so much feedback."""
-        room = self.cap - self.spent_bits
-        if self.attempt_cap is not None:
-            room = min(room, self.untold_bits)
+        room = min(self.cap - self.spent_bits, self.untold_bits)
         return room if self.budget is None else min(room, self.budget - self.disclosed_bits - feedback)
 
     def cap_reached(self) -> BlockError:
@@ -153,7 +150,7 @@ class Account:
 
     def narrow(self, input_bits: int) -> None:
         """To what sifting has left."""
-        self.input_bits = self.attempt_cap = input_bits
+        self.input_bits = input_bits
         self.cap = self.limits.cap_bits(input_bits)
 
     def count_elsewhere(self, bits: int) -> None:

@@ -18,7 +18,6 @@ class Description:
     weighs_bits: bool = False  # Bob learns which of his bits are likelier to be wrong
     worth_a_cluster: bool = False  # a frame takes far longer to decode than to send to a worker
     low_rate: bool = False  # it takes samples and LLRs too, may disclose all, and has limits of its own
-    revision: int = 0  # of the peer protocol, from which on daemons have it
 
 
 METHODS = {
@@ -48,10 +47,9 @@ METHODS = {
         has_kernel=True,
         quick_step_bits=1 << 17,
         plain_bits=128,
-        revision=2,
     ),
     "ldpc-soft": Description(
-        "soft:LdpcSoft", has_kernel=True, plain_bits=512, worth_a_cluster=True, low_rate=True, revision=7
+        "soft:LdpcSoft", has_kernel=True, plain_bits=512, worth_a_cluster=True, low_rate=True
     ),
 }
 DEFAULT_METHOD, SOFT_METHOD = "ldpc", "ldpc-soft"

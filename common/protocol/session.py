@@ -7,7 +7,7 @@ from collections import deque
 from typing import Generic, TypeVar
 
 from keymend.common.errors import expect
-from keymend.common.protocol import releases, states
+from keymend.common.protocol import states
 from keymend.common.protocol.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
@@ -35,7 +35,6 @@ BobStage = Stage[wire.AliceMessage, wire.BobMessage]
 
 class Session(Generic[Heard, Said]):
     state = states.State.NEW
-    _may_restart = True
 
     def __init__(self, attempt: Attempt, *stages: Stage[Heard, Said]) -> None:
         self.attempt, self.block, self.account = attempt, attempt.block, attempt.account
@@ -53,4 +52,4 @@ class Session(Generic[Heard, Said]):
 
     def _advance(self, message: wire.AliceMessage | wire.BobMessage) -> None:
         """For every message, sent or received."""
-        self.state = states.after(releases.state_before(self.state, message, self._may_restart), message)
+        self.state = states.after(self.state, message)

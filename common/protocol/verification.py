@@ -68,7 +68,6 @@ class Verifier:
         self._bits += 1
         # Bob says whether it matched, and in the end how many errors he corrected.
         count = count_bits(self._account.input_bits) if self._bits == FIRST_TAG_BITS else 0
-        if self._account.attempt_cap is not None:
-            self._account.attempt_cap += self._bits
+        self._account.tag_bits += self._bits
         self._account.charge(leaked=self._bits, feedback=1 + count)
         self.epsilon += 2.0**-self._bits + poly1305_bound(ceil_div(self._account.input_bits, 8))

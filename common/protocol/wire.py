@@ -11,6 +11,7 @@ from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import QkdProtocol, protocol_named
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
+from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.symbols import GRADE_BITS, figure_of
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
@@ -61,6 +62,15 @@ def read_qber(value: float) -> float:
 def read_grade(grade: int) -> float:
     expect(grade >> GRADE_BITS == 0, f"a grade has {GRADE_BITS} bits")
     return figure_of(grade)
+
+
+def read_earlier(opening: wire.Open) -> Disclosed:
+    """Reads what Bob's ledger shows of earlier attempts at the block."""
+    earlier = Disclosed(
+        opening.earlier_told_bits, opening.earlier_sampled_bits, opening.earlier_feedback_bits
+    )
+    expect(earlier.total_bits < MAX_EARLIER_BITS, "the earlier leak is out of range")
+    return earlier
 
 
 def terms_message(terms: Terms | None) -> wire.Terms | None:

@@ -20,7 +20,7 @@ from pydantic_core import to_json  # ten times as fast as json.dumps
 from keymend.common import _native
 from keymend.common.bits import ceil_div
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.entry import UNTRIED, Doubt, Entry
+from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.outcome import Outcome, attempt_mark
@@ -74,7 +74,7 @@ class Ledger:
 
         def read(database: Database) -> Entry:
             row = database.execute(
-                f"SELECT {_COUNTS}, digest, closed, lapsed, last_attempt, doubted_attempt, peer_revision,"
+                f"SELECT {_COUNTS}, digest, closed, lapsed, last_attempt, doubted_attempt,"
                 " layout, terms, report, seed, attempt"
                 f"{', corrections, discards, sparse, hash_seed, tally, kept' * masks}"
                 " FROM blocks LEFT JOIN outcomes USING (id) LEFT JOIN siftings USING (id)"
@@ -83,14 +83,14 @@ class Ledger:
             ).fetchone()
             if row is None:
                 return UNTRIED
-            digest, closed, lapsed, last_attempt, doubted, revision, layout, terms, report, *rest = row[4:]
+            digest, closed, lapsed, last_attempt, doubted, layout, terms, report, *rest = row[4:]
             resumable = masks and layout and row[0] and not closed  # so something was told
             return Entry(
                 digest,
                 Disclosed(*row[:4]),
                 bool(closed),
                 report and self._read_outcome(report, *rest),
-                doubted and Doubt(doubted, revision),
+                doubted or b"",
                 bool(lapsed),
                 last_attempt,
                 layout,
@@ -141,9 +141,7 @@ class Ledger:
 
         return self._store.run(write)
 
-    async def keep(
-        self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: Doubt | None = None
-    ) -> None:
+    async def keep(self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: bytes = b"") -> None:
         """Closes the block, unless it is in doubt."""
         if len(seed := outcome.hash_seed) < SHORTEST_BYTES:
             return await self._keep(block, disclosed, outcome, doubt, seed)
@@ -156,7 +154,7 @@ class Ledger:
         block: Block,
         disclosed: Disclosed,
         outcome: Outcome,
-        doubt: Doubt | None,
+        doubt: bytes,
         hash_seed: bytes | str,
     ) -> asyncio.Future[None]:
         blobs = outcome.corrections, outcome.discards, hash_seed
@@ -165,7 +163,7 @@ class Ledger:
             epsilon = self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
 
         def write(database: Database) -> None:
-            self._write(database, block, disclosed, doubt, doubt is None, outcome.attempt)
+            self._write(database, block, disclosed, doubt, not doubt, outcome.attempt)
             if outcome.kept:
                 self._write_sifting(database, block.id, outcome.attempt, outcome.seed, outcome.kept)
             report, seed = to_json(outcome.report.to_dict()).decode(), outcome.seed.to_bytes(8)
@@ -266,13 +264,13 @@ class Ledger:
         database: Database,
         block: Block,
         disclosed: Disclosed,
-        doubt: Doubt | None = None,
+        doubt: bytes = b"",
         closed: bool = False,
         attempt: bytes = b"",
     ) -> None:
         spent = disclosed.told_bits + disclosed.sampled_bits
         counts = spent, disclosed.sampled_bits, disclosed.feedback_bits
-        doubted = (doubt.attempt, doubt.revision) if doubt else (None, 0)
+        doubted = doubt or None, 0
         marks = bool(block.terms), attempt, disclosed.tested_bits, block.layout
         terms = _CHANGED_TERMS if block.terms_changed else block.terms_mark
         # A closed block stays as it is: its key may be out, with these figures in its report.

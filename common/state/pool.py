@@ -137,9 +137,7 @@ class PadPool:
         if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
             raise BlockError(
                 Reason.POOL_EMPTY,
-                "Alice's pool lacks the pad that Bob used. If a state folder was restored or copied under an "
-                "earlier release, stop, and upgrade both sites. If not, retry; and give Alice any key "
-                "that only Bob was given",
+                "Alice's pool lacks the pad that Bob used; retry, and give her any key that only he was given",
             )
         return self._take(block_id, row, loose=refills)
 

@@ -53,8 +53,7 @@ class WriteAhead:
 
     async def _record(self, disclosed: Disclosed) -> None:
         attempt = self._attempt
-        # A Bob who cannot vouch may later doubt an attempt whose name he did not keep.
-        await self._ledger.record(attempt.block, disclosed, attempt.name if attempt.peer.vouches else b"")
+        await self._ledger.record(attempt.block, disclosed, attempt.name)
 
     def _own_words(self, disclosed: Disclosed) -> Disclosed:
         if self._role is Role.ALICE:

@@ -77,18 +77,16 @@ class Hello(_message.Message):
 
     PROTOCOL_VERSION_FIELD_NUMBER: _builtins.int
     WEGMAN_CARTER_FIELD_NUMBER: _builtins.int
-    REVISION_FIELD_NUMBER: _builtins.int
     INSTANCE_FIELD_NUMBER: _builtins.int
     PLACE_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
     APPLICATIONS_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     protocol_version: _builtins.int
+    """Every version has this field, so that two sites can tell which of them to upgrade."""
     wegman_carter: _builtins.bool
-    revision: _builtins.int
-    """Of version 1. A peer ignores what a later revision adds."""
     instance: _builtins.int
-    """The fields below came with revision 5. Bob's: a random number, new each time his daemon starts."""
+    """Bob's: a random number, new each time his daemon starts."""
     refusal: _builtins.str
     """Alice's: why she hangs up."""
     version: _builtins.str
@@ -99,14 +97,13 @@ class Hello(_message.Message):
 
     @_builtins.property
     def applications(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """From revision 8 on, at a site with a key store: the SAE IDs that it serves."""
+        """At a site with a key store: the SAE IDs that it serves."""
 
     def __init__(
         self,
         *,
         protocol_version: _builtins.int = ...,
         wegman_carter: _builtins.bool = ...,
-        revision: _builtins.int = ...,
         instance: _builtins.int = ...,
         place: Global___Place | None = ...,
         refusal: _builtins.str = ...,
@@ -115,7 +112,7 @@ class Hello(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["place", b"place"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "instance", b"instance", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "revision", b"revision", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "instance", b"instance", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -173,7 +170,7 @@ class Envelope(_message.Message):
     mac: _builtins.bytes
     """With Done and Close: the Wegman-Carter tag of the session's transcript."""
     piece_of: _builtins.int
-    """From revision 6 on: `message` is the next piece of one of so many bytes."""
+    """If set, `message` is the next piece of one of so many bytes."""
     def __init__(
         self,
         *,
@@ -212,9 +209,7 @@ class BobMessage(_message.Message):
     @_builtins.property
     def abort(self) -> Global___Abort: ...
     @_builtins.property
-    def bases(self) -> Global___Bases:
-        """From revision 6 on."""
-
+    def bases(self) -> Global___Bases: ...
     @_builtins.property
     def test(self) -> Global___Test: ...
     def __init__(
@@ -251,9 +246,9 @@ class AliceMessage(_message.Message):
     SIFTED_FIELD_NUMBER: _builtins.int
     MAPPING_FIELD_NUMBER: _builtins.int
     sample_errors: _builtins.int
-    """In the answer to a sample, if the block is to be distilled or Bob is at revision 5."""
+    """In the answer to a sample."""
     mapping: _builtins.bytes
-    """From revision 7 on, with the first answer to samples: a signed byte for each, in whole groups of eight."""
+    """With the first answer to samples: a signed byte for each, in whole groups of eight."""
     @_builtins.property
     def accept(self) -> Global___Accept:
         """In Alice's first message. It stands alone when she wants a sample, or sifts."""
@@ -270,7 +265,7 @@ class AliceMessage(_message.Message):
     def abort(self) -> Global___Abort: ...
     @_builtins.property
     def sifted(self) -> Global___Sifted:
-        """From revision 6 on, in reply to Bases. It stands alone before a test or a sample."""
+        """In reply to Bases. It stands alone before a test or a sample."""
 
     def __init__(
         self,
@@ -335,7 +330,6 @@ class Open(_message.Message):
     ATTEMPT_FIELD_NUMBER: _builtins.int
     EARLIER_SAMPLED_BITS_FIELD_NUMBER: _builtins.int
     EARLIER_FEEDBACK_BITS_FIELD_NUMBER: _builtins.int
-    REVISION_FIELD_NUMBER: _builtins.int
     EARLIER_TOLD_BITS_FIELD_NUMBER: _builtins.int
     CAP_BITS_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
@@ -367,47 +361,43 @@ class Open(_message.Message):
     attempt: _builtins.bytes
     """Sixteen random bytes that name this attempt."""
     earlier_sampled_bits: _builtins.int
-    """From Bob's ledger: what he sent in earlier attempts, whoever was listening.
-    From revision 1 on, the first figure includes the second.
-    """
+    """From Bob's ledger: what he sent in earlier attempts, whoever was listening."""
     earlier_feedback_bits: _builtins.int
-    revision: _builtins.int
-    """As in Hello, but here the Wegman-Carter tag covers it. The fields below came with revision 1."""
     earlier_told_bits: _builtins.int
     """From Bob's ledger: what he was told in earlier attempts, whoever was answering."""
     cap_bits: _builtins.int
     """The most that Bob lets the block disclose, over all attempts."""
     class_bits: _builtins.int
-    """From revision 4 on: how many bits a label of Bob's node has, from 0 to 4."""
+    """How many bits a label of Bob's node has, from 0 to 4."""
     instance: _builtins.int
     """With wegman_carter: his instance, and the highest place that his open blocks can bring him to."""
     reach: _builtins.int
     repeat: _builtins.bool
     """unconfirmed_attempt is of another id: it distilled these bits, and Bob's node now wants them reconciled."""
     sifts: _builtins.bool
-    """The fields below came with revision 6. Bob's node gave detections, and input_bits counts them."""
+    """Bob's node gave detections, and input_bits counts them."""
     pulse_bytes: _builtins.int
     """The size of his Bases.pulses."""
     terms_changed: _builtins.bool
     """His node has tried this block under other terms."""
     maps: _builtins.bool
-    """The fields below came with revision 7. Bob's node gave samples."""
+    """Bob's node gave samples."""
     snr_hint: _builtins.float
     capacity_grade: _builtins.int
     """His node gave LLRs, and this is the grade of their capacity."""
     delivers: _builtins.bool
-    """From revision 8 on: his node wants the secret key to go to the key store."""
+    """His node wants the secret key to go to the key store."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
 
     @_builtins.property
     def terms(self) -> Global___Terms:
-        """From revision 3 on: Bob's node wants a secret key."""
+        """Bob's node wants a secret key."""
 
     @_builtins.property
     def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
-        """The fields below came with revision 5. The other ids under which Bob has had these bits."""
+        """The other ids under which Bob has had these bits."""
 
     @_builtins.property
     def protocol(self) -> _node_pb2.Protocol: ...
@@ -427,7 +417,6 @@ class Open(_message.Message):
         attempt: _builtins.bytes = ...,
         earlier_sampled_bits: _builtins.int = ...,
         earlier_feedback_bits: _builtins.int = ...,
-        revision: _builtins.int = ...,
         earlier_told_bits: _builtins.int = ...,
         cap_bits: _builtins.int | None = ...,
         terms: Global___Terms | None = ...,
@@ -447,7 +436,7 @@ class Open(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "delivers", b"delivers", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "revision", b"revision", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "delivers", b"delivers", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -478,7 +467,7 @@ Global___Open: _TypeAlias = Open  # noqa: Y015
 
 @_typing.final
 class StoreMessage(_message.Message):
-    """From revision 8 on, between two sites whose Hellos both have applications."""
+    """Between two sites whose Hellos both have applications."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -766,7 +755,6 @@ class Accept(_message.Message):
     EARLIER_LEAKED_BITS_FIELD_NUMBER: _builtins.int
     EARLIER_FEEDBACK_BITS_FIELD_NUMBER: _builtins.int
     FINISHED_FIELD_NUMBER: _builtins.int
-    REVISION_FIELD_NUMBER: _builtins.int
     UNFINISHED_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     POOL_LEVEL_BITS_FIELD_NUMBER: _builtins.int
@@ -781,22 +769,20 @@ class Accept(_message.Message):
     earlier_feedback_bits: _builtins.int
     finished: _builtins.bool
     """Alice finished the unconfirmed attempt: only Done and Close follow."""
-    revision: _builtins.int
-    """As in Hello. The field below came with revision 1."""
     unfinished: _builtins.bool
     """Alice did not finish the unconfirmed attempt, and never will: only Done and Close follow."""
     pool_level_bits: _builtins.int
     sifts: _builtins.bool
-    """The fields below came with revision 6. Bob's Bases are due."""
+    """Bob's Bases are due."""
     terms_changed: _builtins.bool
     """Her node has tried this block under other terms."""
     @_builtins.property
     def terms(self) -> Global___Terms:
-        """From revision 3 on, if Open had terms: the lower of each, and how far Alice lets the pool refill."""
+        """If Open had terms: the lower of each, and how far Alice lets the pool refill."""
 
     @_builtins.property
     def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
-        """From revision 5 on: Bob's uses, joined with hers. With terms, earlier_leaked_bits includes them."""
+        """Bob's uses, joined with hers. With terms, earlier_leaked_bits includes them."""
 
     def __init__(
         self,
@@ -807,7 +793,6 @@ class Accept(_message.Message):
         earlier_leaked_bits: _builtins.int = ...,
         earlier_feedback_bits: _builtins.int = ...,
         finished: _builtins.bool = ...,
-        revision: _builtins.int = ...,
         unfinished: _builtins.bool = ...,
         terms: Global___Terms | None = ...,
         pool_level_bits: _builtins.int = ...,
@@ -817,7 +802,7 @@ class Accept(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "max_reveals", b"max_reveals", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "revision", b"revision", "sample_bits", b"sample_bits", "seed", b"seed", "sifts", b"sifts", "terms", b"terms", "terms_changed", b"terms_changed", "unfinished", b"unfinished", "uses", b"uses"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "sample_bits", b"sample_bits", "seed", b"seed", "sifts", b"sifts", "terms", b"terms", "terms_changed", b"terms_changed", "unfinished", b"unfinished", "uses", b"uses"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015
@@ -903,7 +888,7 @@ class Answer(_message.Message):
     def polar(self) -> Global___PolarAnswer: ...
     @_builtins.property
     def plain(self) -> Global___Bits:
-        """From revision 4 on, for a tiny block: the key itself."""
+        """For a tiny block: the key itself."""
 
     def __init__(
         self,
@@ -946,19 +931,19 @@ class Done(_message.Message):
     hashed_bits: _builtins.int
     refill_pads: _builtins.int
     entropy_grade: _builtins.int
-    """From revision 4 on: the entropy of the errors given what Bob knew, in 255ths of that of even ones."""
+    """The entropy of the errors given what Bob knew, in 255ths of that of even ones."""
     disclosed_elsewhere_bits: _builtins.int
-    """From revision 5 on: the total of all uses, by both ledgers, and the place of the pad."""
+    """The total of all uses, by both ledgers, and the place of the pad."""
     place: _builtins.int
     decoy_errors: _builtins.int
-    """From revision 6 on, with one decoy: how many of the corrected errors were at the decoy's intensity."""
+    """With one decoy: how many of the corrected errors were at the decoy's intensity."""
     snr_grade: _builtins.int
-    """From revision 7 on, for samples: the grade of their SNR."""
+    """For samples: the grade of their SNR."""
     @_builtins.property
     def pad(self) -> Global___PadName: ...
     @_builtins.property
     def loose_pads(self) -> _containers.RepeatedCompositeFieldContainer[Global___PadName]:
-        """The fields below came with revision 3. Pads that Bob spent on sessions whose Close he never saw."""
+        """Pads that Bob spent on sessions whose Close he never saw."""
 
     @_builtins.property
     def hash_seed(self) -> Global___Bits:
@@ -1056,7 +1041,7 @@ class LdpcAsk(_message.Message):
     sizes: _builtins.bytes
     """A byte a frame: ACK, or NACK with a coarse size."""
     degrees: _builtins.bytes
-    """From revision 7 on, for ldpc-soft: a byte a frame, the core words in each row that he asks for."""
+    """For ldpc-soft: a byte a frame, the core words in each row that he asks for."""
     def __init__(
         self,
         *,
@@ -1099,7 +1084,7 @@ class LdpcAnswer(_message.Message):
     def reveals(self) -> _containers.RepeatedCompositeFieldContainer[Global___LdpcReveal]: ...
     @_builtins.property
     def soft_code(self) -> Global___SoftCode:
-        """From revision 7 on, for ldpc-soft, in place of `code`."""
+        """For ldpc-soft, in place of `code`."""
 
     def __init__(
         self,
@@ -1382,8 +1367,6 @@ Global___WinnowAnswer: _TypeAlias = WinnowAnswer  # noqa: Y015
 
 @_typing.final
 class PolarAsk(_message.Message):
-    """The polar messages came with revision 2."""
-
     DESCRIPTOR: _descriptor.Descriptor
 
     QBER_GRADE_FIELD_NUMBER: _builtins.int

@@ -8,7 +8,6 @@ from types import SimpleNamespace
 from keymend.common.daemon.delivery import Delivery
 from keymend.common.errors import ProtocolError
 from keymend.common.protocol.key_store import Order, Refusal
-from keymend.common.protocol.releases import REVISION, Peer
 from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.model.history import shared_loop
@@ -20,7 +19,7 @@ LOTS = {"a": bytes(range(100)), "b": bytes(range(100, 200))}  # no byte comes tw
 def to_store(data):
     """The first byte chooses the site. Then come messages, each after a byte with its length."""
     role, loop = Role.BOB if data[:1] == b"\1" else Role.ALICE, shared_loop()
-    link = SimpleNamespace(post=lambda _: None, peer=Peer(REVISION))
+    link = SimpleNamespace(post=lambda _: None)
     delivery = Delivery(settings_for(role, False, True), SimpleNamespace(link=link))
     store, left, take = delivery.store, bytearray(), delivery.store.take
     for name, key in LOTS.items():

@@ -95,23 +95,6 @@ def test_all_that_bob_keeps_of_a_block_is_charged_to_it(count):
     assert talk.report.feedback_bits == asked + 1 + (20_000).bit_length() + 8 + 4 * len(grades)
 
 
-def test_a_peer_of_an_earlier_revision_gets_nothing_that_it_cannot_count():
-    def earlier(message):
-        first = message.open if hasattr(message, "open") else message.accept
-        if first.revision:
-            first.revision = 3
-
-    kept = {}
-    for bits in 100, 22_000:
-        talk = converse(*keys(bits, 0.06, asymmetry=3), alter=earlier, bobs_extras=({}, {"memory": kept}))
-        assert_counted(talk.report, talk.messages)
-        answers = [message.answer for message in talk.parsed(Role.ALICE)]
-        assert sum(answer.ldpc.HasField("probe") for answer in answers) <= 1 and not answers[0].HasField(
-            "plain"
-        )
-    assert kept == {}
-
-
 @pytest.mark.parametrize(("bits", "qber", "blocks"), [(5000, 0.03, 8), (30_000, 0.03, 3), (30_000, 0.08, 2)])
 def test_a_wrong_hint_costs_little_more_than_none(bits, qber, blocks):
     cold = efficiency(Channel(qber), bits, blocks, warm=False)

@@ -69,7 +69,7 @@ class Sifted(Mishaps):
             Detections(bits[pulses], bases[pulses], pulses=pulses if role is ALICE else None)
         )
         block = replace(self.blocks[BOB], bits=packed, announcement=announcement)
-        style, play = replace(style, revision=1, verdict=None), partial(self._play, rounds=style.rounds + 1)
+        style, play = replace(style, verdict=None), partial(self._play, rounds=style.rounds + 1)
         with self._meeting_a_mock(role, power_cut):
             if role is ALICE:
                 forger, session = MockBob(block, style), self.link.new_session()

@@ -10,14 +10,14 @@ from keymend.common.errors import BlockError
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.leakage import Limits
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import WORKERS, new_memory
+from tests.conversation import WORKERS
 
 _RECKLESS = Limits(1, 0.5)
 _EARLIER = "earlier_sampled_bits", "earlier_feedback_bits", "earlier_told_bits", "earlier_leaked_bits"
 
 
 def put(message, **fields):
-    """Skips the fields that the release under test lacks."""
+    """Sets those of the fields that this kind of message has."""
     for name, value in fields.items():
         if name in message.DESCRIPTOR.fields_by_name:
             setattr(message, name, value)
@@ -48,14 +48,12 @@ def _ask_for_more(message):
 FORGERIES = {
     "open": [
         lambda message: put(message.open, **dict.fromkeys(_EARLIER, 0)),
-        lambda message: put(message.open, revision=0),
         lambda message: put(message.open, unconfirmed_attempt=b""),
         lambda message: put(message.open, unconfirmed_attempt=message.open.attempt),
         lambda message: put(message.open, sample_bits=message.open.input_bits // 2),
     ],
     "accept": [
         lambda message: put(message.accept, **dict.fromkeys(_EARLIER, 0)),
-        lambda message: put(message.accept, revision=0),
         lambda message: put(message.accept, seed=message.accept.seed ^ 1),
         lambda message: put(
             message.accept, finished=not message.accept.finished, unfinished=message.accept.finished
@@ -90,16 +88,15 @@ class Style:
     rounds: int = 1
     sample_share: float = 0
     qber_hint: float = 0.02
-    revision: int = 1
     forgets: bool = False  # claims that nothing was said before
     verdict: str | None = None  # as Alice, what he says of an attempt in doubt, rather than start a new one
     block_bits: int | None = None  # as Alice, of Winnow's first pass
 
     def block(self, real):
         sample_bits = int(self.sample_share * real.bits.size)
-        if getattr(real, "has_samples", False):
+        if real.has_samples:
             return replace(real, options=replace(real.options, snr_hint=50 * self.qber_hint))
-        if getattr(real, "announcement", None):
+        if real.announcement:
             sample_bits = 0 if real.protocol else sample_bits // 4
             return replace(real, options=Options(real.options.method, self.qber_hint, sample_bits))
         return Block(real.id, real.bits, Options(real.options.method, self.qber_hint, sample_bits))
@@ -110,23 +107,16 @@ STYLES = st.builds(
     rounds=st.sampled_from([1, 2, 3, 100]),
     sample_share=st.sampled_from([0, 0.05, 0.5]),
     qber_hint=st.sampled_from([0.02, 0.001, 0.14]),
-    revision=st.sampled_from([1, 0]),
     forgets=st.booleans(),
     verdict=st.sampled_from([None, None, "finished", "unfinished"]),
     block_bits=st.sampled_from([None, 1, 2]),
 )
 
 
-def _revision(style, session):
-    if session.block.options.method == "ldpc-soft":
-        return 7 * style.revision
-    return style.revision * (6 if getattr(session.block, "announcement", None) else 1)
-
-
 class MockAlice:
     def __init__(self, block, style):
         self._style = style
-        self._session = AliceSession(style.block(block), _RECKLESS, new_memory())
+        self._session = AliceSession(style.block(block), _RECKLESS, {})
 
     def reply(self, message):
         style = self._style
@@ -134,7 +124,7 @@ class MockAlice:
             return wire.AliceMessage(close=wire.Close())
         if style.verdict and message.open.unconfirmed_attempt:
             reply = wire.AliceMessage(accept=wire.Accept())
-            put(reply.accept, revision=style.revision, **{style.verdict: True})
+            put(reply.accept, **{style.verdict: True})
             return reply
         if message.HasField("open"):
             put(message.open, unconfirmed_attempt=b"", cap_bits=1 << 30)
@@ -143,8 +133,6 @@ class MockAlice:
             reply = self._session.receive(message)
         except BlockError:
             return None
-        if reply.HasField("accept"):
-            put(reply.accept, revision=_revision(style, self._session))
         if style.block_bits and reply.answer.HasField("winnow") and not message.HasField("ask"):
             key_bits = self._session.account.input_bits - self._session.account.sampled_bits
             _winnow_blocks_of(style.block_bits, key_bits, reply.answer.winnow)
@@ -158,7 +146,6 @@ class MockBob:
 
     def open(self, doubted_attempt):
         opening = self._session.open()
-        put(opening.open, revision=_revision(self._style, self._session))
         if self._style.verdict:
             opening.open.unconfirmed_attempt = doubted_attempt
         return opening

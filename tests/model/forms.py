@@ -9,7 +9,6 @@ import zlib
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import count
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -19,10 +18,11 @@ from keymend.common.cascade.schedule import Schedule
 from keymend.common.ldpc import sketch
 from keymend.common.ldpc.code import CodeShape, shared_code
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout, puncturing_order
+from keymend.common.ldpc.soft import code as soft_code
+from keymend.common.ldpc.soft.layout import Layout
 from keymend.common.protocol.seeds import derive, sample_mask
 from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.model.sites import FIRST_RELEASE
 from tests.polar import oracle
 from tests.recount import pulses_in, sifted_rows
 
@@ -63,12 +63,6 @@ def unpacked(bits):
     return BitString(bits.data, bits.size).unpack()
 
 
-def _schedule(method, size, seed, qber):
-    if FIRST_RELEASE:
-        return Schedule(SimpleNamespace(method=method, key=units(size), seed=seed), qber)
-    return Schedule(size, seed, qber, method == "cascade-optimised")
-
-
 class Attempt:
     """Follows the answers of one session. `private` numbers Alice's private values."""
 
@@ -104,7 +98,9 @@ class Attempt:
 
     def _cascade(self, ask, answer):
         if not self._passes:
-            self._schedule = _schedule(self._method, self._key.size, self._seed, answer.qber)
+            self._schedule = Schedule(
+                self._key.size, self._seed, answer.qber, self._method == "cascade-optimised"
+            )
         if ask.questions:
             asked = np.frombuffer(ask.questions[0], np.uint32)
             forms = [self._passes[question >> 24][question & 0xFFFFFF] for question in asked.tolist()]
@@ -156,12 +152,10 @@ class Attempt:
         return np.append(0, self._key)[source]
 
     def _soft(self, ask, answer):
-        from keymend.common.ldpc.soft import code, layout  # which the releases lack
-
         if answer.HasField("soft_code"):
-            shape = code.shape_named(answer.soft_code)
-            self._code, self._reveals = code.Code(shape), code.Reveals(shape)
-            self._frame = self._spread_forms(lambda key: layout.Layout(key.size, 1, shape).spread(key)[0])
+            shape = soft_code.shape_named(answer.soft_code)
+            self._code, self._reveals = soft_code.Code(shape), soft_code.Reveals(shape)
+            self._frame = self._spread_forms(lambda key: Layout(key.size, 1, shape).spread(key)[0])
         (reveal,), core = answer.reveals, self._code.shape.core
         values = lanes_of(np.frombuffer(reveal.parities, np.uint64))
         if answer.HasField("soft_code"):
@@ -235,10 +229,6 @@ def _power_terms(columns, index):
     return (terms >> np.arange(bits)[:, None] & 1).astype(bool)
 
 
-def _sifts(message):
-    return any(described.name == "sifted" for described, _ in message.ListFields())
-
-
 class Reader:
     """Reads a session as one site saw it: what it heard, and what it said in reply."""
 
@@ -248,7 +238,7 @@ class Reader:
 
     def alice(self, session):
         heard, said = session.heard[Role.ALICE], session.said[Role.ALICE]
-        turn = 1 + any(_sifts(wire.AliceMessage.FromString(raw)) for raw in said)
+        turn = 1 + any(wire.AliceMessage.FromString(raw).HasField("sifted") for raw in said)
         undisturbed = (
             session.heard[Role.BOB][:turn] == said[:turn] and heard[1:turn] == session.said[Role.BOB][1:turn]
         )
@@ -258,7 +248,7 @@ class Reader:
             reply = wire.AliceMessage.FromString(raw)
             if reply.HasField("accept"):
                 attempt = self._attempt(accept := reply.accept)
-            if _sifts(reply):
+            if reply.HasField("sifted"):
                 # She gives no pulse numbers, so Bob's are her rows.
                 bases = wire.BobMessage.FromString(question).bases
                 attempt, tested = self._sifted(accept, bases, reply.sifted, pulses_in(bases))
@@ -289,7 +279,7 @@ class Reader:
             question = wire.AliceMessage.FromString(question)
             if question.HasField("accept"):
                 attempt = self._attempt(accept := question.accept)
-            if _sifts(question):
+            if question.HasField("sifted"):
                 bases = wire.BobMessage.FromString(said[1]).bases
                 attempt, tested = self._sifted(accept, bases, question.sifted, np.arange(self._size))
                 self._check(tested, unpacked(reply.test.bits), session.blocks[Role.BOB].bits)
@@ -302,12 +292,12 @@ class Reader:
             if question.answer.WhichOneof("method") in ("cascade", "winnow"):
                 found.forms.update(attempt.told(ask, question.answer)[-1][0])
             ask = reply.ask
-            found.coarse_bits += 8 * len(ask.ldpc.sizes + getattr(ask.ldpc, "degrees", b"")) + ask.fresh_tag
+            found.coarse_bits += 8 * len(ask.ldpc.sizes + ask.ldpc.degrees) + ask.fresh_tag
             if ask.WhichOneof("method") == "polar":
                 found.coarse_bits += 10 + 6 + 8 * len(ask.polar.passed)
             found.coarse_bits += reply.HasField("done") * (1 + attempt.size.bit_length())
-            found.coarse_bits += 8 * bool(getattr(reply.done, "entropy_grade", 0))
-            found.coarse_bits += 16 * bool(getattr(reply.done, "snr_grade", 0))
+            found.coarse_bits += 8 * bool(reply.done.entropy_grade)
+            found.coarse_bits += 16 * bool(reply.done.snr_grade)
         return found
 
     def key_behind(self, reply, bits):

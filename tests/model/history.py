@@ -82,7 +82,6 @@ class _Errors(logging.Handler):
 class History(RuleBasedStateMachine):
     tally = Counter()  # noqa: RUF012, over all histories
     meets_forgers, serves_applications = True, False
-    sought = AssertionError  # an earlier release has several faults, and one would hide the others
 
     def __init__(self):
         super().__init__()
@@ -254,7 +253,7 @@ class History(RuleBasedStateMachine):
             # A proof that grants Eve the error positions may skip the feedback, so it can excuse no parity.
             counted = report.leaked_bits + report.sampled_bits + report.discarded_bits
             if not hasattr(report, "secret_bits"):
-                counted += getattr(report, "disclosed_elsewhere_bits", 0)
+                counted += report.disclosed_elsewhere_bits
             room = counted - said.other_bits - max(said.coarse_bits - report.feedback_bits, 0)
             forms = self.about_the_key(said.forms, outcome)
             # A rank is at most the number of forms, and costs far more to find.
@@ -270,7 +269,7 @@ class History(RuleBasedStateMachine):
         return forms
 
     def require(self, holds, fault):
-        if not holds and isinstance(fault, self.sought):
+        if not holds:
             raise fault
 
     def due(self, outcome):

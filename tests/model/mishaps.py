@@ -201,5 +201,5 @@ class Mishaps(History):
         self.tally[self.mishap] += 1
         self.tally["with a secret key"] += bool(secrets)
         self.tally["with a secret key that paid for another id"] += any(
-            getattr(report, "disclosed_elsewhere_bits", 0) for report in secrets
+            report.disclosed_elsewhere_bits for report in secrets
         )

@@ -20,9 +20,6 @@ from keymend.common.protocol.transcript import Role
 from keymend.common.state import pool, store
 from keymend.v1 import peer_pb2 as wire
 
-# The model is also run on the releases 86adbd6 and e8dd1b8, to show that it finds the faults known there.
-FIRST_RELEASE = not hasattr(Bob, "run_link")
-RELEASED = not hasattr(Bob, "load")
 _CREDENTIALS = SimpleNamespace(expires=datetime.max.replace(tzinfo=UTC))
 
 
@@ -77,8 +74,6 @@ class Disk(Backlog):
     def run(self, work, quick=False):
         return self.submit(work, self.database)
 
-    defer = run
-
     async def read(self, work):
         return await self.run(work) if self._jobs else work(self.database)
 
@@ -99,13 +94,13 @@ class Stream:
 
     def feed(self, **fields):
         batch = self._kind(**fields)
-        self.incoming.put_nowait(batch if FIRST_RELEASE else batch.SerializeToString())
+        self.incoming.put_nowait(batch.SerializeToString())
 
     def read(self):
         return self.incoming.get()
 
     async def write(self, batch):
-        batch = batch if FIRST_RELEASE else self._kind.FromString(batch)
+        batch = self._kind.FromString(batch)
         if batch.HasField("hello"):
             self._on_hello(batch.hello)
         for envelope in batch.envelopes:
@@ -152,12 +147,7 @@ class Site:
 
     def connect(self, on_hello, on_envelope):
         stream = self.stream = Stream(self.role, on_hello, on_envelope)
-        if self.role is Role.ALICE:
-            link = (self.daemon.serve_link if RELEASED else self.daemon.listener.serve)(stream)
-        elif FIRST_RELEASE:
-            link = self.daemon._run_link(SimpleNamespace(stream_stream=lambda *_, **__: lambda: stream))
-        else:
-            link = self.daemon.run_link(stream)
+        link = self.daemon.listener.serve(stream) if self.role is Role.ALICE else self.daemon.run_link(stream)
         self._link = self._loop.create_task(link)
         self._link.add_done_callback(lambda task: task.cancelled() or task.exception())
 
@@ -194,7 +184,7 @@ class Site:
             self.daemon = (Alice if self.role is Role.ALICE else Bob)(self._settings, _CREDENTIALS, self.disk)
         self.daemon.threads = self.threads
         self.daemon.space = SimpleNamespace(room_for=lambda _: nullcontext(), allow_for=lambda _: None)
-        self.finished(self.daemon.pool.load() if RELEASED else self.daemon.load())
+        self.finished(self.daemon.load())
 
 
 class _NoMetrics:

@@ -1,20 +1,16 @@
 """No site holds a key about which more was said than its report shows, whatever went before."""
 
-from contextlib import nullcontext
-
 import pytest
 
 from keymend.common.protocol.methods import METHODS
 from tests.model.forgers import Style
-from tests.model.history import ALICE, BOB, History, Undercount, explore
-from tests.model.sites import FIRST_RELEASE
+from tests.model.history import ALICE, BOB, History, explore
 
 
 def test_random_histories():
     History.tally.clear()
-    with pytest.raises(Undercount) if FIRST_RELEASE else nullcontext():
-        explore(History, 1000 if FIRST_RELEASE else 100, shrink=not FIRST_RELEASE)
-    assert FIRST_RELEASE or History.tally["with a key after a retry"] > 20
+    explore(History, 100)
+    assert History.tally["with a key after a retry"] > 20
 
 
 def a_mock_draws_samples_after_a_lost_close(history):
@@ -40,12 +36,11 @@ def alice_forgets_a_failed_attempt(history):
         *((alice_forgets_a_failed_attempt, method, [ALICE, BOB]) for method in METHODS),
     ],
 )
-def test_histories_that_the_first_release_undercounted(story, method, holders):
+def test_histories_in_which_a_leak_is_easily_missed(story, method, holders):
     history = History()
     history.start(method)
-    with pytest.raises(Undercount) if FIRST_RELEASE else nullcontext():
-        try:
-            story(history)
-        finally:
-            history.teardown()
-        assert [role for role, site in history.sites.items() if site.outcomes] == holders
+    try:
+        story(history)
+    finally:
+        history.teardown()
+    assert [role for role, site in history.sites.items() if site.outcomes] == holders

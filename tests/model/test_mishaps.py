@@ -1,28 +1,20 @@
 """The same bits give one secret key at most, which pays for every leak, and no pad serves twice."""
 
-from contextlib import nullcontext
-
 import pytest
 
-from tests.model.history import ALICE, BOB, ReusedPad, SecondKey, Undercount, explore
+from tests.model.history import ALICE, BOB, explore
 from tests.model.mishaps import INVERTED, NOISIER, Mishaps
-from tests.model.sites import RELEASED
-
-FAULTS = {"mend": Undercount, "clock": SecondKey, "restore": ReusedPad}  # of e8dd1b8
 
 
 def machine_for(mishap):
-    return type(
-        "Machine", (Mishaps,), {"mishaps": [mishap], "sought": FAULTS[mishap] if RELEASED else AssertionError}
-    )
+    return type("Machine", (Mishaps,), {"mishaps": [mishap]})
 
 
-@pytest.mark.parametrize("mishap", FAULTS)
+@pytest.mark.parametrize("mishap", Mishaps.mishaps)
 def test_random_histories(mishap):
     Mishaps.tally.clear()
-    with pytest.raises(FAULTS[mishap]) if RELEASED else nullcontext():
-        explore(machine_for(mishap), 300 if RELEASED else 50, shrink=False)
-    assert RELEASED or Mishaps.tally["with a secret key"] > 10
+    explore(machine_for(mishap), 50, shrink=False)
+    assert Mishaps.tally["with a secret key"] > 10
 
 
 def inverted_bits_are_mended(history):
@@ -66,20 +58,18 @@ def a_site_is_restored_to_the_midst_of_a_block(history):
         ("restore", a_site_is_restored_to_the_midst_of_a_block, {"secret": False}),
     ],
 )
-def test_histories_that_e8dd1b8_got_wrong(mishap, story, start):
+def test_stories_of_mishaps(mishap, story, start):
     history = machine_for(mishap)()
     history.start("ldpc", **start)
-    with pytest.raises(FAULTS[mishap]) if RELEASED else nullcontext():
-        try:
-            story(history)
-            history.retry()
-            history.no_key_has_had_more_said_about_it_than_its_report_shows()
-        finally:
-            history.teardown()
-        assert len(history.link.sessions) > 1
+    try:
+        story(history)
+        history.retry()
+        history.no_key_has_had_more_said_about_it_than_its_report_shows()
+    finally:
+        history.teardown()
+    assert len(history.link.sessions) > 1
 
 
-@pytest.mark.skipif(RELEASED, reason="no release has it")
 def test_a_restored_alice_gives_no_second_key_for_a_close_that_was_lost():
     history = machine_for("restore")()
     history.start("ldpc", victim=ALICE)
@@ -91,7 +81,6 @@ def test_a_restored_alice_gives_no_second_key_for_a_close_that_was_lost():
     assert [len(history.sites[role].outcomes) for role in (ALICE, BOB)] == [1, 0]
 
 
-@pytest.mark.skipif(RELEASED, reason="that release has other faults with a restore")
 @pytest.mark.parametrize("victim", [ALICE, BOB])
 @pytest.mark.parametrize("lost", ["sample", "answer", "ask"])
 @pytest.mark.parametrize("secret", [True, False])

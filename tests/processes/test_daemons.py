@@ -28,6 +28,7 @@ from tests.processes.daemons import (
     key_of,
     metrics,
     new_id,
+    new_keys,
     reason_of,
     submit,
     submit_both,
@@ -285,13 +286,10 @@ async def test_reflection_v1(pair):
             )
 
 
-async def test_conventional_metric_names_stand_beside_the_first_ones(pair):
-    await pair.reconcile(new_id(), *keys(20_000, 0.03))
+async def test_counters_start_at_zero_and_rise(pair):
+    await pair.reconcile(new_id(), *new_keys(20_000, 0.03))
     found = metrics(pair.ports.bob_metrics)
-    assert found["keymend_decoder_cpu_seconds_total"] == found["keymend_decoder_cpu_seconds"] > 0
-    assert (
-        found["keymend_certificate_expiry_timestamp_seconds"] == found["keymend_certificate_expiry_seconds"]
-    )
+    assert found["keymend_decoder_cpu_seconds_total"] > 0
     assert found['keymend_blocks_total{outcome="code_mismatch"}'] == 0
 
 

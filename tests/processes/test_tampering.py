@@ -251,9 +251,10 @@ async def test_garbage_is_a_protocol_error_and_the_next_block_succeeds(pair, kin
 
 async def test_another_protocol_version_is_named(pair):
     async def named():
-        return "protocol version" in ((await pair.clients[BOB].status()).link_problem or "")
+        problem = (await pair.clients[ALICE].status()).link_problem or ""
+        return "Alice speaks protocol version 2, Bob 1; upgrade Bob's site" in problem
 
-    pair.change_hello = lambda hello: setattr(hello, "protocol_version", 2)
+    pair.change_hello = lambda hello: setattr(hello, "protocol_version", 1)
     pair.relay.cut()
     await until(named)
     pair.change_hello = lambda _: None

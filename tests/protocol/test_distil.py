@@ -121,7 +121,6 @@ def setting(path, value):
         ("accept.terms.entropy_bits", 18_001, "not those agreed"),
         ("accept.terms.epsilon_pa", 1e-9, "not those agreed"),
         ("accept.terms.leak_budget", None, "not those agreed"),
-        ("accept.revision", 2, "upgrade Alice's site"),
         ("sample_errors", 101, "more errors than bits"),
         ("done.hashed_bits", 18_000, "Alice makes the secret key"),
         ("done.hash_seed", None, "bits of hash seed"),

@@ -23,7 +23,6 @@ from keymend.common.entropy import binary_entropy
 from keymend.common.errors import BlockError, SetupError
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.entry import Doubt
 from keymend.common.protocol.leakage import Disclosed, Limits
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.report import Report
@@ -70,7 +69,7 @@ async def test_format_2_state_opens(tmp_path):
         ledger, pool = Ledger(store, tmp_path), PadPool(store)
         await pool.load()
         cut, done, lapsed = [await ledger.entry(block_id) for block_id in ("cut", "done", "lapsed")]
-    assert (cut.disclosed, cut.doubt) == (Disclosed(1134, 100, 50), Doubt(bytes(range(16)), 1))
+    assert (cut.disclosed, cut.doubt) == (Disclosed(1134, 100, 50), bytes(range(16)))
     assert done.closed and done.outcome.key(SUBMITTED).data.hex() == "256973d6af6e"
     assert (lapsed.lapsed, lapsed.disclosed, pool.bits_left) == (True, Disclosed(700, 0, 19), 512)
 
@@ -92,7 +91,6 @@ async def test_format_4_state_opens(tmp_path):
         with mock.patch("time.time", return_value=1_797_999_400):
             await (memory := LinkMemory(store)).load()
         attempt = Attempt(Block("b", SUBMITTED), Limits(), Disclosed(), memory.notes)
-        attempt.meet(4)
         assert Groups(attempt, by_value=True).rates.logs.tolist() == [5 / 32, -17 / 32]
         attempt.class_bits = 1
         method = Ldpc(attempt)

@@ -17,9 +17,8 @@ class Groups:
     def __init__(self, attempt: Attempt, by_value: bool) -> None:
         """Unless `by_value`, every bit counts as a zero, and nothing here tells of the key."""
         key, self.by_value = attempt.key, by_value
-        self._graded = charge_for_grades(attempt)
-        # An Alice who cannot count the grades does not allow for them in her rate, either.
-        self._memory = attempt.memory if self._graded else {}
+        charge_for_grades(attempt)
+        self._memory = attempt.memory
         values = key if by_value else BitString(bytes(len(key.data)), key.size)
         # Plane k has bit k of each bit's group.
         self.planes = values, *(attempt.classes.planes if attempt.classes else ())
@@ -28,8 +27,6 @@ class Groups:
 
     def learn(self, errors: BitString) -> int:
         """Returns the grade of the block's entropy share, for Alice."""
-        if not self._graded:
-            return 0
         # Other blocks may have ended since this one began.
         rates = self._remembered(self.rates.sizes).taught_by(self.planes, errors)
         logs = rates.logs - math.log(np.exp(rates.logs) @ rates.sizes / errors.size)
