@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import hmac
 import logging
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import (
     AbstractAsyncContextManager,
@@ -24,14 +25,13 @@ from keymend.common.daemon import tls, waiting
 from keymend.common.daemon.channel import Channel
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import Party
-from keymend.common.daemon.repeats import key_is_out
 from keymend.common.daemon.settings import Settings
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
 from keymend.common.protocol.block import Block, check_id
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.uses import read_uses
+from keymend.common.protocol.uses import read_uses, uses_message
 from keymend.common.protocol.wire import read_abort
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
@@ -68,53 +68,49 @@ class Alice(Party[wire.BobMessage]):
 
     async def attempt(self, block: Block, entry: Entry) -> Outcome:
         with self.refusing(block, entry):
-            await self.repeats.look_up(block)  # only to refuse at once; what counts is read in its turn
+            await self.repeats.refuse_known(block)
         opening = await self._wait_for_bob(block.id)
         channel, message = opening.channel, opening.message
         channel.allow(block)
         session = AliceSession(block, self.settings.limits, self.link_memory.notes, entry.disclosed)
+        session.account.ledger_bits = block.ledger_bits(Role.ALICE)
         session.attempt.pool_level_bits = self.pool_level_for(block)
         session.attempt.mapping = entry.mapping if block.has_samples else None
         with self._under_way(block.id, channel), self.conversation(channel, session.attempt):
             if session.attempt.pool_level_bits:
                 self.pool.require_pad()
-            async with self.repeats.turn(block):
-                uses, original = await self.repeats.look_up(block, read_uses(message.open.uses))
-                if original or message.open.repeat:
-                    return await self._repeat(channel, message, original)
+            async with self.repeats.turn(block) as uses:
                 session.attempt.recall(uses)
+                session.attempt.recall(await self.repeats.uses_under(read_uses(message.open.uses)))
                 return await self._correct(session, channel, message)
 
     async def _correct(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
-        async with self._in_flight, WriteAhead(self.ledger, session.attempt, Role.ALICE) as ahead:
+        block, attempt, key_anchors = session.block, session.attempt, list[int]()
+        async with self._in_flight, WriteAhead(self.ledger, attempt, Role.ALICE) as ahead:
             while not message.HasField("done"):
-                reply = await self.step(session.block, session.receive, message)
+                reply = await self.step(block, session.receive, message)
+                if reply.HasField("sifted"):
+                    # Once sifted, these may be bits that a node has sifted by itself before.
+                    uses, key_anchors = await self.repeats.meet_key(block, attempt.key)
+                    attempt.recall(uses)
+                    reply.uses.extend(uses_message(uses))
                 # A block that waited for its turn may have lost its link meanwhile.
                 await channel.check_quiet()
-                await self._note_place(message, ahead.cover)
+                writes = self._noted_reach(channel, message)
+                if key_anchors and (attempt.account.attempt.told_bits or attempt.account.sampled_bits):
+                    writes.append(self.ledger.add_anchors(block, key_anchors))
+                    key_anchors = []
+                await _together(writes, ahead.cover())
                 channel.send(reply)
                 message = await channel.receive(self.settings.round_seconds)
             return await self._close(session, channel, message)
 
-    async def _repeat(self, channel: BobChannel, message: wire.BobMessage, original: Entry | None) -> Outcome:
-        """Discloses nothing: the sites only make sure that they hold the outcome of the same attempt."""
-        if not (original and original.outcome and message.open.repeat):
-            raise key_is_out()
-        inquiry = Inquiry(message, original)
-        await self._give_verdict(channel, message, inquiry, inquiry.verdict())
-        return original.outcome
-
-    async def _note_place(
-        self, message: wire.BobMessage, beside: Callable[[], Awaitable[None]] | None = None
-    ) -> None:
-        """Stores what an Open or a checked Done says of Bob's place, in one commit with another write."""
-        noted = self.places.note(message) if self.settings.wegman_carter else None
-        try:
-            if beside:
-                await beside()
-        finally:
-            if noted:
-                await noted
+    def _noted_reach(self, channel: BobChannel, message: wire.BobMessage) -> list[asyncio.Future[None]]:
+        """Stores the reach of an Open. Only a tagged one counts, or a forger could empty Bob's pool."""
+        opening, key = message.open, channel.link_key
+        if key and opening.instance and hmac.compare_digest(opening.reach_tag, key.reach_tag(opening)):
+            return [self.places.note_reach(opening.reach, opening.instance)]
+        return []
 
     @contextmanager
     def _under_way(self, block_id: str, channel: BobChannel) -> Iterator[None]:
@@ -143,20 +139,28 @@ class Alice(Party[wire.BobMessage]):
 
     async def _close(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
         block, done = session.block, message.done
-        pad = await self._take_pad(block.id, done)
+        pad = await self._take_pad(block.id, done, required=block.terms is not None)
         session.attempt.authenticated = pad is not None
         await self._verify(channel, pad, done)
         finish = partial(session.finish, message, channel.transcript.traffic)
         # Only working out what was discarded is worth a hand-over to a thread.
         outcome = await self.compute(finish) if session.account.discarded_bits else finish()
-        if pad and (refill := await self.refill_of(block, outcome, done)):
+        if pad and (refill := await self.refill_of(block, outcome, done, pad)):
             await self.pool.tie_off(block.id, pad, refill)
-        await self._note_place(message, partial(self.ledger.keep, block, session.attempt.agreed, outcome))
+        await self._mark_key(block, outcome)
+        writes = [self.places.note_checked(done.place)] if pad else []
+        await _together(writes, self.ledger.keep(block, session.attempt.agreed, outcome))
         await _send_close(channel, pad)
         return outcome
 
-    async def _take_pad(self, block_id: str, done: wire.Done) -> Pad | None:
-        if not self.settings.wegman_carter:
+    async def _mark_key(self, block: Block, outcome: Outcome) -> None:
+        """Marks a reconciled key that is new to the ledger, since it may come again as a block."""
+        report = outcome.report
+        if not block.terms and (block.has_samples or report.key_bits < report.input_bits):
+            await self.repeats.remember_key(block, await self.compute(outcome.key, block.bits))
+
+    async def _take_pad(self, block_id: str, done: wire.Done, *, required: bool) -> Pad | None:
+        if not (required or self.settings.wegman_carter or done.HasField("pad")):
             return None
         return await self.pool.take_named(block_id, done.pad, refills=done.refill_pads > 0)
 
@@ -181,7 +185,7 @@ class Alice(Party[wire.BobMessage]):
             if opening.HasField("refusal"):
                 self._pairing.refuse_for_bob(opening.block_id, read_abort(opening.refusal))
                 channel.close()
-            elif opening.unconfirmed_attempt and not opening.repeat:
+            elif opening.unconfirmed_attempt:
                 await self._answer_inquiry(channel, message)
             else:
                 await self._wait_for_node(channel, message)
@@ -216,26 +220,21 @@ class Alice(Party[wire.BobMessage]):
             earlier, ended = self._attempts[block_id]
             earlier.interrupt(BlockError(Reason.CANCELLED, "Bob opened the block again"))
             await ended.wait()
-        inquiry = Inquiry(message, await self.ledger.entry(block_id, masks=False))
+        entry = await self.ledger.entry(block_id, masks=False)
+        inquiry = Inquiry(message, entry)
         try:
             verdict = inquiry.verdict()
         except BlockError as error:
             self._pairing.refuse_for_bob(block_id, error)
             raise
-        await self._give_verdict(channel, message, inquiry, verdict)
-        channel.close()
-
-    async def _give_verdict(
-        self, channel: BobChannel, message: wire.BobMessage, inquiry: Inquiry, verdict: wire.AliceMessage
-    ) -> None:
-        block_id = message.open.block_id
-        await self._note_place(message)
+        await asyncio.gather(*self._noted_reach(channel, message))
         channel.send(verdict)
         message = await channel.receive(self.settings.round_seconds)
         inquiry.receive(message)
-        pad = await self._take_pad(block_id, message.done)
+        pad = await self._take_pad(block_id, message.done, required=bool(entry.terms_mark))
         await self._verify(channel, pad, message.done)
-        await self._note_place(message)
+        if pad:
+            await self.places.note_checked(message.done.place)
         if inquiry.exposed:
             log("key_exposed", logging.WARNING, block_id=block_id)
             await self.ledger.drop_outcome(block_id)
@@ -243,6 +242,16 @@ class Alice(Party[wire.BobMessage]):
                 Reason.ID_REUSED, "Bob disclosed more after Alice released her key; discard it there"
             )
         await _send_close(channel, pad)
+        channel.close()
+
+
+async def _together(writes: list[asyncio.Future[None]], last: Awaitable[None]) -> None:
+    """Waits for writes that are queued already, and one more, which then share a commit."""
+    try:
+        await last
+    finally:
+        for write in writes:
+            await write
 
 
 def _compact(message: wire.BobMessage) -> wire.BobMessage:

@@ -23,7 +23,7 @@ class Inquiry:
         """Says whether Alice finished the attempt that Bob names."""
         entry, opening = self._entry, self._opening
         forgotten = not entry.closed and entry.last_attempt not in (b"", opening.unconfirmed_attempt)
-        if not entry.digest or forgotten:
+        if entry.is_blank or forgotten:
             # She keeps unfinished blocks, so this one was finished, or never hers, or her state was restored.
             raise BlockError(
                 Reason.ID_REUSED,

@@ -22,7 +22,9 @@ from keymend.common.daemon.server import Context, listen
 from keymend.common.daemon.settings import split_address
 from keymend.common.daemon.silence import Connection
 from keymend.common.errors import ProtocolError
+from keymend.common.protocol import link_key
 from keymend.common.protocol.transcript import Role
+from keymend.common.state import pads
 from keymend.common.state.store import StateError
 from keymend.v1 import peer_pb2 as wire
 
@@ -83,8 +85,7 @@ class Listener:
             log("link_error", logging.ERROR)
 
     async def _answer(self, stream: Stream, hello: wire.Hello, connection: Connection | None) -> None:
-        reply = wire.Hello()
-        reply.CopyFrom(self._party.hello)
+        reply = link_key.with_nonce(self._party.hello)
         if self._is_contested(hello.instance):
             reply.refusal = _TWO_BOBS
             self._party.name_restore(_TWO_BOBS)
@@ -99,16 +100,22 @@ class Listener:
         async def take_over() -> None:
             await _end_of(earlier)
             async with asyncio.timeout(self._greeting_seconds):
-                if hello.HasField("place"):
-                    reply.place.CopyFrom(await self._party.places.alices(hello.place, hello.instance))
-                    self._party.compare_places(reply.place, hello.place)
+                key = await self._compare_places(reply, hello)
                 await write_hello(stream, reply)
-            await self._party.carry(stream, wire.BobMessage, hello, connection, self._on_session)
+            await self._party.carry(stream, wire.BobMessage, hello, key, connection, self._on_session)
 
         task = self._link = asyncio.create_task(take_over())
         await asyncio.gather(task, return_exceptions=True)
         if not task.cancelled():
             task.result()
+
+    async def _compare_places(self, reply: wire.Hello, hello: wire.Hello) -> link_key.LinkKey | None:
+        """Acts on Bob's place only if he has tagged it. Returns the link's key, if so."""
+        places = self._party.places
+        secret = link_key.secret_behind(hello, await self._party.store.read(pads.link_secrets))
+        reply.place.CopyFrom(await (places.alices(hello.place, hello.instance) if secret else places.own()))
+        self._party.compare_places(reply.place, hello.place)
+        return link_key.tag_alices(reply, hello, secret) if secret else None
 
     def _is_contested(self, instance: int) -> bool:
         """A Bob who was restarted is a new instance, so one that comes back after another has a rival."""

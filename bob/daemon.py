@@ -6,9 +6,8 @@ import asyncio
 import logging
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
-from dataclasses import replace
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, nullcontext
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -16,27 +15,28 @@ import grpc
 
 from keymend.bob.cluster.dispatch import ClusterWorkers
 from keymend.bob.session import BobSession
-from keymend.bob.stages.agree import disclosed_in_opening
 from keymend.bob.workers import Workers
 from keymend.common.daemon import background, tls
 from keymend.common.daemon.channel import Channel
 from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
 from keymend.common.daemon.logs import log
-from keymend.common.daemon.party import STREAM_ERRORS, Party
+from keymend.common.daemon.party import STREAM_ERRORS, Party, require_common_key
 from keymend.common.daemon.settings import Settings, split_address
 from keymend.common.daemon.silence import Connection
 from keymend.common.errors import BlockError, ProtocolError, SetupError
 from keymend.common.ldpc import decoder
+from keymend.common.protocol import link_key
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.refill import most_refill_pads
+from keymend.common.protocol.refill import RESERVED_PADS, most_refill_pads, reserve_reached
 from keymend.common.protocol.states import State
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.uses import Uses, read_uses
+from keymend.common.protocol.transcript import PAD_BITS, Role
+from keymend.common.protocol.uses import read_uses
 from keymend.common.protocol.wire import abort_message, read_text
+from keymend.common.state import pads
 from keymend.common.state.places import NUMBER_BITS
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import StateError, Store
@@ -45,6 +45,8 @@ from keymend.v1 import peer_pb2 as wire
 
 if TYPE_CHECKING:
     from keymend.bob.cluster.connection import ClusterConnection
+
+AliceChannel = Channel[wire.AliceMessage]
 
 _FIRST_REDIAL_SECONDS = 0.05
 _LONGEST_REDIAL_SECONDS = 1.0
@@ -118,9 +120,10 @@ class Bob(Party[wire.AliceMessage]):
 
     async def run_link(self, stream: Stream, connection: Connection | None = None) -> None:
         async with asyncio.timeout(2 * self.settings.link_seconds):
-            if self.settings.wegman_carter:
-                self.hello.place.CopyFrom(await self.places.bobs())
-            await write_hello(stream, self.hello)
+            own, link_secrets = link_key.with_nonce(self.hello), await self.store.read(pads.link_secrets)
+            own.place.CopyFrom(await self.places.own())
+            link_key.tag_bobs(own, link_secrets)
+            await write_hello(stream, own)
             hello = await read_hello(stream)
         if hello is None:
             self.link_state.went_down("Alice closed the link")
@@ -129,11 +132,11 @@ class Bob(Party[wire.AliceMessage]):
                 self.name_restore(problem)
             self.link_state.went_down(problem)
         else:
-            if hello.HasField("place"):
-                self.compare_places(hello.place, self.hello.place)
-                await self.places.catch_up(hello.place, self.hello.place)
+            self.compare_places(hello.place, own.place)
+            if key := link_key.key_behind(hello, own, link_secrets):
+                await self.places.catch_up(hello.place, own.place)
             self._redial_seconds = _FIRST_REDIAL_SECONDS
-            await self.carry(stream, wire.AliceMessage, hello, connection)
+            await self.carry(stream, wire.AliceMessage, hello, key, connection)
 
     def tell_refusal(self, block_id: str, error: BlockError) -> None:
         if (link := self.link_state.link) and not link.backed_up:
@@ -147,76 +150,81 @@ class Bob(Party[wire.AliceMessage]):
         return await super().pad_reserved(block)
 
     async def attempt(self, block: Block, entry: Entry) -> Outcome | None:
-        linked = partial(self.link_state.wait, self.settings.link_seconds)
-        async with self.repeats.turn(block):
+        workers = self._workers_for(block)
+        session = BobSession(block, self.settings.limits, workers, entry, self.link_memory.notes)
+        session.account.ledger_bits = block.ledger_bits(Role.BOB)
+        async with AsyncExitStack() as stack:
             with self.refusing(block, entry):
+                await self.link_state.wait(self.settings.link_seconds)
                 # An inquiry discloses nothing, and only it can end the doubt.
-                uses, original = ({}, None) if entry.doubt else await self.repeats.look_up(block)
-                await linked()
-                if original and original.outcome:
-                    entry = replace(original, doubt=original.outcome.attempt)
-                elif not entry.doubt:
+                if not entry.doubt:
+                    session.attempt.recall(await stack.enter_async_context(self.repeats.turn(block)))
+                    session.attempt.must_refill = self.spends_pad(block, entry) and self._must_refill(block)
+                slow = block.is_checked and block.bits.size > METHODS[block.options.method].quick_step_bits
+                opening = await self.compute(session.open) if slow else session.open()
+                if not entry.doubt:
                     # Shows that he can write, and lets him name this id later even if her answer is lost.
-                    await self.ledger.record(block, entry.disclosed + disclosed_in_opening(block))
-            return await self._converse((await linked()).open(), block, entry, uses)
+                    await self.ledger.record(block, session.attempt.disclosed)
+            channel = (await self.link_state.wait(self.settings.link_seconds)).open()
+            with self.conversation(channel, session.attempt):
+                self._send_open(channel, block, opening, self.spends_pad(block, entry))
+                threads = self.threads if workers is self._workers else workers.pool
+                return await self._converse(channel, session, threads, self.spends_pad(block, entry))
+
+    def _must_refill(self, block: Block) -> bool:
+        """Whether the pool is down to its reserve. It then refuses a block that cannot refill it."""
+        low = self.pool.is_down_to(min(RESERVED_PADS, self.settings.pool_level_bits // (2 * PAD_BITS)))
+        if low and not self.pool_level_for(block):
+            raise reserve_reached()
+        return low
+
+    def _send_open(self, channel: AliceChannel, block: Block, message: wire.BobMessage, tagged: bool) -> None:
+        opening = message.open
+        opening.wait_seconds = self.settings.partner_seconds
+        if tagged:
+            opening.instance, opening.reach = self.hello.instance, self.pool.reach
+            opening.reach_tag = require_common_key(channel.link_key).reach_tag(opening)
+        channel.allow(block)
+        channel.send(message)
 
     async def _converse(
-        self, channel: Channel[wire.AliceMessage], block: Block, entry: Entry, uses: Uses
+        self, channel: AliceChannel, session: BobSession, threads: ThreadPoolExecutor, tagged: bool
     ) -> Outcome | None:
-        """An entry that is closed is another id's, and this block only repeats it."""
-        settings, memory = self.settings, self.link_memory.notes
-        channel.allow(block)
-        workers = self._workers_for(block)
-        session = BobSession(block, settings.limits, workers, entry, memory)
-        attempt = session.attempt
-        attempt.recall(uses)
-        threads = self.threads if workers is self._workers else workers.pool
+        settings, block, attempt = self.settings, session.block, session.attempt
 
         async def step(message: wire.AliceMessage) -> wire.BobMessage:
             # She may name more ids, and the same bits may be under way as another block.
-            if ids := {**attempt.uses, **read_uses(message.accept.uses)}:
-                attempt.recall(await self.repeats.uses_under(ids))
+            attempt.recall(await self.repeats.uses_under({**attempt.uses, **read_uses(message.uses)}))
             return await self.step(block, session.receive, message, threads)
 
-        opening = session.open()
-        opening.open.wait_seconds, opening.open.repeat = settings.partner_seconds, entry.closed
-        if settings.wegman_carter:
-            opening.open.instance, opening.open.reach = self.hello.instance, self.pool.reach
-        with self.conversation(channel, attempt):
-            channel.send(opening)
-            message = await channel.receive(settings.partner_seconds + settings.round_seconds)
-            async with WriteAhead(self.ledger, attempt, Role.BOB) as ahead:
-                while not (reply := await step(message)).HasField("done"):
-                    await ahead.cover()
-                    channel.send(reply)
-                    message = await channel.receive(settings.round_seconds)
-                done, pad = await self._seal_done(attempt, channel, reply)
-                outcome = session.finish(channel.transcript.traffic, reply.done.refill_pads)
-                if outcome and attempt.corrected_errors is not None:
-                    # Once Done is out Alice may release her key, so Bob's doubt must outlive a crash.
-                    await self.ledger.keep(block, attempt.disclosed, outcome, doubt=attempt.name)
-                if pad:
-                    await pad.spent()
-            channel.post(done)
-            refill = await self.refill_of(block, outcome, reply.done)
-            session.close(await channel.receive(settings.round_seconds))
-            writes: list[asyncio.Future[Any]] = []
+        message = await channel.receive(settings.partner_seconds + settings.round_seconds)
+        async with WriteAhead(self.ledger, attempt, Role.BOB) as ahead:
+            while not (reply := await step(message)).HasField("done"):
+                await ahead.cover()
+                channel.send(reply)
+                message = await channel.receive(settings.round_seconds)
+            pad = await self._take_pad(attempt, reply.done) if tagged else None
+            done = channel.seal(reply, pad.secret if pad else None)
+            outcome = session.finish(channel.transcript.traffic, reply.done.refill_pads)
+            if outcome and attempt.corrected_errors is not None:
+                # Once Done is out Alice may release her key, so Bob's doubt must outlive a crash.
+                await self.ledger.keep(block, attempt.disclosed, outcome, doubt=attempt.name)
             if pad:
-                channel.transcript.verify(Role.ALICE, pad.secret, channel.last_mac)
-                writes.append(self.pool.tie_off(block.id, pad, refill, reply.done.loose_pads))
-            if reply.done.place:
-                writes.append(self.places.note_checked(reply.done.place))
-            if not entry.closed:
-                writes.append(self.ledger.settle(block.id, closed=session.state is State.CLOSED))
-            await asyncio.gather(*writes)
-            return outcome
+                await pad.spent()
+        channel.post(done)
+        refill = await self.refill_of(block, outcome, reply.done, pad)
+        session.close(await channel.receive(settings.round_seconds))
+        writes: list[asyncio.Future[Any]] = []
+        if pad:
+            channel.transcript.verify(Role.ALICE, pad.secret, channel.last_mac)
+            writes.append(self.pool.tie_off(block.id, pad, refill, reply.done.loose_pads))
+            writes.append(self.places.note_checked(pad.place))
+        await asyncio.gather(*writes, self.ledger.settle(block.id, closed=session.state is State.CLOSED))
+        return outcome
 
-    async def _seal_done(
-        self, attempt: Attempt, channel: Channel[wire.AliceMessage], message: wire.BobMessage
-    ) -> tuple[wire.Envelope, Pad | None]:
-        if not self.settings.wegman_carter:
-            return channel.seal(message), None
-        block, done = attempt.block, message.done
+    async def _take_pad(self, attempt: Attempt, done: wire.Done) -> Pad:
+        """Takes the pad that will tag Done, and fills in what Done says of the pool."""
+        block = attempt.block
         done.loose_pads.extend(await self.pool.loose_pads(block.id))
         pad = await self.pool.take_next(block.id)
         attempt.authenticated = True
@@ -224,4 +232,4 @@ class Bob(Party[wire.AliceMessage]):
         done.place = pad.place
         if level := min(attempt.pool_level_bits, self.pool_level_for(block)):
             done.refill_pads = self.pool.plan_refill(block.id, level, most_refill_pads(done.hashed_bits))
-        return channel.seal(message, pad.secret), pad
+        return pad

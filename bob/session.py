@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from keymend.bob.stages import agree, amplify, correct, map, prepare, sift, verify
+from keymend.bob.stages import agree, amplify, check, correct, map, prepare, sift, verify
 from keymend.bob.workers import Workers
 from keymend.common.errors import BlockError
 from keymend.common.protocol.attempt import Attempt, Memory
@@ -14,6 +14,7 @@ from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.session import Session
 from keymend.common.protocol.states import State
 from keymend.common.protocol.transcript import Traffic
+from keymend.common.protocol.uses import read_uses
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -29,11 +30,13 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
         attempt = Attempt(block, limits, entry.disclosed, {} if memory is None else memory)
         attempt.kernel = workers.kernel
         self._entry, self._agreement = entry, agree.Agree(attempt, entry)
-        correction = correct.Correct(attempt, workers)
+        sifting, correction = sift.Sift(attempt), correct.Correct(attempt, workers)
+        self._check = check.Check(attempt, sifting)
         super().__init__(
             attempt,
             self._agreement,
-            sift.Sift(attempt),
+            sifting,
+            self._check,
             map.Map(attempt),
             prepare.Prepare(attempt),
             correction,
@@ -44,7 +47,10 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
             self.state = State.IN_DOUBT
 
     def open(self) -> wire.BobMessage:
+        """Returns the Open. As for a reply, the attempt's `disclosed` must be in the ledger first."""
         self._advance(opening := self._agreement.opening())
+        if not self._entry.doubt:
+            self._check.open(opening)
         return opening
 
     def receive(self, message: wire.AliceMessage) -> wire.BobMessage:
@@ -54,6 +60,8 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
         bits charged for the error count pay for it.
         """
         try:
+            if message.HasField("accept") or message.HasField("sifted"):
+                self.attempt.recall(read_uses(message.uses))
             self._advance(reply := self._run(message, wire.BobMessage()))
         except BlockError:
             self.state = State.FAILED

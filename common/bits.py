@@ -88,6 +88,14 @@ class BitString:
     def __invert__(self) -> BitString:
         return BitString.leading(~self.octets(), self.size)
 
+    def after(self, count: int) -> BitString:
+        """The bits that follow the first `count`."""
+        octets, shift = self.octets()[count // 8 :], count % 8
+        if shift:
+            following, octets = octets[1:], octets * np.uint8(1 << shift)
+            octets[:-1] |= following >> np.uint8(8 - shift)
+        return BitString.leading(octets, max(self.size - count, 0))
+
     def where(self, mask: BitString, value: int = 1) -> BitString:
         """The bits at which `mask` has `value`."""
         return BitString(*_native.gather_marked(self.data, (mask if value else ~mask).data))

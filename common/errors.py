@@ -14,6 +14,7 @@ class Reason(StrEnum):
     CODE_MISMATCH = "code_mismatch"
     SIFTING_FAILED = "sifting_failed"
     MAPPING_FAILED = "mapping_failed"
+    CHECK_FAILED = "check_failed"
     QBER_LIMIT = "qber_limit"
     LEAK_CAP = "leak_cap"
     LEAK_BUDGET = "leak_budget"
@@ -42,6 +43,7 @@ REPORTED = {
     Reason.CODE_MISMATCH,
     Reason.SIFTING_FAILED,
     Reason.MAPPING_FAILED,
+    Reason.CHECK_FAILED,
     Reason.QBER_LIMIT,
     Reason.LEAK_CAP,
     Reason.LEAK_BUDGET,
@@ -64,6 +66,11 @@ SAMPLES_ADVICE = (
     "discard the block. For later ones, unless the SNR is far below the hint, check that the sites are not "
     "out of step, and that the phase is recovered: no quadrature swapped, inverted or conjugated"
 )
+NO_COMMON_KEY = (
+    "the two sites have no authentication key in common, as when a state folder is lost; "
+    "call AddAuthenticationKey at both, with secret key that was never used"
+)
+JOIN_ADVICE = "Nothing was disclosed of its key, so it may be joined with other blocks, under a new id"
 RETRY_ADVICE = "The other site may hold the key: retry with the same id and bits"
 
 
@@ -81,6 +88,13 @@ class ProtocolError(BlockError):
 
     def __init__(self, detail: str) -> None:
         super().__init__(Reason.PROTOCOL_ERROR, detail)
+
+
+class TooShort(BlockError):
+    """The block can give no secret key, though a longer one might. Alice's session adds the remedy."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__(Reason.NO_SECRET_KEY, detail)
 
 
 class SetupError(Exception):

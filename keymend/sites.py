@@ -226,7 +226,7 @@ role = "{role}"
 {peer}
 node_listen = "{node_address}"
 metrics_listen = "{_LOOPBACK}:{ports.alice_metrics if role is Role.ALICE else ports.bob_metrics}"
-# Information-theoretic authentication of every block; both sites must agree.
+# Secret keys always have Wegman-Carter tags. This gives them to reconciled keys too; both sites must agree.
 wegman_carter = false
 # Serves keys to applications, by ETSI GS QKD 014.
 # etsi_listen = "{_LOOPBACK}:{7451 if role is Role.ALICE else 7452}"

@@ -81,7 +81,7 @@ def converse(
             **bobs_extras[1],
         ),
     )
-    transcript = Transcript(authenticated=False)
+    transcript = Transcript()
 
     def carry(sender, message):
         raw = (alter(message) or message).SerializeToString()

@@ -51,17 +51,21 @@ def recount(messages):
             opening = message.open if message.HasField("open") else opening
             bases = message.bases if message.HasField("bases") else bases
             totals["sampled_bits"] += message.sample.size
+            totals["leaked_bits"] += message.done.disclosed_elsewhere_bits
+            totals["feedback_bits"] += 40 * message.HasField("defect")
             totals["round_trips"] += not message.HasField("abort")
             continue
         message = wire.AliceMessage.FromString(raw)
         earlier += message.accept.earlier_leaked_bits
         totals["leaked_bits"] += message.accept.earlier_leaked_bits
-        totals["feedback_bits"] += message.accept.earlier_feedback_bits
+        totals["feedback_bits"] += message.accept.earlier_feedback_bits + 40 * message.HasField("defect")
         if message.HasField("sifted"):
             input_bits, tests = sifted_rows(bases, message.sifted)[0].size, opening.HasField("protocol")
             class_bits = len(message.sifted.key_intensities) + (not tests)
-            totals["feedback_bits"] += input_bits.bit_length() * (len(opening.protocol.intensities) == 2)
         first = message.HasField("tag") and not tags
+        if first:
+            totals["feedback_bits"] += 2 * (opening.HasField("terms") or opening.maps)
+            totals["feedback_bits"] += input_bits.bit_length() * (len(opening.protocol.intensities) == 2)
         if message.HasField("tag"):
             assert message.tag.value < 2 ** (41 + tags)
             totals["leaked_bits"] += 41 + tags
@@ -108,6 +112,7 @@ def hashed_bits(messages, estimate=None):
     alices = [wire.AliceMessage.FromString(raw) for sender, raw in messages if sender == "alice"]
     terms, sampled = alices[0].accept.terms, counted["sampled_bits"]
     charged = sum(counted[f"{kind}_bits"] for kind in ("leaked", "feedback", "sampled", "discarded"))
+    charged += wire.BobMessage.FromString(messages[0][1]).open.ledger_bits + alices[0].accept.ledger_bits
     if sampled:
         rates = (rate := sum(each.sample_errors for each in alices) / sampled), 1 - rate
         charged += sampled.bit_length() + math.ceil(-sampled * sum(p * math.log2(p) for p in rates if p))

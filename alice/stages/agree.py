@@ -7,8 +7,10 @@ from keymend.common.protocol.attempt import NAME_BYTES
 from keymend.common.protocol.block import Block, Options, lower_limit
 from keymend.common.protocol.classes import MAX_CLASSES
 from keymend.common.protocol.methods import SOFT_METHOD
+from keymend.common.protocol.refill import FEWEST_PADS, reserve_reached
 from keymend.common.protocol.session import AliceStage
 from keymend.common.protocol.symbols import GRADE_BITS
+from keymend.common.protocol.transcript import PAD_BITS
 from keymend.common.protocol.uses import read_uses, uses_message
 from keymend.common.protocol.wire import (
     read_earlier,
@@ -36,21 +38,25 @@ class Agree(AliceStage):
         if opening.HasField("capacity_grade"):
             account.charge(feedback=GRADE_BITS)
             attempt.capacity = min(read_grade(opening.capacity_grade), 1)
-        if not attempt.block.protocol:
-            attempt.hashed_bits()  # a block that is hopeless already need disclose nothing
+        own_ledger_bits = account.ledger_bits
+        account.ledger_bits += opening.ledger_bits
+        attempt.must_refill = opening.must_refill
+        if attempt.must_refill and attempt.pool_level_bits < FEWEST_PADS * PAD_BITS:
+            raise reserve_reached()
         if attempt.options.qber_hint is not None:
             account.limits.check_qber(attempt.options.qber_hint, "the hint is a QBER of")
         accept = wire.Accept(
             seed=attempt.seed,
             max_reveals=attempt.options.max_reveals,
-            earlier_leaked_bits=account.leaked_bits,
+            earlier_leaked_bits=account.earlier_leaked_bits,
             earlier_feedback_bits=account.earlier_feedback_bits,
             terms=terms_message(attempt.terms),
             pool_level_bits=attempt.pool_level_bits,
-            uses=uses_message(attempt.uses),
+            ledger_bits=own_ledger_bits,
             terms_changed=attempt.block.terms_changed,
         )
         reply.accept.CopyFrom(accept)
+        reply.uses.extend(uses_message(attempt.uses))
         return True
 
     def _hear_of_earlier_attempts(self, opening: wire.Open) -> None:

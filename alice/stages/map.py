@@ -4,7 +4,6 @@ from keymend.alice.forecast import snr_for
 from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.independence import dependence_in
 from keymend.common.protocol.mapping import Mapping, signs_heard, standardised, tell
 from keymend.common.protocol.session import AliceStage
 from keymend.common.protocol.symbols import GRADE_BITS, Quadratures
@@ -27,7 +26,7 @@ class Map(AliceStage):
 
     def _draw(self, samples: Quadratures) -> Mapping:
         attempt = self.attempt
-        if attempt.agreed.told_bits or attempt.account.elsewhere_bits:
+        if attempt.agreed.told_bits or any(use.told_bits for use in attempt.uses.values()):
             raise BlockError(
                 Reason.ID_REUSED,
                 "these samples were mapped before, under another id or over result_seconds ago, and a second "
@@ -35,10 +34,6 @@ class Map(AliceStage):
             )
         snr_for(attempt)  # or ask for a hint, while nothing is lost
         standard = standardised(samples)
-        if fault := dependence_in(samples, standard):
-            unfit = "nothing was disclosed, for the mapping would leak the key: Alice's samples"
-            vague = "are correlated, repeated, constant or in bursts; her report has the cause"
-            raise BlockError(Reason.MAPPING_FAILED, f"{unfit} {fault}", f"{unfit} {vague}")
         attempt.key, message = tell(standard, samples.size)
         # Her own samples bring the key back from the message, but for what Gaussianising them changed.
         changed = attempt.key ^ signs_heard(message, standard, samples.size)

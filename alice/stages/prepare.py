@@ -16,7 +16,7 @@ class Prepare(AliceStage):
         if not message.HasField("sample"):
             if not (size := self._sample_bits()):
                 return True
-            (reply.accept if message.HasField("open") else reply.sifted).sample_bits = size
+            reply.sample_bits = size
             # Charged before Bob sends it, so that a sample lost on the way is still in the ledger.
             attempt.account.charge(sampled=size)
             # Her reply to a sample shows how many errors it had. If the sample was forged, that is news.

@@ -22,10 +22,12 @@ from keymend.common.protocol.wire import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _ROUNDING_BITS = 1e-3  # by which two machines' logarithms may differ
-_NO_KEY_QBER = 0.11  # where both bases are as noisy (Shor and Preskill)
 
 
 class Sift(AliceStage):
+    sieve: Sieve | None = None
+    test_qber: float | None = None
+
     def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
         ours = self.attempt.block.announcement
         if ours is None:
@@ -34,10 +36,11 @@ class Sift(AliceStage):
             self._opening, reply.accept.sifts = message.open, True
             return False
         if message.HasField("bases"):
-            self._sieve = self._match(ours, message.bases, reply.sifted)
-            self._sift(ours.intensities or ONE_INTENSITY, reply.sifted)
-            return self.attempt.block.protocol is None
-        self._test(message.test)
+            self.sieve = self._match(ours, message.bases, reply.sifted)
+            self._sift(self.sieve, ours.intensities or ONE_INTENSITY, reply.sifted)
+            return not self.attempt.block.is_checked  # or Bob's Test is due, with what his checks have found
+        if self.sieve and self.attempt.block.protocol:
+            self._test(self.sieve, message.test)
         return True
 
     def _match(self, ours: Announcement, theirs: wire.Bases, sifted: wire.Sifted) -> Sieve:
@@ -52,8 +55,8 @@ class Sift(AliceStage):
         bits_message(alices, sifted.bases)
         return Sieve(self.attempt, paired, alices, bobs)
 
-    def _sift(self, intensities: Classes, sifted: wire.Sifted) -> None:
-        attempt, sieve, protocol = self.attempt, self._sieve, self.attempt.block.protocol
+    def _sift(self, sieve: Sieve, intensities: Classes, sifted: wire.Sifted) -> None:
+        attempt, protocol = self.attempt, self.attempt.block.protocol
         if protocol and protocol.key_bits:
             sieve.narrow(subset := random_subset(sieve.key_basis_bits, protocol.key_bits))
             bits_message(subset, sifted.subset)
@@ -72,18 +75,16 @@ class Sift(AliceStage):
             share = max(opening.cap_bits - CAP_ALLOWANCE_BITS, 0) * attempt.key.size // opening.input_bits
             attempt.account.cap = min(attempt.account.cap, share + CAP_ALLOWANCE_BITS)
 
-    def _test(self, test: wire.Test) -> None:
-        attempt, sieve = self.attempt, self._sieve
+    def _test(self, sieve: Sieve, test: wire.Test) -> None:
+        attempt = self.attempt
         sieve.compare(read_bits(test.bits, sieve.test_bits.size, "test"))
         assert attempt.estimate is not None
         ours, theirs = attempt.estimate.entropy_bits, test.entropy_bits
         estimates = f"Alice estimates {ours:.10g} bits of entropy, Bob {theirs:.10g}"
         expect(math.isclose(ours, theirs, abs_tol=_ROUNDING_BITS, rel_tol=0), estimates)
-        # The key basis may be far cleaner than the test basis, so only a very bad test speaks for it.
-        rate, hint = sieve.test_qber, attempt.options.qber_hint
-        sieve.require_hope(rate * (rate > _NO_KEY_QBER) if hint is None else min(hint, rate))
+        self.test_qber, hint = sieve.test_qber, attempt.options.qber_hint
         if METHODS[attempt.options.method].needs_estimate and forecast_for(attempt).qber is None:
-            hint = rate  # the test does a sample's job
+            hint = self.test_qber  # the test does a sample's job
         attempt.options = replace(attempt.options, qber_hint=hint, sample_bits=0)
 
 

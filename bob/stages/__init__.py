@@ -1,1 +1,1 @@
-"""Bob's side of a block's stages: agree, sift, prepare, correct, verify, amplify."""
+"""Bob's side of a block's stages: agree, sift, check, map, prepare, correct, verify, amplify."""

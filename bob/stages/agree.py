@@ -9,12 +9,12 @@ from dataclasses import replace
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.ldpc.soft.capacity import llr_capacity
 from keymend.common.protocol.attempt import NAME_BYTES, Attempt
-from keymend.common.protocol.block import Block, lower_limit
+from keymend.common.protocol.block import lower_limit
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.session import BobStage
 from keymend.common.protocol.symbols import GRADE_BITS, Llrs, figure_of, grade_of
-from keymend.common.protocol.uses import read_uses, total_bits, uses_message
+from keymend.common.protocol.uses import uses_message
 from keymend.common.protocol.wire import (
     MAX_EARLIER_BITS,
     optional,
@@ -23,11 +23,6 @@ from keymend.common.protocol.wire import (
     terms_message,
 )
 from keymend.v1 import peer_pb2 as wire
-
-
-def disclosed_in_opening(block: Block) -> Disclosed:
-    """The capacity of Bob's own LLRs may depend on the key."""
-    return Disclosed(feedback_bits=GRADE_BITS * isinstance(block.bits, Llrs))
 
 
 class Agree(BobStage):
@@ -60,9 +55,11 @@ class Agree(BobStage):
             terms_changed=block.terms_changed,
             maps=block.has_samples,
             delivers=block.deliver,
+            ledger_bits=attempt.account.ledger_bits,
+            must_refill=attempt.must_refill,
         )
         if isinstance(block.bits, Llrs) and not doubt:
-            attempt.account.attempt += disclosed_in_opening(block)
+            attempt.account.attempt += Disclosed(feedback_bits=GRADE_BITS)  # it may depend on the key
             opening.capacity_grade = grade_of(llr_capacity(block.bits.values))
             attempt.capacity = min(figure_of(opening.capacity_grade), 1)
         return wire.BobMessage(open=opening)
@@ -80,6 +77,7 @@ class Agree(BobStage):
         max_reveals = lower_limit(optional(accept, "max_reveals"), attempt.options.max_reveals)
         attempt.options = replace(attempt.options, max_reveals=max_reveals)
         attempt.seed, attempt.pool_level_bits = accept.seed, accept.pool_level_bits
+        attempt.account.ledger_bits += accept.ledger_bits
         return True
 
     def _accept_terms(self, accept: wire.Accept) -> None:
@@ -93,9 +91,7 @@ class Agree(BobStage):
         attempt.terms_changed |= accept.terms_changed
 
     def _hear_of_earlier_attempts(self, accept: wire.Accept) -> None:
-        attempt, account, uses = self.attempt, self.attempt.account, read_uses(accept.uses)
-        attempt.recall(uses)
-        earlier = accept.earlier_leaked_bits - total_bits(uses) * account.pays_for_elsewhere
+        account, earlier = self.attempt.account, accept.earlier_leaked_bits
         expect(
             max(accept.earlier_leaked_bits, accept.earlier_feedback_bits) < MAX_EARLIER_BITS
             and accept.earlier_feedback_bits >= account.earlier_feedback_bits,

@@ -8,10 +8,11 @@ from keymend.v1 import peer_pb2 as wire
 
 class Prepare(BobStage):
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
-        attempt, size = self.attempt, message.accept.sample_bits or message.sifted.sample_bits
-        if message.HasField("accept") or message.HasField("sifted"):
+        attempt, size = self.attempt, message.sample_bits
+        if not attempt.account.sampled_bits:
             expect(size <= attempt.key.size // 2, "the sample is over half the block")
             expect(not size or attempt.llrs is None, "only bits are sampled")
+            expect(not size or not attempt.block.protocol, "there is no sample under a protocol")
             expect(attempt.options.sample_bits in (None, size), "the sample is not of the size agreed")
             attempt.account.charge(sampled=size)
         if size:

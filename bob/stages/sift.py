@@ -15,7 +15,7 @@ _UNKNOWN = "the intensities are unknown"
 
 
 class Sift(BobStage):
-    _sieve: Sieve
+    sieve: Sieve | None = None
 
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
         ours = self.attempt.block.announcement
@@ -27,14 +27,10 @@ class Sift(BobStage):
             reply.bases.pulses = ours.pulses
             bits_message(ours.bases, reply.bases.bases)
             return False
-        if not message.HasField("sifted"):
-            # Only now, so that Alice too has the counts for her report.
-            self._sieve.require_hope()
-            return True
-        self._sieve = self._sift(ours, message.sifted)
+        self.sieve = self._sift(ours, message.sifted)
         if self.attempt.block.protocol:
-            self._test(message.sifted, reply.test)
-        return self.attempt.block.protocol is None
+            self._test(self.sieve, message.sifted, reply.test)
+        return True
 
     def _sift(self, ours: Announcement, sifted: wire.Sifted) -> Sieve:
         protocol, bobs, paired = self.attempt.block.protocol, ours.bases, None
@@ -57,11 +53,11 @@ class Sift(BobStage):
             sieve.keep_both_bases(keys)
         return sieve
 
-    def _test(self, sifted: wire.Sifted, test: wire.Test) -> None:
-        self._sieve.compare(read_bits(sifted.test_bits, self._sieve.test_bits.size, "test"))
+    def _test(self, sieve: Sieve, sifted: wire.Sifted, test: wire.Test) -> None:
+        sieve.compare(read_bits(sifted.test_bits, sieve.test_bits.size, "test"))
         assert self.attempt.estimate is not None
         test.entropy_bits = self.attempt.estimate.entropy_bits
-        bits_message(self._sieve.test_bits, test.bits)
+        bits_message(sieve.test_bits, test.bits)
 
 
 def _read_intensities(planes: Sequence[wire.Bits], count: int, size: int) -> Classes:

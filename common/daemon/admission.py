@@ -12,7 +12,7 @@ from keymend.common.daemon.settings import Settings
 from keymend.common.daemon.waiting import ended
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.outcome import Outcome, repeated
 from keymend.common.protocol.report import terms_of, was_delivered
 
 
@@ -101,6 +101,7 @@ class Admission:
         # A cancelled job may still be writing to the ledger.
         while (job := self._jobs.get(block.id)) and job.task.cancelling():
             await ended(job.task)
+        shares_job = job is not None
         if job is None:
             job = self._admit(block)
         elif job.block.bits != block.bits:
@@ -121,7 +122,7 @@ class Admission:
         outcome = job.task.result()
         if outcome.report.reconciled:  # it may be the ledger's, from an earlier call
             _check_terms(block, terms_of(outcome.report), was_delivered(outcome.report))
-        return outcome
+        return repeated(outcome) if shares_job else outcome
 
     async def drain(self) -> None:
         self.draining = True

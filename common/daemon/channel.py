@@ -11,6 +11,7 @@ from keymend.common.daemon.waiting import wake, woken
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.allowance import Allowance
 from keymend.common.protocol.block import Block
+from keymend.common.protocol.link_key import LinkKey
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import MAC_BYTES, Role, Transcript
 from keymend.common.protocol.wire import abort_message, read_abort
@@ -25,7 +26,7 @@ Outgoing = wire.AliceMessage | wire.BobMessage
 
 class Carrier(Protocol):
     role: Role
-    authenticated: bool
+    key: LinkKey | None
 
     def post(self, envelope: wire.Envelope) -> None: ...
 
@@ -34,8 +35,8 @@ class Carrier(Protocol):
 
 class Channel(Generic[Incoming]):
     def __init__(self, link: Carrier, incoming: type[Incoming], number: int) -> None:
-        self.transcript = Transcript(link.authenticated)
-        self.last_mac = b""
+        self.transcript = Transcript()
+        self.last_mac, self.link_key = b"", link.key
         self._link = link
         self._incoming: type[Incoming] = incoming
         self._number = number

@@ -16,7 +16,7 @@ from typing import Any
 from keymend.common.daemon.link import STORE_SESSION, Link, LinkState
 from keymend.common.daemon.settings import Settings
 from keymend.common.daemon.waiting import ended, wake
-from keymend.common.errors import BlockError, Reason
+from keymend.common.errors import NO_COMMON_KEY, BlockError, Reason
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.key_store import Keys, KeyStore, Order, Refusal, Stretch, is_sound
 from keymend.common.protocol.parsing import parse
@@ -107,10 +107,10 @@ class Delivery:
     def over(self, link: Link[Any], hello: wire.Hello) -> Iterator[None]:
         """For as long as that is the link."""
         self._peers_applications = {*hello.applications}
-        if self.applications and hello.applications:
+        if link.key and self.applications and hello.applications:
             self._link, link.on_store = link, self._receive
             self._send(held=_messages(self.store.held()), nothing_else=True)
-        else:
+        elif link.key:  # or the Hello may be forged
             for each in self.store.held():
                 self.store.drop(each.block_id)
         try:
@@ -125,6 +125,8 @@ class Delivery:
 
     def _require_slave(self, slave: str) -> None:
         site = f"{self._role.peer.title()}'s site"
+        if not ((link := self._link_state.link) and link.key):
+            raise Refusal(NO_COMMON_KEY)
         if not self._peers_applications:
             raise Refusal(f"set etsi_listen at {site} too")
         if slave not in self._peers_applications:

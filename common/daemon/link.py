@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import asyncio
+import hmac
 import math
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Coroutine
+from itertools import count
 from typing import Generic, Protocol
 
 from keymend.common.daemon.channel import Channel, Incoming
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.protocol.allowance import OPENING_BYTES
+from keymend.common.protocol.link_key import LinkKey
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import read_text, sized_field
@@ -82,12 +85,13 @@ class Link(Generic[Incoming]):
     def __init__(
         self,
         incoming: type[Incoming],
-        authenticated: bool,
+        key: LinkKey | None,
         on_session: Callable[[Channel[Incoming]], None] | None = None,
         pulse_seconds: float = math.inf,
     ) -> None:
         self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
-        self.authenticated = authenticated
+        self.key = key  # None if the two pools have no key in common
+        self._store_messages = {role: count() for role in Role}  # a tag covers its message's number
         self._incoming: type[Incoming] = incoming
         self._on_session: Callable[[Channel[Incoming]], None] | None = on_session
         self._pulse_seconds = pulse_seconds
@@ -101,7 +105,7 @@ class Link(Generic[Incoming]):
         self._has_post = asyncio.Event()
         self._all_written = asyncio.Event()
         self._all_written.set()
-        self._overflowed = asyncio.Event()
+        self._dropped, self._overflowed = asyncio.Event(), False
         self._ended = False
 
     @property
@@ -125,9 +129,11 @@ class Link(Generic[Incoming]):
 
     def post(self, envelope: wire.Envelope) -> None:
         if len(self._outbox) >= MAX_UNSENT_SESSIONS or self._unsent_store_bytes > _MAX_UNSENT_STORE_BYTES:
-            self._overflowed.set()
+            self._overflowed = True
+            self.drop()
         elif not self._ended:
             if envelope.session == STORE_SESSION:
+                envelope.mac = self._store_tag(self.role, envelope)
                 self._store_outbox.append(raw := envelope.SerializeToString())
                 self._unsent_store_bytes += len(raw) + _ENVELOPE_BYTES
             else:
@@ -135,12 +141,16 @@ class Link(Generic[Incoming]):
             self._all_written.clear()
             self._has_post.set()
 
+    def drop(self) -> None:
+        """Ends the link, so that Bob dials again."""
+        self._dropped.set()
+
     async def flush(self) -> None:
         await self._all_written.wait()
 
     async def run(self, stream: Stream, watch: Callable[[], Coroutine[None, None, None]]) -> None:
         """Carries envelopes until the stream or `watch` ends, then fails every session that is still open."""
-        jobs = self._read_all(stream), self._write_all(stream), self._pulse(), self._watch_outbox(), watch()
+        jobs = self._read_all(stream), self._write_all(stream), self._pulse(), self._await_drop(), watch()
         reader, writer, *watchers = tasks = [asyncio.create_task(job) for job in jobs]
         error = BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost")
         try:
@@ -169,14 +179,16 @@ class Link(Generic[Incoming]):
 
     async def _read_one(self, stream: Stream) -> bool:
         batch = await read_batch(stream)
-        for count, envelope in enumerate(batch.envelopes if batch else (), 1):
+        for number, envelope in enumerate(batch.envelopes if batch else (), 1):
             self._deliver(envelope)
-            if count % _ENVELOPES_AT_A_TIME == 0:
+            if number % _ENVELOPES_AT_A_TIME == 0:
                 await asyncio.sleep(0)  # lets sessions that end at once make room
         return batch is not None
 
     def _deliver(self, envelope: wire.Envelope) -> None:
         if self.on_store and envelope.session == STORE_SESSION:
+            fits = hmac.compare_digest(envelope.mac, self._store_tag(self.role.peer, envelope))
+            expect(fits, "a message between the key stores was forged, lost or repeated")
             self.on_store(envelope.message)
         if self._on_session and envelope.session > self._last_number:
             channel = self.open(envelope.session)
@@ -188,6 +200,12 @@ class Link(Generic[Incoming]):
                 self._on_session(channel)
         if addressee := self._channels.get(envelope.session):
             addressee.deliver(envelope)
+
+    def _store_tag(self, sender: Role, envelope: wire.Envelope) -> bytes:
+        assert self.key is not None
+        return self.key.tag(
+            sender, b"store", next(self._store_messages[sender]).to_bytes(8), envelope.message
+        )
 
     async def _write_all(self, stream: Stream) -> None:
         while True:
@@ -216,9 +234,9 @@ class Link(Generic[Incoming]):
             await asyncio.sleep(self._pulse_seconds)
             self._has_post.set()
 
-    async def _watch_outbox(self) -> None:
-        await self._overflowed.wait()
-        raise ProtocolError("the peer does not read what it is sent")
+    async def _await_drop(self) -> None:
+        await self._dropped.wait()
+        expect(not self._overflowed, "the peer does not read what it is sent")
 
 
 class LinkState(Generic[Incoming]):

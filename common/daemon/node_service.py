@@ -105,7 +105,7 @@ class NodeService(NodeServiceServicer):
             reconciled_blocks=party.metrics.reconciled,
             failed_blocks=party.metrics.failed,
             wegman_carter=party.settings.wegman_carter,
-            authentication_bits_left=party.pool.bits_left,
+            authentication_bits_left=party.usable_pad_bits,
             state_problem=party.state_problem,
             epsilon_total=party.ledger.epsilon_total,
             restore_problem=party.restore_problem,
@@ -121,8 +121,7 @@ class NodeService(NodeServiceServicer):
             try:
                 if self._keys_being_added > _MAX_KEYS_AT_ONCE:
                     raise BlockError(Reason.BUSY, f"{_MAX_KEYS_AT_ONCE} keys are being added already")
-                async with self._party.space.room_for(len(request.key) * 5 // 4):
-                    await self._party.pool.add(request.key_id, request.key)
+                await self._party.add_key(request.key_id, request.key)
             finally:
                 self._keys_being_added -= 1
         return api.AddAuthenticationKeyResponse(authentication_bits_left=self._party.pool.bits_left)

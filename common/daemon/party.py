@@ -13,7 +13,6 @@ from contextlib import (
     AsyncExitStack,
     asynccontextmanager,
     contextmanager,
-    nullcontext,
     suppress,
 )
 from dataclasses import replace
@@ -34,22 +33,31 @@ from keymend.common.daemon.settings import Settings
 from keymend.common.daemon.silence import Connection
 from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES, Credentials, expiry_problem
 from keymend.common.daemon.turnstile import Turnstile
-from keymend.common.errors import REPORTED, RETRY_ADVICE, BlockError, ProtocolError, Reason, SetupError
+from keymend.common.errors import (
+    NO_COMMON_KEY,
+    REPORTED,
+    RETRY_ADVICE,
+    BlockError,
+    ProtocolError,
+    Reason,
+    SetupError,
+)
 from keymend.common.ldpc.decoder import choose_kernel
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.ending import failure_of
 from keymend.common.protocol.entry import UNTRIED, Entry
+from keymend.common.protocol.link_key import LinkKey
 from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.outcome import Outcome, attempt_mark
-from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON
+from keymend.common.protocol.outcome import Outcome, attempt_mark, repeated
+from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON, pads_from
 from keymend.common.protocol.report import hint_was_wrong, was_delivered
 from keymend.common.protocol.transcript import Role, Traffic
 from keymend.common.protocol.wire import read_text
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import Places, restored_site
-from keymend.common.state.pool import PadPool
+from keymend.common.state.pool import Pad, PadPool
 from keymend.common.state.space import Space
 from keymend.common.state.store import StateError, Store
 from keymend.v1 import peer_pb2 as wire
@@ -69,6 +77,13 @@ class BlockFailed(Exception):
     def __init__(self, outcome: Outcome, reason: Reason) -> None:
         self.outcome = outcome
         self.reason = reason
+
+
+def require_common_key(key: LinkKey | None) -> LinkKey:
+    """Without one, the sites have not compared their places, and a pad might be used twice."""
+    if key is None:
+        raise BlockError(Reason.POOL_EMPTY, NO_COMMON_KEY)
+    return key
 
 
 class Party(ABC, Generic[Incoming]):
@@ -98,7 +113,6 @@ class Party(ABC, Generic[Incoming]):
         self.admission = Admission(settings, self._run_block, self._refused)
         self.link_changed = asyncio.Event()
         self._turnstile = Turnstile()
-        self._warned_of_tls = False
         self.link_state: LinkState[Incoming] = LinkState(
             "the peer has not connected yet", self._log_link, self.certificate_problem
         )
@@ -106,7 +120,7 @@ class Party(ABC, Generic[Incoming]):
         self.hello.applications.extend(self.delivery.applications)
 
     async def load(self) -> None:
-        for part in self.ledger, self.pool, self.link_memory:
+        for part in self.ledger, self.repeats, self.pool, self.link_memory:
             await part.load()
         self.space.allow_for(await self.ledger.largest_outcome())
 
@@ -158,11 +172,12 @@ class Party(ABC, Generic[Incoming]):
         stream: Stream,
         incoming: type[Incoming],
         hello: wire.Hello,
+        key: LinkKey | None,
         connection: Connection | None,
         on_session: Callable[[Channel[Incoming]], None] | None = None,
     ) -> None:
         """Is the link for as long as the stream lasts."""
-        link = Link(incoming, self.settings.wegman_carter, on_session, self.settings.link_seconds / 4)
+        link = Link(incoming, key, on_session, self.settings.link_seconds / 4)
         link.peer_version = read_text(hello.version, _MAX_VERSION_LENGTH)
         problem = f"the connection to {self.settings.role.peer.title()} was lost"
         self.link_state.came_up(link)
@@ -246,7 +261,7 @@ class Party(ABC, Generic[Incoming]):
             while outcome is None:
                 entry = await self._entry_for(block)
                 if entry.closed and entry.outcome:
-                    return entry.outcome
+                    return repeated(entry.outcome)
                 if block.terms and entry.terms_mark not in (None, block.terms_mark) and not entry.doubt:
                     block = replace(block, terms_changed=True)
                 async with self._provided_for(block, entry):
@@ -263,9 +278,14 @@ class Party(ABC, Generic[Incoming]):
             log("hint_wrong", logging.WARNING, block_id=block.id, qber_hint=hint, qber=report.qber)
         if elsewhere := report.disclosed_elsewhere_bits:
             log("bits_repeated", logging.WARNING, block_id=block.id, disclosed_elsewhere_bits=elsewhere)
-        if block.terms and not (self.settings.wegman_carter or self._warned_of_tls):
-            self._warned_of_tls = True
-            log("tls_only", logging.WARNING, problem="without wegman_carter, a key is only as safe as TLS")
+        if report.defect_bits and not block.has_samples:
+            log(
+                "defect",
+                logging.WARNING,
+                block_id=block.id,
+                defect=report.defect,
+                defect_bits=report.defect_bits,
+            )
         await self.link_memory.note_block()
         return outcome
 
@@ -295,11 +315,13 @@ class Party(ABC, Generic[Incoming]):
     async def _entry_for(self, block: Block) -> Entry:
         with self.refusing(block, UNTRIED):  # a look-up can fail with a write whose commit it shares
             entry = await self.ledger.entry(block.id)
-        if not block.has_digest(entry.digest):
-            if entry.lapsed:
-                return UNTRIED
+            if not (same_bits := block.has_digest(entry.digest)) and (entry.lapsed or entry.is_blank):
+                await self.ledger.free_id(block.id)
+        if entry.is_blank or (entry.lapsed and not same_bits):
+            return UNTRIED
+        if not same_bits:
             raise other_bits(block.id)
-        if entry.digest and entry.layout != block.layout:
+        if entry.layout != block.layout:
             raise other_layout(block.id)
         if entry.closed and entry.outcome is None:
             raise BlockError(
@@ -311,10 +333,31 @@ class Party(ABC, Generic[Incoming]):
         """How far this block may refill the pool; zero if it may not."""
         epsilon = block.protocol.epsilon_sec if block.protocol else block.terms and block.terms.epsilon_pa
         fit = block.refill and epsilon and epsilon <= WEAKEST_REFILL_EPSILON
-        return self.settings.pool_level_bits if self.settings.wegman_carter and fit else 0
+        return self.settings.pool_level_bits if fit else 0
+
+    def spends_pad(self, block: Block, entry: Entry) -> bool:
+        """Every secret key is tagged, and so is an inquiry into an attempt that may have given one."""
+        return (
+            self.settings.wegman_carter or block.terms is not None or bool(entry.doubt and entry.terms_mark)
+        )
 
     async def pad_reserved(self, block: Block) -> AbstractContextManager[object]:
-        return self.pool.reserve(block.id) if self.settings.wegman_carter else nullcontext()
+        return self.pool.reserve(block.id)
+
+    @property
+    def usable_pad_bits(self) -> int:
+        return 0 if self.link_state.link and not self.link_state.link.key else self.pool.bits_left
+
+    async def add_key(self, key_id: str, key: bytes) -> None:
+        """Adds to the pool. Sites that had no key in common link up again, to see if they have now."""
+        link = self.link_state.link
+        async with self.space.room_for(2 * len(key)):
+            await self.pool.add(key_id, key, compared=bool(link and link.key))
+        if (link := self.link_state.link) and not link.key:
+            link.drop()
+            self.link_state.went_down("an authentication key was added, and the sites are linking up again")
+            with suppress(BlockError):
+                await self.link_state.wait(self.settings.link_seconds)
 
     @asynccontextmanager
     async def _provided_for(self, block: Block, entry: Entry) -> AsyncIterator[None]:
@@ -327,7 +370,9 @@ class Party(ABC, Generic[Incoming]):
             with self.refusing(block, entry):
                 if block.deliver and not entry.doubt:  # an earlier attempt's key needs that attempt's claim
                     self.delivery.claim(block)
-                stack.enter_context(await self.pad_reserved(block))
+                if self.spends_pad(block, entry):
+                    require_common_key((await self.link_state.wait(self.settings.link_seconds)).key)
+                    stack.enter_context(await self.pad_reserved(block))
                 await stack.enter_async_context(self.space.room_for(size))
             yield
 
@@ -347,12 +392,12 @@ class Party(ABC, Generic[Incoming]):
             unstarted = Attempt(block, self.settings.limits, entry.disclosed, {})
             raise BlockFailed(Outcome(failure_of(unstarted, error, Traffic())), error.reason) from None
 
-    async def refill_of(self, block: Block, outcome: Outcome | None, done: wire.Done) -> bytes:
-        return (
-            await self.compute(outcome.refill, block.bits, self.kernel)
-            if outcome and done.refill_pads
-            else b""
-        )
+    async def refill_of(
+        self, block: Block, outcome: Outcome | None, done: wire.Done, pad: Pad | None
+    ) -> bytes:
+        if not (outcome and pad and done.refill_pads):
+            return b""
+        return pads_from(await self.compute(outcome.refill, block.bits, self.kernel), pad.secret)
 
     def internal_error(self, error: Exception) -> BlockError:
         cause = f": {error}" if isinstance(error, StateError) else "; its log has the cause"

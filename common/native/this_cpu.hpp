@@ -10,7 +10,7 @@ inline bool has_new_instructions() {
 }
 
 template <class Work>
-__attribute__((target("avx2,bmi,bmi2,popcnt"), flatten)) auto with_new_instructions(const Work& work) {
+__attribute__((target("avx2,bmi,bmi2,lzcnt,popcnt"), flatten)) auto with_new_instructions(const Work& work) {
   const Work local = work;  // its captures can stay in registers, since no store can reach them
   return local();
 }

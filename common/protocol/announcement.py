@@ -34,6 +34,11 @@ class Announcement:
         planes = self.intensities.planes if self.intensities else ()
         return [self.bases.data, *(plane.data for plane in planes), self.pulses]
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some pulse between the first and the last has no row."""
+        return bool(self.pulses) and _native.pulse_span(self.pulses, self.bases.size) > self.bases.size
+
     def check(self, protocol: QkdProtocol | None) -> None:
         if len(self.pulses) > MAX_PULSE_BYTES:
             raise ValueError("the gaps between the pulse numbers take over 256 MiB; make shorter blocks")

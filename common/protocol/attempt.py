@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from typing import Any
 
 from keymend.common.amplify.estimation import Estimate, estimate
 from keymend.common.amplify.length import NO_THRESHOLD, Terms, VariableTerms, sample_error_bits
 from keymend.common.bits import BitString, Shorts
-from keymend.common.errors import BlockError, Reason, expect
+from keymend.common.errors import BlockError, Reason, TooShort, expect
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.classes import Classes, Tally
+from keymend.common.protocol.findings import Findings
 from keymend.common.protocol.leakage import NOTHING, Account, Disclosed, Limits
 from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.methods import METHODS
+from keymend.common.protocol.refill import FEWEST_PADS
 from keymend.common.protocol.report import Sifting
 from keymend.common.protocol.seeds import sample_mask
+from keymend.common.protocol.transcript import PAD_BITS
 from keymend.common.protocol.uses import Uses, joined, total_bits
 from keymend.common.protocol.verification import Verifier
 
@@ -41,6 +45,7 @@ class Attempt:
         self.options = block.options
         self.uses: Uses = {}
         self.pool_level_bits = 0  # up to which Alice lets this block refill the pool
+        self.must_refill = False  # the pool is down to its reserve
         self.class_bits = len(block.classes.planes) if block.classes else 0
         self.take_terms(block.terms)
         self.terms_changed = block.terms_changed  # at either site
@@ -48,6 +53,9 @@ class Attempt:
         self.sifting: Sifting | None = None
         self.estimate: Estimate | None = None
         self.kept, self._counts_problem = b"", ""
+        # From `check`:
+        self.findings = Findings()
+        self.abort_tells = NOTHING  # at Alice: what her abort says of the key
         # From `map`:
         self.mapping: Mapping | None = None  # at Alice, who may have it from an earlier attempt
         self.repeats_mapping = False
@@ -95,7 +103,7 @@ class Attempt:
     def take_terms(self, terms: Terms | None) -> None:
         self.terms = terms
         self.account.budget = terms.leak_budget if terms else None
-        self.account.pays_for_elsewhere = terms is not None
+        self.account.secret = terms is not None
 
     def take_sifted(self, sifting: Sifting, kept: BitString, key: BitString, classes: Classes) -> None:
         self.sifting, self.kept, self.key, self.classes = sifting, kept.data, key, classes
@@ -142,34 +150,54 @@ class Attempt:
     def reveals_left(self) -> int | None:
         return None if self.options.max_reveals is None else self.options.max_reveals - self.reveals
 
+    @property
+    def defect_bits(self) -> int:
+        """What the checks take from the entropy."""
+        given = self.terms.entropy_bits if self.terms and not self.block.protocol else 0
+        entropy = self.estimate.entropy_bits if self.estimate else given
+        return self.findings.lost_bits(self.account.input_bits, entropy)
+
     def settled_terms(self) -> Terms:
-        """The estimate stands in for a missing threshold. The length is fixed only if all was, in time."""
-        terms = self.terms
+        """Returns the terms with the entropy that is used. The length is fixed only if all was, in time."""
+        terms, lost = self.terms, self.defect_bits
         assert terms is not None
         if terms.entropy_bits == NO_THRESHOLD:
-            entropy = self.estimate.entropy_bits if self.estimate else 0.0
-            return VariableTerms(entropy, terms.epsilon_pa, terms.leak_budget)
-        tried_otherwise = self.terms_changed or self.account.elsewhere_bits
-        return VariableTerms(**vars(terms)) if tried_otherwise else terms
+            terms = replace(terms, entropy_bits=self.estimate.entropy_bits if self.estimate else 0.0)
+        elif self.block.protocol or not lost:  # a threshold stays, and the estimate must pay the charge
+            tried_otherwise = self.terms_changed or self.account.elsewhere_bits
+            return VariableTerms(**vars(terms)) if tried_otherwise else terms
+        return VariableTerms(max(terms.entropy_bits - lost, 0.0), terms.epsilon_pa, terms.leak_budget)
 
-    def hashed_bits(self) -> int:
-        """The length of the secret key's hash, after what has been disclosed so far; zero without terms."""
+    def hashed_bits(self, expected_leak: int = 0) -> int:
+        """Returns the length of the secret key's hash, or 0 without terms. It fails a block that has none."""
         if self.terms is None:
             return 0
-        terms = self.settled_terms()
+        terms, disclosed = self.settled_terms(), self.account.disclosed_bits + expected_leak
         if self.estimate:
             self._require_entropy(self.estimate, terms.entropy_bits)
-        if (bits := terms.hashed_bits(self.account.disclosed_bits)) <= 0:
-            sums, elsewhere = terms.sums(self.account.disclosed_bits), self.account.elsewhere_bits
-            other_ids = f"; {elsewhere} bits were disclosed under other ids" if elsewhere else ""
-            raise BlockError(Reason.NO_SECRET_KEY, sums + other_ids)
+        if (bits := terms.hashed_bits(disclosed)) <= 0:
+            elsewhere = self.account.elsewhere_bits
+            raise self._too_short(
+                terms.sums(disclosed) + f"; {elsewhere} bits were disclosed under other ids" * bool(elsewhere)
+            )
+        if self.must_refill and bits <= FEWEST_PADS * PAD_BITS:
+            needed = f"keeps its last pads for blocks of over {FEWEST_PADS * PAD_BITS}"
+            raise TooShort(f"{bits} secret bits are left, and the authentication pool {needed}")
         return bits
 
     def _require_entropy(self, found: Estimate, threshold: float) -> None:
-        if found.entropy_bits >= threshold > 0:
-            return
-        bound = f"bounds the phase error rate by {found.phase_error_rate:.1%}"
-        short = f"under the threshold of {threshold:.10g}; discard the block, and never lower it for this one"
-        ending = short if threshold else "as it is too noisy or too short; discard the block"
-        problem = f"the test {bound}, and the entropy by {found.entropy_bits:.0f} bits, {ending}"
-        raise BlockError(Reason.NO_SECRET_KEY, self._counts_problem or problem)
+        if self._counts_problem:
+            raise BlockError(Reason.NO_SECRET_KEY, self._counts_problem)
+        if not found.entropy_bits - self.defect_bits >= threshold > 0:
+            bound = f"bounds the phase error rate by {found.phase_error_rate:.1%}"
+            short = (
+                f"under the threshold of {threshold:.10g}" if threshold else "as it is too noisy or too short"
+            )
+            raise self._too_short(
+                f"the test {bound}, and the entropy by {found.entropy_bits:.0f} bits, {short}"
+            )
+
+    def _too_short(self, problem: str) -> TooShort:
+        """The defect comes first, since a long message is cut."""
+        lost = self.defect_bits
+        return TooShort(f"{self.findings.in_words()}, which costs {lost} bits; " * bool(lost) + problem)

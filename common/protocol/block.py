@@ -15,6 +15,7 @@ from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS, SOFT_METHOD
 from keymend.common.protocol.symbols import Llrs, Quadratures, Symbols
+from keymend.common.protocol.trace import Trace, ledger_bits
 from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.wire import MAX_ID_BYTES, optional
 from keymend.v1 import node_pb2, peer_pb2
@@ -114,6 +115,11 @@ class Block:
             raise ValueError("leave classes out: they are for bits")
 
     @property
+    def is_checked(self) -> bool:
+        """Whether the sites check their data. Samples can leak even if they are only reconciled."""
+        return self.terms is not None or self.has_samples
+
+    @property
     def has_samples(self) -> bool:
         return isinstance(self.bits, Quadratures)
 
@@ -157,6 +163,17 @@ class Block:
         """Knows the bits again, under any id. It never leaves this site."""
         # Far faster than SHA-256 alone. Only our own node chooses the bits, so the key need not be secret.
         return self._digest_of(Poly1305.generate_tag(_FINGERPRINT_KEY, self.bits.data), "")
+
+    @cached_property
+    def trace(self) -> Trace:
+        """Knows the bits again when they are cut or joined. It never leaves this site either."""
+        return Trace(self.bits, self.announcement, tests_in_public=self.protocol is not None)
+
+    def ledger_bits(self, role: Role) -> int:
+        """The most that this site's ledger stores about the key."""
+        # Alice also marks the bits that sifting leaves, and a key that she hands out unhashed.
+        other_keys = bool(self.announcement) + (self.terms is None) if role is Role.ALICE else 0
+        return ledger_bits(self.bits, self.announcement is not None, other_keys)
 
     @property
     def digest(self) -> bytes:

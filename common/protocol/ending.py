@@ -109,6 +109,9 @@ def _report(attempt: Attempt, traffic: Traffic, **ending: Any) -> Report:
         disclosed_elsewhere_bits=account.elsewhere_bits,
         sample_errors=attempt.sample_errors,
         sample_error_bits=account.sample_error_bits,
+        defect_bits=attempt.defect_bits,
+        defect=attempt.findings.in_words(),
+        ledger_bits=account.ledger_bits,
         sifting=attempt.sifting,
         estimate=attempt.estimate,
     )

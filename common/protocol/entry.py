@@ -23,5 +23,10 @@ class Entry:
     terms_mark: str | None = None  # of all attempts so far; None if that is not known
     mapping: Mapping | None = None  # at Alice, of samples whose block is not closed
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether it says only that some bits were here. It then ties its id to nothing."""
+        return self.disclosed == NOTHING and not (self.closed or self.doubt)
+
 
 UNTRIED = Entry()

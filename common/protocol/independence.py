@@ -7,6 +7,7 @@ so can refuse samples but never prove them fit.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +59,21 @@ class _Spectrum:
         return None
 
 
-def dependence_in(samples: Quadratures, standard: Shorts) -> str | None:
+@dataclass(frozen=True)
+class Dependence:
+    fault: str | None = None
+    leaked_bits: float = 0.0
+
+
+def repetition_in(samples: Quadratures) -> str | None:
+    return None
+
+
+def dependence_in(samples: Quadratures, standard: Shorts) -> Dependence:
+    return Dependence(_fault_in(samples, standard))
+
+
+def _fault_in(samples: Quadratures, standard: Shorts) -> str | None:
     """What is amiss, with its remedy."""
     if samples.size < _FEWEST_SAMPLES:
         return None

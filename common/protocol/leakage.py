@@ -97,11 +97,12 @@ class Account:
     sample_error_bits: int = 0
     tag_bits: int = 0  # of this attempt, which are among its told bits
     elsewhere_bits: int = 0  # disclosed about the same bits under other ids
-    pays_for_elsewhere: bool = False  # as a secret key does
+    ledger_bits: int = 0  # what the two ledgers store about the key
+    secret: bool = False  # whether a secret key is to be made
 
     @property
     def inherited_bits(self) -> int:
-        return self.earlier_leaked_bits + self.elsewhere_bits * self.pays_for_elsewhere
+        return self.earlier_leaked_bits + self.elsewhere_bits
 
     @property
     def leaked_bits(self) -> int:
@@ -122,7 +123,12 @@ class Account:
     @property
     def disclosed_bits(self) -> int:
         """All that a secret key must pay for."""
-        return self.spent_bits + self.feedback_bits + self.sample_error_bits
+        return self.spent_bits + self.feedback_bits + self.sample_error_bits + self.ledger_bits * self.secret
+
+    @property
+    def _capped_bits(self) -> int:
+        """Bits that are only reconciled may come again under any number of ids."""
+        return self.spent_bits - self.elsewhere_bits * (not self.secret)
 
     @property
     def untold_bits(self) -> int:
@@ -131,7 +137,7 @@ class Account:
 
     def room(self, feedback: int = 0) -> int:
         """For Alice's next step, which Bob will answer with so much feedback."""
-        room = min(self.cap - self.spent_bits, self.untold_bits)
+        room = min(self.cap - self._capped_bits, self.untold_bits)
         return room if self.budget is None else min(room, self.budget - self.disclosed_bits - feedback)
 
     def cap_reached(self) -> BlockError:
@@ -140,11 +146,11 @@ class Account:
                 Reason.LEAK_BUDGET,
                 f"{self.disclosed_bits} bits are disclosed, feedback included, "
                 f"and the next step would pass the leak_budget of {self.budget}; "
-                "discard the block, and raise the budget only for later ones",
+                "discard the block, and raise the budget for later ones",
             )
         return BlockError(
             Reason.LEAK_CAP,
-            f"{self.spent_bits} bits are disclosed and the next step would pass the cap of {self.cap}; "
+            f"{self._capped_bits} bits are disclosed and the next step would pass the cap of {self.cap}; "
             + UNRELATED_KEYS_ADVICE,
         )
 

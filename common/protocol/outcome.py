@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from keymend.common import _native
 from keymend.common.amplify.toeplitz import hash_bits
@@ -80,3 +80,8 @@ class Outcome:
         if self.discards:
             key = key.where(BitString(self.discards, key.size), 0)
         return key
+
+
+def repeated(outcome: Outcome) -> Outcome:
+    """Marks an outcome whose key an earlier call may have been given too."""
+    return replace(outcome, report=replace(outcome.report, repeated=outcome.report.reconciled))

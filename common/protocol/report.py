@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from keymend.common.amplify.estimation import Estimate
@@ -57,6 +57,10 @@ class Report:
     estimate: Estimate | None = None
     snr: float | None = None
     beta: float | None = None
+    defect_bits: int = 0
+    defect: str | None = None
+    ledger_bits: int = 0
+    repeated: bool = field(default=False, compare=False)
 
     @property
     def reconciled(self) -> bool:
@@ -74,7 +78,7 @@ class Report:
         return _with_plain_parts({name: getattr(self, name) for name in _FIELDS})
 
 
-_FIELDS = [field.name for field in fields(Report)]
+_FIELDS = [each.name for each in fields(Report)]
 PARTS = {"sifting": Sifting, "estimate": Estimate}  # which only blocks of detections have
 
 

@@ -11,8 +11,7 @@ from dataclasses import replace
 
 from keymend.common.amplify.estimation import needs_key_errors
 from keymend.common.bits import BitString
-from keymend.common.entropy import binary_entropy
-from keymend.common.errors import DETECTIONS_ADVICE, BlockError, Reason, expect
+from keymend.common.errors import DETECTIONS_ADVICE, BlockError, Reason, TooShort, expect
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.classes import Classes
 from keymend.common.protocol.report import Sifting
@@ -37,11 +36,18 @@ class Sieve:
         _check_choices(alices.size, *counts[:2])
         self._common, self.test_basis_bits = alices.size, counts[2]
         self.key_basis_bits = alices.size - counts[0] - counts[1] + counts[2]
+        # For the checks: how often the bases were 00, 01, 10 and 11; and the basis of each match.
+        self.basis_pairs = self.key_basis_bits, counts[1] - counts[2], counts[0] - counts[2], counts[2]
+        self._alices, self._bobs = alices, bobs
         self._check_sizes(self.key_basis_bits, self.test_basis_bits)
         # Masks over this site's detections. Without a protocol, both bases make key.
         chosen = ~(alices | bobs if self._protocol else alices ^ bobs)
         self.chosen, self.tested = (mask.spread(paired) if paired else mask for mask in (chosen, tests))
         self.key_size = self.key_basis_bits + (0 if self._protocol else self.test_basis_bits)
+
+    @property
+    def matched_bases(self) -> BitString:
+        return self._alices.where(self._alices ^ self._bobs, 0)
 
     def narrow(self, subset: BitString) -> None:
         self.chosen, self.key_size = subset.spread(self.chosen), subset.count()
@@ -54,11 +60,14 @@ class Sieve:
 
     def keep_key_basis(self, intensities: Classes, tests_intensities: Classes) -> None:
         """Sets the test bits aside, and charges for showing them."""
-        attempt, tests, protocol = self._attempt, self.test_basis_bits, self._protocol
+        attempt, tests = self._attempt, self.test_basis_bits
         self.test_bits, self._test_classes = attempt.block.bits.where(self.tested), tests_intensities
         self._take(intensities, tests, intensities.sizes(self.key_size), tests_intensities.sizes(tests))
-        # With one decoy, Bob ends by telling how many of the errors were at its intensity.
-        attempt.account.charge(tested=tests, feedback=count_bits(self.key_size) * needs_key_errors(protocol))
+        attempt.account.charge(tested=tests)
+
+    def charge_for_key_errors(self) -> None:
+        """With one decoy, Bob ends by telling how many of the errors were at its intensity."""
+        self._attempt.account.charge(feedback=count_bits(self.key_size) * needs_key_errors(self._protocol))
 
     def compare(self, peers_bits: BitString) -> None:
         assert self._attempt.sifting is not None
@@ -70,23 +79,17 @@ class Sieve:
     def test_qber(self) -> float:
         return self._errors.count() / self._errors.size
 
-    def require_hope(self, key_qber: float = 0) -> None:
-        """Ends a block that its test has shown to be of no use, before anything is said of its key."""
-        attempt, rate, limit = self._attempt, self.test_qber, self._attempt.account.limits.qber_limit
+    def require_sound_test(self) -> None:
+        """Ends a block that its test has shown to be of no use, however long it is made."""
+        rate, limit = self.test_qber, self._attempt.account.limits.qber_limit
         if cause := _cause_of(self._errors):
             raise BlockError(
                 Reason.SIFTING_FAILED, f"{rate:.1%} of the test bits differ, {cause}; discard the block"
             )
-        attempt.hashed_bits()
-        leak = attempt.account.disclosed_bits + math.floor(attempt.key.size * binary_entropy(key_qber))
-        if rate > limit or attempt.settled_terms().hashed_bits(leak) <= 0:
-            problem = f"over the qber_limit of {limit:.1%}" if rate > limit else "too many to leave a key"
-            advice = ". If the key basis is far less noisy, give later ones a qber_hint" * (rate <= limit)
-            raise BlockError(
-                Reason.NO_SECRET_KEY,
-                f"{rate:.1%} of the test bits differ, which is {problem}: the link is noisy, or there is an "
-                "eavesdropper; discard the block" + advice,
-            )
+        if rate > limit + _SURE * math.sqrt(limit * (1 - limit) / self._errors.size):
+            raise BlockError(Reason.NO_SECRET_KEY, f"{_too_noisy(rate, limit)}; discard the block")
+        if rate > limit:  # perhaps only by chance
+            raise TooShort(_too_noisy(rate, limit))
 
     def _take(self, classes: Classes, tested: int, keys: tuple[int, ...], tests: tuple[int, ...]) -> None:
         bits, matched = self._attempt.block.bits, self.key_basis_bits + self.test_basis_bits
@@ -103,10 +106,7 @@ class Sieve:
             return
         for basis, found, least in ("key", keys, protocol.key_bits), ("test", tests, protocol.test_bits):
             if found < (least or 1):
-                shortfall = f"{found} detections match in the {basis} basis, and it takes {least or 1}"
-                raise BlockError(
-                    Reason.NO_SECRET_KEY, f"{shortfall}; discard the block, and make later ones longer"
-                )
+                raise TooShort(f"{found} detections match in the {basis} basis, and it takes {least or 1}")
         if not protocol.key_bits and tests - _SURE * math.sqrt(tests) > _MOST_TESTS_A_KEY_BIT * keys:
             raise BlockError(
                 Reason.SIFTING_FAILED,
@@ -114,6 +114,11 @@ class Sieve:
                 "bases seem to be the wrong way round at both sites. If they are not, discard the block, and "
                 "give the protocol key_bits for later ones",
             )
+
+
+def _too_noisy(rate: float, limit: float) -> str:
+    over = f"which is over the qber_limit of {limit:.1%}"
+    return f"{rate:.1%} of the test bits differ, {over}: the link is noisy, or there is an eavesdropper"
 
 
 def _unsiftable(problem: str) -> BlockError:

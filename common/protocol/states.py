@@ -20,6 +20,7 @@ class State(Enum):
     BASES_DUE = auto()
     ANNOUNCED = auto()
     TEST_DUE = auto()
+    TESTED = auto()
     SAMPLE_DUE = auto()
     ANSWER_DUE = auto()
     ANSWERED = auto()
@@ -51,6 +52,7 @@ class Move(StrEnum):
     SIFTED = "sifted"
     SIFTED_AND_TEST = "sifted and test"
     SIFTED_AND_ANSWER = "sifted and answer"
+    CALL_FOR_SAMPLE = "call for a sample"
     ANSWER = "answer"
     FINISHED = "finished"
     UNFINISHED = "unfinished"
@@ -70,7 +72,8 @@ TRANSITIONS: dict[State, dict[Move, State]] = {
         Move.SIFTED_AND_TEST: State.TEST_DUE,
         Move.SIFTED_AND_ANSWER: State.ANSWERED,
     },
-    State.TEST_DUE: {Move.TEST: State.ANSWER_DUE},
+    State.TEST_DUE: {Move.TEST: State.TESTED},
+    State.TESTED: {Move.ANSWER: State.ANSWERED, Move.CALL_FOR_SAMPLE: State.SAMPLE_DUE},
     State.SAMPLE_DUE: {Move.SAMPLE: State.ANSWER_DUE},
     State.ANSWER_DUE: {Move.ANSWER: State.ANSWERED},
     State.ANSWERED: {Move.ASK: State.ANSWER_DUE, Move.DONE: State.CLOSE_DUE},
@@ -99,13 +102,13 @@ def move_of(message: wire.AliceMessage | wire.BobMessage) -> Move | None:
         return _PLAIN.get(body)
     if message.HasField("tag") and body != "answer":
         return None
-    if message.HasField("sifted"):
-        parts = message.sifted.HasField("test_bits"), message.sifted.sample_bits > 0, body
-        return None if message.HasField("accept") else _SIFTINGS.get(parts)
-    if not message.HasField("accept"):
-        return _PLAIN.get(body)
-    accept = message.accept
-    return _ACCEPTS.get((accept.finished, accept.unfinished, accept.sifts, accept.sample_bits > 0, body))
+    if message.HasField("accept"):
+        accept = message.accept
+        parts = accept.finished, accept.unfinished, accept.sifts, message.sample_bits > 0, body
+        return None if message.HasField("sifted") else _ACCEPTS.get(parts)
+    if message.HasField("sifted") or message.sample_bits:
+        return _SIFTINGS.get((message.HasField("sifted"), message.sample_bits > 0, body))
+    return _PLAIN.get(body)
 
 
 _PLAIN: dict[str | None, Move] = {move.value: move for move in Move}
@@ -117,7 +120,8 @@ _ACCEPTS: dict[tuple[bool, bool, bool, bool, str | None], Move] = {
     (False, True, False, False, None): Move.UNFINISHED,
 }
 _SIFTINGS: dict[tuple[bool, bool, str | None], Move] = {
-    (False, True, None): Move.SIFTED,
+    (True, True, None): Move.SIFTED,
     (True, False, None): Move.SIFTED_AND_TEST,
-    (False, False, "answer"): Move.SIFTED_AND_ANSWER,
+    (True, False, "answer"): Move.SIFTED_AND_ANSWER,
+    (False, True, None): Move.CALL_FOR_SAMPLE,
 }

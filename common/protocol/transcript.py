@@ -51,18 +51,14 @@ class Traffic:
 
 
 class Transcript:
-    def __init__(self, authenticated: bool) -> None:
+    def __init__(self) -> None:
         self.traffic = Traffic()
-        self._authenticated = authenticated
         self._parts: list[bytes] = []
 
     def add(self, sender: Role, message: bytes, with_mac: bool = False) -> None:
         self.traffic.count(sender, len(message) + MAC_BYTES * with_mac)
-        if self._authenticated:
-            self._parts += (
-                (b"A" if sender is Role.ALICE else b"B") + len(message).to_bytes(8, "little"),
-                message,
-            )
+        header = (b"A" if sender is Role.ALICE else b"B") + len(message).to_bytes(8, "little")
+        self._parts += header, message
 
     def mac(self, sender: Role, pad: bytes) -> bytes:
         poly = Poly1305(pad[32:] if sender is Role.ALICE else pad[:32])

@@ -12,7 +12,8 @@ from keymend.v1 import peer_pb2 as wire
 Uses = Mapping[str, Disclosed]  # by id
 
 MAX_USES = 16  # of one site, so that they fit an Open
-TOO_MANY = ""  # stands for more than that; their bits count as wholly disclosed
+UNNAMED = ""  # stands for all that are not listed by id
+_MOST_NAME_BYTES = MAX_ID_BYTES + 9  # with what the ledger adds when it gives the id to other bits
 
 
 def joined(first: Uses, second: Uses) -> Uses:
@@ -39,9 +40,9 @@ def uses_message(uses: Uses) -> list[wire.Use]:
 def read_uses(listed: Iterable[wire.Use]) -> Uses:
     uses = {use.block_id: Disclosed(use.told_bits, use.sampled_bits, use.feedback_bits) for use in listed}
     expect(
-        len(uses) <= 2 * MAX_USES
+        len(uses) <= 2 * MAX_USES + 1
         and total_bits(uses) < MAX_EARLIER_BITS
-        and all(len(name.encode()) <= MAX_ID_BYTES for name in uses),
+        and all(len(name.encode()) <= _MOST_NAME_BYTES for name in uses),
         "the uses under other ids are out of range",
     )
     return uses

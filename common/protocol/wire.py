@@ -10,6 +10,7 @@ from google.protobuf.message import Message
 from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import QkdProtocol, protocol_named
 from keymend.common.bits import BitString, Words
+from keymend.common.checks.defects import SHARE_STEPS, Cause, Defect
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.symbols import GRADE_BITS, figure_of
@@ -19,7 +20,7 @@ from keymend.v1 import peer_pb2 as wire
 PARTNER_SECONDS = 60  # how long, by default, one node waits for the other
 MAX_EARLIER_BITS = 1 << 40
 MAX_ID_BYTES = 128
-_MAX_DETAIL = 400
+_MAX_DETAIL = 600
 
 
 def optional(message: Message, field: str) -> Any:
@@ -71,6 +72,20 @@ def read_earlier(opening: wire.Open) -> Disclosed:
     )
     expect(earlier.total_bits < MAX_EARLIER_BITS, "the earlier leak is out of range")
     return earlier
+
+
+def put_defect(defect: Defect, message: wire.Defect) -> None:
+    message.cause = defect.cause
+    message.known, message.skew = round(defect.known * SHARE_STEPS), round(defect.skew * SHARE_STEPS)
+
+
+def read_defect(message: wire.AliceMessage | wire.BobMessage) -> Defect | None:
+    if not message.HasField("defect"):
+        return None
+    told = message.defect
+    expect(max(told.known, told.skew) <= SHARE_STEPS, "a defect's share is out of range")
+    with from_the_peer():
+        return Defect(Cause(told.cause), told.known / SHARE_STEPS, told.skew / SHARE_STEPS)
 
 
 def terms_message(terms: Terms | None) -> wire.Terms | None:

@@ -24,15 +24,19 @@ from keymend.common.protocol.entry import UNTRIED, Entry
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.mapping import Mapping
 from keymend.common.protocol.outcome import Outcome, attempt_mark
+from keymend.common.protocol.relatives import Matches, Relative
 from keymend.common.protocol.report import SecretReport, report_from
+from keymend.common.protocol.trace import Search
+from keymend.common.protocol.uses import MAX_USES
+from keymend.common.state import anchors
 from keymend.common.state.counters import Counter
 from keymend.common.state.seed_files import SHORTEST_BYTES, SeedFiles
 from keymend.common.state.store import Database, Store
 
-MAX_LAPSED_BLOCKS = 1 << 20
+MAX_LAPSED_BLOCKS = 10 << 20
 _QUICK_BYTES, _CHECKPOINT_BYTES = 1 << 17, 1 << 22
 _CHANGED_TERMS = "several"  # which no block's mark equals
-# A row that says only that the bits were here. It ties its id to nothing.
+_QUICK_MARKS = 1 << 15
 _BLANK = "(NOT (spent_bits OR feedback_bits OR tested_bits OR closed) AND doubted_attempt IS NULL)"
 _SIZE = "length(corrections) + length(discards) + length(hash_seed) + coalesce(length(kept), 0)"
 _COUNTS = "spent_bits - sampled_bits, sampled_bits, feedback_bits, tested_bits"
@@ -46,16 +50,6 @@ class _Batch(NamedTuple):
 
 
 _LARGE_BATCH, _SMALL_BATCH = _Batch(2000, 8 << 20), _Batch(64, 1 << 20)
-
-
-class Twin(NamedTuple):
-    """The same bits under another id."""
-
-    id: str
-    disclosed: Disclosed
-    closed: bool
-    in_doubt: bool
-    secret: bool
 
 
 class Ledger:
@@ -78,7 +72,7 @@ class Ledger:
                 " layout, terms, report, seed, attempt"
                 f"{', corrections, discards, sparse, hash_seed, tally, kept' * masks}"
                 " FROM blocks LEFT JOIN outcomes USING (id) LEFT JOIN siftings USING (id)"
-                f" WHERE id = ? AND NOT {_BLANK}",
+                " WHERE id = ?",
                 (block_id,),
             ).fetchone()
             if row is None:
@@ -100,15 +94,22 @@ class Ledger:
 
         return await self._store.read(read)
 
-    async def twins(self, block: Block, most: int) -> list[Twin]:
-        rows = await self._store.read(
-            lambda database: database.execute(
-                f"SELECT id, {_COUNTS}, closed, doubted_attempt IS NOT NULL, secret FROM blocks"
-                " WHERE digest = ? AND id != ? LIMIT ?",
-                (block.fingerprint, block.id, most),
-            ).fetchall()
-        )
-        return [Twin(row[0], Disclosed(*row[1:5]), *map(bool, row[5:])) for row in rows]
+    async def commonest_anchor(self) -> int:
+        return await self._store.read(anchors.commonest)
+
+    async def relatives(self, block: Block, matches: Matches, search: Search | None = None) -> list[Relative]:
+        """Returns the other blocks that match. It first adds to `matches` those that the search finds."""
+
+        def read(database: Database) -> list[Relative]:
+            if search:
+                matches.bits |= anchors.owners(database, search.bits)
+                matches.bases |= anchors.owners(database, search.bases) if search.bases.size else set()
+            return [
+                each for digest in sorted(matches.all) for each in _blocks_with(database, digest, block.id)
+            ]
+
+        long = search and search.bits.size > _QUICK_MARKS
+        return await (self._store.run(read) if long else self._store.read(read))
 
     async def disclosed_under(self, block_ids: Collection[str]) -> dict[str, Disclosed]:
         """Whatever bits this site had."""
@@ -121,6 +122,20 @@ class Ledger:
         return self._store.run(
             lambda database: self._write(database, block, disclosed, attempt=attempt), quick=True
         )
+
+    def add_anchors(self, block: Block, marks: Collection[int]) -> asyncio.Future[None]:
+        return self._store.run(lambda database: anchors.store(database, block.fingerprint, marks), quick=True)
+
+    def free_id(self, block_id: str) -> asyncio.Future[None]:
+        """Gives the id's row a name that no node can choose, so that its bits stay known."""
+
+        def write(database: Database) -> None:
+            _drop_outcome(database, block_id)
+            database.execute(
+                "UPDATE blocks SET id = id || char(9) || hex(randomblob(4)) WHERE id = ?", (block_id,)
+            )
+
+        return self._store.run(write)
 
     def record_mapping(
         self, block: Block, disclosed: Disclosed, attempt: bytes, seed: int, mapping: Mapping
@@ -270,18 +285,32 @@ class Ledger:
     ) -> None:
         spent = disclosed.told_bits + disclosed.sampled_bits
         counts = spent, disclosed.sampled_bits, disclosed.feedback_bits
-        doubted = doubt or None, 0
         marks = bool(block.terms), attempt, disclosed.tested_bits, block.layout
         terms = _CHANGED_TERMS if block.terms_changed else block.terms_mark
         # A closed block stays as it is: its key may be out, with these figures in its report.
         database.execute(
-            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, 0, ?10, ?11, ?12, ?13, ?14)"
+            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, 0, 0, ?9, ?10, ?11, ?12, ?13)"
             " ON CONFLICT (id) DO UPDATE SET digest = ?2, updated = ?3, spent_bits = ?4, sampled_bits = ?5,"
-            " feedback_bits = ?6, closed = ?7, doubted_attempt = ?8, peer_revision = ?9, lapsed = 0,"
-            " secret = ?10, last_attempt = ?11, tested_bits = ?12, layout = ?13, terms = ?14"
+            " feedback_bits = ?6, closed = ?7, doubted_attempt = ?8, lapsed = 0,"
+            " secret = ?9, last_attempt = ?10, tested_bits = ?11, layout = ?12, terms = ?13"
             " WHERE NOT closed",
-            (block.id, block.fingerprint, self._now(), *counts, closed, *doubted, *marks, terms),
+            (block.id, block.fingerprint, self._now(), *counts, closed, doubt or None, *marks, terms),
         )
+        anchors.store(database, block.fingerprint, block.trace.anchors_after(disclosed))
+
+
+def _blocks_with(database: Database, fingerprint: bytes, other_than: str) -> list[Relative]:
+    """One more than can be listed is enough, since the bits then count as wholly disclosed."""
+    rows = database.execute(
+        f"SELECT id, {_COUNTS}, closed, doubted_attempt IS NOT NULL, secret FROM blocks"
+        " WHERE digest = ? AND id != ? LIMIT ?",
+        (fingerprint, other_than, MAX_USES + 1),
+    ).fetchall()
+    marks = anchors.of_block(database, fingerprint) if rows else []
+    return [
+        Relative(name, fingerprint, Disclosed(*counts), bool(closed), bool(in_doubt), bool(secret), marks)
+        for name, *counts, closed, in_doubt, secret in rows
+    ]
 
 
 def _read_mapping(database: Database, block_id: str) -> Mapping | None:
@@ -332,15 +361,17 @@ def _expire_outcomes(database: Database, before: float, batch: _Batch) -> int:
 
 
 def _expire_blocks(database: Database, before: float, batch: _Batch) -> int:
-    """An unfinished block only lapses: its node may yet retry it, and what it leaked must still count."""
-    old = database.execute(
-        "SELECT id FROM blocks WHERE lapsed = 0 AND updated < ? LIMIT ?", (before, batch.rows)
-    ).fetchall()
-    database.executemany(f"DELETE FROM blocks WHERE id = ? AND (closed OR {_BLANK})", old)
-    if database.executemany("UPDATE blocks SET lapsed = 1 WHERE id = ?", old).rowcount > 0:
-        database.execute(
-            "DELETE FROM blocks WHERE id IN"
-            " (SELECT id FROM blocks WHERE lapsed = 1 ORDER BY updated DESC LIMIT -1 OFFSET ?)",
-            (MAX_LAPSED_BLOCKS,),
-        )
-    return len(old)
+    """An old block only lapses: its id is free, but its bits stay known until newer blocks push it out."""
+    query = "SELECT id FROM blocks WHERE lapsed = 0 AND updated < ? ORDER BY updated LIMIT ?"
+    old = database.execute(query, (before, batch.rows)).fetchall()
+    traceless = f"{_BLANK} AND NOT EXISTS (SELECT 1 FROM anchors WHERE anchors.digest = blocks.digest)"
+    (number,) = database.execute("SELECT coalesce(max(lapsed), 0) FROM blocks").fetchone()
+    for row in old:
+        if not database.execute(f"DELETE FROM blocks WHERE id = ? AND {traceless}", row).rowcount:
+            number += 1
+            database.execute("UPDATE blocks SET lapsed = ? WHERE id = ?", (number, *row))
+    oldest = "SELECT id FROM blocks WHERE lapsed BETWEEN 1 AND ? LIMIT ?"
+    gone = database.execute(
+        f"DELETE FROM blocks WHERE id IN ({oldest})", (number - MAX_LAPSED_BLOCKS, batch.rows)
+    )
+    return len(old) + gone.rowcount

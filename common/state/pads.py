@@ -12,9 +12,11 @@ from typing import NamedTuple
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.block import check_id
 from keymend.common.protocol.transcript import PAD_BYTES
+from keymend.common.state.key_marks import is_marked, marks_of, store_marks
 from keymend.common.state.store import Database
 
 MAX_KEY_BYTES = 16 << 20
+_END_KEYS = 4  # Bob's Hello has a tag for twice as many
 _REFILL = "\t"  # starts no key id of a user's, as those are printable
 _SELECT = (
     "SELECT number, id, number - first_pad, pad FROM pads JOIN pad_keys"
@@ -45,7 +47,30 @@ def add_key(database: Database, key_id: str, key: bytes) -> int:
         raise ValueError(
             f"an authentication key is a multiple of {PAD_BYTES} bytes, up to 16 MiB, not {len(key)}"
         )
+    if len({key[at : at + PAD_BYTES] for at in range(0, len(key), PAD_BYTES)}) < len(key) // PAD_BYTES:
+        raise ValueError("the authentication key repeats itself, so it is not random")
+    if _was_added(database, key_id, key):
+        return 0
+    if is_marked(database, marks := marks_of(key)):
+        raise BlockError(Reason.ID_REUSED, "part of this key was added before; add key that was never used")
+    store_marks(database, marks)
     return _insert(database, key_id, key)
+
+
+def link_secrets(database: Database) -> list[bytes]:
+    """Returns the digests of the oldest and the newest keys that were added. Only the two sites know them."""
+    query = (
+        f"SELECT digest FROM pad_keys WHERE substr(id, 1, 1) != ? ORDER BY first_pad {{}} LIMIT {_END_KEYS}"
+    )
+    found = (database.execute(query.format(order), (_REFILL,)) for order in ("ASC", "DESC"))
+    return [*dict.fromkeys(digest for rows in found for (digest,) in rows)]
+
+
+def next_number(database: Database) -> int:
+    last = database.execute(
+        "SELECT first_pad + pads FROM pad_keys ORDER BY first_pad DESC LIMIT 1"
+    ).fetchone()
+    return int(last[0]) if last else 0
 
 
 def oldest(database: Database) -> Row | None:
@@ -77,12 +102,7 @@ def tie_off(database: Database, name: Name, refill: bytes = b"") -> int:
     """Returns how many pads were added: none if the session has been undone meanwhile."""
     if not database.execute("DELETE FROM loose_pads WHERE key_id = ? AND position = ?", name).rowcount:
         return 0
-    try:
-        return _insert(database, name.refill_id, refill) if refill else 0
-    except (ValueError, BlockError):
-        raise BlockError(
-            Reason.INVALID_REQUEST, "the distilled key repeats itself, so the block lacks its entropy_bits"
-        ) from None
+    return _insert(database, name.refill_id, refill) if refill else 0
 
 
 def undo(database: Database, name: Name) -> int:
@@ -100,26 +120,26 @@ def undo(database: Database, name: Name) -> int:
     return database.execute("DELETE FROM pads WHERE number >= ?1 AND number < ?1 + ?2", refill).rowcount
 
 
-def skip(database: Database, count: int) -> int:
-    """Spends the oldest pads as loose ones. Returns how many there were."""
+def skip(database: Database, count: int, below: float) -> int:
+    """Spends the oldest pads as loose ones, if their numbers are `below`. Returns how many there were."""
     for done in range(count):
-        if (row := oldest(database)) is None:
+        if (row := oldest(database)) is None or row.number >= below:
             return done
         spend(database, row, loose=True)
     return max(count, 0)
 
 
-def drop_before(database: Database, name: Name) -> int:
-    """Drops all pads, if that one is not among them."""
+def drop_before(database: Database, name: Name, otherwise: float) -> int:
+    """Drops the pads before that one or, if it is not among them, before the number `otherwise`."""
     row = named(database, name)
-    return _drop(database, "number < ?", row.number) if row else _drop(database, "1")
+    return _drop(database, "number < ?", row.number if row else otherwise)
 
 
 def keep_oldest(database: Database, count: int) -> int:
     return _drop(database, "number >= (SELECT number FROM pads ORDER BY number LIMIT 1 OFFSET ?)", count)
 
 
-def _drop(database: Database, which: str, *values: int) -> int:
+def _drop(database: Database, which: str, *values: float) -> int:
     dropped = database.execute(f"DELETE FROM pads WHERE {which}", values).rowcount
     database.execute(f"DELETE FROM pad_keys WHERE substr(id, 1, 1) = ? AND {_USED_UP}", (_REFILL,))
     return dropped
@@ -130,25 +150,23 @@ def _row(database: Database, which: str, *values: str | int) -> Row | None:
     return None if found is None else Row(found[0], Name(found[1], found[2]), found[3])
 
 
-def _insert(database: Database, key_id: str, key: bytes) -> int:
-    pads = [key[start : start + PAD_BYTES] for start in range(0, len(key), PAD_BYTES)]
-    if len(set(pads)) < len(pads):
-        raise ValueError("the authentication key repeats itself, so it is not random")
+def _was_added(database: Database, key_id: str, key: bytes) -> bool:
+    """Refuses an id, or a key, that the pool knows with another."""
     digest = hashlib.sha256(key).digest()
     known = database.execute(
         "SELECT id, digest FROM pad_keys WHERE id = ? OR digest = ?", (key_id, digest)
     ).fetchone()
-    if known == (key_id, digest):
-        return 0
-    if known:
+    if known and known != (key_id, digest):
         clash = (
             "this key id names another key" if known[0] == key_id else f"this key was added as {known[0]!r}"
         )
         raise BlockError(Reason.ID_REUSED, clash)
-    last = database.execute(
-        "SELECT first_pad + pads FROM pad_keys ORDER BY first_pad DESC LIMIT 1"
-    ).fetchone()
-    first = last[0] if last else 0
-    database.execute("INSERT INTO pad_keys VALUES (?, ?, ?, ?)", (key_id, digest, first, len(pads)))
+    return known is not None
+
+
+def _insert(database: Database, key_id: str, key: bytes) -> int:
+    pads, first = [key[at : at + PAD_BYTES] for at in range(0, len(key), PAD_BYTES)], next_number(database)
+    row = key_id, hashlib.sha256(key).digest(), first, len(pads)
+    database.execute("INSERT INTO pad_keys VALUES (?, ?, ?, ?)", row)
     database.executemany("INSERT INTO pads VALUES (?, ?)", enumerate(pads, first))
     return len(pads)

@@ -7,6 +7,7 @@ also gives up every pad that Alice's answers may have led him to use: his state 
 from __future__ import annotations
 
 import asyncio
+import math
 
 from keymend.common.errors import expect
 from keymend.common.protocol.transcript import PAD_BITS, Role
@@ -28,7 +29,7 @@ class Places:
     def __init__(self, store: Store, pool: PadPool) -> None:
         self._store, self._pool = store, pool
 
-    async def bobs(self) -> wire.Place:
+    async def own(self) -> wire.Place:
         checked, upcoming = await self._store.read(Counter.CHECKED.get), await self._pool.next_name()
         return wire.Place(checked=checked, spent=self._pool.spent, next=upcoming)
 
@@ -43,24 +44,24 @@ class Places:
         restored = restored_site(place, bobs)
         if restored is Role.ALICE:
             await self._pool.drop_before(bobs.next)
+            place.next.CopyFrom(await self._pool.next_name() or wire.PadName())
         if restored is Role.BOB or instance != last:
             place.skip_to = max(reach, checked)
         place.pads_left = self._pool.bits_left // PAD_BITS
+        self._pool.fresh_from = math.inf
         return place
 
     async def catch_up(self, alices: wire.Place, bobs: wire.Place) -> None:
         """At Bob."""
         _check(alices.checked, alices.skip_to, alices.pads_left)
         alice_lost_some = restored_site(alices, bobs) is Role.ALICE
-        await self._pool.give_up(alices.skip_to, alices.pads_left if alice_lost_some else None)
+        await self._pool.give_up(alices.skip_to, alices if alice_lost_some else None)
+        self._pool.fresh_from = math.inf
         if alice_lost_some:
             await self._store.run(lambda database: Counter.CHECKED.put(database, alices.checked))
 
-    def note(self, message: wire.BobMessage) -> asyncio.Future[None] | None:
-        """At Alice, for an Open or a checked Done. It must be stored before she replies."""
-        reach, instance = message.open.reach, message.open.instance
-        if not instance:
-            return self.note_checked(message.done.place) if message.done.place else None
+    def note_reach(self, reach: int, instance: int) -> asyncio.Future[None]:
+        """At Alice, for an Open. It must be stored before she replies."""
         _check(reach, instance)
 
         def write(database: Database) -> None:

@@ -8,6 +8,7 @@ as loose in a later session, and she drops it and its refill: then she has no ot
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -51,6 +52,8 @@ class PadPool:
     def __init__(self, store: Store) -> None:
         self._store = store
         self.spent = 0  # at Bob: the place of his last pad
+        # Pads from this number on were added since the sites last compared their places, so none is in doubt.
+        self.fresh_from = math.inf
         self._pads = 0
         self._leaving = 0  # taken, and not yet counted off
         self._taking, self._queue = asyncio.Lock(), asyncio.Lock()
@@ -80,27 +83,43 @@ class PadPool:
     async def drop_before(self, name: wire.PadName) -> None:
         """At an Alice who has fallen behind."""
         await asyncio.shield(
-            self._change(lambda database: -pads.drop_before(database, _name_of(name)), quick=False)
+            self._change(
+                lambda database: -pads.drop_before(database, _name_of(name), self.fresh_from), quick=False
+            )
         )
 
-    async def give_up(self, skip_to: int, most_pads: int | None) -> None:
-        """At Bob: the oldest pads, which he may have used, and the newest, which Alice has lost."""
+    async def give_up(self, skip_to: int, restored: wire.Place | None) -> None:
+        """At Bob: the oldest pads, which he may have used, and those that a `restored` Alice has lost."""
 
         def write(database: Database) -> int:
             spent = Counter.SPENT.get(database)
-            skipped = pads.skip(database, skip_to - spent)
-            lost = 0 if most_pads is None else pads.keep_oldest(database, most_pads)
+            skipped = pads.skip(database, skip_to - spent, self.fresh_from)
+            lost = 0
+            if restored:
+                lost += pads.drop_before(database, _name_of(restored.next), -math.inf)
+                lost += pads.keep_oldest(database, restored.pads_left)
             # Those count as spent too, or a copy that still has them would skip too few.
             Counter.SPENT.put(database, max(spent, skip_to) + lost)
             return -skipped - lost
 
         async with self._taking:
-            if skip_to > self.spent or most_pads is not None:
+            if skip_to > self.spent or restored:
                 await asyncio.shield(self._change(write, quick=False))
             self.spent = max(self.spent, await self._store.read(Counter.SPENT.get))
 
-    async def add(self, key_id: str, key: bytes) -> None:
-        await asyncio.shield(self._change(lambda database: add_key(database, key_id, key), quick=False))
+    async def add(self, key_id: str, key: bytes, *, compared: bool = True) -> None:
+        """`compared` says whether the sites have a link on which they have compared their places."""
+
+        def write(database: Database) -> int:
+            if not compared:
+                self.fresh_from = min(self.fresh_from, pads.next_number(database))
+            return add_key(database, key_id, key)
+
+        await asyncio.shield(self._change(write, quick=False))
+
+    def is_down_to(self, reserve: int) -> bool:
+        """Whether the blocks under way would leave fewer than so many pads."""
+        return self._pads - sum(claim.needs_pad for claim in self._claims.values()) < reserve
 
     def require_pad(self) -> None:
         """Refuses a block, before it discloses anything, unless a pad will be left for it."""
@@ -137,7 +156,7 @@ class PadPool:
         if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
             raise BlockError(
                 Reason.POOL_EMPTY,
-                "Alice's pool lacks the pad that Bob used; retry, and give her any key that only he was given",
+                "Alice's pool lacks the pad that Bob used; retry, and give her any key that only he has",
             )
         return self._take(block_id, row, loose=refills)
 

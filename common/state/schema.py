@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sqlite3
 
+from keymend.common.state.key_marks import mark_unspent_keys
+
 _STEPS = (
     """
     CREATE TABLE blocks (
@@ -63,8 +65,18 @@ _STEPS = (
     # A report may say that its key was delivered, and a hash_seed may name a file. No release that overlooks
     # those may open the ledger.
     "",
+    # From here on, `lapsed` numbers the rows in the order in which they lapsed.
+    """
+    CREATE TABLE anchors (mark INTEGER, digest BLOB, PRIMARY KEY (mark, digest)) WITHOUT ROWID;
+    CREATE INDEX anchors_by_digest ON anchors (digest);
+    CREATE TRIGGER anchors_go_with_their_blocks AFTER DELETE ON blocks
+        WHEN NOT EXISTS (SELECT 1 FROM blocks WHERE digest = old.digest)
+        BEGIN DELETE FROM anchors WHERE digest = old.digest; END;
+    CREATE TABLE key_marks (mark INTEGER PRIMARY KEY);
+    """,
 )
 FORMAT_VERSION = len(_STEPS)
+_MARKS_KEYS = 9  # the first format that knows parts of an authentication key again
 
 
 def migrate(database: sqlite3.Connection, version: int) -> None:
@@ -72,7 +84,10 @@ def migrate(database: sqlite3.Connection, version: int) -> None:
     if version == 1:
         _wipe_free_pages(database)
     steps = "".join(_STEPS[version:])
-    database.executescript(f"BEGIN; {steps} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+    database.executescript(f"BEGIN; {steps} PRAGMA user_version = {FORMAT_VERSION};")
+    if version < _MARKS_KEYS:
+        mark_unspent_keys(database)
+    database.execute("COMMIT")
 
 
 def _wipe_free_pages(database: sqlite3.Connection) -> None:

@@ -42,7 +42,7 @@ class WriteAhead:
     async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
         """After a failure, takes back what was booked and never sent. Only a crash leaves that in."""
         # Bob's abort is itself a reply to what he was last told.
-        owed = self._attempt.disclosed if self._role is Role.BOB else self._sent
+        owed = self._attempt.disclosed if self._role is Role.BOB else self._sent + self._attempt.abort_tells
         if failure and owed != self._recorded:
             await self._record(owed)
 

@@ -27,7 +27,7 @@ def demo(**given: Any) -> None:
         click.echo(
             "Starting Alice's and Bob's daemons, linked by mutual TLS. Neither is told the error rate.\n"
         )
-        async with LocalPair(*options.delay(given), wegman_carter=True) as daemons:
+        async with LocalPair(*options.delay(given)) as daemons:
             await _reconcile(daemons)
             await _distil(daemons)
 

@@ -91,7 +91,7 @@ def _daemon_command(role: str, summary: str) -> click.Command:
 def status(config: Path, as_json: bool) -> None:
     """Show how a daemon is doing.
 
-    Exits 0 if it is up, linked to its peer, and able to write its state.
+    Exits 0 if it is up, linked to its peer, able to write its state, and has pads left.
     """
     from keymend.client import Client
 
@@ -109,6 +109,12 @@ def status(config: Path, as_json: bool) -> None:
         raise Failure(f"the daemon is up but cannot reconcile: {found.state_problem}", UNREACHABLE)
     if not found.linked:
         raise Failure(f"the daemon is up but not linked: {found.link_problem}", UNREACHABLE)
+    if not found.authentication_bits_left:
+        raise Failure(
+            "the daemon is up but can make no secret key: the sites have no pad in common; call "
+            "AddAuthenticationKey at both, with secret key that was never used",
+            UNREACHABLE,
+        )
 
 
 COMMANDS = (

@@ -159,10 +159,12 @@ def cautions(report: Report) -> Iterator[str]:
     if not report.reconciled:
         return
     if isinstance(report, SecretReport):
-        if not report.authentication_bits:
-            yield "the secret key is only as safe as TLS; turn on wegman_carter at both sites"
+        if not report.authentication_bits:  # a stored result of a release that allowed it
+            yield "the secret key is only as safe as TLS"
+        if report.repeated and not report.delivered:
+            yield "an earlier call for this block may have had the same key; use each of its bits only once"
     elif report.disclosed_elsewhere_bits:
         yield (
-            "these bits were submitted before, under another id. Subtract disclosed_elsewhere_bits as well "
-            "as leaked_bits, and make no secret key of them if they have given one already"
+            "these bits were submitted before, under another id, and leaked_bits includes what was disclosed "
+            "then. Make no secret key of them if they have given one already"
         )

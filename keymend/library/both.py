@@ -14,6 +14,10 @@ from keymend.library.side import History, Side
 from keymend.results import Result, Secret
 
 
+class _LocalSide(Side):
+    _crosses_a_channel = False
+
+
 def reconcile(
     alice: Submitted,
     bob: Submitted,
@@ -34,7 +38,7 @@ def reconcile(
     """Corrects Bob's bits to Alice's, in one process, and counts what that discloses.
 
     It sends the daemons' own messages, so the count is theirs. The key is not yet secret: for one that is,
-    call `distil` instead, never as well.
+    call `distil` instead, which refuses bits that were reconciled.
 
     Args:
         alice: Alice's `Detections`, whose bits become the key, or the receiver's `Samples`. Or her sifted
@@ -102,9 +106,9 @@ def distil(
 ) -> tuple[Secret, Secret]:
     """Makes a secret key of Alice's and Bob's bits, in one process.
 
-    It sifts and tests detections, reconciles the bits, subtracts all that was disclosed from their entropy,
-    and hashes them down to what is left. The library keeps no ledger, so **give any bits to one call only**,
-    even if that fails: a second would not pay for what the first disclosed.
+    It sifts and tests detections, checks that the data are random, reconciles the bits, subtracts all that
+    was disclosed from their entropy, and hashes them down to what is left. Within one process the same bits
+    give one key at most, and pay for earlier calls. Another process cannot know of them.
 
     Args:
         alice: Alice's `Detections`, whose bits become the key, or the receiver's `Samples`. Or her sifted
@@ -166,7 +170,7 @@ def _converse(alice: Submitted, bob: Submitted, classes: ArrayLike | None, **opt
     options["method"] = method_for(options["method"], alice, bob)
     if isinstance(alice, Samples) != isinstance(bob, Samples):
         raise ValueError("give Samples for both sites, or for neither")
-    first, second = Side("alice", alice, **options), Side("bob", bob, classes=classes, **options)
+    first, second = _LocalSide("alice", alice, **options), _LocalSide("bob", bob, classes=classes, **options)
     message = second.start()
     while message is not None and (message := first.receive(message)) is not None:
         message = second.receive(message)

@@ -16,17 +16,19 @@ from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.errors import BlockError, Reason
 from keymend.common.protocol.allowance import Allowance
-from keymend.common.protocol.attempt import Memory
+from keymend.common.protocol.attempt import NAME_BYTES, Memory
 from keymend.common.protocol.ending import failure_of
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.outcome import Outcome
 from keymend.common.protocol.parsing import parse
 from keymend.common.protocol.report import Report, SecretReport
 from keymend.common.protocol.transcript import Role, Transcript
+from keymend.common.protocol.uses import uses_message
 from keymend.common.protocol.wire import MAX_ID_BYTES, PARTNER_SECONDS, abort_message, read_abort, read_text
 from keymend.inputs.arguments import BlockId, Rate, Submitted, block_for, rate_of, whole_number
 from keymend.inputs.judgement import KeyWarning, nothing_left
 from keymend.inputs.keys import Packed
+from keymend.library.ledger import Row, ledger_of
 from keymend.results import Result, Secret
 from keymend.v1 import peer_pb2 as wire
 
@@ -59,8 +61,9 @@ class Side:
     """One site's side of one block, over your own channel. It turns each message into the next.
 
     Pass on whatever `start` and `receive` return, whole, once and in order, also when `result` has just been
-    set. **Authenticate the whole conversation, and use no key before that check.** A new `Side` knows
-    nothing of an earlier one, so discard the bits of a block that failed or was cut off.
+    set. **Authenticate the whole conversation, and use no key before that check.** Bits that come again
+    pay for what earlier sides disclosed, but only within one process: after a restart, discard the bits of
+    a block that failed or was cut off.
 
     Args:
         role: "alice" or "bob". The key is made of Alice's bits.
@@ -114,6 +117,8 @@ class Side:
         (True, True)
     """
 
+    _crosses_a_channel = True
+
     def __init__(
         self,
         role: str,
@@ -156,10 +161,13 @@ class Side:
                 self._session.attempt.seed = whole_number(seed, "seed") % (1 << 64)
         else:
             self._session = BobSession(block, limits, _workers(), memory=history._memory)
-        self._transcript = Transcript(authenticated=False)
+        self._transcript = Transcript()
         self._allowance = Allowance()
         self._allowance.add(block)
         self._awaiting_close: Outcome | None = None
+        self._ledger, self._row = ledger_of(self._role), Row(secret)
+        # Bits that are only reconciled, and within the process, are disclosed to no one.
+        self._counts = secret or self._crosses_a_channel
 
     @property
     def disclosed_bits(self) -> int:
@@ -179,6 +187,10 @@ class Side:
             return None
         if self._transcript.traffic.messages:
             raise ValueError("this side has started already; make a new one for each block")
+        try:
+            self._enter(self._session.attempt.name)
+        except BlockError as error:
+            return self._abort(error)
         opening = self._session.open()
         opening.open.wait_seconds = PARTNER_SECONDS  # only a daemon heeds it, but the messages stay the same
         return self._send(opening)
@@ -216,14 +228,27 @@ class Side:
             if heard.HasField("abort"):
                 self._fail(read_abort(heard.abort))
                 return None
+            if self._row.superseded:
+                raise BlockError(
+                    Reason.ID_REUSED, "a later block has some of the same bits; discard this one"
+                )
             if isinstance(session, AliceSession):
                 return self._as_alice(session, heard)
             return self._as_bob(session, heard)
         except BlockError as error:
-            kind = wire.AliceMessage if alice else wire.BobMessage
-            abort = self._send(kind(abort=abort_message(error)))
-            self._fail(error)
-            return abort
+            return self._abort(error)
+
+    def _enter(self, attempt_name: bytes) -> None:
+        """Enters the attempt in the process's ledger, and charges it for earlier ones with the same bits."""
+        attempt, counts = self._session.attempt, self._counts
+        name = f"{read_text(attempt.block.id, 24)}\t{attempt_name.hex() * counts}"
+        attempt.recall(self._ledger.enter(attempt.block, name, self._row, heeds_others=counts))
+
+    def _abort(self, error: BlockError) -> bytes:
+        kind = wire.AliceMessage if self._role is Role.ALICE else wire.BobMessage
+        abort = self._send(kind(abort=abort_message(error)))
+        self._fail(error)
+        return abort
 
     def _as_alice(self, session: AliceSession, message: wire.BobMessage) -> bytes:
         if message.HasField("open") and message.open.block_id != session.block.id:
@@ -231,10 +256,18 @@ class Side:
                 f"{session.block.id!r} for Alice, {read_text(message.open.block_id, MAX_ID_BYTES)!r} for Bob"
             )
             raise BlockError(Reason.OPTION_MISMATCH, f"block_id is {ids}")
-        if not message.HasField("done"):
-            return self._send(session.receive(message))
-        self._succeed(session.finish(message, self._transcript.traffic))
-        return self._send(wire.AliceMessage(close=wire.Close()))
+        if message.HasField("done"):
+            self._succeed(session.finish(message, self._transcript.traffic))
+            return self._send(wire.AliceMessage(close=wire.Close()))
+        if self._transcript.traffic.messages == 1:
+            self._enter(message.open.attempt[:NAME_BYTES])
+        reply = session.receive(message)
+        if reply.HasField("sifted"):
+            row = self._row if self._counts else None
+            uses = self._ledger.enter_key(session.block, session.attempt.key, row)
+            session.attempt.recall(uses)
+            reply.uses.extend(uses_message(uses))
+        return self._send(reply)
 
     def _as_bob(self, session: BobSession, message: wire.AliceMessage) -> bytes | None:
         if self._awaiting_close:
@@ -244,19 +277,23 @@ class Side:
         reply = session.receive(message)
         raw = self._send(reply)
         if reply.HasField("done"):
-            self._awaiting_close = session.finish(self._transcript.traffic)
+            self._awaiting_close, self._row.in_doubt = session.finish(self._transcript.traffic), True
         return raw
 
     def _send(self, message: wire.AliceMessage | wire.BobMessage) -> bytes:
         raw = message.SerializeToString()
         self._transcript.add(self._role, raw)
+        if self._counts:
+            self._row.disclosed = self._session.attempt.disclosed
         return raw
 
     def _succeed(self, outcome: Outcome) -> None:
         block = self._session.block
         bits, errors = outcome.class_counts(block.classes) or (None, None)
-        key = outcome.key(block.bits).data
-        self._end(outcome.report, key, class_bits=bits, class_errors=errors)
+        key, self._row.closed = outcome.key(block.bits), True
+        if not block.terms and key.size and key != block.bits and self._role is Role.ALICE:
+            self._ledger.enter_key(block, key)
+        self._end(outcome.report, key.data, class_bits=bits, class_errors=errors)
         if warning := nothing_left(outcome.report):
             warnings.warn(warning, KeyWarning, stacklevel=4)
 

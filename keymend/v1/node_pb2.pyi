@@ -420,6 +420,10 @@ class Report(_message.Message):
     ESTIMATE_FIELD_NUMBER: _builtins.int
     SNR_FIELD_NUMBER: _builtins.int
     BETA_FIELD_NUMBER: _builtins.int
+    DEFECT_BITS_FIELD_NUMBER: _builtins.int
+    DEFECT_FIELD_NUMBER: _builtins.int
+    LEDGER_BITS_FIELD_NUMBER: _builtins.int
+    REPEATED_FIELD_NUMBER: _builtins.int
     status: _builtins.str
     """"reconciled" or "failed"."""
     reason: _builtins.str
@@ -449,6 +453,10 @@ class Report(_message.Message):
     sample_error_bits: _builtins.int
     snr: _builtins.float
     beta: _builtins.float
+    defect_bits: _builtins.int
+    defect: _builtins.str
+    ledger_bits: _builtins.int
+    repeated: _builtins.bool
     @_builtins.property
     def sifting(self) -> Global___Sifting: ...
     @_builtins.property
@@ -486,15 +494,21 @@ class Report(_message.Message):
         estimate: Global___Estimate | None = ...,
         snr: _builtins.float | None = ...,
         beta: _builtins.float | None = ...,
+        defect_bits: _builtins.int = ...,
+        defect: _builtins.str | None = ...,
+        ledger_bits: _builtins.int = ...,
+        repeated: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "beta", b"beta", "corrected_errors", b"corrected_errors", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors", "sifting", b"sifting", "snr", b"snr"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_defect", b"_defect", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "beta", b"beta", "corrected_errors", b"corrected_errors", "defect", b"defect", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors", "sifting", b"sifting", "snr", b"snr"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "authentication_bits", b"authentication_bits", "beta", b"beta", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "sifting", b"sifting", "snr", b"snr", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_defect", b"_defect", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "authentication_bits", b"authentication_bits", "beta", b"beta", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "defect", b"defect", "defect_bits", b"defect_bits", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "ledger_bits", b"ledger_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "repeated", b"repeated", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "sifting", b"sifting", "snr", b"snr", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__beta: _TypeAlias = _typing.Literal["beta"]  # noqa: Y015
     _WhichOneofArgType__beta: _TypeAlias = _typing.Literal["_beta", b"_beta"]  # noqa: Y015
     _WhichOneofReturnType__corrected_errors: _TypeAlias = _typing.Literal["corrected_errors"]  # noqa: Y015
     _WhichOneofArgType__corrected_errors: _TypeAlias = _typing.Literal["_corrected_errors", b"_corrected_errors"]  # noqa: Y015
+    _WhichOneofReturnType__defect: _TypeAlias = _typing.Literal["defect"]  # noqa: Y015
+    _WhichOneofArgType__defect: _TypeAlias = _typing.Literal["_defect", b"_defect"]  # noqa: Y015
     _WhichOneofReturnType__efficiency: _TypeAlias = _typing.Literal["efficiency"]  # noqa: Y015
     _WhichOneofArgType__efficiency: _TypeAlias = _typing.Literal["_efficiency", b"_efficiency"]  # noqa: Y015
     _WhichOneofReturnType__epsilon_forgery: _TypeAlias = _typing.Literal["epsilon_forgery"]  # noqa: Y015
@@ -515,6 +529,8 @@ class Report(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__beta) -> _WhichOneofReturnType__beta | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__corrected_errors) -> _WhichOneofReturnType__corrected_errors | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__defect) -> _WhichOneofReturnType__defect | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__efficiency) -> _WhichOneofReturnType__efficiency | None: ...
     @_typing.overload
@@ -644,11 +660,9 @@ class DistilRequest(_message.Message):
     leak_budget: _builtins.int
     """Charged in full, in place of what is disclosed, and never exceeded."""
     refill: _builtins.bool
-    """False keeps the block out of the authentication pool. A daemon whose status lacks epsilon_total ignores it."""
+    """False keeps the block out of the authentication pool."""
     deliver: _builtins.bool
-    """At both sites: the key goes to the daemon's key store, and not to the node. A daemon whose status lacks
-    stored_key_bits ignores it.
-    """
+    """At both sites: the key goes to the daemon's key store, and not to the node."""
     @_builtins.property
     def block(self) -> Global___ReconcileRequest: ...
     @_builtins.property

@@ -82,6 +82,8 @@ class Hello(_message.Message):
     REFUSAL_FIELD_NUMBER: _builtins.int
     APPLICATIONS_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    NONCE_FIELD_NUMBER: _builtins.int
+    TAGS_FIELD_NUMBER: _builtins.int
     protocol_version: _builtins.int
     """Every version has this field, so that two sites can tell which of them to upgrade."""
     wegman_carter: _builtins.bool
@@ -91,13 +93,17 @@ class Hello(_message.Message):
     """Alice's: why she hangs up."""
     version: _builtins.str
     """The release, such as "0.2.0". It is shown to the operator, and decides nothing."""
+    nonce: _builtins.bytes
+    """Sixteen random bytes, new on each stream."""
     @_builtins.property
-    def place(self) -> Global___Place:
-        """With wegman_carter."""
-
+    def place(self) -> Global___Place: ...
     @_builtins.property
     def applications(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """At a site with a key store: the SAE IDs that it serves."""
+
+    @_builtins.property
+    def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """Bob's: a tag of this message under each of some keys of his pool. Alice's: one, of both Hellos, or none."""
 
     def __init__(
         self,
@@ -109,10 +115,12 @@ class Hello(_message.Message):
         refusal: _builtins.str = ...,
         applications: _abc.Iterable[_builtins.str] | None = ...,
         version: _builtins.str = ...,
+        nonce: _builtins.bytes = ...,
+        tags: _abc.Iterable[_builtins.bytes] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["place", b"place"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "instance", b"instance", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "instance", b"instance", "nonce", b"nonce", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "tags", b"tags", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -132,12 +140,14 @@ class Place(_message.Message):
     checked: _builtins.int
     """The highest place whose tag this site has checked."""
     spent: _builtins.int
-    """Bob's: the place of his last pad, and the name of his next, if he has one."""
+    """Bob's: the place of his last pad."""
     skip_to: _builtins.int
     """Alice's: Bob must give up his pads as far as this place. And how many she has left."""
     pads_left: _builtins.int
     @_builtins.property
-    def next(self) -> Global___PadName: ...
+    def next(self) -> Global___PadName:
+        """This site's oldest pad, if it has one."""
+
     def __init__(
         self,
         *,
@@ -168,7 +178,7 @@ class Envelope(_message.Message):
     message: _builtins.bytes
     """A serialised BobMessage or AliceMessage, or in session 0 a StoreMessage."""
     mac: _builtins.bytes
-    """With Done and Close: the Wegman-Carter tag of the session's transcript."""
+    """With Done and Close: the Wegman-Carter tag of the session's transcript. In session 0: the link's tag."""
     piece_of: _builtins.int
     """If set, `message` is the next piece of one of so many bytes."""
     def __init__(
@@ -198,6 +208,7 @@ class BobMessage(_message.Message):
     ABORT_FIELD_NUMBER: _builtins.int
     BASES_FIELD_NUMBER: _builtins.int
     TEST_FIELD_NUMBER: _builtins.int
+    DEFECT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -212,6 +223,10 @@ class BobMessage(_message.Message):
     def bases(self) -> Global___Bases: ...
     @_builtins.property
     def test(self) -> Global___Test: ...
+    @_builtins.property
+    def defect(self) -> Global___Defect:
+        """With Open, or for detections with Test: what Bob's checks have found, if anything."""
+
     def __init__(
         self,
         *,
@@ -222,10 +237,11 @@ class BobMessage(_message.Message):
         abort: Global___Abort | None = ...,
         bases: Global___Bases | None = ...,
         test: Global___Test | None = ...,
+        defect: Global___Defect | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "bases", b"bases", "body", b"body", "done", b"done", "open", b"open", "sample", b"sample", "test", b"test"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "bases", b"bases", "body", b"body", "defect", b"defect", "done", b"done", "open", b"open", "sample", b"sample", "test", b"test"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "bases", b"bases", "body", b"body", "done", b"done", "open", b"open", "sample", b"sample", "test", b"test"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "ask", b"ask", "bases", b"bases", "body", b"body", "defect", b"defect", "done", b"done", "open", b"open", "sample", b"sample", "test", b"test"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["open", "sample", "ask", "done", "abort", "bases", "test"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
@@ -245,10 +261,15 @@ class AliceMessage(_message.Message):
     SAMPLE_ERRORS_FIELD_NUMBER: _builtins.int
     SIFTED_FIELD_NUMBER: _builtins.int
     MAPPING_FIELD_NUMBER: _builtins.int
+    DEFECT_FIELD_NUMBER: _builtins.int
+    SAMPLE_BITS_FIELD_NUMBER: _builtins.int
+    USES_FIELD_NUMBER: _builtins.int
     sample_errors: _builtins.int
     """In the answer to a sample."""
     mapping: _builtins.bytes
     """With the first answer to samples: a signed byte for each, in whole groups of eight."""
+    sample_bits: _builtins.int
+    """She calls for a sample of so many bits."""
     @_builtins.property
     def accept(self) -> Global___Accept:
         """In Alice's first message. It stands alone when she wants a sample, or sifts."""
@@ -267,6 +288,14 @@ class AliceMessage(_message.Message):
     def sifted(self) -> Global___Sifted:
         """In reply to Bases. It stands alone before a test or a sample."""
 
+    @_builtins.property
+    def defect(self) -> Global___Defect:
+        """With her first answer, or her call for a sample: what Alice's checks have found, if anything."""
+
+    @_builtins.property
+    def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
+        """With Accept or Sifted: Bob's uses, joined with hers."""
+
     def __init__(
         self,
         *,
@@ -278,16 +307,46 @@ class AliceMessage(_message.Message):
         sample_errors: _builtins.int = ...,
         sifted: Global___Sifted | None = ...,
         mapping: _builtins.bytes = ...,
+        defect: Global___Defect | None = ...,
+        sample_bits: _builtins.int = ...,
+        uses: _abc.Iterable[Global___Use] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "defect", b"defect", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "mapping", b"mapping", "sample_errors", b"sample_errors", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "defect", b"defect", "mapping", b"mapping", "sample_bits", b"sample_bits", "sample_errors", b"sample_errors", "sifted", b"sifted", "tag", b"tag", "uses", b"uses"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["answer", "close", "abort"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
 Global___AliceMessage: _TypeAlias = AliceMessage  # noqa: Y015
+
+@_typing.final
+class Defect(_message.Message):
+    """A departure from randomness. docs/checks.md lists the causes; the shares are in 65,535ths."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CAUSE_FIELD_NUMBER: _builtins.int
+    KNOWN_FIELD_NUMBER: _builtins.int
+    SKEW_FIELD_NUMBER: _builtins.int
+    cause: _builtins.int
+    known: _builtins.int
+    skew: _builtins.int
+    def __init__(
+        self,
+        *,
+        cause: _builtins.int = ...,
+        known: _builtins.int = ...,
+        skew: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "known", b"known", "skew", b"skew"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Defect: _TypeAlias = Defect  # noqa: Y015
 
 @_typing.final
 class Bits(_message.Message):
@@ -337,7 +396,7 @@ class Open(_message.Message):
     USES_FIELD_NUMBER: _builtins.int
     INSTANCE_FIELD_NUMBER: _builtins.int
     REACH_FIELD_NUMBER: _builtins.int
-    REPEAT_FIELD_NUMBER: _builtins.int
+    REACH_TAG_FIELD_NUMBER: _builtins.int
     SIFTS_FIELD_NUMBER: _builtins.int
     PROTOCOL_FIELD_NUMBER: _builtins.int
     PULSE_BYTES_FIELD_NUMBER: _builtins.int
@@ -346,6 +405,8 @@ class Open(_message.Message):
     SNR_HINT_FIELD_NUMBER: _builtins.int
     CAPACITY_GRADE_FIELD_NUMBER: _builtins.int
     DELIVERS_FIELD_NUMBER: _builtins.int
+    LEDGER_BITS_FIELD_NUMBER: _builtins.int
+    MUST_REFILL_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -370,10 +431,10 @@ class Open(_message.Message):
     class_bits: _builtins.int
     """How many bits a label of Bob's node has, from 0 to 4."""
     instance: _builtins.int
-    """With wegman_carter: his instance, and the highest place that his open blocks can bring him to."""
+    """If the session is to spend a pad: his instance, and the highest place that his open blocks can bring him to."""
     reach: _builtins.int
-    repeat: _builtins.bool
-    """unconfirmed_attempt is of another id: it distilled these bits, and Bob's node now wants them reconciled."""
+    reach_tag: _builtins.bytes
+    """The link's tag of those two."""
     sifts: _builtins.bool
     """Bob's node gave detections, and input_bits counts them."""
     pulse_bytes: _builtins.int
@@ -387,6 +448,10 @@ class Open(_message.Message):
     """His node gave LLRs, and this is the grade of their capacity."""
     delivers: _builtins.bool
     """His node wants the secret key to go to the key store."""
+    ledger_bits: _builtins.int
+    """What Bob's ledger stores about the key."""
+    must_refill: _builtins.bool
+    """The pool is down to its reserve, so the block must bring more pads than it spends."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon turned its node away: Alice's node need not wait. Ends the session."""
@@ -424,7 +489,7 @@ class Open(_message.Message):
         uses: _abc.Iterable[Global___Use] | None = ...,
         instance: _builtins.int = ...,
         reach: _builtins.int = ...,
-        repeat: _builtins.bool = ...,
+        reach_tag: _builtins.bytes = ...,
         sifts: _builtins.bool = ...,
         protocol: _node_pb2.Protocol | None = ...,
         pulse_bytes: _builtins.int = ...,
@@ -433,10 +498,12 @@ class Open(_message.Message):
         snr_hint: _builtins.float | None = ...,
         capacity_grade: _builtins.int | None = ...,
         delivers: _builtins.bool = ...,
+        ledger_bits: _builtins.int = ...,
+        must_refill: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "delivers", b"delivers", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "refusal", b"refusal", "repeat", b"repeat", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "delivers", b"delivers", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "ledger_bits", b"ledger_bits", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "must_refill", b"must_refill", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "reach_tag", b"reach_tag", "refusal", b"refusal", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -616,11 +683,8 @@ class Sifted(_message.Message):
     KEY_INTENSITIES_FIELD_NUMBER: _builtins.int
     TEST_INTENSITIES_FIELD_NUMBER: _builtins.int
     TEST_BITS_FIELD_NUMBER: _builtins.int
-    SAMPLE_BITS_FIELD_NUMBER: _builtins.int
     intensity_count: _builtins.int
     """How many intensities there are; and bit k of each one's number, for the key and for the test."""
-    sample_bits: _builtins.int
-    """Without one: as in Accept."""
     @_builtins.property
     def paired(self) -> Global___Bits:
         """Which of Bob's detections are of a pulse that Alice holds. Absent if all are."""
@@ -651,11 +715,10 @@ class Sifted(_message.Message):
         key_intensities: _abc.Iterable[Global___Bits] | None = ...,
         test_intensities: _abc.Iterable[Global___Bits] | None = ...,
         test_bits: Global___Bits | None = ...,
-        sample_bits: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "paired", b"paired", "subset", b"subset", "test_bits", b"test_bits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "intensity_count", b"intensity_count", "key_intensities", b"key_intensities", "paired", b"paired", "sample_bits", b"sample_bits", "subset", b"subset", "test_bits", b"test_bits", "test_intensities", b"test_intensities"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bases", b"bases", "intensity_count", b"intensity_count", "key_intensities", b"key_intensities", "paired", b"paired", "subset", b"subset", "test_bits", b"test_bits", "test_intensities", b"test_intensities"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -671,7 +734,7 @@ class Test(_message.Message):
     """His own estimate; Alice aborts unless it is hers too."""
     @_builtins.property
     def bits(self) -> Global___Bits:
-        """Bob's, where both have the test basis."""
+        """Under a protocol: Bob's, where both have the test basis."""
 
     def __init__(
         self,
@@ -689,7 +752,7 @@ Global___Test: _TypeAlias = Test  # noqa: Y015
 
 @_typing.final
 class Use(_message.Message):
-    """What was disclosed under another id, as in Open's earlier figures. An empty id stands for too many to list."""
+    """What was disclosed under another id, as in Open's earlier figures. An empty id stands for all that are not listed."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -750,7 +813,6 @@ class Accept(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SEED_FIELD_NUMBER: _builtins.int
-    SAMPLE_BITS_FIELD_NUMBER: _builtins.int
     MAX_REVEALS_FIELD_NUMBER: _builtins.int
     EARLIER_LEAKED_BITS_FIELD_NUMBER: _builtins.int
     EARLIER_FEEDBACK_BITS_FIELD_NUMBER: _builtins.int
@@ -758,11 +820,10 @@ class Accept(_message.Message):
     UNFINISHED_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     POOL_LEVEL_BITS_FIELD_NUMBER: _builtins.int
-    USES_FIELD_NUMBER: _builtins.int
     SIFTS_FIELD_NUMBER: _builtins.int
     TERMS_CHANGED_FIELD_NUMBER: _builtins.int
+    LEDGER_BITS_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
-    sample_bits: _builtins.int
     max_reveals: _builtins.int
     earlier_leaked_bits: _builtins.int
     """From the ledger: what earlier attempts at this block disclosed."""
@@ -776,19 +837,16 @@ class Accept(_message.Message):
     """Bob's Bases are due."""
     terms_changed: _builtins.bool
     """Her node has tried this block under other terms."""
+    ledger_bits: _builtins.int
+    """What her ledger stores about the key."""
     @_builtins.property
     def terms(self) -> Global___Terms:
         """If Open had terms: the lower of each, and how far Alice lets the pool refill."""
-
-    @_builtins.property
-    def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
-        """Bob's uses, joined with hers. With terms, earlier_leaked_bits includes them."""
 
     def __init__(
         self,
         *,
         seed: _builtins.int = ...,
-        sample_bits: _builtins.int = ...,
         max_reveals: _builtins.int | None = ...,
         earlier_leaked_bits: _builtins.int = ...,
         earlier_feedback_bits: _builtins.int = ...,
@@ -796,13 +854,13 @@ class Accept(_message.Message):
         unfinished: _builtins.bool = ...,
         terms: Global___Terms | None = ...,
         pool_level_bits: _builtins.int = ...,
-        uses: _abc.Iterable[Global___Use] | None = ...,
         sifts: _builtins.bool = ...,
         terms_changed: _builtins.bool = ...,
+        ledger_bits: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "max_reveals", b"max_reveals", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "sample_bits", b"sample_bits", "seed", b"seed", "sifts", b"sifts", "terms", b"terms", "terms_changed", b"terms_changed", "unfinished", b"unfinished", "uses", b"uses"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_leaked_bits", b"earlier_leaked_bits", "finished", b"finished", "ledger_bits", b"ledger_bits", "max_reveals", b"max_reveals", "pool_level_bits", b"pool_level_bits", "seed", b"seed", "sifts", b"sifts", "terms", b"terms", "terms_changed", b"terms_changed", "unfinished", b"unfinished"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015

@@ -19,7 +19,7 @@ LOTS = {"a": bytes(range(100)), "b": bytes(range(100, 200))}  # no byte comes tw
 def to_store(data):
     """The first byte chooses the site. Then come messages, each after a byte with its length."""
     role, loop = Role.BOB if data[:1] == b"\1" else Role.ALICE, shared_loop()
-    link = SimpleNamespace(post=lambda _: None)
+    link = SimpleNamespace(post=lambda _: None, key=True)
     delivery = Delivery(settings_for(role, False, True), SimpleNamespace(link=link))
     store, left, take = delivery.store, bytearray(), delivery.store.take
     for name, key in LOTS.items():

@@ -68,7 +68,7 @@ FORGERIES = {
         lambda message: _fill(message.sifted.bases, lambda byte: byte ^ 0xFF),
         lambda message: _fill(message.sifted.subset, lambda byte: byte >> 4 | byte << 4 & 0xFF),
         lambda message: message.sifted.ClearField("test_bits"),
-        lambda message: put(message.sifted, sample_bits=100),
+        lambda message: put(message, sample_bits=100),
     ],
     "test": [lambda message: put(message.test, entropy_bits=1e6)],
     "sample": [lambda message: put(message.sample, data=bytes(len(message.sample.data)))],

@@ -247,11 +247,11 @@ class Reader:
         for question, raw in zip(heard, said, strict=False):
             reply = wire.AliceMessage.FromString(raw)
             if reply.HasField("accept"):
-                attempt = self._attempt(accept := reply.accept)
+                accept, attempt = reply.accept, self._attempt(reply)
             if reply.HasField("sifted"):
                 # She gives no pulse numbers, so Bob's are her rows.
                 bases = wire.BobMessage.FromString(question).bases
-                attempt, tested = self._sifted(accept, bases, reply.sifted, pulses_in(bases))
+                attempt, tested = self._sifted(accept, bases, reply, pulses_in(bases))
                 self._check(tested, unpacked(reply.sifted.test_bits), session.blocks[Role.ALICE].bits)
                 found.forms.update(tested)
             telling = reply.HasField("answer") or reply.abort.reason in _ABORTS_THAT_DEPEND_ON_THE_KEY
@@ -278,10 +278,10 @@ class Reader:
                 break
             question = wire.AliceMessage.FromString(question)
             if question.HasField("accept"):
-                attempt = self._attempt(accept := question.accept)
+                accept, attempt = question.accept, self._attempt(question)
             if question.HasField("sifted"):
                 bases = wire.BobMessage.FromString(said[1]).bases
-                attempt, tested = self._sifted(accept, bases, question.sifted, np.arange(self._size))
+                attempt, tested = self._sifted(accept, bases, question, np.arange(self._size))
                 self._check(tested, unpacked(reply.test.bits), session.blocks[Role.BOB].bits)
                 found.forms.update(tested)
             if reply.HasField("sample"):
@@ -303,12 +303,14 @@ class Reader:
     def key_behind(self, reply, bits):
         return bits
 
-    def _attempt(self, accept):
-        return Attempt(self._method, units(self._size), accept.seed, accept.sample_bits, self._private)
+    def _attempt(self, message):
+        return Attempt(
+            self._method, units(self._size), message.accept.seed, message.sample_bits, self._private
+        )
 
-    def _sifted(self, accept, bases, sifted, own_rows):
-        key, tested = (units(self._size)[own_rows[rows]] for rows in sifted_rows(bases, sifted))
-        return Attempt(self._method, key, accept.seed, sifted.sample_bits, self._private), tested
+    def _sifted(self, accept, bases, message, own_rows):
+        key, tested = (units(self._size)[own_rows[rows]] for rows in sifted_rows(bases, message.sifted))
+        return Attempt(self._method, key, accept.seed, message.sample_bits, self._private), tested
 
     def _check(self, forms, values, senders_bits):
         """The forms are the right ones if they give the sender's bits the values that were sent."""

@@ -17,7 +17,7 @@ from keymend.alice.daemon import Alice
 from keymend.bob.daemon import Bob
 from keymend.common.daemon.settings import Settings
 from keymend.common.protocol.transcript import Role
-from keymend.common.state import pool, store
+from keymend.common.state import pads, store
 from keymend.v1 import peer_pb2 as wire
 
 _CREDENTIALS = SimpleNamespace(expires=datetime.max.replace(tzinfo=UTC))
@@ -81,7 +81,7 @@ class Disk(Backlog):
 @cache
 def first_image():
     with tempfile.TemporaryDirectory() as folder, closing(store.open_database(Path(folder))) as database:
-        pool.add_key(database, "model", random.Random(0).randbytes(64 * 100))
+        pads.add_key(database, "model", random.Random(0).randbytes(64 * 100))
         database.execute("PRAGMA journal_mode = DELETE")
         return database.serialize()
 

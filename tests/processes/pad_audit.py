@@ -28,7 +28,7 @@ def audit(attempts, alices_bits, secrets, taken, first_pads, last_pool):
             if done.hashed_bits:
                 assert done.hashed_bits == hashed_bits([(s, e.message) for s, e in transcript[:end]])
                 hashed = _hash_of(transcript, done, alices_bits[block_id])
-                pads |= _refill(done, hashed)
+                pads |= _refill(done, hashed, pads[done.pad.key_id, done.pad.index])
                 keys.append((done.hashed_bits, hashed and hashed[64 * done.refill_pads :]))
         if secret := secrets.get(block_id):
             assert keys[-1][1] in (secret.key, None) or secret.report.delivered, block_id
@@ -62,13 +62,19 @@ def _hash_of(transcript, done, bits):
     if "sifted" in parts:
         bits = BitString.pack(bits.unpack()[sifted_rows(parts["bases"], parts["sifted"])[0]])
     accept = parts["accept"]
-    kept = bits.unpack()[sample_mask(accept.seed, bits.size, accept.sample_bits).unpack() == 0]
+    kept = bits.unpack()[sample_mask(accept.seed, bits.size, parts.get("sample_bits", 0)).unpack() == 0]
     return np.packbits(amplify(kept, done.hash_seed.data, done.hashed_bits)).tobytes()
 
 
-def _refill(done, hashed):
+def _refill(done, hashed, spent_pad):
     key_id = "\t" + hashlib.sha256(f"{done.pad.index}:{done.pad.key_id}".encode()).hexdigest()[:32]
-    return {(key_id, at): hashed and hashed[64 * at : 64 * at + 64] for at in range(done.refill_pads)}
+    mask = (
+        hashed
+        and spent_pad
+        and hashlib.shake_256(b"keymend refill" + spent_pad).digest(64 * done.refill_pads)
+    )
+    mixed = mask and bytes(one ^ other for one, other in zip(hashed, mask, strict=False))
+    return {(key_id, at): mixed and mixed[64 * at : 64 * at + 64] or None for at in range(done.refill_pads)}
 
 
 def _allowed(transcripts, report):

@@ -32,6 +32,7 @@ def disclosed_in(transcript):
         for sender, e in transcript
         if sender is Role.ALICE
     )
+    earlier += sum(parse(s, e.message).done.disclosed_elsewhere_bits for s, e in transcript if s is Role.BOB)
     return counted["leaked_bits"] - earlier + counted["sampled_bits"] + counted["discarded_bits"]
 
 

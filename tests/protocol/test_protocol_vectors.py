@@ -68,7 +68,7 @@ def test_tags():
     expected = sum((bin(diagonals >> j & digest).count("1") % 2) << j for j in range(41))
     assert tag_value(BitString(b"keymend", 56), hash_key, 41) == expected
 
-    transcript = Transcript(authenticated=True)
+    transcript = Transcript()
     transcript.add(Role.BOB, b"ask")
     transcript.add(Role.ALICE, b"answer")
     written = b"B" + struct.pack("<Q", 3) + b"ask" + b"A" + struct.pack("<Q", 6) + b"answer"

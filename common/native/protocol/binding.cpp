@@ -114,6 +114,10 @@ void bind_pulses(nb::module_& m) {
     const Pulses pulses{octets(coded), coded.size(), count};
     return without_gil([&] { return last_pulse(pulses); });
   });
+  m.def("pulse_span", [](nb::bytes coded, size_t count) {
+    const Pulses pulses{octets(coded), coded.size(), count};
+    return without_gil([&] { return last_pulse(pulses) + uint64_t(1) - first_pulses(pulses, 1).at(0); });
+  });
   m.def("common_pulses",
         [](nb::bytes first, uint32_t firsts_count, nb::bytes second, uint32_t seconds_count) {
           const Pulses a{octets(first), first.size(), firsts_count},

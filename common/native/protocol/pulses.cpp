@@ -97,6 +97,15 @@ int64_t last_pulse(Pulses pulses) {
   return int64_t(runs.end - 1);
 }
 
+std::vector<uint64_t> first_pulses(Pulses pulses, size_t most) {
+  std::vector<uint64_t> numbers;
+  most = std::min(most, pulses.count);
+  for (Runs runs(pulses); numbers.size() < most && runs.next();)
+    for (uint64_t pulse = runs.start; pulse < runs.end && numbers.size() < most; ++pulse)
+      numbers.push_back(pulse);
+  return numbers;
+}
+
 void mark_common_pulses(Pulses first, Pulses second, uint8_t* firsts_mask, uint8_t* seconds_mask) {
   Runs a(first), b(second);
   for (bool more = a.next() && b.next(); more;) {

@@ -1,0 +1,64 @@
+"""Tests of whether bases and intensities were chosen at random, though perhaps with uneven chances.
+
+Where they were not, the test does not stand for the whole key. Each function returns the share of the key
+that it may fail to stand for, which is 0 unless the departure is beyond chance.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from keymend.common import _native
+from keymend.common.bits import BitString
+from keymend.common.checks.landmarks import Landmarks, gaps_of
+from keymend.common.checks.randomness import MARGIN, repeats_in, share_of_ones
+
+SURPRISE = 21  # -ln of the chance that sound choices fail one test
+_LAGS = 1, 2, 3, 4, 8
+_NEARLY_EVEN = 0.02
+
+
+def unevenness_of(choices: BitString) -> float:
+    """Returns the total variation distance between where the ones lie and where the zeros lie."""
+    share = share_of_ones(choices)
+    (departures,) = _native.imbalances(choices.data, choices.size, [((), share, False)])
+    if not departures.size:
+        return 0.0
+    # A departure in one stretch is made up for in the rest, by too little to show there: so it counts twice.
+    variance = share * (1 - share)
+    margin = MARGIN * math.sqrt(variance * 64 * int((departures > 0).sum())) / choices.size
+    return min((float(departures.mean()) + margin) / variance, 1.0)
+
+
+def correlation_of(choices: BitString) -> float:
+    """Returns how well the choices just before tell the next one."""
+    rare = _with_rare_ones(choices)
+    share, count, squares = share_of_ones(rare), rare.count(), 0.0
+    for pairs in _native.count_pairs(rare.data, rare.size, _LAGS):
+        if count and _native.surprise_at(pairs, count, share) > SURPRISE:
+            squares += (abs(pairs / count - share) / (1 - share) + MARGIN / math.sqrt(rare.size)) ** 2
+    return min(math.sqrt(squares), 1.0)
+
+
+def repetition_in(choices: BitString) -> float:
+    """Returns the share of the choices that repeat others, or come from a linear generator."""
+    even = abs(share_of_ones(choices) - 0.5) < _NEARLY_EVEN
+    found = repeats_in(Landmarks(choices if even else gaps_of(_with_rare_ones(choices))))
+    return found.share if found else 0.0
+
+
+def dependence_between(table: Sequence[int]) -> float:
+    """From how often the two sites' bases were 00, 01, 10 and 11, returns the share of matches in excess."""
+    total, alices, bobs = sum(table), table[2] + table[3], table[1] + table[3]
+    rows = (table[1], total - alices), (table[3], alices)
+    if sum(_native.surprise_at(ones, size, bobs / total) for ones, size in rows) <= SURPRISE:
+        return 0.0
+    # If a share s of the unlike pairs is kept, the odds ratio is s squared.
+    like_keys, unlike, other_unlike, like_tests = counts = [count + 0.5 for count in table]
+    log_odds = abs(math.log(unlike * other_unlike / (like_keys * like_tests)))
+    return 1 - math.exp(-(log_odds + MARGIN * math.sqrt(sum(1 / count for count in counts))) / 2)
+
+
+def _with_rare_ones(choices: BitString) -> BitString:
+    return choices if 2 * choices.count() <= choices.size else ~choices

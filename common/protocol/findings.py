@@ -1,0 +1,41 @@
+"""What the two sites' checks have found about one attempt, and what follows from both together."""
+
+from __future__ import annotations
+
+from keymend.common.checks.defects import DEFECT_BITS, LARGEST_SHARE, Defect
+from keymend.common.errors import BlockError, Reason
+from keymend.common.protocol.leakage import Account, Disclosed
+from keymend.common.protocol.transcript import Role
+
+_VERDICT_BITS = 2  # each site tells whether it has found anything
+
+
+class Findings:
+    def __init__(self) -> None:
+        self._defects: dict[Role, Defect] = {}
+
+    def add(self, role: Role, defect: Defect | None, account: Account) -> None:
+        """Takes one site's defect, and charges for telling it."""
+        if defect:
+            self._defects[role] = defect
+            account.attempt += Disclosed(
+                feedback_bits=DEFECT_BITS
+            )  # whatever the budget, since it must be told
+
+    def judge(self, account: Account) -> None:
+        """Fails a block whose defects are large. Both sites' must have been added."""
+        if sum(defect.share for _, defect in self._distinct()) > LARGEST_SHARE:
+            raise BlockError(Reason.CHECK_FAILED, f"{self.in_words()}. Discard the block")
+        account.charge(feedback=_VERDICT_BITS)
+
+    def lost_bits(self, key_bits: int, entropy_bits: float) -> int:
+        return sum(defect.lost_bits(key_bits, entropy_bits) for _, defect in self._distinct())
+
+    def in_words(self) -> str | None:
+        """Names the greatest defect. A fault at one site shows at the other too, but less."""
+        return next((defect.in_words(role) for role, defect in self._distinct()), None)
+
+    def _distinct(self) -> list[tuple[Role, Defect]]:
+        """Lists the defects, the greatest first. Two of one kind are taken for one fault, seen twice."""
+        found = sorted(self._defects.items(), key=lambda pair: (-pair[1].share, pair[0]))
+        return found[: len({defect.cause.kind for _, defect in found})]

@@ -1,0 +1,100 @@
+"""What this process has disclosed about which bits, so that they give one secret key at most."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from functools import cache
+from threading import Lock
+
+from keymend.common.bits import BitString
+from keymend.common.protocol.block import Block
+from keymend.common.protocol.leakage import NOTHING, Disclosed
+from keymend.common.protocol.relatives import RecentBlocks, Relative, uses_of
+from keymend.common.protocol.trace import KEY_ANCHORS, Trace
+from keymend.common.protocol.transcript import Role
+from keymend.common.protocol.uses import MAX_USES, Uses
+
+MAX_BLOCKS = 1 << 16
+
+
+@dataclass
+class Row:
+    """One attempt. Its side keeps it up to date."""
+
+    secret: bool
+    disclosed: Disclosed = NOTHING
+    closed: bool = False
+    in_doubt: bool = False
+    superseded: bool = False  # a later attempt has the same bits, so this one may say no more
+
+
+@dataclass
+class _Known:
+    rows: dict[str, Row] = field(default_factory=dict)  # by the attempt's name
+    anchors: set[int] = field(default_factory=set)
+    public_anchors: list[int] = field(default_factory=list)
+
+
+class Ledger:
+    def __init__(self, role: Role) -> None:
+        self._role, self._lock = role, Lock()
+        self._recent = RecentBlocks()
+        self._blocks: OrderedDict[bytes, _Known] = OrderedDict()  # by fingerprint
+        self._owners: dict[int, set[bytes]] = {}  # by anchor
+
+    def enter(self, block: Block, name: str, row: Row, *, heeds_others: bool) -> Uses:
+        """Adds an attempt. If it `heeds_others`, this returns what they have cost it, or refuses it."""
+        with self._lock:
+            uses = self._meet(block, block.trace, block.trace.anchors, row if heeds_others else None)
+            known = self._blocks[block.fingerprint]
+            known.public_anchors += (
+                each for each in block.trace.public_anchors if each not in known.public_anchors
+            )
+            if len(known.rows) <= MAX_USES:  # with more, the bits count as wholly disclosed anyway
+                known.rows[name] = row
+            return uses
+
+    def enter_key(self, block: Block, key: BitString, row: Row | None = None) -> Uses:
+        """Adds bits that were made from the block's. With the attempt's `row`, it looks them up as well."""
+        trace = Trace(key)
+        with self._lock:
+            return self._meet(block, trace, trace.rows.anchors(KEY_ANCHORS), row)
+
+    def _meet(self, block: Block, trace: Trace, anchors: list[int], own: Row | None) -> Uses:
+        search = trace.search(self._recent.least_run)
+        matches, uses = self._recent.meet(trace, search, block.fingerprint), {}
+        if own:
+            for found, marks in (matches.bits, search.bits), (matches.bases, search.bases):
+                found.update(*(self._owners[mark] for mark in self._owners.keys() & marks.tolist()))
+            others = [
+                (fingerprint, name, row)
+                for fingerprint in matches.all & self._blocks.keys()
+                for name, row in self._blocks[fingerprint].rows.items()
+                if row is not own
+            ]
+            uses = {**uses_of(block, self._role, [self._relative(*each) for each in others], matches)}
+            for _, _, row in others:
+                row.superseded |= row.secret or block.is_checked
+        self._file(block.fingerprint, anchors)
+        return uses
+
+    def _relative(self, fingerprint: bytes, name: str, row: Row) -> Relative:
+        anchors = self._blocks[fingerprint].public_anchors
+        return Relative(name, fingerprint, row.disclosed, row.closed, row.in_doubt, row.secret, anchors)
+
+    def _file(self, fingerprint: bytes, anchors: list[int]) -> None:
+        self._recent.allow_for(anchors)
+        self._blocks.setdefault(fingerprint, _Known()).anchors.update(anchors)
+        self._blocks.move_to_end(fingerprint)
+        for mark in anchors:
+            self._owners.setdefault(mark, set()).add(fingerprint)
+        if len(self._blocks) > MAX_BLOCKS:
+            oldest, known = self._blocks.popitem(last=False)
+            for mark in known.anchors:
+                self._owners[mark].remove(oldest)
+                if not self._owners[mark]:
+                    del self._owners[mark]
+
+
+ledger_of = cache(Ledger)
