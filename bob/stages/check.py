@@ -4,7 +4,7 @@ from keymend.bob.stages.sift import Sift
 from keymend.common.checks.defects import Cause, Defect
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.examination import examine_bits, examine_detections
-from keymend.common.protocol.independence import repetition_in
+from keymend.common.protocol.repetition import repetition_in
 from keymend.common.protocol.session import BobStage
 from keymend.common.protocol.symbols import Llrs, Quadratures
 from keymend.common.protocol.transcript import Role

@@ -214,6 +214,7 @@ def _mapping(source):
     groups = source.number() % 40
     standard = source.spoil(_native.standardise(source.spoil(source.array(np.int16, 8 * groups))))
     _native.survey(standard)
+    _native.find_repeats(standard, 1 << source.number() % 8, source.number() % 40, source.number() % 4)
     gaussian = _native.gaussianise(
         standard, source.spoil(source.array(np.uint8, _native.entropy_bytes(groups))).tobytes()
     )

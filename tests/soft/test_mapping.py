@@ -119,7 +119,7 @@ FAULTS = {
     "an echo": (lambda y: y + 0.05 * np.roll(y, 700), "at a lag of 700"),
     "oversampled": (lambda y: np.repeat(y[::2], 2), "one sample a symbol"),
     "a tilted ellipse": (lambda y: y + 0.1 * np.roll(y, 1) * np.tile([0, 1, 0, -1], SIZE), "orthogonalise"),
-    "a pilot": (lambda y: y + 0.05 * np.cos(0.62 * TIME), "tone, at 0.0986"),
+    "a pilot": (lambda y: y + 0.05 * np.cos(0.62 * TIME), "tone, at 0.0987"),
     "drift": (lambda y: y + 0.3 * np.sin(TIME / 9000), "drift"),
     "a buffer read twice": (lambda y: np.tile(y[: 2 * SIZE - 2], 3), "repeat themselves"),
     "bursts": (lambda y: y * (1 + (TIME % 1000 < 50)), "bursts"),
@@ -150,7 +150,7 @@ def test_independent_samples_are_not_refused(size):
             *(f(y[: size // 4 * 4]) for f in SHAPES.values()),
         ):
             (held,) = symbols(measured * 1.0)
-            assert dependence_in(held, mapping.standardised(held)) is None
+            assert dependence_in(held, mapping.standardised(held)).fault is None
 
 
 def test_the_ledger_knows_samples_at_another_scale():

@@ -99,13 +99,20 @@ void bind_mapping(nb::module_& m) {
   m.def(
       "survey",
       [](In<int16_t> standard) {
-        std::vector<float> strengths(standard.size() / kDimension), covariances(kDimension * kDimension);
-        auto clipped = filled<float>(standard.size(), [&](size_t groups, float* out) {
-          survey(standard.data(), groups, out, strengths.data(), covariances.data());
-        });
-        return std::tuple(clipped, to_numpy(std::move(strengths)), to_numpy(std::move(covariances)));
+        Survey found = without_gil([&] { return survey(standard.data(), groups_in(standard.size())); });
+        return std::tuple(to_numpy(std::move(found.series)), to_numpy(std::move(found.in_groups)),
+                          to_numpy(std::move(found.in_symbols)));
       },
       "standard"_a.noconvert());
+  m.def(
+      "find_repeats",
+      [](In<int16_t> numbers, unsigned window, size_t shortest, uint32_t most) {
+        require(window > 1 && 64 % window == 0, "the window is 2, 4, 8, 16, 32 or 64");
+        require(numbers.size() <= UINT32_MAX, "there are too many numbers");
+        return to_numpy(without_gil(
+            [&] { return find_repeats(numbers.data(), numbers.size(), window, shortest, most); }));
+      },
+      "numbers"_a.noconvert(), "window"_a, "shortest"_a, "most"_a);
   m.def("entropy_bytes", entropy_bytes);
   m.def(
       "gaussianise",

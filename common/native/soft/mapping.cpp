@@ -150,6 +150,70 @@ class Dealer {
   std::vector<uint8_t> by_rank_;
 };
 
+typedef float Scores __attribute__((vector_size(16)));  // the last is unused
+typedef std::array<std::array<Scores, kStrata>, kDimension> ScoreTable;
+
+// The sums of each score over the cells below each edge. The integral of a Hermite polynomial under the
+// Gaussian density is the polynomial before it, times the density.
+const std::vector<Scores>& scores_below() {
+  static const auto table = [] {
+    std::vector<Scores> sums(kCells + 1);
+    for (unsigned edge = 1; edge <= kCells / 2; ++edge) {
+      const float x = float(upper_quantile(double(edge) / kCells));
+      const float weight = -float(kCells / std::sqrt(2 * M_PI)) * std::exp(-x * x / 2);
+      sums[kCells - edge] = weight * Scores{1, x / std::sqrt(2.f), (x * x - 1) / std::sqrt(6.f)};
+      sums[edge] = sums[kCells - edge] * Scores{1, -1, 1};
+    }
+    return sums;
+  }();
+  return table;
+}
+
+// For each place and stratum, the mean scores of the cells that its ranks stand for.
+ScoreTable scores_of(const std::vector<uint8_t>& strata) {
+  uint32_t counts[kDimension][kStrata] = {};
+  for (size_t at = 0; at < strata.size(); at += kDimension)
+    for (unsigned place = 0; place < kDimension; ++place) ++counts[place][strata[at + place]];
+  const auto& below = scores_below();
+  ScoreTable scores{};
+  for (unsigned place = 0; place < kDimension; ++place)
+    for (size_t stratum = 0, rank = 0, low = 0; stratum < kStrata; ++stratum) {
+      if (!counts[place][stratum]) continue;
+      rank += counts[place][stratum];
+      const size_t high = rank * kCells / (strata.size() / kDimension);
+      scores[place][stratum] = (below[high] - below[low]) / float(high - low);
+      low = high;
+    }
+  return scores;
+}
+
+struct Anchor {
+  uint32_t hash, end;  // of a window; no window ends at 0
+};
+
+// A short loop may have no window with a small hash, so a piece without one gets an anchor at its end.
+std::vector<Anchor> anchors_of(const int16_t* numbers, size_t size, unsigned window) {
+  constexpr uint64_t kMixer = 0x9e3779b97f4a7c15;
+  constexpr size_t kWindowsAPiece = 8;
+  const unsigned shift = 64 / window;
+  const uint64_t small = UINT64_MAX / window;
+  std::vector<Anchor> anchors;
+  anchors.reserve(size / window * 9 / 8);
+  uint64_t rolling = 0, hash = 0;
+  for (size_t at = 0; at < size;) {
+    Anchor chosen[kWindowsAPiece * 64];
+    size_t count = 0;
+    for (const size_t stop = std::min(at + kWindowsAPiece * window, size); at < stop;
+         count += hash <= small) {
+      rolling = (rolling << shift) + uint16_t(numbers[at]);
+      hash = (rolling + 1) * kMixer;
+      chosen[count] = {uint32_t(hash >> 26), uint32_t(++at)};
+    }
+    anchors.insert(anchors.end(), chosen, chosen + std::max<size_t>(count, 1));
+  }
+  return anchors;
+}
+
 }  // namespace
 
 void standardise(const int16_t* samples, size_t groups, int16_t* standard) {
@@ -189,29 +253,62 @@ void gaussianise(const int16_t* standard, size_t groups, const uint8_t* entropy,
   });
 }
 
-void survey(const int16_t* standard, size_t groups, float* clipped, float* strengths, float* covariances) {
-  for_this_cpu([=] {
-    constexpr Floats kTop = Floats{} + 3.f * kStepsPerDeviation;
-    Floats group, means{}, products[kDimension] = {};
-    for (size_t at = 0; at < groups * kDimension; at += kDimension) {
-      read(standard + at, group);
-      group = group > kTop ? kTop : group;
-      group = group < -kTop ? -kTop : group;
-      std::memcpy(clipped + at, &group, sizeof group);
-      means += group;
+Survey survey(const int16_t* standard, size_t groups) {
+  const size_t symbols = groups * kDimension / 2;
+  std::vector<float> series(kSeries * symbols);
+  return for_this_cpu([=, &series] {
+    std::vector<uint8_t> strata(groups * kDimension);
+    std::transform(standard, standard + strata.size(), strata.begin(), stratum_of);
+    const auto scores = scores_of(strata);
+    Floats in_groups[kDimension] = {}, values;
+    Scores in_symbols[kScores] = {};
+    const uint8_t* stratum = strata.data();
+    float* out = series.data();
+    for (size_t group = 0; group < groups; ++group) {
+      for (unsigned place = 0; place < kDimension; place += 2, stratum += 2, ++out) {
+        const Scores i = scores[place][stratum[0]], q = scores[place + 1][stratum[1]];
+        out[0] = values[place] = i[0], out[symbols] = values[place + 1] = q[0];
+        out[2 * symbols] = i[1], out[3 * symbols] = q[1], out[4 * symbols] = i[0] * q[0];
+        for (unsigned order = 0; order < kScores; ++order) in_symbols[order] += i[order] * q;
+      }
+      for (unsigned place = 0; place < kDimension; ++place) in_groups[place] += values[place] * values;
     }
-    means /= float(groups);
-    for (size_t at = 0; at < groups * kDimension; at += kDimension) {
-      std::memcpy(&group, clipped + at, sizeof group);
-      group -= means;
-      std::memcpy(clipped + at, &group, sizeof group);
-      const Floats size = group < 0 ? -group : group;
-      strengths[at / kDimension] =
-          ((size[0] + size[1]) + (size[2] + size[3])) + ((size[4] + size[5]) + (size[6] + size[7]));
-      for (unsigned place = 0; place < kDimension; ++place) products[place] += group[place] * group;
-    }
-    std::memcpy(covariances, products, sizeof products);
+    Survey found{std::move(series), {}, {}};
+    for (const Floats& row : in_groups)
+      for (unsigned place = 0; place < kDimension; ++place) found.in_groups.push_back(row[place]);
+    for (const Scores& row : in_symbols)
+      for (unsigned order = 0; order < kScores; ++order) found.in_symbols.push_back(row[order]);
+    return found;
   });
+}
+
+std::vector<uint32_t> find_repeats(const int16_t* numbers, size_t size, unsigned window, size_t shortest,
+                                   size_t most) {
+  const auto anchors = anchors_of(numbers, size, window);
+  // Open addressing, at most half full. A slot holds the latest anchor with its hash.
+  std::vector<Anchor> table(2 * anchors.size() + 1);
+  const auto home = [&](const Anchor& anchor) { return uint64_t(anchor.hash) * table.size() >> 32; };
+  std::vector<uint32_t> found;
+  size_t reported = 0;
+  for (size_t index = 0; index < anchors.size() && found.size() < 3 * most; ++index) {
+    __builtin_prefetch(&table[home(anchors[std::min(index + 16, anchors.size() - 1)])]);
+    const Anchor anchor = anchors[index];
+    size_t slot = home(anchor);
+    while (table[slot].end && table[slot].hash != anchor.hash) slot = (slot + 1) % table.size();
+    const size_t earlier = std::exchange(table[slot], anchor).end, lag = anchor.end - earlier;
+    if (!earlier || anchor.end <= reported) continue;
+    size_t start = anchor.end, end = anchor.end;
+    while (start > std::max(lag, reported) && numbers[start - 1] == numbers[start - 1 - lag]) --start;
+    while (end < size && numbers[end] == numbers[end - lag]) ++end;
+    if (end - start >= shortest) {
+      found.insert(found.end(), {uint32_t(start - lag), uint32_t(start), uint32_t(end - start)});
+      reported = end;
+    } else if (end - start > 4 * window) {
+      // A long match that is still too short is not walked again, or the time could be quadratic.
+      while (index + 1 < anchors.size() && anchors[index + 1].end < end) ++index;
+    }
+  }
+  return found;
 }
 
 void tell(const float* gaussian, const uint8_t* signs, size_t groups, int8_t* told) {
