@@ -76,7 +76,7 @@ class ClusterConnection:
     def ask(self, job: jobs.AnyJob, near: str | None) -> tuple[object, str]:
         if self._stopped:
             raise CancelledError
-        asking = asyncio.run_coroutine_threadsafe(self._ask(job.format, pickle.dumps(job), near), self._loop)
+        asking = asyncio.run_coroutine_threadsafe(self._ask(pickle.dumps(job), near), self._loop)
         # The loop may stop before it takes the call, and a thread left waiting would hold up the exit.
         while not self._stopped:
             with suppress(TimeoutError):
@@ -136,13 +136,13 @@ class ClusterConnection:
     def _is_full(self) -> bool:
         return self._client is not None and len(self._under_way) >= _JOBS_A_THREAD * self.threads
 
-    async def _ask(self, job_format: int, payload: bytes, near: str | None) -> tuple[object, str]:
+    async def _ask(self, payload: bytes, near: str | None) -> tuple[object, str]:
         async with self._room:
             await self._room.wait_for(lambda: near or not self._is_full())
             if self._client is None:
                 self._fallbacks += 1
                 raise Undone
-            task = asyncio.create_task(_submit(self._client, job_format, payload, near))
+            task = asyncio.create_task(_submit(self._client, payload, near))
             self._under_way.add(task)
         await asyncio.wait([task], timeout=self._job_seconds)
         self._under_way.remove(task)
@@ -166,10 +166,10 @@ class ClusterConnection:
         self._fallbacks += fault is not None
 
 
-async def _submit(client: Client, job_format: int, payload: bytes, near: str | None) -> tuple[object, str]:
+async def _submit(client: Client, payload: bytes, near: str | None) -> tuple[object, str]:
     future = client.submit(
         decode,
-        job_format,
+        jobs.FORMAT,
         payload,
         key=f"decode-{secrets.token_hex(16)}",
         workers=near,

@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from threading import Lock
-from typing import Any, ClassVar
+from typing import Any
 
 from keymend.bob.decoding import Brief, LocalDecoding, SoftDecoding
 from keymend.common.bits import Floats, Indices, Shorts, Words
@@ -21,8 +21,8 @@ from keymend.common.ldpc.soft import code as soft_code
 from keymend.common.ldpc.soft.decoder import Decoder as SoftDecoder
 from keymend.common.ldpc.soft.decoder import Run as SoftRun
 
-# Of a job and its answer, with all that they hold. A worker without ldpc-soft knows only the first.
-_FIRST_FORMAT, FORMAT = 1, 2
+# Raise this whenever a job or an answer changes, or any class that they hold.
+FORMAT = 3
 _HELD_BYTES, _MOST_HELD = 256 << 20, 256
 
 
@@ -33,8 +33,6 @@ class Job:
     fingerprint: bytes
     brief: Brief
     runs: tuple[tuple[Indices, Words], ...]  # row ends, and the difference of the two syndromes
-
-    format: ClassVar[int] = _FIRST_FORMAT
 
     def build_code(self) -> Code:
         if (code := shared_code(self.shape)).fingerprint != self.fingerprint:
@@ -55,8 +53,6 @@ class SoftJob:
     sizes: Shorts = field(repr=False)  # of the LLRs, without their signs
     syndrome: Words  # the difference of the two
     runs: tuple[tuple[Sequence[tuple[soft_code.Rows, Words]]], ...]  # the reveals before each
-
-    format: ClassVar[int] = FORMAT
 
     def build_code(self) -> soft_code.Code:
         return soft_code.Code(self.shape)
@@ -118,6 +114,6 @@ _solver = Solver()
 
 def work_on(job_format: int, payload: bytes) -> object:
     """In a worker. The job comes as bytes, so that the scheduler passes it on unread."""
-    if job_format not in (_FIRST_FORMAT, FORMAT):
+    if job_format != FORMAT:
         raise OtherRelease
     return _solver.solve(pickle.loads(payload))

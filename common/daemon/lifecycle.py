@@ -114,8 +114,11 @@ def _start_metrics(party: Party[Any]) -> None:
         "site_restored", "1 once a restored or copied site was met", lambda: bool(party.restore_problem)
     )
     metrics.watch("epsilon_sum", "Of all secret keys' failure chances", lambda: party.ledger.epsilon_total)
-    for name in "certificate_expiry_timestamp_seconds", "certificate_expiry_seconds":
-        metrics.watch(name, "When the certificate expires, in Unix time", party.credentials.expires.timestamp)
+    metrics.watch(
+        "certificate_expiry_timestamp_seconds",
+        "When the certificate expires, in Unix time",
+        party.credentials.expires.timestamp,
+    )
     if party.settings.metrics_listen:
         metrics.serve(party.settings.metrics_listen)
 

@@ -225,7 +225,7 @@ def fit(frames: int, seed: int, out: Path | None, as_json: bool) -> None:
 
     with progress("Simulating") as tell:
         constants = vars(refit(frames, seed, tell))
-    print_fields(constants | {"shortfall_per_qber": 0.0}, as_json)  # a term that earlier releases had
+    print_fields(constants, as_json)
     if out:
         write_atomically(out, [f"{json.dumps(constants, indent=2)}\n".encode()], 0o644)
 
@@ -252,7 +252,6 @@ def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: An
     if qber is not None:
         with progress("Decoding") as tell:
             tried = vars(trial(qber, frames, seed, on_progress=tell))
-        tried["sweeps"] = tried["iterations"]  # as earlier releases name them
     fields = dict(zip(("bits", "checks", "edges"), size, strict=True))
     print_fields({**fields, "fingerprint": fingerprint.hex(), **tried}, as_json)
 

@@ -157,7 +157,8 @@ def test_a_wrong_answer_is_thrown_away(honest, wrong):
 def test_a_worker_of_another_release_refuses():
     link(cluster := OneWorker(), "cold")
     job = pickle.loads(cluster.payloads[0])
-    for job_format, sent in (jobs.FORMAT + 1, job), (jobs.FORMAT, replace(job, fingerprint=bytes(8))):
+    other_code = jobs.FORMAT, replace(job, fingerprint=bytes(8))
+    for job_format, sent in (1, job), (2, job), (jobs.FORMAT + 1, job), other_code:
         with pytest.raises(jobs.OtherRelease):
             jobs.work_on(job_format, pickle.dumps(sent))
 
@@ -189,7 +190,7 @@ def test_jobs_and_answers_keep_format_1():
     link(worker, "labelled")
     job = pickle.loads(worker.payloads[0])
     parts = job, job.shape, job.brief, job.brief.rates, answers[0], answers[0].attempt
-    assert job.format == 1
+    assert jobs.FORMAT == 3
     assert [f"{type(each).__module__}.{type(each).__name__} {' '.join(vars(each))}" for each in parts] == [
         "keymend.bob.cluster.jobs.Job decoding_id shape fingerprint brief runs",
         "keymend.common.ldpc.code.CodeShape columns_by_degree rows",

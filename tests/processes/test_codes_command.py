@@ -61,7 +61,7 @@ def test_a_design_can_be_listed_analysed_and_built(tmp_path):
 def test_a_refit_lands_near_the_shipped_constants(tmp_path):
     run = keymend("codes", "fit", "--frames", 8, "--out", tmp_path / "fit.json", "--json")
     found = Fit(**json.loads((tmp_path / "fit.json").read_text()))
-    assert json.loads(run.stdout) == vars(found) | {"shortfall_per_qber": 0}
+    assert json.loads(run.stdout) == vars(found)
     refitted, frame = replace(LEAN, fit=found), (0.02, 100_000)
     assert found.scatter(*frame) == pytest.approx(FIT.scatter(*frame), rel=0.3)
     assert refitted.need(*frame) == pytest.approx(LEAN.need(*frame), rel=0.009)
