@@ -10,6 +10,7 @@ from typing import Any
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.bits import BitString
 from keymend.common.daemon.block_stream import MAX_STREAMS, Answer, BlockStream
+from keymend.common.daemon.link import PROTOCOL_VERSION
 from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.daemon.server import Context, refuse
@@ -97,7 +98,7 @@ class NodeService(NodeServiceServicer):
         return api.GetStatusResponse(
             role=party.settings.role,
             version=party.hello.version,
-            peer_version=link.peer_version if link else None,
+            protocol_version=PROTOCOL_VERSION,
             linked=link is not None,
             link_problem=None if link else party.link_state.problem,
             kernel=party.kernel,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, Iterable
+import asyncio
+from collections.abc import AsyncIterable, AsyncIterator, Iterable
 from typing import Self
 
 import grpc
@@ -12,12 +13,12 @@ from keymend.client.connection import QUICK_CALL_SECONDS, BlockCalls, Config, Co
 from keymend.client.messages import (
     Status,
     request_for,
-    require_options,
+    require_current,
     result_of,
     secret_of,
     status_of,
 )
-from keymend.client.streams import AsyncResults
+from keymend.client.streams import AsyncResults, each_of
 from keymend.client.window import Item, Window
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
@@ -53,6 +54,8 @@ class AsyncClient:
         self._channel = grpc.aio.secure_channel(*self._connection.channel_arguments)
         self._stub = NodeServiceStub(self._channel)
         self._calls = BlockCalls(self._channel)
+        self._daemon_is_current = False
+        self._checking = asyncio.Lock()
 
     async def reconcile(
         self,
@@ -118,7 +121,7 @@ class AsyncClient:
         block = block_for(locals())
         with self._connection.named_errors():
             response = await self._calls.reconcile(request_for(block), timeout=timeout)
-        return result_of(block, response, response.key)
+        return result_of(response, response.key)
 
     def reconcile_many(
         self,
@@ -261,10 +264,10 @@ class AsyncClient:
             (True, True)
         """
         block = block_for(locals(), secret=True)
-        if block.deliver or not block.refill:
-            require_options(await self.status(), block)
+        if not self._daemon_is_current:
+            await self._check_daemon(timeout)
         with self._connection.named_errors():
-            return secret_of(block, await self._calls.distil(request_for(block), timeout=timeout))
+            return secret_of(await self._calls.distil(request_for(block), timeout=timeout))
 
     def distil_many(
         self,
@@ -324,7 +327,7 @@ class AsyncClient:
             (True, [True, True])
         """
         window: Window[Secret] = Window(locals(), in_flight)
-        return AsyncResults(self._connection, self._calls.secrets(), blocks, window)
+        return AsyncResults(self._connection, self._calls.secrets(), self._after_check(blocks), window)
 
     async def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         """Asks how the daemon is doing.
@@ -386,3 +389,16 @@ class AsyncClient:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def _check_daemon(self, timeout: float | None) -> None:
+        """Asks for the daemon's release, unless it has passed before. One that failed may be upgraded."""
+        async with self._checking:
+            if not self._daemon_is_current:
+                require_current(await self.status(timeout=timeout))
+                self._daemon_is_current = True
+
+    async def _after_check(self, blocks: Iterable[Item] | AsyncIterable[Item]) -> AsyncIterator[Item]:
+        """Yields the blocks once the daemon has passed, so that a refusal takes none from their source."""
+        await self._check_daemon(None)
+        async for item in each_of(blocks):
+            yield item

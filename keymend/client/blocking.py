@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import grpc
@@ -12,7 +13,7 @@ from keymend.client.connection import QUICK_CALL_SECONDS, BlockCalls, Config, Co
 from keymend.client.messages import (
     Status,
     request_for,
-    require_options,
+    require_current,
     result_of,
     secret_of,
     status_of,
@@ -52,6 +53,8 @@ class Client:
         self._channel = grpc.secure_channel(*self._connection.channel_arguments)
         self._stub = NodeServiceStub(self._channel)
         self._calls = BlockCalls(self._channel)
+        self._daemon_is_current = False
+        self._checking = threading.Lock()
 
     def reconcile(
         self,
@@ -117,7 +120,7 @@ class Client:
         block = block_for(locals())
         with self._connection.named_errors():
             response = self._calls.reconcile(request_for(block), timeout=timeout)
-        return result_of(block, response, response.key)
+        return result_of(response, response.key)
 
     def reconcile_many(
         self,
@@ -259,10 +262,10 @@ class Client:
             (True, True)
         """
         block = block_for(locals(), secret=True)
-        if block.deliver or not block.refill:
-            require_options(self.status(), block)
+        if not self._daemon_is_current:
+            self._check_daemon(timeout)
         with self._connection.named_errors():
-            return secret_of(block, self._calls.distil(request_for(block), timeout=timeout))
+            return secret_of(self._calls.distil(request_for(block), timeout=timeout))
 
     def distil_many(
         self,
@@ -322,7 +325,7 @@ class Client:
             (True, [True, True])
         """
         window: Window[Secret] = Window(locals(), in_flight)
-        return Results(self._connection, self._calls.secrets, iter(blocks), window)
+        return Results(self._connection, self._calls.secrets, self._after_check(iter(blocks)), window)
 
     def status(self, *, timeout: float | None = QUICK_CALL_SECONDS) -> Status:
         """Asks how the daemon is doing.
@@ -383,3 +386,15 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _check_daemon(self, timeout: float | None) -> None:
+        """Asks for the daemon's release, unless it has passed before. One that failed may be upgraded."""
+        with self._checking:
+            if not self._daemon_is_current:
+                require_current(self.status(timeout=timeout))
+                self._daemon_is_current = True
+
+    def _after_check(self, blocks: Iterator[Item]) -> Iterator[Item]:
+        """Yields the blocks once the daemon has passed, so that a refusal takes none from their source."""
+        self._check_daemon(None)
+        yield from blocks

@@ -10,7 +10,7 @@ from typing import Any
 
 import grpc
 
-from keymend.client.messages import KeymendError, error_of
+from keymend.client.messages import KeymendError
 from keymend.common.daemon import tls
 from keymend.common.daemon.settings import Settings, load_settings
 from keymend.common.errors import SetupError
@@ -57,13 +57,11 @@ class Connection:
             details = error.details() or ""
             reason, _, detail = details.partition(": ")
             if detail and reason.isidentifier() and reason.islower():
-                raise error_of(reason, detail) from None
+                raise KeymendError(reason, detail) from None
             if error.code() is grpc.StatusCode.RESOURCE_EXHAUSTED:
                 if "larger than max" not in details:
                     raise KeymendError("busy", details) from None
-                advice = (
-                    "make it shorter or, for detections, raise max_open_bytes or upgrade this site's daemon"
-                )
+                advice = "make it shorter or, for detections, raise max_open_bytes"
                 raise KeymendError("invalid_request", f"{details}; {advice}") from None
             if error.code() is grpc.StatusCode.UNIMPLEMENTED:
                 raise KeymendError(

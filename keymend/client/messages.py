@@ -10,9 +10,9 @@ from typing import Any
 from google.protobuf.message import Message
 
 from keymend.common.amplify.length import NO_THRESHOLD
-from keymend.common.errors import RETRY_ADVICE, Reason
+from keymend.common.daemon.link import PROTOCOL_VERSION
+from keymend.common.errors import RETRY_ADVICE
 from keymend.common.protocol.block import Block
-from keymend.common.protocol.methods import SOFT_METHOD
 from keymend.common.protocol.report import PARTS, Report, SecretReport, with_parts
 from keymend.common.protocol.symbols import Symbols
 from keymend.common.protocol.wire import protocol_message, sized_field
@@ -21,11 +21,6 @@ from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 
 _UNHEARD = "daemon_unreachable", "timeout", "shutting_down"  # the call ended before the block's end was known
-_LACKS = {
-    "0 bytes do not hold": "cannot sift detections, or take samples or LLRs",
-    "entropy_bits is missing": "cannot sift detections",
-    f"unknown method {SOFT_METHOD!r}": f"lacks the method {SOFT_METHOD}",
-}
 
 
 class KeymendError(Exception):
@@ -90,6 +85,8 @@ class Status:
         epsilon_total: The sum of the failure chances of the link's secret keys.
         restore_problem: Which site's state was found to be restored or copied.
         stored_key_bits: Secret key that both sites' key stores hold, for applications.
+        protocol_version: Of its peer protocol. A client distils only through a daemon whose version is at
+            least its own.
 
     Example:
         >>> import keymend
@@ -119,6 +116,7 @@ class Status:
     epsilon_total: float | None = None
     restore_problem: str | None = None
     stored_key_bits: int | None = None
+    protocol_version: int = 0
 
 
 def _reconcile_parts(block: Block) -> list[bytes]:
@@ -158,20 +156,14 @@ def request_parts(block: Block) -> list[bytes]:
     return [head, *sized_field(api.DistilRequest.BLOCK_FIELD_NUMBER, _reconcile_parts(block))]
 
 
-def error_of(reason: str, detail: str) -> KeymendError:
-    """An earlier daemon sees no key in detections or samples, and no bound in a protocol."""
-    lacks = next((what for start, what in _LACKS.items() if detail.startswith(start)), None)
-    if reason == Reason.INVALID_REQUEST and lacks:
-        return KeymendError("daemon_outdated", f"the daemon {lacks}; upgrade this site's daemon")
-    return KeymendError(reason, detail)
-
-
-def require_options(status: Status, block: Block) -> None:
-    """An earlier daemon would ignore them, and that would show only once it was too late."""
-    if not block.refill and status.wegman_carter and status.epsilon_total is None:
-        raise KeymendError("daemon_outdated", "the daemon lacks refill=False; upgrade this site's daemon")
-    if block.deliver and status.stored_key_bits is None:
-        raise KeymendError("daemon_outdated", "the daemon lacks key delivery; upgrade this site's daemon")
+def require_current(status: Status) -> None:
+    """Refuses a daemon of an earlier release, which would skip checks and might ignore deliver or refill."""
+    if status.protocol_version < PROTOCOL_VERSION:
+        raise KeymendError(
+            "daemon_outdated",
+            f"the {status.role} daemon runs an earlier release ({status.version}), which lacks checks that a "
+            "secret key needs; upgrade this site's daemon. The block was not submitted",
+        )
 
 
 @cache
@@ -195,15 +187,9 @@ def status_of(response: api.GetStatusResponse) -> Status:
     return Status(**_values(response))
 
 
-def _class_counts(
-    block: Block, answer: api.ReconcileResponse | api.Changes | api.DistilResponse
-) -> dict[str, Any]:
-    if not ((block.classes or answer.HasField("classes")) and answer.report.status == "reconciled"):
+def _class_counts(answer: api.ReconcileResponse | api.Changes | api.DistilResponse) -> dict[str, Any]:
+    if not (answer.HasField("classes") and answer.report.status == "reconciled"):
         return {}
-    if not answer.HasField("classes"):
-        raise KeymendError(
-            "daemon_outdated", "the daemon lacks classes; upgrade this site's daemon, or retry without them"
-        )
     return {"class_bits": (*answer.classes.bits,), "class_errors": (*answer.classes.errors,)}
 
 
@@ -212,17 +198,15 @@ def _warn_of(report: Report) -> None:
         warnings.warn(caution, KeyWarning, stacklevel=4)
 
 
-def result_of(block: Block, answer: api.ReconcileResponse | api.Changes, key: bytes) -> Result:
+def result_of(answer: api.ReconcileResponse | api.Changes, key: bytes) -> Result:
     values = _report_values(answer.report)
-    result = Result(
-        **values, **_class_counts(block, answer), key=key if values["status"] == "reconciled" else None
-    )
+    result = Result(**values, **_class_counts(answer), key=key if values["status"] == "reconciled" else None)
     _warn_of(result)
     return result
 
 
-def secret_of(block: Block, response: api.DistilResponse) -> Secret:
+def secret_of(response: api.DistilResponse) -> Secret:
     report = SecretReport(**_report_values(response.report) | _values(response.distillation))
     _warn_of(report)
     key = response.key if report.reconciled and not report.delivered else None
-    return Secret(key=key, report=report, **_class_counts(block, response))
+    return Secret(key=key, report=report, **_class_counts(response))

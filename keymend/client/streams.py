@@ -110,7 +110,7 @@ class _AsyncFeeder:
     async def _feed(self, source: Iterable[Item] | AsyncIterable[Item]) -> None:
         window, failure = self._window, None
         try:
-            async for item in source if isinstance(source, AsyncIterable) else _each(source):
+            async for item in each_of(source):
                 window.add(item, window.block_for(item))
                 self._news.set()
                 while not window.has_room:
@@ -134,6 +134,10 @@ class _AsyncFeeder:
                     self._news.clear()
                     await self._news.wait()
             await call.done_writing()
+
+
+def each_of(source: Iterable[Item] | AsyncIterable[Item]) -> AsyncIterable[Item]:
+    return source if isinstance(source, AsyncIterable) else _each(source)
 
 
 async def _each(source: Iterable[Item]) -> AsyncIterator[Item]:

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from numbers import Integral
 from typing import Any, Generic, NoReturn, TypeVar, cast
 
-from keymend.client.messages import KeymendError, error_of, request_parts, result_of, secret_of
+from keymend.client.messages import KeymendError, request_parts, result_of, secret_of
 from keymend.common import _native
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.wire import sized_field
@@ -102,18 +102,17 @@ class Window(Generic[Ending]):
     def next_result(self) -> Ending:
         result = self._results.popleft()
         if result.HasField("error"):
-            raise error_of(result.error.reason, result.error.detail)
-        block = self._unanswered[0][1]
-        submitted = block.bits
+            raise KeymendError(result.error.reason, result.error.detail)
+        submitted = self._unanswered[0][1].bits
         answer: Any
         if self._terms:
-            answer = secret_of(block, result.response)
+            answer = secret_of(result.response)
         elif result.HasField("changes"):
             corrections = result.changes.corrections
             key = _native.flip_marked(submitted.data, corrections) if corrections else submitted.data
-            answer = result_of(block, result.changes, key)
+            answer = result_of(result.changes, key)
         else:
-            answer = result_of(block, result.response, result.response.key)
+            answer = result_of(result.response, result.response.key)
         self._unanswered.popleft()
         self._bits -= submitted.size
         return cast("Ending", answer)

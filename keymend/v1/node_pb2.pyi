@@ -909,6 +909,7 @@ class GetStatusResponse(_message.Message):
     RESTORE_PROBLEM_FIELD_NUMBER: _builtins.int
     STORED_KEY_BITS_FIELD_NUMBER: _builtins.int
     PEER_VERSION_FIELD_NUMBER: _builtins.int
+    PROTOCOL_VERSION_FIELD_NUMBER: _builtins.int
     role: _builtins.str
     """"alice" or "bob"."""
     version: _builtins.str
@@ -940,6 +941,10 @@ class GetStatusResponse(_message.Message):
     """Secret key that both sites' key stores hold."""
     peer_version: _builtins.str
     """The other site's release, while there is a link."""
+    protocol_version: _builtins.int
+    """Of the peer protocol. Release 0.2.0 and those before it leave it 0: do not distil through them, since
+    they lack checks that a secret key needs, and may ignore `deliver` or `refill`.
+    """
     def __init__(
         self,
         *,
@@ -963,10 +968,11 @@ class GetStatusResponse(_message.Message):
         restore_problem: _builtins.str | None = ...,
         stored_key_bits: _builtins.int | None = ...,
         peer_version: _builtins.str | None = ...,
+        protocol_version: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_peer_version", b"_peer_version", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "_stored_key_bits", b"_stored_key_bits", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "link_problem", b"link_problem", "peer_version", b"peer_version", "restore_problem", b"restore_problem", "state_problem", b"state_problem", "stored_key_bits", b"stored_key_bits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_peer_version", b"_peer_version", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "_stored_key_bits", b"_stored_key_bits", "authentication_bits_left", b"authentication_bits_left", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "peer_version", b"peer_version", "reconciled_blocks", b"reconciled_blocks", "restore_problem", b"restore_problem", "role", b"role", "state_problem", b"state_problem", "stored_key_bits", b"stored_key_bits", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks", "_dask_jobs", b"_dask_jobs", "_dask_problem", b"_dask_problem", "_dask_threads", b"_dask_threads", "_dask_workers", b"_dask_workers", "_epsilon_total", b"_epsilon_total", "_link_problem", b"_link_problem", "_peer_version", b"_peer_version", "_restore_problem", b"_restore_problem", "_state_problem", b"_state_problem", "_stored_key_bits", b"_stored_key_bits", "authentication_bits_left", b"authentication_bits_left", "dask_fallbacks", b"dask_fallbacks", "dask_jobs", b"dask_jobs", "dask_problem", b"dask_problem", "dask_threads", b"dask_threads", "dask_workers", b"dask_workers", "epsilon_total", b"epsilon_total", "failed_blocks", b"failed_blocks", "kernel", b"kernel", "link_problem", b"link_problem", "linked", b"linked", "open_blocks", b"open_blocks", "peer_version", b"peer_version", "protocol_version", b"protocol_version", "reconciled_blocks", b"reconciled_blocks", "restore_problem", b"restore_problem", "role", b"role", "state_problem", b"state_problem", "stored_key_bits", b"stored_key_bits", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dask_fallbacks: _TypeAlias = _typing.Literal["dask_fallbacks"]  # noqa: Y015
     _WhichOneofArgType__dask_fallbacks: _TypeAlias = _typing.Literal["_dask_fallbacks", b"_dask_fallbacks"]  # noqa: Y015
