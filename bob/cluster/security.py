@@ -10,7 +10,7 @@ import dask.config
 from cryptography import x509
 from distributed.security import Security
 
-from keymend.common.daemon import tls
+from keymend.common.daemon import privacy, tls
 from keymend.common.daemon.settings import split_address
 from keymend.common.errors import SetupError
 
@@ -34,6 +34,7 @@ def join(folder: Path, log_level: int) -> tuple[Security, datetime]:
             "run `keymend init new --renew` and copy only new/bob/cluster into it"
         )
     credentials = tls.Credentials.load(ca, certificate, key, tls.CLUSTER_NAME)
+    privacy.make_private([key])
     dask.config.set(_SETTINGS)
     _adopt_logs(log_level)
     files = {

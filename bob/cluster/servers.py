@@ -16,7 +16,7 @@ from distributed.security import Security
 
 from keymend.bob.cluster import security
 from keymend.common import _native
-from keymend.common.daemon import logs
+from keymend.common.daemon import logs, privacy
 from keymend.common.daemon.lifecycle import stop_event
 from keymend.common.daemon.settings import split_address
 from keymend.common.errors import SetupError
@@ -46,6 +46,7 @@ class _Worker(_WithoutHttp, Worker):
 async def serve(
     folder: Path, member: Callable[[Security], Awaitable[None]], stop_with_stdin: bool = False
 ) -> None:
+    privacy.forbid_core_dumps()
     logs.configure("info")
     _native.tune_memory()
     stop = stop_event(stop_with_stdin)

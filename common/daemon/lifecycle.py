@@ -10,13 +10,14 @@ import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_health.v1._async import HealthServicer
 
 from keymend.common import _native
-from keymend.common.daemon import background, logs, tls
+from keymend.common.daemon import background, logs, privacy, tls
 from keymend.common.daemon.node_service import NodeService
 from keymend.common.daemon.party import Party
 from keymend.common.daemon.reflection import serve_reflection
@@ -38,6 +39,7 @@ async def serve(
     make_party: Callable[[Settings, tls.Credentials, Store], Party[Any]],
     stop_with_stdin: bool,
 ) -> None:
+    privacy.forbid_core_dumps()
     logs.configure(settings.log_level)
     _native.tune_memory()
     stop = stop_event(stop_with_stdin)
@@ -50,6 +52,8 @@ async def serve(
         settings.node_listen, "node_listen", credentials, tls.node_name(role), options, _MAX_NODE_CALLS
     )
     with closing(Store(open_database(settings.state_dir))) as store:
+        # The state file is open by now, so even a new one shows whether its disk keeps modes.
+        privacy.make_private([*_private_keys(settings), *privacy.state_paths(settings.state_dir)])
         party = make_party(settings, credentials, store)
         await party.load()
         _start_metrics(party)
@@ -76,6 +80,11 @@ async def serve(
             await server.stop(_FAREWELL_SECONDS)
         await _tidy(party)
     logs.log("stopped")
+
+
+def _private_keys(settings: Settings) -> list[Path]:
+    """Returns those that the daemon loads, but for the cluster's, which each member checks as it joins."""
+    return [settings.private_key] + [settings.etsi_credentials / "etsi.key"] * bool(settings.etsi_listen)
 
 
 @asynccontextmanager

@@ -24,6 +24,7 @@ from keymend.sites import Ports, create_sites
 from tests.conftest import ROOT
 from tests.conversation import keys
 from tests.processes.daemons import ALICE, BOB, keymend, kill, metrics, new_id, submit, submit_both, until
+from tests.processes.inspection import inspected
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -132,7 +133,7 @@ async def test_the_scheduler_killed_in_mid_block(pair):
 
 
 def listening(pair, name):
-    sockets = psutil.Process(pair.processes[name].pid).net_connections()
+    sockets = inspected(pair.processes[name]).net_connections()
     return [each.laddr for each in sockets if each.status == psutil.CONN_LISTEN]
 
 
