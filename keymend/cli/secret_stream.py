@@ -13,7 +13,10 @@ from keymend.client.window import Item
 
 
 class SecretStream:
-    """All blocks have the terms of the first. An error is one block's, and the rest are submitted again."""
+    """An error is one block's, and the rest are submitted again.
+
+    Each block has its own entropy_bits, and the other terms of the first.
+    """
 
     def __init__(self, client: AsyncClient, in_flight: int) -> None:
         self._client, self._in_flight = client, in_flight
@@ -23,9 +26,15 @@ class SecretStream:
         self._turn = asyncio.Lock()  # first come, first served, as the results are
 
     async def distil(
-        self, block_id: str, key: Any, key_bits: int | None, classes: Any, **terms: Any
+        self,
+        block_id: str,
+        key: Any,
+        key_bits: int | None,
+        classes: Any,
+        entropy_bits: float | None,
+        **terms: Any,
     ) -> Secret:
-        self._unanswered.append(item := (block_id, key, key_bits, classes))
+        self._unanswered.append(item := (block_id, key, key_bits, classes, entropy_bits))
         self._source.put_nowait(item)
         async with self._turn:
             try:

@@ -284,11 +284,13 @@ class Client:
         max_reveals: int | None = None,
         in_flight: int | None = None,
     ) -> Results[Secret]:
-        """Distils a stream of blocks, all on the same terms.
+        """Distils a stream of blocks.
 
         Args:
-            blocks: As for `reconcile_many`.
-            entropy_bits: As for `distil`. It must hold for each block by itself.
+            blocks: As for `reconcile_many`. After its classes, a block may give its own entropy_bits.
+            entropy_bits: As for `distil`, for the blocks that give none. Without a protocol it is your bound
+                for the longest of them, and a shorter one is charged a bit for each bit that it lacks. Of an
+                iterator, the longest is taken from the first few blocks, and a longer one later is an error.
             epsilon_pa: As for `distil`.
             leak_budget: As for `distil`.
             protocol: As for `distil`.

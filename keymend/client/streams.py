@@ -16,6 +16,9 @@ from keymend.client.window import Ending, Item, Window
 from keymend.common.daemon.tls import STREAM_ACCEPTED
 from keymend.v1 import node_pb2 as api
 
+# How long a stream that is not a list waits for more blocks, before it settles which is the longest.
+_LOOK_AHEAD_SECONDS = 0.25
+
 
 class _Feeder:
     """Reads the source in a thread, so that a slow one holds back no result."""
@@ -31,6 +34,7 @@ class _Feeder:
         while True:
             with self.changed:
                 self.changed.wait_for(lambda: window.has_unsent or window.ended or self.stopped)
+                self.changed.wait_for(lambda: not window.should_look_ahead, _LOOK_AHEAD_SECONDS)
                 if self.stopped or not window.has_unsent:
                     return
                 batch = window.next_batch()
@@ -129,11 +133,20 @@ class _AsyncFeeder:
                 return
             while window.has_unsent or not window.ended:
                 if window.has_unsent:
+                    if window.should_look_ahead:
+                        await self._look_ahead()
                     await call.write(window.next_batch())
                 else:
                     self._news.clear()
                     await self._news.wait()
             await call.done_writing()
+
+    async def _look_ahead(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LOOK_AHEAD_SECONDS):
+                while self._window.should_look_ahead:
+                    self._news.clear()
+                    await self._news.wait()
 
 
 def each_of(source: Iterable[Item] | AsyncIterable[Item]) -> AsyncIterable[Item]:

@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import zip_longest
 from numbers import Integral
 from typing import Any, Generic, NoReturn, TypeVar, cast
 
+from keymend.client.bound import ShortItem, bound_for, size_of
 from keymend.client.messages import KeymendError, request_parts, result_of, secret_of
 from keymend.common import _native
+from keymend.common.amplify.length import Terms
 from keymend.common.protocol.block import Block
 from keymend.common.protocol.wire import sized_field
 from keymend.inputs.arguments import BlockId, Submitted, block_for, options_of, terms_of, whole_number
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 
-Item = tuple[BlockId, Submitted] | tuple[BlockId, Submitted, int] | tuple[BlockId, Submitted, int | None, Any]
+Item = (
+    tuple[BlockId, Submitted]
+    | tuple[BlockId, Submitted, int]
+    | tuple[BlockId, Submitted, int | None, Any]
+    | tuple[BlockId, Submitted, int | None, Any, float | None]
+)
 Ending = TypeVar("Ending", Result, Secret)
 
+_PARTS = "block_id", "key", "key_bits", "classes"
 _TERMS = "entropy_bits", "epsilon_pa", "leak_budget", "protocol", "refill", "deliver"
 # Each block in flight gets its rate from those that ended before it began, so more of them leak more
 # on a link that drifts. Small blocks need company to be fast, and little drifts while they arrive.
@@ -31,13 +41,21 @@ class Window(Generic[Ending]):
         # The default method depends on the block.
         self._options = vars(options_of(given)) | {"method": given["method"]}
         self._terms = {name: given[name] for name in _TERMS if name in given}
+        self._lazy = not isinstance(given["blocks"], Collection)
+        listed = given["blocks"] if self._terms and not self._lazy else ()
+        lengths = [_length_behind(item) for item in listed if not _own(item)]
         if self._terms:
-            terms_of(given)
+            # The stream needs no entropy_bits if each block brings its own.
+            terms_of(given if lengths else {**given, "entropy_bits": given["entropy_bits"] or 0})
+        # Under a protocol, entropy_bits is a threshold, which is the same for any length.
+        self._bound = None if given.get("protocol") else given.get("entropy_bits")
+        self._longest = max(lengths, default=0)  # the length that the bound is for
+        self._bound_was_sent = False
         if in_flight is not None and whole_number(in_flight, "in_flight") < 1:
             raise ValueError(f"in_flight is at least 1, not {in_flight}")
         self.ended = False  # the source has no more
         self._in_flight = in_flight
-        self._unsent: deque[Block] = deque()
+        self._unsent: deque[tuple[Item, Block]] = deque()
         self._unanswered: deque[tuple[Item, Block]] = deque()
         self._results: deque[Any] = deque()
         self._given_up: list[Item] | None = None
@@ -60,23 +78,34 @@ class Window(Generic[Ending]):
     def has_result(self) -> bool:
         return bool(self._results)
 
+    @property
+    def should_look_ahead(self) -> bool:
+        """Whether the source may yet show a longer block, before the first goes out with the bound."""
+        sharing = self._lazy and self._longest and not self._bound_was_sent
+        return bool(sharing) and self.has_room and not self.ended
+
     def block_for(self, item: Item) -> Block:
-        if not isinstance(item, tuple | list) or len(item) not in (2, 3, 4) or not _is_id_and_key(*item[:2]):
-            raise ValueError("a block is (block_id, key), then optionally key_bits and classes")
-        try:
-            given = dict(zip_longest(("block_id", "key", "key_bits", "classes"), item))
-            block = block_for(given | self._options | self._terms, bool(self._terms), warn=not self._judged)
-        except ValueError as error:
-            raise ValueError(f"block {str(item[0])[:128]!r}: {error}") from None
+        lengths = (2, 3, 4, 5) if self._terms else (2, 3, 4)
+        if not isinstance(item, tuple | list) or len(item) not in lengths or not _is_id_and_key(*item[:2]):
+            own = ", and its own entropy_bits" * bool(self._terms)
+            raise ValueError(f"a block is (block_id, key), then optionally key_bits and classes{own}")
+        # A block's share of the stream's bound is filled in as it is sent, when most is known of the rest.
+        terms = self._terms | ({"entropy_bits": 0} if self._shares_bound(item) else _own(item))
+        with _naming(item):
+            given = dict(zip_longest(_PARTS, item[: len(_PARTS)]))
+            block = block_for(given | self._options | terms, bool(terms), warn=not self._judged)
         self._judged = True
         return block
 
     def add(self, item: Item, block: Block) -> None:
-        self._unsent.append(block)
+        if self._shares_bound(item):
+            with _naming(item):
+                self._note_length(item, block)
+        self._unsent.append((item, block))
         self._unanswered.append((item, block))
         self._bits += block.bits.size
         if self._given_up is not None:
-            self._given_up.append(item)
+            self._given_up.append(self._for_retry(item, block))
 
     def end(self, error: BaseException | None = None) -> None:
         self.ended, self._source_error = True, error
@@ -86,11 +115,13 @@ class Window(Generic[Ending]):
         parts: list[bytes] = []
         size = 0
         while self._unsent:
-            block = self._unsent[0]
+            item, block = self._unsent[0]
             size += (5 * len(block.bits.data) if block.classes else block.held_bytes) + _BYTES_BESIDE_A_KEY
             if parts and size > _BATCH_BYTES:
                 break
             self._unsent.popleft()
+            if self._shares_bound(item):
+                block = self._with_bound(block)
             parts += sized_field(api.ReconcileManyRequest.BLOCKS_FIELD_NUMBER, request_parts(block))
         return b"".join(
             [*parts, api.ReconcileManyRequest(changes_suffice=not self._terms).SerializeToString()]
@@ -120,7 +151,7 @@ class Window(Generic[Ending]):
     def give_up(self) -> list[Item]:
         """The blocks without a result. One that the source was waiting for joins the list when it comes."""
         if self._given_up is None:
-            self._given_up = [item for item, _ in self._unanswered]
+            self._given_up = [self._for_retry(*each) for each in self._unanswered]
         return self._given_up
 
     def finish(self, stop: type[Exception]) -> NoReturn:
@@ -128,6 +159,53 @@ class Window(Generic[Ending]):
         if self._unanswered or not self.ended:
             raise KeymendError("daemon_unreachable", "the daemon ended the call early")
         raise self._source_error or stop()
+
+    def _shares_bound(self, item: Item) -> bool:
+        return self._bound is not None and not _own(item)
+
+    def _note_length(self, item: Item, block: Block) -> None:
+        longest = max(self._longest, block.bits.size, getattr(item, "longest", 0))
+        if longest > self._longest and self._bound_was_sent:
+            raise ValueError(
+                f"it is longer than the {self._longest} bits that entropy_bits was taken to be for, and was "
+                f"not submitted. Unless your bound holds for {self._longest} bits, discard this stream's "
+                "keys. Give the other blocks as a list, or each with its own entropy_bits"
+            )
+        Terms(cast("float", self._bound)).check(longest)
+        self._longest = longest
+
+    def _with_bound(self, block: Block) -> Block:
+        assert block.terms and self._bound is not None
+        self._bound_was_sent = True
+        bound = bound_for(block.bits.size, self._longest, self._bound)
+        return replace(block, terms=replace(block.terms, entropy_bits=bound))
+
+    def _for_retry(self, item: Item, block: Block) -> Item:
+        if not self._shares_bound(item) or block.bits.size == self._longest:
+            return item
+        short = ShortItem(item)
+        short.longest = self._longest
+        return cast("Item", short)
+
+
+@contextmanager
+def _naming(item: Item) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"block {str(item[0])[:128]!r}: {error}") from None
+
+
+def _own(item: Any) -> dict[str, Any]:
+    """Returns the terms that an item gives for itself."""
+    has_bound = isinstance(item, tuple | list) and len(item) == 5 and item[4] is not None
+    return {"entropy_bits": item[4]} if has_bound else {}
+
+
+def _length_behind(item: Any) -> int:
+    """Returns the least length that the bound can be for. A bad item is refused later, in its turn."""
+    size = size_of(*item[1:3]) if isinstance(item, tuple | list) and len(item) > 1 else 0
+    return max(size, getattr(item, "longest", 0))
 
 
 def _is_id_and_key(first: object, second: object) -> bool:

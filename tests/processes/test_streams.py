@@ -68,7 +68,7 @@ async def test_a_stream_of_secret_keys_from_either_client(pair):
             gathered(pair.clients[BOB].distil_many(bobs[1:], 24_000, leak_budget=12_000)),
         )
         with pytest.raises(ValueError, match=f"{alices[0][0]}.*3000 bits"):
-            next(client.distil_many(alices, 25_000))
+            next(client.distil_many(iter(alices), 25_000))
     assert [each.report.block_id for each in first] == [name for name, _ in blocks[1:]]
     assert [each.key for each in first] == [each.key for each in second]
     assert {(each.secret_bits, each.report.refill_bits) for each in first} == {(24_000 - 12_000 - 65, 0)}
