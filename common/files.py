@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
+import errno
 import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+
+_AT_FDCWD, _RENAME_NOREPLACE = -100, 1
+_renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
 
 
 def write_atomically(path: Path, parts: Iterable[bytes], mode: int = 0o600) -> None:
@@ -17,11 +22,36 @@ def write_atomically(path: Path, parts: Iterable[bytes], mode: int = 0o600) -> N
             os.fchmod(descriptor, mode)
             os.fsync(descriptor)
         Path(temporary).replace(path)
+        sync_folder(path.parent)
     except BaseException as error:
         Path(temporary).unlink(missing_ok=True)
         if isinstance(error, OSError):
             error.filename = str(path)  # a failed write names no file
         raise
+
+
+def rename_new(source: Path, target: Path) -> None:
+    """Renames a file, but raises FileExistsError rather than replace another."""
+    if _renameat2 and not _renameat2(_AT_FDCWD, bytes(source), _AT_FDCWD, bytes(target), _RENAME_NOREPLACE):
+        return
+    # Either the target exists, or the file system cannot check and rename in one step, as NFS cannot.
+    if os.path.lexists(target):
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(target))
+    source.rename(target)
+
+
+def sync_folder(folder: Path) -> None:
+    """Makes a folder's names durable, without which a power cut could undo a rename."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # A folder that we may only write to cannot be synced, nor can any on some network disks.
+        if error.errno not in (errno.EACCES, errno.EINVAL):
+            raise
 
 
 def keep_out_of_git(directory: Path, *patterns: str) -> None:

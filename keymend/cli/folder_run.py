@@ -5,8 +5,9 @@ from __future__ import annotations
 import asyncio
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, ExitStack, closing, contextmanager
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, ExitStack, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +19,16 @@ from keymend.cli.reading import Input
 from keymend.cli.secret_stream import SecretStream
 from keymend.client import AsyncClient, KeymendError
 from keymend.common.errors import Reason
+from keymend.common.protocol.report import Report
 from keymend.inputs.detections import parts_of
 from keymend.keyfiles.base import KeyFileError, NoBitsError
 from keymend.keyfiles.folders import JOURNAL_NAME, Journal, blocks_in, head_of, in_order, journal_in
 from keymend.keyfiles.unfinished import at_rest, final_name, stamp_of
-from keymend.keyfiles.writing import SUFFIXES, prepare_output
+from keymend.keyfiles.writing import SUFFIXES, Output, OutputError, prepare_output, publish_staged
 
 Daemons = Callable[[], AbstractAsyncContextManager[Sequence[AsyncClient]]]
 Row = dict[str, Any]
+Attempt = Callable[[], Awaitable[tuple[Report, Row]]]
 
 _IN_FLIGHT = 8
 _COLD_IN_FLIGHT = 2  # blocks leak more until the first has shown the QBER
@@ -70,9 +73,16 @@ class FolderRun:
         self._unfinished = {name: path for name, path in paths if path not in self._stamps}
         self._names = in_order([*{name for name, _ in paths} - self._unfinished.keys()])
         self._reading = asyncio.Lock()
+        self._longest = 0  # the length that --entropy-bits is for, if it is a bound
+        self._short = 0  # how many blocks of this run were shorter
 
     def run(self, daemons: Daemons) -> None:
         with journal_in(self._out) as journal:
+            for out in self._outs:
+                for path in publish_staged(out, journal.is_done):
+                    click.echo(f"Wrote {path}, which a run that was cut off had left unfinished.", err=True)
+            if self._job.bound is not None:
+                self._find_longest(journal.longest(self._job.bound))
             try:
                 with progress("Reconciling") as tell:
                     asyncio.run(self._run_all(daemons, journal, tell))
@@ -86,6 +96,19 @@ class FolderRun:
         if failed := statuses["failed"] + statuses["refused"]:
             code = BAD_INPUT if statuses["refused"] else NOT_RECONCILED
             raise Failure(f"{failed} of {len(self._rows)} blocks gave no key; a rerun tries only those", code)
+
+    def _find_longest(self, earlier: int) -> None:
+        """Reads every block once beforehand. An unfinished one counts for as much as can be read of it."""
+        self._longest = earlier
+        for name in self._files[0].keys() & self._files[-1].keys():
+            with suppress(KeyFileError, click.UsageError):  # the block's own row says why
+                found = self._job.reader.read([files[name] for files in self._files])
+                self._longest = max(self._longest, found.size)
+        if 0 < earlier < self._longest:
+            warn(
+                f"--entropy-bits is now taken to be for {self._longest} bits, and earlier runs took it to be "
+                f"for {earlier}. Unless your bound holds for {earlier} bits, discard their keys at both sites"
+            )
 
     async def _run_all(self, daemons: Daemons, journal: Journal, tell: Callable[[float], None]) -> None:
         waiting, warm = iter(self._names), asyncio.Event()
@@ -101,6 +124,7 @@ class FolderRun:
             warm.set()
 
         async with daemons() as clients:
+            await clients[0].status()  # so that no block is noted as begun with a daemon that is down
             try:
                 with self._calls_to(clients) as calls:
                     async with asyncio.TaskGroup() as workers:
@@ -141,8 +165,8 @@ class FolderRun:
         read |= {} if found.detections else {"input_bits": found.keys[0].size}
         try:
             return await self._reconciled(name, found, calls, journal) | read
-        except click.UsageError as error:
-            return _unread("refused", error.message) | read
+        except (click.UsageError, OutputError) as error:
+            return _unread("refused", str(error)) | read
         except KeymendError as error:
             if error.reason not in _OF_ONE_BLOCK:
                 raise
@@ -162,11 +186,32 @@ class FolderRun:
             return {**earlier["report"], "earlier_run": True, "note": None}
         if twin:
             raise click.UsageError(f"it starts with the same bits as the block {twin}; discard the file")
-        outputs = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs]
-        report, fields = await self._job.run(calls, block_id, found, outputs, self._form)
-        if report.reconciled:
-            journal.record(name, digest, heads, fields)
+        paths = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs if not self._job.delivers]
+        outputs = [Output(path, self._form, replace=self._job.replaces, mark=digest) for path in paths]
+        # Under other terms, a daemon would not hand out a key that it has made already.
+        longest = journal.pending(name, digest) or self._longest
+        arguments = self._job.arguments(block_id, found, longest)
+        self._short += found.size < longest
+        record = partial(journal.record, name, digest, heads)
+        attempt = partial(self._job.run, calls, arguments, outputs, record)
+        report, fields = await self._noted(attempt, name, digest, journal)
         return fields | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
+
+    async def _noted(self, attempt: Attempt, name: str, digest: str, journal: Journal) -> tuple[Report, Row]:
+        """Runs an attempt, and keeps its share of the bound in the journal while a key may come of it."""
+        if self._job.bound is None or journal.pending(name, digest):
+            return await attempt()
+        note = partial(journal.note_attempt, name, digest, self._job.bound, self._longest)
+        note(pending=len(self._outs) == 1)  # the daemons of `pair` keep no key for a rerun
+        try:
+            report, fields = await attempt()
+        except KeymendError as error:
+            if not error.peer_may_hold_key:
+                note(pending=False)
+            raise
+        if not (report.reconciled or report.peer_may_hold_key):
+            note(pending=False)
+        return report, fields
 
     def _digest_of(self, found: Input) -> str:
         """Of all that decides what the output is. It is short, since it is kept beside secret keys."""
@@ -207,6 +252,12 @@ class FolderRun:
         forms = "; ".join(sorted({row["format"] for row in rows if "format" in row}))
         unit = "sifted bits" if self._job.reader.sifts else "bits"
         click.echo(f"Read {read} {unit} in {len(rows)} blocks, as {forms or 'nothing'}.", err=True)
+        if self._short:
+            click.echo(
+                f"--entropy-bits is for the longest block, of {self._longest} bits. Each of {self._short} "
+                "shorter ones was charged a bit for every bit that it lacks.",
+                err=True,
+            )
         for path in self._unfinished.values():
             warn(f"{path} is still being written, and was left alone; rerun at both sites once it is whole")
         for note, count in Counter(row["note"] for row in good if row["note"]).items():

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import warnings
 from collections.abc import Awaitable, Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import click
@@ -13,6 +12,7 @@ import click
 from keymend.cli import options
 from keymend.cli.reading import Input, Reader
 from keymend.client import AsyncClient
+from keymend.client.bound import bound_for
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, Reason
@@ -22,7 +22,7 @@ from keymend.common.protocol.report import Report, hint_was_wrong
 from keymend.inputs.arguments import block_for, key_arguments
 from keymend.inputs.judgement import KeyWarning, cautions, nothing_left
 from keymend.keyfiles.mismatch import diagnose
-from keymend.keyfiles.writing import write_key
+from keymend.keyfiles.writing import Output, write_keys
 from keymend.results import Result, Secret
 
 Call = Callable[..., Awaitable[Result | Secret]]
@@ -50,6 +50,10 @@ class Job:
         self.delivers = bool(given.get("deliver"))
         if self.delivers and not self.secret:
             raise click.UsageError("--deliver is for a secret key; give --protocol or --entropy-bits too")
+        # A protocol's threshold is the same for any length, but a bound is for one.
+        self.bound: float | None = None if self.protocol else given["entropy_bits"]
+        # Only a `pair` that reconciles can make its outputs again.
+        self.replaces = given["force"] or (sites == 2 and not self.secret)
         # Those about files name the file.
         warnings.simplefilter("ignore", KeyWarning)
 
@@ -61,9 +65,11 @@ class Job:
     def single_calls(self, clients: Sequence[AsyncClient]) -> list[Call]:
         return [client.distil if self.secret else client.reconcile for client in clients]
 
-    def arguments(self, block_id: str, found: Input) -> list[dict[str, Any]]:
-        """Of each site's call."""
-        given, size = self.given, min(key.size for key in found.keys)
+    def arguments(self, block_id: str, found: Input, longest: int = 0) -> list[dict[str, Any]]:
+        """Returns those of each site's call. In a folder, the bound is for a block of `longest` bits."""
+        given, size = self.given, found.size
+        if self.bound is not None and self.bound <= longest:
+            given = given | {"entropy_bits": bound_for(size, longest, self.bound)}
         common = {
             "block_id": block_id,
             "key_bits": None,
@@ -90,23 +96,27 @@ class Job:
     async def run(
         self,
         calls: Sequence[Call],
-        block_id: str,
-        found: Input,
-        outputs: Sequence[Path],
-        form: str,
+        arguments: Sequence[dict[str, Any]],
+        outputs: Sequence[Output],
+        record: Callable[[dict[str, Any]], object] = lambda _: None,
     ) -> tuple[Report, dict[str, Any]]:
-        """The last site's report and the fields to print, once the keys are written."""
-        endings = await asyncio.gather(
-            *(call(**own) for call, own in zip(calls, self.arguments(block_id, found), strict=True))
-        )
-        for path, ending in zip(outputs, endings, strict=not self.delivers):
-            if ending.key is not None:
-                size = ending.secret_bits if isinstance(ending, Secret) else ending.key_bits
-                await asyncio.to_thread(write_key, path, BitString(ending.key, size), form)
-        ending = endings[-1]
-        report = ending.report if isinstance(ending, Secret) else ending
-        counts = {"class_bits": ending.class_bits, "class_errors": ending.class_errors}
-        return report, report.to_dict() | (counts if ending.class_bits else {})
+        """Submits a block and writes its keys. Returns the last site's report and the fields to print.
+
+        If the block succeeds, `record` gets those fields once the keys are on the disk, but not yet in place.
+        """
+        endings = await asyncio.gather(*(call(**own) for call, own in zip(calls, arguments, strict=True)))
+        last = endings[-1]
+        report = last.report if isinstance(last, Secret) else last
+        counts = {"class_bits": last.class_bits, "class_errors": last.class_errors}
+        fields = report.to_dict() | (counts if last.class_bits else {})
+        if report.reconciled:
+            keys = {
+                output: BitString(each.key, each.secret_bits if isinstance(each, Secret) else each.key_bits)
+                for output, each in zip(outputs, endings, strict=not self.delivers)
+                if each.key is not None
+            }
+            await asyncio.to_thread(write_keys, keys, lambda: record(fields))
+        return report, fields
 
     def explanation(self, report: Report, keys: Sequence[BitString]) -> str | None:
         """Why it failed, or what is amiss although it did not."""

@@ -81,6 +81,7 @@ _key_files = options.together(
         type=click.Choice(["packed", "text", "npy"]),
         help="By default packed, most significant bit first, unless a file's name ends in .txt or .npy.",
     ),
+    click.option("--force", is_flag=True, help="Replace an output that exists. The key in it is lost."),
 )
 
 
@@ -91,18 +92,18 @@ def _one_block(
 
     from keymend.cli.job import warn
     from keymend.keyfiles.base import name_of
-    from keymend.keyfiles.writing import prepare_output
+    from keymend.keyfiles.writing import Output, prepare_output
 
     async def run() -> tuple[Report, dict[str, Any]]:
         async with daemons() as clients:
-            return await job.run(job.single_calls(clients), block_id, found, outputs, form)
+            return await job.run(job.single_calls(clients), arguments, places)
 
     found = job.reader.read(inputs)
     for path, key, read_as in zip([*inputs, *inputs], found.keys, found.forms, strict=False):
         click.echo(f"Read {key.size} {job.reader.unit} from {name_of(path)}, as {read_as}.", err=True)
     for warning in found.warnings:
         warn(warning)
-    job.arguments(block_id, found)
+    arguments = job.arguments(block_id, found)
     kept = [
         Path("/dev/stdin") if path == _STDIN else path
         for path in (*inputs, *map(job.given.get, ("config", "classes", "protocol")))
@@ -110,6 +111,7 @@ def _one_block(
     ]
     for path in outputs:
         prepare_output(path, kept)
+    places = [Output(path, form, replace=job.replaces) for path in outputs]
     report, fields = asyncio.run(run())
     explanation = job.explanation(report, found.keys)
     print_fields(fields, job.given["as_json"])
@@ -130,11 +132,16 @@ def _one_block(
 @contextmanager
 def _naming_stale(outputs: Iterable[Path]) -> Iterator[None]:
     """After a failure, an earlier run's keys could pass for this one's."""
-    earlier = [str(path) for path in outputs if path.is_file()]
+    from keymend.keyfiles.unfinished import stamp_of
+    from keymend.keyfiles.writing import OutputError
+
+    stamps = {path: stamp_of(path) for path in outputs if path.is_file()}
     try:
         yield
+    except OutputError:
+        raise
     except Exception:
-        if earlier:
+        if earlier := [str(path) for path, stamp in stamps.items() if stamp == stamp_of(path)]:
             click.echo(
                 f"Warning: left from an earlier run, and not this one's result: {', '.join(earlier)}",
                 err=True,

@@ -39,6 +39,11 @@ class Input:
     detections: Sequence[Detections] = ()  # whose bits the keys are
     samples: Sequence[Samples] = ()  # whose signs they are
 
+    @property
+    def size(self) -> int:
+        """The block's length. Where the sites differ, as in their detections, it is the shorter."""
+        return min(key.size for key in self.keys)
+
 
 class Reader:
     protocol: QkdProtocol | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import hashlib
 import json
@@ -13,11 +14,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from keymend.common.bits import BitString
+from keymend.common.files import sync_folder
 from keymend.keyfiles.base import KeyFileError
 from keymend.keyfiles.unfinished import final_name
 
 JOURNAL_NAME = "blocks.jsonl"
-_JOURNAL_VERSION = 1
+_JOURNAL_VERSION = 2
 _HEAD_BYTES, _FEWEST_HEAD_BITS = 64, 128
 _SITE = re.compile(r"(?i)(?<![a-z])(?:alice|bob)(?![a-z])[-_. ]?|[-_. ](?:alice|bob)$")
 _SUFFIX = re.compile(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{0,6}$")
@@ -59,12 +61,14 @@ def in_order(names: list[str]) -> list[str]:
 
 
 class Journal:
-    """A line for each block that gave a key. It holds no key bits."""
+    """A line for each block that gave a key, and for each that began under a bound. It holds no key bits."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self.done: dict[str, dict[str, Any]] = {}
         self._taken: dict[str, str] = {}
+        self._longest: dict[float | None, int] = {}  # by bound
+        self._pending: dict[tuple[str, str], int] = {}  # by name and digest
         file.seek(0)
         *lines, torn = file.read().split(b"\n")
         for number, line in enumerate(lines, 1):
@@ -72,15 +76,37 @@ class Journal:
                 entry = json.loads(line)
                 if entry["version"] > _JOURNAL_VERSION:
                     raise KeyFileError(f"{file.name} is from a later release; upgrade")
-                self.done[entry["name"]] = {"input": entry["input"], "report": {**entry["report"]}}
-                # An earlier release wrote no heads, and its digest of the whole block must do.
-                self.take(entry["name"], entry.get("heads", [entry["input"]]))
+                self._load(entry)
             except (ValueError, KeyError, TypeError):
                 raise KeyFileError(
                     f"{file.name}: line {number} is damaged; mend it, or else delete both that line and its "
                     "block's input file. Keep the other lines: they stop bits from being taken twice"
                 ) from None
         file.truncate(file.tell() - len(torn))
+
+    def _load(self, entry: dict[str, Any]) -> None:
+        if "longest" in entry:
+            bound, longest = entry["entropy_bits"], entry["longest"]
+            self._pending[entry["name"], entry["input"]] = longest * entry["pending"]
+        else:
+            report = {**entry["report"]}
+            # For a journal of format 1, the lengths of its finished blocks are all that is known.
+            bound, longest = report.get("entropy_bits"), report["input_bits"] * (entry["version"] == 1)
+            self.done[entry["name"]] = {"input": entry["input"], "report": report}
+            # An earlier release wrote no heads, and its digest of the whole block must do.
+            self.take(entry["name"], entry.get("heads", [entry["input"]]))
+        self._longest[bound] = max(self.longest(bound), longest)
+
+    def longest(self, bound: float | None) -> int:
+        """Returns the longest length that earlier runs took this bound to be for, or 0."""
+        return self._longest.get(bound, 0)
+
+    def pending(self, name: str, digest: str) -> int:
+        """Returns that length for an earlier attempt at this block that may have made a key, or 0."""
+        return self._pending.get((name, digest), 0)
+
+    def is_done(self, name: str, digest: str) -> bool:
+        return name in self.done and self.done[name]["input"] == digest
 
     def take(self, name: str, marks: Sequence[str]) -> None:
         for mark in marks:
@@ -91,8 +117,15 @@ class Journal:
         return next((other for mark in marks if (other := self._taken.get(mark, name)) != name), None)
 
     def record(self, name: str, digest: str, heads: Sequence[str], report: dict[str, Any]) -> None:
-        """Once its keys are written."""
-        entry = {"version": _JOURNAL_VERSION, "name": name, "input": digest, "heads": heads, "report": report}
+        """Notes a block as done. Its keys are staged by then, so a rerun can put them in place."""
+        self._append(name=name, input=digest, heads=heads, report=report)
+
+    def note_attempt(self, name: str, digest: str, bound: float, longest: int, *, pending: bool) -> None:
+        """Notes the length that a block's bound is for, and whether a key may have been made with it."""
+        self._append(name=name, input=digest, entropy_bits=bound, longest=longest, pending=pending)
+
+    def _append(self, **fields: Any) -> None:
+        entry = {"version": _JOURNAL_VERSION, **fields}
         self._file.write(json.dumps(entry).encode() + b"\n")
         self._file.flush()
         os.fsync(self._file.fileno())
@@ -100,9 +133,16 @@ class Journal:
 
 @contextmanager
 def journal_in(out: Path) -> Iterator[Journal]:
-    with open(out / JOURNAL_NAME, "a+b", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise KeyFileError(f"another run is writing to {out}; wait for it") from None
-        yield Journal(file)
+    path = out / JOURNAL_NAME
+    try:
+        with open(path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise KeyFileError(f"another run is writing to {out}; wait for it") from None
+            sync_folder(out)
+            yield Journal(file)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            error.filename = error.filename or str(path)  # a failed write names no file
+        raise

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
 from keymend.keyfiles.base import KeyFileError, Reading
-from keymend.keyfiles.writing import prepare_output, write_key
+from keymend.keyfiles.writing import Output, prepare_output, write_keys
 from tests.keyfiles.reading import read_keys
 
 BITS = np.random.default_rng(3).integers(0, 2, 1024, np.uint8)
@@ -273,7 +273,7 @@ def test_a_file_past_the_limit_is_refused_before_it_is_read(tmp_path, start, siz
 def test_output_keeps_the_exact_length(tmp_path, form):
     path = tmp_path / "out"
     for size in 1001, 3, 1024:
-        write_key(path, BitString.pack(BITS[:size]), form)
+        write_keys({Output(path, form, replace=True): BitString.pack(BITS[:size])})
         assert read_keys(path, Reading()).keys == [BitString.pack(BITS[:size])]
         assert path.stat().st_mode & 0o777 == 0o600
     assert [each.name for each in tmp_path.iterdir()] == ["out"]
