@@ -9,6 +9,7 @@ import socket
 import ssl
 import sys
 from contextlib import asynccontextmanager
+from itertools import count
 from pathlib import Path
 
 import psutil
@@ -28,7 +29,11 @@ from tests.processes.inspection import inspected
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
-KEYS = keys(100_000, 0.03, asymmetry=3)
+_seeds = count()
+
+
+def fresh_keys():
+    return keys(100_000, 0.03, next(_seeds), asymmetry=3)
 
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
@@ -47,8 +52,8 @@ async def status(pair):
 async def reconciled(pair):
     """Returns how many runs the workers did, and how many Bob."""
     before = await status(pair)
-    alices, bobs = await submit_both(pair, new_id(), KEYS)
-    assert alices.key == bobs.key == KEYS[0].data
+    alices, bobs = await submit_both(pair, new_id(), both := fresh_keys())
+    assert alices.key == bobs.key == both[0].data
     after = await status(pair)
     return after.dask_jobs - before.dask_jobs, after.dask_fallbacks - before.dask_fallbacks
 
@@ -93,8 +98,9 @@ async def test_workers_decode_and_show_in_status_and_metrics(pair):
 
 async def test_neither_the_key_nor_labels_that_spell_it_reach_a_worker(pair):
     """tests/cluster shows more: that the jobs do not depend on the key at all."""
-    with_labels = submit(pair, BOB, block_id := new_id(), KEYS[1], classes=KEYS[1].unpack())
-    assert (await submit(pair, ALICE, block_id, KEYS[0])).key == (await with_labels).key == KEYS[0].data
+    alices, bobs = fresh_keys()
+    with_labels = submit(pair, BOB, block_id := new_id(), bobs, classes=bobs.unpack())
+    assert (await submit(pair, ALICE, block_id, alices)).key == (await with_labels).key == alices.data
     assert "cluster_unused" in pair.log(BOB).read_text()
     await reconciled(pair)
     sent = [pickle.loads(path.read_bytes()) for path in pair.filed.glob("*.job")]
@@ -102,7 +108,7 @@ async def test_neither_the_key_nor_labels_that_spell_it_reach_a_worker(pair):
         brief = job.brief
         assert brief.planes is brief.rates is brief.erased is None
         assert {*brief.known.tolist()} == {0, 2**64 - 1}, "it marks only the frame's spare columns"
-        assert all(syndrome.size < KEYS[1].words().size / 2 for _, syndrome in job.runs)
+        assert all(syndrome.size < bobs.words().size / 2 for _, syndrome in job.runs)
     assert sent
 
 

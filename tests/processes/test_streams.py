@@ -14,7 +14,6 @@ from keymend.common.protocol.methods import METHODS
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub
-from tests.conversation import keys
 from tests.processes.daemons import ALICE, BOB, kill, new_id, new_keys, submit, until, until_open
 from tests.processes.wiretap import channel_to, credentials
 
@@ -29,7 +28,7 @@ async def pair():
 
 def blocks_of(count, bits=3001):
     """Each site's (id, bits) pairs."""
-    made = [(new_id(), keys(bits + number, 0.02, number)) for number in range(count)]
+    made = [(new_id(), new_keys(bits + number)) for number in range(count)]
     return [[(block_id, pair[site].unpack()) for block_id, pair in made] for site in (0, 1)]
 
 
@@ -86,7 +85,7 @@ async def test_a_stream_gives_what_single_calls_give(pair, method, sample_bits):
 
 
 async def test_one_thread_can_follow_both_sites_with_packed_keys_and_one_in_flight(pair):
-    made = [(new_id(), *keys(999, 0.02, seed)) for seed in range(5)]
+    made = [(new_id(), *new_keys(999)) for _ in range(5)]
 
     def run():
         with Client(pair.config(ALICE)) as alice, Client(pair.config(BOB)) as bob:
@@ -173,7 +172,7 @@ async def test_an_error_names_the_blocks_that_got_no_result(pair):
 
 
 async def test_a_plain_grpc_node_gets_whole_keys_and_an_error_for_each_bad_block(pair):
-    block_id, (alices, bobs) = new_id(), keys(4000, 0.02)
+    block_id, (alices, bobs) = new_id(), new_keys(4000)
     blocks = [api.ReconcileRequest(block_id="empty"), api.ReconcileRequest(block_id=block_id, key=bobs.data)]
     partner = submit(pair, ALICE, block_id, alices)
     async with stream_channel(pair) as channel:
