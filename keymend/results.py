@@ -24,8 +24,8 @@ class Result(ClassCounts, Report):
     """A reconciled key, and the report on its block. docs/report.md defines each field in full.
 
     To amplify it yourself, subtract `leaked_bits`, `feedback_bits`, `sampled_bits`, `discarded_bits`,
-    `sample_error_bits` and `disclosed_elsewhere_bits` from the entropy of all `input_bits`. `distil` does
-    that for you.
+    `sample_error_bits` and `ledger_bits` from the entropy of all `input_bits`. `distil` does that for you,
+    and checks the bits too.
 
     Attributes:
         key: Packed, most significant bit first; None if the block failed.
@@ -37,7 +37,7 @@ class Result(ClassCounts, Report):
         sampled_bits: Compared in public, and dropped.
         discarded_bits: Dropped by winnow.
         key_bits: The key's length.
-        leaked_bits: Alice's parities and hashes, and all that earlier attempts disclosed.
+        leaked_bits: Alice's parities and hashes, and all that was disclosed before, under any id.
         feedback_bits: Bob's bits that depend on the key, other than the sample.
         corrected_errors: Among the bits not sampled; None if the block failed.
         qber: Their share. It is no phase error rate.
@@ -51,7 +51,7 @@ class Result(ClassCounts, Report):
         epsilon_forgery: A bound on the chance that a forgery passed; None without such tags.
         kernel: The CPU instructions that Bob's decoder used.
         seconds: How long the block took here.
-        disclosed_elsewhere_bits: What was disclosed about the same bits under other ids.
+        disclosed_elsewhere_bits: The part of `leaked_bits` that was disclosed under other ids.
         peer_may_hold_key: The block failed here, but perhaps not at the other site. With a client, submit
             the same id and bits again; with a `Side`, have the other site discard it.
         sample_errors: How many sampled bits differed; None without a sample.
@@ -63,6 +63,10 @@ class Result(ClassCounts, Report):
             other terms of the bound.
         snr: For samples: their signal-to-noise ratio, as measured once the block is corrected.
         beta: With ldpc-soft: the bits left after all that was disclosed, over the channel's capacity.
+        defect_bits: The entropy that the checks of a secret block, or of samples, have taken away.
+        defect: What those checks found, in words; None if they found nothing.
+        ledger_bits: What the two daemons' ledgers store about the key, to know its bits again.
+        repeated: An earlier call for this block may have been given the same key.
         class_bits: At Bob, if he gave `classes` or detections and has a key: the bits in each class.
         class_errors: The errors in each.
 
@@ -94,11 +98,12 @@ class Secret(ClassCounts):
     Attributes:
         key: Packed, most significant bit first; None if the block failed or was delivered. The last byte may
             end in padding, so take `key[: secret_bits // 8]` where you need whole bytes.
-        report: The report's fields, as in a `Result`, and the sums: the agreed `entropy_bits`, `epsilon_pa`
-            and `leak_budget`; `disclosed_bits`, `variable_length_bits` and `hashing_bits`, which were
-            charged; `refill_bits`, kept for the authentication pool; `secret_bits`; `epsilon_total`, the
-            failure chance, but for that of a bound of yours; `authentication`, which is "wegman_carter",
-            "tls", or None from the library; and `delivered`, if the key went to the key store.
+        report: The report's fields, as in a `Result`, and the sums: the agreed `entropy_bits`, less
+            `defect_bits`; `epsilon_pa` and `leak_budget`; `disclosed_bits`, `variable_length_bits` and
+            `hashing_bits`, which were charged; `refill_bits`, kept for the authentication pool;
+            `secret_bits`; `epsilon_total`, the failure chance, but for that of a bound of yours;
+            `authentication`, which is "wegman_carter", or None from the library; and `delivered`, if the key
+            went to the key store.
         class_bits: At Bob, if he gave `classes` or detections and has a key: the bits in each class.
         class_errors: The errors in each.
 

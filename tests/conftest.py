@@ -24,12 +24,16 @@ def pytest_addoption(parser):
     parser.addoption("--docker-host", metavar="URL", help="a Docker engine on which to run the Compose files")
 
 
-@pytest.fixture(autouse=True)
-def fresh_library():
-    """Each test stands for a process of its own, in which the library has seen no bits."""
+def as_in_a_new_process():
+    """Makes the library forget the bits that it has seen."""
     from keymend.library.ledger import ledger_of  # only once the variables above are set
 
     ledger_of.cache_clear()
+
+
+@pytest.fixture(autouse=True)
+def fresh_library():
+    as_in_a_new_process()
 
 
 @pytest.fixture

@@ -38,13 +38,18 @@ def sifted_rows(bases, sifted):
     return key[_unpacked(sifted.subset)] if sifted.HasField("subset") else key, rows[bobs[rows]]
 
 
+def _verdict_bits(opening, input_bits):
+    """For the checks' verdicts, and for the count of errors that one decoy needs."""
+    checked, one_decoy = opening.HasField("terms") or opening.maps, len(opening.protocol.intensities) == 2
+    return 2 * checked + input_bits.bit_length() * one_decoy
+
+
 def recount(messages):
     """`messages` is a list of (sender, bytes)."""
     totals, tags, frames, columns, input_bits = Counter(), 0, 0, 0, 0
     opening, earlier, bases, class_bits = wire.Open(), 0, None, 0
     for sender, raw in messages:
-        totals["messages"] += 1
-        totals["wire_bytes"] += len(raw)
+        totals.update(messages=1, wire_bytes=len(raw))
         if sender == "bob":
             message = wire.BobMessage.FromString(raw)
             input_bits = input_bits or message.open.input_bits
@@ -62,16 +67,13 @@ def recount(messages):
         if message.HasField("sifted"):
             input_bits, tests = sifted_rows(bases, message.sifted)[0].size, opening.HasField("protocol")
             class_bits = len(message.sifted.key_intensities) + (not tests)
-        first = message.HasField("tag") and not tags
-        if first:
-            totals["feedback_bits"] += 2 * (opening.HasField("terms") or opening.maps)
-            totals["feedback_bits"] += input_bits.bit_length() * (len(opening.protocol.intensities) == 2)
+        first, answer = message.HasField("tag") and not tags, message.answer
+        totals["feedback_bits"] += first * _verdict_bits(opening, input_bits)
         if message.HasField("tag"):
             assert message.tag.value < 2 ** (41 + tags)
             totals["leaked_bits"] += 41 + tags
             totals["feedback_bits"] += 1 + (0 if tags else input_bits.bit_length())
             tags += 1
-        answer = message.answer
         if answer.HasField("plain"):
             totals["leaked_bits"] = earlier + sum(range(41, 41 + tags)) + answer.plain.size
         key_bits = input_bits - totals["sampled_bits"]
@@ -106,6 +108,17 @@ def assert_counted(report, messages):
     assert {name: getattr(report, name) for name in counted} == counted
 
 
+def _lost_bits(messages, entropy):
+    """What the defects cost. Of two that are of one kind, only the greater counts."""
+    said = [(wire.BobMessage if who == "bob" else wire.AliceMessage).FromString(raw) for who, raw in messages]
+    size, by_kind = said[0].open.input_bits, {}
+    for bases, sifted in zip(said[2::2], said[3::2], strict=False):
+        size = sifted_rows(bases.bases, sifted.sifted)[0].size if sifted.HasField("sifted") else size
+    for defect in sorted((each.defect for each in said), key=lambda each: each.known + each.skew):
+        by_kind[max(defect.cause, 6)] = math.ceil((defect.known * size + defect.skew * entropy) / 65535)
+    return sum(by_kind.values())
+
+
 def hashed_bits(messages, estimate=None):
     """The length of a distilled block's hash, by docs/protocol.md, from the attempt that gave it."""
     counted = recount(messages)
@@ -118,7 +131,8 @@ def hashed_bits(messages, estimate=None):
         charged += sampled.bit_length() + math.ceil(-sampled * sum(p * math.log2(p) for p in rates if p))
     if terms.HasField("leak_budget"):
         assert charged <= terms.leak_budget
-    fixed = terms.HasField("leak_budget") and terms.entropy_bits < math.inf
-    charged = (terms.leak_budget if terms.HasField("leak_budget") else charged) + 56 * (not fixed)
     entropy = terms.entropy_bits if terms.entropy_bits < math.inf else estimate
-    return math.floor(entropy - charged - 2 * math.log2(1 / terms.epsilon_pa) + 2)
+    lost = _lost_bits(messages, entropy)
+    fixed = terms.HasField("leak_budget") and terms.entropy_bits < math.inf and not lost
+    charged = (terms.leak_budget if terms.HasField("leak_budget") else charged) + 56 * (not fixed)
+    return math.floor(entropy - lost - charged - 2 * math.log2(1 / terms.epsilon_pa) + 2)

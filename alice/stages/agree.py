@@ -41,6 +41,7 @@ class Agree(AliceStage):
         own_ledger_bits = account.ledger_bits
         account.ledger_bits += opening.ledger_bits
         attempt.must_refill = opening.must_refill
+        expect(attempt.terms or not attempt.must_refill, "only a secret key can refill the pool")
         if attempt.must_refill and attempt.pool_level_bits < FEWEST_PADS * PAD_BITS:
             raise reserve_reached()
         if attempt.options.qber_hint is not None:

@@ -6,7 +6,7 @@ from keymend.alice.forecast import forecast_for
 from keymend.alice.stages.sift import Sift
 from keymend.common.checks.defects import DEFECT_BITS, Cause, Defect, total_of
 from keymend.common.entropy import binary_entropy
-from keymend.common.errors import BlockError, Reason
+from keymend.common.errors import BlockError, Reason, TooShort
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.examination import examine_bits, examine_detections
 from keymend.common.protocol.independence import dependence_in
@@ -62,4 +62,9 @@ class Check(AliceStage):
         # The key basis may be far cleaner than the test basis, so the lowest of what is known is taken.
         known = [forecast_for(attempt).qber, self._sifting.test_qber]
         qber = min((each for each in known if each is not None), default=0)
-        attempt.hashed_bits(math.floor(size * binary_entropy(qber) + _SHORT_BLOCK_EXCESS * math.sqrt(size)))
+        attempt.hashed_bits()
+        try:
+            attempt.hashed_bits(math.floor(size * binary_entropy(qber) + _SHORT_BLOCK_EXCESS * size**0.5))
+        except TooShort as error:
+            lower = "; if its key's QBER is lower, give that as qber_hint" * bool(qber)
+            raise TooShort(f"{error.detail}, once a QBER of {qber:.1%} is corrected{lower}") from None

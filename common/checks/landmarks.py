@@ -18,6 +18,7 @@ LONGEST_RUN = 24
 _HASH_BITS = 58
 _BITS_AFTER = 66  # a mark depends on so many bits from its landmark on, and on the run before it
 _BITS_AN_ANCHOR, _MOST_ANCHORS = 1 << 17, 16
+BITS_A_FREE_ANCHOR = 1 << 12  # The marks of public bits cost no key, so they lie closer together.
 _FOLD = 64
 
 
@@ -26,11 +27,11 @@ def run_of(mark: int) -> int:
     return LONGEST_RUN - (mark >> _HASH_BITS)
 
 
-def anchor_count(size: int, most: int = _MOST_ANCHORS) -> int:
+def anchor_count(size: int, most: int = _MOST_ANCHORS, spacing: int = _BITS_AN_ANCHOR) -> int:
     """How many anchors a string of so many bits gets. Each one costs a secret key 64 bits."""
-    if size < 1 << 15:
+    if size < min(1 << 15, 4 * spacing):
         return 1 if size < 512 else 2
-    return min(max(size // _BITS_AN_ANCHOR, 4), most)
+    return min(max(size // spacing, 4), most)
 
 
 class Landmarks:
@@ -46,9 +47,9 @@ class Landmarks:
             return self.marks
         return _native.find_landmarks(self.bits.data, self.bits.size, run)[0]
 
-    def anchors(self, most: int = _MOST_ANCHORS) -> list[int]:
+    def anchors(self, most: int = _MOST_ANCHORS, spacing: int = _BITS_AN_ANCHOR) -> list[int]:
         """Returns the rarest mark in each of some equal zones. Any half of the string holds a whole zone."""
-        size, count = self.bits.size, anchor_count(self.bits.size, most)
+        size, count = self.bits.size, anchor_count(self.bits.size, most, spacing)
         # Two anchors take the middle quarters, since one of those is in any half.
         edges = (
             [size // 4, size // 2, 3 * size // 4]

@@ -96,8 +96,8 @@ def uses_of(block: Block, role: Role, relatives: list[Relative], matches: Matche
     ):
         raise BlockError(
             Reason.CHECK_FAILED,
-            f"{role.title()}'s bases are not random: the block {_shown(earlier)} had them too, and made them "
-            "public. Choose fresh ones for each pulse, and discard this block",
+            f"{role.title()}'s bases are not random: the block {_shown(earlier)} has made some of them "
+            "public. The records overlap, or the generator repeats itself. Discard this block",
         )
     if len(named) > MAX_USES:
         return {UNNAMED: Disclosed(max(total_bits(named) + unnamed.total_bits, block.bits.size))}

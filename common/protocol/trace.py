@@ -8,7 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from keymend.common.bits import BitString, Words
-from keymend.common.checks.landmarks import MARK_BITS, Landmarks, anchor_count, folded, gaps_of, run_of
+from keymend.common.checks.landmarks import (
+    BITS_A_FREE_ANCHOR,
+    MARK_BITS,
+    Landmarks,
+    anchor_count,
+    folded,
+    gaps_of,
+    run_of,
+)
 from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.symbols import Quadratures, Symbols
@@ -63,18 +71,17 @@ class Trace:
     @cached_property
     def public_anchors(self) -> list[int]:
         """These tell nothing of the key, so they are stored even for a block that discloses nothing."""
-        return (
-            self.bases.anchors() + self.tests.anchors()
-            if self.bases and self.tests and self._tests_in_public
-            else []
-        )
+        return self._basis_anchors() + self.tests.anchors() if self.tests and self._tests_in_public else []
 
     @cached_property
     def anchors(self) -> list[int]:
         """All that are stored once something has been said of the key."""
         if not self.bases:
             return self.rows.anchors()
-        return self.rows.anchors(KEY_ANCHORS) + (self.public_anchors or self.bases.anchors())
+        return self.rows.anchors(KEY_ANCHORS) + (self.public_anchors or self._basis_anchors())
+
+    def _basis_anchors(self) -> list[int]:
+        return self.bases.anchors(spacing=BITS_A_FREE_ANCHOR) if self.bases else []
 
 
 def ledger_bits(bits: BitString, sifts: bool, other_keys: int) -> int:

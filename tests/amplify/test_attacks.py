@@ -10,6 +10,7 @@ from keymend import distil
 from keymend.common.amplify.estimation import estimate
 from keymend.lab.exchange import Exchange
 from keymend.protocols import BB84
+from tests.conftest import as_in_a_new_process
 from tests.sifting import ONE_DECOY, TWO_DECOYS, record_of
 
 SIZE = 600_000
@@ -20,6 +21,7 @@ PROTOCOLS = pytest.mark.parametrize(
 
 def secret_bits(record, protocol, known):
     """Holds the estimate, and the key with all that was said of it, to the key bits that are not `known`."""
+    as_in_a_new_process()
     _, bob = distil(*record.detections(), protocol=protocol, method="polar", qber_hint=0.01)
     unknown = np.sum((record.alices_bases | record.bobs_bases == 0) & ~known & (record.photons < 2))
     assert bob.report.estimate.entropy_bits <= unknown

@@ -57,7 +57,7 @@ def stuck_often(random, strength):
 
 
 def stale(random, strength):
-    bits, where = coins(random, SIZE), stretch(random, strength / 2) & (INDEX >= strength * SIZE / 2)
+    bits, where = coins(random, SIZE), stretch(random, strength / 2) & (strength * SIZE / 2 <= INDEX)
     return np.where(where, np.roll(bits, int(strength * SIZE / 2)), bits), 1.0 - where
 
 

@@ -170,8 +170,8 @@ def test_either_sites_threshold_is_used_and_no_more():
 
 
 def test_a_bound_of_ones_own_is_for_the_sifted_bits():
-    assert distil(SENT, SEEN, 20_000)[1].report.input_bits == np.sum(RECORD.alices_bases == RECORD.bobs_bases)
     assert "after sifting, entropy_bits is from 0" in distil(SENT, SEEN, 50_000)[1].report.reason
+    assert distil(SENT, SEEN, 20_000)[1].report.input_bits == np.sum(RECORD.alices_bases == RECORD.bobs_bases)
 
 
 def test_intensities_that_no_channel_gives_are_named():

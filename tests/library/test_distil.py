@@ -9,6 +9,7 @@ import keymend
 from keymend.common.protocol.methods import METHODS
 from keymend.common.protocol.transcript import Role
 from keymend.v1 import peer_pb2 as wire
+from tests.conftest import as_in_a_new_process
 from tests.library.test_side import ALICES, BOBS, converse
 from tests.recount import assert_counted
 
@@ -32,6 +33,7 @@ def test_the_key_is_the_hash_that_the_messages_allow(method):
 def test_a_budget_fixes_the_length_or_fails_the_block():
     alices, bobs = keymend.distil(ALICES, BOBS, ENTROPY, 2.0**-40, 6000, seed=1)
     assert alices.key == bobs.key and bobs.secret_bits == ENTROPY - 6000 - 78
+    as_in_a_new_process()
     for secret in keymend.distil(ALICES, BOBS, ENTROPY, leak_budget=3000, seed=1):
         assert secret.key is None and secret.report.reason.startswith("leak_budget")
         assert secret.report.disclosed_bits <= 3000
@@ -45,13 +47,14 @@ def test_with_nothing_left_there_is_no_key():
 
 
 def test_a_seed_does_not_fix_the_hash():
-    first, second = (keymend.distil(ALICES, BOBS, ENTROPY, seed=1)[1] for _ in range(2))
+    first, second = (as_in_a_new_process() or keymend.distil(ALICES, BOBS, ENTROPY, seed=1)[1] for _ in "ab")
     assert first.secret_bits == second.secret_bits > 0 and first.key != second.key
 
 
 def test_the_lower_terms_win_and_both_sides_must_have_some():
     alices, bobs, _ = converse(entropy_bits=ENTROPY, bobs_options={"entropy_bits": 9000})
     assert alices.key == bobs.key is not None and alices.report.entropy_bits == 9000
+    as_in_a_new_process()
     alices, bobs, _ = converse(entropy_bits=ENTROPY, bobs_options={"method": "ldpc"})
     assert alices.key is bobs.key is None and bobs.reason.startswith("option_mismatch")
 
@@ -59,7 +62,9 @@ def test_the_lower_terms_win_and_both_sides_must_have_some():
 def test_classes_and_a_history_serve_a_secret_too():
     labels, history = np.arange(BOBS.size) % 2, keymend.History()
     cold, warm = (
-        keymend.distil(ALICES, BOBS, ENTROPY, classes=labels, history=history, seed=1)[1] for _ in "ab"
+        as_in_a_new_process()
+        or keymend.distil(ALICES, BOBS, ENTROPY, classes=labels, history=history, seed=1)[1]
+        for _ in "ab"
     )
     assert (
         sum(warm.class_errors) == np.sum(ALICES != BOBS) and warm.report.round_trips < cold.report.round_trips

@@ -233,8 +233,8 @@ class Reader:
     """Reads a session as one site saw it: what it heard, and what it said in reply."""
 
     def __init__(self, method, size):
-        self._method, self._size = method, size
-        self._private = count(self._size)
+        self._method, self.size = method, size
+        self._private = count(self.size)
 
     def alice(self, session):
         heard, said = session.heard[Role.ALICE], session.said[Role.ALICE]
@@ -281,7 +281,7 @@ class Reader:
                 accept, attempt = question.accept, self._attempt(question)
             if question.HasField("sifted"):
                 bases = wire.BobMessage.FromString(said[1]).bases
-                attempt, tested = self._sifted(accept, bases, question, np.arange(self._size))
+                attempt, tested = self._sifted(accept, bases, question, np.arange(self.size))
                 self._check(tested, unpacked(reply.test.bits), session.blocks[Role.BOB].bits)
                 found.forms.update(tested)
             if reply.HasField("sample"):
@@ -305,15 +305,15 @@ class Reader:
 
     def _attempt(self, message):
         return Attempt(
-            self._method, units(self._size), message.accept.seed, message.sample_bits, self._private
+            self._method, units(self.size), message.accept.seed, message.sample_bits, self._private
         )
 
     def _sifted(self, accept, bases, message, own_rows):
-        key, tested = (units(self._size)[own_rows[rows]] for rows in sifted_rows(bases, message.sifted))
+        key, tested = (units(self.size)[own_rows[rows]] for rows in sifted_rows(bases, message.sifted))
         return Attempt(self._method, key, accept.seed, message.sample_bits, self._private), tested
 
     def _check(self, forms, values, senders_bits):
         """The forms are the right ones if they give the sender's bits the values that were sent."""
         bits = int.from_bytes(np.packbits(senders_bits.unpack(), bitorder="little"), "little")
         for form, value in zip(forms, values.tolist(), strict=True):
-            assert form >> self._size or (form & bits).bit_count() % 2 == value, "the model misread the wire"
+            assert form >> self.size or (form & bits).bit_count() % 2 == value, "the model misread the wire"

@@ -94,6 +94,8 @@ class History(RuleBasedStateMachine):
             mock.patch.multiple("secrets", token_bytes=chance.randbytes, randbits=chance.getrandbits)
         )
         self._exit.enter_context(mock.patch.object(logging.root, "handlers", [self._errors]))
+        # The ledgers' marks are not on the wire, and paying for them would leave such short blocks no key.
+        self._exit.enter_context(mock.patch.object(Block, "ledger_bits", lambda *_: 0))
         alices, bobs = keys(BITS.get(method, OTHER_BITS), qber, seed)
         self.wegman_carter = wegman_carter
         self.blocks = {
@@ -103,12 +105,10 @@ class History(RuleBasedStateMachine):
         self.sites = {role: Site(self.loop, role, wegman_carter, self.serves_applications) for role in Role}
         self.link = Link(self.loop, self.sites)
         self._reader, self._read, self._checked = Reader(method, alices.size), {}, None
-        self._retired = set()
 
     @rule(role=ROLES)
     def submit(self, role):
-        if role not in self._retired:
-            self.sites[role].submit(self.blocks[role])
+        self.sites[role].submit(self.blocks[role])
         self.loop.run_forever()
 
     @rule(until=STEPS)
@@ -161,8 +161,6 @@ class History(RuleBasedStateMachine):
     def expire(self, role, whole_ledger):
         site = self.sites[role]
         self.resume(role)
-        if whole_ledger and site.disk.database.execute("SELECT 1 FROM blocks WHERE closed").fetchone():
-            self._retired.add(role)  # docs/security.md: a reconciled block must not come back so late
         site.finished(site.daemon.ledger.expire(-1, -1 if whole_ledger else 1e9))
 
     @rule(step=STEPS, fate=st.sampled_from(["lost", "doubled", "overtaken"]))
@@ -248,17 +246,15 @@ class History(RuleBasedStateMachine):
         self._checked = progress
         keys = {(block.id, outcome.key(block.bits)) for _, outcome, block in held}
         self.require(len(keys) == len(dict(keys)), SecondKey("the keys of one id differ"))
-        for role, outcome, block in held:
+        for role, outcome, _ in held:
             report, said = outcome.report, self._said(self.due(outcome))
             # A proof that grants Eve the error positions may skip the feedback, so it can excuse no parity.
             counted = report.leaked_bits + report.sampled_bits + report.discarded_bits
-            if not hasattr(report, "secret_bits"):
-                counted += report.disclosed_elsewhere_bits
             room = counted - said.other_bits - max(said.coarse_bits - report.feedback_bits, 0)
             forms = self.about_the_key(said.forms, outcome)
             # A rank is at most the number of forms, and costs far more to find.
             if len(forms) > room:
-                rank = information(frozenset(forms), block.bits.size)
+                rank = information(frozenset(forms), self._reader.size)
                 figures = (
                     f"{rank + said.other_bits} + {said.coarse_bits} bits were said, "
                     f"and {role}'s report shows {counted} + {report.feedback_bits}"

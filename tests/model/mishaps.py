@@ -151,6 +151,9 @@ class Mishaps(History):
     def _said_by(self, role, letters=None):
         return [each for each in (self.link.sent if letters is None else letters) if each.sender is role]
 
+    def were_changed(self, bits, others):
+        return bits != others
+
     def due(self, outcome):
         """A secret key answers for all time. Any other does so for its own id, and for what went before."""
         sent, steady = self.link.sent, self.victim.peer
@@ -172,7 +175,7 @@ class Mishaps(History):
             versions = {each[role].bits for each in self._submissions if each[role].id == block.id}
             if self._has_forgotten and len(versions) > 1:
                 continue  # a lapsed id was free for the other bits
-            if block.bits != key[role].bits:
+            if self.were_changed(block.bits, key[role].bits):
                 count = before[session, role] * (block.id in known)
             elif block.id != key[role].id and not hasattr(outcome.report, "secret_bits"):
                 count = before[session, role]

@@ -60,16 +60,8 @@ class Mapped(Mishaps):
 
     @invariant()
     def the_samples_are_mapped_once(self):
-        """While her ledger remembers them."""
         told = {each.message.mapping for each in self._said_by(ALICE)} - {b""}
-        self.require(len(told) <= 1 or self._has_forgotten, SecondMapping())
-
-    def due(self, outcome):
-        """Parities of other bits, which she drew once she had forgotten, are none of this key's."""
-        mapped = {
-            each.session for each in self._said_by(ALICE) if each.message.mapping not in (b"", outcome.kept)
-        }
-        return (view for view in super().due(outcome) if view[0] not in mapped)
+        self.require(len(told) <= 1, SecondMapping())
 
     def end_in_peace(self):
         super().end_in_peace()

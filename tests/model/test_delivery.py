@@ -11,7 +11,7 @@ from tests.model.history import ALICE, BOB, explore
 
 def test_random_histories():
     Delivered.tally.clear()
-    explore(Delivered, 40)
+    explore(Delivered, 60)
     assert Delivered.tally["keys given to a master"] > 10 and Delivered.tally["with a key after a retry"] > 5
 
 

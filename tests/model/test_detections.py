@@ -4,7 +4,8 @@ from unittest import mock
 
 import pytest
 
-from keymend.common.daemon.repeats import Repeats
+from keymend.common.daemon import repeats
+from keymend.common.protocol import relatives
 from tests.model.detections import Sifted
 from tests.model.forgers import Style
 from tests.model.history import ALICE, BOB, Undercount, explore
@@ -29,8 +30,16 @@ def a_mock_draws_the_test_bits_and_the_bases_are_then_swapped(role):
     return report
 
 
+def _as_it_is(disclosed, _):
+    return disclosed
+
+
 @pytest.mark.parametrize("role", [ALICE, BOB])
 def test_test_bits_count_under_another_id(role):
     assert a_mock_draws_the_test_bits_and_the_bases_are_then_swapped(role).disclosed_elsewhere_bits > 1500
-    with mock.patch.object(Repeats, "_charged", lambda _, disclosed: disclosed), pytest.raises(Undercount):
+    with (
+        mock.patch.object(repeats, "with_test_told", _as_it_is),
+        mock.patch.object(relatives, "with_test_told", _as_it_is),
+        pytest.raises(Undercount),
+    ):
         a_mock_draws_the_test_bits_and_the_bases_are_then_swapped(role)

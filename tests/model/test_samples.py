@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from keymend.common.daemon.repeats import Repeats
+from keymend.common.daemon import repeats
 from keymend.common.state import ledger
 from tests.model.forgers import Style
 from tests.model.history import BOB, Undercount, explore
@@ -13,7 +13,7 @@ from tests.model.samples import Mapped, SecondMapping
 
 def test_random_histories():
     Mapped.tally.clear()
-    explore(Mapped, 60)
+    explore(Mapped, 90)
     assert Mapped.tally["with a secret key"] > 5 and Mapped.tally["with a syndrome repeated"] > 5
 
 
@@ -30,11 +30,8 @@ def a_mock_hears_the_mapping(then):
 
 
 def test_the_model_finds_a_second_mapping():
-    async def blind(*_):
-        return {}, None
-
     assert a_mock_hears_the_mapping(lambda history: history.take_another_id(secret=False)) == 0
-    with mock.patch.object(Repeats, "look_up", blind), pytest.raises(SecondMapping):
+    with mock.patch.object(repeats, "uses_of", lambda *_: {}), pytest.raises(SecondMapping):
         a_mock_hears_the_mapping(lambda history: history.take_another_id(secret=False))
 
 

@@ -74,7 +74,7 @@ def _refill(done, hashed, spent_pad):
         and hashlib.shake_256(b"keymend refill" + spent_pad).digest(64 * done.refill_pads)
     )
     mixed = mask and bytes(one ^ other for one, other in zip(hashed, mask, strict=False))
-    return {(key_id, at): mixed and mixed[64 * at : 64 * at + 64] or None for at in range(done.refill_pads)}
+    return {(key_id, at): (mixed and mixed[64 * at : 64 * at + 64]) or None for at in range(done.refill_pads)}
 
 
 def _allowed(transcripts, report):

@@ -78,12 +78,12 @@ def test_a_budget_is_never_exceeded(method):
 
 
 def test_a_block_with_nothing_left_fails_with_the_sums():
-    spent = distil(qber_hint=0.02).report.disclosed_bits
-    assert distil(Terms(spent + 122), qber_hint=0.02).report.secret_bits == 1
-    talk = distil(Terms(spent + 121), qber_hint=0.02)
+    spent = distil(qber_hint=0.01).report.disclosed_bits
+    assert distil(Terms(spent + 122), qber_hint=0.01).report.secret_bits == 1
+    talk = distil(Terms(spent + 121), qber_hint=0.01)
     assert str(talk.error) == (
         f"no_secret_key: {spent + 121} bits of entropy - {spent} disclosed - 56 for a variable length"
-        " - 64.4 for hashing leaves 0"
+        " - 64.4 for hashing leaves 0; discard the block, and make later ones longer"
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from keymend.alice.session import AliceSession
+from keymend.alice.stages import check
 from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.entropy import binary_entropy
@@ -97,7 +98,12 @@ def replay(talk, bits, fill, fill_size):
     def token_bytes(count):
         return fill.to_bytes(count) if count == fill_size else bytes(count)
 
-    with mock.patch("secrets.token_bytes", token_bytes):
+    # The checks are not linear, and would refuse such plain bits. Their verdict is charged as feedback.
+    with (
+        mock.patch("secrets.token_bytes", token_bytes),
+        mock.patch.object(check, "examine_detections") as found,
+    ):
+        found.return_value = None
         for message in talk.parsed(Role.BOB)[:-1]:
             if message.HasField("sample"):
                 # The worst case: Bob's sample is Alice's.

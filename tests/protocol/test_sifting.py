@@ -17,6 +17,7 @@ from keymend.common.protocol.block import Options
 from keymend.common.protocol.leakage import Limits
 from keymend.common.protocol.transcript import Role
 from keymend.protocols import BB84
+from keymend.v1 import peer_pb2 as wire
 from tests.conversation import LIMITED, converse, keys
 from tests.recount import assert_counted, hashed_bits, pulses_in, sifted_rows
 from tests.sifting import ONE_DECOY, PROTOCOLS, converse_on, record_of
@@ -141,7 +142,7 @@ def test_a_length_that_is_only_half_fixed_pays_for_varying(entropy_bits, leak_bu
     ("size", "qber", "terms", "cause"),
     [
         (SIZE, 0.25, {}, "over the qber_limit"),
-        (SIZE, 0.12, {}, "too many to leave a key"),
+        (SIZE, 0.12, {}, "once a QBER of 12.0% is corrected"),
         (SIZE, 0.01, {"entropy_bits": 80_000}, "under the threshold of 80000"),
         (SIZE, 0.01, {"leak_budget": 80_000}, "80000 of leak_budget"),
         (300, 0.01, {}, "too noisy or too short"),
@@ -177,6 +178,11 @@ def _in(part, change):
     return alter
 
 
+def _with_a_sample_for_sifting(message):
+    if isinstance(message, wire.AliceMessage) and message.HasField("accept"):
+        message.accept.sifts, message.sample_bits = False, 9
+
+
 FAULTS = {
     "Alice estimates": _in("test", lambda test: setattr(test, "entropy_bits", test.entropy_bits + 1)),
     "bits of test": _in("test", lambda test: test.ClearField("bits")),
@@ -185,9 +191,7 @@ FAULTS = {
     "not of the size agreed": _in(
         "sifted", lambda it: setattr(it.subset, "data", bytes(len(it.subset.data)))
     ),
-    "sifts exactly when": _in(
-        "accept", lambda accept: setattr(accept, "sifts", False) or setattr(accept, "sample_bits", 9)
-    ),
+    "sifts exactly when": _with_a_sample_for_sifting,
     "errors by intensity": _in("done", lambda done: setattr(done, "decoy_errors", done.corrected_errors + 1)),
     "makes the secret key": _in("done", lambda done: setattr(done, "decoy_errors", 0)),
 }

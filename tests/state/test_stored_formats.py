@@ -25,6 +25,7 @@ from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block, Options
 from keymend.common.protocol.leakage import Disclosed, Limits
 from keymend.common.protocol.outcome import Outcome
+from keymend.common.protocol.relatives import Matches
 from keymend.common.protocol.report import Report
 from keymend.common.protocol.symbols import Quadratures
 from keymend.common.state.ledger import Ledger
@@ -117,7 +118,7 @@ async def test_format_5_state_opens(tmp_path):
         ledger, pool = Ledger(store, tmp_path), PadPool(store)
         await ledger.load()
         await pool.load()
-        twins = {twin.id: twin for twin in await ledger.twins(again, 9)}
+        twins = {twin.id: twin for twin in await ledger.relatives(again, Matches({again.fingerprint}))}
         cut, done = [await ledger.entry(block_id) for block_id in ("cut", "b")]
         places = [await Places(store, pool).alices(Place(spent=1, checked=1), bob) for bob in (77, 78)]
     assert (twins["b"].closed, twins["b"].secret, twins["cut"].disclosed) == (
