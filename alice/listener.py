@@ -24,7 +24,6 @@ from keymend.common.daemon.silence import Connection
 from keymend.common.errors import ProtocolError
 from keymend.common.protocol import link_key
 from keymend.common.protocol.transcript import Role
-from keymend.common.state import pads
 from keymend.common.state.store import StateError
 from keymend.v1 import peer_pb2 as wire
 
@@ -112,7 +111,7 @@ class Listener:
     async def _compare_places(self, reply: wire.Hello, hello: wire.Hello) -> link_key.LinkKey | None:
         """Acts on Bob's place only if he has tagged it. Returns the link's key, if so."""
         places = self._party.places
-        secret = link_key.secret_behind(hello, await self._party.store.read(pads.link_secrets))
+        secret = link_key.secret_behind(hello, await self._party.link_secrets())
         reply.place.CopyFrom(await (places.alices(hello.place, hello.instance) if secret else places.own()))
         self._party.compare_places(reply.place, hello.place)
         return link_key.tag_alices(reply, hello, secret) if secret else None

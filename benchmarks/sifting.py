@@ -1,6 +1,6 @@
 """What sifting and estimation add to a secret key.
 
-Through two daemons with Wegman-Carter tags, one block at a time, by `polar`. In turns, the same exchange goes
+Through two daemons, one block at a time, by `polar`. In turns, the same exchange goes
 in as detections, and as bits that were sifted beforehand. Both start as arrays of one element a bit.
 """
 
@@ -9,7 +9,6 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import count
 from statistics import median
 from typing import Any
@@ -20,7 +19,7 @@ from numpy.typing import NDArray
 from benchmarks.run import Run, Tables, table
 from keymend import Secret
 from keymend.inputs.keys import bits_of
-from keymend.lab.exchange import Exchange, Record
+from keymend.lab.exchange import Exchange
 from keymend.lab.local_pair import Held, LocalPair
 from keymend.protocols import BB84, Decoy
 
@@ -44,13 +43,11 @@ async def timed(pair: LocalPair, pack: Callable[[], Sequence[Held]], **terms: An
     return ended - started, bobs
 
 
-async def turn(
-    pair: LocalPair, exchange: Exchange, record: Record, pulses: NDArray[np.int64] | None
-) -> list[float]:
-    """Each turn has other bits, with the same errors."""
-    flips = np.random.default_rng(next(_names)).integers(0, 2, record.sent.size, bool)
-    record = replace(record, sent=record.sent ^ flips, seen=record.seen ^ flips)
-    keys = [bits[record.alices_bases | record.bobs_bases == 0] for bits in (record.sent, record.seen)]
+async def turn(pair: LocalPair, exchange: Exchange, pulses: NDArray[np.int64] | None) -> list[float]:
+    """The sifted block has the same errors, but other bits, or the ledger would refuse it."""
+    record = exchange.record(DETECTIONS, random := np.random.default_rng(next(_names)))
+    flips, in_key = random.integers(0, 2, DETECTIONS, bool), record.alices_bases | record.bobs_bases == 0
+    keys = [(bits ^ flips)[in_key] for bits in (record.sent, record.seen)]
     seconds, raw = await timed(pair, lambda: record.detections(pulses), protocol=exchange.protocol)
     entropy = raw.report.entropy_bits
     sifted_seconds, _ = await timed(pair, lambda: [*map(bits_of, keys)], entropy_bits=entropy)
@@ -59,10 +56,9 @@ async def turn(
 
 async def of_a_link(name: str) -> list[object]:
     (exchange, numbered), random = CASES[name], np.random.default_rng(1)
-    record = exchange.record(DETECTIONS, random)
     pulses = np.cumsum(random.geometric(0.02, DETECTIONS)) if numbered else None
-    async with LocalPair(wegman_carter=True) as pair:
-        _, *rows = [await turn(pair, exchange, record, pulses) for _ in range(TURNS + 1)]
+    async with LocalPair() as pair:
+        _, *rows = [await turn(pair, exchange, pulses) for _ in range(TURNS + 1)]
         return [name, *map(median, zip(*rows, strict=True))]
 
 

@@ -19,8 +19,7 @@ from keymend.lab.plot_style import line_style, new_figure
 SHORT, LONG, QBER = 20_000, 1 << 22, 0.02
 TURNS, RUN_SECONDS = 7, 4
 _POLAR = f"--method polar --block-bits {LONG} --qber {QBER} --blocks 100"
-_SECRET = f"{_POLAR} --entropy-bits 3500000"
-_CASES = {"reconciling": _POLAR, "over TLS alone": _SECRET, "with tags": f"{_SECRET} --wegman-carter"}
+_CASES = {"reconciling": _POLAR, "distilling": f"{_POLAR} --entropy-bits 3500000 --wegman-carter"}
 
 
 async def on_a_warm_link(method: str, bits: int) -> dict[str, Any]:
@@ -39,10 +38,7 @@ async def on_a_warm_link(method: str, bits: int) -> dict[str, Any]:
 def in_turns(release: str | None) -> dict[tuple[str, str], list[Any]]:
     """By case and Python. Neighbours in a turn see much the same drift in the machine's speed."""
     runs: dict[tuple[str, str], list[Any]] = {
-        (case, python): []
-        for case in _CASES
-        for python in (sys.executable, release)
-        if python and (python == sys.executable or case != "with tags")
+        (case, python): [] for case in _CASES for python in (sys.executable, release) if python
     }
     for turn in range(TURNS):
         for case, python in reversed(runs) if turn % 2 else runs:

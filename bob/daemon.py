@@ -36,7 +36,6 @@ from keymend.common.protocol.states import State
 from keymend.common.protocol.transcript import PAD_BITS, Role
 from keymend.common.protocol.uses import read_uses
 from keymend.common.protocol.wire import abort_message, read_text
-from keymend.common.state import pads
 from keymend.common.state.places import NUMBER_BITS
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import StateError, Store
@@ -120,7 +119,7 @@ class Bob(Party[wire.AliceMessage]):
 
     async def run_link(self, stream: Stream, connection: Connection | None = None) -> None:
         async with asyncio.timeout(2 * self.settings.link_seconds):
-            own, link_secrets = link_key.with_nonce(self.hello), await self.store.read(pads.link_secrets)
+            own, link_secrets = link_key.with_nonce(self.hello), await self.link_secrets()
             own.place.CopyFrom(await self.places.own())
             link_key.tag_bobs(own, link_secrets)
             await write_hello(stream, own)

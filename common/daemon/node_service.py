@@ -99,6 +99,7 @@ class NodeService(NodeServiceServicer):
             role=party.settings.role,
             version=party.hello.version,
             protocol_version=PROTOCOL_VERSION,
+            peer_version=link.peer_version if link else None,
             linked=link is not None,
             link_problem=None if link else party.link_state.problem,
             kernel=party.kernel,

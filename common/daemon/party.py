@@ -54,6 +54,7 @@ from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON, pads_from
 from keymend.common.protocol.report import hint_was_wrong, was_delivered
 from keymend.common.protocol.transcript import Role, Traffic
 from keymend.common.protocol.wire import read_text
+from keymend.common.state import pads
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.places import Places, restored_site
@@ -113,6 +114,7 @@ class Party(ABC, Generic[Incoming]):
         self.admission = Admission(settings, self._run_block, self._refused)
         self.link_changed = asyncio.Event()
         self._turnstile = Turnstile()
+        self._key_was_added = False  # since the last Hello was begun
         self.link_state: LinkState[Incoming] = LinkState(
             "the peer has not connected yet", self._log_link, self.certificate_problem
         )
@@ -177,6 +179,8 @@ class Party(ABC, Generic[Incoming]):
         on_session: Callable[[Channel[Incoming]], None] | None = None,
     ) -> None:
         """Is the link for as long as the stream lasts."""
+        if self._key_was_added and not key:
+            return  # The Hellos lacked that key, so the sites greet each other again.
         link = Link(incoming, key, on_session, self.settings.link_seconds / 4)
         link.peer_version = read_text(hello.version, _MAX_VERSION_LENGTH)
         problem = f"the connection to {self.settings.role.peer.title()} was lost"
@@ -348,11 +352,17 @@ class Party(ABC, Generic[Incoming]):
     def usable_pad_bits(self) -> int:
         return 0 if self.link_state.link and not self.link_state.link.key else self.pool.bits_left
 
+    async def link_secrets(self) -> list[bytes]:
+        """Returns the secrets with which this site tags its Hello, or checks the other's."""
+        self._key_was_added = False
+        return await self.store.read(pads.link_secrets)
+
     async def add_key(self, key_id: str, key: bytes) -> None:
         """Adds to the pool. Sites that had no key in common link up again, to see if they have now."""
         link = self.link_state.link
         async with self.space.room_for(2 * len(key)):
             await self.pool.add(key_id, key, compared=bool(link and link.key))
+        self._key_was_added = True
         if (link := self.link_state.link) and not link.key:
             link.drop()
             self.link_state.went_down("an authentication key was added, and the sites are linking up again")

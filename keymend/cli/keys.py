@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from keymend.common.protocol.report import Report
 
 _FORMATS = ("auto", "packed", "unpacked", "text", "hex", "base64", "decimal", "csv", "npy", "qcrypto")
+_LOW_POOL_BITS = 1 << 20
 _STDIN = Path("-")
 _KEY = click.Path(path_type=Path, allow_dash=True)
 
@@ -223,7 +224,9 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
 
     @asynccontextmanager
     async def daemons() -> AsyncIterator[Sequence[AsyncClient]]:
-        async with LocalPair(*options.delay(given), **options.limit_settings(given)) as local:
+        # The pair's pool is thrown away, so it takes from the keys only once it is running low.
+        settings = options.limit_settings(given) | {"pool_level_bits": _LOW_POOL_BITS}
+        async with LocalPair(*options.delay(given), **settings) as local:
             yield [*local.clients.values()]
 
     job, columns = Job(given, sites=2), given["column"]

@@ -19,6 +19,7 @@ from keymend.common.amplify.length import Terms
 from keymend.common.bits import Bits, BitString
 from keymend.common.entropy import binary_entropy, gaussian_capacity
 from keymend.common.protocol.block import Options
+from keymend.common.protocol.refill import RESERVED_PADS
 from keymend.common.protocol.report import Report
 from keymend.common.protocol.transcript import PAD_BYTES, Role
 from keymend.common.state.pads import MAX_KEY_BYTES
@@ -73,7 +74,9 @@ class Totals:
                 1.0 if isinstance(keys[0], Samples) else binary_entropy((keys[0] ^ keys[1]).count() / spent)
             )
         else:
-            leaked, key_bits, entropy = bob.leaked_bits, bob.key_bits, binary_entropy(bob.qber)
+            # Methods are compared on the same simulated bits, so each is charged for its own leak alone.
+            leaked = bob.leaked_bits - bob.disclosed_elsewhere_bits
+            key_bits, entropy = bob.key_bits, binary_entropy(bob.qber)
             spent = leaked + bob.sampled_bits + bob.discarded_bits
             self.feedback_bits += bob.feedback_bits
         self.leaked_bits += leaked
@@ -128,7 +131,7 @@ def room_for(in_flight: int) -> dict[str, Any]:
 
 async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None] = lambda: None) -> Totals:
     warnings.simplefilter("ignore", KeyWarning)  # the keys are simulated, and come again in later runs
-    await _top_up(pair, load.blocks)
+    await _top_up(pair, load)
     channel, totals = load.channel, Totals()
     keys: Iterator[Keys] = islice(channel.labelled_pairs(load.block_bits, load.seed), load.blocks)
     if isinstance(channel, GaussianChannel):
@@ -179,9 +182,9 @@ async def _endings(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, 
             yield ending, await anext(bobs)
 
 
-async def _top_up(pair: LocalPair, blocks: int) -> None:
-    while (status := await pair.clients[Role.BOB].status()).wegman_carter:
-        missing = blocks * PAD_BYTES - status.authentication_bits_left // 8
+async def _top_up(pair: LocalPair, load: Workload) -> None:
+    while (status := await pair.clients[Role.BOB].status()).wegman_carter or load.terms:
+        missing = (load.blocks + RESERVED_PADS) * PAD_BYTES - status.authentication_bits_left // 8
         if missing <= 0:
             return
         key_id, key = secrets.token_hex(8), secrets.token_bytes(min(missing, MAX_KEY_BYTES))

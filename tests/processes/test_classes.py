@@ -36,8 +36,8 @@ async def test_classes_pay_and_are_remembered_across_a_restart():
         # No probe, and fewer rows than the same errors would need if they were even.
         assert 0 < 64 * told.code.rows < 100_001 * binary_entropy(0.03) and warm.net_efficiency < 1.05
 
-        await pair.reconcile("right", *keys(30_000, 0.03), qber_hint=0.03)
-        assert (await pair.reconcile("wrong", *keys(30_000, 0.03), qber_hint=0))[1].net_efficiency < 1.35
+        await pair.reconcile("right", *keys(30_000, 0.03, 2), qber_hint=0.03)
+        assert (await pair.reconcile("wrong", *keys(30_000, 0.03, 3), qber_hint=0))[1].net_efficiency < 1.35
         lines = map(json.loads, pair.log(ALICE).read_text().splitlines())
         assert [line["block_id"] for line in lines if line["event"] == "hint_wrong"] == ["wrong"]
 

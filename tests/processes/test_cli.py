@@ -63,7 +63,8 @@ def test_demo(folder):
 
 def test_secret_keys_from_pair_and_bench(folder):
     report = succeeds("pair", "a.txt", "b.npy", "--out", "out", "--json", "--entropy-bits", 15_000)
-    assert report["secret_bits"] == 15_000 - report["leaked_bits"] - report["feedback_bits"] - 56 - 65
+    charged = report["leaked_bits"] + report["feedback_bits"] + report["ledger_bits"]
+    assert report["secret_bits"] == 15_000 - charged - 56 - 65
     written = (folder / "out" / "alice.bin").read_bytes()
     assert written == (folder / "out" / "bob.bin").read_bytes() and len(written) == -(
         -report["secret_bits"] // 8
@@ -257,7 +258,7 @@ def test_two_sites_with_bob_started_first(folder, site_folders):
         wait_for(bob, '"peer_version": null, "linked": false')
         fails(3, "cannot reach Alice", "status", "--config", bob)
         daemons.append(start("alice", alice))
-        wait_for(bob, '"version": "0.2.0", "peer_version": "0.2.0", "linked": true')
+        wait_for(bob, '"peer_version": "0.2.0", "linked": true')
         assert keymend("--version").stdout == "keymend, version 0.2.0\n"
         fails(2, "free the port or change node_listen", "alice", "--config", alice)
         elsewhere = os.environ | {"KEYMEND_NODE_LISTEN": f"127.0.0.1:{free_ports(1)[0]}"}

@@ -120,8 +120,8 @@ async def test_unrelated_keys_fail_on_both_sides(pair):
 
 
 async def test_lengths_that_differ_leave_the_id_free(pair):
-    block_id, (alice, bob) = new_id(), keys(5000, 0.02)
-    for result in await pair.reconcile(block_id, alice, keys(4992, 0)[0]):
+    block_id, (alice, bob) = new_id(), new_keys(5000)
+    for result in await pair.reconcile(block_id, alice, new_keys(4992)[0]):
         assert (result.reason, result.leaked_bits) == ("length_mismatch: Alice holds 5000 bits, Bob 4992", 0)
     assert (await pair.reconcile(block_id, alice, bob))[1].key == alice.data
 
@@ -226,7 +226,7 @@ async def test_two_calls_for_one_block_share_it(pair):
 
 
 async def test_a_failed_attempt_counts_towards_the_next(pair):
-    block_id, pair_of_keys = new_id(), keys(40_000, 0.04)
+    block_id, pair_of_keys = new_id(), new_keys(40_000, 0.04)
     failed, _ = await submit_both(
         pair, block_id, pair_of_keys, qber_hint=0.025, sample_bits=500, max_reveals=0
     )

@@ -126,16 +126,15 @@ async def test_a_budget_that_is_raised_after_a_failure_pays_for_a_variable_lengt
         alices, bobs = await pair.distil(
             block_id if same_id else new_id(), *both, **terms, leak_budget=12_000
         )
-        assert alices.key == bobs.key and (bobs.report.variable_length_bits, bobs.secret_bits) == (
-            56,
-            17_000 - 56 - 65,
-        )
+        assert alices.key == bobs.key and bobs.report.variable_length_bits == 56
+        assert bobs.secret_bits + bobs.report.refill_bits == 17_000 - 56 - 65
 
         block_id, both = new_id(), new_keys()
         lose_first(pair, "answer")
         await submit_both(pair, block_id, both, **terms, leak_budget=12_000)
         await pair.linked()
-        assert (await pair.distil(block_id, *both, **terms, leak_budget=12_000))[1].secret_bits == 17_000 - 65
+        _, bobs = await pair.distil(block_id, *both, **terms, leak_budget=12_000)
+        assert bobs.secret_bits + bobs.report.refill_bits == 17_000 - 65
 
 
 async def test_long_announcements_go_in_pieces_beside_other_blocks_and_streams_take_detections():
@@ -276,7 +275,7 @@ async def test_a_long_mask_is_stored_early_serves_a_retry_and_expires_with_or_wi
 
 @pytest.mark.parametrize(("size", "whole", "cause"), [(5, 3 << 20, "cut"), (1 << 20, 1 << 40, "more bytes")])
 async def test_pieces_are_held_to_their_size_and_to_the_allowance(size, whole, cause):
-    channel = Channel(SimpleNamespace(authenticated=False), wire.BobMessage, 1)
+    channel = Channel(SimpleNamespace(key=None), wire.BobMessage, 1)
     bits, announcement = parts_of(record_of(BB84(), 1_100_000, 0.01).detections()[0])
     channel.allow(Block("b", bits, announcement=announcement))
     channel.deliver(wire.Envelope(message=bytes(size), piece_of=whole))

@@ -84,13 +84,13 @@ async def test_a_block_has_only_one_key(pair):
 async def test_a_second_attempt_pays_for_the_first(pair):
     both = new_keys()
     block_id = new_id()
-    failed, _ = await submit_both(pair, block_id, both, entropy_bits=3000)
-    assert reason_of(failed) == "no_secret_key" and (failed.key, failed.secret_bits) == (None, 0)
+    failed, _ = await submit_both(pair, block_id, both, **ENTROPY, qber_hint=0.012, max_reveals=0)
+    assert reason_of(failed) == "reveal_limit" and (failed.key, failed.secret_bits) == (None, 0)
     with pytest.raises(ValueError, match="no key"):
         failed.bits()
     alices, bobs = await submit_both(pair, block_id, both, **ENTROPY)
     assert alices.key == bobs.key is not None
-    assert alices.report.disclosed_bits > failed.report.disclosed_bits + 4000 > 8000
+    assert alices.report.disclosed_bits > failed.report.disclosed_bits + 4000 > 6500
 
 
 async def test_the_tag_covers_the_seed(pair):
@@ -142,12 +142,11 @@ async def test_a_key_and_the_link_give_their_failure_chance(pair):
     assert metrics(pair.ports.bob_metrics)["keymend_epsilon_sum"] == (await totals())[1]
 
 
-async def test_a_key_without_wegman_carter_says_so():
-    async with LocalPair() as pair:
-        with pytest.warns(UserWarning, match="only as safe as TLS; turn on wegman_carter"):
-            secrets = await pair.distil("b", *new_keys(), **ENTROPY)
-        assert [each.report.authentication for each in secrets] == ["tls"] * 2
-        assert "tls_only" in pair.log(ALICE).read_text()
+async def test_a_secret_key_is_tagged_whatever_the_settings():
+    async with LocalPair(wegman_carter=False) as pair:
+        secrets = await pair.distil("b", *new_keys(), **ENTROPY)
+        assert [each.report.authentication for each in secrets] == ["wegman_carter"] * 2
+        assert [each.authentication_bits for each in await pair.reconcile("c", *new_keys())] == [0, 0]
 
 
 async def test_the_command_and_the_blocking_client_agree(pair, tmp_path):

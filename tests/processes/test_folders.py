@@ -140,7 +140,7 @@ async def test_two_sites_distil_a_folder_each(folder):
             )
 
         alices, bobs = await asyncio.gather(site(ALICE, "a"), site(BOB, "b"))
-        assert alices["secret_bits"] == bobs["secret_bits"] > 6000
+        assert alices["secret_bits"] == bobs["secret_bits"] > 2000
         assert alices["rows"][0]["block_id"] == "run/00000ffa"
         # Bob's run is lost, and his daemon alone can make it good.
         shutil.rmtree(folder / BOB)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import random
 import shutil
 import subprocess
 from contextlib import asynccontextmanager, suppress
@@ -38,6 +39,9 @@ async def on_a_small_disk(folder, role, **settings):
         pair = TappedPair(**settings)
         pair.settings[role]["state_dir"] = folder / "state"
         async with pair:
+            for client in pair.clients.values():  # The pool of `init` stayed in the other state folder.
+                await client.add_authentication_key("new", random.Random(0).randbytes(64 * 500))
+            await pair.linked()
             yield pair
     finally:
         subprocess.run(["umount", "-l", folder], check=True)

@@ -8,7 +8,7 @@ from tests.conversation import keys
 from tests.processes.daemons import ALICE, new_id
 from tests.processes.wiretap import TappedPair, parse
 
-OWN_FIELDS = {"seconds": 0, "authentication_bits": 0, "epsilon_forgery": None}
+OWN_FIELDS = dict.fromkeys(["seconds", "ledger_bits", "wire_bytes"])
 
 
 async def test_its_report_is_the_daemons_for_the_same_seed():
@@ -23,6 +23,7 @@ async def test_its_report_is_the_daemons_for_the_same_seed():
             )
             for own, daemons in zip(ours, theirs, strict=True):
                 assert own.key == daemons.key is not None
+                assert 0 < daemons.wire_bytes - own.wire_bytes < 8, "only they tell their ledgers' bits"
                 assert own.to_dict() | OWN_FIELDS == daemons.to_dict() | OWN_FIELDS
 
         bits, client = both[0].unpack(), pair.clients[ALICE]

@@ -94,9 +94,9 @@ async def test_the_ledger_outlives_a_kill():
         await submit_both(pair, "b", KEYS, qber_hint=0.05, sample_bits=400)
         await restart(pair, ALICE)
         for result in await pair.reconcile("b", *KEYS, qber_hint=0.05, sample_bits=0):
-            assert (
-                result.leaked_bits == 2 * clean.leaked_bits + clean.feedback_bits + 400 + (400).bit_length()
-            )
+            assert result.disclosed_elsewhere_bits == clean.leaked_bits + clean.feedback_bits
+            own = result.leaked_bits - result.disclosed_elsewhere_bits
+            assert own == 2 * clean.leaked_bits + clean.feedback_bits + 400 + (400).bit_length()
 
 
 async def test_bob_holds_his_own_cap():
@@ -110,10 +110,11 @@ async def test_bob_holds_his_own_cap():
 async def test_results_and_the_ledger_expire():
     async with LocalPair(result_seconds=0.3, ledger_seconds=2, partner_seconds=0.2) as pair:
         await pair.reconcile("b", *KEYS)
-        for reason in "id_reused", "partner_timeout":
+        # The result goes first. Later the id is free for other bits, but never for the same.
+        for reason, bits in ("id_reused", KEYS[0]), ("partner_timeout", keys(10_000, 0, 2)[0]):
 
-            async def reached(reason=reason):
-                return reason_of(await submit(pair, ALICE, "b", KEYS[0])) == reason
+            async def reached(reason=reason, bits=bits):
+                return reason_of(await submit(pair, ALICE, "b", bits)) == reason
 
             await until(reached)
 
@@ -165,7 +166,7 @@ async def test_sigterm_drains(role):
 
 async def test_the_pool_runs_dry_and_is_topped_up(monkeypatch):
     monkeypatch.setattr("keymend.sites.FIRST_KEY_BYTES", 2 * 64)
-    async with LocalPair(wegman_carter=True) as pair:
+    async with LocalPair(wegman_carter=True, pool_level_bits=0) as pair:
         alice, bob = pair.clients[ALICE], pair.clients[BOB]
         for left in 512, 0:
             await pair.reconcile(f"left {left}", *KEYS)
@@ -186,7 +187,7 @@ async def test_the_pool_runs_dry_and_is_topped_up(monkeypatch):
                 await bob.add_authentication_key(key_id, key)
             assert raised.value.reason == reason
         first, second = await pair.reconcile("dry", *KEYS)
-        assert first.key == second.key and first.leaked_bits < 3000
+        assert first.key == second.key and first.leaked_bits - first.disclosed_elsewhere_bits < 3000
         await restart(pair, BOB)
         assert await bob.add_authentication_key("y", fresh["y"]) == 1536
 

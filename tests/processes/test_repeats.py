@@ -23,7 +23,7 @@ from tests.processes.daemons import (
     submit_both,
     until,
 )
-from tests.processes.wiretap import TappedPair, disclosed_in, kind_of, lose_first
+from tests.processes.wiretap import TappedPair, disclosed_in, lose_first
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -67,7 +67,7 @@ async def test_each_attempt_is_charged_once_whichever_site_knows_of_it(pair):
     for bits in spoiled(both, ALICE), spoiled(both, BOB), both:
         earlier.append((await submit_both(pair, new_id(), bits, **GIVING_UP))[0])
     alices, bobs = await submit_both(pair, last := new_id(), both, **ENTROPY)
-    elsewhere = sum(each.leaked_bits + each.feedback_bits for each in earlier)
+    elsewhere = sum(each.leaked_bits - each.disclosed_elsewhere_bits + each.feedback_bits for each in earlier)
     assert alices.key == bobs.key is not None
     assert alices.report.to_dict() | {"seconds": 0} == bobs.report.to_dict() | {"seconds": 0}
     assert (bobs.report.disclosed_elsewhere_bits, bobs.report.leaked_bits) == (
@@ -120,26 +120,23 @@ async def test_reconcile_goes_on_and_says_what_leaked_elsewhere(pair):
                 alices, bobs = await pair.reconcile(block_id := new_id(), *both)
         else:
             alices, bobs = await pair.reconcile(block_id := new_id(), *both)
-        assert alices.key == bobs.key == both[0].data and bobs.leaked_bits == told(pair, block_id)
+        assert alices.key == bobs.key == both[0].data
+        assert bobs.leaked_bits == told(pair, block_id) + bobs.disclosed_elsewhere_bits
         assert alices.disclosed_elsewhere_bits == bobs.disclosed_elsewhere_bits
         assert (
             bobs.disclosed_elsewhere_bits == total
             if number <= MAX_USES
             else bobs.disclosed_elsewhere_bits > 30_001
         )
-        total += bobs.leaked_bits + bobs.feedback_bits
+        total += told(pair, block_id) + bobs.feedback_bits
     assert "bits_repeated" in pair.log(BOB).read_text()
 
 
 async def test_nothing_more_is_said_about_a_secret_key_that_is_out(pair):
-    both, again, other = new_keys(30_000), new_id(), new_keys(30_000)
+    both, other = new_keys(30_000), new_keys(30_000)
     for bits in both, other:
         await submit_both(pair, new_id(), bits, **ENTROPY)
-    with pytest.warns(UserWarning, match="make no secret key"):
-        alices, bobs = await pair.reconcile(again, *both)
-    assert alices.key == bobs.key == both[0].data and bobs.disclosed_elsewhere_bits == 30_000
-    assert {kind_of(*sent) for sent in pair.transcripts(again)[0]} == {"open", "accept", "done", "close"}
-    for bits in spoiled(both, ALICE), spoiled(both, BOB), (both[0], other[1]):
+    for bits in both, spoiled(both, ALICE), spoiled(both, BOB), (both[0], other[1]):
         assert [*map(reason_of, await submit_both(pair, refused := new_id(), bits))] == ["id_reused"] * 2
         assert told(pair, refused) == 0
 

@@ -90,7 +90,7 @@ def test_what_format_1_left_behind_is_wiped_and_nothing_spills_outside(tmp_path)
 async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
     pair_of_keys = keys(10_000, 0.02)
     async with LocalPair(result_seconds=2) as pair:
-        await asyncio.gather(*(pair.reconcile(f"{n}", *pair_of_keys) for n in range(2)))
+        await asyncio.gather(*(pair.reconcile(f"{n}", *keys(10_000, 0.02, 2 + n)) for n in range(2)))
         daemon, client = psutil.Process(pair.processes[role].pid), pair.clients[role]
         # Room for the daemon's log to name the fault, but not for a page of the state file.
         daemon.rlimit(resource.RLIMIT_FSIZE, (8000, resource.RLIM_INFINITY))
