@@ -6,6 +6,7 @@ common/native/checks/landmarks.hpp has the rule. A block's *anchors* are the few
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +18,7 @@ MARK_BITS = 64
 LONGEST_RUN = 24
 _HASH_BITS = 58
 _BITS_AFTER = 66  # a mark depends on so many bits from its landmark on, and on the run before it
-_BITS_AN_ANCHOR, _MOST_ANCHORS = 1 << 17, 16
+_BITS_AN_ANCHOR, _MOST_ANCHORS = 1 << 20, 16
 BITS_A_FREE_ANCHOR = 1 << 12  # The marks of public bits cost no key, so they lie closer together.
 _FOLD = 64
 
@@ -35,16 +36,25 @@ def anchor_count(size: int, most: int = _MOST_ANCHORS, spacing: int = _BITS_AN_A
 
 
 class Landmarks:
-    def __init__(self, bits: BitString) -> None:
-        self.bits = bits
-        # A longer string has its landmarks further apart, which keeps the work on it small.
-        self.least_run = 2 if bits.size < 1 << 12 else min(max(bits.size.bit_length() - 16, 4), 7)
+    def __init__(self, bits: BitString, for_checks: bool = True) -> None:
+        """A longer string has its landmarks further apart, which keeps the work on it small.
+
+        The checks for repeats within a string need them closer together than a ledger does.
+        """
+        self.bits, digits = bits, bits.size.bit_length()
+        self.ledger_run = 2 if digits <= 12 else min(max(digits - 14, 4), 9)
+        self.least_run = min(self.ledger_run, max(digits - 16, 4), 7) if for_checks else self.ledger_run
         self.marks, self.positions = _native.find_landmarks(bits.data, bits.size, self.least_run)
 
+    @cached_property
+    def ledger_marks(self) -> Words:
+        """Those that a daemon keeps in memory."""
+        return self.marks[self.marks < (LONGEST_RUN + 1 - self.ledger_run) << _HASH_BITS]
+
     def marks_down_to(self, run: int) -> Words:
-        """Returns the marks, with the commoner ones too if a shorter string's anchors may be among those."""
+        """Returns the ledger's marks, with commoner ones if a shorter string's anchors may be among those."""
         if run >= self.least_run:
-            return self.marks
+            return self.ledger_marks if run >= self.ledger_run else self.marks
         return _native.find_landmarks(self.bits.data, self.bits.size, run)[0]
 
     def anchors(self, most: int = _MOST_ANCHORS, spacing: int = _BITS_AN_ANCHOR) -> list[int]:
@@ -57,8 +67,10 @@ class Landmarks:
             else [size * n // count for n in range(count + 1)]
         )
         spans = [(start + LONGEST_RUN + 1, end - _BITS_AFTER) for start, end in pairwise(edges)]
-        zones = self.positions.searchsorted(np.maximum(spans, 0).astype(np.uint32)).tolist()
-        return [int(self.marks[first:last].min()) for first, last in zones if first < last]
+        zones = self.positions.searchsorted(np.maximum(spans, 0).astype(np.uint32))
+        zones = zones[zones[:, 0] < zones[:, 1]].ravel()
+        # The spare mark lets a zone end after the last one.
+        return [*map(int, np.minimum.reduceat(np.append(self.marks, np.uint64(0)), zones)[::2])]
 
 
 def folded(bits: BitString) -> BitString:

@@ -167,7 +167,7 @@ class Block:
     @cached_property
     def trace(self) -> Trace:
         """Knows the bits again when they are cut or joined. It never leaves this site either."""
-        return Trace(self.bits, self.announcement, tests_in_public=self.protocol is not None)
+        return Trace(self.bits, self.announcement, tests_in_public=self.protocol is not None, for_checks=bool(self.terms))
 
     def ledger_bits(self, role: Role) -> int:
         """The most that this site's ledger stores about the key."""

@@ -32,6 +32,8 @@ class Outcome:
     # For samples: the mapping's message.
     kept: bytes = field(default=b"", repr=False)
     tally: Tally | None = None
+    # The corrected bits wait here, in memory only, from the refill's hash until the key's.
+    _to_hash: list[BitString] = field(default_factory=list, repr=False, compare=False)
 
     def key(self, submitted: BitString, kernel: str | None = None) -> BitString:
         """What the node gets, from the bits that it submitted: the reconciled key, or else the secret one."""
@@ -39,13 +41,15 @@ class Outcome:
         if not report.reconciled:
             return BitString(b"", 0)
         if isinstance(report, SecretReport):
-            return self._hashed(submitted, report, report.refill_bits, None, kernel)
+            bits = self._to_hash.pop() if self._to_hash else self._reconciled(submitted)
+            return self._hashed(bits, report, report.refill_bits, None, kernel)
         return self._reconciled(submitted)
 
     def refill(self, submitted: BitString, kernel: str | None = None) -> bytes:
         """What the pool gets: the bits of the hash before the node's."""
         assert isinstance(self.report, SecretReport)
-        return self._hashed(submitted, self.report, 0, self.report.refill_bits, kernel).data
+        self._to_hash.append(bits := self._reconciled(submitted))
+        return self._hashed(bits, self.report, 0, self.report.refill_bits, kernel).data
 
     def class_counts(self, classes: Classes | None) -> Tally | None:
         """The bits and the errors in each class, if there are classes and a key."""
@@ -61,10 +65,10 @@ class Outcome:
         return (classes.where(~sample_mask(self.seed, size, sampled)) if sampled else classes).tally(errors)
 
     def _hashed(
-        self, submitted: BitString, report: SecretReport, start: int, end: int | None, kernel: str | None
+        self, bits: BitString, report: SecretReport, start: int, end: int | None, kernel: str | None
     ) -> BitString:
         length = report.refill_bits + report.secret_bits
-        return hash_bits(self._reconciled(submitted), self.hash_seed, length, start, end, kernel)
+        return hash_bits(bits, self.hash_seed, length, start, end, kernel)
 
     def _reconciled(self, submitted: BitString) -> BitString:
         key, corrections = submitted, self.corrections

@@ -59,7 +59,7 @@ class RecentBlocks:
         """Returns the recent blocks that have any of the marks, and then adds this one to them."""
         self.allow_for(trace.anchors)
         owner = int.from_bytes(fingerprint)
-        if search.bits is trace.rows.marks:  # one pass then does both
+        if search.bits is trace.rows.ledger_marks:  # one pass then does both
             return Matches(
                 {fingerprint, *(each.to_bytes(8) for each in self._marks.meet(search.bits, owner))}
             )
@@ -67,7 +67,7 @@ class RecentBlocks:
             {each.to_bytes(8) for each in self._marks.meet(marks, 0)} for marks in (search.bits, search.bases)
         )
         for landmarks in filter(None, (trace.rows, trace.tests, trace.bases)):
-            self._marks.meet(landmarks.marks, owner)
+            self._marks.meet(landmarks.ledger_marks, owner)
         return Matches(bits | {fingerprint}, bases)
 
 

@@ -36,16 +36,20 @@ class Trace:
     """With `tests_in_public`, the test-basis bits never make key, so that their marks cost nothing."""
 
     def __init__(
-        self, bits: BitString, announcement: Announcement | None = None, tests_in_public: bool = False
+        self,
+        bits: BitString,
+        announcement: Announcement | None = None,
+        tests_in_public: bool = False,
+        for_checks: bool = False,
     ) -> None:
-        self.rows = Landmarks(_rises_of(bits) if isinstance(bits, Quadratures) else bits)
+        self.rows = Landmarks(_rises_of(bits) if isinstance(bits, Quadratures) else bits, for_checks)
         self._tests_in_public = tests_in_public
         self._public_marks: dict[int, Words] = {}  # sorted, by their least run
         self.bases = self.tests = self._keys = None
         if announcement:
-            self.bases = Landmarks(gaps_of(announcement.bases))
+            self.bases = Landmarks(gaps_of(announcement.bases), for_checks=False)
             # The key-basis bits would match an earlier block's test if the bases had been exchanged.
-            self._keys, self.tests = (Landmarks(bits.where(announcement.bases, basis)) for basis in (0, 1))
+            self._keys, self.tests = (Landmarks(bits.where(announcement.bases, basis), for_checks=False) for basis in (0, 1))
 
     def search(self, least_run: int) -> Search:
         """`least_run` is that of the commonest anchor which may be found."""

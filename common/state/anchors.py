@@ -14,9 +14,9 @@ _RAREST = 512  # marks, which are always looked up one by one
 
 
 def store(database: Database, fingerprint: bytes, anchors: Collection[int]) -> None:
-    database.executemany(
-        "INSERT OR IGNORE INTO anchors VALUES (?, ?)", [(mark, fingerprint) for mark in anchors]
-    )
+    # A block is written several times, and one look-up costs less than offering each anchor again.
+    missing = {*anchors}.difference(of_block(database, fingerprint))
+    database.executemany("INSERT INTO anchors VALUES (?, ?)", [(mark, fingerprint) for mark in missing])
 
 
 def of_block(database: Database, fingerprint: bytes) -> list[int]:

@@ -12,19 +12,23 @@ using Test = std::tuple<Taps, double, bool>;
 
 constexpr size_t kMostBits = size_t(1) << 31;
 
+const uint8_t* data_of(const nb::bytes& packed, size_t size) {
+  require(size < kMostBits && (size + 7) / 8 == packed.size(), "the bytes do not hold so many bits");
+  return static_cast<const uint8_t*>(packed.data());
+}
+
 // Runs `work` on the packed bits, without the GIL.
 template <class Work>
 auto with_stream(const nb::bytes& packed, size_t size, Work work) {
-  require(size < kMostBits && (size + 7) / 8 == packed.size(), "the bytes do not hold so many bits");
-  const auto* data = static_cast<const uint8_t*>(packed.data());
+  const uint8_t* data = data_of(packed, size);
   return without_gil([&] { return work(Stream(data, size)); });
 }
 
 void bind_landmarks(nb::module_& m) {
   m.def("find_landmarks", [](nb::bytes packed, size_t size, unsigned least_run) {
     require(least_run >= 1 && least_run <= kLongestRun, "the run is out of range");
-    Landmarks found =
-        with_stream(packed, size, [&](const Stream& bits) { return find_landmarks(bits, least_run); });
+    const uint8_t* data = data_of(packed, size);
+    Landmarks found = without_gil([&] { return find_landmarks(data, size, least_run); });
     return std::make_pair(to_numpy(std::move(found.marks)), to_numpy(std::move(found.positions)));
   });
   // It keeps the GIL, which is all that guards its table.

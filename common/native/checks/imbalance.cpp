@@ -11,7 +11,7 @@ namespace {
 
 constexpr size_t kGrowth = 4;
 constexpr double kFewestRare = 30;  // in a cell, for its squared departure to be nearly chi-squared
-constexpr size_t kMostCoarseCells = 1 << 12;
+constexpr size_t kMostCoarseCells = 1 << 10;
 constexpr size_t kRow = 8;  // cells that one vector holds
 
 // For each cell, its ones less those that are due, and its length. One that was taken out has neither.
@@ -69,9 +69,8 @@ Cells count_cells(Word word, size_t size, size_t cell_words, double share) {
     for (size_t at = 0; at < whole; ++at) excess[at] = float(__builtin_popcountll(word(at))) - due;
   } else {
     for (size_t cell = 0, at = 0; cell < whole; ++cell) {
-      int ones = 0;
-      for (const size_t end = at + cell_words; at < end; at += 2)
-        ones += __builtin_popcountll(word(at)) + __builtin_popcountll(word(at + 1));
+      int64_t ones = 0;
+      for (const size_t end = at + cell_words; at < end; ++at) ones += __builtin_popcountll(word(at));
       excess[cell] = float(ones) - due;
     }
   }
@@ -198,7 +197,7 @@ std::vector<float> imbalance(const Stream& bits, const Taps& taps, double share,
   while (cell_words * kLanes * std::min(share, 1 - share) < kFewestRare && cell_words < bits.words())
     cell_words *= 2;
   while (coarse && bits.words() / cell_words > kMostCoarseCells) cell_words *= 2;
-  return for_this_cpu([&, cell_words, share] {
+  return for_counting([&, cell_words, share] {
     return departures_in(count_cells(bits, taps, bits.size - reach, cell_words, share), cell_words,
                          bits.words(), share);
   });

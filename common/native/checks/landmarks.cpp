@@ -22,9 +22,13 @@ size_t list_positions(const uint64_t* changes, size_t words, unsigned least_run,
   for (unsigned back = 1; back <= least_run; ++back)
     for (size_t at = 0; at < words; ++at)
       found[at] &= ~(changes[at] >> back | changes[at - 1] << (64 - back));
-  size_t count = 0;
-  for (size_t at = 0; at < words; ++at) {
-    // The first two are written whether or not they exist, since a branch on that would be a toss-up.
+  uint16_t occupied[kWordsAtATime];
+  size_t count = 0, occupied_count = 0;
+  for (size_t at = 0; at < words; ++at)
+    occupied[occupied_count] = uint16_t(at), occupied_count += found[at] != 0;
+  for (size_t index = 0; index < occupied_count; ++index) {
+    // The second is written whether or not it exists, since a branch on that would be a toss-up.
+    const size_t at = occupied[index];
     uint64_t left = found[at];
     const auto take = [&] {
       const unsigned lane = __builtin_clzll(left | 1);
@@ -40,19 +44,22 @@ size_t list_positions(const uint64_t* changes, size_t words, unsigned least_run,
 
 }  // namespace
 
-Landmarks find_landmarks(const Stream& bits, unsigned least_run) {
-  return for_this_cpu([&bits, least_run] {
+Landmarks find_landmarks(const uint8_t* packed, size_t size, unsigned least_run) {
+  return for_counting([=] {
     Landmarks found;
-    const size_t expected = (bits.size >> (least_run + 1)) * 9 / 8 + 16;
+    const size_t expected = (size >> (least_run + 1)) * 9 / 8 + 16;
     found.marks.reserve(expected), found.positions.reserve(expected);
     uint64_t padded[kWordsAtATime + 2], *const changes = padded + 1;
     uint32_t positions[kWordsAtATime * kLanes / 2 + 2];
-    for (size_t first = 0; first < bits.words(); first += kWordsAtATime) {
-      const size_t words = std::min(kWordsAtATime, bits.words() - first);
-      const uint64_t* from = bits.data() + first;
+    uint64_t marks[kWordsAtATime * kLanes / 2];
+    for (size_t first = 0; first * kLanes < size; first += kWordsAtATime) {
+      const size_t words = std::min(kWordsAtATime, (size + kLanes - 1) / kLanes - first);
+      uint64_t from[kWordsAtATime + 2];
+      read_words(packed, size, first, words + 2, from);
       changes[-1] = first ? changes[kWordsAtATime - 1] : ~uint64_t(0);
       for (size_t at = 0; at <= words; ++at) changes[at] = from[at] ^ Stream::shifted(from + at, 1);
       const size_t count = list_positions(changes, words, least_run, positions);
+      size_t kept = 0;
       for (size_t index = 0; index < count; ++index) {
         const uint64_t* here = changes + positions[index] / kLanes;
         const unsigned lane = positions[index] % kLanes;
@@ -60,12 +67,13 @@ Landmarks find_landmarks(const Stream& bits, unsigned least_run) {
         const uint64_t window = here[0] << lane << 1 | here[1] >> (63 - lane);
         const size_t position = first * kLanes + positions[index];
         if (count_ones(window) - kFewestChanges > kLanes - 2 * kFewestChanges) continue;
-        if (position + kLanes + 2 > bits.size) break;
+        if (position + kLanes + 2 > size) break;
         const uint64_t run = __builtin_ctzll(before | uint64_t(1) << kLongestRun);
-        found.marks.push_back((kLongestRun - run) << kHashBits |
-                              SharedRandom::output(window, 0) >> (64 - kHashBits));
-        found.positions.push_back(uint32_t(position));
+        marks[kept] = (kLongestRun - run) << kHashBits | SharedRandom::output(window, 0) >> (64 - kHashBits);
+        positions[kept++] = uint32_t(position);
       }
+      found.marks.insert(found.marks.end(), marks, marks + kept);
+      found.positions.insert(found.positions.end(), positions, positions + kept);
     }
     return found;
   });

@@ -19,7 +19,7 @@ struct Landmarks {
 };
 
 // Finds those after at least `least_run` zeros, which is one position in 2^(least_run + 1).
-Landmarks find_landmarks(const Stream& bits, unsigned least_run);
+Landmarks find_landmarks(const uint8_t* packed, size_t size, unsigned least_run);
 
 // Remembers which blocks the latest million marks came from. Newer marks push older ones out at random.
 class RecentMarks {

@@ -11,6 +11,7 @@ using Wide = unsigned __int128;
 using Votes = std::map<Taps, size_t>;
 
 constexpr size_t kShortestGap = 512, kLongestProbedPeriod = 4096, kMostProbes = 2048;
+constexpr unsigned kAlwaysCompared = 11;  // bits, after which a branch is easy to predict
 constexpr size_t kWindows = 128, kWindowBits = 128, kMostStages = 40;
 constexpr size_t kLongestLoop = 1 << 16, kPairsALag = 96, kRowsToJudgeBy = 1024;
 
@@ -29,17 +30,21 @@ void add_repeats(const uint64_t* marks, const uint32_t* positions, size_t count,
 
 // A short loop may have no landmark at all, so the long gaps between them are searched bit by bit.
 void add_short_loops(const Stream& bits, const uint32_t* positions, size_t count, Votes& votes) {
+  const size_t step = std::max(kShortestGap, bits.size / kMostProbes), gap = std::max(kShortestGap, step / 2);
   for (size_t index = 0; index <= count; ++index) {
     const size_t start = index ? positions[index - 1] : 0, end = index < count ? positions[index] : bits.size;
-    const size_t step = std::max(kShortestGap, bits.size / kMostProbes);
-    for (size_t at = start + 2 * kLanes; at + kShortestGap < end + 2 * kLanes; at += step) {
+    for (size_t at = start + 2 * kLanes; at + gap < end + 2 * kLanes; at += step) {
       const uint64_t word = bits.from(at);
       const size_t longest = std::min(kLongestProbedPeriod, end - at - kLanes);
       for (size_t first = 1; first <= longest; first += kLanes) {
         // Tries 64 distances at once. Few of them outlast the word's first bits.
+        const uint64_t later[] = {bits.from(at + first), bits.from(at + first + kLanes)};
         uint64_t alike = ~uint64_t(0);
-        for (unsigned lane = 0; lane < kLanes && alike; ++lane)
-          alike &= bits.from(at + first + lane) ^ ((word >> (63 - lane) & 1) - 1);
+        const auto compare = [&](unsigned lane) {
+          alike &= Stream::shifted(later, lane) ^ ((word >> (63 - lane) & 1) - 1);
+        };
+        for (unsigned lane = 0; lane < kAlwaysCompared; ++lane) compare(lane);
+        for (unsigned lane = kAlwaysCompared; lane < kLanes && alike; ++lane) compare(lane);
         if (!alike) continue;
         ++votes[{uint32_t(first + __builtin_clzll(alike))}];
         break;
@@ -73,10 +78,12 @@ void add_register(const Stream& bits, size_t start, Votes& votes) {
 Suspects suspect_rules(const Stream& bits, const uint64_t* marks, const uint32_t* positions, size_t count,
                        size_t most) {
   Votes votes;
-  add_repeats(marks, positions, count, votes);
-  add_short_loops(bits, positions, count, votes);
-  const size_t step = std::max(bits.size / kWindows, kWindowBits);
-  for (size_t start = 0; start + kWindowBits < bits.size; start += step) add_register(bits, start, votes);
+  for_this_cpu([&] {
+    add_repeats(marks, positions, count, votes);
+    add_short_loops(bits, positions, count, votes);
+    const size_t step = std::max(bits.size / kWindows, kWindowBits);
+    for (size_t start = 0; start + kWindowBits < bits.size; start += step) add_register(bits, start, votes);
+  });
   std::vector<std::pair<Taps, size_t>> ranked(votes.begin(), votes.end());
   std::stable_sort(ranked.begin(), ranked.end(),
                    [](auto& one, auto& other) { return one.second > other.second; });

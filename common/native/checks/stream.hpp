@@ -1,5 +1,6 @@
 // A string of bits as words, which can be read 64 bits at a time from any position.
 #pragma once
+#include <algorithm>
 #include <memory>
 
 #include "this_cpu.hpp"
@@ -7,21 +8,45 @@
 
 namespace keymend {
 
+// Reads `count` words from `first` on, each with its first bit at the top. Zeros follow the last bit.
+inline void read_words(const uint8_t* packed, size_t bits, size_t first, size_t count, uint64_t* into) {
+  const size_t whole = std::min(count, std::max(bits / kLanes, first) - first);
+  for (size_t at = 0; at < whole; ++at)
+    into[at] = __builtin_bswap64(word_at(packed + 8 * (first + at), 8, 0));
+  for (size_t at = whole; at < count; ++at)
+    into[at] = __builtin_bswap64(word_at(packed, (bits + 7) / 8, 8 * (first + at)));
+}
+
+// As `for_this_cpu`, but with AVX-512 where the CPU can count the ones of a whole vector.
+#if defined(__x86_64__)
+template <class Work>
+__attribute__((target("avx512vl,avx512bw,avx512dq,avx512vpopcntdq,bmi,bmi2,lzcnt,popcnt"),
+               flatten)) auto with_wide_counts(const Work& work) {
+  const Work local = work;
+  return local();
+}
+#endif
+
+template <class Work>
+auto for_counting(Work work) {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512vpopcntdq") && __builtin_cpu_supports("avx512bw"))
+    return with_wide_counts(work);
+#endif
+  return for_this_cpu(work);
+}
+
 class Stream {
  public:
   const size_t size;  // in bits
 
   Stream(const uint8_t* packed, size_t bits) : size(bits), words_(new uint64_t[words() + kSpareWords]) {
-    const size_t whole = size / kLanes;
-    uint64_t* const into = words_.get();
-    for_this_cpu([=] {
-      for (size_t at = 0; at < whole; ++at) into[at] = __builtin_bswap64(word_at(packed + 8 * at, 8, 0));
+    for_this_cpu([=, count = words() + kSpareWords, into = words_.get()] {
+      read_words(packed, bits, 0, count, into);
     });
-    for (size_t at = whole; at < words() + kSpareWords; ++at)
-      into[at] = __builtin_bswap64(word_at(packed, (size + 7) / 8, 8 * at));
   }
 
-  // A word has its first bit at the top. A few words of zeros follow the last.
+  // A few words of zeros follow the last.
   const uint64_t* data() const { return words_.get(); }
   size_t words() const { return (size + kLanes - 1) / kLanes; }
 
