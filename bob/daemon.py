@@ -159,7 +159,7 @@ class Bob(Party[wire.AliceMessage]):
                 if not entry.doubt:
                     session.attempt.recall(await stack.enter_async_context(self.repeats.turn(block)))
                     session.attempt.must_refill = self.spends_pad(block, entry) and self._must_refill(block)
-                slow = block.is_checked and block.bits.size > METHODS[block.options.method].quick_step_bits
+                slow = block.is_checked and not block.is_quick_to_scan
                 opening = await self.compute(session.open) if slow else session.open()
                 if not entry.doubt:
                     # Shows that he can write, and lets him name this id later even if her answer is lost.

@@ -21,7 +21,7 @@ class Verify(BobStage):
         errors, tag = correction.errors, correction.tag
         assert errors is not None and tag is not None
         correction.errors = correction.tag = None  # a tag is tried on one pattern only
-        if not attempt.verifier.matches(attempt.key ^ errors, tag):
+        if not attempt.verifier.matches(corrected := attempt.key ^ errors, tag):
             reply.ask.CopyFrom(correction.active.try_again())
             reply.ask.fresh_tag = True
             return False
@@ -29,6 +29,7 @@ class Verify(BobStage):
         account.limits.check_qber(count / errors.size, "correction found a QBER of")
         done.corrected_errors = attempt.corrected_errors = count
         done.leaked_bits, done.disclosed_elsewhere_bits = account.leaked_bits, account.elsewhere_bits
+        attempt.corrected_key = corrected
         correction.method.learn(errors, done)
         if attempt.sifting and attempt.classes:
             attempt.tally = attempt.classes.tally(errors)
@@ -36,6 +37,6 @@ class Verify(BobStage):
         if isinstance(held := attempt.block.bits, Symbols):
             attempt.corrections = held.seal(attempt.corrections)
         if attempt.block.has_samples and attempt.llrs is not None:
-            done.snr_grade = grade_of(snr_of(attempt.llrs, attempt.key ^ errors))
+            done.snr_grade = grade_of(snr_of(attempt.llrs, corrected))
             attempt.snr = figure_of(done.snr_grade)
         return True

@@ -49,7 +49,9 @@ class Landmarks:
     @cached_property
     def ledger_marks(self) -> Words:
         """Those that a daemon keeps in memory."""
-        return self.marks[self.marks < (LONGEST_RUN + 1 - self.ledger_run) << _HASH_BITS]
+        if self.ledger_run == self.least_run:
+            return self.marks
+        return self.marks.compress(self.marks < (LONGEST_RUN + 1 - self.ledger_run) << _HASH_BITS)
 
     def marks_down_to(self, run: int) -> Words:
         """Returns the ledger's marks, with commoner ones if a shorter string's anchors may be among those."""
@@ -67,10 +69,8 @@ class Landmarks:
             else [size * n // count for n in range(count + 1)]
         )
         spans = [(start + LONGEST_RUN + 1, end - _BITS_AFTER) for start, end in pairwise(edges)]
-        zones = self.positions.searchsorted(np.maximum(spans, 0).astype(np.uint32))
-        zones = zones[zones[:, 0] < zones[:, 1]].ravel()
-        # The spare mark lets a zone end after the last one.
-        return [*map(int, np.minimum.reduceat(np.append(self.marks, np.uint64(0)), zones)[::2])]
+        zones = self.positions.searchsorted(np.maximum(spans, 0).astype(np.uint32)).tolist()
+        return [int(self.marks[first:last].min()) for first, last in zones if first < last]
 
 
 def folded(bits: BitString) -> BitString:

@@ -56,6 +56,7 @@ async def serve(
         privacy.make_private([*_private_keys(settings), *privacy.state_paths(settings.state_dir)])
         party = make_party(settings, credentials, store)
         await party.load()
+        party.repeats.recent.take_memory()
         _start_metrics(party)
         health = HealthServicer()
         node_pb2_grpc.add_NodeServiceServicer_to_server(NodeService(party), server)

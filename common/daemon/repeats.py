@@ -16,18 +16,16 @@ from keymend.common.protocol.transcript import Role
 from keymend.common.protocol.uses import Uses
 from keymend.common.state.ledger import Ledger
 
-_QUICK_BITS = 1 << 22  # up to so many, a search takes too little time for a thread
-
 
 class Repeats:
     def __init__(self, ledger: Ledger, role: Role) -> None:
         self._ledger, self._role = ledger, role
-        self._recent = RecentBlocks()
+        self.recent = RecentBlocks()
         # By fingerprint: the end of each attempt, and whether it must have its bits to itself.
         self._under_way: dict[bytes, dict[asyncio.Future[None], bool]] = {}
 
     async def load(self) -> None:
-        self._recent.allow_for([await self._ledger.commonest_anchor()])
+        self.recent.allow_for([await self._ledger.commonest_anchor()])
 
     async def refuse_known(self, block: Block) -> None:
         """Refuses at once the very bits that a key stands in the way of. `turn` finds the rest."""
@@ -56,7 +54,7 @@ class Repeats:
     async def meet_key(self, block: Block, key: BitString) -> tuple[Uses, list[int]]:
         """Looks up bits that were made from the block's, as by sifting. Returns their uses and anchors."""
         trace, search, matches = await self._meet(block, lambda: Trace(key))
-        self._recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
+        self.recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
         if self._rivals(block, matches.all - {block.fingerprint}):
             raise BlockError(Reason.BUSY, "another open block has some of the same bits")
         relatives = await self._ledger.relatives(block, matches, search)
@@ -64,7 +62,7 @@ class Repeats:
 
     async def remember_key(self, block: Block, key: BitString) -> None:
         trace, _, _ = await self._meet(block, lambda: Trace(key))
-        self._recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
+        self.recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
         await self._ledger.add_anchors(block, anchors)
 
     async def uses_under(self, block_ids: Collection[str]) -> Uses:
@@ -74,11 +72,10 @@ class Repeats:
 
     async def _meet(self, block: Block, trace_of: Callable[[], Trace]) -> tuple[Trace, Search, Matches]:
         def prepare() -> tuple[Trace, Search]:
-            return (trace := trace_of()), trace.search(self._recent.least_run)
+            return (trace := trace_of()), trace.search(self.recent.least_run)
 
-        quick = block.bits.size <= (_QUICK_BITS >> 3 if block.layout else _QUICK_BITS)
-        trace, search = prepare() if quick else await asyncio.to_thread(prepare)
-        return trace, search, self._recent.meet(trace, search, block.fingerprint)
+        trace, search = prepare() if block.is_quick_to_scan else await asyncio.to_thread(prepare)
+        return trace, search, self.recent.meet(trace, search, block.fingerprint)
 
     def _rivals(self, block: Block, fingerprints: set[bytes]) -> list[asyncio.Future[None]]:
         open_ones = (self._under_way.get(fingerprint, {}).items() for fingerprint in fingerprints)

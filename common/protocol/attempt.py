@@ -70,6 +70,7 @@ class Attempt:
         self.reveals = 0
         # From `verify` and `amplify`, as in the outcome:
         self.corrected_errors: int | None = None
+        self.corrected_key: BitString | None = None  # at Bob
         self.corrections = self.discards = self.hash_seed = b""
         self.tally: Tally | None = None
 
@@ -153,6 +154,8 @@ class Attempt:
     @property
     def defect_bits(self) -> int:
         """What the checks take from the entropy."""
+        if not self.findings:
+            return 0
         given = self.terms.entropy_bits if self.terms and not self.block.protocol else 0
         entropy = self.estimate.entropy_bits if self.estimate else given
         return self.findings.lost_bits(self.account.input_bits, entropy)

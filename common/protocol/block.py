@@ -120,6 +120,11 @@ class Block:
         return self.terms is not None or self.has_samples
 
     @property
+    def is_quick_to_scan(self) -> bool:
+        """Whether a search or a check of its data takes too little time to be worth a thread."""
+        return self.bits.size <= (1 << 16 if self.has_samples else 1 << 19 if self.layout else 1 << 22)
+
+    @property
     def has_samples(self) -> bool:
         return isinstance(self.bits, Quadratures)
 
@@ -167,7 +172,12 @@ class Block:
     @cached_property
     def trace(self) -> Trace:
         """Knows the bits again when they are cut or joined. It never leaves this site either."""
-        return Trace(self.bits, self.announcement, tests_in_public=self.protocol is not None, for_checks=bool(self.terms))
+        return Trace(
+            self.bits,
+            self.announcement,
+            tests_in_public=self.protocol is not None,
+            for_checks=bool(self.terms),
+        )
 
     def ledger_bits(self, role: Role) -> int:
         """The most that this site's ledger stores about the key."""

@@ -43,7 +43,8 @@ def outcome_of(attempt: Attempt, traffic: Traffic, refill_pads: int) -> Outcome:
         **_secret(attempt, traffic, PAD_BITS * refill_pads),
     )
     masks = attempt.corrections, attempt.discards, attempt.hash_seed, attempt.kept
-    return Outcome(report, attempt.seed, attempt.name, *masks, attempt.tally)
+    unhashed = [attempt.corrected_key or attempt.key] if attempt.terms and not attempt.discards else []
+    return Outcome(report, attempt.seed, attempt.name, *masks, attempt.tally, unhashed)
 
 
 def _beta(attempt: Attempt, qber: float) -> float | None:

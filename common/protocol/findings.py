@@ -14,13 +14,15 @@ class Findings:
     def __init__(self) -> None:
         self._defects: dict[Role, Defect] = {}
 
+    def __bool__(self) -> bool:
+        return bool(self._defects)
+
     def add(self, role: Role, defect: Defect | None, account: Account) -> None:
         """Takes one site's defect, and charges for telling it."""
         if defect:
             self._defects[role] = defect
-            account.attempt += Disclosed(
-                feedback_bits=DEFECT_BITS
-            )  # whatever the budget, since it must be told
+            # It must be told, so it is charged whatever the budget.
+            account.attempt += Disclosed(feedback_bits=DEFECT_BITS)
 
     def judge(self, account: Account) -> None:
         """Fails a block whose defects are large. Both sites' must have been added."""

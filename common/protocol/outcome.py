@@ -32,8 +32,8 @@ class Outcome:
     # For samples: the mapping's message.
     kept: bytes = field(default=b"", repr=False)
     tally: Tally | None = None
-    # The corrected bits wait here, in memory only, from the refill's hash until the key's.
-    _to_hash: list[BitString] = field(default_factory=list, repr=False, compare=False)
+    # A session leaves the corrected bits here, so that the hash need not rebuild them. They are not stored.
+    unhashed: list[BitString] = field(default_factory=list, repr=False, compare=False)
 
     def key(self, submitted: BitString, kernel: str | None = None) -> BitString:
         """What the node gets, from the bits that it submitted: the reconciled key, or else the secret one."""
@@ -41,14 +41,14 @@ class Outcome:
         if not report.reconciled:
             return BitString(b"", 0)
         if isinstance(report, SecretReport):
-            bits = self._to_hash.pop() if self._to_hash else self._reconciled(submitted)
+            bits = self.unhashed.pop() if self.unhashed else self._reconciled(submitted)
             return self._hashed(bits, report, report.refill_bits, None, kernel)
         return self._reconciled(submitted)
 
     def refill(self, submitted: BitString, kernel: str | None = None) -> bytes:
         """What the pool gets: the bits of the hash before the node's."""
         assert isinstance(self.report, SecretReport)
-        self._to_hash.append(bits := self._reconciled(submitted))
+        bits = self.unhashed[0] if self.unhashed else self._reconciled(submitted)
         return self._hashed(bits, self.report, 0, self.report.refill_bits, kernel).data
 
     def class_counts(self, classes: Classes | None) -> Tally | None:

@@ -52,6 +52,10 @@ class RecentBlocks:
         self.least_run = LONGEST_RUN  # of the commonest anchor of any block, recent or not
         self._marks = _native.RecentMarks()
 
+    def take_memory(self) -> None:
+        """Has the table's pages provided now, at a daemon's start, so that no block waits for them."""
+        self._marks.clear()
+
     def allow_for(self, anchors: list[int]) -> None:
         self.least_run = min([self.least_run, *map(run_of, anchors)])
 

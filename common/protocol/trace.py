@@ -49,7 +49,9 @@ class Trace:
         if announcement:
             self.bases = Landmarks(gaps_of(announcement.bases), for_checks=False)
             # The key-basis bits would match an earlier block's test if the bases had been exchanged.
-            self._keys, self.tests = (Landmarks(bits.where(announcement.bases, basis), for_checks=False) for basis in (0, 1))
+            self._keys, self.tests = (
+                Landmarks(bits.where(announcement.bases, basis), for_checks=False) for basis in (0, 1)
+            )
 
     def search(self, least_run: int) -> Search:
         """`least_run` is that of the commonest anchor which may be found."""

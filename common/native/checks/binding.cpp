@@ -34,6 +34,7 @@ void bind_landmarks(nb::module_& m) {
   // It keeps the GIL, which is all that guards its table.
   nb::class_<RecentMarks>(m, "RecentMarks")
       .def(nb::init<>())
+      .def("clear", &RecentMarks::clear)
       .def("meet", [](RecentMarks& recent, In<uint64_t> marks, uint64_t owner) {
         return recent.meet(marks.data(), marks.size(), owner);
       });

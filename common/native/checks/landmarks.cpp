@@ -87,6 +87,8 @@ RecentMarks::RecentMarks() : memory_(std::calloc(kBuckets + 1, sizeof(Bucket)), 
   prefer_huge_pages(buckets_, kBuckets * sizeof(Bucket));
 }
 
+void RecentMarks::clear() { std::fill_n(buckets_, kBuckets, Bucket{}); }
+
 std::vector<uint64_t> RecentMarks::meet(const uint64_t* marks, size_t count, uint64_t owner) {
   std::vector<uint64_t> owners;
   for (size_t index = 0; index < count; ++index) {

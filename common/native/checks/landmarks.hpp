@@ -26,6 +26,9 @@ class RecentMarks {
  public:
   RecentMarks();
 
+  // Forgets everything. This also makes the system provide the table's pages, which can take a while.
+  void clear();
+
   // Returns the owners of any of these marks. Then it files them under `owner`, unless that is 0.
   std::vector<uint64_t> meet(const uint64_t* marks, size_t count, uint64_t owner);
 
