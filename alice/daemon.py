@@ -69,7 +69,8 @@ class Alice(Party[wire.BobMessage]):
     async def attempt(self, block: Block, entry: Entry) -> Outcome:
         with self.refusing(block, entry):
             await self.repeats.refuse_known(block)
-        opening = await self._wait_for_bob(block.id)
+        with self.reporting(block, entry):  # Bob may have turned it away
+            opening = await self._wait_for_bob(block.id)
         channel, message = opening.channel, opening.message
         channel.allow(block)
         session = AliceSession(block, self.settings.limits, self.link_memory.notes, entry.disclosed)

@@ -61,8 +61,8 @@ def _headlines(data: dict[str, Any]) -> str:
     sooner = figure("latency", "`cascade`", "times `ldpc`'s")
     speeds = [figure("speed", f"`{name}`", "2^22 bits") for name in ("polar", "ldpc-fast", "ldpc")]
     polar = figure("efficiency", "`polar`, 2^22 bits", "2 %")[0]
-    secret = figure("secret", "over TLS alone", "secret Mbit/s")
-    share = figure("secret", "over TLS alone", "share of reconciling's speed")[0]
+    secret = figure("secret", "distilling", "secret Mbit/s")
+    share = figure("secret", "distilling", "share of reconciling's speed")[0]
     betas = [figure("beta", "2^22", snr)[0] for snr in ("0.03", "0.075", "0.16")]
     return f"""\
 - **Leak**: {ldpc[0]:.2f} times the Shannon limit at a quantum bit error rate (QBER) of 2 %, and \

@@ -68,7 +68,7 @@ Value = TypeVar("Value")
 
 # How grpc.aio says that a stream is gone.
 STREAM_ERRORS = grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError
-_MAX_VERSION_LENGTH = 32
+_MAX_VERSION_LENGTH, _GREETING_SECONDS = 32, 1
 _BATCH_ROOM_BYTES = 3 << 20  # on top of the byte a bit that one message may have
 
 
@@ -366,8 +366,9 @@ class Party(ABC, Generic[Incoming]):
         if (link := self.link_state.link) and not link.key:
             link.drop()
             self.link_state.went_down("an authentication key was added, and the sites are linking up again")
-            with suppress(BlockError):
-                await self.link_state.wait(self.settings.link_seconds)
+        # A greeting may be under way, and the node's next block should find the link that has this key.
+        with suppress(BlockError):
+            await self.link_state.wait(self.settings.link_seconds if link else _GREETING_SECONDS)
 
     @asynccontextmanager
     async def _provided_for(self, block: Block, entry: Entry) -> AsyncIterator[None]:
@@ -389,14 +390,23 @@ class Party(ABC, Generic[Incoming]):
     @contextmanager
     def refusing(self, block: Block, entry: Entry) -> Iterator[None]:
         """For what may turn a block away before its session."""
+        with self.reporting(block, entry):
+            try:
+                yield
+            except StateError as error:
+                self.tell_refusal(block.id, self.internal_error(error))
+                raise
+            except BlockError as error:
+                if error.reason is not Reason.PEER_UNREACHABLE:
+                    self.tell_refusal(block.id, error)
+                raise
+
+    @contextmanager
+    def reporting(self, block: Block, entry: Entry) -> Iterator[None]:
+        """Gives a block that fails before its session a report, if its reason calls for one."""
         try:
             yield
-        except StateError as error:
-            self.tell_refusal(block.id, self.internal_error(error))
-            raise
         except BlockError as error:
-            if error.reason is not Reason.PEER_UNREACHABLE:
-                self.tell_refusal(block.id, error)
             if error.reason not in REPORTED:
                 raise
             unstarted = Attempt(block, self.settings.limits, entry.disclosed, {})

@@ -66,6 +66,12 @@ def link_secrets(database: Database) -> list[bytes]:
     return [*dict.fromkeys(digest for rows in found for (digest,) in rows)]
 
 
+def knows_key(database: Database, key_id: str) -> bool:
+    """Says whether a key was ever added under the id. Any id that is not a user's passes."""
+    query = "SELECT 1 FROM pad_keys WHERE id = ?"
+    return key_id[:1] in ("", _REFILL) or database.execute(query, (key_id,)).fetchone() is not None
+
+
 def next_number(database: Database) -> int:
     last = database.execute(
         "SELECT first_pad + pads FROM pad_keys ORDER BY first_pad DESC LIMIT 1"

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import asyncio
 import math
+from functools import partial
 
 from keymend.common.errors import expect
 from keymend.common.protocol.transcript import PAD_BITS, Role
 from keymend.common.state.counters import Counter
+from keymend.common.state.pads import knows_key
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Database, Store
 from keymend.v1 import peer_pb2 as wire
@@ -44,6 +46,8 @@ class Places:
         restored = restored_site(place, bobs)
         if restored is Role.ALICE:
             await self._pool.drop_before(bobs.next)
+        # If her state was lost before any pad was spent, the places agree, but Bob has a key that she lacks.
+        if restored is Role.ALICE or not await self._store.read(partial(knows_key, key_id=bobs.next.key_id)):
             place.next.CopyFrom(await self._pool.next_name() or wire.PadName())
         if restored is Role.BOB or instance != last:
             place.skip_to = max(reach, checked)
@@ -55,7 +59,7 @@ class Places:
         """At Bob."""
         _check(alices.checked, alices.skip_to, alices.pads_left)
         alice_lost_some = restored_site(alices, bobs) is Role.ALICE
-        await self._pool.give_up(alices.skip_to, alices if alice_lost_some else None)
+        await self._pool.give_up(alices, restored=alice_lost_some)
         self._pool.fresh_from = math.inf
         if alice_lost_some:
             await self._store.run(lambda database: Counter.CHECKED.put(database, alices.checked))

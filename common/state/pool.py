@@ -88,22 +88,24 @@ class PadPool:
             )
         )
 
-    async def give_up(self, skip_to: int, restored: wire.Place | None) -> None:
-        """At Bob: the oldest pads, which he may have used, and those that a `restored` Alice has lost."""
+    async def give_up(self, alices: wire.Place, *, restored: bool) -> None:
+        """At Bob: gives up the oldest pads, which he may have used, and those that Alice has lost."""
+        skip_to = alices.skip_to
 
         def write(database: Database) -> int:
             spent = Counter.SPENT.get(database)
             skipped = pads.skip(database, skip_to - spent, self.fresh_from)
             lost = 0
+            if alices.HasField("next"):
+                lost += pads.drop_before(database, _name_of(alices.next), -math.inf)
             if restored:
-                lost += pads.drop_before(database, _name_of(restored.next), -math.inf)
-                lost += pads.keep_oldest(database, restored.pads_left)
+                lost += pads.keep_oldest(database, alices.pads_left)
             # Those count as spent too, or a copy that still has them would skip too few.
             Counter.SPENT.put(database, max(spent, skip_to) + lost)
             return -skipped - lost
 
         async with self._taking:
-            if skip_to > self.spent or restored:
+            if skip_to > self.spent or alices.HasField("next"):
                 await asyncio.shield(self._change(write, quick=False))
             self.spent = max(self.spent, await self._store.read(Counter.SPENT.get))
 

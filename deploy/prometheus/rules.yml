@@ -24,7 +24,7 @@ groups:
 
       # An eighth of what `keymend init` gives, and of the default pool_level_bits.
       - alert: KeymendPoolLow
-        expr: keymend_authentication_bits_left < 2^20 unless keymend_wegman_carter == 0
+        expr: keymend_authentication_bits_left < 2^20
         for: 1m
         labels: {severity: warning}
         annotations:

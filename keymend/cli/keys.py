@@ -168,9 +168,7 @@ def _naming_stale(outputs: Iterable[Path]) -> Iterator[None]:
 @click.option(
     "--deliver", is_flag=True, help="At both sites: the secret key goes to the key store, not --out."
 )
-@click.option(
-    "--no-refill", is_flag=True, help="Keep a secret key out of the authentication pool, as for a test."
-)
+@click.option("--no-refill", is_flag=True, help="Keep the secret key out of the authentication pool.")
 @options.protocol
 @_key_files
 def reconcile(key: Path, block_id: str, out: Path | None, **given: Any) -> None:

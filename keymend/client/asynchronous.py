@@ -73,11 +73,10 @@ class AsyncClient:
     ) -> Result:
         """Makes this site's bits equal to those that the other node submits under the same id.
 
-        The key is not yet secret: for one that is, call `distil` instead, never as well.
+        The key is not yet secret: for one that is, call `distil` instead, which refuses reconciled bits.
 
         Args:
-            block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
-                bits a second one.
+            block_id: Text or an integer: the same at both sites, and new for each block.
             key: This site's `Detections`, 1 to 2^28 of them, its `Samples`, or at Bob `Soft`. Or its sifted
                 bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit
                 first.
@@ -201,13 +200,12 @@ class AsyncClient:
     ) -> Secret:
         """Makes a secret key of this site's bits and those that the other node distils under the same id.
 
-        The daemons sift and test detections, reconcile the bits, subtract all that they disclosed from their
-        entropy, and hash them down to what is left. Where the nodes' figures differ, the lower wins. Without
-        the setting `wegman_carter`, it warns that the key is only as safe as TLS.
+        The daemons sift and test detections, check that the data are random, reconcile the bits, subtract all
+        that they disclosed from their entropy, and hash them down to what is left. Where the nodes' figures
+        differ, the lower wins. Each block spends a pad of the authentication pool.
 
         Args:
-            block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
-                bits a second one.
+            block_id: Text or an integer: the same at both sites, and new for each block.
             key: This site's `Detections`, 1 to 2^28 of them, its `Samples`, or at Bob `Soft`. Or its sifted
                 bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit
                 first.
@@ -217,11 +215,10 @@ class AsyncClient:
                 `Samples`, docs/samples.md says what to bound.
             epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
             leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
-                `entropy_bits` the key's length is fixed. Choose both before the block is made, and never
-                change them for one that failed.
+                `entropy_bits` the key's length is fixed. Choose both before the block is made.
             protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The
                 test basis is compared, and the entropy estimated from that.
-            refill: False keeps this block's key out of the authentication pool. Give that for every trial.
+            refill: False keeps this block's key out of the authentication pool. It still spends a pad.
             deliver: True, at both sites, puts the key in the daemons' key stores, from which applications
                 fetch it by ETSI GS QKD 014. The node then gets only the report.
             key_bits: The length of packed bits that end in padding.
@@ -256,7 +253,7 @@ class AsyncClient:
             >>> async def node(site, bits, name):
             ...     async with keymend.AsyncClient(f"sites/{site}/node/keymend.toml") as client:
             ...         # A trial, with no real exchange behind its entropy_bits, must not feed the pool.
-            ...         return await client.distil(name, bits, entropy_bits=70_000, refill=False)
+            ...         return await client.distil(name, bits, entropy_bits=70_000)
             >>> async def both(name):
             ...     return await asyncio.gather(node("alice", alices, name), node("bob", bobs, name))
             >>> alice, bob = asyncio.run(both(str(uuid.uuid4())))
@@ -321,7 +318,7 @@ class AsyncClient:
             ...     async with keymend.AsyncClient(f"sites/{site}/node/keymend.toml") as client:
             ...         blocks = [(f"{name}-{number}", bits) for number, bits in enumerate(rows)]
             ...         # A trial, with no real exchange behind its entropy_bits, must not feed the pool.
-            ...         return [each.key async for each in client.distil_many(blocks, 70_000, refill=False)]
+            ...         return [each.key async for each in client.distil_many(blocks, 70_000)]
             >>> async def both(name):
             ...     return await asyncio.gather(node("alice", alices, name), node("bob", bobs, name))
             >>> alice, bob = asyncio.run(both(str(uuid.uuid4())))

@@ -72,11 +72,10 @@ class Client:
     ) -> Result:
         """Makes this site's bits equal to those that the other node submits under the same id.
 
-        The key is not yet secret: for one that is, call `distil` instead, never as well.
+        The key is not yet secret: for one that is, call `distil` instead, which refuses reconciled bits.
 
         Args:
-            block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
-                bits a second one.
+            block_id: Text or an integer: the same at both sites, and new for each block.
             key: This site's `Detections`, 1 to 2^28 of them, its `Samples`, or at Bob `Soft`. Or its sifted
                 bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit
                 first.
@@ -199,13 +198,12 @@ class Client:
     ) -> Secret:
         """Makes a secret key of this site's bits and those that the other node distils under the same id.
 
-        The daemons sift and test detections, reconcile the bits, subtract all that they disclosed from their
-        entropy, and hash them down to what is left. Where the nodes' figures differ, the lower wins. Without
-        the setting `wegman_carter`, it warns that the key is only as safe as TLS.
+        The daemons sift and test detections, check that the data are random, reconcile the bits, subtract all
+        that they disclosed from their entropy, and hash them down to what is left. Where the nodes' figures
+        differ, the lower wins. Each block spends a pad of the authentication pool.
 
         Args:
-            block_id: Text or an integer: the same at both sites, and new for each block. Never give the same
-                bits a second one.
+            block_id: Text or an integer: the same at both sites, and new for each block.
             key: This site's `Detections`, 1 to 2^28 of them, its `Samples`, or at Bob `Soft`. Or its sifted
                 bits: zeros and ones, as an array, a list or a str; or packed bytes, most significant bit
                 first.
@@ -215,11 +213,10 @@ class Client:
                 `Samples`, docs/samples.md says what to bound.
             epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
             leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
-                `entropy_bits` the key's length is fixed. Choose both before the block is made, and never
-                change them for one that failed.
+                `entropy_bits` the key's length is fixed. Choose both before the block is made.
             protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The
                 test basis is compared, and the entropy estimated from that.
-            refill: False keeps this block's key out of the authentication pool. Give that for every trial.
+            refill: False keeps this block's key out of the authentication pool. It still spends a pad.
             deliver: True, at both sites, puts the key in the daemons' key stores, from which applications
                 fetch it by ETSI GS QKD 014. The node then gets only the report.
             key_bits: The length of packed bits that end in padding.
@@ -254,7 +251,7 @@ class Client:
             >>> def node(site, bits, name):
             ...     with keymend.Client(f"sites/{site}/node/keymend.toml") as client:
             ...         # A trial, with no real exchange behind its entropy_bits, must not feed the pool.
-            ...         return client.distil(name, bits, entropy_bits=70_000, refill=False)
+            ...         return client.distil(name, bits, entropy_bits=70_000)
             >>> from concurrent.futures import ThreadPoolExecutor
             >>> with ThreadPoolExecutor(2) as threads:
             ...     alice, bob = threads.map(node, ["alice", "bob"], [alices, bobs], [str(uuid.uuid4())] * 2)
@@ -319,7 +316,7 @@ class Client:
             ...     with keymend.Client(f"sites/{site}/node/keymend.toml") as client:
             ...         blocks = [(f"{name}-{number}", bits) for number, bits in enumerate(rows)]
             ...         # A trial, with no real exchange behind its entropy_bits, must not feed the pool.
-            ...         return [each.key for each in client.distil_many(blocks, 70_000, refill=False)]
+            ...         return [each.key for each in client.distil_many(blocks, 70_000)]
             >>> from concurrent.futures import ThreadPoolExecutor
             >>> with ThreadPoolExecutor(2) as threads:
             ...     alice, bob = threads.map(node, ["alice", "bob"], [alices, bobs], [str(uuid.uuid4())] * 2)

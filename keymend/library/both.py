@@ -120,8 +120,7 @@ def distil(
             docs/samples.md says what to bound.
         epsilon_pa: What hashing adds to your proof's failure chance. A `protocol` sets it itself.
         leak_budget: A limit on all that the block discloses, in bits. It is charged in full, so with
-            `entropy_bits` the key's length is fixed. Choose both before the block is made, and never change
-            them for one that failed.
+            `entropy_bits` the key's length is fixed. Choose both before the block is made.
         protocol: For `Detections`: a `protocols.BB84` or `protocols.Decoy`, the same at both sites. The test
             basis is compared, and the entropy estimated from that.
         key_bits: The length of packed bits that end in padding.

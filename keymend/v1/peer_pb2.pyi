@@ -146,7 +146,7 @@ class Place(_message.Message):
     pads_left: _builtins.int
     @_builtins.property
     def next(self) -> Global___PadName:
-        """This site's oldest pad, if it has one."""
+        """This site's oldest pad. A tagged Alice gives it only if Bob is to drop those before it."""
 
     def __init__(
         self,

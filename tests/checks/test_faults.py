@@ -138,7 +138,9 @@ def test_bases_that_an_earlier_block_announced(random, site, shift):
     bases = coins(random, SIZE + shift, 0.3)
     assert distil(*Rows.of(random, SIZE, **{site: bases[:SIZE]}).detections(), protocol=BB84())[1].key
     again = Rows.of(random, SIZE, **{site: bases[shift:]})
-    assert_refused(distil(*again.detections(), protocol=BB84()), "bases are not random", "made them public")
+    assert_refused(
+        distil(*again.detections(), protocol=BB84()), "bases are not random", "some of them public"
+    )
 
 
 @pytest.mark.parametrize("kept", [0, 0.02, 0.3])

@@ -44,8 +44,7 @@ class DistillingHistory(History):
     def try_to_reconcile(self, roles):
         for role in Role:
             self.cancel(role)
-            if role not in self._retired:
-                self.sites[role].submit(replace(self.blocks[role], terms=None if role in roles else TERMS))
+            self.sites[role].submit(replace(self.blocks[role], terms=None if role in roles else TERMS))
         self.link.flow()
 
     @invariant()

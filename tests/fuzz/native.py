@@ -249,6 +249,19 @@ def _pulses(source):
     _native.common_pulses(*lists)
 
 
+def _checks(source):
+    data = source.array(np.uint8).tobytes() * (1 + source.number() % 40) + source.array(np.uint8).tobytes()
+    size, share = source.size(max(8 * len(data) - source.number() % 8, 0)), source.number() / 250
+    marks, positions = _native.find_landmarks(data, size, source.number() % 26)
+    assert positions.max(initial=0) + 66 <= max(size, 66)
+    rules, _ = _native.suspect_rules(data, size, source.spoil(marks), source.spoil(positions), 4)
+    taps = source.array(np.uint16, source.number() % 4).tolist()
+    _native.imbalances(data, size, [(rule, share, bool(source.number() % 2)) for rule in (*rules, taps)])
+    _native.count_pairs(data, size, taps)
+    pulses = np.frombuffer(_native.code_pulses(np.arange(size) * (1 + source.number())), np.uint8)
+    _native.loops_by_pulse(data, size, source.spoil(pulses).tobytes(), share)
+
+
 _ENTRY_POINTS = (
     _randomness,
     _parities,
@@ -264,6 +277,7 @@ _ENTRY_POINTS = (
     _soft_decoder,
     _mapping,
     _fixed_columns,
+    _checks,
 )
 
 
@@ -273,4 +287,4 @@ def native(data):
         _ENTRY_POINTS[source.number() % len(_ENTRY_POINTS)](source)
 
 
-SEEDS = {native: lambda: [bytes([seed]) + random.Random(seed).randbytes(1500) for seed in range(112)]}
+SEEDS = {native: lambda: [bytes([seed]) + random.Random(seed).randbytes(1500) for seed in range(120)]}

@@ -11,9 +11,7 @@ tests:
       - {series: 'keymend_state_writable{instance="ill"}', values: 0x20}
       - {series: 'keymend_site_restored{instance="well"}', values: 0x20}
       - {series: 'keymend_site_restored{instance="ill"}', values: 1x20}
-      - {series: 'keymend_wegman_carter{instance="well"}', values: 0x20}
-      - {series: 'keymend_wegman_carter{instance="ill"}', values: 1x20}
-      - {series: 'keymend_authentication_bits_left{instance="well"}', values: 0x20}
+      - {series: 'keymend_authentication_bits_left{instance="well"}', values: 8000000x20}
       - {series: 'keymend_authentication_bits_left{instance="ill"}', values: 2000000-100000x20}
       - {series: 'keymend_certificate_expiry_timestamp_seconds{instance="well"}', values: 2700000x20}
       - {series: 'keymend_certificate_expiry_timestamp_seconds{instance="ill"}', values: 2500000x20}

@@ -44,10 +44,18 @@ def test_no_example_distils_seeded_bits():
     scripts = ["\n".join(code_blocks(page, "python")) for page in pages]
     scripts += [*map(Path.read_text, ROOT.glob("examples/*.*")), *code_blocks("docs/reference.md", "pycon")]
     distilling = [each for each in scripts if re.search(r"distil(_many)?\(|entropy_bits=[1-9]", each)]
-    assert len(distilling) == 14
+    assert len(distilling) == 15
     assert all(
         "os.urandom" in each and not re.search(r"default_rng\([^)]|seed\(", each) for each in distilling
     )
+
+
+def test_the_page_on_checks_loses_what_it_says():
+    (code,) = code_blocks("docs/checks.md", "python")
+    printed = subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True)
+    secret_bits, lost_bits, *_ = printed.split()
+    assert 140_000 < int(secret_bits) < 150_000 and 12_000 < int(lost_bits) < 19_000
+    assert "detector for bit 1 in the key basis" in printed
 
 
 def test_the_estimation_pages_code_runs():

@@ -149,6 +149,14 @@ async def test_two_sites_distil_a_folder_each(folder):
         assert (folder / ALICE / f"{name}.bin").read_bytes() == (folder / BOB / f"{name}.bin").read_bytes()
 
 
+def test_a_journal_of_format_2_opens(folder):
+    write_epochs(folder, 1)
+    shutil.copytree(ROOT / "tests" / "keyfiles" / "journal-2", "out")
+    assert totals_of("pair", "a", "b", "--out", "out", "--entropy-bits", 1500)["from_earlier_runs"] == 1
+    with journal_in(folder / "out") as journal:
+        assert journal.longest(1500) == 1500
+
+
 def test_a_journal_of_format_1_opens(folder):
     write_epochs(folder, 1)
     shutil.copytree(ROOT / "tests" / "keyfiles" / "journal-1", "out")

@@ -198,6 +198,27 @@ async def test_format_8_state_opens(tmp_path):
     assert entry.closed and entry.outcome.report.delivered and entry.outcome.report.secret_bits > 0
 
 
+async def test_format_9_state_opens(tmp_path):
+    """Alice's, with the anchors of a block that gave a key, and the marks of a key of two pads."""
+    write_sample(tmp_path, 9)
+    bits, key = BitString(hashlib.shake_128(b"9").digest(250), 2000), hashlib.shake_128(b"pool").digest(128)
+    half = Block("half", bits.after(999))
+    with closing(Store(open_database(tmp_path))) as store:
+        ledger = Ledger(store, tmp_path)
+        entry = await ledger.entry("done")
+        (relative,) = await ledger.relatives(half, Matches(), half.trace.search(1))
+        with pytest.raises(BlockError, match="added before"):
+            await PadPool(store).add("spent", key[:64])
+    assert entry.outcome.key(bits).data[:8].hex() == "fce52479fdd695b0"
+    assert (relative.id, relative.closed, entry.outcome.report.ledger_bits) == ("done", True, 384)
+
+
+async def test_the_unspent_pads_of_an_earlier_format_cannot_be_added_again(tmp_path):
+    write_sample(tmp_path, 1)
+    with closing(Store(open_database(tmp_path))) as store, pytest.raises(BlockError, match="added before"):
+        await PadPool(store).add("overlapping", bytes(range(64, 192)))
+
+
 async def test_a_mask_that_a_failed_attempt_left_does_not_sift_the_ids_next_block(tmp_path):
     report = Report(status="reconciled", block_id="b", method="ldpc", input_bits=64, key_bits=64)
     with closing(Store(open_database(tmp_path))) as store:
