@@ -27,6 +27,7 @@ from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import Party
 from keymend.common.daemon.settings import Settings
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
+from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block, check_id
 from keymend.common.protocol.entry import Entry
 from keymend.common.protocol.outcome import Outcome
@@ -91,10 +92,8 @@ class Alice(Party[wire.BobMessage]):
             while not message.HasField("done"):
                 reply = await self.step(block, session.receive, message)
                 if reply.HasField("sifted"):
-                    # Once sifted, these may be bits that a node has sifted by itself before.
-                    uses, key_anchors = await self.repeats.meet_key(block, attempt.key)
-                    attempt.recall(uses)
-                    reply.uses.extend(uses_message(uses))
+                    key_anchors = await self._meet_sifted(attempt)
+                    reply.uses.extend(uses_message(attempt.uses))
                 # A block that waited for its turn may have lost its link meanwhile.
                 await channel.check_quiet()
                 writes = self._noted_reach(channel, message)
@@ -105,6 +104,15 @@ class Alice(Party[wire.BobMessage]):
                 channel.send(reply)
                 message = await channel.receive(self.settings.round_seconds)
             return await self._close(session, channel, message)
+
+    async def _meet_sifted(self, attempt: Attempt) -> list[int]:
+        """Charges for any bits that a node has sifted from the same rows before. Returns their anchors."""
+        anchors = []
+        for form in attempt.take_sifted_forms():
+            uses, own = await self.repeats.meet_key(attempt.block, form)
+            attempt.recall(uses)
+            anchors += own
+        return anchors
 
     def _noted_reach(self, channel: BobChannel, message: wire.BobMessage) -> list[asyncio.Future[None]]:
         """Stores the reach of an Open. Only a tagged one counts, or a forger could empty Bob's pool."""

@@ -66,5 +66,5 @@ class Check(AliceStage):
         try:
             attempt.hashed_bits(math.floor(size * binary_entropy(qber) + _SHORT_BLOCK_EXCESS * size**0.5))
         except TooShort as error:
-            lower = "; if its key's QBER is lower, give that as qber_hint" * bool(qber)
-            raise TooShort(f"{error.detail}, once a QBER of {qber:.1%} is corrected{lower}") from None
+            at = f", at a QBER of {qber:.1%}; if its key's is lower, give that as qber_hint" * bool(qber)
+            raise TooShort(f"{error.detail}, once it is corrected{at}") from None

@@ -38,6 +38,7 @@ class Sift(AliceStage):
         if message.HasField("bases"):
             self.sieve = self._match(ours, message.bases, reply.sifted)
             self._sift(self.sieve, ours.intensities or ONE_INTENSITY, reply.sifted)
+            self.attempt.sifted_forms = self.sieve.sifted_forms()
             return not self.attempt.block.is_checked  # or Bob's Test is due, with what his checks have found
         if self.sieve and self.attempt.block.protocol:
             self._test(self.sieve, message.test)

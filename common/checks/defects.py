@@ -57,8 +57,8 @@ _WORDS = {
         "part of the record was never written"
     ),
     Cause.REPEATS: (
-        "{site}'s bits repeat themselves or follow a pattern: the source plays a loop or a PRBS, or a buffer "
-        "was read twice"
+        "{site}'s bits repeat themselves or follow a pattern: the source plays a loop or a PRBS, a buffer or "
+        "a word was read twice, or the detectors' efficiencies follow the clock"
     ),
     Cause.CORRELATED: (
         "{site}'s bits depend on the bits before them: the source is not random, or the detectors have dead "

@@ -7,15 +7,16 @@ right guesses less the share of wrong ones. Such a bit lacks log2(1 + advantage)
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.checks.defects import Cause, Defect, total_of
+from keymend.common.checks.defects import Cause, Defect, total_of, worst_of
 from keymend.common.checks.landmarks import Landmarks
 
 Advantages = NDArray[np.float32]  # one for each 64 bits; empty if there is none anywhere
@@ -23,7 +24,7 @@ Advantages = NDArray[np.float32]  # one for each 64 bits; empty if there is none
 MARGIN = 3  # standard deviations, added to whatever is found
 # The last two are multiples of most short periods, such as those of stuck columns.
 _LAGS = 1, 2, 3, 4, 8, 840, 1024
-_MOST_RULES = 32
+_NEAR_LAG, _MOST_RULES = 8, 32
 _SPACINGS_A_PLACE = 4  # where a further rule held, the bits of so many gaps between landmarks are charged
 _SURE_GUESS, _ALMOST_ONE = 0.9, 1 - 1e-12
 
@@ -32,19 +33,36 @@ def share_of_ones(bits: BitString) -> float:
     return bits.count() / max(bits.size, 1)
 
 
-def imbalance_in(bits: BitString, few_zeros: Cause) -> Defect | None:
+def imbalance_in(bits: BitString, few_zeros: Cause, margin: float = MARGIN) -> Defect | None:
     """Tests the balance of zeros and ones. The cause after `few_zeros` is that for too few ones."""
     if not (advantages := _advantages(bits, 0.5)).size:
         return None
     lean = 2 * share_of_ones(bits) - 1
     one_sided = abs(lean) > advantages.mean() / 2
     # A stuck source and a detector that dies look alike, unless the stuck stretches have both values.
-    return _defect(Cause(few_zeros + (lean < 0)) if one_sided else Cause.STUCK, advantages)
+    return _defect(Cause(few_zeros + (lean < 0)) if one_sided else Cause.STUCK, advantages, margin=margin)
 
 
 def likeness_of(bits: BitString, public: BitString, share: float = 0.5) -> Defect | None:
     """Tests whether public choices tell the bits. If not, the two differ in this `share` of places."""
     return _defect(Cause.FOLLOWS_CHOICES, _advantages(bits ^ public, share))
+
+
+def likeness_at_any_lag(bits: Landmarks, public: BitString) -> Defect | None:
+    """Tests whether the bits follow public choices that were made some rows before them, or after."""
+    ones, chosen, size = share_of_ones(bits.bits), share_of_ones(public), public.size
+    # A near lag is always tried. A far one shows as a landmark that the two strings share.
+    marks, positions = _native.find_landmarks(public.data, size, bits.least_run)
+    _, own, other = np.intersect1d(bits.marks, marks, return_indices=True)
+    shared = Counter((bits.positions[own].astype(int) - positions[other]).tolist())
+    lags = {-2, -1, 1, 2, *(lag for lag, _ in shared.most_common(1))}
+    pairs = (_overlap(bits.bits, public, lag) for lag in sorted(lags))
+    return worst_of(likeness_of(*pair, ones * (1 - chosen) + chosen * (1 - ones)) for pair in pairs)
+
+
+def _overlap(bits: BitString, public: BitString, lag: int) -> list[BitString]:
+    later = bits.after(max(lag, 0)), public.after(max(-lag, 0))
+    return [BitString.leading(each.data, min(later[0].size, later[1].size)) for each in later]
 
 
 def dependence_of(landmarks: Landmarks, wanted: BitString | None = None) -> Defect | None:
@@ -75,31 +93,46 @@ def _guessable(
     ]
     if not found:
         return None
-    # Several lags may each tell something, but the rules that a loop gives all tell the same.
-    repeats = [each for rule, each in found if rule in suspects]
-    advantages = np.sqrt(sum(np.square(each) for rule, each in found if rule not in suspects))
+    # Near bits may each tell something of the next, but the rules that a pattern gives all tell the same.
+    near = np.sqrt(sum(np.square(each) for rule, each in found if _is_near(rule)))
+    patterns = [each for rule, each in found if not _is_near(rule)]
+    # Bits that only lean towards a pattern, by some advantage, agree with each other by its square.
+    if all(each.max() < _SURE_GUESS for _, each in found):
+        patterns = [*map(np.sqrt, patterns)]
     # Either copy of a stretch may be in the key while the other is shown.
     copies = [np.roll(each, rule[-1] // 64) for rule, each in found if wanted and rule in suspects]
-    advantages = reduce(np.maximum, (*repeats, *copies), advantages)
-    cause = Cause.REPEATS if repeats else Cause.CORRELATED
+    advantages = reduce(np.maximum, (*patterns, *copies), near)
+    has_pattern = any(each.mean() >= np.minimum(near, 1).mean() for each in patterns)
+    cause = Cause.REPEATS if has_pattern else Cause.CORRELATED
     unexplained = others * _SPACINGS_A_PLACE * 2 ** (landmarks.least_run + 1)
     rest = Defect(cause, unexplained / (wanted.count() if wanted else bits.size))
     return total_of([_defect(cause, advantages, wanted), rest])
+
+
+def _is_near(rule: Sequence[int]) -> bool:
+    return len(rule) == 1 and rule[0] <= _NEAR_LAG
 
 
 def _advantages(bits: BitString, share: float) -> Advantages:
     return 2 * _native.imbalances(bits.data, bits.size, [((), share, False)])[0]
 
 
-def _defect(cause: Cause, advantages: Advantages, wanted: BitString | None = None) -> Defect | None:
+def _defect(
+    cause: Cause, advantages: Advantages, wanted: BitString | None = None, margin: float = MARGIN
+) -> Defect | None:
     if not advantages.size:
         return None
     # A stuck or repeated stretch reaches into the words beside it, by too little to show there.
     sure = np.pad(advantages > _SURE_GUESS, 1)
     each = np.minimum(np.where(advantages > 0, advantages, sure[:-2] | sure[2:]).astype(float), _ALMOST_ONE)
     deviations = np.sqrt((1 - each**2) / (64 * np.count_nonzero(each)))
-    each = np.minimum(each + (each > 0) * MARGIN * deviations, _ALMOST_ONE)
-    weights = np.bitwise_count(wanted.words()) if wanted else None
+    each += (each > 0) * margin * deviations
+    return defect_of(cause, each, np.bitwise_count(wanted.words()) if wanted else None)
+
+
+def defect_of(cause: Cause, advantages: ArrayLike, weights: ArrayLike | None = None) -> Defect:
+    """Returns what bits lack on average if they can be guessed with these advantages."""
+    each = np.minimum(advantages, _ALMOST_ONE)
     min_entropy = np.average(np.log2(1 + each), weights=weights)
     shannon = np.average(
         ((1 + each) * np.log2(1 + each) + (1 - each) * np.log2(1 - each)) / 2, weights=weights

@@ -53,6 +53,7 @@ class Attempt:
         self.sifting: Sifting | None = None
         self.estimate: Estimate | None = None
         self.kept, self._counts_problem = b"", ""
+        self.sifted_forms: list[BitString] = []  # at Alice, until her ledger has looked them up
         # From `check`:
         self.findings = Findings()
         self.abort_tells = NOTHING  # at Alice: what her abort says of the key
@@ -100,6 +101,10 @@ class Attempt:
         """From either ledger."""
         self.uses = joined(self.uses, uses)
         self.account.count_elsewhere(total_bits(self.uses))
+
+    def take_sifted_forms(self) -> list[BitString]:
+        forms, self.sifted_forms = self.sifted_forms, []
+        return forms
 
     def take_terms(self, terms: Terms | None) -> None:
         self.terms = terms

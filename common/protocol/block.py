@@ -181,8 +181,9 @@ class Block:
 
     def ledger_bits(self, role: Role) -> int:
         """The most that this site's ledger stores about the key."""
-        # Alice also marks the bits that sifting leaves, and a key that she hands out unhashed.
-        other_keys = bool(self.announcement) + (self.terms is None) if role is Role.ALICE else 0
+        # Alice also marks a key that she hands out unhashed, and the sifted forms but for public test bits.
+        forms = self.announcement and 2 + (self.protocol is None) + bool(self.announcement.intensities)
+        other_keys = (forms or 0) + (self.terms is None) if role is Role.ALICE else 0
         return ledger_bits(self.bits, self.announcement is not None, other_keys)
 
     @property

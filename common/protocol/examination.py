@@ -15,7 +15,15 @@ from keymend.common.bits import BitString
 from keymend.common.checks import choices
 from keymend.common.checks.defects import Cause, Defect, total_of, worst_of
 from keymend.common.checks.landmarks import Landmarks
-from keymend.common.checks.randomness import dependence_of, imbalance_in, likeness_of, share_of_ones
+from keymend.common.checks.periods import periodicity_in
+from keymend.common.checks.randomness import (
+    MARGIN,
+    dependence_of,
+    imbalance_in,
+    likeness_at_any_lag,
+    likeness_of,
+    share_of_ones,
+)
 from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.attempt import Attempt
 from keymend.common.protocol.block import Block
@@ -54,7 +62,10 @@ def examine_detections(attempt: Attempt, sieve: Sieve) -> Defect | None:
 def _balance(attempt: Attempt, sieve: Sieve) -> Iterator[Defect | None]:
     bits, planes = attempt.block.bits, attempt.classes.planes if attempt.classes else ()
     in_key = imbalance_in(bits.where(sieve.chosen & ~sieve.tested), Cause.FEW_KEY_ZEROS)
-    in_test = imbalance_in(bits.where(sieve.tested), Cause.FEW_TEST_ZEROS)
+    # A lean in the test basis only shifts the error rate a little, so charging it in full is margin enough.
+    in_test = imbalance_in(
+        bits.where(sieve.tested), Cause.FEW_TEST_ZEROS, MARGIN * (not attempt.block.protocol)
+    )
     yield from (in_key, in_test)
     # A bias that goes one way in some classes, and the other way in the rest, cancels in those two.
     for count in range(1, len(planes) + 1):
@@ -73,11 +84,10 @@ def _dependence(attempt: Attempt, own: Announcement, sieve: Sieve) -> Iterator[D
     yield dependence_of(attempt.block.trace.rows, sieve.chosen)
     yield dependence_of(Landmarks(attempt.key))
     yield Defect(Cause.REPEATS, _loops_by_pulse(bits, own))
-    # A generator that serves both may give a pulse the bit that its neighbour has as its basis.
-    ones, tests = share_of_ones(bits), share_of_ones(own.bases)
-    for earlier, later in (bits, own.bases), (own.bases, bits):
-        pair = BitString.leading(earlier.data, bits.size - 1), later.after(1)
-        yield likeness_of(*pair, ones * (1 - tests) + tests * (1 - ones))
+    yield periodicity_in(bits, own.pulses)
+    # A generator that serves both may give a pulse the bit that another has as its basis or its intensity.
+    for public in own.bases, *(own.intensities.planes if own.intensities else ()):
+        yield likeness_at_any_lag(attempt.block.trace.rows, public)
 
 
 def _bases(own: Announcement, sieve: Sieve) -> Iterator[Defect]:

@@ -13,12 +13,14 @@ _VERDICT_BITS = 2  # each site tells whether it has found anything
 class Findings:
     def __init__(self) -> None:
         self._defects: dict[Role, Defect] = {}
+        self._has_both = False  # Alice's comes last, and Bob never hears it if she aborts.
 
     def __bool__(self) -> bool:
         return bool(self._defects)
 
     def add(self, role: Role, defect: Defect | None, account: Account) -> None:
         """Takes one site's defect, and charges for telling it."""
+        self._has_both |= role is Role.ALICE
         if defect:
             self._defects[role] = defect
             # It must be told, so it is charged whatever the budget.
@@ -35,7 +37,7 @@ class Findings:
 
     def in_words(self) -> str | None:
         """Names the greatest defect. A fault at one site shows at the other too, but less."""
-        return next((defect.in_words(role) for role, defect in self._distinct()), None)
+        return next((defect.in_words(role) for role, defect in self._distinct() if self._has_both), None)
 
     def _distinct(self) -> list[tuple[Role, Defect]]:
         """Lists the defects, the greatest first. Two of one kind are taken for one fault, seen twice."""

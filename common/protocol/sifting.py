@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import reduce
+from operator import and_, invert
 
 from keymend.common.amplify.estimation import needs_key_errors
 from keymend.common.bits import BitString
@@ -43,11 +45,23 @@ class Sieve:
         # Masks over this site's detections. Without a protocol, both bases make key.
         chosen = ~(alices | bobs if self._protocol else alices ^ bobs)
         self.chosen, self.tested = (mask.spread(paired) if paired else mask for mask in (chosen, tests))
+        self._matched = self.chosen | self.tested  # before any subset is drawn
         self.key_size = self.key_basis_bits + (0 if self._protocol else self.test_basis_bits)
 
     @property
     def matched_bases(self) -> BitString:
         return self._alices.where(self._alices ^ self._bobs, 0)
+
+    def sifted_forms(self) -> list[BitString]:
+        """Returns what a node could get by sifting these rows itself, so the ledger knows that too.
+
+        That is the matches in both bases, in each basis, and in the key basis at the first intensity.
+        """
+        block = self._attempt.block
+        masks = [self._matched, self._matched & ~self.tested, self.tested]
+        if block.announcement and (intensities := block.announcement.intensities):
+            masks.append(reduce(and_, map(invert, intensities.planes), masks[1]))
+        return [block.bits.where(mask) for mask in masks]
 
     def narrow(self, subset: BitString) -> None:
         self.chosen, self.key_size = subset.spread(self.chosen), subset.count()

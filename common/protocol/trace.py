@@ -21,7 +21,8 @@ from keymend.common.protocol.announcement import Announcement
 from keymend.common.protocol.leakage import Disclosed
 from keymend.common.protocol.symbols import Quadratures, Symbols
 
-KEY_ANCHORS = 4  # of a key that is not the bits submitted, and of the rows of detections
+KEY_ANCHORS = 2  # of each string that is made from the bits submitted
+_ROW_ANCHORS = 4  # of the rows of detections
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Trace:
         """All that are stored once something has been said of the key."""
         if not self.bases:
             return self.rows.anchors()
-        return self.rows.anchors(KEY_ANCHORS) + (self.public_anchors or self._basis_anchors())
+        return self.rows.anchors(_ROW_ANCHORS) + (self.public_anchors or self._basis_anchors())
 
     def _basis_anchors(self) -> list[int]:
         return self.bases.anchors(spacing=BITS_A_FREE_ANCHOR) if self.bases else []
@@ -92,9 +93,9 @@ class Trace:
 
 def ledger_bits(bits: BitString, sifts: bool, other_keys: int) -> int:
     """The most that a ledger stores about a block's key, with the anchors of so many keys made from it."""
-    few = anchor_count(bits.size, KEY_ANCHORS)
+    own = anchor_count(bits.size, _ROW_ANCHORS) if sifts else anchor_count(bits.size)
     digests = 1 + isinstance(bits, Symbols)
-    return MARK_BITS * (digests + (few if sifts else anchor_count(bits.size)) + other_keys * few)
+    return MARK_BITS * (digests + own + other_keys * anchor_count(bits.size, KEY_ANCHORS))
 
 
 def _rises_of(samples: Quadratures) -> BitString:

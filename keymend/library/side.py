@@ -263,9 +263,9 @@ class Side:
         reply = session.receive(message)
         if reply.HasField("sifted"):
             row = self._row if self._counts else None
-            uses = self._ledger.enter_key(session.block, session.attempt.key, row)
-            session.attempt.recall(uses)
-            reply.uses.extend(uses_message(uses))
+            for form in session.attempt.take_sifted_forms():
+                session.attempt.recall(self._ledger.enter_key(session.block, form, row))
+            reply.uses.extend(uses_message(session.attempt.uses))
         return self._send(reply)
 
     def _as_bob(self, session: BobSession, message: wire.AliceMessage) -> bytes | None:

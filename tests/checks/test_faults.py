@@ -12,6 +12,9 @@ SIZE = 200_000
 INDEX = np.arange(SIZE)
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:the key.s bits")
+
+
 @pytest.fixture
 def random(request):
     return np.random.default_rng([*request.node.name.encode()])
@@ -47,6 +50,10 @@ def test_detectors_that_drop_out_in_turn(random):
     assert_refused(distil(*rows.detections(), protocol=BB84()), "stuck or unbalanced in stretches")
 
 
+def twice(random, word):
+    return coins(random, word * (SIZE // word // 2 + 1)).reshape(-1, word).repeat(2, axis=0).ravel()[:SIZE]
+
+
 PATTERNS = {
     "zeros": (lambda random: np.zeros(SIZE, np.uint8), "are 1"),
     "sticks late": (lambda random: coins(random, SIZE) | (INDEX > 30_000), "are 0"),
@@ -57,6 +64,10 @@ PATTERNS = {
     "a noisy loop": (lambda random: noisy(looped(random, SIZE, 5000), random, 0.01), "repeat themselves"),
     "PRBS31": (lambda random: prbs(random, SIZE), "PRBS"),
     "PRBS23, inverted": (lambda random: 1 - prbs(random, SIZE, 23, 18), "PRBS"),
+    **{
+        f"each word of {n} twice": (lambda random, n=n: twice(random, n), "read twice")
+        for n in (12, 16, 24, 32, 48, 100)
+    },
     "each bit twice": (lambda random: coins(random, SIZE // 2).repeat(2), "bits"),
     "dead time": (lambda random: markov(random, SIZE, -0.7), "bits"),
     "a counter": (lambda random: np.unpackbits(np.arange(SIZE // 16, dtype=">u2").view(np.uint8)), "bits"),
@@ -97,6 +108,14 @@ def test_bits_that_follow_their_bases(random, shift, terms):
     hers = coins(random, SIZE)
     rows = Rows.of(random, SIZE, np.roll(hers, shift), hers, test_share=0.5)
     assert_refused(distil(*rows.detections(), **terms), "bits")
+
+
+@pytest.mark.parametrize("lag", [2, -2, 8, -32, 5001])
+@pytest.mark.parametrize("test_share", [0.5, 0.35])
+def test_bits_that_follow_the_bases_of_other_pulses(random, lag, test_share):
+    bases = coins(random, SIZE, test_share)
+    rows = Rows.of(random, SIZE, np.roll(bases, lag), bases)
+    assert_refused(distil(*rows.detections(), protocol=BB84()), "depend on the bases")
 
 
 def test_bits_that_follow_their_intensities(random):

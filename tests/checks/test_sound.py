@@ -44,7 +44,8 @@ def test_and_so_it_does_with_decoys():
         kept = np.flatnonzero((record.seen == 0) | (random.random(record.seen.size) < efficiency))[:size]
         sent = Detections(record.sent[kept], record.alices_bases[kept], record.intensities[kept])
         seen = Detections(record.seen[kept], record.bobs_bases[kept])
-        keys.append(distil(sent, seen, protocol=sound.TWO_DECOYS, method="polar")[1].secret_bits)
+        _, bob = distil(sent, seen, protocol=sound.TWO_DECOYS, method="ldpc-fast", qber_hint=0.02)
+        keys.append(bob.secret_bits)
     assert 0.75 * keys[0] < keys[1] < 0.95 * keys[0]
 
 

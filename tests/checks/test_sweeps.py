@@ -25,6 +25,7 @@ SIZE = 400_000
 INDEX = np.arange(SIZE)
 STRENGTHS = 0.0003, 0.001, 0.003, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.3, 0.5, 0.9
 FAST = {"method": "polar", "qber_hint": 0.02}
+pytestmark = pytest.mark.filterwarnings("ignore:the key.s bits")
 
 
 def stretch(random, share, pieces=1):
@@ -76,8 +77,14 @@ def stuck_column(random, strength):
     return coins(random, SIZE) & ~where, 1.0 - where
 
 
+def words_read_twice(random, strength):
+    where = (INDEX // 20 % 2 == 1) & (random.random(SIZE // 20 + 1)[INDEX // 20] < strength)
+    bits = coins(random, SIZE)
+    return np.where(where, np.roll(bits, 20), bits), np.where(INDEX // 20 % 2, 1 - math.log2(1 + strength), 1)
+
+
 LOCAL = stuck, stuck_often, stale, short_loop, generator_falls_back
-SPREAD = biased, biased_either_way, dead_time, stuck_column
+SPREAD = biased, biased_either_way, dead_time, stuck_column, words_read_twice
 
 
 def assert_within(secret, known_secret):
@@ -150,6 +157,21 @@ def test_pairs_of_like_detectors_in_excess():
         rows = rows[(rows.hers == rows.his) & (rows.sent == rows.seen) | (random.random(SIZE) > strength)]
         secret = distil(*rows.detections(), protocol=BB84(), method="polar")[1]
         assert assert_within(secret, rows.in_key.sum() * secret_share(0.04)) or strength > 0.1
+
+
+@pytest.mark.parametrize("detected", [1, 0.3, 0.1])
+@pytest.mark.parametrize("period", [2, 7, 1000, 4099])
+def test_a_source_that_leans_towards_a_loop(period, detected):
+    gave_keys, size = [], 200_000
+    for number, strength in enumerate((0, 0.3, 0.4, 0.5, 0.7, 0.9)):
+        random = np.random.default_rng([7, period, number])
+        pulses, pattern = random.geometric(detected, size).cumsum(), random.permutation(period) % 2
+        sent = np.where(random.random(size) < strength, pattern[pulses % period], coins(random, size))
+        rows = Rows.of(random, size, sent)
+        secret = distil(*rows.detections(pulses), protocol=BB84(), **FAST)[1]
+        known_secret = rows.in_key.sum() * (1 - math.log2(1 + strength)) * secret_share()
+        gave_keys.append(assert_within(secret, known_secret))
+    assert gave_keys[0] and not gave_keys[-1]
 
 
 def test_misstated_probabilities():

@@ -245,6 +245,8 @@ def _pulses(source):
         coded = np.frombuffer(_native.code_pulses(numbers), np.uint8)
         lists += source.spoil(coded).tobytes(), source.size(numbers.size)
     with suppress(ValueError):
+        _native.first_pulses(*lists[:2], source.number())
+        _native.pulse_span(*lists[:2])
         _native.last_pulse(*lists[:2])
     _native.common_pulses(*lists)
 

@@ -54,7 +54,7 @@ def test_the_page_on_checks_loses_what_it_says():
     (code,) = code_blocks("docs/checks.md", "python")
     printed = subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True)
     secret_bits, lost_bits, *_ = printed.split()
-    assert 140_000 < int(secret_bits) < 150_000 and 12_000 < int(lost_bits) < 19_000
+    assert 128_000 < int(secret_bits) < 140_000 and 12_000 < int(lost_bits) < 19_000
     assert "detector for bit 1 in the key basis" in printed
 
 

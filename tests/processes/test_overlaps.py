@@ -8,9 +8,10 @@ import pytest_asyncio
 
 from keymend import Samples
 from keymend.common.bits import BitString
+from keymend.lab.exchange import Exchange
 from keymend.lab.local_pair import LocalPair
 from keymend.protocols import BB84
-from tests.checks.links import Rows, coins, noisy
+from tests.checks.links import DECOY, Rows, coins, noisy
 from tests.processes.daemons import ALICE, BOB, key_of, new_id, reason_of, restart, submit_both, until
 from tests.processes.wiretap import TappedPair, disclosed_in
 from tests.samples import arrays
@@ -148,19 +149,18 @@ async def test_a_reconciled_key_gives_no_secret_one(pair, random, kind):
     assert [*map(reason_of, endings)] == ["id_reused"] * 2
 
 
-@pytest.mark.parametrize("first", ["sifted", "detections"])
-async def test_detections_and_the_bits_that_a_node_sifted_from_them_give_one_key(pair, random, first):
-    rows = Rows.of(random, SIZE)
-    key = rows[rows.in_key]
-    forms = {
-        "sifted": ((BitString.pack(key.sent), BitString.pack(key.seen)), {"entropy_bits": 35_000}),
-        "detections": (rows.detections(), {"protocol": BB84()}),
-    }
-    for name in sorted(forms, key=lambda name: name != first):
-        held, terms = forms[name]
-        endings = await submit_both(pair, new_id(), held, **terms)
-        assert [*map(reason_of, endings)] == ["reconciled" if name == first else "id_reused"] * 2
-        await restart(pair, ALICE, BOB)
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("kept", ["both bases", "key basis", "test basis", "signal"])
+async def test_detections_and_the_bits_that_a_node_sifted_from_them_give_one_key(pair, random, kept, order):
+    record = Exchange(DECOY, 0.005, 0.4).record(5 * SIZE, random)
+    matched, in_key = record.alices_bases == record.bobs_bases, record.alices_bases == 0
+    masks = {"key basis": in_key, "test basis": ~in_key, "signal": in_key & (record.intensities == 0)}
+    bits = [BitString.pack(each[matched & masks.get(kept, True)]) for each in (record.sent, record.seen)]
+    forms = [(bits, {"entropy_bits": 0.8 * bits[0].size}), (record.detections(), {"protocol": DECOY})]
+    for (held, terms), reason in zip(forms[::order], ["reconciled", "id_reused"], strict=True):
+        endings = await submit_both(pair, new_id(), held, **terms, method="polar")
+        assert [*map(reason_of, endings)] == [reason] * 2
+        await restart(pair, ALICE) if reason == "reconciled" else None
 
 
 async def test_of_two_overlapping_blocks_at_once_one_gets_the_key(pair, random):

@@ -142,7 +142,7 @@ def test_a_length_that_is_only_half_fixed_pays_for_varying(entropy_bits, leak_bu
     ("size", "qber", "terms", "cause"),
     [
         (SIZE, 0.25, {}, "over the qber_limit"),
-        (SIZE, 0.12, {}, "once a QBER of 12.0% is corrected"),
+        (SIZE, 0.12, {}, "corrected, at a QBER of 12.0%"),
         (SIZE, 0.01, {"entropy_bits": 80_000}, "under the threshold of 80000"),
         (SIZE, 0.01, {"leak_budget": 80_000}, "80000 of leak_budget"),
         (300, 0.01, {}, "too noisy or too short"),

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <map>
+#include <numeric>
 
 namespace keymend {
 namespace {
@@ -12,6 +13,7 @@ using Votes = std::map<Taps, size_t>;
 
 constexpr size_t kShortestGap = 512, kLongestProbedPeriod = 4096, kMostProbes = 2048;
 constexpr unsigned kAlwaysCompared = 11;  // bits, after which a branch is easy to predict
+constexpr size_t kSampledWords = 512, kNearestLag = 5, kSuspectDeviations = 4;
 constexpr size_t kWindows = 128, kWindowBits = 128, kMostStages = 40;
 constexpr size_t kLongestLoop = 1 << 16, kPairsALag = 96, kRowsToJudgeBy = 1024;
 
@@ -53,6 +55,27 @@ void add_short_loops(const Stream& bits, const uint32_t* positions, size_t count
   }
 }
 
+// Short words that are each read twice have no landmark in common. A sample shows if one lag stands out.
+void add_near_lag(const Stream& bits, Votes& votes) {
+  uint64_t unlike[2 * kLanes] = {};
+  size_t sampled = 0;
+  for (size_t at = 0; at + 3 <= bits.size / kLanes;
+       at += bits.words() / kSampledWords + 1, sampled += kLanes) {
+    const uint64_t* const word = bits.data() + at;
+    for (size_t ahead = 0; ahead < 2; ++ahead)
+      for (uint64_t by = 0; by < kLanes; ++by)
+        unlike[ahead * kLanes + by] +=
+            __builtin_popcountll(word[0] ^ (word[ahead] << by | word[ahead + 1] >> 1 >> (63 - by)));
+  }
+  const uint64_t *const first = unlike + kNearestLag, *const last = std::end(unlike);
+  const double mean = std::accumulate(first, last, 0.0) / double(last - first);
+  const uint64_t* const farthest = std::max_element(first, last, [&](uint64_t one, uint64_t other) {
+    return std::abs(one - mean) < std::abs(other - mean);
+  });
+  if (std::abs(*farthest - mean) > kSuspectDeviations * std::sqrt(sampled / 4.0))
+    ++votes[{uint32_t(farthest - unlike)}];
+}
+
 // Berlekamp and Massey's algorithm finds the shortest shift register that gives a window of changes. The same
 // register gives the bits themselves, or their inverse.
 void add_register(const Stream& bits, size_t start, Votes& votes) {
@@ -78,7 +101,8 @@ void add_register(const Stream& bits, size_t start, Votes& votes) {
 Suspects suspect_rules(const Stream& bits, const uint64_t* marks, const uint32_t* positions, size_t count,
                        size_t most) {
   Votes votes;
-  for_this_cpu([&] {
+  for_counting([&] {
+    add_near_lag(bits, votes);
     add_repeats(marks, positions, count, votes);
     add_short_loops(bits, positions, count, votes);
     const size_t step = std::max(bits.size / kWindows, kWindowBits);

@@ -12,7 +12,7 @@ namespace keymend {
 using Suspects = std::pair<std::vector<Taps>, size_t>;
 
 // A rule is the distance at which a stretch comes again, or the taps of a linear generator such as that of a
-// PRBS. A random string gives none. The landmarks are the string's own.
+// PRBS. A random string seldom gives one. The landmarks are the string's own.
 Suspects suspect_rules(const Stream& bits, const uint64_t* marks, const uint32_t* positions, size_t count,
                        size_t most);
 

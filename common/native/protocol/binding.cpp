@@ -114,6 +114,9 @@ void bind_pulses(nb::module_& m) {
     const Pulses pulses{octets(coded), coded.size(), count};
     return without_gil([&] { return last_pulse(pulses); });
   });
+  m.def("first_pulses", [](nb::bytes coded, size_t count, size_t most) {
+    return to_numpy(first_pulses({octets(coded), coded.size(), count}, most));
+  });
   m.def("pulse_span", [](nb::bytes coded, size_t count) {
     const Pulses pulses{octets(coded), coded.size(), count};
     return without_gil([&] { return last_pulse(pulses) + uint64_t(1) - first_pulses(pulses, 1).at(0); });
