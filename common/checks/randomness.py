@@ -60,9 +60,10 @@ def likeness_at_any_lag(bits: Landmarks, public: BitString) -> Defect | None:
     return worst_of(likeness_of(*pair, ones * (1 - chosen) + chosen * (1 - ones)) for pair in pairs)
 
 
-def _overlap(bits: BitString, public: BitString, lag: int) -> list[BitString]:
-    later = bits.after(max(lag, 0)), public.after(max(-lag, 0))
-    return [BitString.leading(each.data, min(later[0].size, later[1].size)) for each in later]
+def _overlap(bits: BitString, public: BitString, lag: int) -> tuple[BitString, BitString]:
+    bits, public = bits.after(max(lag, 0)), public.after(max(-lag, 0))
+    size = min(bits.size, public.size)
+    return BitString.leading(bits.data, size), BitString.leading(public.data, size)
 
 
 def dependence_of(landmarks: Landmarks, wanted: BitString | None = None) -> Defect | None:
@@ -130,7 +131,7 @@ def _defect(
     return defect_of(cause, each, np.bitwise_count(wanted.words()) if wanted else None)
 
 
-def defect_of(cause: Cause, advantages: ArrayLike, weights: ArrayLike | None = None) -> Defect:
+def defect_of(cause: Cause, advantages: ArrayLike, weights: NDArray[np.uint8] | None = None) -> Defect:
     """Returns what bits lack on average if they can be guessed with these advantages."""
     each = np.minimum(advantages, _ALMOST_ONE)
     min_entropy = np.average(np.log2(1 + each), weights=weights)

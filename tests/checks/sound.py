@@ -16,7 +16,8 @@ TWO_DECOYS = Decoy((0.5, 0.15, 0), (0.7, 0.2, 0.1))
 
 def drifting(random, size, level):
     """A rate that wanders by up to a factor of two either way."""
-    return level * 2 ** np.interp(np.arange(size), np.linspace(0, size, 8), random.uniform(-1, 1, 8))
+    steps = level * 2 ** np.interp(np.arange(1000), np.linspace(0, 1000, 8), random.uniform(-1, 1, 8))
+    return steps.repeat(size // 1000 + 1)[:size]
 
 
 def sifted(random, size):
