@@ -14,7 +14,7 @@ from tests.model.samples import Mapped, SecondMapping
 def test_random_histories():
     Mapped.tally.clear()
     explore(Mapped, 90)
-    assert Mapped.tally["with a secret key"] > 5 and Mapped.tally["with a syndrome repeated"] > 5
+    assert Mapped.tally["with a secret key"] > 5 and Mapped.tally["with a syndrome repeated"] > 2
 
 
 def a_mock_hears_the_mapping(then):

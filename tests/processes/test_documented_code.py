@@ -131,7 +131,7 @@ def test_the_tutorial_runs(tmp_path):
     assert (tmp_path / "tutorial.png").stat().st_size > 10_000
 
 
-def test_the_code_for_secret_keys_runs_and_feeds_no_pool(tmp_path):
+def test_the_code_for_secret_keys_runs_and_replaces_its_pad(tmp_path):
     with documented_sites(tmp_path) as containers:
         example, hashing = (
             subprocess.check_output(
@@ -139,7 +139,7 @@ def test_the_code_for_secret_keys_runs_and_feeds_no_pool(tmp_path):
             ).splitlines()
             for code in code_blocks("docs/distil.md", "python")
         )
-        containers.healthy("bob", rf"authentication_bits_left +{2**23 - 512}")
+        containers.healthy("bob", rf"authentication_bits_left +{2**23}")
     assert example[0] == example[1] and 60_000 < int(example[0].split()[0]) < 66_000 and hashing == ["32"]
 
 
