@@ -21,7 +21,7 @@ size_t list_positions(const uint64_t* changes, size_t words, unsigned least_run,
   std::copy_n(changes, words, found);
   for (unsigned back = 1; back <= least_run; ++back)
     for (size_t at = 0; at < words; ++at)
-      found[at] &= ~(changes[at] >> back | changes[at - 1] << (64 - back));
+      found[at] &= ~(changes[at] >> back | (changes - 1)[at] << (64 - back));
   uint16_t occupied[kWordsAtATime];
   size_t count = 0, occupied_count = 0;
   for (size_t at = 0; at < words; ++at)
