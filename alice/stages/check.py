@@ -38,8 +38,7 @@ class Check(AliceStage):
         attempt.findings.add(Role.ALICE, own, attempt.account)
         attempt.findings.judge(attempt.account)
         if sieve and attempt.block.protocol:
-            sieve.require_sound_test()
-            sieve.charge_for_key_errors()
+            sieve.accept_test()
         self._require_hope()
         return True
 

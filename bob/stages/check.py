@@ -36,8 +36,7 @@ class Check(BobStage):
         attempt.findings.add(Role.ALICE, read_defect(message), attempt.account)
         attempt.findings.judge(attempt.account)
         if sieve and attempt.block.protocol:
-            sieve.require_sound_test()
-            sieve.charge_for_key_errors()
+            sieve.accept_test()
             attempt.hashed_bits()
         return True
 

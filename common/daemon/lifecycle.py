@@ -118,7 +118,9 @@ def _start_metrics(party: Party[Any]) -> None:
     metrics.watch("open_blocks", "Blocks waiting or in flight", lambda: len(party.admission))
     metrics.watch("linked", "1 while the peer link is up", lambda: party.link_state.link is not None)
     metrics.watch("authentication_bits_left", "Key left in the pool", lambda: party.usable_pad_bits)
-    metrics.watch("wegman_carter", "1 if blocks spend that key", lambda: party.settings.wegman_carter)
+    metrics.watch(
+        "wegman_carter", "1 if reconciled blocks spend it too", lambda: party.settings.wegman_carter
+    )
     metrics.watch("state_writable", "0 while the state file fails", lambda: not party.state_problem)
     metrics.watch(
         "site_restored", "1 once a restored or copied site was met", lambda: bool(party.restore_problem)

@@ -79,8 +79,10 @@ class Sieve:
         self._take(intensities, tests, intensities.sizes(self.key_size), tests_intensities.sizes(tests))
         attempt.account.charge(tested=tests)
 
-    def charge_for_key_errors(self) -> None:
-        """With one decoy, Bob ends by telling how many of the errors were at its intensity."""
+    def accept_test(self) -> None:
+        """Fails the block if its test is unsound, and otherwise charges for what is still to be told."""
+        self._require_sound_test()
+        # With one decoy, Bob ends by telling how many of the errors were at its intensity.
         self._attempt.account.charge(feedback=count_bits(self.key_size) * needs_key_errors(self._protocol))
 
     def compare(self, peers_bits: BitString) -> None:
@@ -93,7 +95,7 @@ class Sieve:
     def test_qber(self) -> float:
         return self._errors.count() / self._errors.size
 
-    def require_sound_test(self) -> None:
+    def _require_sound_test(self) -> None:
         """Ends a block that its test has shown to be of no use, however long it is made."""
         rate, limit = self.test_qber, self._attempt.account.limits.qber_limit
         if cause := _cause_of(self._errors):

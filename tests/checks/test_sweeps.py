@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from keymend import distil
-from keymend.library.ledger import ledger_of
 from keymend.protocols import BB84
 from tests.checks.links import (
     DECOY,
@@ -20,6 +19,7 @@ from tests.checks.links import (
     secret_share,
     stating,
 )
+from tests.conftest import as_in_a_new_process
 
 SIZE = 400_000
 INDEX = np.arange(SIZE)
@@ -177,7 +177,7 @@ def test_a_source_that_leans_towards_a_loop(period, detected):
 def test_misstated_probabilities():
     pulses, rightly = 6_000_000, []
     for error in 0, 0.002, 0.005, 0.01, 0.02, 0.05, -0.01:
-        ledger_of.cache_clear()  # each statement is tried on the same record
+        as_in_a_new_process()  # each statement is tried on the same record
         link = decoy_link(np.random.default_rng(7), pulses, loss=0.5)
         secret = distil(*link, protocol=stating(0.6 + error, 0.3 - error, 0.1) if error else DECOY, **FAST)[1]
         rightly = rightly or secret.report.entropy_bits
