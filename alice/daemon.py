@@ -20,23 +20,23 @@ from keymend.alice.inquiry import Inquiry
 from keymend.alice.listener import Listener
 from keymend.alice.pairing import Opening, Pairing
 from keymend.alice.session import AliceSession
+from keymend.common.block.block import Block, check_id
+from keymend.common.block.outcome import Outcome
 from keymend.common.cores import usable_cores
-from keymend.common.daemon import tls, waiting
-from keymend.common.daemon.channel import Channel
-from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import Party
-from keymend.common.daemon.settings import Settings
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.block import Block, check_id
-from keymend.common.protocol.entry import Entry
-from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.uses import read_uses, uses_message
-from keymend.common.protocol.wire import read_abort
+from keymend.common.leakage.duplicates import read_uses, uses_message
+from keymend.common.link.channel import Channel
+from keymend.common.service import tls, waiting
+from keymend.common.service.logs import log
+from keymend.common.service.settings import Settings
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.entry import Entry
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import Store
 from keymend.common.state.write_ahead import WriteAhead
+from keymend.common.wire.fields import read_abort
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 BobChannel = Channel[wire.BobMessage]

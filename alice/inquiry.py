@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol import states
-from keymend.common.protocol.entry import Entry
-from keymend.common.protocol.wire import read_earlier
+from keymend.common.session import states
+from keymend.common.session.entry import Entry
+from keymend.common.wire.fields import read_earlier
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -13,18 +13,18 @@ from datetime import datetime
 import grpc
 from cryptography import x509
 
-from keymend.common.daemon import tls, waiting
-from keymend.common.daemon.channel import Channel
-from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
-from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
-from keymend.common.daemon.server import Context, listen
-from keymend.common.daemon.settings import split_address
-from keymend.common.daemon.silence import Connection
 from keymend.common.errors import ProtocolError
-from keymend.common.protocol import link_key
-from keymend.common.protocol.transcript import Role
+from keymend.common.link.channel import Channel
+from keymend.common.link.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
+from keymend.common.link.silence import Connection
+from keymend.common.service import tls, waiting
+from keymend.common.service.logs import log
+from keymend.common.service.server import Context, listen
+from keymend.common.service.settings import split_address
 from keymend.common.state.store import StateError
+from keymend.common.wire import link_key
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 _MAX_STREAMS = 4  # one is the link; the others are about to replace it, or to end

@@ -7,8 +7,8 @@ import time
 from collections import OrderedDict
 from dataclasses import dataclass
 
-from keymend.common.daemon.channel import Channel
 from keymend.common.errors import BlockError, Reason
+from keymend.common.link.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 
 _MAX_REFUSALS = 8192

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import secrets
 
-from keymend.alice.stages import agree, amplify, check, correct, map, prepare, sift, verify
+from keymend.alice.stages import agree, amplify, check, correct, map, sift, verify
+from keymend.alice.stages import sample as prepare
+from keymend.common.block.block import Block
+from keymend.common.block.outcome import Outcome
 from keymend.common.errors import JOIN_ADVICE, BlockError, Reason, TooShort
-from keymend.common.protocol.attempt import Attempt, Memory
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.ending import outcome_of
-from keymend.common.protocol.leakage import NOTHING, Disclosed, Limits
-from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.session import Session
-from keymend.common.protocol.states import State
-from keymend.common.protocol.transcript import Traffic
+from keymend.common.leakage.account import NOTHING, Disclosed, Limits
+from keymend.common.session.attempt import Attempt, Memory
+from keymend.common.session.ending import outcome_of
+from keymend.common.session.session import Session
+from keymend.common.session.states import State
+from keymend.common.wire.transcript import Traffic
 from keymend.v1 import peer_pb2 as wire
 
 

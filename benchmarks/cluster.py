@@ -13,8 +13,8 @@ from statistics import median
 
 from benchmarks.run import Run, Tables, table
 from keymend.common.bits import Bits, BitString
-from keymend.common.protocol.block import Options
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.block import Options
+from keymend.common.wire.transcript import Role
 from keymend.lab.bench import Workload, room_for, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.clustered_pair import IN_FLIGHT_A_WORKER, SCHEDULER, ClusteredPair
@@ -32,7 +32,13 @@ class Repeating(Channel):
 
 
 def stand_in(*part: object) -> tuple[str, ...]:
-    return sys.executable, "-P", str(Path(__file__).with_name("stand_ins.py")), *map(str, part), "--"
+    return (
+        sys.executable,
+        "-P",
+        str(Path(__file__).parent / "doubles" / "stand_ins.py"),
+        *map(str, part),
+        "--",
+    )
 
 
 def simulated(workers: int, in_flight: int, *part: object) -> ClusteredPair:

@@ -4,7 +4,7 @@ import asyncio
 from dataclasses import astuple, fields
 
 from benchmarks.run import PLAIN, Run, Tables, percent, table
-from keymend.common.protocol.methods import METHODS
+from keymend.common.block.methods import METHODS
 from keymend.lab import compare
 from keymend.lab.compare_plots import draw_all
 

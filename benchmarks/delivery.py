@@ -6,9 +6,9 @@ import time
 
 import numpy as np
 
-from benchmarks.applications import Application, serving
+from benchmarks.doubles.applications import Application, serving
 from benchmarks.run import Run, Tables, table
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
 
 BLOCKS, BLOCK_BITS, QBER = 64, 1 << 22, 0.02

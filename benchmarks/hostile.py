@@ -13,15 +13,15 @@ import grpc
 import numpy as np
 import psutil
 
-from benchmarks.mock_peer import MockPeer, mock_of
+from benchmarks.doubles.mock_peer import MockPeer, mock_of
 from benchmarks.run import PLAIN, Run, Tables, peak_mib, table
 from keymend import KeymendError
 from keymend.common.bits import BitString, ceil_div
-from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES
 from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import CodeShape, construct
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import bits_message
+from keymend.common.service.tls import MAX_PEER_MESSAGE_BYTES
+from keymend.common.wire.fields import bits_message
+from keymend.common.wire.transcript import Role
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.applications import Application, serving
+from benchmarks.doubles.applications import Application, serving
 from benchmarks.run import Run, Tables, peak_mib, table
 from keymend import Samples
 from keymend.common.bits import BitString
-from keymend.common.protocol.block import Options
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.block import Options
+from keymend.common.wire.transcript import Role
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel, GaussianChannel
 from keymend.lab.exchange import Exchange

@@ -15,10 +15,10 @@ import numpy as np
 
 from benchmarks.run import PLAIN, WITH_ROUND_TRIPS, Run, Tables, table
 from keymend import Samples, reconcile
+from keymend.common.block.block import Options
+from keymend.common.block.methods import SOFT_METHOD
 from keymend.common.entropy import gaussian_capacity
 from keymend.common.ldpc.soft.capacity import mapped_capacity
-from keymend.common.protocol.block import Options
-from keymend.common.protocol.methods import SOFT_METHOD
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import GaussianChannel
 from keymend.lab.local_pair import LocalPair

@@ -16,30 +16,30 @@ import grpc
 from keymend.bob.cluster.dispatch import ClusterWorkers
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
-from keymend.common.daemon import background, tls
-from keymend.common.daemon.channel import Channel
-from keymend.common.daemon.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
-from keymend.common.daemon.logs import log
+from keymend.common.block.block import Block
+from keymend.common.block.methods import METHODS
+from keymend.common.block.outcome import Outcome
 from keymend.common.daemon.party import STREAM_ERRORS, Party, require_common_key
-from keymend.common.daemon.settings import Settings, split_address
-from keymend.common.daemon.silence import Connection
 from keymend.common.errors import BlockError, ProtocolError, SetupError
 from keymend.common.ldpc import decoder
-from keymend.common.protocol import link_key
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.entry import Entry
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.refill import RESERVED_PADS, most_refill_pads, reserve_reached
-from keymend.common.protocol.states import State
-from keymend.common.protocol.transcript import PAD_BITS, Role
-from keymend.common.protocol.uses import read_uses
-from keymend.common.protocol.wire import abort_message, read_text
-from keymend.common.state.places import NUMBER_BITS
+from keymend.common.leakage.duplicates import read_uses
+from keymend.common.link.channel import Channel
+from keymend.common.link.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
+from keymend.common.link.silence import Connection
+from keymend.common.service import background, tls
+from keymend.common.service.logs import log
+from keymend.common.service.settings import Settings, split_address
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.entry import Entry
+from keymend.common.session.refill import RESERVED_PADS, most_refill_pads, reserve_reached
+from keymend.common.session.states import State
+from keymend.common.state.pad_counters import NUMBER_BITS
 from keymend.common.state.pool import Pad
 from keymend.common.state.store import StateError, Store
 from keymend.common.state.write_ahead import WriteAhead
+from keymend.common.wire import link_key
+from keymend.common.wire.fields import abort_message, read_text
+from keymend.common.wire.transcript import PAD_BITS, Role
 from keymend.v1 import peer_pb2 as wire
 
 if TYPE_CHECKING:

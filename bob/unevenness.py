@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keymend.common.bits import BitString, Floats, count_ones
+from keymend.common.block.classes import members
 from keymend.common.entropy import binary_entropy
-from keymend.common.protocol.classes import members
 
 _DRIFT = 0.03  # of a logarithm from block to block, where the counts show no more
 _NOISE_DEVIATIONS = 2

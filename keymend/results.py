@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keymend.common.bits import BitString
-from keymend.common.protocol.report import Report, SecretReport
+from keymend.common.block.report import Report, SecretReport
 
 
 @dataclass(frozen=True, kw_only=True)

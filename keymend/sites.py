@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from keymend.certificates import Authority
-from keymend.common.daemon.settings import FORMAT_VERSION, MAX_APPLICATIONS, app_name
-from keymend.common.daemon.tls import CLUSTER_NAME, ROLE_SUFFIX, daemon_name, kme_name, node_name
 from keymend.common.errors import SetupError
 from keymend.common.files import keep_out_of_git, write_atomically
-from keymend.common.protocol.transcript import Role
+from keymend.common.service.settings import FORMAT_VERSION, MAX_APPLICATIONS, app_name
+from keymend.common.service.tls import CLUSTER_NAME, ROLE_SUFFIX, daemon_name, kme_name, node_name
 from keymend.common.state import pads, store
+from keymend.common.wire.transcript import Role
 
 CONFIG_NAME = "keymend.toml"
 CERTIFICATE_DAYS = 730

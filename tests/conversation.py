@@ -9,11 +9,11 @@ from keymend.bob import methods
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
+from keymend.common.block.block import Block, Options
+from keymend.common.block.methods import METHODS
 from keymend.common.errors import BlockError
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.transcript import Role, Transcript
+from keymend.common.leakage.account import Limits
+from keymend.common.wire.transcript import Role, Transcript
 from keymend.lab.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from keymend.alice.forecast import forecast_for
 from keymend.common.errors import expect
-from keymend.common.protocol.attempt import Attempt
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.forecast import forecast_for
 from keymend.v1 import peer_pb2 as wire
 
 _BLIND_GUESS = 0.03

@@ -8,8 +8,8 @@ from keymend.alice.methods.base import Method
 from keymend.common.bits import Bits, BitString, Indices
 from keymend.common.cascade.schedule import MAX_PASSES, POSITION_BITS, Schedule
 from keymend.common.errors import expect
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.wire import bits_message
+from keymend.common.session.attempt import Attempt
+from keymend.common.wire.fields import bits_message
 from keymend.v1 import peer_pb2 as wire
 
 

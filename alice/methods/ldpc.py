@@ -10,7 +10,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from keymend.alice.forecast import VAGUE, Forecast
 from keymend.alice.methods.base import Method
 from keymend.common.bits import Bits, BitString, Words, ceil_div
 from keymend.common.entropy import qber_with_entropy
@@ -18,11 +17,12 @@ from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, exp
 from keymend.common.ldpc import classic, rate, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
-from keymend.common.ldpc.grades import EVEN_GRADE, charge_for_grades
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
 from keymend.common.ldpc.probe import MAX_PROBES, probe_checks
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.wire import bits_message
+from keymend.common.ldpc.rate_feedback import EVEN_GRADE, charge_for_grades
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.forecast import VAGUE, Forecast
+from keymend.common.wire.fields import bits_message
 from keymend.v1 import peer_pb2 as wire
 
 

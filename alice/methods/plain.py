@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from keymend.alice.methods.base import Method
 from keymend.common.errors import ProtocolError
-from keymend.common.protocol.wire import bits_message
+from keymend.common.wire.fields import bits_message
 from keymend.v1 import peer_pb2 as wire
 
 

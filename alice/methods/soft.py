@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from keymend.alice.forecast import snr_for
 from keymend.alice.methods.ldpc import SyndromeSender
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import expect
@@ -13,6 +12,7 @@ from keymend.common.ldpc.soft import rate
 from keymend.common.ldpc.soft.capacity import mapped_capacity
 from keymend.common.ldpc.soft.code import Code, Reveals, shape_named
 from keymend.common.ldpc.soft.layout import Layout
+from keymend.common.session.forecast import snr_for
 from keymend.v1 import peer_pb2 as wire
 
 

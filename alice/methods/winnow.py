@@ -5,9 +5,9 @@ from __future__ import annotations
 from keymend.alice.methods.base import Method
 from keymend.common.bits import BitString
 from keymend.common.errors import expect
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.wire import bits_message, read_bits
+from keymend.common.session.attempt import Attempt
 from keymend.common.winnow.sieve import Sieve, block_bits_for, parities_of, syndromes_of
+from keymend.common.wire.fields import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 

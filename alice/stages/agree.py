@@ -1,18 +1,17 @@
 """Agree: Bob's Open and Alice's Accept settle the options, the terms, and what was disclosed before."""
 
 from keymend.common.amplify.length import Terms
+from keymend.common.block.block import Block, Options, lower_limit
+from keymend.common.block.classes import MAX_CLASSES
+from keymend.common.block.methods import SOFT_METHOD
+from keymend.common.cv.numbers import GRADE_BITS
 from keymend.common.errors import BlockError, Reason, expect, from_the_peer
-from keymend.common.protocol.allowance import room_for_bases
-from keymend.common.protocol.attempt import NAME_BYTES
-from keymend.common.protocol.block import Block, Options, lower_limit
-from keymend.common.protocol.classes import MAX_CLASSES
-from keymend.common.protocol.methods import SOFT_METHOD
-from keymend.common.protocol.refill import FEWEST_PADS, reserve_reached
-from keymend.common.protocol.session import AliceStage
-from keymend.common.protocol.symbols import GRADE_BITS
-from keymend.common.protocol.transcript import PAD_BITS
-from keymend.common.protocol.uses import read_uses, uses_message
-from keymend.common.protocol.wire import (
+from keymend.common.leakage.duplicates import read_uses, uses_message
+from keymend.common.session.attempt import NAME_BYTES
+from keymend.common.session.refill import FEWEST_PADS, reserve_reached
+from keymend.common.session.session import AliceStage
+from keymend.common.wire.allowance import room_for_bases
+from keymend.common.wire.fields import (
     read_earlier,
     read_grade,
     read_protocol,
@@ -20,6 +19,7 @@ from keymend.common.protocol.wire import (
     read_text,
     terms_message,
 )
+from keymend.common.wire.transcript import PAD_BITS
 from keymend.v1 import peer_pb2 as wire
 
 

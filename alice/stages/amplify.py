@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from keymend.common.amplify.estimation import needs_key_errors
 from keymend.common.errors import expect
-from keymend.common.protocol.refill import most_refill_pads
-from keymend.common.protocol.session import AliceStage
-from keymend.common.protocol.transcript import PAD_BITS
-from keymend.common.protocol.wire import read_bits
+from keymend.common.session.refill import most_refill_pads
+from keymend.common.session.session import AliceStage
+from keymend.common.wire.fields import read_bits
+from keymend.common.wire.transcript import PAD_BITS
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -2,20 +2,20 @@
 
 import math
 
-from keymend.alice.forecast import forecast_for
 from keymend.alice.stages.sift import Sift
 from keymend.common.checks.defects import DEFECT_BITS, Cause, Defect, total_of
+from keymend.common.cv.independence import dependence_in
+from keymend.common.cv.mapping import standardised
+from keymend.common.cv.numbers import Quadratures
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import BlockError, Reason, TooShort
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.examination import examine_bits, examine_detections
-from keymend.common.protocol.independence import dependence_in
-from keymend.common.protocol.leakage import Disclosed
-from keymend.common.protocol.mapping import standardised
-from keymend.common.protocol.session import AliceStage
-from keymend.common.protocol.symbols import Quadratures
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import put_defect, read_defect
+from keymend.common.leakage.account import Disclosed
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.forecast import forecast_for
+from keymend.common.session.session import AliceStage
+from keymend.common.sifting.examination import examine_bits, examine_detections
+from keymend.common.wire.fields import put_defect, read_defect
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 # On a short block of n bits, `ldpc` discloses about so many times the root of n beyond the Shannon limit.

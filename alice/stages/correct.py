@@ -3,7 +3,7 @@
 from keymend.alice.methods import CLASSES, Method
 from keymend.alice.methods.plain import Plain
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.session import AliceStage
+from keymend.common.session.session import AliceStage
 from keymend.v1 import peer_pb2 as wire
 
 

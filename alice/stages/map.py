@@ -1,12 +1,12 @@
 """Map: Alice draws a bit for each sample, and tells Bob how to find them in his. She does so only once."""
 
-from keymend.alice.forecast import snr_for
 from keymend.common import _native
 from keymend.common.bits import BitString
+from keymend.common.cv.mapping import Mapping, signs_heard, standardised, tell
+from keymend.common.cv.numbers import GRADE_BITS, Quadratures
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.mapping import Mapping, signs_heard, standardised, tell
-from keymend.common.protocol.session import AliceStage
-from keymend.common.protocol.symbols import GRADE_BITS, Quadratures
+from keymend.common.session.forecast import snr_for
+from keymend.common.session.session import AliceStage
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 from google.protobuf.internal.containers import RepeatedCompositeFieldContainer
 
-from keymend.alice.forecast import forecast_for
-from keymend.alice.subset import random_subset
 from keymend.common import _native
 from keymend.common.amplify.estimation import intensity_count
 from keymend.common.bits import BitString
+from keymend.common.block.classes import Classes
+from keymend.common.block.methods import METHODS
 from keymend.common.errors import BlockError, Reason, expect, from_the_peer
-from keymend.common.protocol.announcement import ONE_INTENSITY, Announcement
-from keymend.common.protocol.attempt import LEAST_FEEDBACK_BITS
-from keymend.common.protocol.classes import Classes
-from keymend.common.protocol.leakage import CAP_ALLOWANCE_BITS, Disclosed
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.session import AliceStage
-from keymend.common.protocol.sifting import Sieve
-from keymend.common.protocol.wire import bits_message, read_bits
+from keymend.common.leakage.account import CAP_ALLOWANCE_BITS, Disclosed
+from keymend.common.session.attempt import LEAST_FEEDBACK_BITS
+from keymend.common.session.forecast import forecast_for
+from keymend.common.session.session import AliceStage
+from keymend.common.sifting.announcement import ONE_INTENSITY, Announcement
+from keymend.common.sifting.sieve import Sieve
+from keymend.common.sifting.subset import random_subset
+from keymend.common.wire.fields import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _ROUNDING_BITS = 1e-3  # by which two machines' logarithms may differ

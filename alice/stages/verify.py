@@ -1,11 +1,11 @@
 """Verify: Bob's Done says that his key has Alice's tag. His counts must be hers."""
 
-from keymend.alice.forecast import record, record_snr
 from keymend.alice.stages.correct import Correct
 from keymend.common.errors import expect
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.session import AliceStage
-from keymend.common.protocol.wire import MAX_EARLIER_BITS, read_grade
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.forecast import record, record_snr
+from keymend.common.session.session import AliceStage
+from keymend.common.wire.fields import MAX_EARLIER_BITS, read_grade
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -15,12 +15,12 @@ from distributed import Client, get_worker
 
 from keymend.bob.cluster import jobs, security
 from keymend.bob.cluster.dispatch import Undone
-from keymend.common.daemon import background
-from keymend.common.daemon.logs import log
-from keymend.common.daemon.metrics import Metrics
-from keymend.common.daemon.settings import Settings
-from keymend.common.daemon.tls import Credentials
-from keymend.common.protocol.wire import read_text
+from keymend.common.service import background
+from keymend.common.service.logs import log
+from keymend.common.service.metrics import Metrics
+from keymend.common.service.settings import Settings
+from keymend.common.service.tls import Credentials
+from keymend.common.wire.fields import read_text
 
 Value = TypeVar("Value")
 

@@ -15,15 +15,15 @@ from keymend.bob.decoding import Brief, Decoding, SoftDecoding
 from keymend.bob.workers import Workers
 from keymend.common import _native
 from keymend.common.bits import Indices, Shorts, Words, count_ones
+from keymend.common.block.block import Block
+from keymend.common.block.methods import METHODS
+from keymend.common.cv.numbers import Symbols
 from keymend.common.ldpc.code import LANES, Code, CodeShape
 from keymend.common.ldpc.decoder import Attempt, Run
 from keymend.common.ldpc.soft.code import Code as SoftCode
 from keymend.common.ldpc.soft.code import Rows
 from keymend.common.ldpc.soft.decoder import Run as SoftRun
 from keymend.common.ldpc.soft.decoder import Told
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.symbols import Symbols
 
 _WAITING_THREADS = 512  # one for each frame that is at a worker, or in line for one
 _HELD_BYTES = 128 << 20

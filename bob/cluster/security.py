@@ -10,9 +10,9 @@ import dask.config
 from cryptography import x509
 from distributed.security import Security
 
-from keymend.common.daemon import privacy, tls
-from keymend.common.daemon.settings import split_address
 from keymend.common.errors import SetupError
+from keymend.common.service import privacy, tls
+from keymend.common.service.settings import split_address
 
 _SETTINGS = {
     "distributed.scheduler.worker-ttl": "10s",  # a frozen worker's jobs go to others after this

@@ -16,10 +16,10 @@ from distributed.security import Security
 
 from keymend.bob.cluster import security
 from keymend.common import _native
-from keymend.common.daemon import logs, privacy
 from keymend.common.daemon.lifecycle import stop_event
-from keymend.common.daemon.settings import split_address
 from keymend.common.errors import SetupError
+from keymend.common.service import logs, privacy
+from keymend.common.service.settings import split_address
 
 _REJOIN_SECONDS = 1
 _CLOSING_SECONDS = 3

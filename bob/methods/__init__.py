@@ -1,7 +1,7 @@
-"""Bob's side of each method that common/protocol/methods.py lists."""
+"""Bob's side of each method that common/block/methods.py lists."""
 
 from keymend.bob.methods.base import Method
-from keymend.common.protocol.methods import classes_in
+from keymend.common.block.methods import classes_in
 
 __all__ = ["CLASSES", "Method"]
 

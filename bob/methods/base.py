@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
-from keymend.common.protocol.attempt import Attempt
+from keymend.common.session.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
 

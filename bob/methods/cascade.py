@@ -12,8 +12,8 @@ from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices
 from keymend.common.cascade.schedule import MAX_PASSES, Schedule
 from keymend.common.errors import expect, from_the_peer
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.wire import read_bits, read_qber
+from keymend.common.session.attempt import Attempt
+from keymend.common.wire.fields import read_bits, read_qber
 from keymend.v1 import peer_pb2 as wire
 
 _SAME_AS_BOBS = 2

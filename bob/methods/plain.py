@@ -5,7 +5,7 @@ from __future__ import annotations
 from keymend.bob.methods.base import Method
 from keymend.common.bits import BitString
 from keymend.common.errors import ProtocolError, expect
-from keymend.common.protocol.wire import read_bits
+from keymend.common.wire.fields import read_bits
 from keymend.v1 import peer_pb2 as wire
 
 

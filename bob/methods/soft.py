@@ -12,6 +12,8 @@ from keymend.bob.decoding import SoftDecoding
 from keymend.bob.methods.ldpc.base import FrameDecoder
 from keymend.bob.methods.ldpc.sums import Sums
 from keymend.common.bits import BitString, Words, ceil_div
+from keymend.common.cv.mapping import llr_scale
+from keymend.common.cv.numbers import STEPS_A_NAT
 from keymend.common.entropy import qber_with_entropy
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect, from_the_peer
 from keymend.common.ldpc import sizes
@@ -21,9 +23,7 @@ from keymend.common.ldpc.soft.capacity import snr_with
 from keymend.common.ldpc.soft.code import MAX_COLUMNS, Code, Reveals, shape_named
 from keymend.common.ldpc.soft.decoder import Run, Told
 from keymend.common.ldpc.soft.layout import Layout
-from keymend.common.protocol.mapping import llr_scale
-from keymend.common.protocol.symbols import STEPS_A_NAT
-from keymend.common.protocol.wire import read_words
+from keymend.common.wire.fields import read_words
 from keymend.v1 import peer_pb2 as wire
 
 _MOST_REVEALS = 64  # of a frame. They grow, so an honest Alice needs far fewer.

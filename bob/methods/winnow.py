@@ -10,9 +10,9 @@ from keymend.bob.methods.base import Method
 from keymend.bob.workers import Workers
 from keymend.common.bits import Bits, BitString
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.wire import bits_message, read_bits
+from keymend.common.session.attempt import Attempt
 from keymend.common.winnow.sieve import Sieve, block_bits_for, parities_of, syndromes_of
+from keymend.common.wire.fields import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _CLEAN_PASSES = 3

@@ -6,16 +6,16 @@ For a block in doubt, her Accept only says how the last attempt ended, and no fu
 import secrets
 from dataclasses import replace
 
+from keymend.common.block.block import lower_limit
+from keymend.common.cv.numbers import GRADE_BITS, Llrs, figure_of, grade_of
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.ldpc.soft.capacity import llr_capacity
-from keymend.common.protocol.attempt import NAME_BYTES, Attempt
-from keymend.common.protocol.block import lower_limit
-from keymend.common.protocol.entry import Entry
-from keymend.common.protocol.leakage import Disclosed
-from keymend.common.protocol.session import BobStage
-from keymend.common.protocol.symbols import GRADE_BITS, Llrs, figure_of, grade_of
-from keymend.common.protocol.uses import uses_message
-from keymend.common.protocol.wire import (
+from keymend.common.leakage.account import Disclosed
+from keymend.common.leakage.duplicates import uses_message
+from keymend.common.session.attempt import NAME_BYTES, Attempt
+from keymend.common.session.entry import Entry
+from keymend.common.session.session import BobStage
+from keymend.common.wire.fields import (
     MAX_EARLIER_BITS,
     optional,
     protocol_message,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from keymend.common.amplify.estimation import needs_key_errors
 from keymend.common.amplify.toeplitz import fresh_seed
-from keymend.common.protocol.session import BobStage
+from keymend.common.session.session import BobStage
 from keymend.v1 import peer_pb2 as wire
 
 

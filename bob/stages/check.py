@@ -2,13 +2,13 @@
 
 from keymend.bob.stages.sift import Sift
 from keymend.common.checks.defects import Cause, Defect
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.examination import examine_bits, examine_detections
-from keymend.common.protocol.repetition import repetition_in
-from keymend.common.protocol.session import BobStage
-from keymend.common.protocol.symbols import Llrs, Quadratures
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import put_defect, read_defect
+from keymend.common.cv.numbers import Llrs, Quadratures
+from keymend.common.cv.repetition import repetition_in
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.session import BobStage
+from keymend.common.sifting.examination import examine_bits, examine_detections
+from keymend.common.wire.fields import put_defect, read_defect
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 

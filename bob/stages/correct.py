@@ -5,8 +5,8 @@ from keymend.bob.methods.plain import Plain
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
 from keymend.common.errors import expect
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.session import BobStage
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.session import BobStage
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -1,10 +1,10 @@
 """Map: Alice's message turns Bob's samples into LLRs for her bits. Or his node has given him some."""
 
 from keymend.common.bits import BitString
+from keymend.common.cv.mapping import heard, message_bytes, standardised
+from keymend.common.cv.numbers import GRADE_BITS, Llrs, Quadratures
 from keymend.common.errors import expect
-from keymend.common.protocol.mapping import heard, message_bytes, standardised
-from keymend.common.protocol.session import BobStage
-from keymend.common.protocol.symbols import GRADE_BITS, Llrs, Quadratures
+from keymend.common.session.session import BobStage
 from keymend.v1 import peer_pb2 as wire
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from keymend.common.amplify.estimation import intensity_count
+from keymend.common.block.classes import Classes
 from keymend.common.errors import expect
-from keymend.common.protocol.announcement import MAX_INTENSITIES, Announcement
-from keymend.common.protocol.classes import Classes
-from keymend.common.protocol.session import BobStage
-from keymend.common.protocol.sifting import Sieve
-from keymend.common.protocol.wire import bits_message, read_bits
+from keymend.common.session.session import BobStage
+from keymend.common.sifting.announcement import MAX_INTENSITIES, Announcement
+from keymend.common.sifting.sieve import Sieve
+from keymend.common.wire.fields import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _UNKNOWN = "the intensities are unknown"

@@ -2,10 +2,10 @@
 
 from keymend.bob.stages.correct import Correct
 from keymend.common import _native
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.mapping import snr_of
-from keymend.common.protocol.session import BobStage
-from keymend.common.protocol.symbols import Symbols, figure_of, grade_of
+from keymend.common.cv.mapping import snr_of
+from keymend.common.cv.numbers import Symbols, figure_of, grade_of
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.session import BobStage
 from keymend.v1 import peer_pb2 as wire
 
 

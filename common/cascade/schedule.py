@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices, ceil_div
-from keymend.common.protocol.seeds import Purpose, derive
+from keymend.common.block.seeds import Purpose, derive
 
 POSITION_BITS = 24
 MAX_PASSES = 128

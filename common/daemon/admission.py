@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from keymend.common.amplify.length import Terms
-from keymend.common.daemon.settings import Settings
-from keymend.common.daemon.waiting import ended
+from keymend.common.block.block import Block
+from keymend.common.block.outcome import Outcome, repeated
+from keymend.common.block.report import terms_of, was_delivered
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.outcome import Outcome, repeated
-from keymend.common.protocol.report import terms_of, was_delivered
+from keymend.common.service.settings import Settings
+from keymend.common.service.waiting import ended
 
 
 def other_bits(block_id: str) -> BlockError:

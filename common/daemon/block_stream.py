@@ -8,11 +8,11 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from keymend.common.daemon.party import Party
-from keymend.common.daemon.server import Context
-from keymend.common.daemon.tls import STREAM_ACCEPTED
 from keymend.common.errors import ProtocolError
-from keymend.common.protocol.parsing import parse
-from keymend.common.protocol.wire import sized_field
+from keymend.common.service.server import Context
+from keymend.common.service.tls import STREAM_ACCEPTED
+from keymend.common.wire.fields import sized_field
+from keymend.common.wire.parsing import parse
 from keymend.v1 import node_pb2 as api
 
 MAX_STREAMS = 8

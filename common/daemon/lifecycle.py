@@ -17,12 +17,12 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_health.v1._async import HealthServicer
 
 from keymend.common import _native
-from keymend.common.daemon import background, logs, privacy, tls
 from keymend.common.daemon.node_service import NodeService
 from keymend.common.daemon.party import Party
-from keymend.common.daemon.reflection import serve_reflection
-from keymend.common.daemon.server import listen
-from keymend.common.daemon.settings import Settings
+from keymend.common.service import background, logs, privacy, tls
+from keymend.common.service.reflection import serve_reflection
+from keymend.common.service.server import listen
+from keymend.common.service.settings import Settings
 from keymend.common.state.store import StateError, Store, open_database
 from keymend.v1 import node_pb2, node_pb2_grpc
 
@@ -92,7 +92,7 @@ def _private_keys(settings: Settings) -> list[Path]:
 async def _serving_applications(party: Party[Any]) -> AsyncIterator[None]:
     async with AsyncExitStack() as stack:
         if party.settings.etsi_listen:
-            from keymend.common.daemon import etsi  # aiohttp takes long to import
+            from keymend.common.delivery import etsi
 
             await stack.enter_async_context(etsi.serving(party.settings, party.delivery, party.metrics))
             await stack.enter_async_context(background.running(key_expiry=party.delivery.keep_tidy))

@@ -9,19 +9,19 @@ from typing import Any
 
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.bits import BitString
+from keymend.common.block.block import Block, Options, default_method
+from keymend.common.block.classes import Classes
+from keymend.common.block.outcome import Outcome
+from keymend.common.cv.numbers import Llrs, Quadratures, Symbols
 from keymend.common.daemon.block_stream import MAX_STREAMS, Answer, BlockStream
-from keymend.common.daemon.link import PROTOCOL_VERSION
-from keymend.common.daemon.logs import log
 from keymend.common.daemon.party import STREAM_ERRORS, Party
-from keymend.common.daemon.server import Context, refuse
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.announcement import Announcement
-from keymend.common.protocol.block import Block, Options, default_method
-from keymend.common.protocol.classes import Classes
-from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.symbols import Llrs, Quadratures, Symbols
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import optional, read_protocol, sized_field
+from keymend.common.link.link import PROTOCOL_VERSION
+from keymend.common.service.logs import log
+from keymend.common.service.server import Context, refuse
+from keymend.common.sifting.announcement import Announcement
+from keymend.common.wire.fields import optional, read_protocol, sized_field
+from keymend.common.wire.transcript import Role
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceServicer
 

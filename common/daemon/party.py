@@ -22,17 +22,14 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import grpc
 
+from keymend.common.block.block import Block
+from keymend.common.block.methods import METHODS
+from keymend.common.block.outcome import Outcome, attempt_mark, repeated
+from keymend.common.block.report import hint_was_wrong, was_delivered
 from keymend.common.daemon.admission import Admission, other_bits, other_layout
-from keymend.common.daemon.channel import Channel, Incoming
-from keymend.common.daemon.delivery import Delivery
-from keymend.common.daemon.link import PROTOCOL_VERSION, Link, LinkState, Stream
-from keymend.common.daemon.logs import log
-from keymend.common.daemon.metrics import Metrics
 from keymend.common.daemon.repeats import Repeats
-from keymend.common.daemon.settings import Settings
-from keymend.common.daemon.silence import Connection
-from keymend.common.daemon.tls import MAX_PEER_MESSAGE_BYTES, Credentials, expiry_problem
 from keymend.common.daemon.turnstile import Turnstile
+from keymend.common.delivery.delivery import Delivery
 from keymend.common.errors import (
     NO_COMMON_KEY,
     REPORTED,
@@ -43,24 +40,27 @@ from keymend.common.errors import (
     SetupError,
 )
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.ending import failure_of
-from keymend.common.protocol.entry import UNTRIED, Entry
-from keymend.common.protocol.link_key import LinkKey
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.outcome import Outcome, attempt_mark, repeated
-from keymend.common.protocol.refill import WEAKEST_REFILL_EPSILON, pads_from
-from keymend.common.protocol.report import hint_was_wrong, was_delivered
-from keymend.common.protocol.transcript import Role, Traffic
-from keymend.common.protocol.wire import read_text
+from keymend.common.link.channel import Channel, Incoming
+from keymend.common.link.link import PROTOCOL_VERSION, Link, LinkState, Stream
+from keymend.common.link.silence import Connection
+from keymend.common.service.logs import log
+from keymend.common.service.metrics import Metrics
+from keymend.common.service.settings import Settings
+from keymend.common.service.tls import MAX_PEER_MESSAGE_BYTES, Credentials, expiry_problem
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.ending import failure_of
+from keymend.common.session.entry import UNTRIED, Entry
+from keymend.common.session.refill import WEAKEST_REFILL_EPSILON, pads_from
 from keymend.common.state import pads
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
-from keymend.common.state.places import Places, restored_site
+from keymend.common.state.pad_counters import Places, restored_site
 from keymend.common.state.pool import Pad, PadPool
 from keymend.common.state.space import Space
 from keymend.common.state.store import StateError, Store
+from keymend.common.wire.fields import read_text
+from keymend.common.wire.link_key import LinkKey
+from keymend.common.wire.transcript import Role, Traffic
 from keymend.v1 import peer_pb2 as wire
 
 Arguments = ParamSpec("Arguments")

@@ -7,14 +7,14 @@ from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
 
 from keymend.common.bits import BitString
-from keymend.common.daemon.waiting import ended
+from keymend.common.block.block import Block
+from keymend.common.block.trace import KEY_ANCHORS, Search, Trace
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.relatives import Matches, RecentBlocks, uses_of, with_test_told
-from keymend.common.protocol.trace import KEY_ANCHORS, Search, Trace
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.uses import Uses
+from keymend.common.leakage.duplicates import Uses
+from keymend.common.leakage.relatives import Matches, RecentBlocks, uses_of, with_test_told
+from keymend.common.service.waiting import ended
 from keymend.common.state.ledger import Ledger
+from keymend.common.wire.transcript import Role
 
 
 class Repeats:

@@ -10,8 +10,8 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices, Words, ceil_div, lanes_of, words_of
+from keymend.common.block.seeds import Purpose, derive
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.protocol.seeds import Purpose, derive
 
 MAX_COLUMNS = 1 << 14
 _ALL = ~np.uint64(0)

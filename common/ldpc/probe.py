@@ -14,9 +14,9 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import Indices, Words
+from keymend.common.block.likelihood import log_likelihood
+from keymend.common.block.seeds import Purpose, derive
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.protocol.likelihood import log_likelihood
-from keymend.common.protocol.seeds import Purpose, derive
 
 MAX_ROWS = 256
 MAX_DEGREE = 512

@@ -14,10 +14,10 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import Words, count_ones
+from keymend.common.block.likelihood import log_likelihood
 from keymend.common.errors import expect
+from keymend.common.leakage.account import Limits
 from keymend.common.polar.layout import LANES
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.likelihood import log_likelihood
 
 _QBER_GRADES, _GRADES_A_NAT = 1024, 128
 _SPREAD_GRADES, _SPREAD_GRADES_A_NAT = 64, 8

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keymend.common.bits import Indices
+from keymend.common.block.seeds import Purpose, derive
 from keymend.common.errors import ProtocolError, expect
 from keymend.common.polar.layout import LANES
-from keymend.common.protocol.seeds import Purpose, derive
 
 Counts = NDArray[np.uint8]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import BitString, Words, ceil_div
-from keymend.common.protocol.seeds import Purpose, derive
+from keymend.common.block.seeds import Purpose, derive
 
 LANES = 64
 MAX_WORDS = 1 << 18  # of a frame

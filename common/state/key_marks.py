@@ -8,7 +8,7 @@ import sqlite3
 from itertools import groupby
 
 from keymend.common import _native
-from keymend.common.protocol.transcript import PAD_BYTES
+from keymend.common.wire.transcript import PAD_BYTES
 
 _LEAST_RUN = 8  # about one landmark a pad
 

@@ -19,15 +19,15 @@ from pydantic_core import to_json  # ten times as fast as json.dumps
 
 from keymend.common import _native
 from keymend.common.bits import ceil_div
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.entry import UNTRIED, Entry
-from keymend.common.protocol.leakage import Disclosed
-from keymend.common.protocol.mapping import Mapping
-from keymend.common.protocol.outcome import Outcome, attempt_mark
-from keymend.common.protocol.relatives import Matches, Relative
-from keymend.common.protocol.report import SecretReport, report_from
-from keymend.common.protocol.trace import Search
-from keymend.common.protocol.uses import MAX_USES
+from keymend.common.block.block import Block
+from keymend.common.block.outcome import Outcome, attempt_mark
+from keymend.common.block.report import SecretReport, report_from
+from keymend.common.block.trace import Search
+from keymend.common.cv.mapping import Mapping
+from keymend.common.leakage.account import Disclosed
+from keymend.common.leakage.duplicates import MAX_USES
+from keymend.common.leakage.relatives import Matches, Relative
+from keymend.common.session.entry import UNTRIED, Entry
 from keymend.common.state import anchors
 from keymend.common.state.counters import Counter
 from keymend.common.state.seed_files import SHORTEST_BYTES, SeedFiles

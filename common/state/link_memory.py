@@ -8,7 +8,7 @@ import math
 import time
 from contextlib import suppress
 
-from keymend.common.protocol.attempt import Memory
+from keymend.common.session.attempt import Memory
 from keymend.common.state.store import StateError, Store
 
 _STALE_SECONDS = 86_400  # by then the link may have been realigned

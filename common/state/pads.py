@@ -9,11 +9,11 @@ from __future__ import annotations
 import hashlib
 from typing import NamedTuple
 
+from keymend.common.block.block import check_id
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.block import check_id
-from keymend.common.protocol.transcript import PAD_BYTES
 from keymend.common.state.key_marks import is_marked, marks_of, store_marks
 from keymend.common.state.store import Database
+from keymend.common.wire.transcript import PAD_BYTES
 
 MAX_KEY_BYTES = 16 << 20
 _END_KEYS = 4  # Bob's Hello has a tag for twice as many

@@ -14,11 +14,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from keymend.common.errors import BlockError, Reason, expect
-from keymend.common.protocol.transcript import PAD_BITS, PAD_BYTES
 from keymend.common.state import pads
 from keymend.common.state.counters import Counter
 from keymend.common.state.pads import Name, Row, add_key
 from keymend.common.state.store import Database, Store
+from keymend.common.wire.transcript import PAD_BITS, PAD_BYTES
 from keymend.v1 import peer_pb2 as wire
 
 MAX_LOOSE_PADS = 16  # in one Done, which must fit an inquiry's allowance of bytes

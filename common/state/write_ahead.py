@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Self
 
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.leakage import Disclosed
-from keymend.common.protocol.mapping import Mapping
-from keymend.common.protocol.transcript import Role
+from keymend.common.cv.mapping import Mapping
+from keymend.common.leakage.account import Disclosed
+from keymend.common.session.attempt import Attempt
 from keymend.common.state.ledger import Ledger
+from keymend.common.wire.transcript import Role
 
 # Past this many rounds the ledger is written ahead, or Cascade would wait for the disk every round.
 _EXACT_ROUNDS = 8

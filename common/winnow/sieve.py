@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices
+from keymend.common.block.seeds import Purpose, derive
 from keymend.common.errors import expect
-from keymend.common.protocol.seeds import Purpose, derive
 
 MAX_PASSES = 128
 _ERRORS_A_BLOCK = 0.65

@@ -11,7 +11,7 @@ from keymend.cli.output import require_extra
 
 
 def _address(_: click.Context, __: click.Parameter, text: str | None) -> str | None:
-    from keymend.common.daemon.settings import scheduler_address
+    from keymend.common.service.settings import scheduler_address
 
     try:
         return text if text is None else scheduler_address(text)

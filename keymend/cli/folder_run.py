@@ -18,8 +18,8 @@ from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields,
 from keymend.cli.reading import Input
 from keymend.cli.secret_stream import SecretStream
 from keymend.client import AsyncClient, KeymendError
+from keymend.common.block.report import Report
 from keymend.common.errors import Reason
-from keymend.common.protocol.report import Report
 from keymend.inputs.detections import parts_of
 from keymend.keyfiles.base import KeyFileError, NoBitsError
 from keymend.keyfiles.folders import JOURNAL_NAME, Journal, blocks_in, head_of, in_order, journal_in

@@ -15,10 +15,10 @@ from keymend.client import AsyncClient
 from keymend.client.bound import bound_for
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.bits import MAX_BLOCK_BITS, BitString
+from keymend.common.block.methods import METHODS
+from keymend.common.block.report import Report, hint_was_wrong
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, Reason
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.report import Report, hint_was_wrong
+from keymend.common.leakage.account import Limits
 from keymend.inputs.arguments import block_for, key_arguments
 from keymend.inputs.judgement import KeyWarning, cautions, nothing_left
 from keymend.keyfiles.mismatch import diagnose

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from keymend.cli.folder_run import Daemons
     from keymend.cli.job import Job
     from keymend.client import AsyncClient
-    from keymend.common.protocol.report import Report
+    from keymend.common.block.report import Report
 
 _FORMATS = ("auto", "packed", "unpacked", "text", "hex", "base64", "decimal", "csv", "npy", "qcrypto")
 _LOW_POOL_BITS = 1 << 20

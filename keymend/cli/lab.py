@@ -12,7 +12,7 @@ import click
 
 from keymend.cli import options
 from keymend.cli.output import NOT_RECONCILED, Failure, print_fields, print_table, progress, require_extra
-from keymend.common.protocol.methods import METHODS
+from keymend.common.block.methods import METHODS
 
 if TYPE_CHECKING:
     from keymend.lab.channel import Channel, GaussianChannel
@@ -24,7 +24,7 @@ _COUNT = click.IntRange(1)
 
 
 def _gaussian_channel(qber: float | None, block_bits: int, given: dict[str, Any]) -> GaussianChannel:
-    from keymend.common.protocol.symbols import MAX_SYMBOLS
+    from keymend.common.cv.numbers import MAX_SYMBOLS
     from keymend.lab.channel import GaussianChannel
 
     of_bits = qber, *(given[name] for name in ("class_qbers", "wander_to", "jump_to", "burst_bits"))
@@ -38,7 +38,7 @@ def _gaussian_channel(qber: float | None, block_bits: int, given: dict[str, Any]
 
 
 def _channel(qber: float | None, block_bits: int, given: dict[str, Any]) -> Channel:
-    from keymend.common.protocol.classes import MAX_CLASSES, MAX_LABELLED_BITS
+    from keymend.common.block.classes import MAX_CLASSES, MAX_LABELLED_BITS
     from keymend.lab.channel import Channel
 
     if classes := (*(given["class_qbers"] or ()),):

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from keymend.common.protocol.methods import DEFAULT_METHOD, METHODS, SOFT_METHOD
+from keymend.common.block.methods import DEFAULT_METHOD, METHODS, SOFT_METHOD
 
 if TYPE_CHECKING:
     from keymend.common.amplify.length import Terms
     from keymend.common.amplify.protocols import QkdProtocol
-    from keymend.common.protocol.block import Options
+    from keymend.common.block.block import Options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -135,7 +135,7 @@ protocol = together(
 
 
 def protocol_options(given: dict[str, Any], block_bits: int, block_id: str = "block") -> Options:
-    from keymend.common.protocol.block import Options, check_id
+    from keymend.common.block.block import Options, check_id
 
     samples = bool(given.get("samples") or given.get("snr"))
     method = given["method"] or (SOFT_METHOD if samples else DEFAULT_METHOD)

@@ -12,9 +12,9 @@ import click
 
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.bits import Bits, BitString
-from keymend.common.daemon.settings import load_settings
-from keymend.common.protocol.classes import MAX_LABELLED_BITS
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.classes import MAX_LABELLED_BITS
+from keymend.common.service.settings import load_settings
+from keymend.common.wire.transcript import Role
 from keymend.inputs.detections import Detections, parts_of
 from keymend.inputs.judgement import pattern_in
 from keymend.inputs.numbers import TYPES

@@ -39,7 +39,7 @@ def init(
     DIR/alice and DIR/bob each hold only their own site's secrets. Carry each to its site.
     """
     from keymend import sites
-    from keymend.common.protocol.transcript import Role
+    from keymend.common.wire.transcript import Role
 
     apps = {role: more[f"{role}_app"] for role in Role}
     if renew:
@@ -73,7 +73,7 @@ def _daemon_command(role: str, summary: str) -> click.Command:
         from keymend.alice.daemon import Alice
         from keymend.bob.daemon import Bob
         from keymend.common.daemon.lifecycle import serve
-        from keymend.common.daemon.settings import load_settings
+        from keymend.common.service.settings import load_settings
 
         settings = load_settings(config)
         if settings.role != role:

@@ -11,9 +11,9 @@ from typing import Any
 import grpc
 
 from keymend.client.messages import KeymendError
-from keymend.common.daemon import tls
-from keymend.common.daemon.settings import Settings, load_settings
 from keymend.common.errors import SetupError
+from keymend.common.service import tls
+from keymend.common.service.settings import Settings, load_settings
 from keymend.v1 import node_pb2 as api
 
 Config = str | os.PathLike[str] | Settings

@@ -10,12 +10,12 @@ from typing import Any
 from google.protobuf.message import Message
 
 from keymend.common.amplify.length import NO_THRESHOLD
-from keymend.common.daemon.link import PROTOCOL_VERSION
+from keymend.common.block.block import Block
+from keymend.common.block.report import PARTS, Report, SecretReport, with_parts
+from keymend.common.cv.numbers import Symbols
 from keymend.common.errors import RETRY_ADVICE
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.report import PARTS, Report, SecretReport, with_parts
-from keymend.common.protocol.symbols import Symbols
-from keymend.common.protocol.wire import protocol_message, sized_field
+from keymend.common.link.link import PROTOCOL_VERSION
+from keymend.common.wire.fields import protocol_message, sized_field
 from keymend.inputs.judgement import KeyWarning, cautions
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api

@@ -13,7 +13,7 @@ import grpc
 from keymend.client.connection import Connection
 from keymend.client.messages import KeymendError
 from keymend.client.window import Ending, Item, Window
-from keymend.common.daemon.tls import STREAM_ACCEPTED
+from keymend.common.service.tls import STREAM_ACCEPTED
 from keymend.v1 import node_pb2 as api
 
 # How long a stream that is not a list waits for more blocks, before it settles which is the longest.

@@ -14,8 +14,8 @@ from keymend.client.bound import ShortItem, bound_for, size_of
 from keymend.client.messages import KeymendError, request_parts, result_of, secret_of
 from keymend.common import _native
 from keymend.common.amplify.length import Terms
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.wire import sized_field
+from keymend.common.block.block import Block
+from keymend.common.wire.fields import sized_field
 from keymend.inputs.arguments import BlockId, Submitted, block_for, options_of, terms_of, whole_number
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api

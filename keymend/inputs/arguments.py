@@ -12,9 +12,9 @@ from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA, Terms
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.bits import BitString
-from keymend.common.protocol.announcement import Announcement
-from keymend.common.protocol.block import Block, Options, default_method
-from keymend.common.protocol.symbols import Symbols
+from keymend.common.block.block import Block, Options, default_method
+from keymend.common.cv.numbers import Symbols
+from keymend.common.sifting.announcement import Announcement
 from keymend.inputs.detections import Detections, parts_of
 from keymend.inputs.judgement import KeyWarning, pattern_in
 from keymend.inputs.keys import Key, bits_of

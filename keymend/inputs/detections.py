@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.protocol.announcement import MAX_INTENSITIES, Announcement
-from keymend.common.protocol.classes import Classes
+from keymend.common.block.classes import Classes
+from keymend.common.sifting.announcement import MAX_INTENSITIES, Announcement
 from keymend.inputs.keys import Packed, all_below, bit_array
 
 DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dropped"

@@ -15,7 +15,7 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.protocol.report import Report, SecretReport
+from keymend.common.block.report import Report, SecretReport
 
 NPY_MAGIC, ZIP_MAGIC = np.lib.format.MAGIC_PREFIX, b"PK\x03\x04"
 SIFTED_TAGS = b"\x03\x00\x00\x00", b"\x03\x01\x00\x00"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from keymend.common.bits import Bits
-from keymend.common.protocol.classes import MAX_CLASSES, MAX_LABELLED_BITS, Classes
+from keymend.common.block.classes import MAX_CLASSES, MAX_LABELLED_BITS, Classes
 
 
 def numbered(given: Any) -> Bits:

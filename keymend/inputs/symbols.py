@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from keymend.common.bits import Shorts
-from keymend.common.protocol.symbols import (
+from keymend.common.cv.numbers import (
     MAX_SYMBOLS,
     STEPS_A_NAT,
     Llrs,

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from keymend.common.amplify.protocols import Decoy, QkdProtocol
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.inputs.detections import NOT_BITS, Detections
 from keymend.keyfiles.arrays import Named
 from keymend.keyfiles.base import LONGEST_CELL, Array, KeyFileError, Reading, opened

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from keymend.common.protocol.symbols import MAX_SYMBOLS
+from keymend.common.cv.numbers import MAX_SYMBOLS
 from keymend.inputs.judgement import container_of
 from keymend.inputs.numbers import TIME_TAGS, TYPES, as_numbers, has_one_peak, kind_of, numbers_in
 from keymend.inputs.symbols import Samples

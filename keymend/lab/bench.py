@@ -17,12 +17,12 @@ from keymend.client import Result, Secret
 from keymend.client.streams import AsyncResults
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import Bits, BitString
+from keymend.common.block.block import Options
+from keymend.common.block.report import Report
 from keymend.common.entropy import binary_entropy, gaussian_capacity
-from keymend.common.protocol.block import Options
-from keymend.common.protocol.refill import RESERVED_PADS
-from keymend.common.protocol.report import Report
-from keymend.common.protocol.transcript import PAD_BYTES, Role
+from keymend.common.session.refill import RESERVED_PADS
 from keymend.common.state.pads import MAX_KEY_BYTES
+from keymend.common.wire.transcript import PAD_BYTES, Role
 from keymend.inputs.judgement import KeyWarning
 from keymend.inputs.symbols import Samples
 from keymend.lab.channel import Channel, GaussianChannel

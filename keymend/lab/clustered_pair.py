@@ -6,7 +6,7 @@ import asyncio
 from typing import Any
 
 from keymend.common.errors import SetupError
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import START_SECONDS, LocalPair, free_ports
 
 SCHEDULER = "scheduler"

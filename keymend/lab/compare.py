@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from keymend.common.block.block import Options
 from keymend.common.entropy import binary_entropy
-from keymend.common.protocol.block import Options
 from keymend.lab.bench import Workload, room_for, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair

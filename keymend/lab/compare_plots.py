@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from keymend.common.protocol.methods import METHODS
+from keymend.common.block.methods import METHODS
 from keymend.lab.compare import (
     Plan,
     Point,

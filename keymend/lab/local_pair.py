@@ -15,9 +15,9 @@ from typing import Any, Self, TypeVar
 
 from keymend.client import AsyncClient, KeymendError, Result, Secret
 from keymend.common.bits import BitString
-from keymend.common.daemon.settings import ENVIRONMENT_PREFIX, load_settings
 from keymend.common.errors import SetupError
-from keymend.common.protocol.transcript import Role
+from keymend.common.service.settings import ENVIRONMENT_PREFIX, load_settings
+from keymend.common.wire.transcript import Role
 from keymend.inputs.arguments import key_arguments
 from keymend.inputs.detections import Detections
 from keymend.inputs.symbols import Samples

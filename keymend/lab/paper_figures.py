@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from keymend.common.block.block import Options
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc import classic
 from keymend.common.ldpc.code import LANES, shared_code
-from keymend.common.protocol.block import Options
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.compare import write_csv

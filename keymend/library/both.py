@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from keymend.common.amplify.estimation import NO_ENTROPY
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
-from keymend.common.protocol.leakage import Limits
+from keymend.common.leakage.account import Limits
 from keymend.inputs.arguments import BlockId, Rate, Submitted, method_for
 from keymend.inputs.symbols import Samples
 from keymend.library.side import History, Side

@@ -8,12 +8,12 @@ from functools import cache
 from threading import Lock
 
 from keymend.common.bits import BitString
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.leakage import NOTHING, Disclosed
-from keymend.common.protocol.relatives import RecentBlocks, Relative, uses_of
-from keymend.common.protocol.trace import KEY_ANCHORS, Trace
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.uses import MAX_USES, Uses
+from keymend.common.block.block import Block
+from keymend.common.block.trace import KEY_ANCHORS, Trace
+from keymend.common.leakage.account import NOTHING, Disclosed
+from keymend.common.leakage.duplicates import MAX_USES, Uses
+from keymend.common.leakage.relatives import RecentBlocks, Relative, uses_of
+from keymend.common.wire.transcript import Role
 
 MAX_BLOCKS = 1 << 16
 

@@ -14,17 +14,17 @@ from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
+from keymend.common.block.outcome import Outcome
+from keymend.common.block.report import Report, SecretReport
 from keymend.common.errors import BlockError, Reason
-from keymend.common.protocol.allowance import Allowance
-from keymend.common.protocol.attempt import NAME_BYTES, Memory
-from keymend.common.protocol.ending import failure_of
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.parsing import parse
-from keymend.common.protocol.report import Report, SecretReport
-from keymend.common.protocol.transcript import Role, Transcript
-from keymend.common.protocol.uses import uses_message
-from keymend.common.protocol.wire import MAX_ID_BYTES, PARTNER_SECONDS, abort_message, read_abort, read_text
+from keymend.common.leakage.account import Limits
+from keymend.common.leakage.duplicates import uses_message
+from keymend.common.session.attempt import NAME_BYTES, Memory
+from keymend.common.session.ending import failure_of
+from keymend.common.wire.allowance import Allowance
+from keymend.common.wire.fields import MAX_ID_BYTES, PARTNER_SECONDS, abort_message, read_abort, read_text
+from keymend.common.wire.parsing import parse
+from keymend.common.wire.transcript import Role, Transcript
 from keymend.inputs.arguments import BlockId, Rate, Submitted, block_for, rate_of, whole_number
 from keymend.inputs.judgement import KeyWarning, nothing_left
 from keymend.inputs.keys import Packed

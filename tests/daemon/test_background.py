@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from keymend.common.daemon import background
+from keymend.common.service import background
 
 
 async def test_a_job_that_fails_is_logged_and_started_again(caplog):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import initialize, invariant, rule, run_state_machine_as_test
 
 from keymend.common.amplify.length import Terms
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.block import Block
+from keymend.common.wire.transcript import Role
 from tests.conversation import keys
 from tests.model.history import ALICE, BOB, ROLES, STEPS, History
 from tests.state.pools import pads_in

@@ -2,8 +2,8 @@
 
 import pytest
 
-from keymend.common.daemon.settings import load_settings
 from keymend.common.errors import SetupError
+from keymend.common.service.settings import load_settings
 from tests.conftest import ROOT
 
 FORMAT_1 = ROOT / "tests" / "daemon" / "format-1"

@@ -13,15 +13,15 @@ from google.protobuf.message import DecodeError
 from keymend import Soft
 from keymend.client.messages import request_for
 from keymend.common.amplify.length import Terms
+from keymend.common.block.block import Block, Options
+from keymend.common.block.methods import METHODS
+from keymend.common.block.report import terms_of
+from keymend.common.cv.numbers import Quadratures
 from keymend.common.daemon.node_service import block_of, secret_block_of
 from keymend.common.errors import REPORTED, ProtocolError
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.parsing import parse
-from keymend.common.protocol.report import terms_of
-from keymend.common.protocol.symbols import Quadratures
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.wire import read_abort
+from keymend.common.wire.fields import read_abort
+from keymend.common.wire.parsing import parse
+from keymend.common.wire.transcript import Role
 from keymend.inputs.detections import parts_of
 from keymend.inputs.symbols import symbols_of
 from keymend.protocols import BB84

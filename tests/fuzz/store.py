@@ -5,10 +5,10 @@ from contextlib import suppress
 from itertools import product
 from types import SimpleNamespace
 
-from keymend.common.daemon.delivery import Delivery
+from keymend.common.delivery.delivery import Delivery
+from keymend.common.delivery.key_store import Order, Refusal
 from keymend.common.errors import ProtocolError
-from keymend.common.protocol.key_store import Order, Refusal
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.model.history import shared_loop
 from tests.model.sites import settings_for

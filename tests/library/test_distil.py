@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import keymend
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.methods import METHODS
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.conftest import as_in_a_new_process
 from tests.library.test_side import ALICES, BOBS, converse

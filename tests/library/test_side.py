@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import keymend
+from keymend.common.block.methods import METHODS
+from keymend.common.block.seeds import sample_mask
 from keymend.common.entropy import binary_entropy
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.seeds import sample_mask
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from tests.conversation import keys
 from tests.recount import assert_counted, recount
 

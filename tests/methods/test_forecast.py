@@ -2,11 +2,11 @@
 
 import pytest
 
-from keymend.alice.forecast import forecast_for, from_blocks, record
 from keymend.common.bits import BitString
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.leakage import NOTHING, Limits
+from keymend.common.block.block import Block
+from keymend.common.leakage.account import NOTHING, Limits
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.forecast import forecast_for, from_blocks, record
 
 BITS = 100_000
 

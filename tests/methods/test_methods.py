@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
+from keymend.common.block.block import Options
+from keymend.common.block.methods import METHODS
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.decoder import Decoder, Run
-from keymend.common.protocol.block import Options
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.transcript import Role
+from keymend.common.leakage.account import Limits
+from keymend.common.wire.transcript import Role
 from keymend.lab.channel import Channel
 from tests.conversation import LIMITED, converse, keys, wrong_word
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from keymend.bob.session import BobSession
 from keymend.common import _native
 from keymend.common.bits import BitString
+from keymend.common.block.block import Block, Options
 from keymend.common.errors import ProtocolError
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.transcript import Role
+from keymend.common.leakage.account import Limits
+from keymend.common.wire.transcript import Role
 from keymend.lab.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import WORKERS, converse, keys, wrong_word

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import keymend
-from keymend.common.protocol.classes import Classes
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.classes import Classes
+from keymend.common.block.methods import METHODS
+from keymend.common.wire.transcript import Role
 from keymend.lab.channel import Channel
 from tests.conversation import converse, keys
 from tests.recount import assert_counted

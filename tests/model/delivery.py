@@ -7,8 +7,8 @@ from unittest import mock
 from hypothesis import strategies as st
 from hypothesis.stateful import invariant, rule
 
-from keymend.common.protocol.key_store import KeyStore, Order
-from keymend.common.protocol.transcript import Role
+from keymend.common.delivery.key_store import KeyStore, Order
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.model.history import ALICE, BOB, ROLES, STEPS
 from tests.model.mishaps import Mishaps

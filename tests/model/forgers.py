@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
+from keymend.common.block.block import Block, Options
 from keymend.common.errors import BlockError
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.leakage import Limits
+from keymend.common.leakage.account import Limits
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import WORKERS
 

@@ -14,14 +14,14 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import BitString, lanes_of
+from keymend.common.block.seeds import derive, sample_mask
 from keymend.common.cascade.schedule import Schedule
 from keymend.common.ldpc import sketch
 from keymend.common.ldpc.code import CodeShape, shared_code
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout, puncturing_order
 from keymend.common.ldpc.soft import code as soft_code
 from keymend.common.ldpc.soft.layout import Layout
-from keymend.common.protocol.seeds import derive, sample_mask
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.polar import oracle
 from tests.recount import pulses_in, sifted_rows

@@ -22,9 +22,9 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.block import Block, Options
+from keymend.common.block.methods import METHODS
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import keys
 from tests.model.forgers import FORGERIES, STYLES, MockAlice, MockBob, Style

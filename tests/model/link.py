@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 MESSAGES = {Role.ALICE: wire.AliceMessage, Role.BOB: wire.BobMessage}

@@ -15,7 +15,7 @@ from hypothesis.stateful import initialize, invariant, precondition, rule
 
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from tests.model.history import ALICE, BOB, ROLES, STARTS, STEPS, History, SecondKey
 from tests.model.sites import first_image
 

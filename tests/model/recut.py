@@ -7,7 +7,7 @@ import numpy as np
 
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from tests.conversation import keys
 from tests.model.forms import Attempt, Reader, units
 from tests.model.history import ALICE

@@ -8,7 +8,7 @@ from hypothesis.stateful import invariant
 
 from keymend.alice.stages import map as stage
 from keymend.common.amplify.length import Terms
-from keymend.common.protocol.block import Options
+from keymend.common.block.block import Options
 from tests.model.forms import Reader
 from tests.model.history import ALICE, BOB, SecondKey
 from tests.model.mishaps import INVERTED, NOISIER, Mishaps

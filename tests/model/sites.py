@@ -15,9 +15,9 @@ from unittest import mock
 
 from keymend.alice.daemon import Alice
 from keymend.bob.daemon import Bob
-from keymend.common.daemon.settings import Settings
-from keymend.common.protocol.transcript import Role
+from keymend.common.service.settings import Settings
 from keymend.common.state import pads, store
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 _CREDENTIALS = SimpleNamespace(expires=datetime.max.replace(tzinfo=UTC))

@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from keymend.common.protocol.key_store import KeyStore
+from keymend.common.delivery.key_store import KeyStore
 from tests.model.delivery import Delivered, GivenTwice
 from tests.model.history import ALICE, BOB, explore
 

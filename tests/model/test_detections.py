@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 
 from keymend.common.daemon import repeats
-from keymend.common.protocol import relatives
+from keymend.common.leakage import relatives
 from tests.model.detections import Sifted
 from tests.model.forgers import Style
 from tests.model.history import ALICE, BOB, Undercount, explore

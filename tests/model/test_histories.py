@@ -2,7 +2,7 @@
 
 import pytest
 
-from keymend.common.protocol.methods import METHODS
+from keymend.common.block.methods import METHODS
 from tests.model.forgers import Style
 from tests.model.history import ALICE, BOB, History, explore
 

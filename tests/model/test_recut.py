@@ -4,8 +4,8 @@ from unittest import mock
 
 import pytest
 
-from keymend.common.protocol.relatives import Matches, RecentBlocks
-from keymend.common.protocol.trace import Trace
+from keymend.common.block.trace import Trace
+from keymend.common.leakage.relatives import Matches, RecentBlocks
 from tests.model.history import ALICE, BOB, SecondKey, Undercount, explore
 from tests.model.recut import Recut
 

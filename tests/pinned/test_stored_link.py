@@ -17,8 +17,8 @@ import pytest
 from click.testing import CliRunner
 
 from keymend.cli.main import cli
-from keymend.common.protocol.transcript import Role
 from keymend.common.state.schema import FORMAT_VERSION
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
 from keymend.protocols import BB84, Decoy
 from tests.pinned.inputs import bits, coins, detections, llrs, samples

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from keymend.common import _native
 from keymend.common.bits import BitString, lanes_of, words_of
+from keymend.common.block.seeds import derive
 from keymend.common.polar.design import design_for
 from keymend.common.polar.layout import Layout
-from keymend.common.protocol.seeds import derive
 from tests.polar import oracle
 
 KERNELS = _native.kernels()

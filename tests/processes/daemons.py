@@ -9,7 +9,7 @@ from itertools import count
 from urllib.request import ProxyHandler, build_opener
 
 from keymend import KeymendError
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.inputs.arguments import key_arguments
 from tests.conversation import keys
 from tests.state.pools import pads_in

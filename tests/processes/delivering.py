@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from benchmarks.applications import Application, Refused, serving
+from benchmarks.doubles.applications import Application, Refused, serving
 from keymend.lab.local_pair import LocalPair
 from tests.processes.daemons import ALICE, BOB, new_id, new_keys, submit_both
 

@@ -12,7 +12,7 @@ import threading
 from multiprocessing.connection import wait
 
 from keymend.cli.main import main
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair, _environment
 
 _context = multiprocessing.get_context("forkserver")

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from keymend import amplify
 from keymend.common.bits import BitString
-from keymend.common.protocol.seeds import sample_mask
+from keymend.common.block.seeds import sample_mask
 from tests.processes.daemons import ALICE, BOB
 from tests.processes.wiretap import disclosed_in, parse
 from tests.recount import hashed_bits, recount, sifted_rows

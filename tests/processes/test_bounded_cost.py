@@ -7,10 +7,10 @@ from collections import Counter
 import grpc
 import pytest
 
+from benchmarks.doubles.mock_peer import mock_of
 from benchmarks.hostile import CASES, provoke
-from benchmarks.mock_peer import mock_of
 from keymend import KeymendError
-from keymend.common.daemon.link import MAX_SESSIONS
+from keymend.common.link.link import MAX_SESSIONS
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import keys

@@ -18,8 +18,8 @@ import pytest_asyncio
 from distributed import Client
 from distributed.security import Security
 
-from benchmarks.applications import serving
-from keymend.common.daemon.settings import split_address
+from benchmarks.doubles.applications import serving
+from keymend.common.service.settings import split_address
 from keymend.lab.clustered_pair import SCHEDULER, ClusteredPair
 from keymend.sites import Ports, create_sites
 from tests.conftest import ROOT

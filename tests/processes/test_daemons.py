@@ -16,8 +16,8 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 from keymend import Client, Result
 from keymend.certificates import Authority
+from keymend.common.block.methods import METHODS
 from keymend.common.ldpc.decoder import usable_kernels
-from keymend.common.protocol.methods import METHODS
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import node_pb2, node_pb2_grpc, peer_pb2, peer_pb2_grpc
 from tests.conftest import ROOT

@@ -10,10 +10,10 @@ import aiohttp
 import numpy as np
 import pytest
 
-from benchmarks.applications import Application, Refused, serving
+from benchmarks.doubles.applications import Application, Refused, serving
 from keymend import KeymendError
-from keymend.common.daemon.link import STORE_SESSION
-from keymend.common.protocol.transcript import Role
+from keymend.common.link.link import STORE_SESSION
+from keymend.common.wire.transcript import Role
 from keymend.sites import renew_credentials
 from keymend.v1 import peer_pb2 as wire
 from tests.processes.daemons import (

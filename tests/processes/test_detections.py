@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from keymend import Detections, distil
-from keymend.common.daemon.channel import Channel
+from keymend.common.block.block import Block
 from keymend.common.errors import ProtocolError
-from keymend.common.protocol.block import Block
+from keymend.common.link.channel import Channel
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.store import Store, open_database
 from keymend.inputs.detections import parts_of

@@ -10,7 +10,7 @@ import pytest
 import pytest_asyncio
 
 from keymend import Client
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub

@@ -15,9 +15,9 @@ import pytest
 from etsi_qkd_014_client import QKD014Client
 from qkdsec.client import ETSI014Client
 
-from benchmarks.applications import Application, context_of, keys_in, serving
+from benchmarks.doubles.applications import Application, context_of, keys_in, serving
 from keymend.certificates import Authority
-from keymend.common.daemon.https import MAX_CONNECTIONS
+from keymend.common.delivery.https import MAX_CONNECTIONS
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import node_pb2, node_pb2_grpc
 from tests.processes.daemons import (

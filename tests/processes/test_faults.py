@@ -12,10 +12,10 @@ from itertools import count, product
 
 import aiohttp
 
-from benchmarks.applications import Refused
+from benchmarks.doubles.applications import Refused
 from keymend import Secret
 from keymend.common.bits import BitString
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.protocols import BB84
 from tests.conversation import keys
 from tests.processes.daemons import (

@@ -9,7 +9,7 @@ import pytest_asyncio
 
 from keymend import Samples
 from keymend.common.bits import BitString
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.protocols import BB84
 from tests.checks.links import Rows, coins, decoy_link, looped, noisy, stating
 from tests.processes.daemons import ALICE, BOB, key_of, keymend, new_id, reason_of, submit_both

@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 
 from keymend.common import _native
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from tests.processes.daemons import (
     key_of,
     kill,

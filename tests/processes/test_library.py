@@ -3,7 +3,7 @@
 import pytest
 
 import keymend
-from keymend.common.protocol.methods import METHODS
+from keymend.common.block.methods import METHODS
 from tests.conversation import keys
 from tests.processes.daemons import ALICE, new_id
 from tests.processes.wiretap import TappedPair, parse

@@ -6,8 +6,8 @@ import grpc
 import pytest
 
 from keymend import AsyncClient, Client, KeymendError, sites
-from keymend.common.daemon import tls
-from keymend.common.daemon.link import PROTOCOL_VERSION
+from keymend.common.link.link import PROTOCOL_VERSION
+from keymend.common.service import tls
 from keymend.lab.local_pair import free_ports
 from keymend.v1 import node_pb2 as api
 from keymend.v1 import node_pb2_grpc

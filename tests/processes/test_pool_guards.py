@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from keymend import KeymendError, amplify
-from keymend.common.protocol.refill import RESERVED_PADS
-from keymend.common.protocol.transcript import Role
+from keymend.common.session.refill import RESERVED_PADS
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire
 from tests.processes.daemons import (

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from keymend import sites
-from keymend.common.daemon import privacy
 from keymend.common.errors import SetupError
+from keymend.common.service import privacy
 from keymend.lab.clustered_pair import ClusteredPair
 from keymend.lab.local_pair import LocalPair, free_ports
 from tests.processes.daemons import ALICE, BOB, KEYMEND, keymend, new_id, new_keys
@@ -71,7 +71,7 @@ def as_nobody(folder):
 def test_a_process_is_not_dumpable_and_still_finds_its_own_sockets():
     script = """if True:
         import ctypes, os
-        from keymend.common.daemon.privacy import forbid_core_dumps
+        from keymend.common.service.privacy import forbid_core_dumps
         libc = ctypes.CDLL(None)
         if os.geteuid() == 0:
             os.setuid(65534)

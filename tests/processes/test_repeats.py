@@ -8,8 +8,8 @@ import pytest
 import pytest_asyncio
 
 from keymend.common.bits import BitString
-from keymend.common.protocol.transcript import Role
-from keymend.common.protocol.uses import MAX_USES
+from keymend.common.leakage.duplicates import MAX_USES
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
 from tests.processes.daemons import (
     ALICE,

@@ -10,9 +10,9 @@ import pytest
 
 from keymend import sites
 from keymend.certificates import Authority
-from keymend.common.daemon.tls import Credentials
 from keymend.common.errors import SetupError
-from keymend.common.protocol.transcript import Role
+from keymend.common.service.tls import Credentials
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair, free_ports
 from tests.processes.daemons import (
     ALICE,

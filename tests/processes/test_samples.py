@@ -10,7 +10,7 @@ import pytest
 import pytest_asyncio
 
 from keymend import Client, Samples, Soft
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.lab.clustered_pair import ClusteredPair
 from keymend.v1 import node_pb2
 from tests.processes.daemons import (

@@ -9,8 +9,8 @@ import pytest
 import pytest_asyncio
 
 from keymend import Client, KeymendError
+from keymend.common.block.methods import METHODS
 from keymend.common.daemon.block_stream import MAX_STREAMS
-from keymend.common.protocol.methods import METHODS
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import node_pb2 as api
 from keymend.v1.node_pb2_grpc import NodeServiceStub

@@ -9,8 +9,8 @@ import pytest_asyncio
 from google.protobuf.message import DecodeError
 
 from keymend.alice.session import AliceSession
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.leakage import Limits
+from keymend.common.block.block import Block, Options
+from keymend.common.leakage.account import Limits
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import keys
 from tests.processes.daemons import ALICE, BOB, key_of, new_id, reason_of, submit, submit_both, until

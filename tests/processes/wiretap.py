@@ -7,8 +7,8 @@ from itertools import count
 
 import grpc
 
-from keymend.common.daemon import tls
-from keymend.common.protocol.transcript import Role
+from keymend.common.service import tls
+from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair, free_ports
 from keymend.lab.relay import DelayRelay
 from keymend.v1 import peer_pb2 as wire

@@ -7,13 +7,13 @@ import pytest
 
 from keymend import amplify
 from keymend.common.amplify.length import Terms
+from keymend.common.block.block import Block
+from keymend.common.block.methods import METHODS
+from keymend.common.block.outcome import Outcome
+from keymend.common.block.report import Report
 from keymend.common.errors import Reason
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.refill import most_refill_pads
-from keymend.common.protocol.report import Report
-from keymend.common.protocol.transcript import Role
+from keymend.common.session.refill import most_refill_pads
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word
 from tests.recount import assert_counted, hashed_bits, recount

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keymend.common.delivery import key_store
+from keymend.common.delivery.key_store import KeyStore, Order, Refusal, Stretch
 from keymend.common.errors import BlockError
-from keymend.common.protocol import key_store
-from keymend.common.protocol.key_store import KeyStore, Order, Refusal, Stretch
 
 IDS = st.sampled_from("abc")
 STRETCHES = st.builds(

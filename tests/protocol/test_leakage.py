@@ -11,12 +11,12 @@ from keymend.alice.session import AliceSession
 from keymend.alice.stages import check
 from keymend.common import _native
 from keymend.common.bits import BitString
+from keymend.common.block.methods import METHODS
+from keymend.common.block.report import Report
+from keymend.common.block.seeds import sample_mask
 from keymend.common.entropy import binary_entropy
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.report import Report
-from keymend.common.protocol.seeds import sample_mask
-from keymend.common.protocol.transcript import Role
+from keymend.common.leakage.account import Limits
+from keymend.common.wire.transcript import Role
 from keymend.protocols import BB84
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import LIMITED, converse, keys, wrong_word

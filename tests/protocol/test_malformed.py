@@ -7,9 +7,9 @@ from google.protobuf.descriptor import FieldDescriptor as Field
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from keymend.common.block.methods import METHODS
 from keymend.common.errors import REPORTED
-from keymend.common.protocol.methods import METHODS
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word
 

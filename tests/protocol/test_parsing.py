@@ -3,7 +3,7 @@
 import pytest
 
 from keymend.common.errors import ProtocolError
-from keymend.common.protocol.parsing import parse
+from keymend.common.wire.parsing import parse
 from keymend.v1 import peer_pb2 as wire
 
 

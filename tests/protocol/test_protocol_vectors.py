@@ -6,13 +6,13 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import BitString
+from keymend.common.block.seeds import sample_mask
 from keymend.common.ldpc.code import CodeShape, construct
 from keymend.common.polar.frozen import salt_for
 from keymend.common.polar.layout import Layout
-from keymend.common.protocol.seeds import sample_mask
-from keymend.common.protocol.transcript import Role, Transcript
-from keymend.common.protocol.verification import tag_value
+from keymend.common.session.verification import tag_value
 from keymend.common.state.pads import Name
+from keymend.common.wire.transcript import Role, Transcript
 from tests.conftest import ROOT
 from tests.polar.oracle import ORDER
 

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keymend import Detections, bounds
-from keymend.alice.subset import random_subset
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.protocol.block import Options
-from keymend.common.protocol.leakage import Limits
-from keymend.common.protocol.transcript import Role
+from keymend.common.block.block import Options
+from keymend.common.leakage.account import Limits
+from keymend.common.sifting.subset import random_subset
+from keymend.common.wire.transcript import Role
 from keymend.protocols import BB84
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import LIMITED, converse, keys

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from keymend.common.protocol import mapping
-from keymend.common.protocol.independence import dependence_in
+from keymend.common.cv import mapping
+from keymend.common.cv.independence import dependence_in
 from tests.samples import symbols
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 from keymend.common import _native
-from keymend.common.protocol import mapping
+from keymend.common.cv import mapping
 from tests.samples import seeded_os, symbols
 from tests.soft.impairments import (
     MODULATIONS,

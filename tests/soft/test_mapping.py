@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from keymend import Samples, Soft, reconcile
-from keymend.common.protocol import mapping
-from keymend.common.protocol.independence import dependence_in
-from keymend.common.protocol.transcript import Role
+from keymend.common.cv import mapping
+from keymend.common.cv.independence import dependence_in
+from keymend.common.wire.transcript import Role
 from tests.samples import arrays, converse_on, seeded_os, symbols
 from tests.soft.oracle import conjugate, product
 

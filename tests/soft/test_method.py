@@ -11,10 +11,10 @@ from keymend.bob.cluster import jobs
 from keymend.bob.cluster.dispatch import ClusterWorkers
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
+from keymend.common.block.block import Block, Options
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.soft import rate
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from keymend.inputs.symbols import symbols_of
 from tests import conversation
 from tests.cluster.test_dispatch import OneWorker, Unsteady

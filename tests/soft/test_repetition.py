@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from keymend.common import _native
-from keymend.common.protocol.repetition import repetition_in
+from keymend.common.cv.repetition import repetition_in
 from tests.samples import symbols
 from tests.soft.impairments import MODULATIONS, checked, gaussian
 

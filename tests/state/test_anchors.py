@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from keymend.common.bits import BitString
+from keymend.common.block.block import Block
 from keymend.common.checks.landmarks import LONGEST_RUN, Landmarks
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.leakage import Disclosed
-from keymend.common.protocol.relatives import Matches
-from keymend.common.protocol.transcript import Role
+from keymend.common.leakage.account import Disclosed
+from keymend.common.leakage.relatives import Matches
 from keymend.common.state import ledger as ledger_module
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.store import Store, open_database
+from keymend.common.wire.transcript import Role
 from tests.checks.links import coins
 
 

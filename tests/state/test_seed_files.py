@@ -10,8 +10,8 @@ from dataclasses import replace
 import pytest
 
 from keymend.common.amplify.length import Terms
-from keymend.common.protocol.block import Block
-from keymend.common.protocol.leakage import Disclosed
+from keymend.common.block.block import Block
+from keymend.common.leakage.account import Disclosed
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.seed_files import PREFIX
 from keymend.common.state.store import FILE_NAME, Store, open_database

@@ -19,18 +19,18 @@ from keymend.bob.methods.ldpc.groups import Groups
 from keymend.common import _native
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.bits import BitString
+from keymend.common.block.block import Block, Options
+from keymend.common.block.outcome import Outcome
+from keymend.common.block.report import Report
+from keymend.common.cv.numbers import Quadratures
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import BlockError, SetupError
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.block import Block, Options
-from keymend.common.protocol.leakage import Disclosed, Limits
-from keymend.common.protocol.outcome import Outcome
-from keymend.common.protocol.relatives import Matches
-from keymend.common.protocol.report import Report
-from keymend.common.protocol.symbols import Quadratures
+from keymend.common.leakage.account import Disclosed, Limits
+from keymend.common.leakage.relatives import Matches
+from keymend.common.session.attempt import Attempt
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
-from keymend.common.state.places import Places
+from keymend.common.state.pad_counters import Places
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
 from keymend.inputs.detections import parts_of

@@ -3,7 +3,7 @@
 import numpy as np
 
 from keymend.common.bits import BitString
-from keymend.common.protocol.transcript import Role
+from keymend.common.wire.transcript import Role
 from tests.conversation import converse, keys
 from tests.protocol.test_protocol_vectors import Generator, derive
 

@@ -15,8 +15,8 @@ from keymend.common.errors import BlockError, Reason, expect, from_the_peer
 from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.layout import MAX_COLUMNS
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.wire import read_qber
+from keymend.common.session.attempt import Attempt
+from keymend.common.wire.fields import read_qber
 from keymend.v1 import peer_pb2 as wire
 
 _MAX_DEGREE = 128

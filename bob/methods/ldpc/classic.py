@@ -13,7 +13,7 @@ from keymend.common.errors import expect
 from keymend.common.ldpc import classic, sizes
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.layout import PuncturedLayout
-from keymend.common.protocol.wire import read_bits
+from keymend.common.wire.fields import read_bits
 from keymend.v1 import peer_pb2 as wire
 
 _FIRST_STEP = 0.02  # of the rows disclosed

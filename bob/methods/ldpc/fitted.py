@@ -18,8 +18,8 @@ from keymend.common.errors import expect
 from keymend.common.ldpc import probe, rate, sizes
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.layout import WordLayout
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.wire import read_words
+from keymend.common.session.attempt import Attempt
+from keymend.common.wire.fields import read_words
 from keymend.v1 import peer_pb2 as wire
 
 _SURE = 5  # standard deviations before Bob gives up on a block

@@ -15,7 +15,7 @@ from keymend.common.bits import Indices, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc.code import LANES, Code, CodeShape
 from keymend.common.ldpc.decoder import Run
-from keymend.common.protocol.wire import read_words
+from keymend.common.wire.fields import read_words
 from keymend.v1 import peer_pb2 as wire
 
 # Saturated LLRs can hold a decoder in a bad state that more checks do not shift.

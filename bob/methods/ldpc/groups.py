@@ -6,9 +6,9 @@ import numpy as np
 
 from keymend.bob.unevenness import Rates
 from keymend.common.bits import BitString, Floats
-from keymend.common.ldpc.grades import EVEN_GRADE, charge_for_grades
-from keymend.common.protocol.attempt import Attempt
-from keymend.common.protocol.classes import Classes
+from keymend.common.block.classes import Classes
+from keymend.common.ldpc.rate_feedback import EVEN_GRADE, charge_for_grades
+from keymend.common.session.attempt import Attempt
 
 _GRADES_A_NAT, _EVEN = 32, 160  # a byte spans ratios from 1/150 to 20
 

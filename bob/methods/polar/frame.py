@@ -16,7 +16,7 @@ from keymend.common.polar.frozen import (
     read_counts,
     read_ends,
 )
-from keymend.common.protocol.wire import read_bits
+from keymend.common.wire.fields import read_bits
 from keymend.v1 import peer_pb2 as wire
 
 

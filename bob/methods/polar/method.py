@@ -12,7 +12,7 @@ from keymend.common.errors import expect
 from keymend.common.polar.estimate import Estimate
 from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.polar.layout import LANES, MAX_WORDS, Layout
-from keymend.common.protocol.attempt import Attempt
+from keymend.common.session.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
 _MIN_WORDS = 1 << 14  # where a block has several frames

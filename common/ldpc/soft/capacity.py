@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from keymend.common.bits import Floats, Shorts
-from keymend.common.protocol.symbols import STEPS_A_NAT
+from keymend.common.cv.numbers import STEPS_A_NAT
 
 _NODES = 24
 _LLR_LIMIT = 60

@@ -1,0 +1,1 @@
+"""Stand-ins for the applications, peers and workers that the benchmarks run against."""

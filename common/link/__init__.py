@@ -1,0 +1,1 @@
+"""The stream between the two daemons, which carries all their sessions."""

@@ -1,0 +1,136 @@
+"""One session's share of the peer link, with its own transcript and its own allowance of bytes."""
+
+from __future__ import annotations
+
+import asyncio
+import io
+from collections import deque
+from typing import Generic, Protocol, TypeVar
+
+from keymend.common.block.block import Block
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.service.waiting import wake, woken
+from keymend.common.wire.allowance import Allowance
+from keymend.common.wire.fields import abort_message, read_abort
+from keymend.common.wire.link_key import LinkKey
+from keymend.common.wire.parsing import parse
+from keymend.common.wire.transcript import MAC_BYTES, Role, Transcript
+from keymend.v1 import peer_pb2 as wire
+
+_PIECE_BYTES = 1 << 20
+_MAX_UNREAD = 2  # the sides take turns, so only an abort can follow a message unanswered
+
+Incoming = TypeVar("Incoming", wire.AliceMessage, wire.BobMessage)
+Outgoing = wire.AliceMessage | wire.BobMessage
+
+
+class Carrier(Protocol):
+    role: Role
+    key: LinkKey | None
+
+    def post(self, envelope: wire.Envelope) -> None: ...
+
+    def release(self, number: int, *, drop_unsent: bool) -> bool: ...
+
+
+class Channel(Generic[Incoming]):
+    def __init__(self, link: Carrier, incoming: type[Incoming], number: int) -> None:
+        self.transcript = Transcript()
+        self.last_mac, self.link_key = b"", link.key
+        self._link = link
+        self._incoming: type[Incoming] = incoming
+        self._number = number
+        self._inbox: deque[tuple[bytes, bytes] | BlockError] = deque()
+        self._arrival: asyncio.Future[None] | None = None
+        self._allowance = Allowance()
+        self._pieces = io.BytesIO()  # which grows in place, and gives its bytes up without a copy
+        self._interrupted = self._peer_left = False
+
+    def allow(self, block: Block) -> None:
+        self._allowance.add(block)
+
+    def deliver(self, envelope: wire.Envelope) -> None:
+        """Keeps a copy of what passes the caps: the envelope would hold its whole batch in memory."""
+        if self._interrupted:
+            return
+        raw, whole = envelope.message, envelope.piece_of
+        try:
+            self._allowance.spend(len(raw), whole)
+            expect(not whole or len(raw) == min(whole - self._pieces.tell(), _PIECE_BYTES), "a piece is cut")
+            expect(len(self._inbox) < _MAX_UNREAD, "a message out of turn")
+        except ProtocolError as error:
+            self.interrupt(error)
+            return
+        if whole:
+            self._pieces.write(raw)
+            if self._pieces.tell() < whole:
+                return
+            raw, self._pieces = self._pieces.getvalue(), io.BytesIO()
+        self._put((raw, envelope.mac[: MAC_BYTES + 1]))
+
+    def interrupt(self, error: BlockError) -> None:
+        """Ends the session once it has read what came before."""
+        if not self._interrupted:
+            self._interrupted = True
+            self._put(error)
+
+    async def receive(self, seconds: float | None) -> Incoming:
+        """The next message. An abort, a lost link and a silent peer are all raised."""
+        if not self._inbox:
+            self._arrival = asyncio.get_running_loop().create_future()
+            await woken(self._arrival, seconds)
+        if not self._inbox:
+            raise BlockError(Reason.PEER_TIMEOUT, f"the peer sent nothing for {seconds:g} s")
+        item = self._inbox.popleft()
+        if isinstance(item, BlockError):
+            raise item
+        raw, self.last_mac = item
+        self.transcript.add(self._link.role.peer, raw, bool(self.last_mac))
+        message = parse(self._incoming, raw)
+        if message.HasField("abort"):
+            self._peer_left = True
+            raise read_abort(message.abort)
+        return message
+
+    async def check_quiet(self) -> None:
+        """It is our turn, so anything that has come ends the session."""
+        if self._inbox:
+            await self.receive(None)
+            raise ProtocolError("a message out of turn")
+
+    def seal(self, message: Outgoing, pad: bytes | None = None) -> wire.Envelope:
+        """Enters a message in the transcript, ready to be posted."""
+        raw = message.SerializeToString()
+        self.transcript.add(self._link.role, raw, pad is not None)
+        mac = self.transcript.mac(self._link.role, pad) if pad else b""
+        return wire.Envelope(session=self._number, message=raw, mac=mac)
+
+    def post(self, envelope: wire.Envelope) -> None:
+        self._link.post(envelope)
+
+    def send(self, message: Outgoing) -> None:
+        long = (
+            message.HasField("bases")
+            if isinstance(message, wire.BobMessage)
+            else message.HasField("sifted") or message.answer.ldpc.HasField("soft_code") or message.mapping
+        )
+        if not long:
+            self.post(self.seal(message))
+            return
+        # These alone can pass the link's limit.
+        raw = message.SerializeToString()
+        self.transcript.add(self._link.role, raw)
+        for at in range(0, len(raw), _PIECE_BYTES):
+            piece, whole = raw[at : at + _PIECE_BYTES], len(raw) * (len(raw) > _PIECE_BYTES)
+            self.post(wire.Envelope(session=self._number, message=piece, piece_of=whole))
+
+    def close(self, error: BlockError | None = None) -> None:
+        """Tells the peer of the error, unless that is where it came from."""
+        if self._link.release(self._number, drop_unsent=error is not None) and error and not self._peer_left:
+            kind = wire.AliceMessage if self._link.role is Role.ALICE else wire.BobMessage
+            self.send(kind(abort=abort_message(error)))
+
+    def _put(self, item: tuple[bytes, bytes] | BlockError) -> None:
+        self._inbox.append(item)
+        if self._arrival:
+            wake(self._arrival)

@@ -1,0 +1,276 @@
+"""The peer link: one stream of serialised batches that carries many sessions."""
+
+from __future__ import annotations
+
+import asyncio
+import hmac
+import math
+from collections import OrderedDict, deque
+from collections.abc import Awaitable, Callable, Coroutine
+from itertools import count
+from typing import Generic, Protocol
+
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect
+from keymend.common.link.channel import Channel, Incoming
+from keymend.common.wire.allowance import OPENING_BYTES
+from keymend.common.wire.fields import read_text, sized_field
+from keymend.common.wire.link_key import LinkKey
+from keymend.common.wire.parsing import parse
+from keymend.common.wire.transcript import Role
+from keymend.v1 import peer_pb2 as wire
+
+PROTOCOL_VERSION = 2
+LINK_METHOD = "/keymend.v1.PeerService/Link"
+# A daemon holds at most 4,096 blocks; the rest is for sessions that are about to end.
+MAX_SESSIONS = 4096 + 256
+MAX_OPENING_BYTES = 2 << 20  # of all open sessions together
+MAX_UNSENT_SESSIONS = 4 * MAX_SESSIONS
+STORE_SESSION = 0
+_MAX_UNSENT_STORE_BYTES, _ENVELOPE_BYTES = 16 << 20, 512
+_BATCH_BYTES = 1 << 20
+_ENVELOPES = wire.LinkRequest.ENVELOPES_FIELD_NUMBER
+_ENVELOPES_AT_A_TIME = 64
+_LAST_WORDS_SECONDS = 1
+
+
+class Stream(Protocol):
+    """A gRPC call that passes bytes. Parsing is ours, so that the caps come first."""
+
+    def read(self) -> Awaitable[object]:
+        """Anything but bytes is the end."""
+
+    def write(self, message: bytes, /) -> Awaitable[None]: ...
+
+
+def disagreement(alice: wire.Hello, bob: wire.Hello) -> str | None:
+    if alice.protocol_version != bob.protocol_version:
+        older = "Alice" if alice.protocol_version < bob.protocol_version else "Bob"
+        return (
+            f"Alice speaks protocol version {alice.protocol_version}, Bob {bob.protocol_version}; "
+            f"upgrade {older}'s site"
+        )
+    if alice.wegman_carter != bob.wegman_carter:
+        on, off = ("Alice", "Bob") if alice.wegman_carter else ("Bob", "Alice")
+        return f"wegman_carter is on for {on} and off for {off}; turn it on for {off}"
+    return read_text(alice.refusal) or None
+
+
+async def read_batch(stream: Stream) -> wire.LinkRequest | None:
+    """A LinkResponse has the same fields."""
+    raw = await stream.read()
+    return parse(wire.LinkRequest, raw) if isinstance(raw, bytes) else None
+
+
+async def read_hello(stream: Stream) -> wire.Hello | None:
+    batch = await read_batch(stream)
+    if batch is None:
+        return None
+    # A copy, which does not keep the rest of the message alive.
+    hello = batch.hello
+    hello.DiscardUnknownFields()
+    expect(hello.ByteSize() <= OPENING_BYTES, "the Hello is too long")
+    return wire.Hello.FromString(hello.SerializeToString())
+
+
+async def write_hello(stream: Stream, hello: wire.Hello) -> None:
+    await stream.write(wire.LinkRequest(hello=hello).SerializeToString())
+
+
+class Link(Generic[Incoming]):
+    """`on_session` gets each session that the peer starts. `pulse_seconds` is the longest we stay silent."""
+
+    peer_version = ""  # the other site's release, which is only ever shown
+    on_store: Callable[[bytes], None] | None = None
+
+    def __init__(
+        self,
+        incoming: type[Incoming],
+        key: LinkKey | None,
+        on_session: Callable[[Channel[Incoming]], None] | None = None,
+        pulse_seconds: float = math.inf,
+    ) -> None:
+        self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
+        self.key = key  # None if the two pools have no key in common
+        self._store_messages = {role: count() for role in Role}  # a tag covers its message's number
+        self._incoming: type[Incoming] = incoming
+        self._on_session: Callable[[Channel[Incoming]], None] | None = on_session
+        self._pulse_seconds = pulse_seconds
+        self._channels: dict[int, Channel[Incoming]] = {}
+        self._last_number = 0
+        self._openings: dict[int, int] = {}
+        self._opening_bytes = 0
+        self._outbox: OrderedDict[int, list[wire.Envelope]] = OrderedDict()
+        self._store_outbox: deque[bytes] = deque()
+        self._unsent_store_bytes = 0
+        self._has_post = asyncio.Event()
+        self._all_written = asyncio.Event()
+        self._all_written.set()
+        self._dropped, self._overflowed = asyncio.Event(), False
+        self._ended = False
+
+    @property
+    def backed_up(self) -> bool:
+        """Whether a message that can be spared should be."""
+        return len(self._outbox) >= MAX_SESSIONS
+
+    def open(self, number: int | None = None) -> Channel[Incoming]:
+        self._last_number = number or self._last_number + 1
+        channel = self._channels[self._last_number] = Channel(self, self._incoming, self._last_number)
+        return channel
+
+    def release(self, number: int, *, drop_unsent: bool) -> bool:
+        """False if the session had ended already."""
+        if self._channels.pop(number, None) is None:
+            return False
+        self._opening_bytes -= self._openings.pop(number, 0)
+        if drop_unsent and number in self._outbox:
+            self._outbox[number].clear()
+        return True
+
+    def post(self, envelope: wire.Envelope) -> None:
+        if len(self._outbox) >= MAX_UNSENT_SESSIONS or self._unsent_store_bytes > _MAX_UNSENT_STORE_BYTES:
+            self._overflowed = True
+            self.drop()
+        elif not self._ended:
+            if envelope.session == STORE_SESSION:
+                envelope.mac = self._store_tag(self.role, envelope)
+                self._store_outbox.append(raw := envelope.SerializeToString())
+                self._unsent_store_bytes += len(raw) + _ENVELOPE_BYTES
+            else:
+                self._outbox.setdefault(envelope.session, []).append(envelope)
+            self._all_written.clear()
+            self._has_post.set()
+
+    def drop(self) -> None:
+        """Ends the link, so that Bob dials again."""
+        self._dropped.set()
+
+    async def flush(self) -> None:
+        await self._all_written.wait()
+
+    async def run(self, stream: Stream, watch: Callable[[], Coroutine[None, None, None]]) -> None:
+        """Carries envelopes until the stream or `watch` ends, then fails every session that is still open."""
+        jobs = self._read_all(stream), self._write_all(stream), self._pulse(), self._await_drop(), watch()
+        reader, writer, *watchers = tasks = [asyncio.create_task(job) for job in jobs]
+        error = BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost")
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            if writer.done():
+                # What the peer said last, and why the stream ended, may still be on its way.
+                await asyncio.wait([reader], timeout=_LAST_WORDS_SECONDS)
+            next(task for task in (reader, *watchers, writer) if task.done()).result()
+        except ProtocolError as fault:
+            error = BlockError(Reason.PEER_UNREACHABLE, f"the link was dropped: {fault.detail}")
+            raise
+        finally:
+            self._ended = True
+            self._outbox.clear()
+            self._all_written.set()
+            for task in tasks:
+                task.cancel()
+                # The first to end said why; the rest add nothing.
+                task.add_done_callback(lambda task: task.cancelled() or task.exception())
+            for channel in self._channels.values():
+                channel.interrupt(BlockError(error.reason, error.detail))
+
+    async def _read_all(self, stream: Stream) -> None:
+        while await self._read_one(stream):
+            pass
+
+    async def _read_one(self, stream: Stream) -> bool:
+        batch = await read_batch(stream)
+        for number, envelope in enumerate(batch.envelopes if batch else (), 1):
+            self._deliver(envelope)
+            if number % _ENVELOPES_AT_A_TIME == 0:
+                await asyncio.sleep(0)  # lets sessions that end at once make room
+        return batch is not None
+
+    def _deliver(self, envelope: wire.Envelope) -> None:
+        if self.on_store and envelope.session == STORE_SESSION:
+            fits = hmac.compare_digest(envelope.mac, self._store_tag(self.role.peer, envelope))
+            expect(fits, "a message between the key stores was forged, lost or repeated")
+            self.on_store(envelope.message)
+        if self._on_session and envelope.session > self._last_number:
+            channel = self.open(envelope.session)
+            size = self._openings[envelope.session] = min(len(envelope.message), OPENING_BYTES)
+            self._opening_bytes += size
+            if len(self._channels) > MAX_SESSIONS or self._opening_bytes > MAX_OPENING_BYTES:
+                channel.close(BlockError(Reason.BUSY, "Alice has too many of Bob's sessions open"))
+            else:
+                self._on_session(channel)
+        if addressee := self._channels.get(envelope.session):
+            addressee.deliver(envelope)
+
+    def _store_tag(self, sender: Role, envelope: wire.Envelope) -> bytes:
+        assert self.key is not None
+        return self.key.tag(
+            sender, b"store", next(self._store_messages[sender]).to_bytes(8), envelope.message
+        )
+
+    async def _write_all(self, stream: Stream) -> None:
+        while True:
+            await self._has_post.wait()
+            taken, size = list[bytes](), 0  # serialised once: even to measure an envelope is to copy it
+            while self._store_outbox and size < _BATCH_BYTES:  # first, as applications are waiting
+                taken.append(self._store_outbox.popleft())
+                size += (cost := len(taken[-1]) + _ENVELOPE_BYTES)
+                self._unsent_store_bytes -= cost
+            while self._outbox and size < _BATCH_BYTES:
+                number, envelopes = self._outbox.popitem(last=False)
+                if envelopes[1:] and envelopes[0].piece_of:  # other sessions get their turn between pieces
+                    envelopes, self._outbox[number] = envelopes[:1], envelopes[1:]
+                for envelope in envelopes:
+                    taken.append(envelope.SerializeToString())
+                    size += len(taken[-1])
+            if not (self._outbox or self._store_outbox):
+                self._has_post.clear()
+            await stream.write(b"".join(part for raw in taken for part in sized_field(_ENVELOPES, [raw])))
+            if not (self._outbox or self._store_outbox):
+                self._all_written.set()
+
+    async def _pulse(self) -> None:
+        """When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive."""
+        while True:
+            await asyncio.sleep(self._pulse_seconds)
+            self._has_post.set()
+
+    async def _await_drop(self) -> None:
+        await self._dropped.wait()
+        expect(not self._overflowed, "the peer does not read what it is sent")
+
+
+class LinkState(Generic[Incoming]):
+    """The link of the moment, or why there is none. `cause` names one that lies behind what was seen."""
+
+    def __init__(self, problem: str, on_change: Callable[[], None], cause: Callable[[], str | None]) -> None:
+        self.link: Link[Incoming] | None = None
+        self._problem, self._cause = problem, cause
+        self._on_change = on_change
+        self._up = asyncio.Event()
+
+    @property
+    def problem(self) -> str:
+        return self._cause() or self._problem
+
+    def came_up(self, link: Link[Incoming]) -> None:
+        self.link = link
+        self._up.set()
+        self._on_change()
+
+    def went_down(self, problem: str) -> None:
+        before = None if self.link else self.problem
+        self.link, self._problem = None, problem
+        self._up.clear()
+        if self.problem != before:
+            self._on_change()
+
+    async def wait(self, seconds: float) -> Link[Incoming]:
+        if self.link:
+            return self.link
+        try:
+            async with asyncio.timeout(seconds):
+                while self.link is None:
+                    await self._up.wait()
+        except TimeoutError:
+            raise BlockError(Reason.PEER_UNREACHABLE, f"no link for {seconds:g} s: {self.problem}") from None
+        return self.link

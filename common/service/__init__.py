@@ -1,0 +1,1 @@
+"""What any of our servers needs: settings, TLS, logs, metrics and background tasks."""

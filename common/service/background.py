@@ -1,0 +1,37 @@
+"""Background work, which may fail but neither silently nor for good."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+
+from keymend.common.service.logs import log
+
+_RESTART_SECONDS = 1
+
+
+@asynccontextmanager
+async def running(**jobs: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
+    tasks = [asyncio.create_task(_keep_running(name, job)) for name, job in jobs.items()]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+
+
+async def _keep_running(name: str, job: Callable[[], Awaitable[None]]) -> None:
+    task = asyncio.current_task()
+    assert task is not None
+    while not task.cancelling():
+        try:
+            await job()
+        except (Exception, asyncio.CancelledError):
+            # gRPC also raises CancelledError for a call that was cancelled, when this task was not.
+            if task.cancelling():
+                raise
+            log("chore_error", logging.ERROR, chore=name)
+        await asyncio.sleep(_RESTART_SECONDS)

@@ -1,0 +1,1 @@
+"""How detections are paired, sifted and tested. Nothing here does I/O."""

@@ -1,0 +1,87 @@
+"""The two sites' places in the pool. They are compared as the link comes up, before any tag is made.
+
+A site whose state is older than the other remembers was restored or copied. A Bob who has just started
+also gives up every pad that Alice's answers may have led him to use: his state could be from just before.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from functools import partial
+
+from keymend.common.errors import expect
+from keymend.common.state.counters import Counter
+from keymend.common.state.pads import knows_key
+from keymend.common.state.pool import PadPool
+from keymend.common.state.store import Database, Store
+from keymend.common.wire.transcript import PAD_BITS, Role
+from keymend.v1 import peer_pb2 as wire
+
+NUMBER_BITS = 62  # of a place or an instance; SQLite's integers have 63
+
+
+def restored_site(alices: wire.Place, bobs: wire.Place) -> Role | None:
+    if bobs.spent < alices.checked:
+        return Role.BOB
+    return Role.ALICE if alices.checked < bobs.checked else None
+
+
+class Places:
+    def __init__(self, store: Store, pool: PadPool) -> None:
+        self._store, self._pool = store, pool
+
+    async def own(self) -> wire.Place:
+        checked, upcoming = await self._store.read(Counter.CHECKED.get), await self._pool.next_name()
+        return wire.Place(checked=checked, spent=self._pool.spent, next=upcoming)
+
+    async def alices(self, bobs: wire.Place, instance: int) -> wire.Place:
+        """Once no session of an earlier link can be answered any more."""
+        checked, reach, last = await self._store.read(
+            lambda database: [
+                each.get(database) for each in (Counter.CHECKED, Counter.REACH, Counter.INSTANCE)
+            ]
+        )
+        place = wire.Place(checked=checked)
+        restored = restored_site(place, bobs)
+        if restored is Role.ALICE:
+            await self._pool.drop_before(bobs.next)
+        # If her state was lost before any pad was spent, the places agree, but Bob has a key that she lacks.
+        if restored is Role.ALICE or not await self._store.read(partial(knows_key, key_id=bobs.next.key_id)):
+            place.next.CopyFrom(await self._pool.next_name() or wire.PadName())
+        if restored is Role.BOB or instance != last:
+            place.skip_to = max(reach, checked)
+        place.pads_left = self._pool.bits_left // PAD_BITS
+        self._pool.fresh_from = math.inf
+        return place
+
+    async def catch_up(self, alices: wire.Place, bobs: wire.Place) -> None:
+        """At Bob."""
+        _check(alices.checked, alices.skip_to, alices.pads_left)
+        alice_lost_some = restored_site(alices, bobs) is Role.ALICE
+        await self._pool.give_up(alices, restored=alice_lost_some)
+        self._pool.fresh_from = math.inf
+        if alice_lost_some:
+            await self._store.run(lambda database: Counter.CHECKED.put(database, alices.checked))
+
+    def note_reach(self, reach: int, instance: int) -> asyncio.Future[None]:
+        """At Alice, for an Open. It must be stored before she replies."""
+        _check(reach, instance)
+
+        def write(database: Database) -> None:
+            _raise(database, Counter.REACH, reach)
+            Counter.INSTANCE.put(database, instance)
+
+        return self._store.run(write, quick=True)
+
+    def note_checked(self, place: int) -> asyncio.Future[None]:
+        _check(place)
+        return self._store.run(lambda database: _raise(database, Counter.CHECKED, place), quick=True)
+
+
+def _raise(database: Database, counter: Counter, value: int) -> None:
+    counter.put(database, max(counter.get(database), value))
+
+
+def _check(*numbers: int) -> None:
+    expect(max(numbers) >> NUMBER_BITS == 0, "a place in the pool is out of range")
