@@ -10,6 +10,7 @@ import psutil
 from benchmarks.doubles.applications import Application, serving
 from benchmarks.run import Run, Tables, peak_mib, table
 from keymend import Samples
+from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
 from keymend.common.block.block import Options
 from keymend.common.wire.transcript import Role
@@ -17,7 +18,6 @@ from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel, GaussianChannel
 from keymend.lab.exchange import Exchange
 from keymend.lab.local_pair import Held, LocalPair
-from keymend.protocols import BB84
 
 ROUNDS, WARM_ROUNDS, SHORT_BLOCKS = 25, 5, 1000
 

@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 
 from benchmarks.run import Run, Tables, table
 from keymend import Secret
+from keymend.common.amplify.protocols import BB84, Decoy
 from keymend.inputs.keys import bits_of
 from keymend.lab.exchange import Exchange
 from keymend.lab.local_pair import Held, LocalPair
-from keymend.protocols import BB84, Decoy
 
 DECOY = Decoy((0.5, 0.15, 0), (0.6, 0.3, 0.1))
 CASES = {

@@ -36,6 +36,16 @@ def fresh_library():
     as_in_a_new_process()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def forked_daemons(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.node.get_closest_marker("processes"):
+            from tests.processes import forking
+
+            patch.setattr(forking.LocalPair, "launch", forking.launch)
+        yield
+
+
 @pytest.fixture
 def outside_data():
     folder = ROOT.parent / "shared" / "data"

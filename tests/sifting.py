@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 
 from keymend.common.amplify.estimation import terms_for
+from keymend.common.amplify.protocols import BB84, Decoy
 from keymend.inputs.detections import parts_of
 from keymend.lab.exchange import Exchange
-from keymend.protocols import BB84, Decoy
 from tests.conversation import converse
 
 TWO_DECOYS = Decoy((0.5, 0.15, 0), (0.5, 0.35, 0.15), epsilon_sec=1e-3)

@@ -1,1 +1,1 @@
-"""Continuous variables: the mapping of quadratures to bits, and the tests that it needs. No I/O is done here."""
+"""Continuous variables: the mapping of quadratures to bits, and the tests that it needs. It does no I/O."""

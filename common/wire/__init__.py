@@ -1,1 +1,1 @@
-"""The peer protocol's messages: how they are parsed, capped, read and authenticated. Nothing here does I/O."""
+"""The peer protocol's messages: how they are parsed, capped, read and authenticated. It does no I/O."""

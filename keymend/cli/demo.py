@@ -64,8 +64,8 @@ async def _reconcile(daemons: LocalPair) -> None:
 async def _distil(daemons: LocalPair) -> None:
     import numpy as np
 
+    from keymend.common.amplify.protocols import Decoy
     from keymend.lab.exchange import Exchange
-    from keymend.protocols import Decoy
 
     link = Decoy(intensities=(0.5, 0.15, 0), probabilities=(0.6, 0.3, 0.1))
     sent, seen = Exchange(link, _QBER).record(_DETECTIONS, np.random.default_rng()).detections()

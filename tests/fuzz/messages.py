@@ -13,6 +13,7 @@ from google.protobuf.message import DecodeError
 from keymend import Soft
 from keymend.client.messages import request_for
 from keymend.common.amplify.length import Terms
+from keymend.common.amplify.protocols import BB84
 from keymend.common.block.block import Block, Options
 from keymend.common.block.methods import METHODS
 from keymend.common.block.report import terms_of
@@ -24,7 +25,6 @@ from keymend.common.wire.parsing import parse
 from keymend.common.wire.transcript import Role
 from keymend.inputs.detections import parts_of
 from keymend.inputs.symbols import symbols_of
-from keymend.protocols import BB84
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word

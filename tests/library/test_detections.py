@@ -8,7 +8,7 @@ import pytest
 
 import keymend
 from keymend import Detections, distil, reconcile
-from keymend.protocols import BB84, Decoy
+from keymend.common.amplify.protocols import BB84, Decoy
 from tests.sifting import TWO_DECOYS, record_of
 
 BITS, BASES = [0, 1, 1, 0], [0, 0, 1, 0]

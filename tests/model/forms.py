@@ -23,7 +23,7 @@ from keymend.common.ldpc.soft import code as soft_code
 from keymend.common.ldpc.soft.layout import Layout
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.polar import oracle
+from tests.common.polar import oracle
 from tests.recount import pulses_in, sifted_rows
 
 _ABORTS_THAT_DEPEND_ON_THE_KEY = "qber_limit", "reveal_limit", "verification_failed"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from keymend import Detections, Samples
-from keymend.protocols import BB84, Decoy
+from keymend.common.amplify.protocols import BB84, Decoy
 from tests.pinned.inputs import bits, coins, detections, gaussian, llrs, samples
 
 TWO_DECOYS = Decoy((0.5, 0.15, 0), (0.6, 0.3, 0.1), 1e-6)

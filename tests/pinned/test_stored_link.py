@@ -17,10 +17,10 @@ import pytest
 from click.testing import CliRunner
 
 from keymend.cli.main import cli
+from keymend.common.amplify.protocols import BB84, Decoy
 from keymend.common.state.schema import FORMAT_VERSION
 from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
-from keymend.protocols import BB84, Decoy
 from tests.pinned.inputs import bits, coins, detections, llrs, samples
 
 HERE = Path(__file__).parent

@@ -11,8 +11,8 @@ from urllib.request import ProxyHandler, build_opener
 from keymend import KeymendError
 from keymend.common.wire.transcript import Role
 from keymend.inputs.arguments import key_arguments
+from tests.common.state.pools import pads_in
 from tests.conversation import keys
-from tests.state.pools import pads_in
 
 ALICE, BOB = Role.ALICE, Role.BOB
 KEYMEND = [sys.executable, "-P", "-m", "keymend"]

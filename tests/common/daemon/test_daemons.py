@@ -1,0 +1,389 @@
+"""Two real daemons over mutual TLS, as nodes see them."""
+
+import asyncio
+import base64
+import json
+import subprocess
+import sys
+import time
+
+import grpc
+import numpy as np
+import pytest
+import pytest_asyncio
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
+
+from keymend import Client, Result
+from keymend.certificates import Authority
+from keymend.common.block.methods import METHODS
+from keymend.common.ldpc.decoder import usable_kernels
+from keymend.lab.local_pair import LocalPair
+from keymend.v1 import node_pb2, node_pb2_grpc, peer_pb2, peer_pb2_grpc
+from tests.conftest import ROOT
+from tests.conversation import keys
+from tests.processes.daemons import (
+    ALICE,
+    BOB,
+    key_of,
+    metrics,
+    new_id,
+    new_keys,
+    reason_of,
+    submit,
+    submit_both,
+    until_open,
+)
+from tests.processes.wiretap import TappedPair, channel_to, credentials, disclosed_in
+from tests.recount import recount
+
+pytestmark = [pytest.mark.processes, pytest.mark.asyncio(loop_scope="module")]
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def pair():
+    async with TappedPair(wegman_carter=True) as running:
+        yield running
+
+
+def node_channel(pair):
+    return channel_to(pair.ports.bob_node, BOB, credentials(pair.directory / "bob" / "node", "node"))
+
+
+@pytest.mark.parametrize("method", METHODS)
+async def test_reports_match_a_recount_of_the_wire(pair, method):
+    block_id = new_id()
+    first, second = await pair.reconcile(block_id, *keys(30_001, 0.03), method=method, sample_bits=300)
+    assert first.key == second.key and first.reconciled and first.epsilon_correct <= 1e-12
+    assert {**first.to_dict(), "seconds": 0} == {**second.to_dict(), "seconds": 0}
+    (transcript,) = pair.transcripts(block_id)
+    counted = recount([(sender, envelope.message) for sender, envelope in transcript])
+    counted["wire_bytes"] += sum(len(envelope.mac) for _, envelope in transcript)
+    assert {name: getattr(first, name) for name in counted} == counted
+    assert first.kernel == (usable_kernels()[0] if method.startswith(("ldpc", "polar")) else None)
+    assert first.authentication_bits == 512 and 0 < first.epsilon_forgery < 1e-25
+
+
+@pytest.mark.parametrize("method", ["ldpc", "cascade"])
+async def test_a_block_takes_at_least_its_round_trips_times_the_delay(pair, method):
+    pair.relay.rtt_ms, pair.relay.jitter_ms = 50, 5
+    try:
+        started = time.monotonic()
+        first, second = await pair.reconcile(new_id(), *keys(20_000, 0.03), method=method, qber_hint=0.02)
+        elapsed = time.monotonic() - started
+    finally:
+        pair.relay.rtt_ms = pair.relay.jitter_ms = 0
+    assert first.key == second.key and second.round_trips >= 3
+    assert elapsed >= second.round_trips * 0.050
+
+
+@pytest.mark.parametrize("method", ["ldpc", "ldpc-classic"])
+async def test_a_forced_reveal(pair, method):
+    alice, bob = keys(180_000, 0.07)
+    first, second = await pair.reconcile(new_id(), alice, bob, method=method, qber_hint=0.063)
+    assert first.key == second.key == alice.data and second.round_trips > 2
+
+
+async def test_blocks_in_different_orders(pair):
+    blocks = {number: (new_id(), *keys(9000 + number, 0.02, number)) for number in (1, 2, 3)}
+    alices = {number: submit(pair, ALICE, *blocks[number][:2]) for number in (1, 2, 3)}
+    await until_open(pair, ALICE, 3)
+    for number in 3, 1, 2:
+        block_id, alice, bob = blocks[number]
+        assert not alices[number].done()
+        assert (await submit(pair, BOB, block_id, bob)).key == (await alices[number]).key == alice.data
+
+
+async def test_bob_may_come_first(pair):
+    block_id, (alice, bob) = new_id(), keys(5000, 0.02)
+    bobs = submit(pair, BOB, block_id, bob)
+    await until_open(pair, BOB, 1)
+    assert (await submit(pair, ALICE, block_id, alice)).key == (await bobs).key == alice.data
+
+
+async def test_identical_keys(pair):
+    alice, _ = keys(10_000, 0)
+    for result in await pair.reconcile(new_id(), alice, alice):
+        assert (result.key, result.corrected_errors, result.efficiency) == (alice.data, 0, None)
+
+
+async def test_unrelated_keys_fail_on_both_sides(pair):
+    for result in await pair.reconcile(new_id(), *keys(50_000, 0.5)):
+        assert (result.status, result.key, result.key_bits) == (
+            "failed",
+            None,
+            0,
+        ) and "bit order" in result.reason
+        assert result.leaked_bits > 0
+        with pytest.raises(ValueError, match="no key"):
+            result.bits()
+
+
+async def test_lengths_that_differ_leave_the_id_free(pair):
+    block_id, (alice, bob) = new_id(), new_keys(5000)
+    for result in await pair.reconcile(block_id, alice, new_keys(4992)[0]):
+        assert (result.reason, result.leaked_bits) == ("length_mismatch: Alice holds 5000 bits, Bob 4992", 0)
+    assert (await pair.reconcile(block_id, alice, bob))[1].key == alice.data
+
+
+WRONG_DECODER = """
+import numpy as np
+from keymend.cli.main import main
+from keymend.common.ldpc.decoder import Decoder, Run
+Decoder.run = lambda self, *_: Run(np.zeros(64, np.uint64), 1, 0, 0)
+main()
+"""
+
+
+async def test_a_decoder_that_converges_on_a_wrong_word_gets_no_key():
+    class Misled(LocalPair):
+        launcher = (sys.executable, "-P", "-c", WRONG_DECODER)
+
+    async with Misled() as misled:
+        for result in await misled.reconcile("b", *keys(4096, 0.05), qber_hint=0.05):
+            assert result.key is None and result.round_trips > 1
+
+
+async def test_a_block_over_grpcs_default_message_size(pair):
+    alice, bob = keys(40_000_001, 0.01)
+    first, second = await pair.reconcile(new_id(), alice, bob, method="ldpc-fast", qber_hint=0.01)
+    assert first.key == second.key == alice.data
+
+
+async def test_the_blocking_client_takes_arrays_and_bytes(pair):
+    block_id, (alice, bob) = new_id(), keys(1001, 0.02)
+    with (
+        Client(pair.config(ALICE)) as first,
+        Client(pair.directory / "bob" / "node" / "keymend.toml") as second,
+    ):
+        results = await asyncio.gather(
+            asyncio.to_thread(first.reconcile, block_id, alice.unpack().astype(bool)),
+            asyncio.to_thread(second.reconcile, block_id, bob.data, key_bits=1001),
+        )
+        assert (first.status().role, second.status().linked) == ("alice", True)
+        for bad in np.array([0, 2]), np.zeros((2, 2)), np.array([0.5]), b"", "01x1", [1, float("nan")]:
+            with pytest.raises(ValueError):
+                first.reconcile("bad", bad)
+    assert all(
+        isinstance(result, Result) and np.array_equal(result.bits(), alice.unpack()) for result in results
+    )
+    assert repr(alice.data)[2:20] not in repr(results[0])
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"block_id": ""},
+        {"block_id": "x" * 129},
+        {"block_id": "two\nlines"},
+        {"key": b""},
+        {"key_bits": 0},
+        {"key_bits": 15},
+        {"key_bits": 1 << 60},
+        {"method": "turbo"},
+        {"qber_hint": 3},
+        {"qber_hint": float("nan")},
+        {"sample_bits": 9},
+        {"max_reveals": 1 << 30},
+    ],
+    ids=str,
+)
+async def test_bad_requests_are_refused(pair, fault):
+    async with node_channel(pair) as channel:
+        with pytest.raises(grpc.RpcError) as raised:
+            await node_pb2_grpc.NodeServiceStub(channel).Reconcile(
+                node_pb2.ReconcileRequest(**{"block_id": "b", "key": b"\xff\xff", **fault})
+            )
+    assert raised.value.code() is grpc.StatusCode.INVALID_ARGUMENT
+
+
+async def test_ids_stay_text(pair):
+    for block_id in "'; DROP TABLE blocks; --", "../../etc/passwd", '"} %s {0} é', "007", "7":
+        first, second = await pair.reconcile(block_id, *keys(2000, 0.02, len(block_id)))
+        assert first.block_id == second.block_id == block_id and first.reconciled
+        assert block_id in [
+            json.loads(line).get("block_id") for line in pair.log(BOB).read_text().splitlines()
+        ]
+
+
+async def test_a_retry_fetches_the_same_result_and_other_bits_are_refused(pair):
+    block_id, pair_of_keys = new_id(), keys(8000, 0.03)
+    results = await pair.reconcile(block_id, *pair_of_keys, method="winnow", sample_bits=100)
+    for role, bits, result in zip((ALICE, BOB), pair_of_keys, results, strict=True):
+        assert await submit(pair, role, block_id, bits) == result
+        assert reason_of(await submit(pair, role, block_id, keys(8000, 0, seed=2)[0])) == "id_reused"
+    assert len(pair.transcripts(block_id)) == 1
+
+
+async def test_two_calls_for_one_block_share_it(pair):
+    block_id, (alice, bob) = new_id(), keys(3000, 0.02)
+    twins = [submit(pair, ALICE, block_id, alice) for _ in range(2)]
+    await until_open(pair, ALICE, 1)
+    assert reason_of(await submit(pair, ALICE, block_id, bob)) == "id_reused"
+    assert {key_of(ending) for ending in await asyncio.gather(*twins, submit(pair, BOB, block_id, bob))} == {
+        alice.data
+    }
+
+
+async def test_a_failed_attempt_counts_towards_the_next(pair):
+    block_id, pair_of_keys = new_id(), new_keys(40_000, 0.04)
+    failed, _ = await submit_both(
+        pair, block_id, pair_of_keys, qber_hint=0.025, sample_bits=500, max_reveals=0
+    )
+    retried, _ = await submit_both(pair, block_id, pair_of_keys, qber_hint=0.04)
+    again = recount([(sender, envelope.message) for sender, envelope in pair.transcripts(block_id)[1]])
+    earlier = peer_pb2.AliceMessage.FromString(
+        pair.transcripts(block_id)[1][1][1].message
+    ).accept.earlier_leaked_bits
+    assert reason_of(failed) == "reveal_limit" and retried.reconciled
+    # Alice's choice of rate showed the sample's error count, a number of nine bits.
+    assert earlier == failed.leaked_bits + failed.feedback_bits + 500 + 9
+    assert retried.leaked_bits == again["leaked_bits"] > earlier + 9000
+
+
+async def test_the_cap_applies_to_the_sum_of_attempts(pair):
+    block_id, pair_of_keys = new_id(), keys(40_000, 0.12)
+    endings = [
+        (await submit_both(pair, block_id, pair_of_keys, qber_hint=0.05, max_reveals=0))[0] for _ in range(5)
+    ]
+    told = sum(map(disclosed_in, pair.transcripts(block_id)))
+    assert reason_of(endings[-1]) == "leak_cap" and told <= min(endings[-1].leaked_bits, 0.8 * 40_000 + 512)
+
+
+async def test_health_and_reflection(pair):
+    async with node_channel(pair) as channel:
+        for service in "", "keymend.v1.NodeService":
+            request = health_pb2.HealthCheckRequest(service=service)
+            assert (
+                await health_pb2_grpc.HealthStub(channel).Check(request)
+            ).status == health_pb2.HealthCheckResponse.SERVING
+            assert (
+                await health_pb2_grpc.HealthStub(channel).Watch(request).read()
+            ).status == health_pb2.HealthCheckResponse.SERVING
+        asked = [reflection_pb2.ServerReflectionRequest(list_services="")]
+        asked.append(reflection_pb2.ServerReflectionRequest(file_containing_symbol="keymend.v1.NodeService"))
+        listed, file = [
+            each
+            async for each in reflection_pb2_grpc.ServerReflectionStub(channel).ServerReflectionInfo(
+                iter(asked)
+            )
+        ]
+    assert "keymend.v1.NodeService" in [service.name for service in listed.list_services_response.service]
+    assert b"ReconcileRequest" in file.file_descriptor_response.file_descriptor_proto[0]
+
+
+async def test_reflection_v1(pair):
+    service = "grpc.reflection.v1.ServerReflection"
+    async with node_channel(pair) as channel:
+        call = channel.stream_stream(f"/{service}/ServerReflectionInfo")()
+        for symbol in service, "keymend.v1.NodeService":
+            await call.write(
+                reflection_pb2.ServerReflectionRequest(file_containing_symbol=symbol).SerializeToString()
+            )
+            reply = reflection_pb2.ServerReflectionResponse.FromString(await call.read())
+            assert (
+                symbol.rpartition(".")[0].encode() in reply.file_descriptor_response.file_descriptor_proto[0]
+            )
+
+
+async def test_counters_start_at_zero_and_rise(pair):
+    await pair.reconcile(new_id(), *new_keys(20_000, 0.03))
+    found = metrics(pair.ports.bob_metrics)
+    assert found["keymend_decoder_cpu_seconds_total"] > 0
+    assert found['keymend_blocks_total{outcome="code_mismatch"}'] == 0
+
+
+RIGHTFUL = {"peer": "bob", "alice_node": "alice/node", "bob_node": "bob/node"}
+HOLDERS = ["nobody", "foreigner", "alice", "bob", "alice/node", "bob/node"]
+
+
+@pytest.mark.parametrize(("port", "holder"), [(p, h) for p in RIGHTFUL for h in HOLDERS if h != RIGHTFUL[p]])
+async def test_only_the_right_role_gets_in(pair, port, holder):
+    ca = (pair.directory / "alice" / "ca.pem").read_bytes()
+    if holder == "foreigner":
+        pems = [ca, *reversed(Authority(1).issue(RIGHTFUL[port].replace("/", "-") + ".keymend"))]
+    else:
+        pems = (
+            [ca]
+            if holder == "nobody"
+            else credentials(pair.directory / holder, "node" if "/" in holder else "daemon")
+        )
+    async with channel_to(getattr(pair.ports, port), BOB if port == "bob_node" else ALICE, pems) as channel:
+        if port == "peer":
+            calls = [peer_pb2_grpc.PeerServiceStub(channel).Link().read()]
+        else:
+            calls = [
+                node_pb2_grpc.NodeServiceStub(channel).GetStatus(node_pb2.GetStatusRequest()),
+                health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest()),
+            ]
+        for call in calls:
+            with pytest.raises(grpc.RpcError) as raised:
+                await call
+            by_tls = holder in ("nobody", "foreigner")
+            assert raised.value.code() is (
+                grpc.StatusCode.UNAVAILABLE if by_tls else grpc.StatusCode.PERMISSION_DENIED
+            )
+    assert (await pair.clients[ALICE].status()).linked
+
+
+async def test_a_client_refuses_the_wrong_daemon(pair):
+    async with channel_to(
+        pair.ports.bob_node, ALICE, credentials(pair.directory / "bob" / "node", "node")
+    ) as channel:
+        with pytest.raises(grpc.RpcError) as raised:
+            await node_pb2_grpc.NodeServiceStub(channel).GetStatus(node_pb2.GetStatusRequest())
+    assert raised.value.code() is grpc.StatusCode.UNAVAILABLE
+
+
+STUB_CLIENT = """
+import sys, pathlib, grpc, node_pb2, node_pb2_grpc
+folder, port, block_id, key = sys.argv[1:]
+pems = [pathlib.Path(folder, name).read_bytes() for name in ("ca.pem", "node.key", "node.pem")]
+credentials = grpc.ssl_channel_credentials(*pems)
+channel = grpc.secure_channel(f"localhost:{port}", credentials, [("grpc.enable_http_proxy", 0)])
+request = node_pb2.ReconcileRequest(block_id=block_id, key=bytes.fromhex(key))
+reply = node_pb2_grpc.NodeServiceStub(channel).Reconcile(request)
+assert not [name for name in sys.modules if name.startswith("keymend")]
+print(reply.report.status, reply.key.hex())
+"""
+
+
+async def test_a_client_made_only_of_generated_stubs(pair, tmp_path):
+    protoc = [
+        sys.executable,
+        "-m",
+        "grpc_tools.protoc",
+        f"-I{ROOT}/proto/keymend/v1",
+        "--python_out=.",
+        "--grpc_python_out=.",
+    ]
+    subprocess.run([*protoc, "node.proto"], cwd=tmp_path, check=True)
+    block_id, (alice, bob) = new_id(), keys(4000, 0.02)
+    alices = submit(pair, ALICE, block_id, alice)
+    command = [
+        sys.executable,
+        "-c",
+        STUB_CLIENT,
+        pair.directory / "bob" / "node",
+        str(pair.ports.bob_node),
+        block_id,
+        bob.data.hex(),
+    ]
+    printed = await asyncio.to_thread(subprocess.check_output, command, cwd=tmp_path, text=True)
+    assert printed.split() == ["reconciled", alice.data.hex()] and (await alices).reconciled
+
+
+async def test_metrics_count_and_no_key_bit_is_logged_or_stored(pair):
+    alice, bob = keys(16_000, 0.001, seed=99)
+    before = metrics(pair.ports.bob_metrics)
+    _, result = await pair.reconcile(new_id(), alice, bob)
+    after = metrics(pair.ports.bob_metrics)
+    assert (
+        after["keymend_leaked_bits_total"] - before.get("keymend_leaked_bits_total", 0) == result.leaked_bits
+    )
+    assert after["keymend_block_qber_sum"] - before["keymend_block_qber_sum"] == pytest.approx(result.qber)
+    assert before["keymend_authentication_bits_left"] - after["keymend_authentication_bits_left"] == 512
+    assert (after["keymend_linked"], after["keymend_open_blocks"]) == (1, 0)
+    written = b"".join(path.read_bytes() for path in pair.directory.rglob("*") if path.is_file())
+    for piece in alice.data[:9], bob.data[999:1008]:
+        assert not any(form in written for form in (piece, piece.hex().encode(), base64.b64encode(piece)))
