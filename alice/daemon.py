@@ -25,8 +25,8 @@ from keymend.common.block.outcome import Outcome
 from keymend.common.cores import usable_cores
 from keymend.common.daemon.party import Party
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
-from keymend.common.leakage.duplicates import read_uses, uses_message
-from keymend.common.link.channel import Channel
+from keymend.common.leakage.duplicates import duplicates_message, read_duplicates
+from keymend.common.link.channel import SessionChannel
 from keymend.common.service import tls, waiting
 from keymend.common.service.logs import log
 from keymend.common.service.settings import Settings
@@ -39,7 +39,7 @@ from keymend.common.wire.fields import read_abort
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
-BobChannel = Channel[wire.BobMessage]
+BobChannel = SessionChannel[wire.BobMessage]
 
 
 class Alice(Party[wire.BobMessage]):
@@ -81,9 +81,11 @@ class Alice(Party[wire.BobMessage]):
         with self._under_way(block.id, channel), self.conversation(channel, session.attempt):
             if session.attempt.pool_level_bits:
                 self.pool.require_pad()
-            async with self.repeats.turn(block) as uses:
-                session.attempt.recall(uses)
-                session.attempt.recall(await self.repeats.uses_under(read_uses(message.open.uses)))
+            async with self.repeats.turn(block) as duplicates:
+                session.attempt.recall(duplicates)
+                session.attempt.recall(
+                    await self.repeats.duplicates_under(read_duplicates(message.open.duplicates))
+                )
                 return await self._correct(session, channel, message)
 
     async def _correct(self, session: AliceSession, channel: BobChannel, message: wire.BobMessage) -> Outcome:
@@ -93,7 +95,7 @@ class Alice(Party[wire.BobMessage]):
                 reply = await self.step(block, session.receive, message)
                 if reply.HasField("sifted"):
                     key_anchors = await self._meet_sifted(attempt)
-                    reply.uses.extend(uses_message(attempt.uses))
+                    reply.duplicates.extend(duplicates_message(attempt.duplicates))
                 # A block that waited for its turn may have lost its link meanwhile.
                 await channel.check_quiet()
                 writes = self._noted_reach(channel, message)
@@ -109,8 +111,8 @@ class Alice(Party[wire.BobMessage]):
         """Charges for any bits that a node has sifted from the same rows before. Returns their anchors."""
         anchors = []
         for form in attempt.take_sifted_forms():
-            uses, own = await self.repeats.meet_key(attempt.block, form)
-            attempt.recall(uses)
+            duplicates, own = await self.repeats.meet_key(attempt.block, form)
+            attempt.recall(duplicates)
             anchors += own
         return anchors
 
@@ -118,7 +120,7 @@ class Alice(Party[wire.BobMessage]):
         """Stores the reach of an Open. Only a tagged one counts, or a forger could empty Bob's pool."""
         opening, key = message.open, channel.link_key
         if key and opening.instance and hmac.compare_digest(opening.reach_tag, key.reach_tag(opening)):
-            return [self.places.note_reach(opening.reach, opening.instance)]
+            return [self.pad_counters.note_reach(opening.reach, opening.instance)]
         return []
 
     @contextmanager
@@ -155,9 +157,9 @@ class Alice(Party[wire.BobMessage]):
         # Only working out what was discarded is worth a hand-over to a thread.
         outcome = await self.compute(finish) if session.account.discarded_bits else finish()
         if pad and (refill := await self.refill_of(block, outcome, done, pad)):
-            await self.pool.tie_off(block.id, pad, refill)
+            await self.pool.acknowledge(block.id, pad, refill)
         await self._mark_key(block, outcome)
-        writes = [self.places.note_checked(done.place)] if pad else []
+        writes = [self.pad_counters.note_checked(done.pad_counter)] if pad else []
         await _together(writes, self.ledger.keep(block, session.attempt.agreed, outcome))
         await _send_close(channel, pad)
         return outcome
@@ -176,7 +178,7 @@ class Alice(Party[wire.BobMessage]):
     async def _verify(self, channel: BobChannel, pad: Pad | None, done: wire.Done) -> None:
         if pad:
             channel.transcript.verify(Role.BOB, pad.secret, channel.last_mac)
-            await self.pool.drop_loose(done.loose_pads)
+            await self.pool.drop_unacknowledged(done.unacknowledged_pads)
 
     def _on_session(self, channel: BobChannel) -> None:
         task = asyncio.create_task(self._greet(channel))
@@ -243,7 +245,7 @@ class Alice(Party[wire.BobMessage]):
         pad = await self._take_pad(block_id, message.done, required=bool(entry.terms_mark))
         await self._verify(channel, pad, message.done)
         if pad:
-            await self.places.note_checked(message.done.place)
+            await self.pad_counters.note_checked(message.done.pad_counter)
         if inquiry.exposed:
             log("key_exposed", logging.WARNING, block_id=block_id)
             await self.ledger.drop_outcome(block_id)

@@ -17,7 +17,7 @@ class Inquiry:
     def __init__(self, message: wire.BobMessage, entry: Entry) -> None:
         self._opening = message.open
         self._entry = entry
-        self._state = states.after(states.State.IN_DOUBT, message)
+        self._state = states.after(states.State.UNCONFIRMED, message)
 
     def verdict(self) -> wire.AliceMessage:
         """Says whether Alice finished the attempt that Bob names."""

@@ -15,9 +15,9 @@ from cryptography import x509
 
 from keymend.common.daemon.party import STREAM_ERRORS, Party
 from keymend.common.errors import ProtocolError
-from keymend.common.link.channel import Channel
+from keymend.common.link.channel import SessionChannel
 from keymend.common.link.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
-from keymend.common.link.silence import Connection
+from keymend.common.link.silence import TcpConnection
 from keymend.common.service import tls, waiting
 from keymend.common.service.logs import log
 from keymend.common.service.server import Context, listen
@@ -37,7 +37,7 @@ _REMEMBERED_BOBS = 16
 
 class Listener:
     def __init__(
-        self, party: Party[wire.BobMessage], on_session: Callable[[Channel[wire.BobMessage]], None]
+        self, party: Party[wire.BobMessage], on_session: Callable[[SessionChannel[wire.BobMessage]], None]
     ) -> None:
         self.bobs_expiry: datetime | None = None  # of the certificate that he last showed
         self._party, self._on_session = party, on_session
@@ -67,9 +67,9 @@ class Listener:
         ports = (split_address(address)[1] for address in (context.peer(), self._party.settings.peer_listen))
         (pem,) = context.auth_context()["x509_pem_cert"]
         self.bobs_expiry = x509.load_pem_x509_certificate(pem).not_valid_after_utc
-        await self.serve(context, Connection(*ports))
+        await self.serve(context, TcpConnection(*ports))
 
-    async def serve(self, stream: Stream, connection: Connection | None = None) -> None:
+    async def serve(self, stream: Stream, connection: TcpConnection | None = None) -> None:
         try:
             with suppress(TimeoutError, *STREAM_ERRORS):
                 async with asyncio.timeout(self._greeting_seconds):
@@ -83,7 +83,7 @@ class Listener:
         except Exception:
             log("link_error", logging.ERROR)
 
-    async def _answer(self, stream: Stream, hello: wire.Hello, connection: Connection | None) -> None:
+    async def _answer(self, stream: Stream, hello: wire.Hello, connection: TcpConnection | None) -> None:
         reply = link_key.with_nonce(self._party.hello)
         if self._is_contested(hello.instance):
             reply.refusal = _TWO_BOBS
@@ -99,7 +99,7 @@ class Listener:
         async def take_over() -> None:
             await _end_of(earlier)
             async with asyncio.timeout(self._greeting_seconds):
-                key = await self._compare_places(reply, hello)
+                key = await self._compare_counters(reply, hello)
                 await write_hello(stream, reply)
             await self._party.carry(stream, wire.BobMessage, hello, key, connection, self._on_session)
 
@@ -108,12 +108,14 @@ class Listener:
         if not task.cancelled():
             task.result()
 
-    async def _compare_places(self, reply: wire.Hello, hello: wire.Hello) -> link_key.LinkKey | None:
+    async def _compare_counters(self, reply: wire.Hello, hello: wire.Hello) -> link_key.LinkKey | None:
         """Acts on Bob's place only if he has tagged it. Returns the link's key, if so."""
-        places = self._party.places
+        pad_counters = self._party.pad_counters
         secret = link_key.secret_behind(hello, await self._party.link_secrets())
-        reply.place.CopyFrom(await (places.alices(hello.place, hello.instance) if secret else places.own()))
-        self._party.compare_places(reply.place, hello.place)
+        reply.pad_counter.CopyFrom(
+            await (pad_counters.alices(hello.pad_counter, hello.instance) if secret else pad_counters.own())
+        )
+        self._party.compare_counters(reply.pad_counter, hello.pad_counter)
         return link_key.tag_alices(reply, hello, secret) if secret else None
 
     def _is_contested(self, instance: int) -> bool:

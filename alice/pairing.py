@@ -8,7 +8,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from keymend.common.errors import BlockError, Reason
-from keymend.common.link.channel import Channel
+from keymend.common.link.channel import SessionChannel
 from keymend.v1 import peer_pb2 as wire
 
 _MAX_REFUSALS = 8192
@@ -18,7 +18,7 @@ _REFUSAL_SECONDS = 5
 
 @dataclass
 class Opening:
-    channel: Channel[wire.BobMessage]
+    channel: SessionChannel[wire.BobMessage]
     message: wire.BobMessage
     keeper: asyncio.Task[None]  # watches the channel until the block comes
 

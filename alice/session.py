@@ -57,7 +57,11 @@ class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
 
     def _with_remedy(self, error: TooShort) -> BlockError:
         said = self.attempt.agreed
-        if said.told_bits or said.sampled_bits or any(use.told_bits for use in self.attempt.uses.values()):
+        if (
+            said.told_bits
+            or said.sampled_bits
+            or any(duplicate.told_bits for duplicate in self.attempt.duplicates.values())
+        ):
             return BlockError(error.reason, f"{error.detail}; discard the block, and make later ones longer")
         return BlockError(error.reason, f"{error.detail}. {JOIN_ADVICE}")
 

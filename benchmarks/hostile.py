@@ -81,7 +81,7 @@ def _all_blocks_odd(answer: wire.Answer, _: int) -> wire.Ask:
 async def _answer(make: Callable[[int], wire.Answer], mock: MockPeer, bits: int) -> None:
     await mock.hear()
     await mock.say(
-        wire.AliceMessage(accept=wire.Accept(), tag=wire.Tag(hash_key=bytes(40)), answer=make(bits))
+        wire.AliceMessage(accept=wire.Accept(), key_hash=wire.KeyHash(hash_key=bytes(40)), answer=make(bits))
     )
 
 
@@ -130,7 +130,9 @@ def _polar(counts: Callable[[int], bytes], segments: int, bits: int) -> wire.Ans
 
 
 def _highest_estimate(answer: wire.Answer, _: int) -> wire.Ask:
-    return wire.Ask(polar=wire.PolarAsk(qber_grade=0, spread_grade=63, passed=bytes(2 * answer.polar.frames)))
+    return wire.Ask(
+        polar=wire.PolarAsk(quantised_qber=0, quantised_spread=63, passed=bytes(2 * answer.polar.frames))
+    )
 
 
 def _to_alice(method: str, make: Callable[[wire.Answer, int], wire.Ask]) -> Case:

@@ -22,10 +22,10 @@ from keymend.common.block.outcome import Outcome
 from keymend.common.daemon.party import STREAM_ERRORS, Party, require_common_key
 from keymend.common.errors import BlockError, ProtocolError, SetupError
 from keymend.common.ldpc import decoder
-from keymend.common.leakage.duplicates import read_uses
-from keymend.common.link.channel import Channel
+from keymend.common.leakage.duplicates import read_duplicates
+from keymend.common.link.channel import SessionChannel
 from keymend.common.link.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
-from keymend.common.link.silence import Connection
+from keymend.common.link.silence import TcpConnection
 from keymend.common.service import background, tls
 from keymend.common.service.logs import log
 from keymend.common.service.settings import Settings, split_address
@@ -45,7 +45,7 @@ from keymend.v1 import peer_pb2 as wire
 if TYPE_CHECKING:
     from keymend.bob.cluster.connection import ClusterConnection
 
-AliceChannel = Channel[wire.AliceMessage]
+AliceChannel = SessionChannel[wire.AliceMessage]
 
 _FIRST_REDIAL_SECONDS = 0.05
 _LONGEST_REDIAL_SECONDS = 1.0
@@ -100,7 +100,7 @@ class Bob(Party[wire.AliceMessage]):
                     address, self.credentials.for_channel(), options
                 ) as channel:
                     call: Any = channel.stream_stream(LINK_METHOD)()
-                    await self.run_link(call, Connection(split_address(address)[1]))
+                    await self.run_link(call, TcpConnection(split_address(address)[1]))
             except grpc.aio.AioRpcError as error:
                 cause = read_text(error.details() or "")
                 # All that gRPC shows of a server that refuses our certificate.
@@ -117,10 +117,10 @@ class Bob(Party[wire.AliceMessage]):
             await asyncio.sleep(self._redial_seconds)
             self._redial_seconds = min(1.3 * self._redial_seconds, _LONGEST_REDIAL_SECONDS)
 
-    async def run_link(self, stream: Stream, connection: Connection | None = None) -> None:
+    async def run_link(self, stream: Stream, connection: TcpConnection | None = None) -> None:
         async with asyncio.timeout(2 * self.settings.link_seconds):
             own, link_secrets = link_key.with_nonce(self.hello), await self.link_secrets()
-            own.place.CopyFrom(await self.places.own())
+            own.pad_counter.CopyFrom(await self.pad_counters.own())
             link_key.tag_bobs(own, link_secrets)
             await write_hello(stream, own)
             hello = await read_hello(stream)
@@ -131,9 +131,9 @@ class Bob(Party[wire.AliceMessage]):
                 self.name_restore(problem)
             self.link_state.went_down(problem)
         else:
-            self.compare_places(hello.place, own.place)
+            self.compare_counters(hello.pad_counter, own.pad_counter)
             if key := link_key.key_behind(hello, own, link_secrets):
-                await self.places.catch_up(hello.place, own.place)
+                await self.pad_counters.catch_up(hello.pad_counter, own.pad_counter)
             self._redial_seconds = _FIRST_REDIAL_SECONDS
             await self.carry(stream, wire.AliceMessage, hello, key, connection)
 
@@ -156,12 +156,12 @@ class Bob(Party[wire.AliceMessage]):
             with self.refusing(block, entry):
                 await self.link_state.wait(self.settings.link_seconds)
                 # An inquiry discloses nothing, and only it can end the doubt.
-                if not entry.doubt:
+                if not entry.unconfirmed:
                     session.attempt.recall(await stack.enter_async_context(self.repeats.turn(block)))
                     session.attempt.must_refill = self.spends_pad(block, entry) and self._must_refill(block)
                 slow = block.is_checked and not block.is_quick_to_scan
                 opening = await self.compute(session.open) if slow else session.open()
-                if not entry.doubt:
+                if not entry.unconfirmed:
                     # Shows that he can write, and lets him name this id later even if her answer is lost.
                     await self.ledger.record(block, session.attempt.disclosed)
             channel = (await self.link_state.wait(self.settings.link_seconds)).open()
@@ -193,7 +193,11 @@ class Bob(Party[wire.AliceMessage]):
 
         async def step(message: wire.AliceMessage) -> wire.BobMessage:
             # She may name more ids, and the same bits may be under way as another block.
-            attempt.recall(await self.repeats.uses_under({**attempt.uses, **read_uses(message.uses)}))
+            attempt.recall(
+                await self.repeats.duplicates_under(
+                    {**attempt.duplicates, **read_duplicates(message.duplicates)}
+                )
+            )
             return await self.step(block, session.receive, message, threads)
 
         message = await channel.receive(settings.partner_seconds + settings.round_seconds)
@@ -207,7 +211,7 @@ class Bob(Party[wire.AliceMessage]):
             outcome = session.finish(channel.transcript.traffic, reply.done.refill_pads)
             if outcome and attempt.corrected_errors is not None:
                 # Once Done is out Alice may release her key, so Bob's doubt must outlive a crash.
-                await self.ledger.keep(block, attempt.disclosed, outcome, doubt=attempt.name)
+                await self.ledger.keep(block, attempt.disclosed, outcome, unconfirmed=attempt.name)
             if pad:
                 await pad.spent()
         channel.post(done)
@@ -216,19 +220,19 @@ class Bob(Party[wire.AliceMessage]):
         writes: list[asyncio.Future[Any]] = []
         if pad:
             channel.transcript.verify(Role.ALICE, pad.secret, channel.last_mac)
-            writes.append(self.pool.tie_off(block.id, pad, refill, reply.done.loose_pads))
-            writes.append(self.places.note_checked(pad.place))
+            writes.append(self.pool.acknowledge(block.id, pad, refill, reply.done.unacknowledged_pads))
+            writes.append(self.pad_counters.note_checked(pad.pad_counter))
         await asyncio.gather(*writes, self.ledger.settle(block.id, closed=session.state is State.CLOSED))
         return outcome
 
     async def _take_pad(self, attempt: Attempt, done: wire.Done) -> Pad:
         """Takes the pad that will tag Done, and fills in what Done says of the pool."""
         block = attempt.block
-        done.loose_pads.extend(await self.pool.loose_pads(block.id))
+        done.unacknowledged_pads.extend(await self.pool.unacknowledged_pads(block.id))
         pad = await self.pool.take_next(block.id)
         attempt.authenticated = True
         done.pad.CopyFrom(pad.name)
-        done.place = pad.place
+        done.pad_counter = pad.pad_counter
         if level := min(attempt.pool_level_bits, self.pool_level_for(block)):
             done.refill_pads = self.pool.plan_refill(block.id, level, most_refill_pads(done.hashed_bits))
         return pad

@@ -11,10 +11,10 @@ import numpy as np
 from keymend.bob.unevenness import Rates
 from keymend.common.bits import Floats, Indices, Words
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.ldpc.decoder import Decoder, Run
+from keymend.common.ldpc.decoder import BitDecoder, Run
 from keymend.common.ldpc.rate import LOWEST_QBER
 from keymend.common.ldpc.soft.code import Rows
-from keymend.common.ldpc.soft.decoder import Run as SoftRun
+from keymend.common.ldpc.soft.decoder import SoftRun
 
 _MAX_ITERATIONS = 500
 _FEWEST_ERRORS_TO_REVISE = 100
@@ -59,7 +59,7 @@ class LocalDecoding:
         self.held_bytes = LANES * (code.edges.size + 2 * code.columns)
         self._brief = brief
         self._revises = brief.qber * LANES * code.columns >= _FEWEST_ERRORS_TO_REVISE
-        self._decoder = Decoder(
+        self._decoder = BitDecoder(
             brief.edges_with(code),
             code.columns,
             brief.qber,

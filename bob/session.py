@@ -9,7 +9,7 @@ from keymend.common.block.block import Block
 from keymend.common.block.outcome import Outcome
 from keymend.common.errors import BlockError
 from keymend.common.leakage.account import Limits
-from keymend.common.leakage.duplicates import read_uses
+from keymend.common.leakage.duplicates import read_duplicates
 from keymend.common.session.attempt import Attempt, Memory
 from keymend.common.session.ending import outcome_of
 from keymend.common.session.entry import UNTRIED, Entry
@@ -44,13 +44,13 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
             verify.Verify(attempt, correction),
             amplify.Amplify(attempt),
         )
-        if entry.doubt:
-            self.state = State.IN_DOUBT
+        if entry.unconfirmed:
+            self.state = State.UNCONFIRMED
 
     def open(self) -> wire.BobMessage:
         """Returns the Open. As for a reply, the attempt's `disclosed` must be in the ledger first."""
         self._advance(opening := self._agreement.opening())
-        if not self._entry.doubt:
+        if not self._entry.unconfirmed:
             self._check.open(opening)
         return opening
 
@@ -62,7 +62,7 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
         """
         try:
             if message.HasField("accept") or message.HasField("sifted"):
-                self.attempt.recall(read_uses(message.uses))
+                self.attempt.recall(read_duplicates(message.duplicates))
             self._advance(reply := self._run(message, wire.BobMessage()))
         except BlockError:
             self.state = State.FAILED

@@ -12,8 +12,8 @@ from keymend.common.bits import Shorts, Words
 from keymend.common.cores import usable_cores
 from keymend.common.ldpc.code import Code, CodeShape
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.ldpc.soft.code import Code as SoftCode
-from keymend.common.ldpc.soft.decoder import Decoder as SoftDecoder
+from keymend.common.ldpc.soft.code import SoftCode
+from keymend.common.ldpc.soft.decoder import SoftDecoder
 
 Item = TypeVar("Item")
 

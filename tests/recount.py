@@ -67,10 +67,10 @@ def recount(messages):
         if message.HasField("sifted"):
             input_bits, tests = sifted_rows(bases, message.sifted)[0].size, opening.HasField("protocol")
             class_bits = len(message.sifted.key_intensities) + (not tests)
-        first, answer = message.HasField("tag") and not tags, message.answer
+        first, answer = message.HasField("key_hash") and not tags, message.answer
         totals["feedback_bits"] += first * _verdict_bits(opening, input_bits)
-        if message.HasField("tag"):
-            assert message.tag.value < 2 ** (41 + tags)
+        if message.HasField("key_hash"):
+            assert message.key_hash.value < 2 ** (41 + tags)
             totals["leaked_bits"] += 41 + tags
             totals["feedback_bits"] += 1 + (0 if tags else input_bits.bit_length())
             tags += 1
@@ -79,7 +79,7 @@ def recount(messages):
         key_bits = input_bits - totals["sampled_bits"]
         if first and opening.method in ("ldpc", "ldpc-fast") and key_bits > 256:
             totals["feedback_bits"] += 8 + 16 * 2 ** (class_bits or opening.class_bits)
-        totals["feedback_bits"] += 16 * (first and (opening.maps or opening.HasField("capacity_grade")))
+        totals["feedback_bits"] += 16 * (first and (opening.maps or opening.HasField("quantised_capacity")))
         if answer.HasField("ldpc"):
             columns = columns or sum(answer.ldpc.soft_code.class_columns)  # power sums are of the core
             frames, columns = frames or answer.ldpc.framing.frames, columns or answer.ldpc.framing.columns

@@ -29,7 +29,7 @@ class Method(ABC):
 
     def learn(self, done: wire.Done) -> None:
         """From a block that is verified, for the attempt's `memory`."""
-        expect(not done.entropy_grade, "the entropy grade is out of range")
+        expect(not done.quantised_entropy, "the entropy grade is out of range")
 
     def discards(self) -> bytes:
         """A packed mask of the bits that the key loses; empty for none."""

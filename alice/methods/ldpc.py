@@ -19,7 +19,7 @@ from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
 from keymend.common.ldpc.probe import MAX_PROBES, probe_checks
-from keymend.common.ldpc.rate_feedback import EVEN_GRADE, charge_for_grades
+from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, charge_for_rate_feedback
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.forecast import VAGUE, Forecast
 from keymend.common.wire.fields import bits_message
@@ -112,17 +112,17 @@ class Ldpc(SyndromeSender):
         self._words = self._layout.spread(attempt.key)
         self._probe_degrees: list[int] = []
         self._probes_left = MAX_PROBES
-        charge_for_grades(attempt)
+        charge_for_rate_feedback(attempt)
         # Below 1 where Bob knows which bits are likelier to be wrong.
         shares = {width: share for width, share, _ in attempt.memory.get("shares", ())}
         self.entropy_share: float = shares.get(attempt.class_bits, 1)
 
     def learn(self, done: wire.Done) -> None:
         """Keeps the entropy share that Bob reports, for each width of his labels."""
-        grade, memory, width = done.entropy_grade, self.attempt.memory, self.attempt.class_bits
-        expect(0 < grade <= EVEN_GRADE, "the entropy grade is out of range")
+        level, memory, width = done.quantised_entropy, self.attempt.memory, self.attempt.class_bits
+        expect(0 < level <= EVEN_SHARE_LEVEL, "the entropy grade is out of range")
         others = [each for each in memory.get("shares", ()) if each[0] != width]
-        memory["shares"] = [*others, (width, grade / EVEN_GRADE, 1)]
+        memory["shares"] = [*others, (width, level / EVEN_SHARE_LEVEL, 1)]
 
     def begin(self) -> wire.Answer:
         forecast, reveals = self.forecast, self.attempt.reveals_left

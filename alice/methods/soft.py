@@ -10,8 +10,8 @@ from keymend.common.errors import expect
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.soft import rate
 from keymend.common.ldpc.soft.capacity import mapped_capacity
-from keymend.common.ldpc.soft.code import Code, Reveals, shape_named
-from keymend.common.ldpc.soft.layout import Layout
+from keymend.common.ldpc.soft.code import Reveals, SoftCode, shape_named
+from keymend.common.ldpc.soft.layout import SoftLayout
 from keymend.common.session.forecast import snr_for
 from keymend.v1 import peer_pb2 as wire
 
@@ -25,8 +25,8 @@ class LdpcSoft(SyndromeSender):
         if mapping and not self.attempt.repeats_mapping:
             self.attempt.mapping = mapping.with_code(first.SerializeToString())
         self._frame(first.framing.frames, first.framing.columns)
-        code = Code(shape_named(first.soft_code))
-        words = Layout(self.key.size, self._framing.frames, code.shape).spread(self.key)
+        code = SoftCode(shape_named(first.soft_code))
+        words = SoftLayout(self.key.size, self._framing.frames, code.shape).spread(self.key)
         self._words = np.ascontiguousarray(words[:, : code.shape.core])
         self._reveals = [Reveals(code.shape) for _ in words]
         self._feedback_bits = rate.FEEDBACK_BITS * len(words)

@@ -4,17 +4,17 @@ from keymend.common.amplify.length import Terms
 from keymend.common.block.block import Block, Options, lower_limit
 from keymend.common.block.classes import MAX_CLASSES
 from keymend.common.block.methods import SOFT_METHOD
-from keymend.common.cv.numbers import GRADE_BITS
+from keymend.common.cv.numbers import QUANTISED_BITS
 from keymend.common.errors import BlockError, Reason, expect, from_the_peer
-from keymend.common.leakage.duplicates import read_uses, uses_message
+from keymend.common.leakage.duplicates import duplicates_message, read_duplicates
 from keymend.common.session.attempt import NAME_BYTES
 from keymend.common.session.refill import FEWEST_PADS, reserve_reached
 from keymend.common.session.session import AliceStage
 from keymend.common.wire.allowance import room_for_bases
 from keymend.common.wire.fields import (
     read_earlier,
-    read_grade,
     read_protocol,
+    read_quantised,
     read_terms,
     read_text,
     terms_message,
@@ -35,9 +35,9 @@ class Agree(AliceStage):
         attempt.take_terms(_agreed_terms(attempt.block, opening))
         _check_protocol(attempt.block, opening)
         self._hear_of_earlier_attempts(opening)
-        if opening.HasField("capacity_grade"):
-            account.charge(feedback=GRADE_BITS)
-            attempt.capacity = min(read_grade(opening.capacity_grade), 1)
+        if opening.HasField("quantised_capacity"):
+            account.charge(feedback=QUANTISED_BITS)
+            attempt.capacity = min(read_quantised(opening.quantised_capacity), 1)
         own_ledger_bits = account.ledger_bits
         account.ledger_bits += opening.ledger_bits
         attempt.must_refill = opening.must_refill
@@ -57,7 +57,7 @@ class Agree(AliceStage):
             terms_changed=attempt.block.terms_changed,
         )
         reply.accept.CopyFrom(accept)
-        reply.uses.extend(uses_message(attempt.uses))
+        reply.duplicates.extend(duplicates_message(attempt.duplicates))
         return True
 
     def _hear_of_earlier_attempts(self, opening: wire.Open) -> None:
@@ -67,7 +67,7 @@ class Agree(AliceStage):
         attempt.name, attempt.peers_earlier = opening.attempt, read_earlier(opening)
         earlier = attempt.agreed
         account.earlier_leaked_bits, account.earlier_feedback_bits = earlier.total_bits, earlier.feedback_bits
-        attempt.recall(read_uses(opening.uses))
+        attempt.recall(read_duplicates(opening.duplicates))
         attempt.terms_changed |= opening.terms_changed
         if opening.HasField("cap_bits"):
             account.cap = min(account.cap, opening.cap_bits)
@@ -77,7 +77,7 @@ def _check_kinds(block: Block, opening: wire.Open) -> None:
     if opening.maps != block.has_samples:
         one, other = ("Bob", "Alice") if opening.maps else ("Alice", "Bob")
         raise BlockError(Reason.OPTION_MISMATCH, f"{one}'s node gave samples, and {other}'s did not")
-    if opening.HasField("capacity_grade"):
+    if opening.HasField("quantised_capacity"):
         expect(not (opening.maps or opening.sifts) and opening.method == SOFT_METHOD, "LLRs are out of place")
         if block.options.sample_bits:
             raise BlockError(

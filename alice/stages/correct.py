@@ -18,8 +18,8 @@ class Correct(AliceStage):
             return True
         if first:
             self.method = (Plain if attempt.is_told_plainly else CLASSES[attempt.options.method])(attempt)
-        if first or message.ask.fresh_tag:
-            reply.tag.CopyFrom(attempt.verifier.make_tag(attempt.key))
+        if first or message.ask.fresh_hash:
+            reply.key_hash.CopyFrom(attempt.verifier.make_hash(attempt.key))
         before = account.attempt
         try:
             answer = self.method.begin() if first else (self._plain or self.method).answer(message.ask)

@@ -2,8 +2,8 @@
 
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.cv.mapping import Mapping, signs_heard, standardised, tell
-from keymend.common.cv.numbers import GRADE_BITS, Quadratures
+from keymend.common.cv.mapping import Commitment, signs_heard, standardised, tell
+from keymend.common.cv.numbers import QUANTISED_BITS, Quadratures
 from keymend.common.errors import BlockError, Reason
 from keymend.common.session.forecast import snr_for
 from keymend.common.session.session import AliceStage
@@ -19,14 +19,14 @@ class Map(AliceStage):
         mapping = attempt.mapping = (
             self._recall(samples, attempt.mapping) if attempt.mapping else self._draw(samples)
         )
-        attempt.account.charge(feedback=GRADE_BITS)  # for the SNR, at the end
+        attempt.account.charge(feedback=QUANTISED_BITS)  # for the SNR, at the end
         attempt.kept = reply.mapping = mapping.message
         attempt.corrections = mapping.corrections
         return True
 
-    def _draw(self, samples: Quadratures) -> Mapping:
+    def _draw(self, samples: Quadratures) -> Commitment:
         attempt = self.attempt
-        if attempt.agreed.told_bits or any(use.told_bits for use in attempt.uses.values()):
+        if attempt.agreed.told_bits or any(duplicate.told_bits for duplicate in attempt.duplicates.values()):
             raise BlockError(
                 Reason.ID_REUSED,
                 "these samples were mapped before, under another id or over result_seconds ago, and a second "
@@ -37,9 +37,9 @@ class Map(AliceStage):
         attempt.key, message = tell(standard, samples.size)
         # Her own samples bring the key back from the message, but for what Gaussianising them changed.
         changed = attempt.key ^ signs_heard(message, standard, samples.size)
-        return Mapping(message, samples.seal(_native.shrink_mask(changed.data)))
+        return Commitment(message, samples.seal(_native.shrink_mask(changed.data)))
 
-    def _recall(self, samples: Quadratures, mapping: Mapping) -> Mapping:
+    def _recall(self, samples: Quadratures, mapping: Commitment) -> Commitment:
         signs = signs_heard(mapping.message, standardised(samples), samples.size)
         self.attempt.key = BitString(
             _native.flip_marked(signs.data, samples.unseal(mapping.corrections)), signs.size

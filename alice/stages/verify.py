@@ -5,7 +5,7 @@ from keymend.common.errors import expect
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.forecast import record, record_snr
 from keymend.common.session.session import AliceStage
-from keymend.common.wire.fields import MAX_EARLIER_BITS, read_grade
+from keymend.common.wire.fields import MAX_EARLIER_BITS, read_quantised
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -24,7 +24,7 @@ class Verify(AliceStage):
         account.limits.check_qber(done.corrected_errors / attempt.key.size, "correction found a QBER of")
         self._correction.method.learn(done)
         if attempt.block.has_samples:
-            attempt.snr = read_grade(done.snr_grade)
+            attempt.snr = read_quantised(done.quantised_snr)
             record_snr(attempt, attempt.snr)
         elif attempt.capacity is None:
             record(attempt.memory, done.corrected_errors, attempt.key.size)

@@ -19,11 +19,9 @@ from keymend.common.block.block import Block
 from keymend.common.block.methods import METHODS
 from keymend.common.cv.numbers import Symbols
 from keymend.common.ldpc.code import LANES, Code, CodeShape
-from keymend.common.ldpc.decoder import Attempt, Run
-from keymend.common.ldpc.soft.code import Code as SoftCode
-from keymend.common.ldpc.soft.code import Rows
-from keymend.common.ldpc.soft.decoder import Run as SoftRun
-from keymend.common.ldpc.soft.decoder import Told
+from keymend.common.ldpc.decoder import Run, SentRun
+from keymend.common.ldpc.soft.code import Rows, SoftCode
+from keymend.common.ldpc.soft.decoder import SoftChecks, SoftRun
 
 _WAITING_THREADS = 512  # one for each frame that is at a worker, or in line for one
 _HELD_BYTES = 128 << 20
@@ -127,7 +125,7 @@ class _RemoteSoftDecoding:
         return run
 
     def _fits(self, run: object) -> bool:
-        core, told = self._code.shape.core, Told(self._job.syndrome, tuple(self._job.runs[-1][0]))
+        core, told = self._code.shape.core, SoftChecks(self._job.syndrome, tuple(self._job.runs[-1][0]))
         return (
             isinstance(run, SoftRun)
             and _is_array(run.pattern, np.uint64, core)
@@ -141,7 +139,7 @@ class _RemoteSoftDecoding:
 def _fits(answer: Answer, job: Job, code: Code) -> bool:
     """Whether it has the right form, and its pattern fails just as many checks as it says."""
     attempt, rates, (row_ends, syndrome) = answer.attempt, job.brief.rates, job.runs[-1]
-    if not (isinstance(attempt, Attempt) and _is_array(attempt.pattern, np.uint64, code.columns)):
+    if not (isinstance(attempt, SentRun) and _is_array(attempt.pattern, np.uint64, code.columns)):
         return False
     if rates and not (answer.logs is not None and _are_logs(answer.logs, rates.logs.size)):
         return False

@@ -16,10 +16,9 @@ from typing import Any
 from keymend.bob.decoding import Brief, LocalDecoding, SoftDecoding
 from keymend.common.bits import Floats, Indices, Shorts, Words
 from keymend.common.ldpc.code import Code, CodeShape, shared_code
-from keymend.common.ldpc.decoder import Attempt, Run
+from keymend.common.ldpc.decoder import Run, SentRun
 from keymend.common.ldpc.soft import code as soft_code
-from keymend.common.ldpc.soft.decoder import Decoder as SoftDecoder
-from keymend.common.ldpc.soft.decoder import Run as SoftRun
+from keymend.common.ldpc.soft.decoder import SoftDecoder, SoftRun
 
 # Raise this whenever a job or an answer changes, or any class that they hold.
 FORMAT = 3
@@ -43,21 +42,21 @@ class Job:
         return LocalDecoding(code, self.brief, kernel)
 
     def answer(self, decoding: LocalDecoding, run: Run) -> Answer:
-        return Answer(Attempt(*vars(run).values()), decoding.rates.logs if decoding.rates else None)
+        return Answer(SentRun(*vars(run).values()), decoding.rates.logs if decoding.rates else None)
 
 
 @dataclass(frozen=True)
 class SoftJob:
     decoding_id: bytes
-    shape: soft_code.Shape
+    shape: soft_code.SoftShape
     sizes: Shorts = field(repr=False)  # of the LLRs, without their signs
     syndrome: Words  # the difference of the two
     runs: tuple[tuple[Sequence[tuple[soft_code.Rows, Words]]], ...]  # the reveals before each
 
-    def build_code(self) -> soft_code.Code:
-        return soft_code.Code(self.shape)
+    def build_code(self) -> soft_code.SoftCode:
+        return soft_code.SoftCode(self.shape)
 
-    def start(self, code: soft_code.Code, kernel: str) -> SoftDecoding:
+    def start(self, code: soft_code.SoftCode, kernel: str) -> SoftDecoding:
         return SoftDecoder(code, self.sizes, self.syndrome, kernel)
 
     def answer(self, decoding: SoftDecoding, run: SoftRun) -> SoftRun:
@@ -69,7 +68,7 @@ AnyJob = Job | SoftJob
 
 @dataclass(frozen=True)
 class Answer:
-    attempt: Attempt
+    attempt: SentRun
     logs: Floats | None  # of the groups' rates
 
 

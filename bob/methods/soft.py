@@ -20,9 +20,9 @@ from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.soft import rate
 from keymend.common.ldpc.soft.capacity import snr_with
-from keymend.common.ldpc.soft.code import MAX_COLUMNS, Code, Reveals, shape_named
-from keymend.common.ldpc.soft.decoder import Run, Told
-from keymend.common.ldpc.soft.layout import Layout
+from keymend.common.ldpc.soft.code import MAX_COLUMNS, Reveals, SoftCode, shape_named
+from keymend.common.ldpc.soft.decoder import SoftChecks, SoftRun
+from keymend.common.ldpc.soft.layout import SoftLayout
 from keymend.common.wire.fields import read_words
 from keymend.v1 import peer_pb2 as wire
 
@@ -32,17 +32,17 @@ _OWN_BYTES = 8  # of a stalled decoder, for each bit. `max_open_bytes` bounds th
 
 
 class SoftFrame:
-    def __init__(self, code: Code, words: Words, start: Callable[[float, Words], SoftDecoding]) -> None:
+    def __init__(self, code: SoftCode, words: Words, start: Callable[[float, Words], SoftDecoding]) -> None:
         """`start` takes the share of the first rate that is left, and the syndrome."""
         self.pattern: Words | None = None
         self.degree = 0  # of the rows asked for
         self.sums = Sums(words[: code.shape.core])
         self._code, self._words, self._start = code, words, start
-        self._reveals, self._told = Reveals(code.shape), Told(words[:0])
+        self._reveals, self._told = Reveals(code.shape), SoftChecks(words[:0])
         self._kept = self._scaled_for = code.shape.kept
         self._rows_asked = self._answers = self._stalls = 0
         self._decoding: SoftDecoding | None = None
-        self._last_run: Run | None = None
+        self._last_run: SoftRun | None = None
         self._trust, self._related = 0.0, False
 
     @property
@@ -60,11 +60,13 @@ class SoftFrame:
         parities, told, shape = read_words(reveal.parities, "parities"), self._told, self._code.shape
         if self._answers == 1:
             expect(parities.size == shape.columns - shape.kept, "the syndrome does not fit the code")
-            self._told = Told(parities ^ self._code.syndrome(self._words))
+            self._told = SoftChecks(parities ^ self._code.syndrome(self._words))
         else:
             expect(parities.size <= self._rows_asked, "there are more parities than were asked for")
             rows = self._reveals.next(parities.size, self.degree)
-            self._told = Told(told.syndrome, (*told.reveals, (rows, parities ^ rows.parities(self._words))))
+            self._told = SoftChecks(
+                told.syndrome, (*told.reveals, (rows, parities ^ rows.parities(self._words)))
+            )
             self._kept = max(self._kept - parities.size, 1)
         self._last_run = None
         return LANES * parities.size
@@ -94,7 +96,7 @@ class SoftFrame:
         self.degree = min(rate.reveal_degree(run), run.pattern.size // self._rows_asked)
         return size
 
-    def _run(self) -> Run:
+    def _run(self) -> SoftRun:
         if self._decoding is None or self._kept < _RESCALE_BELOW * self._scaled_for:
             self._decoding, self._scaled_for = None, self._kept  # it goes before the next takes its memory
             self._decoding = self._start(self._kept / self._code.shape.kept, self._told.syndrome)
@@ -123,8 +125,8 @@ class LdpcSoft(FrameDecoder[SoftFrame]):
         )
         with from_the_peer():
             shape.check(self._framing.columns)
-            code = Code(shape)
-        self._layout = Layout(self.key.size, frames, shape)
+            code = SoftCode(shape)
+        self._layout = SoftLayout(self.key.size, frames, shape)
         start = self._starter(code, capacity)
         self._frames = [
             SoftFrame(code, words, partial(start, index))
@@ -137,7 +139,7 @@ class LdpcSoft(FrameDecoder[SoftFrame]):
         )
         return paid
 
-    def _starter(self, code: Code, capacity: float) -> Callable[[int, float, Words], SoftDecoding]:
+    def _starter(self, code: SoftCode, capacity: float) -> Callable[[int, float, Words], SoftDecoding]:
         """Starts a frame's decoder, for a channel that has only a share of this capacity."""
         # It must not hold `self`, or the frames would outlive the block until a collection.
         llrs, layout, workers = self.attempt.llrs, self._layout, self.workers

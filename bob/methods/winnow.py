@@ -11,7 +11,7 @@ from keymend.bob.workers import Workers
 from keymend.common.bits import Bits, BitString
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
 from keymend.common.session.attempt import Attempt
-from keymend.common.winnow.sieve import Sieve, block_bits_for, parities_of, syndromes_of
+from keymend.common.winnow.passes import Winnower, block_bits_for, parities_of, syndromes_of
 from keymend.common.wire.fields import bits_message, read_bits
 from keymend.v1 import peer_pb2 as wire
 
@@ -23,7 +23,7 @@ _MOST_PASSES = 40
 class Winnow(Method):
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
-        self._sieve = Sieve(attempt.key, attempt.seed)
+        self._winnower = Winnower(attempt.key, attempt.seed)
         self._parities: list[Bits] = []  # Alice's, pass by pass
         self._syndromes: list[Bits] = []
         self._block_bits = 0
@@ -32,16 +32,16 @@ class Winnow(Method):
     def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
         expect(answer.HasField("winnow"), "expected a Winnow answer")
         told = answer.winnow
-        if self._sieve.passes:
+        if self._winnower.passes:
             expect(told.block_bits == self._block_bits, "the block size is not the one asked for")
             self._correct(told.syndromes)
         else:
             read_bits(told.syndromes, 0, "syndromes")
-        self._sieve.next_pass(told.block_bits)
-        current = self._sieve.passes[-1]
+        self._winnower.next_pass(told.block_bits)
+        current = self._winnower.passes[-1]
         self._parities.append(read_bits(told.parities, current.odd.size, "parities").unpack())
         self.account.charge(discarded=told.syndromes.size + current.odd.size, feedback=current.odd.size)
-        current.odd = self._parities[-1] != parities_of(self._sieve.blocks)
+        current.odd = self._parities[-1] != parities_of(self._winnower.blocks)
         self._clean_passes = 0 if current.odd.any() else self._clean_passes + 1
         return self._ask() if self._clean_passes < _CLEAN_PASSES else self._alices_bits() ^ self.key
 
@@ -50,21 +50,21 @@ class Winnow(Method):
         return self._ask()
 
     def discards(self) -> bytes:
-        return self._sieve.discards()
+        return self._winnower.discards()
 
     def _correct(self, message: wire.Bits) -> None:
-        last = self._sieve.passes[-1]
-        ours = syndromes_of(self._sieve.blocks[last.odd])
+        last = self._winnower.passes[-1]
+        ours = syndromes_of(self._winnower.blocks[last.odd])
         self._syndromes.append(read_bits(message, ours.size, "syndromes").unpack().reshape(ours.shape))
-        self._sieve.blocks[last.odd, (ours ^ self._syndromes[-1]) @ last.check_places] ^= 1
+        self._winnower.blocks[last.odd, (ours ^ self._syndromes[-1]) @ last.check_places] ^= 1
 
     def _ask(self) -> wire.Ask:
-        if len(self._sieve.passes) >= _MOST_PASSES:
+        if len(self._winnower.passes) >= _MOST_PASSES:
             raise BlockError(
                 Reason.VERIFICATION_FAILED,
                 f"the keys still differ after {_MOST_PASSES} passes; {UNRELATED_KEYS_ADVICE}",
             )
-        last = self._sieve.passes[-1]
+        last = self._winnower.passes[-1]
         odd_share = min(int(last.odd.sum()) / max(last.odd.size, 1), 0.48)
         # Errors a block, taken as Poisson. Hamming mends a lone error and adds one to three or more.
         before = -math.log(1 - 2 * odd_share) / 2
@@ -75,8 +75,8 @@ class Winnow(Method):
 
     def _alices_bits(self) -> BitString:
         """Solves for the discarded bits, last pass first, taking the survivors as right."""
-        bits = self._sieve.survivors()
-        for index, done in reversed(list(enumerate(self._sieve.passes))):
+        bits = self._winnower.survivors()
+        for index, done in reversed(list(enumerate(self._winnower.passes))):
             shuffled = done.put_back(bits)
             blocks = done.blocks(shuffled)
             if done.odd.any():

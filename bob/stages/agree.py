@@ -7,11 +7,11 @@ import secrets
 from dataclasses import replace
 
 from keymend.common.block.block import lower_limit
-from keymend.common.cv.numbers import GRADE_BITS, Llrs, figure_of, grade_of
+from keymend.common.cv.numbers import QUANTISED_BITS, Llrs, dequantise, quantise
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.ldpc.soft.capacity import llr_capacity
 from keymend.common.leakage.account import Disclosed
-from keymend.common.leakage.duplicates import uses_message
+from keymend.common.leakage.duplicates import duplicates_message
 from keymend.common.session.attempt import NAME_BYTES, Attempt
 from keymend.common.session.entry import Entry
 from keymend.common.session.session import BobStage
@@ -33,7 +33,7 @@ class Agree(BobStage):
         attempt.name = secrets.token_bytes(NAME_BYTES)
 
     def opening(self) -> wire.BobMessage:
-        attempt, doubt = self.attempt, self._entry.doubt
+        attempt, unconfirmed = self.attempt, self._entry.unconfirmed
         block, earlier = attempt.block, attempt.earlier
         opening = wire.Open(
             block_id=block.id,
@@ -41,14 +41,14 @@ class Agree(BobStage):
             **vars(attempt.options),
             kernel=attempt.kernel,
             attempt=attempt.name,
-            unconfirmed_attempt=doubt,
+            unconfirmed_attempt=unconfirmed,
             earlier_sampled_bits=earlier.sampled_bits,
             earlier_feedback_bits=earlier.feedback_bits,
             earlier_told_bits=earlier.told_bits,
             cap_bits=attempt.account.cap,
             terms=terms_message(attempt.terms),
             class_bits=attempt.class_bits,
-            uses=uses_message(attempt.uses),
+            duplicates=duplicates_message(attempt.duplicates),
             sifts=block.announcement is not None,
             protocol=protocol_message(block.protocol),
             pulse_bytes=len(block.announcement.pulses) if block.announcement else 0,
@@ -58,10 +58,10 @@ class Agree(BobStage):
             ledger_bits=attempt.account.ledger_bits,
             must_refill=attempt.must_refill,
         )
-        if isinstance(block.bits, Llrs) and not doubt:
-            attempt.account.attempt += Disclosed(feedback_bits=GRADE_BITS)  # it may depend on the key
-            opening.capacity_grade = grade_of(llr_capacity(block.bits.values))
-            attempt.capacity = min(figure_of(opening.capacity_grade), 1)
+        if isinstance(block.bits, Llrs) and not unconfirmed:
+            attempt.account.attempt += Disclosed(feedback_bits=QUANTISED_BITS)  # it may depend on the key
+            opening.quantised_capacity = quantise(llr_capacity(block.bits.values))
+            attempt.capacity = min(dequantise(opening.quantised_capacity), 1)
         return wire.BobMessage(open=opening)
 
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:

@@ -17,14 +17,14 @@ class Correct(BobStage):
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt)
         self.errors: BitString | None = None
-        self.tag: wire.Tag | None = None  # which Alice sends ahead, to spare a round trip
+        self.key_hash: wire.KeyHash | None = None  # which Alice sends ahead, to spare a round trip
         self._workers = workers
 
     def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
         attempt = self.attempt
-        expect(message.HasField("tag") == (self.tag is None), "a tag comes exactly when one is due")
-        if self.tag is None:
-            self.tag = attempt.verifier.take_tag(message.tag)
+        expect(message.HasField("key_hash") == (self.key_hash is None), "a tag comes exactly when one is due")
+        if self.key_hash is None:
+            self.key_hash = attempt.verifier.take_hash(message.key_hash)
         if not hasattr(self, "method"):
             kind = Plain if attempt.is_told_plainly else CLASSES[attempt.options.method]
             self.method = self.active = kind(attempt, self._workers)

@@ -3,7 +3,7 @@
 from keymend.bob.stages.correct import Correct
 from keymend.common import _native
 from keymend.common.cv.mapping import snr_of
-from keymend.common.cv.numbers import Symbols, figure_of, grade_of
+from keymend.common.cv.numbers import Symbols, dequantise, quantise
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.session import BobStage
 from keymend.v1 import peer_pb2 as wire
@@ -18,12 +18,12 @@ class Verify(BobStage):
         attempt, account, correction = self.attempt, self.attempt.account, self._correction
         if correction.errors is None and not correction.step(message, reply):
             return False
-        errors, tag = correction.errors, correction.tag
-        assert errors is not None and tag is not None
-        correction.errors = correction.tag = None  # a tag is tried on one pattern only
-        if not attempt.verifier.matches(corrected := attempt.key ^ errors, tag):
+        errors, key_hash = correction.errors, correction.key_hash
+        assert errors is not None and key_hash is not None
+        correction.errors = correction.key_hash = None  # a tag is tried on one pattern only
+        if not attempt.verifier.matches(corrected := attempt.key ^ errors, key_hash):
             reply.ask.CopyFrom(correction.active.try_again())
-            reply.ask.fresh_tag = True
+            reply.ask.fresh_hash = True
             return False
         done, count = reply.done, errors.count()
         account.limits.check_qber(count / errors.size, "correction found a QBER of")
@@ -37,6 +37,6 @@ class Verify(BobStage):
         if isinstance(held := attempt.block.bits, Symbols):
             attempt.corrections = held.seal(attempt.corrections)
         if attempt.block.has_samples and attempt.llrs is not None:
-            done.snr_grade = grade_of(snr_of(attempt.llrs, corrected))
-            attempt.snr = figure_of(done.snr_grade)
+            done.quantised_snr = quantise(snr_of(attempt.llrs, corrected))
+            attempt.snr = dequantise(done.quantised_snr)
         return True

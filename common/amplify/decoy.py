@@ -14,7 +14,7 @@ _NO_CHANNEL = "no channel gives these counts; check their order, and the intensi
 
 
 @dataclass(frozen=True)
-class Source:
+class DecoySource:
     intensities: Sequence[float]
     probabilities: Sequence[float]
 

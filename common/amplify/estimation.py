@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keymend.common.amplify import sampling
-from keymend.common.amplify.decoy import Source
+from keymend.common.amplify.decoy import DecoySource
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA, NO_THRESHOLD, Terms
 from keymend.common.amplify.protocols import BB84, Decoy, QkdProtocol
 from keymend.common.entropy import binary_entropy
@@ -91,7 +91,7 @@ def _decoy(
     test_errors: Sequence[float],
     key_errors: Sequence[float],
 ) -> Estimate:
-    source, epsilon = Source(protocol.intensities, protocol.probabilities), epsilon_pa_of(protocol)
+    source, epsilon = DecoySource(protocol.intensities, protocol.probabilities), epsilon_pa_of(protocol)
     as_printed = protocol.tails == "paper"
     vacuum, key = source.events(key_detections, key_errors, epsilon, as_printed)
     _, test = source.events(test_detections, test_errors, epsilon, as_printed)

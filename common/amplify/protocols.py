@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from typing import Any
 
-from keymend.common.amplify.decoy import Source
+from keymend.common.amplify.decoy import DecoySource
 from keymend.common.bits import MAX_BLOCK_BITS
 
 DEFAULT_EPSILON_SEC = 1e-10
@@ -79,7 +79,7 @@ class Decoy:
             if not (hasattr(given, "__len__") and all(isinstance(each, Real) for each in given)):
                 raise ValueError(f"{name} is a list of numbers, with one for each intensity")
             object.__setattr__(self, name, tuple(float(each) + 0.0 for each in given))
-        Source(self.intensities, self.probabilities)
+        DecoySource(self.intensities, self.probabilities)
         if self.tails not in ("rigorous", "paper"):
             raise ValueError('tails is "rigorous" or "paper"')
 

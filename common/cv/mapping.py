@@ -25,14 +25,14 @@ _MOST_GROUPS = 1 << 15  # of a stretch, in which the samples are taken to be ali
 
 
 @dataclass(frozen=True)
-class Mapping:
+class Commitment:
     """All that a retry must repeat: the same samples under other bits would give both away."""
 
     message: bytes = field(repr=False)  # public
     corrections: bytes = field(repr=False)  # sealed; from the signs that Alice hears to her bits
     code: bytes = b""  # a serialised SoftCode, once the method has told one
 
-    def with_code(self, code: bytes) -> Mapping:
+    def with_code(self, code: bytes) -> Commitment:
         return replace(self, code=code)
 
 

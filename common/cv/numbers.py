@@ -15,8 +15,8 @@ from keymend.common.bits import BitString, Shorts
 
 MAX_SYMBOLS = 1 << 25
 STEPS_A_NAT = 1024  # of an LLR, here and in the kernel
-GRADE_BITS = 16
-_GRADES_AN_OCTAVE, _GRADE_OF_ONE = 2048, 20 * 2048
+QUANTISED_BITS = 16
+_LEVELS_AN_OCTAVE, _LEVEL_OF_ONE = 2048, 20 * 2048
 _NONCE_BYTES = 16
 _LOOKED_AT = 4099  # of each quadrature, for its median
 
@@ -77,11 +77,11 @@ class Llrs(Symbols):
         return cls(BitString.pack(values < 0).data, values.size, raw)
 
 
-def grade_of(figure: float) -> int:
+def quantise(figure: float) -> int:
     """An SNR or a capacity, on a logarithmic scale from 2^-20 to 2^12."""
-    grade = _GRADE_OF_ONE + _GRADES_AN_OCTAVE * math.log2(max(figure, 1e-9))
-    return round(min(max(grade, 0), (1 << GRADE_BITS) - 1))
+    level = _LEVEL_OF_ONE + _LEVELS_AN_OCTAVE * math.log2(max(figure, 1e-9))
+    return round(min(max(level, 0), (1 << QUANTISED_BITS) - 1))
 
 
-def figure_of(grade: int) -> float:
-    return math.exp2((grade - _GRADE_OF_ONE) / _GRADES_AN_OCTAVE)
+def dequantise(level: int) -> float:
+    return math.exp2((level - _LEVEL_OF_ONE) / _LEVELS_AN_OCTAVE)

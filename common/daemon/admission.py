@@ -56,7 +56,7 @@ def _check_terms(block: Block, earlier: Terms | None, delivered: bool) -> None:
 
 
 @dataclass
-class _Job:
+class _OpenBlock:
     block: Block
     task: asyncio.Task[Outcome]
     callers: int = 0
@@ -73,9 +73,9 @@ class Admission:
         self._settings = settings
         self._work = work
         self._on_refusal = on_refusal
-        self._jobs: dict[str, _Job] = {}
+        self._jobs: dict[str, _OpenBlock] = {}
         self._bytes = 0
-        self._twin_bytes = 0
+        self._repeated_bytes = 0
 
     def __len__(self) -> int:
         return len(self._jobs)
@@ -88,14 +88,14 @@ class Admission:
 
     async def submit(self, block: Block) -> Outcome:
         # A second call for a block shares its job, but holds its own copy of the bits.
-        twin_bytes = block.held_bytes if block.id in self._jobs else 0
-        if self._twin_bytes + twin_bytes > self._settings.max_open_bytes:
+        repeated_bytes = block.held_bytes if block.id in self._jobs else 0
+        if self._repeated_bytes + repeated_bytes > self._settings.max_open_bytes:
             raise BlockError(Reason.BUSY, "repeated calls for open blocks would pass max_open_bytes")
-        self._twin_bytes += twin_bytes
+        self._repeated_bytes += repeated_bytes
         try:
             return await self._join(block)
         finally:
-            self._twin_bytes -= twin_bytes
+            self._repeated_bytes -= repeated_bytes
 
     async def _join(self, block: Block) -> Outcome:
         # A cancelled job may still be writing to the ledger.
@@ -132,11 +132,11 @@ class Admission:
                 task.cancel()
             await asyncio.wait(tasks)
 
-    def _admit(self, block: Block) -> _Job:
+    def _admit(self, block: Block) -> _OpenBlock:
         if refusal := self._refusal(block):
             self._on_refusal(block.id, refusal)
             raise refusal
-        job = self._jobs[block.id] = _Job(block, asyncio.create_task(self._work(block)))
+        job = self._jobs[block.id] = _OpenBlock(block, asyncio.create_task(self._work(block)))
         self._bytes += block.held_bytes
         job.task.add_done_callback(lambda _: self._release(job))
         return job
@@ -165,7 +165,7 @@ class Admission:
             )
         return None
 
-    def _release(self, job: _Job) -> None:
+    def _release(self, job: _OpenBlock) -> None:
         del self._jobs[job.block.id]
         self._bytes -= job.block.held_bytes
         if not job.task.cancelled():

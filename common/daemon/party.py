@@ -40,9 +40,9 @@ from keymend.common.errors import (
     SetupError,
 )
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.link.channel import Channel, Incoming
+from keymend.common.link.channel import Incoming, SessionChannel
 from keymend.common.link.link import PROTOCOL_VERSION, Link, LinkState, Stream
-from keymend.common.link.silence import Connection
+from keymend.common.link.silence import TcpConnection
 from keymend.common.service.logs import log
 from keymend.common.service.metrics import Metrics
 from keymend.common.service.settings import Settings
@@ -54,7 +54,7 @@ from keymend.common.session.refill import WEAKEST_REFILL_EPSILON, pads_from
 from keymend.common.state import pads
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
-from keymend.common.state.pad_counters import Places, restored_site
+from keymend.common.state.pad_counters import PadCounters, restored_site
 from keymend.common.state.pool import Pad, PadPool
 from keymend.common.state.space import Space
 from keymend.common.state.store import StateError, Store
@@ -107,7 +107,7 @@ class Party(ABC, Generic[Incoming]):
         self.repeats = Repeats(self.ledger, settings.role)
         self.link_memory = LinkMemory(store)
         self.pool = PadPool(store)
-        self.places = Places(store, self.pool)
+        self.pad_counters = PadCounters(store, self.pool)
         self.space = Space(settings.state_dir, store)
         self.restore_problem: str | None = None
         self.metrics = Metrics()
@@ -161,7 +161,7 @@ class Party(ABC, Generic[Incoming]):
             self.restore_problem = problem
             log("site_restored", logging.WARNING, problem=problem)
 
-    def compare_places(self, alices: wire.Place, bobs: wire.Place) -> None:
+    def compare_counters(self, alices: wire.PadCounter, bobs: wire.PadCounter) -> None:
         if site := restored_site(alices, bobs):
             self.name_restore(
                 f"{site.title()}'s state folder was restored, copied or lost. The pads in doubt were "
@@ -175,8 +175,8 @@ class Party(ABC, Generic[Incoming]):
         incoming: type[Incoming],
         hello: wire.Hello,
         key: LinkKey | None,
-        connection: Connection | None,
-        on_session: Callable[[Channel[Incoming]], None] | None = None,
+        connection: TcpConnection | None,
+        on_session: Callable[[SessionChannel[Incoming]], None] | None = None,
     ) -> None:
         """Is the link for as long as the stream lasts."""
         if self._key_was_added and not key:
@@ -198,7 +198,7 @@ class Party(ABC, Generic[Incoming]):
             if self.link_state.link is link:
                 self.link_state.went_down(problem)
 
-    async def _watch(self, connection: Connection | None) -> None:
+    async def _watch(self, connection: TcpConnection | None) -> None:
         await (connection.fall_silent(self.settings.link_seconds) if connection else asyncio.Future())
         raise TimeoutError
 
@@ -224,7 +224,7 @@ class Party(ABC, Generic[Incoming]):
         return receive(message)
 
     @contextmanager
-    def conversation(self, channel: Channel[Incoming], attempt: Attempt) -> Iterator[None]:
+    def conversation(self, channel: SessionChannel[Incoming], attempt: Attempt) -> Iterator[None]:
         """However the body ends, the peer hears of it, and a failed attempt gets its report."""
         try:
             yield
@@ -266,7 +266,7 @@ class Party(ABC, Generic[Incoming]):
                 entry = await self._entry_for(block)
                 if entry.closed and entry.outcome:
                     return repeated(entry.outcome)
-                if block.terms and entry.terms_mark not in (None, block.terms_mark) and not entry.doubt:
+                if block.terms and entry.terms_mark not in (None, block.terms_mark) and not entry.unconfirmed:
                     block = replace(block, terms_changed=True)
                 async with self._provided_for(block, entry):
                     outcome = await self.attempt(block, entry)
@@ -313,7 +313,7 @@ class Party(ABC, Generic[Incoming]):
         with suppress(StateError):
             entry = await self.ledger.entry(block.id, masks=False)
             same_bits = whatever_its_bits or block.has_digest(entry.digest)
-            return same_bits and (entry.closed or bool(entry.doubt))
+            return same_bits and (entry.closed or bool(entry.unconfirmed))
         return True
 
     async def _entry_for(self, block: Block) -> Entry:
@@ -342,7 +342,9 @@ class Party(ABC, Generic[Incoming]):
     def spends_pad(self, block: Block, entry: Entry) -> bool:
         """Every secret key is tagged, and so is an inquiry into an attempt that may have given one."""
         return (
-            self.settings.wegman_carter or block.terms is not None or bool(entry.doubt and entry.terms_mark)
+            self.settings.wegman_carter
+            or block.terms is not None
+            or bool(entry.unconfirmed and entry.terms_mark)
         )
 
     async def pad_reserved(self, block: Block) -> AbstractContextManager[object]:
@@ -379,7 +381,9 @@ class Party(ABC, Generic[Incoming]):
         size = 0 if entry.outcome else parts * len(block.bits.data) * 5 // 4
         async with AsyncExitStack() as stack:
             with self.refusing(block, entry):
-                if block.deliver and not entry.doubt:  # an earlier attempt's key needs that attempt's claim
+                if (
+                    block.deliver and not entry.unconfirmed
+                ):  # an earlier attempt's key needs that attempt's claim
                     self.delivery.claim(block)
                 if self.spends_pad(block, entry):
                     require_common_key((await self.link_state.wait(self.settings.link_seconds)).key)

@@ -10,8 +10,8 @@ from keymend.common.bits import BitString
 from keymend.common.block.block import Block
 from keymend.common.block.trace import KEY_ANCHORS, Search, Trace
 from keymend.common.errors import BlockError, Reason
-from keymend.common.leakage.duplicates import Uses
-from keymend.common.leakage.relatives import Matches, RecentBlocks, uses_of, with_test_told
+from keymend.common.leakage.duplicates import Duplicates
+from keymend.common.leakage.relatives import Matches, RecentBlocks, duplicates_of, with_test_told
 from keymend.common.service.waiting import ended
 from keymend.common.state.ledger import Ledger
 from keymend.common.wire.transcript import Role
@@ -30,10 +30,10 @@ class Repeats:
     async def refuse_known(self, block: Block) -> None:
         """Refuses at once the very bits that a key stands in the way of. `turn` finds the rest."""
         matches = Matches({block.fingerprint})
-        uses_of(block, self._role, await self._ledger.relatives(block, matches), matches)
+        duplicates_of(block, self._role, await self._ledger.relatives(block, matches), matches)
 
     @asynccontextmanager
-    async def turn(self, block: Block) -> AsyncIterator[Uses]:
+    async def turn(self, block: Block) -> AsyncIterator[Duplicates]:
         """Yields what other ids have disclosed of the block's bits, or refuses it.
 
         An attempt at a secret key has its bits to itself, and so has one that maps samples.
@@ -44,28 +44,30 @@ class Repeats:
         try:
             for rival in rivals:
                 await ended(rival)
-            yield uses_of(block, self._role, await self._ledger.relatives(block, matches, search), matches)
+            yield duplicates_of(
+                block, self._role, await self._ledger.relatives(block, matches, search), matches
+            )
         finally:
             del self._under_way[block.fingerprint][own]
             if not self._under_way[block.fingerprint]:
                 del self._under_way[block.fingerprint]
             own.set_result(None)
 
-    async def meet_key(self, block: Block, key: BitString) -> tuple[Uses, list[int]]:
+    async def meet_key(self, block: Block, key: BitString) -> tuple[Duplicates, list[int]]:
         """Looks up bits that were made from the block's, as by sifting. Returns their uses and anchors."""
         trace, search, matches = await self._meet(block, lambda: Trace(key))
         self.recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
         if self._rivals(block, matches.all - {block.fingerprint}):
             raise BlockError(Reason.BUSY, "another open block has some of the same bits")
         relatives = await self._ledger.relatives(block, matches, search)
-        return uses_of(block, self._role, relatives, matches), anchors
+        return duplicates_of(block, self._role, relatives, matches), anchors
 
     async def remember_key(self, block: Block, key: BitString) -> None:
         trace, _, _ = await self._meet(block, lambda: Trace(key))
         self.recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
         await self._ledger.add_anchors(block, anchors)
 
-    async def uses_under(self, block_ids: Collection[str]) -> Uses:
+    async def duplicates_under(self, block_ids: Collection[str]) -> Duplicates:
         """Returns what this site disclosed under ids that the other site names, whatever its bits were."""
         found = await self._ledger.disclosed_under(block_ids) if block_ids else {}
         return {name: with_test_told(disclosed, self._role) for name, disclosed in found.items()}

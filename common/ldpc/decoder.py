@@ -53,7 +53,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class SentRun:
     """A `Run` as a cluster's answer carries it. Its place and its names are part of that format."""
 
     pattern: Words = field(repr=False)
@@ -62,7 +62,7 @@ class Attempt:
     checks_at_odds: int
 
 
-class Decoder:
+class BitDecoder:
     """One frame's decoder. It keeps its state, so it can go on when its rows have been split."""
 
     def __init__(

@@ -34,13 +34,13 @@ def probe_checks(seed: int, degrees: Sequence[int], key_columns: int) -> Code:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class QberLikelihood:
     """The likelihood of each QBER, as a running total over the grid."""
 
     _cumulative: np.ndarray
 
     @classmethod
-    def from_checks(cls, row_ends: Indices, differences: Words, usual_qber: float) -> Estimate:
+    def from_checks(cls, row_ends: Indices, differences: Words, usual_qber: float) -> QberLikelihood:
         """A few checks that fail half the time fit any high QBER; those far above the usual count as rare."""
         lengths = np.diff(row_ends, prepend=0)
         checks = LANES * np.bincount(lengths)

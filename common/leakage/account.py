@@ -95,7 +95,7 @@ class Account:
     discarded_bits: int = 0
     budget: int | None = None  # for `disclosed_bits`
     sample_error_bits: int = 0
-    tag_bits: int = 0  # of this attempt, which are among its told bits
+    verification_bits: int = 0  # of this attempt, which are among its told bits
     elsewhere_bits: int = 0  # disclosed about the same bits under other ids
     ledger_bits: int = 0  # what the two ledgers store about the key
     secret: bool = False  # whether a secret key is to be made
@@ -133,7 +133,7 @@ class Account:
     @property
     def untold_bits(self) -> int:
         """What telling the key itself would add: all that an attempt says of it follows from its bits."""
-        return self.input_bits + self.tag_bits - self.attempt.told_bits - self.attempt.sampled_bits
+        return self.input_bits + self.verification_bits - self.attempt.told_bits - self.attempt.sampled_bits
 
     def room(self, feedback: int = 0) -> int:
         """For Alice's next step, which Bob will answer with so much feedback."""

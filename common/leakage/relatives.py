@@ -14,7 +14,7 @@ from keymend.common.block.trace import Search, Trace
 from keymend.common.checks.landmarks import LONGEST_RUN, MARK_BITS, run_of
 from keymend.common.errors import BlockError, Reason
 from keymend.common.leakage.account import NOTHING, Disclosed
-from keymend.common.leakage.duplicates import MAX_USES, UNNAMED, Uses, total_bits
+from keymend.common.leakage.duplicates import MAX_DUPLICATES, UNNAMED, Duplicates, total_bits
 from keymend.common.wire.transcript import Role
 
 
@@ -25,7 +25,7 @@ class Relative(NamedTuple):
     fingerprint: bytes
     disclosed: Disclosed
     closed: bool
-    in_doubt: bool
+    unconfirmed: bool
     secret: bool
     anchors: list[int]
 
@@ -75,13 +75,13 @@ class RecentBlocks:
         return Matches(bits | {fingerprint}, bases)
 
 
-def uses_of(block: Block, role: Role, relatives: list[Relative], matches: Matches) -> Uses:
+def duplicates_of(block: Block, role: Role, relatives: list[Relative], matches: Matches) -> Duplicates:
     """Returns what the block must pay for, or refuses it if an earlier key stands in its way."""
     named, unnamed = {}, NOTHING
     for each in relatives:
         if each.fingerprint not in matches.bits:
             continue
-        if (each.closed or each.in_doubt) and (each.secret or block.terms):
+        if (each.closed or each.unconfirmed) and (each.secret or block.terms):
             raise key_is_out(each)
         said = each.disclosed
         if each.fingerprint == block.fingerprint:
@@ -103,7 +103,7 @@ def uses_of(block: Block, role: Role, relatives: list[Relative], matches: Matche
             f"{role.title()}'s bases are not random: the block {_shown(earlier)} has made some of them "
             "public. The records overlap, or the generator repeats itself. Discard this block",
         )
-    if len(named) > MAX_USES:
+    if len(named) > MAX_DUPLICATES:
         return {UNNAMED: Disclosed(max(total_bits(named) + unnamed.total_bits, block.bits.size))}
     return named | ({UNNAMED: unnamed} if unnamed.total_bits else {})
 

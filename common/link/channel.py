@@ -33,7 +33,7 @@ class Carrier(Protocol):
     def release(self, number: int, *, drop_unsent: bool) -> bool: ...
 
 
-class Channel(Generic[Incoming]):
+class SessionChannel(Generic[Incoming]):
     def __init__(self, link: Carrier, incoming: type[Incoming], number: int) -> None:
         self.transcript = Transcript()
         self.last_mac, self.link_key = b"", link.key

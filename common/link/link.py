@@ -11,7 +11,7 @@ from itertools import count
 from typing import Generic, Protocol
 
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
-from keymend.common.link.channel import Channel, Incoming
+from keymend.common.link.channel import Incoming, SessionChannel
 from keymend.common.wire.allowance import OPENING_BYTES
 from keymend.common.wire.fields import read_text, sized_field
 from keymend.common.wire.link_key import LinkKey
@@ -86,16 +86,16 @@ class Link(Generic[Incoming]):
         self,
         incoming: type[Incoming],
         key: LinkKey | None,
-        on_session: Callable[[Channel[Incoming]], None] | None = None,
-        pulse_seconds: float = math.inf,
+        on_session: Callable[[SessionChannel[Incoming]], None] | None = None,
+        keep_alive_seconds: float = math.inf,
     ) -> None:
         self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
         self.key = key  # None if the two pools have no key in common
         self._store_messages = {role: count() for role in Role}  # a tag covers its message's number
         self._incoming: type[Incoming] = incoming
-        self._on_session: Callable[[Channel[Incoming]], None] | None = on_session
-        self._pulse_seconds = pulse_seconds
-        self._channels: dict[int, Channel[Incoming]] = {}
+        self._on_session: Callable[[SessionChannel[Incoming]], None] | None = on_session
+        self._keep_alive_seconds = keep_alive_seconds
+        self._channels: dict[int, SessionChannel[Incoming]] = {}
         self._last_number = 0
         self._openings: dict[int, int] = {}
         self._opening_bytes = 0
@@ -113,9 +113,9 @@ class Link(Generic[Incoming]):
         """Whether a message that can be spared should be."""
         return len(self._outbox) >= MAX_SESSIONS
 
-    def open(self, number: int | None = None) -> Channel[Incoming]:
+    def open(self, number: int | None = None) -> SessionChannel[Incoming]:
         self._last_number = number or self._last_number + 1
-        channel = self._channels[self._last_number] = Channel(self, self._incoming, self._last_number)
+        channel = self._channels[self._last_number] = SessionChannel(self, self._incoming, self._last_number)
         return channel
 
     def release(self, number: int, *, drop_unsent: bool) -> bool:
@@ -150,7 +150,13 @@ class Link(Generic[Incoming]):
 
     async def run(self, stream: Stream, watch: Callable[[], Coroutine[None, None, None]]) -> None:
         """Carries envelopes until the stream or `watch` ends, then fails every session that is still open."""
-        jobs = self._read_all(stream), self._write_all(stream), self._pulse(), self._await_drop(), watch()
+        jobs = (
+            self._read_all(stream),
+            self._write_all(stream),
+            self._keep_alive(),
+            self._await_drop(),
+            watch(),
+        )
         reader, writer, *watchers = tasks = [asyncio.create_task(job) for job in jobs]
         error = BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost")
         try:
@@ -228,10 +234,10 @@ class Link(Generic[Incoming]):
             if not (self._outbox or self._store_outbox):
                 self._all_written.set()
 
-    async def _pulse(self) -> None:
+    async def _keep_alive(self) -> None:
         """When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive."""
         while True:
-            await asyncio.sleep(self._pulse_seconds)
+            await asyncio.sleep(self._keep_alive_seconds)
             self._has_post.set()
 
     async def _await_drop(self) -> None:

@@ -20,7 +20,7 @@ _PROGRESS_BYTES = 1024
 
 
 @dataclass(frozen=True)
-class Connection:
+class TcpConnection:
     remote_port: int
     local_port: int | None = None
 

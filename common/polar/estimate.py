@@ -19,34 +19,37 @@ from keymend.common.errors import expect
 from keymend.common.leakage.account import Limits
 from keymend.common.polar.layout import LANES
 
-_QBER_GRADES, _GRADES_A_NAT = 1024, 128
-_SPREAD_GRADES, _SPREAD_GRADES_A_NAT = 64, 8
-_QBERS = 0.5 * np.exp(-np.arange(1, _QBER_GRADES + 1) / _GRADES_A_NAT)
+_QBER_LEVELS, _LEVELS_A_NAT = 1024, 128
+_SPREAD_LEVELS, _SPREAD_LEVELS_A_NAT = 64, 8
+_QBERS = 0.5 * np.exp(-np.arange(1, _QBER_LEVELS + 1) / _LEVELS_A_NAT)
 LOWEST_QBER = float(_QBERS[-1])
 _SURE = 18  # nats, or six standard deviations, before Bob gives up on a block
 
 
-def grade_of(qber: float) -> int:
+def quantise_qber(qber: float) -> int:
     """Grades are 0.8 % apart, and rise as the QBER falls."""
-    return max(round(_GRADES_A_NAT * math.log(0.5 / max(qber, LOWEST_QBER))) - 1, 0)
+    return max(round(_LEVELS_A_NAT * math.log(0.5 / max(qber, LOWEST_QBER))) - 1, 0)
 
 
-def qber_of(grade: int) -> float:
-    return float(_QBERS[grade])
+def qber_of(level: int) -> float:
+    return float(_QBERS[level])
 
 
 @dataclass(frozen=True)
-class Estimate:
+class QberEstimate:
     qber: float
     spread: float  # standard deviation of ln QBER
 
     @classmethod
-    def from_grades(cls, qber_grade: int, spread_grade: int) -> Estimate:
-        expect(qber_grade < _QBER_GRADES and spread_grade < _SPREAD_GRADES, "the estimate is out of range")
-        return cls(qber_of(qber_grade), math.exp(-spread_grade / _SPREAD_GRADES_A_NAT))
+    def dequantised(cls, quantised_qber: int, quantised_spread: int) -> QberEstimate:
+        expect(
+            quantised_qber < _QBER_LEVELS and quantised_spread < _SPREAD_LEVELS,
+            "the estimate is out of range",
+        )
+        return cls(qber_of(quantised_qber), math.exp(-quantised_spread / _SPREAD_LEVELS_A_NAT))
 
     @classmethod
-    def measure(cls, frames: Iterable[tuple[Words, int]], limits: Limits) -> Estimate:
+    def measure(cls, frames: Iterable[tuple[Words, int]], limits: Limits) -> QberEstimate:
         """From each frame's folded errors, and how many words of them are known."""
         parities: Counter[int] = Counter()
         odd: Counter[int] = Counter()
@@ -65,9 +68,9 @@ class Estimate:
         mean = np.average(np.log(_QBERS), weights=weights)
         return cls(math.exp(mean), math.sqrt(np.average((np.log(_QBERS) - mean) ** 2, weights=weights)))
 
-    def grades(self) -> tuple[int, int]:
-        spread_grade = round(-_SPREAD_GRADES_A_NAT * math.log(max(self.spread, 1e-9)))
-        return grade_of(self.qber), min(max(spread_grade, 0), _SPREAD_GRADES - 1)
+    def quantised(self) -> tuple[int, int]:
+        quantised_spread = round(-_SPREAD_LEVELS_A_NAT * math.log(max(self.spread, 1e-9)))
+        return quantise_qber(self.qber), min(max(quantised_spread, 0), _SPREAD_LEVELS - 1)
 
     def at(self, deviations: float) -> float:
         return self.qber * math.exp(deviations * self.spread)

@@ -12,7 +12,7 @@ LANES = 64
 MAX_WORDS = 1 << 18  # of a frame
 
 
-class Layout:
+class PolarLayout:
     """Shuffled words, cut into equal frames. The last is filled up with zeros."""
 
     def __init__(self, key_bits: int, frames: int, seed: int) -> None:

@@ -15,7 +15,7 @@ from grpc import StatusCode
 
 from keymend.common.errors import BlockError, Reason, SetupError
 from keymend.common.service.settings import split_address
-from keymend.common.service.tls import Credentials, Options
+from keymend.common.service.tls import Credentials, GrpcOptions
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
@@ -117,7 +117,7 @@ def listening_socket(address: str, setting: str) -> socket.socket:
 
 
 def listen(
-    address: str, setting: str, credentials: Credentials, caller: str, options: Options, max_calls: int
+    address: str, setting: str, credentials: Credentials, caller: str, options: GrpcOptions, max_calls: int
 ) -> grpc.aio.Server:
     server = grpc.aio.server(interceptors=[_Door(caller, max_calls)], options=options)
     listening_socket(address, setting).close()  # gRPC would not say why it cannot bind

@@ -34,7 +34,7 @@ _OWN = (
     "give the folder and its files to the user that runs this, with chown, and leave their modes as they are"
 )
 
-Options = list[tuple[str, int | str]]
+GrpcOptions = list[tuple[str, int | str]]
 
 
 def daemon_name(role: Role) -> str:
@@ -122,7 +122,7 @@ def _purposes(name: str | None) -> list[str]:
 
 def _connection_options(
     max_message_bytes: int, silence_seconds: float, reply_seconds: float | None
-) -> Options:
+) -> GrpcOptions:
     """A ping goes out after a quarter of `silence_seconds`. By default, its reply is due in the rest."""
     reply_ms = int(1000 * min(reply_seconds or 0.75 * silence_seconds, _LONGEST_REPLY_SECONDS))
     return [
@@ -142,7 +142,7 @@ def longest_request(max_open_bytes: int) -> int:
 
 def server_options(
     max_message_bytes: int, silence_seconds: float, reply_seconds: float | None = None
-) -> Options:
+) -> GrpcOptions:
     return [
         *_connection_options(max_message_bytes, silence_seconds, reply_seconds),
         ("grpc.so_reuseport", 0),  # or a second daemon would bind the same port silently
@@ -156,7 +156,7 @@ def server_options(
 
 def channel_options(
     server: Role, max_message_bytes: int, silence_seconds: float, reply_seconds: float | None = None
-) -> Options:
+) -> GrpcOptions:
     return [
         *_connection_options(max_message_bytes, silence_seconds, reply_seconds),
         ("grpc.ssl_target_name_override", daemon_name(server)),

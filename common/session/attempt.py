@@ -14,10 +14,10 @@ from keymend.common.block.classes import Classes, Tally
 from keymend.common.block.methods import METHODS
 from keymend.common.block.report import Sifting
 from keymend.common.block.seeds import sample_mask
-from keymend.common.cv.mapping import Mapping
+from keymend.common.cv.mapping import Commitment
 from keymend.common.errors import BlockError, Reason, TooShort, expect
 from keymend.common.leakage.account import NOTHING, Account, Disclosed, Limits
-from keymend.common.leakage.duplicates import Uses, joined, total_bits
+from keymend.common.leakage.duplicates import Duplicates, joined, total_bits
 from keymend.common.session.findings import Findings
 from keymend.common.session.refill import FEWEST_PADS
 from keymend.common.session.verification import Verifier
@@ -43,7 +43,7 @@ class Attempt:
         self.earlier, self.peers_earlier = earlier, NOTHING
         self.name, self.seed, self.kernel = b"", 0, ""
         self.options = block.options
-        self.uses: Uses = {}
+        self.duplicates: Duplicates = {}
         self.pool_level_bits = 0  # up to which Alice lets this block refill the pool
         self.must_refill = False  # the pool is down to its reserve
         self.class_bits = len(block.classes.planes) if block.classes else 0
@@ -58,7 +58,7 @@ class Attempt:
         self.findings = Findings()
         self.abort_tells = NOTHING  # at Alice: what her abort says of the key
         # From `map`:
-        self.mapping: Mapping | None = None  # at Alice, who may have it from an earlier attempt
+        self.mapping: Commitment | None = None  # at Alice, who may have it from an earlier attempt
         self.repeats_mapping = False
         self.llrs: Shorts | None = None  # at Bob; those of samples lack their scale
         self.capacity: float | None = None  # of Bob's own LLRs
@@ -97,10 +97,10 @@ class Attempt:
     def is_told_plainly(self) -> bool:
         return self.key.size <= METHODS[self.options.method].plain_bits
 
-    def recall(self, uses: Uses) -> None:
+    def recall(self, duplicates: Duplicates) -> None:
         """From either ledger."""
-        self.uses = joined(self.uses, uses)
-        self.account.count_elsewhere(total_bits(self.uses))
+        self.duplicates = joined(self.duplicates, duplicates)
+        self.account.count_elsewhere(total_bits(self.duplicates))
 
     def take_sifted_forms(self) -> list[BitString]:
         forms, self.sifted_forms = self.sifted_forms, []

@@ -59,7 +59,9 @@ def _epsilon(attempt: Attempt, terms: Terms, most_attempts: int) -> float:
     """Of secrecy. Each attempt that drew a subset had its own chance to pass the test."""
     if (protocol := attempt.block.protocol) is None:
         return terms.epsilon_pa
-    elsewhere = sum(use.feedback_bits for use in attempt.uses.values()) // LEAST_FEEDBACK_BITS
+    elsewhere = (
+        sum(duplicate.feedback_bits for duplicate in attempt.duplicates.values()) // LEAST_FEEDBACK_BITS
+    )
     return protocol.epsilon_sec * (1 + (most_attempts + elsewhere) * bool(protocol.key_bits))
 
 

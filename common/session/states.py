@@ -27,7 +27,7 @@ class State(Enum):
     CLOSE_DUE = auto()
     CLOSED = auto()  # the key may be released
 
-    IN_DOUBT = auto()
+    UNCONFIRMED = auto()
     INQUIRED = auto()
     FINISHED = auto()
     UNFINISHED = auto()
@@ -78,7 +78,7 @@ TRANSITIONS: dict[State, dict[Move, State]] = {
     State.ANSWER_DUE: {Move.ANSWER: State.ANSWERED},
     State.ANSWERED: {Move.ASK: State.ANSWER_DUE, Move.DONE: State.CLOSE_DUE},
     State.CLOSE_DUE: {Move.CLOSE: State.CLOSED},
-    State.IN_DOUBT: {Move.INQUIRY: State.INQUIRED},
+    State.UNCONFIRMED: {Move.INQUIRY: State.INQUIRED},
     State.INQUIRED: {Move.FINISHED: State.FINISHED, Move.UNFINISHED: State.UNFINISHED},
     State.FINISHED: {Move.DONE: State.CLOSE_DUE},
     State.UNFINISHED: {Move.DONE: State.VOID_DUE},
@@ -100,7 +100,7 @@ def move_of(message: wire.AliceMessage | wire.BobMessage) -> Move | None:
         if body == "open" and message.open.unconfirmed_attempt:
             return Move.INQUIRY
         return _PLAIN.get(body)
-    if message.HasField("tag") and body != "answer":
+    if message.HasField("key_hash") and body != "answer":
         return None
     if message.HasField("accept"):
         accept = message.accept

@@ -16,8 +16,8 @@ from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, exp
 from keymend.common.leakage.account import Account
 from keymend.v1 import peer_pb2 as wire
 
-FIRST_TAG_BITS = 41
-MAX_TAGS = 24
+FIRST_HASH_BITS = 41
+MAX_HASHES = 24
 EPSILON_AN_ATTEMPT = 1e-12  # above that of all its tags, and of its Wegman-Carter tags too
 _POLY_KEY_BYTES = 16
 _HASH_KEY_BYTES = _POLY_KEY_BYTES + 24
@@ -33,7 +33,7 @@ def count_bits(input_bits: int) -> int:
     return input_bits.bit_length()
 
 
-def tag_value(key: BitString, hash_key: bytes, bits: int) -> int:
+def hash_value(key: BitString, hash_key: bytes, bits: int) -> int:
     digest = Poly1305.generate_tag(hash_key[:_POLY_KEY_BYTES] + bytes(16), key.data)
     return _native.toeplitz_tag(digest, hash_key[_POLY_KEY_BYTES:], bits)
 
@@ -43,31 +43,34 @@ class Verifier:
 
     def __init__(self, account: Account) -> None:
         self._account = account
-        self._bits = FIRST_TAG_BITS - 1
+        self._bits = FIRST_HASH_BITS - 1
         self.epsilon = 0.0
 
-    def make_tag(self, key: BitString) -> wire.Tag:
+    def make_hash(self, key: BitString) -> wire.KeyHash:
         self._charge()
         hash_key = secrets.token_bytes(_HASH_KEY_BYTES)
-        return wire.Tag(hash_key=hash_key, value=tag_value(key, hash_key, self._bits))
+        return wire.KeyHash(hash_key=hash_key, value=hash_value(key, hash_key, self._bits))
 
-    def take_tag(self, tag: wire.Tag) -> wire.Tag:
+    def take_hash(self, key_hash: wire.KeyHash) -> wire.KeyHash:
         self._charge()
-        expect(len(tag.hash_key) == _HASH_KEY_BYTES and tag.value >> self._bits == 0, "the tag is malformed")
-        return tag
+        expect(
+            len(key_hash.hash_key) == _HASH_KEY_BYTES and key_hash.value >> self._bits == 0,
+            "the tag is malformed",
+        )
+        return key_hash
 
-    def matches(self, key: BitString, tag: wire.Tag) -> bool:
-        return tag_value(key, tag.hash_key, self._bits) == tag.value
+    def matches(self, key: BitString, key_hash: wire.KeyHash) -> bool:
+        return hash_value(key, key_hash.hash_key, self._bits) == key_hash.value
 
     def _charge(self) -> None:
-        if self._bits + 1 == FIRST_TAG_BITS + MAX_TAGS:
+        if self._bits + 1 == FIRST_HASH_BITS + MAX_HASHES:
             raise BlockError(
                 Reason.VERIFICATION_FAILED,
-                f"the keys still differ after {MAX_TAGS} hashes; {UNRELATED_KEYS_ADVICE}",
+                f"the keys still differ after {MAX_HASHES} hashes; {UNRELATED_KEYS_ADVICE}",
             )
         self._bits += 1
         # Bob says whether it matched, and in the end how many errors he corrected.
-        count = count_bits(self._account.input_bits) if self._bits == FIRST_TAG_BITS else 0
-        self._account.tag_bits += self._bits
+        count = count_bits(self._account.input_bits) if self._bits == FIRST_HASH_BITS else 0
+        self._account.verification_bits += self._bits
         self._account.charge(leaked=self._bits, feedback=1 + count)
         self.epsilon += 2.0**-self._bits + poly1305_bound(ceil_div(self._account.input_bits, 8))

@@ -8,7 +8,7 @@ from typing import Any
 from keymend.common.state.store import Database
 
 
-class Counter(StrEnum):
+class StoredNumber(StrEnum):
     CLOCK = "clock"  # the ledger's, in seconds
     EPSILON = "epsilon"  # summed over the link's secret keys
     SPENT = "spent"  # at Bob: the place of his last pad

@@ -23,13 +23,13 @@ from keymend.common.block.block import Block
 from keymend.common.block.outcome import Outcome, attempt_mark
 from keymend.common.block.report import SecretReport, report_from
 from keymend.common.block.trace import Search
-from keymend.common.cv.mapping import Mapping
+from keymend.common.cv.mapping import Commitment
 from keymend.common.leakage.account import Disclosed
-from keymend.common.leakage.duplicates import MAX_USES
+from keymend.common.leakage.duplicates import MAX_DUPLICATES
 from keymend.common.leakage.relatives import Matches, Relative
 from keymend.common.session.entry import UNTRIED, Entry
 from keymend.common.state import anchors
-from keymend.common.state.counters import Counter
+from keymend.common.state.counters import StoredNumber
 from keymend.common.state.seed_files import SHORTEST_BYTES, SeedFiles
 from keymend.common.state.store import Database, Store
 
@@ -60,8 +60,8 @@ class Ledger:
         self._epoch = time.monotonic()
 
     async def load(self) -> None:
-        self.epsilon_total = float(await self._store.read(Counter.EPSILON.get))
-        self._epoch = time.monotonic() - await self._store.read(Counter.CLOCK.get)
+        self.epsilon_total = float(await self._store.read(StoredNumber.EPSILON.get))
+        self._epoch = time.monotonic() - await self._store.read(StoredNumber.CLOCK.get)
 
     async def entry(self, block_id: str, *, masks: bool = True) -> Entry:
         """Without `masks`, the outcome is small, but gives no key."""
@@ -77,14 +77,14 @@ class Ledger:
             ).fetchone()
             if row is None:
                 return UNTRIED
-            digest, closed, lapsed, last_attempt, doubted, layout, terms, report, *rest = row[4:]
+            digest, closed, lapsed, last_attempt, unconfirmed, layout, terms, report, *rest = row[4:]
             resumable = masks and layout and row[0] and not closed  # so something was told
             return Entry(
                 digest,
                 Disclosed(*row[:4]),
                 bool(closed),
                 report and self._read_outcome(report, *rest),
-                doubted or b"",
+                unconfirmed or b"",
                 bool(lapsed),
                 last_attempt,
                 layout,
@@ -138,7 +138,7 @@ class Ledger:
         return self._store.run(write)
 
     def record_mapping(
-        self, block: Block, disclosed: Disclosed, attempt: bytes, seed: int, mapping: Mapping
+        self, block: Block, disclosed: Disclosed, attempt: bytes, seed: int, mapping: Commitment
     ) -> asyncio.Future[None]:
         """In one commit with the totals, so that a retry repeats just what they count."""
 
@@ -156,20 +156,22 @@ class Ledger:
 
         return self._store.run(write)
 
-    async def keep(self, block: Block, disclosed: Disclosed, outcome: Outcome, doubt: bytes = b"") -> None:
+    async def keep(
+        self, block: Block, disclosed: Disclosed, outcome: Outcome, unconfirmed: bytes = b""
+    ) -> None:
         """Closes the block, unless it is in doubt."""
         if len(seed := outcome.hash_seed) < SHORTEST_BYTES:
-            return await self._keep(block, disclosed, outcome, doubt, seed)
+            return await self._keep(block, disclosed, outcome, unconfirmed, seed)
         name = _seed_name(outcome.attempt, outcome.seed.to_bytes(8))
         async with self._seeds.written(name, seed) as filed:
-            return await self._keep(block, disclosed, outcome, doubt, name if filed else seed)
+            return await self._keep(block, disclosed, outcome, unconfirmed, name if filed else seed)
 
     def _keep(
         self,
         block: Block,
         disclosed: Disclosed,
         outcome: Outcome,
-        doubt: bytes,
+        unconfirmed: bytes,
         hash_seed: bytes | str,
     ) -> asyncio.Future[None]:
         blobs = outcome.corrections, outcome.discards, hash_seed
@@ -178,7 +180,7 @@ class Ledger:
             epsilon = self.epsilon_total = min(self.epsilon_total + (outcome.report.epsilon_total or 0), 1.0)
 
         def write(database: Database) -> None:
-            self._write(database, block, disclosed, doubt, not doubt, outcome.attempt)
+            self._write(database, block, disclosed, unconfirmed, not unconfirmed, outcome.attempt)
             if outcome.kept:
                 self._write_sifting(database, block.id, outcome.attempt, outcome.seed, outcome.kept)
             report, seed = to_json(outcome.report.to_dict()).decode(), outcome.seed.to_bytes(8)
@@ -187,7 +189,7 @@ class Ledger:
                 (block.id, self._now(), report, seed, outcome.attempt, *blobs, json.dumps(outcome.tally)),
             )
             if epsilon is not None:
-                Counter.EPSILON.put(database, epsilon)
+                StoredNumber.EPSILON.put(database, epsilon)
 
         return self._store.run(write, quick=sum(map(len, (*blobs, outcome.kept))) <= _QUICK_BYTES)
 
@@ -279,7 +281,7 @@ class Ledger:
         database: Database,
         block: Block,
         disclosed: Disclosed,
-        doubt: bytes = b"",
+        unconfirmed: bytes = b"",
         closed: bool = False,
         attempt: bytes = b"",
     ) -> None:
@@ -294,7 +296,7 @@ class Ledger:
             " feedback_bits = ?6, closed = ?7, doubted_attempt = ?8, lapsed = 0,"
             " secret = ?9, last_attempt = ?10, tested_bits = ?11, layout = ?12, terms = ?13"
             " WHERE NOT closed",
-            (block.id, block.fingerprint, self._now(), *counts, closed, doubt or None, *marks, terms),
+            (block.id, block.fingerprint, self._now(), *counts, closed, unconfirmed or None, *marks, terms),
         )
         anchors.store(database, block.fingerprint, block.trace.anchors_after(disclosed))
 
@@ -304,19 +306,19 @@ def _blocks_with(database: Database, fingerprint: bytes, other_than: str) -> lis
     rows = database.execute(
         f"SELECT id, {_COUNTS}, closed, doubted_attempt IS NOT NULL, secret FROM blocks"
         " WHERE digest = ? AND id != ? LIMIT ?",
-        (fingerprint, other_than, MAX_USES + 1),
+        (fingerprint, other_than, MAX_DUPLICATES + 1),
     ).fetchall()
     marks = anchors.of_block(database, fingerprint) if rows else []
     return [
-        Relative(name, fingerprint, Disclosed(*counts), bool(closed), bool(in_doubt), bool(secret), marks)
-        for name, *counts, closed, in_doubt, secret in rows
+        Relative(name, fingerprint, Disclosed(*counts), bool(closed), bool(unconfirmed), bool(secret), marks)
+        for name, *counts, closed, unconfirmed, secret in rows
     ]
 
 
-def _read_mapping(database: Database, block_id: str) -> Mapping | None:
+def _read_mapping(database: Database, block_id: str) -> Commitment | None:
     query = "SELECT kept, mapped_corrections, mapped_code FROM siftings WHERE id = ? AND mapped_code NOTNULL"
     row = database.execute(query, (block_id,)).fetchone()
-    return Mapping(*row) if row else None
+    return Commitment(*row) if row else None
 
 
 def _seed_name(attempt: bytes, seed: bytes) -> str:
@@ -341,7 +343,7 @@ def _expire_sifting(database: Database, before: float) -> int:
 
 def _save_clock(database: Database, now: float) -> None:
     if database.execute("SELECT 1 FROM blocks WHERE lapsed = 0 LIMIT 1").fetchone():
-        Counter.CLOCK.put(database, now)
+        StoredNumber.CLOCK.put(database, now)
 
 
 def _expire_outcomes(database: Database, before: float, batch: _Batch) -> int:

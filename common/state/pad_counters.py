@@ -11,7 +11,7 @@ import math
 from functools import partial
 
 from keymend.common.errors import expect
-from keymend.common.state.counters import Counter
+from keymend.common.state.counters import StoredNumber
 from keymend.common.state.pads import knows_key
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Database, Store
@@ -21,65 +21,68 @@ from keymend.v1 import peer_pb2 as wire
 NUMBER_BITS = 62  # of a place or an instance; SQLite's integers have 63
 
 
-def restored_site(alices: wire.Place, bobs: wire.Place) -> Role | None:
+def restored_site(alices: wire.PadCounter, bobs: wire.PadCounter) -> Role | None:
     if bobs.spent < alices.checked:
         return Role.BOB
     return Role.ALICE if alices.checked < bobs.checked else None
 
 
-class Places:
+class PadCounters:
     def __init__(self, store: Store, pool: PadPool) -> None:
         self._store, self._pool = store, pool
 
-    async def own(self) -> wire.Place:
-        checked, upcoming = await self._store.read(Counter.CHECKED.get), await self._pool.next_name()
-        return wire.Place(checked=checked, spent=self._pool.spent, next=upcoming)
+    async def own(self) -> wire.PadCounter:
+        checked, upcoming = await self._store.read(StoredNumber.CHECKED.get), await self._pool.next_name()
+        return wire.PadCounter(checked=checked, spent=self._pool.spent, next=upcoming)
 
-    async def alices(self, bobs: wire.Place, instance: int) -> wire.Place:
+    async def alices(self, bobs: wire.PadCounter, instance: int) -> wire.PadCounter:
         """Once no session of an earlier link can be answered any more."""
         checked, reach, last = await self._store.read(
             lambda database: [
-                each.get(database) for each in (Counter.CHECKED, Counter.REACH, Counter.INSTANCE)
+                each.get(database)
+                for each in (StoredNumber.CHECKED, StoredNumber.REACH, StoredNumber.INSTANCE)
             ]
         )
-        place = wire.Place(checked=checked)
-        restored = restored_site(place, bobs)
+        pad_counter = wire.PadCounter(checked=checked)
+        restored = restored_site(pad_counter, bobs)
         if restored is Role.ALICE:
             await self._pool.drop_before(bobs.next)
         # If her state was lost before any pad was spent, the places agree, but Bob has a key that she lacks.
         if restored is Role.ALICE or not await self._store.read(partial(knows_key, key_id=bobs.next.key_id)):
-            place.next.CopyFrom(await self._pool.next_name() or wire.PadName())
+            pad_counter.next.CopyFrom(await self._pool.next_name() or wire.PadName())
         if restored is Role.BOB or instance != last:
-            place.skip_to = max(reach, checked)
-        place.pads_left = self._pool.bits_left // PAD_BITS
+            pad_counter.skip_to = max(reach, checked)
+        pad_counter.pads_left = self._pool.bits_left // PAD_BITS
         self._pool.fresh_from = math.inf
-        return place
+        return pad_counter
 
-    async def catch_up(self, alices: wire.Place, bobs: wire.Place) -> None:
+    async def catch_up(self, alices: wire.PadCounter, bobs: wire.PadCounter) -> None:
         """At Bob."""
         _check(alices.checked, alices.skip_to, alices.pads_left)
         alice_lost_some = restored_site(alices, bobs) is Role.ALICE
         await self._pool.give_up(alices, restored=alice_lost_some)
         self._pool.fresh_from = math.inf
         if alice_lost_some:
-            await self._store.run(lambda database: Counter.CHECKED.put(database, alices.checked))
+            await self._store.run(lambda database: StoredNumber.CHECKED.put(database, alices.checked))
 
     def note_reach(self, reach: int, instance: int) -> asyncio.Future[None]:
         """At Alice, for an Open. It must be stored before she replies."""
         _check(reach, instance)
 
         def write(database: Database) -> None:
-            _raise(database, Counter.REACH, reach)
-            Counter.INSTANCE.put(database, instance)
+            _raise(database, StoredNumber.REACH, reach)
+            StoredNumber.INSTANCE.put(database, instance)
 
         return self._store.run(write, quick=True)
 
-    def note_checked(self, place: int) -> asyncio.Future[None]:
-        _check(place)
-        return self._store.run(lambda database: _raise(database, Counter.CHECKED, place), quick=True)
+    def note_checked(self, pad_counter: int) -> asyncio.Future[None]:
+        _check(pad_counter)
+        return self._store.run(
+            lambda database: _raise(database, StoredNumber.CHECKED, pad_counter), quick=True
+        )
 
 
-def _raise(database: Database, counter: Counter, value: int) -> None:
+def _raise(database: Database, counter: StoredNumber, value: int) -> None:
     counter.put(database, max(counter.get(database), value))
 
 

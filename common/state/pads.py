@@ -34,7 +34,7 @@ class Name(NamedTuple):
         return _REFILL + hashlib.sha256(f"{self.position}:{self.key_id}".encode()).hexdigest()[:32]
 
 
-class Row(NamedTuple):
+class StoredPad(NamedTuple):
     number: int
     name: Name
     secret: bytes
@@ -79,32 +79,32 @@ def next_number(database: Database) -> int:
     return int(last[0]) if last else 0
 
 
-def oldest(database: Database) -> Row | None:
+def oldest(database: Database) -> StoredPad | None:
     return _row(database, "number = (SELECT min(number) FROM pads)")
 
 
-def named(database: Database, name: Name) -> Row | None:
+def named(database: Database, name: Name) -> StoredPad | None:
     return _row(database, "id = ? AND number = first_pad + ?", *name)
 
 
-def spend(database: Database, row: Row, *, loose: bool) -> None:
+def spend(database: Database, row: StoredPad, *, unacknowledged: bool) -> None:
     # Of two blocks that read the same pad, only one gets past this, even if its number is in use again.
     if not database.execute(
         "DELETE FROM pads WHERE number = ? AND pad = ?", (row.number, row.secret)
     ).rowcount:
         raise BlockError(Reason.AUTHENTICATION_FAILED, "the pad is already spent")
-    if loose:
+    if unacknowledged:
         database.execute("REPLACE INTO loose_pads VALUES (?, ?)", row.name)
     if row.name.key_id.startswith(_REFILL):
         # A user's key is remembered so that it cannot be added twice. These would only pile up.
         database.execute(f"DELETE FROM pad_keys WHERE id = ? AND {_USED_UP}", (row.name.key_id,))
 
 
-def loose(database: Database, most: int) -> list[Name]:
+def unacknowledged(database: Database, most: int) -> list[Name]:
     return [Name(*row) for row in database.execute("SELECT * FROM loose_pads LIMIT ?", (most,))]
 
 
-def tie_off(database: Database, name: Name, refill: bytes = b"") -> int:
+def acknowledge(database: Database, name: Name, refill: bytes = b"") -> int:
     """Returns how many pads were added: none if the session has been undone meanwhile."""
     if not database.execute("DELETE FROM loose_pads WHERE key_id = ? AND position = ?", name).rowcount:
         return 0
@@ -114,9 +114,9 @@ def tie_off(database: Database, name: Name, refill: bytes = b"") -> int:
 def undo(database: Database, name: Name) -> int:
     """Removes a pad that is loose at Bob, and what its session added. Returns how many pads that was."""
     if row := named(database, name):
-        spend(database, row, loose=False)
+        spend(database, row, unacknowledged=False)
         return 1
-    tie_off(database, name)
+    acknowledge(database, name)
     refill = database.execute(
         "SELECT first_pad, pads FROM pad_keys WHERE id = ?", (name.refill_id,)
     ).fetchone()
@@ -131,7 +131,7 @@ def skip(database: Database, count: int, below: float) -> int:
     for done in range(count):
         if (row := oldest(database)) is None or row.number >= below:
             return done
-        spend(database, row, loose=True)
+        spend(database, row, unacknowledged=True)
     return max(count, 0)
 
 
@@ -151,9 +151,9 @@ def _drop(database: Database, which: str, *values: float) -> int:
     return dropped
 
 
-def _row(database: Database, which: str, *values: str | int) -> Row | None:
+def _row(database: Database, which: str, *values: str | int) -> StoredPad | None:
     found = database.execute(_SELECT + which, values).fetchone()
-    return None if found is None else Row(found[0], Name(found[1], found[2]), found[3])
+    return None if found is None else StoredPad(found[0], Name(found[1], found[2]), found[3])
 
 
 def _was_added(database: Database, key_id: str, key: bytes) -> bool:

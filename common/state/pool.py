@@ -15,13 +15,13 @@ from dataclasses import dataclass, field
 
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.state import pads
-from keymend.common.state.counters import Counter
-from keymend.common.state.pads import Name, Row, add_key
+from keymend.common.state.counters import StoredNumber
+from keymend.common.state.pads import Name, StoredPad, add_key
 from keymend.common.state.store import Database, Store
 from keymend.common.wire.transcript import PAD_BITS, PAD_BYTES
 from keymend.v1 import peer_pb2 as wire
 
-MAX_LOOSE_PADS = 16  # in one Done, which must fit an inquiry's allowance of bytes
+MAX_UNACKNOWLEDGED_PADS = 16  # in one Done, which must fit an inquiry's allowance of bytes
 # A crash costs each block in flight two pads. With so many for each, half the pool outlives it.
 _PADS_A_BLOCK = 4
 _QUICK_REFILL_BYTES = 16 * PAD_BYTES
@@ -32,7 +32,7 @@ class Pad:
     name: wire.PadName
     secret: bytes = field(repr=False)
     _removal: asyncio.Future[int]
-    place: int  # at Bob
+    pad_counter: int  # at Bob
 
     async def spent(self) -> None:
         """Nothing made with the pad may leave before this returns. Waiting late lets commits be shared."""
@@ -64,7 +64,7 @@ class PadPool:
         (self._pads,) = await self._store.read(
             lambda database: database.execute("SELECT count(*) FROM pads").fetchone()
         )
-        self.spent = await self._store.read(Counter.SPENT.get)
+        self.spent = await self._store.read(StoredNumber.SPENT.get)
 
     @property
     def bits_left(self) -> int:
@@ -88,12 +88,12 @@ class PadPool:
             )
         )
 
-    async def give_up(self, alices: wire.Place, *, restored: bool) -> None:
+    async def give_up(self, alices: wire.PadCounter, *, restored: bool) -> None:
         """At Bob: gives up the oldest pads, which he may have used, and those that Alice has lost."""
         skip_to = alices.skip_to
 
         def write(database: Database) -> int:
-            spent = Counter.SPENT.get(database)
+            spent = StoredNumber.SPENT.get(database)
             skipped = pads.skip(database, skip_to - spent, self.fresh_from)
             lost = 0
             if alices.HasField("next"):
@@ -101,13 +101,13 @@ class PadPool:
             if restored:
                 lost += pads.keep_oldest(database, alices.pads_left)
             # Those count as spent too, or a copy that still has them would skip too few.
-            Counter.SPENT.put(database, max(spent, skip_to) + lost)
+            StoredNumber.SPENT.put(database, max(spent, skip_to) + lost)
             return -skipped - lost
 
         async with self._taking:
             if skip_to > self.spent or alices.HasField("next"):
                 await asyncio.shield(self._change(write, quick=False))
-            self.spent = max(self.spent, await self._store.read(Counter.SPENT.get))
+            self.spent = max(self.spent, await self._store.read(StoredNumber.SPENT.get))
 
     async def add(self, key_id: str, key: bytes, *, compared: bool = True) -> None:
         """`compared` says whether the sites have a link on which they have compared their places."""
@@ -152,7 +152,7 @@ class PadPool:
             if (row := await self._store.read(pads.oldest)) is None:
                 raise _empty()
             self.spent += 1
-            return self._take(block_id, row, loose=True, place=self.spent)
+            return self._take(block_id, row, unacknowledged=True, pad_counter=self.spent)
 
     async def take_named(self, block_id: str, name: wire.PadName, *, refills: bool = False) -> Pad:
         if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
@@ -160,15 +160,17 @@ class PadPool:
                 Reason.POOL_EMPTY,
                 "Alice's pool lacks the pad that Bob used; retry, and give her any key that only he has",
             )
-        return self._take(block_id, row, loose=refills)
+        return self._take(block_id, row, unacknowledged=refills)
 
-    async def loose_pads(self, block_id: str) -> list[wire.PadName]:
+    async def unacknowledged_pads(self, block_id: str) -> list[wire.PadName]:
         """For Bob's Done: pads of sessions that ended without a Close, which no other Done is reporting."""
         async with self._taking:
             # Taken first: a session that ends during the look-up may yet have its pad tied off.
             busy = {name for claim in self._claims.values() for name in claim.names}
-            found = await self._store.read(lambda database: pads.loose(database, len(busy) + MAX_LOOSE_PADS))
-            names = [name for name in found if name not in busy][:MAX_LOOSE_PADS]
+            found = await self._store.read(
+                lambda database: pads.unacknowledged(database, len(busy) + MAX_UNACKNOWLEDGED_PADS)
+            )
+            names = [name for name in found if name not in busy][:MAX_UNACKNOWLEDGED_PADS]
             self._claims[block_id].names.update(names)
         return [_on_the_wire(name) for name in names]
 
@@ -180,7 +182,7 @@ class PadPool:
         )
         return planned
 
-    def tie_off(
+    def acknowledge(
         self, block_id: str, pad: Pad, refill: bytes, reported: Iterable[wire.PadName] = ()
     ) -> asyncio.Future[int]:
         """For a session that is sure to close. `reported` are the loose pads that Alice has now dropped."""
@@ -188,29 +190,34 @@ class PadPool:
 
         def write(database: Database) -> int:
             for name in others:
-                pads.tie_off(database, name)
-            return pads.tie_off(database, own, refill)
+                pads.acknowledge(database, name)
+            return pads.acknowledge(database, own, refill)
 
         claim = self._claims.get(block_id) or _Claim()
         adding = self._change(write, quick=len(refill) <= _QUICK_REFILL_BYTES)
         adding.add_done_callback(lambda _: setattr(claim, "refill_pads", 0))
         return asyncio.shield(adding)
 
-    async def drop_loose(self, names: Iterable[wire.PadName]) -> None:
+    async def drop_unacknowledged(self, names: Iterable[wire.PadName]) -> None:
         """At Alice, once Bob's tag has vouched for the names."""
-        if loose := [*map(_name_of, names)]:
-            expect(len(loose) <= MAX_LOOSE_PADS, f"Done has at most {MAX_LOOSE_PADS} loose pads")
+        if unacknowledged := [*map(_name_of, names)]:
+            expect(
+                len(unacknowledged) <= MAX_UNACKNOWLEDGED_PADS,
+                f"Done has at most {MAX_UNACKNOWLEDGED_PADS} loose pads",
+            )
             await asyncio.shield(
-                self._change(lambda database: -sum(pads.undo(database, name) for name in loose), quick=False)
+                self._change(
+                    lambda database: -sum(pads.undo(database, name) for name in unacknowledged), quick=False
+                )
             )
 
-    def _take(self, block_id: str, row: Row, *, loose: bool, place: int = 0) -> Pad:
+    def _take(self, block_id: str, row: StoredPad, *, unacknowledged: bool, pad_counter: int = 0) -> Pad:
         claim = self._claims.get(block_id) or _Claim()
 
         def remove(database: Database) -> int:
-            pads.spend(database, row, loose=loose)
-            if place:
-                Counter.SPENT.put(database, place)
+            pads.spend(database, row, unacknowledged=unacknowledged)
+            if pad_counter:
+                StoredNumber.SPENT.put(database, pad_counter)
             return -1
 
         def count_off(_: object) -> None:
@@ -221,7 +228,7 @@ class PadPool:
         self._leaving += 1
         removal = self._change(remove, quick=True)
         removal.add_done_callback(count_off)
-        return Pad(_on_the_wire(row.name), row.secret, removal, place)
+        return Pad(_on_the_wire(row.name), row.secret, removal, pad_counter)
 
     def _change(self, work: Callable[[Database], int], *, quick: bool) -> asyncio.Future[int]:
         """`work` returns by how many pads the pool grew."""

@@ -92,7 +92,7 @@ def _remedy(error: Exception) -> str:
 
 
 @dataclass
-class _Job:
+class _Work:
     work: Callable[[Database], Any]
     future: asyncio.Future[Any]
     quick: bool = False
@@ -109,9 +109,9 @@ class Store:
         self.problem: str | None = None  # why the file failed, until `tidy` can write again
         self._database = database
         self._loop = asyncio.get_running_loop()
-        self._waiting: list[_Job] = []
+        self._waiting: list[_Work] = []
         self._busy = False
-        self._batches: queue.SimpleQueue[list[_Job] | None] = queue.SimpleQueue()
+        self._batches: queue.SimpleQueue[list[_Work] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._serve, name="store", daemon=True)
         self._thread.start()
 
@@ -123,7 +123,7 @@ class Store:
         `quick` work may run on the event loop, where it need not win the GIL back after each statement.
         It may be run twice, so it must change nothing but the file.
         """
-        return self._queue(_Job(work, self._loop.create_future(), quick, afterwards))
+        return self._queue(_Work(work, self._loop.create_future(), quick, afterwards))
 
     async def read(self, work: Callable[[Database], Value]) -> Value:
         """Reads on the spot if the thread is idle: a look-up costs less than a hand-over."""
@@ -156,14 +156,14 @@ class Store:
         self._thread.join()
         self._database.close()
 
-    def _queue(self, job: _Job) -> asyncio.Future[Any]:
+    def _queue(self, job: _Work) -> asyncio.Future[Any]:
         self._waiting.append(job)
         if not self._busy:
             self._busy = True
             self._loop.call_soon(self._start_batch)
         return job.future
 
-    def _take_waiting(self) -> list[_Job]:
+    def _take_waiting(self) -> list[_Work]:
         jobs, self._waiting = self._waiting, []
         return jobs
 
@@ -182,7 +182,7 @@ class Store:
             self._carry_out(jobs)
             self._loop.call_soon_threadsafe(self._deliver, jobs)
 
-    def _carry_out(self, jobs: list[_Job]) -> None:
+    def _carry_out(self, jobs: list[_Work]) -> None:
         execute = self._database.execute
         begun = jobs[0].begun or self._attempt(jobs, lambda: self._begin(jobs))
         committed = begun and self._attempt(jobs, lambda: execute("COMMIT"))
@@ -190,7 +190,7 @@ class Store:
             if committed and job.afterwards:
                 self._attempt([job], partial(self._database.executescript, job.afterwards))
 
-    def _attempt(self, at_stake: list[_Job], step: Callable[[], object]) -> bool:
+    def _attempt(self, at_stake: list[_Work], step: Callable[[], object]) -> bool:
         """Never raises, or every block would wait for ever."""
         try:
             step()
@@ -202,7 +202,7 @@ class Store:
             return False
         return True
 
-    def _begin(self, jobs: list[_Job]) -> None:
+    def _begin(self, jobs: list[_Work]) -> None:
         jobs[0].begun = True
         self._database.execute("BEGIN")
         if all(job.quick for job in jobs):
@@ -215,7 +215,7 @@ class Store:
             self._database.execute("BEGIN")
         self._work_apart(jobs)
 
-    def _work_apart(self, jobs: list[_Job]) -> None:
+    def _work_apart(self, jobs: list[_Work]) -> None:
         execute = self._database.execute
         for job in jobs:
             execute("SAVEPOINT job")
@@ -228,7 +228,7 @@ class Store:
                 execute("ROLLBACK TO job")
             execute("RELEASE job")
 
-    def _deliver(self, jobs: list[_Job]) -> None:
+    def _deliver(self, jobs: list[_Work]) -> None:
         for job in jobs:
             error = self._noted(job.error) if isinstance(job.error, sqlite3.Error) else job.error
             if job.future.cancelled():

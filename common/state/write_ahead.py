@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Self
 
-from keymend.common.cv.mapping import Mapping
+from keymend.common.cv.mapping import Commitment
 from keymend.common.leakage.account import Disclosed
 from keymend.common.session.attempt import Attempt
 from keymend.common.state.ledger import Ledger
@@ -46,7 +46,7 @@ class WriteAhead:
         if failure and owed != self._recorded:
             await self._record(owed)
 
-    async def _record_mapping(self, mapping: Mapping) -> None:
+    async def _record_mapping(self, mapping: Commitment) -> None:
         attempt = self._attempt
         self._recorded, self._has_kept = attempt.disclosed, True
         await self._ledger.record_mapping(attempt.block, self._recorded, attempt.name, attempt.seed, mapping)

@@ -11,7 +11,7 @@ from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import QkdProtocol, protocol_named
 from keymend.common.bits import BitString, Words
 from keymend.common.checks.defects import SHARE_STEPS, Cause, Defect
-from keymend.common.cv.numbers import GRADE_BITS, figure_of
+from keymend.common.cv.numbers import QUANTISED_BITS, dequantise
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
 from keymend.common.leakage.account import Disclosed
 from keymend.v1 import node_pb2
@@ -60,9 +60,9 @@ def read_qber(value: float) -> float:
     return value
 
 
-def read_grade(grade: int) -> float:
-    expect(grade >> GRADE_BITS == 0, f"a grade has {GRADE_BITS} bits")
-    return figure_of(grade)
+def read_quantised(level: int) -> float:
+    expect(level >> QUANTISED_BITS == 0, f"a grade has {QUANTISED_BITS} bits")
+    return dequantise(level)
 
 
 def read_earlier(opening: wire.Open) -> Disclosed:

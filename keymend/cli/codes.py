@@ -103,12 +103,12 @@ def _own_matrix(given: dict[str, Any]) -> Matrix:
         if source(name) is not click.core.ParameterSource.DEFAULT:
             raise click.UsageError(f"--{name} is for a code that keymend builds; leave it out with --matrix")
     try:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
             matrix = matrix_of(given["matrix"], given["name"], given["lifting"])
     except MatrixError as error:
         raise Failure(str(error), BAD_INPUT) from None
-    for doubt in doubts:
-        click.echo(f"Warning: {doubt.message}", err=True)
+    for caution in cautions:
+        click.echo(f"Warning: {caution.message}", err=True)
     return matrix
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from keymend.cli.job import Call, Job, warn
+from keymend.cli.job import Call, FileJob, warn
 from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields, print_table, progress
 from keymend.cli.reading import Input
 from keymend.cli.secret_stream import SecretStream
@@ -51,7 +51,7 @@ _SUMS = (
 
 
 class FolderRun:
-    def __init__(self, job: Job, folders: Sequence[Path], out: Path, id_prefix: str) -> None:
+    def __init__(self, job: FileJob, folders: Sequence[Path], out: Path, id_prefix: str) -> None:
         if job.given["classes"]:
             raise click.UsageError("--classes is for one block; in a folder, give --class-column")
         self._job, self._out, self._id_prefix = job, out, id_prefix
@@ -175,7 +175,7 @@ class FolderRun:
     async def _reconciled(self, name: str, found: Input, calls: Sequence[Call], journal: Journal) -> Row:
         block_id, digest = self._id_prefix + name, self._digest_of(found)
         heads = [*filter(None, map(head_of, found.keys))]
-        earlier, twin = journal.done.get(name), journal.taken_by(name, [*heads, digest] if heads else [])
+        earlier, duplicate = journal.done.get(name), journal.taken_by(name, [*heads, digest] if heads else [])
         journal.take(name, heads)
         if earlier:
             if earlier["input"] != digest:
@@ -184,8 +184,8 @@ class FolderRun:
                     "first away; give the earlier options, or discard the file"
                 )
             return {**earlier["report"], "earlier_run": True, "note": None}
-        if twin:
-            raise click.UsageError(f"it starts with the same bits as the block {twin}; discard the file")
+        if duplicate:
+            raise click.UsageError(f"it starts with the same bits as the block {duplicate}; discard the file")
         paths = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs if not self._job.delivers]
         outputs = [Output(path, self._form, replace=self._job.replaces, mark=digest) for path in paths]
         # Under other terms, a daemon would not hand out a key that it has made already.

@@ -42,7 +42,7 @@ def warn(message: str) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-class Job:
+class FileJob:
     def __init__(self, given: dict[str, Any], sites: int) -> None:
         self.given, self.reader = given, Reader(given, sites)
         self.protocol = self.reader.protocol

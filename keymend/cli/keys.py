@@ -14,7 +14,7 @@ from keymend.cli.output import NOT_RECONCILED, Failure, print_fields
 
 if TYPE_CHECKING:
     from keymend.cli.folder_run import Daemons
-    from keymend.cli.job import Job
+    from keymend.cli.job import FileJob
     from keymend.client import AsyncClient
     from keymend.common.block.report import Report
 
@@ -87,7 +87,7 @@ _key_files = options.together(
 
 
 def _one_block(
-    job: Job, daemons: Daemons, block_id: str, inputs: Sequence[Path], outputs: Sequence[Path], form: str
+    job: FileJob, daemons: Daemons, block_id: str, inputs: Sequence[Path], outputs: Sequence[Path], form: str
 ) -> None:
     import asyncio
 
@@ -178,7 +178,7 @@ def reconcile(key: Path, block_id: str, out: Path | None, **given: Any) -> None:
     In a folder, each file is a block whose id is ID/NAME, and a rerun carries on where the last stopped.
     """
     from keymend.cli.folder_run import FolderRun
-    from keymend.cli.job import Job
+    from keymend.cli.job import FileJob
     from keymend.client import AsyncClient
     from keymend.keyfiles.writing import format_for
 
@@ -187,7 +187,7 @@ def reconcile(key: Path, block_id: str, out: Path | None, **given: Any) -> None:
         async with AsyncClient(given["config"]) as client:
             yield [client]
 
-    job = Job(given, sites=1)
+    job = FileJob(given, sites=1)
     if job.delivers and not key.is_dir():
         _one_block(job, daemon, block_id, [key], [], "packed")
         return
@@ -216,7 +216,7 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
     Alice's, then Bob's. In folders, files of one name are a block, and a rerun carries on.
     """
     from keymend.cli.folder_run import FolderRun
-    from keymend.cli.job import Job, warn
+    from keymend.cli.job import FileJob, warn
     from keymend.keyfiles.writing import SUFFIXES
     from keymend.lab.local_pair import LocalPair
 
@@ -227,7 +227,7 @@ def pair(alice_key: Path, bob_key: Path | None, out: Path, **given: Any) -> None
         async with LocalPair(*options.delay(given), **settings) as local:
             yield [*local.clients.values()]
 
-    job, columns = Job(given, sites=2), given["column"]
+    job, columns = FileJob(given, sites=2), given["column"]
     if job.secret:
         warn("pair keeps no ledger: use its key only if these bits gave no other, and never crossed a link")
     inputs = [alice_key]

@@ -100,16 +100,16 @@ class Reader:
             parts = [(path, each, each.keys[0]) for path, each in zip(paths, found, strict=True)]
         keys = [finished(*part, reading) for part, reading in zip(parts, self.readings, strict=True)]
         remarks = [f"{name_of(path)}: {each}" for path, found, _ in parts for each in found.warnings]
-        remarks += self._doubts_of_sifting(paths, [found for _, found, _ in parts])
+        remarks += self._cautions_about_sifting(paths, [found for _, found, _ in parts])
         forms = [found.form for _, found, _ in parts]
         return Input(keys, forms, [*dict.fromkeys(remarks)], self._labels(*parts[-1], keys[-1].size))
 
-    def _doubts_of_sifting(self, paths: Sequence[Path], files: Sequence[Found]) -> list[str]:
+    def _cautions_about_sifting(self, paths: Sequence[Path], files: Sequence[Found]) -> list[str]:
         """Only two sites' bases can show whether a table is sifted."""
         tables = [(path, *found.bases) for path, found in zip(paths, files, strict=False) if found.bases]
         if len(tables) < 2:
-            doubts = (f"{name_of(path)}: {MAY_BE_UNSIFTED.format(name)}" for path, name, _ in tables)
-            return [] if self.given["class_column"] else [*doubts]
+            cautions = (f"{name_of(path)}: {MAY_BE_UNSIFTED.format(name)}" for path, name, _ in tables)
+            return [] if self.given["class_column"] else [*cautions]
         alices, bobs = (
             table[2][reading.skip :] for table, reading in zip(tables, self.readings, strict=True)
         )

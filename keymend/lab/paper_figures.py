@@ -31,7 +31,7 @@ _MODULATED, _UNMODULATED, _CASCADE = "modulated (ldpc-classic)", "unmodulated", 
 
 
 @dataclass(frozen=True)
-class Point:
+class FigurePoint:
     curve: str
     qber: float
     efficiency: float
@@ -39,23 +39,23 @@ class Point:
     failed: int = 0
 
 
-def threshold_point(rate: float, delta: float, shortened: float) -> Point:
+def threshold_point(rate: float, delta: float, shortened: float) -> FigurePoint:
     qber = published()[rate].ensemble.threshold(delta - shortened, shortened)
     modulated = (rate - shortened) / (1 - delta)
-    return Point(f"rate {rate}, delta {delta}", qber, (1 - modulated) / binary_entropy(qber))
+    return FigurePoint(f"rate {rate}, delta {delta}", qber, (1 - modulated) / binary_entropy(qber))
 
 
-def unmodulated_point(qber: float, frames: int) -> Point:
+def unmodulated_point(qber: float, frames: int) -> FigurePoint:
     """With the highest rate of the pool that fails at most one frame in twenty."""
     for shape in classic.pool(classic.FRAME_BITS // LANES):
         if shape.rows > shape.columns * binary_entropy(qber):
             trial = run_trial(shared_code(shape), qber, frames)
             if 20 * trial.failed <= frames:
                 break
-    return Point(_UNMODULATED, qber, trial.efficiency or 0, frames, trial.failed)
+    return FigurePoint(_UNMODULATED, qber, trial.efficiency or 0, frames, trial.failed)
 
 
-async def _through_daemons(frames: int, step: Callable[[], None]) -> list[Point]:
+async def _through_daemons(frames: int, step: Callable[[], None]) -> list[FigurePoint]:
     points = []
     async with LocalPair() as pair:
         for qber in _QBERS:
@@ -69,12 +69,12 @@ async def _through_daemons(frames: int, step: Callable[[], None]) -> list[Point]
                 failed = totals.failures.total()
                 # As in the paper, a failed frame is counted apart.
                 leaked = (totals.leaked_bits - failed * classic.PAYLOAD_BITS) / max(frames - failed, 1)
-                points.append(Point(curve, qber, leaked * frames / totals.key_entropy, frames, failed))
+                points.append(FigurePoint(curve, qber, leaked * frames / totals.key_entropy, frames, failed))
                 step()
     return points
 
 
-def _measure(frames: int, points_a_curve: int, on_progress: Callable[[float], None]) -> list[Point]:
+def _measure(frames: int, points_a_curve: int, on_progress: Callable[[float], None]) -> list[FigurePoint]:
     # The widest modulation is followed only through the paper's range of QBER.
     spans = [(rate, delta, (0.0, delta) if delta < 0.5 else (0.14, 0.28)) for rate, delta in _MODULATIONS]
     jobs = [
@@ -94,7 +94,7 @@ def _measure(frames: int, points_a_curve: int, on_progress: Callable[[float], No
     return points + asyncio.run(_through_daemons(frames, step))
 
 
-def _draw(axes: Axes, points: list[Point], curve: str, **style: object) -> None:
+def _draw(axes: Axes, points: list[FigurePoint], curve: str, **style: object) -> None:
     found = [point for point in points if point.curve == curve]
     axes.plot([point.qber for point in found], [point.efficiency for point in found], label=curve, **style)  # type: ignore[arg-type]
 

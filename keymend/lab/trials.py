@@ -11,7 +11,7 @@ import numpy as np
 
 from keymend.common.entropy import efficiency
 from keymend.common.ldpc.code import LANES, Code
-from keymend.common.ldpc.decoder import Decoder
+from keymend.common.ldpc.decoder import BitDecoder
 from keymend.lab.channel import Channel
 from keymend.matrices.decoder import Decoder as MatrixDecoder
 from keymend.matrices.matrix import Matrix
@@ -42,7 +42,7 @@ def run_trial(
         errors = (alice ^ bob).words()
         syndrome = code.syndrome(errors)
         started = time.perf_counter()
-        result = Decoder(code.edges, code.columns, qber, kernel=kernel).run(code.row_ends, syndrome)
+        result = BitDecoder(code.edges, code.columns, qber, kernel=kernel).run(code.row_ends, syndrome)
         seconds += time.perf_counter() - started
         failed += not np.array_equal(result.pattern, errors)
         iterations += result.iterations

@@ -11,59 +11,59 @@ from keymend.common.bits import BitString
 from keymend.common.block.block import Block
 from keymend.common.block.trace import KEY_ANCHORS, Trace
 from keymend.common.leakage.account import NOTHING, Disclosed
-from keymend.common.leakage.duplicates import MAX_USES, Uses
-from keymend.common.leakage.relatives import RecentBlocks, Relative, uses_of
+from keymend.common.leakage.duplicates import MAX_DUPLICATES, Duplicates
+from keymend.common.leakage.relatives import RecentBlocks, Relative, duplicates_of
 from keymend.common.wire.transcript import Role
 
 MAX_BLOCKS = 1 << 16
 
 
 @dataclass
-class Row:
+class AttemptRow:
     """One attempt. Its side keeps it up to date."""
 
     secret: bool
     disclosed: Disclosed = NOTHING
     closed: bool = False
-    in_doubt: bool = False
+    unconfirmed: bool = False
     superseded: bool = False  # a later attempt has the same bits, so this one may say no more
 
 
 @dataclass
 class _Known:
-    rows: dict[str, Row] = field(default_factory=dict)  # by the attempt's name
+    rows: dict[str, AttemptRow] = field(default_factory=dict)  # by the attempt's name
     anchors: set[int] = field(default_factory=set)
     public_anchors: list[int] = field(default_factory=list)
 
 
-class Ledger:
+class ProcessLedger:
     def __init__(self, role: Role) -> None:
         self._role, self._lock = role, Lock()
         self._recent = RecentBlocks()
         self._blocks: OrderedDict[bytes, _Known] = OrderedDict()  # by fingerprint
         self._owners: dict[int, set[bytes]] = {}  # by anchor
 
-    def enter(self, block: Block, name: str, row: Row, *, heeds_others: bool) -> Uses:
+    def enter(self, block: Block, name: str, row: AttemptRow, *, heeds_others: bool) -> Duplicates:
         """Adds an attempt. If it `heeds_others`, this returns what they have cost it, or refuses it."""
         with self._lock:
-            uses = self._meet(block, block.trace, block.trace.anchors, row if heeds_others else None)
+            duplicates = self._meet(block, block.trace, block.trace.anchors, row if heeds_others else None)
             known = self._blocks[block.fingerprint]
             known.public_anchors += (
                 each for each in block.trace.public_anchors if each not in known.public_anchors
             )
-            if len(known.rows) <= MAX_USES:  # with more, the bits count as wholly disclosed anyway
+            if len(known.rows) <= MAX_DUPLICATES:  # with more, the bits count as wholly disclosed anyway
                 known.rows[name] = row
-            return uses
+            return duplicates
 
-    def enter_key(self, block: Block, key: BitString, row: Row | None = None) -> Uses:
+    def enter_key(self, block: Block, key: BitString, row: AttemptRow | None = None) -> Duplicates:
         """Adds bits that were made from the block's. With the attempt's `row`, it looks them up as well."""
         trace = Trace(key)
         with self._lock:
             return self._meet(block, trace, trace.rows.anchors(KEY_ANCHORS), row)
 
-    def _meet(self, block: Block, trace: Trace, anchors: list[int], own: Row | None) -> Uses:
+    def _meet(self, block: Block, trace: Trace, anchors: list[int], own: AttemptRow | None) -> Duplicates:
         search = trace.search(self._recent.least_run)
-        matches, uses = self._recent.meet(trace, search, block.fingerprint), {}
+        matches, duplicates = self._recent.meet(trace, search, block.fingerprint), {}
         if own:
             for found, marks in (matches.bits, search.bits), (matches.bases, search.bases):
                 found.update(*(self._owners[mark] for mark in self._owners.keys() & marks.tolist()))
@@ -73,15 +73,17 @@ class Ledger:
                 for name, row in self._blocks[fingerprint].rows.items()
                 if row is not own
             ]
-            uses = {**uses_of(block, self._role, [self._relative(*each) for each in others], matches)}
+            duplicates = {
+                **duplicates_of(block, self._role, [self._relative(*each) for each in others], matches)
+            }
             for _, _, row in others:
                 row.superseded |= row.secret or block.is_checked
         self._file(block.fingerprint, anchors)
-        return uses
+        return duplicates
 
-    def _relative(self, fingerprint: bytes, name: str, row: Row) -> Relative:
+    def _relative(self, fingerprint: bytes, name: str, row: AttemptRow) -> Relative:
         anchors = self._blocks[fingerprint].public_anchors
-        return Relative(name, fingerprint, row.disclosed, row.closed, row.in_doubt, row.secret, anchors)
+        return Relative(name, fingerprint, row.disclosed, row.closed, row.unconfirmed, row.secret, anchors)
 
     def _file(self, fingerprint: bytes, anchors: list[int]) -> None:
         self._recent.allow_for(anchors)
@@ -97,4 +99,4 @@ class Ledger:
                     del self._owners[mark]
 
 
-ledger_of = cache(Ledger)
+ledger_of = cache(ProcessLedger)

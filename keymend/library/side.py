@@ -18,7 +18,7 @@ from keymend.common.block.outcome import Outcome
 from keymend.common.block.report import Report, SecretReport
 from keymend.common.errors import BlockError, Reason
 from keymend.common.leakage.account import Limits
-from keymend.common.leakage.duplicates import uses_message
+from keymend.common.leakage.duplicates import duplicates_message
 from keymend.common.session.attempt import NAME_BYTES, Memory
 from keymend.common.session.ending import failure_of
 from keymend.common.wire.allowance import Allowance
@@ -28,7 +28,7 @@ from keymend.common.wire.transcript import Role, Transcript
 from keymend.inputs.arguments import BlockId, Rate, Submitted, block_for, rate_of, whole_number
 from keymend.inputs.judgement import KeyWarning, nothing_left
 from keymend.inputs.keys import Packed
-from keymend.library.ledger import Row, ledger_of
+from keymend.library.ledger import AttemptRow, ledger_of
 from keymend.results import Result, Secret
 from keymend.v1 import peer_pb2 as wire
 
@@ -164,7 +164,7 @@ class Side:
         self._allowance = Allowance()
         self._allowance.add(block)
         self._awaiting_close: Outcome | None = None
-        self._ledger, self._row = ledger_of(self._role), Row(secret)
+        self._ledger, self._row = ledger_of(self._role), AttemptRow(secret)
         # Bits that are only reconciled, and within the process, are disclosed to no one.
         self._counts = secret or self._crosses_a_channel
 
@@ -265,7 +265,7 @@ class Side:
             row = self._row if self._counts else None
             for form in session.attempt.take_sifted_forms():
                 session.attempt.recall(self._ledger.enter_key(session.block, form, row))
-            reply.uses.extend(uses_message(session.attempt.uses))
+            reply.duplicates.extend(duplicates_message(session.attempt.duplicates))
         return self._send(reply)
 
     def _as_bob(self, session: BobSession, message: wire.AliceMessage) -> bytes | None:
@@ -276,7 +276,7 @@ class Side:
         reply = session.receive(message)
         raw = self._send(reply)
         if reply.HasField("done"):
-            self._awaiting_close, self._row.in_doubt = session.finish(self._transcript.traffic), True
+            self._awaiting_close, self._row.unconfirmed = session.finish(self._transcript.traffic), True
         return raw
 
     def _send(self, message: wire.AliceMessage | wire.BobMessage) -> bytes:

@@ -78,7 +78,7 @@ class Hello(_message.Message):
     PROTOCOL_VERSION_FIELD_NUMBER: _builtins.int
     WEGMAN_CARTER_FIELD_NUMBER: _builtins.int
     INSTANCE_FIELD_NUMBER: _builtins.int
-    PLACE_FIELD_NUMBER: _builtins.int
+    PAD_COUNTER_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
     APPLICATIONS_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
@@ -96,7 +96,7 @@ class Hello(_message.Message):
     nonce: _builtins.bytes
     """Sixteen random bytes, new on each stream."""
     @_builtins.property
-    def place(self) -> Global___Place: ...
+    def pad_counter(self) -> Global___PadCounter: ...
     @_builtins.property
     def applications(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """At a site with a key store: the SAE IDs that it serves."""
@@ -111,23 +111,23 @@ class Hello(_message.Message):
         protocol_version: _builtins.int = ...,
         wegman_carter: _builtins.bool = ...,
         instance: _builtins.int = ...,
-        place: Global___Place | None = ...,
+        pad_counter: Global___PadCounter | None = ...,
         refusal: _builtins.str = ...,
         applications: _abc.Iterable[_builtins.str] | None = ...,
         version: _builtins.str = ...,
         nonce: _builtins.bytes = ...,
         tags: _abc.Iterable[_builtins.bytes] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["place", b"place"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["pad_counter", b"pad_counter"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "instance", b"instance", "nonce", b"nonce", "place", b"place", "protocol_version", b"protocol_version", "refusal", b"refusal", "tags", b"tags", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "instance", b"instance", "nonce", b"nonce", "pad_counter", b"pad_counter", "protocol_version", b"protocol_version", "refusal", b"refusal", "tags", b"tags", "version", b"version", "wegman_carter", b"wegman_carter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Hello: _TypeAlias = Hello  # noqa: Y015
 
 @_typing.final
-class Place(_message.Message):
+class PadCounter(_message.Message):
     """How far the pool has been spent. A pad's place is the count of those that Bob has spent, up to and with it."""
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -163,7 +163,7 @@ class Place(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Place: _TypeAlias = Place  # noqa: Y015
+Global___PadCounter: _TypeAlias = PadCounter  # noqa: Y015
 
 @_typing.final
 class Envelope(_message.Message):
@@ -254,7 +254,7 @@ class AliceMessage(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ACCEPT_FIELD_NUMBER: _builtins.int
-    TAG_FIELD_NUMBER: _builtins.int
+    KEY_HASH_FIELD_NUMBER: _builtins.int
     ANSWER_FIELD_NUMBER: _builtins.int
     CLOSE_FIELD_NUMBER: _builtins.int
     ABORT_FIELD_NUMBER: _builtins.int
@@ -263,7 +263,7 @@ class AliceMessage(_message.Message):
     MAPPING_FIELD_NUMBER: _builtins.int
     DEFECT_FIELD_NUMBER: _builtins.int
     SAMPLE_BITS_FIELD_NUMBER: _builtins.int
-    USES_FIELD_NUMBER: _builtins.int
+    DUPLICATES_FIELD_NUMBER: _builtins.int
     sample_errors: _builtins.int
     """In the answer to a sample."""
     mapping: _builtins.bytes
@@ -275,7 +275,7 @@ class AliceMessage(_message.Message):
         """In Alice's first message. It stands alone when she wants a sample, or sifts."""
 
     @_builtins.property
-    def tag(self) -> Global___Tag:
+    def key_hash(self) -> Global___KeyHash:
         """With the first answer, and whenever Bob asks for a fresh one."""
 
     @_builtins.property
@@ -293,14 +293,14 @@ class AliceMessage(_message.Message):
         """With her first answer, or her call for a sample: what Alice's checks have found, if anything."""
 
     @_builtins.property
-    def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
+    def duplicates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Duplicate]:
         """With Accept or Sifted: Bob's uses, joined with hers."""
 
     def __init__(
         self,
         *,
         accept: Global___Accept | None = ...,
-        tag: Global___Tag | None = ...,
+        key_hash: Global___KeyHash | None = ...,
         answer: Global___Answer | None = ...,
         close: Global___Close | None = ...,
         abort: Global___Abort | None = ...,
@@ -309,11 +309,11 @@ class AliceMessage(_message.Message):
         mapping: _builtins.bytes = ...,
         defect: Global___Defect | None = ...,
         sample_bits: _builtins.int = ...,
-        uses: _abc.Iterable[Global___Use] | None = ...,
+        duplicates: _abc.Iterable[Global___Duplicate] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "defect", b"defect", "sifted", b"sifted", "tag", b"tag"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "defect", b"defect", "key_hash", b"key_hash", "sifted", b"sifted"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "defect", b"defect", "mapping", b"mapping", "sample_bits", b"sample_bits", "sample_errors", b"sample_errors", "sifted", b"sifted", "tag", b"tag", "uses", b"uses"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abort", b"abort", "accept", b"accept", "answer", b"answer", "body", b"body", "close", b"close", "defect", b"defect", "duplicates", b"duplicates", "key_hash", b"key_hash", "mapping", b"mapping", "sample_bits", b"sample_bits", "sample_errors", b"sample_errors", "sifted", b"sifted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["answer", "close", "abort"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
@@ -393,7 +393,7 @@ class Open(_message.Message):
     CAP_BITS_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
     CLASS_BITS_FIELD_NUMBER: _builtins.int
-    USES_FIELD_NUMBER: _builtins.int
+    DUPLICATES_FIELD_NUMBER: _builtins.int
     INSTANCE_FIELD_NUMBER: _builtins.int
     REACH_FIELD_NUMBER: _builtins.int
     REACH_TAG_FIELD_NUMBER: _builtins.int
@@ -403,7 +403,7 @@ class Open(_message.Message):
     TERMS_CHANGED_FIELD_NUMBER: _builtins.int
     MAPS_FIELD_NUMBER: _builtins.int
     SNR_HINT_FIELD_NUMBER: _builtins.int
-    CAPACITY_GRADE_FIELD_NUMBER: _builtins.int
+    QUANTISED_CAPACITY_FIELD_NUMBER: _builtins.int
     DELIVERS_FIELD_NUMBER: _builtins.int
     LEDGER_BITS_FIELD_NUMBER: _builtins.int
     MUST_REFILL_FIELD_NUMBER: _builtins.int
@@ -444,7 +444,7 @@ class Open(_message.Message):
     maps: _builtins.bool
     """Bob's node gave samples."""
     snr_hint: _builtins.float
-    capacity_grade: _builtins.int
+    quantised_capacity: _builtins.int
     """His node gave LLRs, and this is the grade of their capacity."""
     delivers: _builtins.bool
     """His node wants the secret key to go to the key store."""
@@ -461,7 +461,7 @@ class Open(_message.Message):
         """Bob's node wants a secret key."""
 
     @_builtins.property
-    def uses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Use]:
+    def duplicates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Duplicate]:
         """The other ids under which Bob has had these bits."""
 
     @_builtins.property
@@ -486,7 +486,7 @@ class Open(_message.Message):
         cap_bits: _builtins.int | None = ...,
         terms: Global___Terms | None = ...,
         class_bits: _builtins.int = ...,
-        uses: _abc.Iterable[Global___Use] | None = ...,
+        duplicates: _abc.Iterable[Global___Duplicate] | None = ...,
         instance: _builtins.int = ...,
         reach: _builtins.int = ...,
         reach_tag: _builtins.bytes = ...,
@@ -496,23 +496,23 @@ class Open(_message.Message):
         terms_changed: _builtins.bool = ...,
         maps: _builtins.bool = ...,
         snr_hint: _builtins.float | None = ...,
-        capacity_grade: _builtins.int | None = ...,
+        quantised_capacity: _builtins.int | None = ...,
         delivers: _builtins.bool = ...,
         ledger_bits: _builtins.int = ...,
         must_refill: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "refusal", b"refusal", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint", "terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_quantised_capacity", b"_quantised_capacity", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "quantised_capacity", b"quantised_capacity", "refusal", b"refusal", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_capacity_grade", b"_capacity_grade", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "capacity_grade", b"capacity_grade", "class_bits", b"class_bits", "delivers", b"delivers", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "ledger_bits", b"ledger_bits", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "must_refill", b"must_refill", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "reach", b"reach", "reach_tag", b"reach_tag", "refusal", b"refusal", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "uses", b"uses", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_quantised_capacity", b"_quantised_capacity", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "delivers", b"delivers", "duplicates", b"duplicates", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "ledger_bits", b"ledger_bits", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "must_refill", b"must_refill", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "quantised_capacity", b"quantised_capacity", "reach", b"reach", "reach_tag", b"reach_tag", "refusal", b"refusal", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
-    _WhichOneofReturnType__capacity_grade: _TypeAlias = _typing.Literal["capacity_grade"]  # noqa: Y015
-    _WhichOneofArgType__capacity_grade: _TypeAlias = _typing.Literal["_capacity_grade", b"_capacity_grade"]  # noqa: Y015
     _WhichOneofReturnType__max_reveals: _TypeAlias = _typing.Literal["max_reveals"]  # noqa: Y015
     _WhichOneofArgType__max_reveals: _TypeAlias = _typing.Literal["_max_reveals", b"_max_reveals"]  # noqa: Y015
     _WhichOneofReturnType__qber_hint: _TypeAlias = _typing.Literal["qber_hint"]  # noqa: Y015
     _WhichOneofArgType__qber_hint: _TypeAlias = _typing.Literal["_qber_hint", b"_qber_hint"]  # noqa: Y015
+    _WhichOneofReturnType__quantised_capacity: _TypeAlias = _typing.Literal["quantised_capacity"]  # noqa: Y015
+    _WhichOneofArgType__quantised_capacity: _TypeAlias = _typing.Literal["_quantised_capacity", b"_quantised_capacity"]  # noqa: Y015
     _WhichOneofReturnType__sample_bits: _TypeAlias = _typing.Literal["sample_bits"]  # noqa: Y015
     _WhichOneofArgType__sample_bits: _TypeAlias = _typing.Literal["_sample_bits", b"_sample_bits"]  # noqa: Y015
     _WhichOneofReturnType__snr_hint: _TypeAlias = _typing.Literal["snr_hint"]  # noqa: Y015
@@ -520,11 +520,11 @@ class Open(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cap_bits) -> _WhichOneofReturnType__cap_bits | None: ...
     @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__capacity_grade) -> _WhichOneofReturnType__capacity_grade | None: ...
-    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_reveals) -> _WhichOneofReturnType__max_reveals | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__qber_hint) -> _WhichOneofReturnType__qber_hint | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__quantised_capacity) -> _WhichOneofReturnType__quantised_capacity | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_bits) -> _WhichOneofReturnType__sample_bits | None: ...
     @_typing.overload
@@ -751,7 +751,7 @@ class Test(_message.Message):
 Global___Test: _TypeAlias = Test  # noqa: Y015
 
 @_typing.final
-class Use(_message.Message):
+class Duplicate(_message.Message):
     """What was disclosed under another id, as in Open's earlier figures. An empty id stands for all that are not listed."""
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -778,7 +778,7 @@ class Use(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Use: _TypeAlias = Use  # noqa: Y015
+Global___Duplicate: _TypeAlias = Duplicate  # noqa: Y015
 
 @_typing.final
 class Terms(_message.Message):
@@ -869,7 +869,7 @@ class Accept(_message.Message):
 Global___Accept: _TypeAlias = Accept  # noqa: Y015
 
 @_typing.final
-class Tag(_message.Message):
+class KeyHash(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     HASH_KEY_FIELD_NUMBER: _builtins.int
@@ -888,18 +888,18 @@ class Tag(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Tag: _TypeAlias = Tag  # noqa: Y015
+Global___KeyHash: _TypeAlias = KeyHash  # noqa: Y015
 
 @_typing.final
 class Ask(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    FRESH_TAG_FIELD_NUMBER: _builtins.int
+    FRESH_HASH_FIELD_NUMBER: _builtins.int
     LDPC_FIELD_NUMBER: _builtins.int
     CASCADE_FIELD_NUMBER: _builtins.int
     WINNOW_FIELD_NUMBER: _builtins.int
     POLAR_FIELD_NUMBER: _builtins.int
-    fresh_tag: _builtins.bool
+    fresh_hash: _builtins.bool
     @_builtins.property
     def ldpc(self) -> Global___LdpcAsk: ...
     @_builtins.property
@@ -911,7 +911,7 @@ class Ask(_message.Message):
     def __init__(
         self,
         *,
-        fresh_tag: _builtins.bool = ...,
+        fresh_hash: _builtins.bool = ...,
         ldpc: Global___LdpcAsk | None = ...,
         cascade: Global___CascadeAsk | None = ...,
         winnow: Global___WinnowAsk | None = ...,
@@ -919,7 +919,7 @@ class Ask(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "fresh_tag", b"fresh_tag", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "fresh_hash", b"fresh_hash", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["ldpc", "cascade", "winnow", "polar"]  # noqa: Y015
     _WhichOneofArgType_method: _TypeAlias = _typing.Literal["method", b"method"]  # noqa: Y015
@@ -974,33 +974,33 @@ class Done(_message.Message):
     CORRECTED_ERRORS_FIELD_NUMBER: _builtins.int
     LEAKED_BITS_FIELD_NUMBER: _builtins.int
     PAD_FIELD_NUMBER: _builtins.int
-    LOOSE_PADS_FIELD_NUMBER: _builtins.int
+    UNACKNOWLEDGED_PADS_FIELD_NUMBER: _builtins.int
     HASH_SEED_FIELD_NUMBER: _builtins.int
     HASHED_BITS_FIELD_NUMBER: _builtins.int
     REFILL_PADS_FIELD_NUMBER: _builtins.int
-    ENTROPY_GRADE_FIELD_NUMBER: _builtins.int
+    QUANTISED_ENTROPY_FIELD_NUMBER: _builtins.int
     DISCLOSED_ELSEWHERE_BITS_FIELD_NUMBER: _builtins.int
-    PLACE_FIELD_NUMBER: _builtins.int
+    PAD_COUNTER_FIELD_NUMBER: _builtins.int
     DECOY_ERRORS_FIELD_NUMBER: _builtins.int
-    SNR_GRADE_FIELD_NUMBER: _builtins.int
+    QUANTISED_SNR_FIELD_NUMBER: _builtins.int
     corrected_errors: _builtins.int
     leaked_bits: _builtins.int
     """Bob's own count; Alice aborts unless it is hers too."""
     hashed_bits: _builtins.int
     refill_pads: _builtins.int
-    entropy_grade: _builtins.int
+    quantised_entropy: _builtins.int
     """The entropy of the errors given what Bob knew, in 255ths of that of even ones."""
     disclosed_elsewhere_bits: _builtins.int
     """The total of all uses, by both ledgers, and the place of the pad."""
-    place: _builtins.int
+    pad_counter: _builtins.int
     decoy_errors: _builtins.int
     """With one decoy: how many of the corrected errors were at the decoy's intensity."""
-    snr_grade: _builtins.int
+    quantised_snr: _builtins.int
     """For samples: the grade of their SNR."""
     @_builtins.property
     def pad(self) -> Global___PadName: ...
     @_builtins.property
-    def loose_pads(self) -> _containers.RepeatedCompositeFieldContainer[Global___PadName]:
+    def unacknowledged_pads(self) -> _containers.RepeatedCompositeFieldContainer[Global___PadName]:
         """Pads that Bob spent on sessions whose Close he never saw."""
 
     @_builtins.property
@@ -1013,19 +1013,19 @@ class Done(_message.Message):
         corrected_errors: _builtins.int = ...,
         leaked_bits: _builtins.int = ...,
         pad: Global___PadName | None = ...,
-        loose_pads: _abc.Iterable[Global___PadName] | None = ...,
+        unacknowledged_pads: _abc.Iterable[Global___PadName] | None = ...,
         hash_seed: Global___Bits | None = ...,
         hashed_bits: _builtins.int = ...,
         refill_pads: _builtins.int = ...,
-        entropy_grade: _builtins.int = ...,
+        quantised_entropy: _builtins.int = ...,
         disclosed_elsewhere_bits: _builtins.int = ...,
-        place: _builtins.int = ...,
+        pad_counter: _builtins.int = ...,
         decoy_errors: _builtins.int = ...,
-        snr_grade: _builtins.int = ...,
+        quantised_snr: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["hash_seed", b"hash_seed", "pad", b"pad"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "decoy_errors", b"decoy_errors", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "entropy_grade", b"entropy_grade", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "loose_pads", b"loose_pads", "pad", b"pad", "place", b"place", "refill_pads", b"refill_pads", "snr_grade", b"snr_grade"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected_errors", b"corrected_errors", "decoy_errors", b"decoy_errors", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "hash_seed", b"hash_seed", "hashed_bits", b"hashed_bits", "leaked_bits", b"leaked_bits", "pad", b"pad", "pad_counter", b"pad_counter", "quantised_entropy", b"quantised_entropy", "quantised_snr", b"quantised_snr", "refill_pads", b"refill_pads", "unacknowledged_pads", b"unacknowledged_pads"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1427,24 +1427,24 @@ Global___WinnowAnswer: _TypeAlias = WinnowAnswer  # noqa: Y015
 class PolarAsk(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    QBER_GRADE_FIELD_NUMBER: _builtins.int
-    SPREAD_GRADE_FIELD_NUMBER: _builtins.int
+    QUANTISED_QBER_FIELD_NUMBER: _builtins.int
+    QUANTISED_SPREAD_FIELD_NUMBER: _builtins.int
     PASSED_FIELD_NUMBER: _builtins.int
-    qber_grade: _builtins.int
+    quantised_qber: _builtins.int
     """Bob's estimate of the QBER, in ten bits and six."""
-    spread_grade: _builtins.int
+    quantised_spread: _builtins.int
     passed: _builtins.bytes
     """For each frame, a little-endian 16-bit word: how many of its segments have passed their checks."""
     def __init__(
         self,
         *,
-        qber_grade: _builtins.int = ...,
-        spread_grade: _builtins.int = ...,
+        quantised_qber: _builtins.int = ...,
+        quantised_spread: _builtins.int = ...,
         passed: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["passed", b"passed", "qber_grade", b"qber_grade", "spread_grade", b"spread_grade"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["passed", b"passed", "quantised_qber", b"quantised_qber", "quantised_spread", b"quantised_spread"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -136,7 +136,7 @@ def unknown_frame(message):
 
 
 def no_tag(message):
-    message.ClearField("tag")
+    message.ClearField("key_hash")
 
 
 @pytest.mark.parametrize("method", ["ldpc", "ldpc-classic"])

@@ -9,7 +9,7 @@ import scipy.sparse
 from ldpc import BpDecoder
 
 from keymend.common.bits import lanes_of, words_of
-from keymend.common.ldpc.decoder import Decoder
+from keymend.common.ldpc.decoder import BitDecoder
 from keymend.common.ldpc.ensembles import mixture
 from keymend.common.ldpc.rate import FIT, LEAN, Fit
 from keymend.lab.design.catalogue import goals
@@ -41,7 +41,7 @@ def test_pypi_ldpc_recovers_the_same_word_from_an_exported_matrix(tmp_path):
     theirs = BpDecoder(
         scipy.sparse.csr_matrix(matrix[1:, 1:]), error_rate=0.06, max_iter=100, bp_method="product_sum"
     )
-    ours = Decoder(code.edges, code.columns, 0.06).run(code.row_ends, syndrome).pattern
+    ours = BitDecoder(code.edges, code.columns, 0.06).run(code.row_ends, syndrome).pattern
     assert np.array_equal(theirs.decode(lanes_of(syndrome)), errors) and np.array_equal(
         lanes_of(ours), errors
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keymend.cli import keys
-from keymend.cli.job import Job
+from keymend.cli.job import FileJob
 from keymend.inputs.detections import parts_of
 from keymend.keyfiles.base import KeyFileError
 from tests.keyfiles.containers import CONTAINERS
@@ -52,7 +52,7 @@ def read(tmp_path):
             paths[-1].write_bytes(text if isinstance(text, bytes) else text.encode())
         (tmp_path / "link.toml").write_text(link or "")
         arguments = ["x", "--out=x", *flags.split(), *[f"--protocol={tmp_path / 'link.toml'}"] * bool(link)]
-        job = Job(keys.pair.make_context("pair", arguments).params, sites=2)
+        job = FileJob(keys.pair.make_context("pair", arguments).params, sites=2)
         found = job.reader.read(paths)
         job.arguments("b", found)
         return found

@@ -39,9 +39,9 @@ def _ask_for_more(message):
     elif message.ask.HasField("winnow"):
         message.ask.winnow.next_block_bits = 2
     elif message.ask.WhichOneof("method") == "polar":
-        message.ask.polar.qber_grade, message.ask.polar.spread_grade = 200, 63
+        message.ask.polar.quantised_qber, message.ask.polar.quantised_spread = 200, 63
         return
-    message.ask.fresh_tag = True
+    message.ask.fresh_hash = True
 
 
 # For each kind of message, changes that leave it well formed.
@@ -72,7 +72,11 @@ FORGERIES = {
     ],
     "test": [lambda message: put(message.test, entropy_bits=1e6)],
     "sample": [lambda message: put(message.sample, data=bytes(len(message.sample.data)))],
-    "answer": [lambda message: message.HasField("tag") and put(message.tag, value=message.tag.value ^ 1)],
+    "answer": [
+        lambda message: (
+            message.HasField("key_hash") and put(message.key_hash, value=message.key_hash.value ^ 1)
+        )
+    ],
     "ask": [_ask_for_more, lambda message: message.done.SetInParent()],
     "done": [
         lambda message: put(message.done, corrected_errors=0),

@@ -20,7 +20,7 @@ from keymend.common.ldpc import sketch
 from keymend.common.ldpc.code import CodeShape, shared_code
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout, puncturing_order
 from keymend.common.ldpc.soft import code as soft_code
-from keymend.common.ldpc.soft.layout import Layout
+from keymend.common.ldpc.soft.layout import SoftLayout
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.common.polar import oracle
@@ -154,8 +154,8 @@ class Attempt:
     def _soft(self, ask, answer):
         if answer.HasField("soft_code"):
             shape = soft_code.shape_named(answer.soft_code)
-            self._code, self._reveals = soft_code.Code(shape), soft_code.Reveals(shape)
-            self._frame = self._spread_forms(lambda key: Layout(key.size, 1, shape).spread(key)[0])
+            self._code, self._reveals = soft_code.SoftCode(shape), soft_code.Reveals(shape)
+            self._frame = self._spread_forms(lambda key: SoftLayout(key.size, 1, shape).spread(key)[0])
         (reveal,), core = answer.reveals, self._code.shape.core
         values = lanes_of(np.frombuffer(reveal.parities, np.uint64))
         if answer.HasField("soft_code"):
@@ -260,7 +260,7 @@ class Reader:
             forged, question = question not in bobs_sample, wire.BobMessage.FromString(question)
             # Her reply shows the sample's error count, which is news unless the sample was Bob's own.
             found.other_bits += forged * question.sample.size.bit_length()
-            if reply.HasField("tag"):
+            if reply.HasField("key_hash"):
                 found.other_bits, tags = found.other_bits + 41 + tags, tags + 1
             key = self.key_behind(reply, key or session.blocks[Role.ALICE].bits)
             for forms, values in attempt.told(question.ask, reply.answer) if reply.HasField("answer") else ():
@@ -292,12 +292,12 @@ class Reader:
             if question.answer.WhichOneof("method") in ("cascade", "winnow"):
                 found.forms.update(attempt.told(ask, question.answer)[-1][0])
             ask = reply.ask
-            found.coarse_bits += 8 * len(ask.ldpc.sizes + ask.ldpc.degrees) + ask.fresh_tag
+            found.coarse_bits += 8 * len(ask.ldpc.sizes + ask.ldpc.degrees) + ask.fresh_hash
             if ask.WhichOneof("method") == "polar":
                 found.coarse_bits += 10 + 6 + 8 * len(ask.polar.passed)
             found.coarse_bits += reply.HasField("done") * (1 + attempt.size.bit_length())
-            found.coarse_bits += 8 * bool(reply.done.entropy_grade)
-            found.coarse_bits += 16 * bool(reply.done.snr_grade)
+            found.coarse_bits += 8 * bool(reply.done.quantised_entropy)
+            found.coarse_bits += 16 * bool(reply.done.quantised_snr)
         return found
 
     def key_behind(self, reply, bits):

@@ -31,7 +31,7 @@ def a_mock_hears_the_mapping(then):
 
 def test_the_model_finds_a_second_mapping():
     assert a_mock_hears_the_mapping(lambda history: history.take_another_id(secret=False)) == 0
-    with mock.patch.object(repeats, "uses_of", lambda *_: {}), pytest.raises(SecondMapping):
+    with mock.patch.object(repeats, "duplicates_of", lambda *_: {}), pytest.raises(SecondMapping):
         a_mock_hears_the_mapping(lambda history: history.take_another_id(secret=False))
 
 

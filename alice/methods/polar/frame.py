@@ -23,7 +23,7 @@ class Step:
     packed_counts: bytes = b""  # if they are at hand
 
 
-class Frame:
+class PolarFrame:
     def __init__(self, folded: Words) -> None:
         self.told: Counts = np.zeros(folded.size, np.uint8)
         self.ends = NO_SEGMENTS

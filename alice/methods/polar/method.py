@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from keymend.alice.methods.base import Method
-from keymend.alice.methods.polar.frame import Frame
+from keymend.alice.methods.polar.frame import PolarFrame
 from keymend.alice.methods.polar.planner import Planner
 from keymend.common.bits import ceil_div
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
-from keymend.common.polar.estimate import Estimate
+from keymend.common.polar.estimate import QberEstimate
 from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
-from keymend.common.polar.layout import LANES, MAX_WORDS, Layout
+from keymend.common.polar.layout import LANES, MAX_WORDS, PolarLayout
 from keymend.common.session.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
@@ -25,28 +25,28 @@ _THRIFT, _THRIFTY_TRIES = 0.85, 6
 class Polar(Method):
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
-        layout = Layout(attempt.key.size, ceil_div(attempt.key.size, LANES * _FRAME_WORDS), attempt.seed)
+        layout = PolarLayout(attempt.key.size, ceil_div(attempt.key.size, LANES * _FRAME_WORDS), attempt.seed)
         highest = attempt.account.limits.qber_limit
-        self._planners = [Planner(Frame(folded), highest) for folded in layout.fold(attempt.key)]
+        self._planners = [Planner(PolarFrame(folded), highest) for folded in layout.fold(attempt.key)]
         self._answers = 0
 
     def begin(self) -> wire.Answer:
         forecast = self.forecast
         if forecast.qber is None and self.key.size >= _SMALLEST_PROBED_BITS:
-            estimate = Estimate(math.e * forecast.lowest, 1)
+            estimate = QberEstimate(math.e * forecast.lowest, 1)
         else:
-            estimate = Estimate(self.qber, forecast.spread)
+            estimate = QberEstimate(self.qber, forecast.spread)
         answer = self._tell(self._planners, estimate)
         answer.polar.frames = len(self._planners)
         return answer
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
-        estimate = Estimate.from_grades(ask.polar.qber_grade, ask.polar.spread_grade)
+        estimate = QberEstimate.dequantised(ask.polar.quantised_qber, ask.polar.quantised_spread)
         expect(len(ask.polar.passed) == 2 * len(self._planners), "expected each frame's progress")
         for planner, passed in zip(self._planners, np.frombuffer(ask.polar.passed, np.uint16), strict=True):
             planner.frame.hear(int(passed))
         stalled = [planner for planner in self._planners if not planner.frame.done]
-        expect(bool(stalled) != ask.fresh_tag, "a fresh tag is due exactly when every frame has decoded")
+        expect(bool(stalled) != ask.fresh_hash, "a fresh tag is due exactly when every frame has decoded")
         if any(planner.designed for planner in self._planners):
             self.attempt.count_reveal()
         if self._answers == MAX_ANSWERS:
@@ -55,16 +55,16 @@ class Polar(Method):
             )
         return self._tell(stalled or self._planners, estimate)
 
-    def _tell(self, planners: list[Planner], estimate: Estimate) -> wire.Answer:
+    def _tell(self, planners: list[Planner], estimate: QberEstimate) -> wire.Answer:
         account, frames = self.account, [planner.frame for planner in planners]
         first_design = not planners[0].designed
         steps = [planner.next_step(estimate, self.attempt.reveals_left == 0) for planner in planners]
-        cost, feedback = sum(map(Frame.cost, frames, steps)), feedback_bits(len(self._planners))
+        cost, feedback = sum(map(PolarFrame.cost, frames, steps)), feedback_bits(len(self._planners))
         # Whatever room the cap leaves is worth a try.
         for _ in range(_THRIFTY_TRIES if first_design and planners[0].designed else 0):
             if cost > account.room(feedback):
                 steps = [planner.thriftier_step(_THRIFT) for planner in planners]
-                cost = sum(map(Frame.cost, frames, steps))
+                cost = sum(map(PolarFrame.cost, frames, steps))
         account.charge(leaked=cost, feedback=feedback)
         salt = salt_for(self.attempt.seed, self._answers)
         self._answers += 1

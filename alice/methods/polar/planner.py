@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
-from keymend.alice.methods.polar.frame import Frame, Step
+from keymend.alice.methods.polar.frame import PolarFrame, Step
 from keymend.common.polar.design import design_for
-from keymend.common.polar.estimate import LOWEST_QBER, Estimate
+from keymend.common.polar.estimate import LOWEST_QBER, QberEstimate
 from keymend.common.polar.frozen import first_untold
 from keymend.common.polar.layout import LANES
 
@@ -31,7 +31,7 @@ _RECUT = 1.1  # segments are cut anew when the QBER has risen by this factor
 
 
 class Planner:
-    def __init__(self, frame: Frame, highest_qber: float) -> None:
+    def __init__(self, frame: PolarFrame, highest_qber: float) -> None:
         self.frame = frame
         self._words = frame.told.size
         self._highest_qber = highest_qber
@@ -44,7 +44,7 @@ class Planner:
     def designed(self) -> bool:
         return self._qber > 0
 
-    def next_step(self, estimate: Estimate, last_chance: bool) -> Step:
+    def next_step(self, estimate: QberEstimate, last_chance: bool) -> Step:
         if self.frame.done:  # and yet the keys differ
             self._stalled_at, self._passed_before = None, 0
             return Step(ends=design_for(self._words, self._cut_for).ends, afresh=True)
@@ -66,7 +66,7 @@ class Planner:
     def _noise(self, qber: float) -> float:
         return 1 / math.sqrt(qber * LANES * self._words + 1)
 
-    def _is_vague(self, estimate: Estimate) -> bool:
+    def _is_vague(self, estimate: QberEstimate) -> bool:
         return estimate.spread > max(_PRECISE, min(_PRECISE_NOISES * self._noise(estimate.qber), _BLIND))
 
     def _words_to_estimate(self, qber: float) -> int:
@@ -74,7 +74,7 @@ class Planner:
             math.log2(max(self._words * min(qber, self._highest_qber) / _ERRORS_A_PARITY, 1))
         )
 
-    def _estimating(self, estimate: Estimate) -> Step | None:
+    def _estimating(self, estimate: QberEstimate) -> Step | None:
         if not self._is_vague(estimate):
             return None
         words = self._words_to_estimate(estimate.at(-1))
@@ -87,7 +87,7 @@ class Planner:
         counts[self.frame.decoded_words : words] = LANES
         return Step(counts)
 
-    def _after_stall(self, estimate: Estimate, last_chance: bool) -> Step:
+    def _after_stall(self, estimate: QberEstimate, last_chance: bool) -> Step:
         frame = self.frame
         start, end = frame.decoded_words, int(frame.ends[frame.passed])
         again, self._stalled_at = start == self._stalled_at, start

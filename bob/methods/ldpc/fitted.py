@@ -37,7 +37,7 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
         self._groups = Groups(attempt, workers.may_see_key)
 
     def learn(self, errors: BitString, done: wire.Done) -> None:
-        done.entropy_grade = self._groups.learn(errors)
+        done.quantised_entropy = self._groups.learn(errors)
 
     def try_again(self) -> wire.Ask:
         """Some frame settled on a wrong word, and nothing says which."""
@@ -135,8 +135,10 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
             frame.restart(min(estimate.at(0), rate.WRONG_PRIOR * low))
         return sizes.for_rows(step * frame.rows)
 
-    def _estimate(self, row_ends: Indices, differences: Words, usual: float = math.inf) -> probe.Estimate:
-        estimate = probe.Estimate.from_checks(row_ends, differences, usual)
+    def _estimate(
+        self, row_ends: Indices, differences: Words, usual: float = math.inf
+    ) -> probe.QberLikelihood:
+        estimate = probe.QberLikelihood.from_checks(row_ends, differences, usual)
         self.account.limits.check_qber(estimate.at(-_SURE) / _DEPENDENCE, "the parities show a QBER above")
         return estimate
 

@@ -7,17 +7,17 @@ import numpy as np
 from keymend.bob.unevenness import Rates
 from keymend.common.bits import BitString, Floats
 from keymend.common.block.classes import Classes
-from keymend.common.ldpc.rate_feedback import EVEN_GRADE, charge_for_grades
+from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, charge_for_rate_feedback
 from keymend.common.session.attempt import Attempt
 
-_GRADES_A_NAT, _EVEN = 32, 160  # a byte spans ratios from 1/150 to 20
+_LEVELS_A_NAT, _EVEN = 32, 160  # a byte spans ratios from 1/150 to 20
 
 
 class Groups:
     def __init__(self, attempt: Attempt, by_value: bool) -> None:
         """Unless `by_value`, every bit counts as a zero, and nothing here tells of the key."""
         key, self.by_value = attempt.key, by_value
-        charge_for_grades(attempt)
+        charge_for_rate_feedback(attempt)
         self._memory = attempt.memory
         values = key if by_value else BitString(bytes(len(key.data)), key.size)
         # Plane k has bit k of each bit's group.
@@ -32,14 +32,16 @@ class Groups:
         logs = rates.logs - math.log(np.exp(rates.logs) @ rates.sizes / errors.size)
         if not self.by_value:
             logs[1::2] = logs[::2]
-        grades = np.clip(np.round(_GRADES_A_NAT * logs) + _EVEN, 0, 255).astype(np.uint8).tobytes().hex()
-        others = [each for each in self._memory.get("grades", ()) if len(each) != len(grades)]
-        self._memory["grades"] = [*others, grades]
-        return max(round(EVEN_GRADE * rates.entropy_share((errors.count() + 0.5) / (errors.size + 1))), 1)
+        levels = np.clip(np.round(_LEVELS_A_NAT * logs) + _EVEN, 0, 255).astype(np.uint8).tobytes().hex()
+        others = [each for each in self._memory.get("grades", ()) if len(each) != len(levels)]
+        self._memory["grades"] = [*others, levels]
+        return max(
+            round(EVEN_SHARE_LEVEL * rates.entropy_share((errors.count() + 0.5) / (errors.size + 1))), 1
+        )
 
     def _remembered(self, sizes: Floats) -> Rates:
         known = (
             bytes.fromhex(each) for each in self._memory.get("grades", ()) if len(each) == 2 * sizes.size
         )
-        grades = np.frombuffer(next(known, bytes([_EVEN]) * sizes.size), np.uint8)
-        return Rates(sizes, (grades.astype(float) - _EVEN) / _GRADES_A_NAT)
+        levels = np.frombuffer(next(known, bytes([_EVEN]) * sizes.size), np.uint8)
+        return Rates(sizes, (levels.astype(float) - _EVEN) / _LEVELS_A_NAT)

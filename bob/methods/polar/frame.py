@@ -20,7 +20,7 @@ from keymend.common.wire.fields import read_bits
 from keymend.v1 import peer_pb2 as wire
 
 
-class Frame:
+class PolarFrame:
     def __init__(self, folded: Words, kernel: str) -> None:
         self.errors = np.zeros(folded.size, np.uint64)  # folded too; right where told or decoded
         self.passed = 0

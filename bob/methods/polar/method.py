@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from keymend.bob.methods.base import Method
-from keymend.bob.methods.polar.frame import Frame
+from keymend.bob.methods.polar.frame import PolarFrame
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, ceil_div
 from keymend.common.errors import expect
-from keymend.common.polar.estimate import Estimate
+from keymend.common.polar.estimate import QberEstimate
 from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
-from keymend.common.polar.layout import LANES, MAX_WORDS, Layout
+from keymend.common.polar.layout import LANES, MAX_WORDS, PolarLayout
 from keymend.common.session.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
@@ -19,11 +19,11 @@ _MIN_WORDS = 1 << 14  # where a block has several frames
 
 
 class Polar(Method):
-    _layout: Layout
+    _layout: PolarLayout
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
-        self._frames: list[Frame] = []
+        self._frames: list[PolarFrame] = []
         self._answers = 0
 
     def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
@@ -36,13 +36,13 @@ class Polar(Method):
         due = [frame for frame in self._frames if not frame.done] or self._frames
         expect(len(told.reveals) == len(due), "expected a reveal for each frame that has not decoded")
         self.account.charge(
-            leaked=sum(map(Frame.cost, told.reveals)), feedback=feedback_bits(len(self._frames))
+            leaked=sum(map(PolarFrame.cost, told.reveals)), feedback=feedback_bits(len(self._frames))
         )
         salt = salt_for(self.attempt.seed, self._answers)
         self._answers += 1
         for frame, reveal in zip(due, told.reveals, strict=True):
             frame.take(reveal, salt)
-        self.workers.run_each(Frame.decode, due)
+        self.workers.run_each(PolarFrame.decode, due)
         if all(frame.done for frame in self._frames):
             return self._layout.unfold([frame.errors for frame in self._frames])
         return self._ask()
@@ -57,14 +57,18 @@ class Polar(Method):
             ceil_div(words, MAX_WORDS) <= frames <= ceil_div(words, _MIN_WORDS),
             "the frames do not fit the block",
         )
-        self._layout = Layout(self.key.size, frames, self.attempt.seed)
-        self._frames = [Frame(folded, self.workers.kernel) for folded in self._layout.fold(self.key)]
+        self._layout = PolarLayout(self.key.size, frames, self.attempt.seed)
+        self._frames = [PolarFrame(folded, self.workers.kernel) for folded in self._layout.fold(self.key)]
 
     def _ask(self) -> wire.Ask:
         if any(frame.checked for frame in self._frames):
             self.attempt.count_reveal()
         # A frame that is through may be wrong, and is then no evidence at all.
         stalled = [(frame.errors, frame.sure_words) for frame in self._frames if not frame.done]
-        qber_grade, spread_grade = Estimate.measure(stalled, self.account.limits).grades()
+        quantised_qber, quantised_spread = QberEstimate.measure(stalled, self.account.limits).quantised()
         passed = np.array([frame.passed for frame in self._frames], np.uint16).tobytes()
-        return wire.Ask(polar=wire.PolarAsk(qber_grade=qber_grade, spread_grade=spread_grade, passed=passed))
+        return wire.Ask(
+            polar=wire.PolarAsk(
+                quantised_qber=quantised_qber, quantised_spread=quantised_spread, passed=passed
+            )
+        )

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from keymend.common import _native
 from keymend.common.bits import Indices, Words
 from keymend.common.ldpc.code import LANES
-from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Ensemble
+from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, SoftEnsemble
 from keymend.v1 import peer_pb2 as wire
 
 MAX_COLUMNS = 1 << 17
@@ -25,7 +25,7 @@ _PULL_STEPS, _LONGEST_ROW = 1024, 256
 
 
 @dataclass(frozen=True)
-class Shape:
+class SoftShape:
     """Names a code."""
 
     seed: int
@@ -76,9 +76,9 @@ class Shape:
             raise ValueError("the code does not fit the frame")
 
 
-def shape_named(named: wire.SoftCode) -> Shape:
+def shape_named(named: wire.SoftCode) -> SoftShape:
     counts = tuple(named.class_columns), tuple(named.pulls), tuple(named.outer_rows)
-    return Shape(named.seed, *counts, named.precode_rows, named.short_rows, named.short_edges)
+    return SoftShape(named.seed, *counts, named.precode_rows, named.short_rows, named.short_edges)
 
 
 def _apportion(total: int, weights: ArrayLike) -> Indices:
@@ -87,7 +87,7 @@ def _apportion(total: int, weights: ArrayLike) -> Indices:
     return np.diff(total * running // max(running[-1:].sum(), 1), prepend=0).astype(np.uint32)
 
 
-def fit(ensemble: Ensemble, columns: int, kept: int, seed: int) -> Shape:
+def fit(ensemble: SoftEnsemble, columns: int, kept: int, seed: int) -> SoftShape:
     def parts(total: int, shares: tuple[float, ...]) -> tuple[int, ...]:
         return tuple(_apportion(total, np.rint(np.array(shares) * 1e6)).tolist())
 
@@ -97,7 +97,7 @@ def fit(ensemble: Ensemble, columns: int, kept: int, seed: int) -> Shape:
     pulls = (max(round(_PULL_STEPS * pull / max(ensemble.pulls)), 1) for pull in ensemble.pulls)
     short_edges = min(round(short * ensemble.short_degree), short * edges // precode)
     outer = parts(columns - kept - precode, ensemble.outer)
-    return Shape(seed, classes, tuple(pulls), outer, precode, short, short_edges)
+    return SoftShape(seed, classes, tuple(pulls), outer, precode, short, short_edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +110,8 @@ class Rows:
         return running ^ np.append(np.uint64(0), running[:-1])
 
 
-class Code:
-    def __init__(self, shape: Shape) -> None:
+class SoftCode:
+    def __init__(self, shape: SoftShape) -> None:
         self.shape, core, seeds = shape, shape.core, shape.seeds
         inner = np.repeat(PRECODE_DEGREES, shape.class_columns).astype(np.uint32)
         rows = np.concatenate([_apportion(edges, np.ones(count)) for edges, count in shape.precode_parts])
@@ -142,7 +142,7 @@ class Code:
 class Reveals:
     """One frame's. They go through the core in a random order, and then through it in another."""
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: SoftShape) -> None:
         self._core, self._seed, self._passes = shape.core, shape.seeds[2], 0
         self._unused: Indices = np.empty(0, np.uint32)
 

@@ -16,7 +16,7 @@ from keymend.common import _native
 from keymend.common.bits import Shorts, Words, count_ones
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.ldpc.soft.code import Code, Rows
+from keymend.common.ldpc.soft.code import Rows, SoftCode
 
 _MAX_ITERATIONS = 1000
 _FEW_CHECKS = 24
@@ -25,7 +25,7 @@ _PROGRESS = 0.015  # of doubt (1 - doubt)
 
 
 @dataclass(frozen=True)
-class Run:
+class SoftRun:
     """common/native/soft/decoder.hpp defines the figures."""
 
     pattern: Words = field(repr=False)
@@ -45,22 +45,22 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Told:
+class SoftChecks:
     """The differences between Alice's parities of a frame and Bob's."""
 
     syndrome: Words
     reveals: tuple[tuple[Rows, Words], ...] = ()
 
-    def unsatisfied(self, code: Code, core: Words) -> int:
+    def unsatisfied(self, code: SoftCode, core: Words) -> int:
         """Among the checks on the core alone."""
         checks = (code.precode, self.syndrome[code.outer.ends.size :]), *self.reveals
         return sum(count_ones(rows.parities(core) ^ differences) for rows, differences in checks)
 
 
-class Decoder:
+class SoftDecoder:
     """One frame's. It keeps its state, so it can go on after a reveal."""
 
-    def __init__(self, code: Code, sizes: Shorts, syndrome: Words, kernel: str = "auto") -> None:
+    def __init__(self, code: SoftCode, sizes: Shorts, syndrome: Words, kernel: str = "auto") -> None:
         outer, precode, core = code.outer, code.precode, code.shape.core
         edges = np.append(outer.edges, precode.edges)
         ends = np.append(outer.ends, precode.ends + np.uint32(outer.edges.size))
@@ -70,10 +70,12 @@ class Decoder:
         # A long frame is nearer its threshold, where all is slower.
         self._patience = round(_PATIENCE * math.cbrt(code.shape.kept))
 
-    def run(self, reveals: Sequence[tuple[Rows, Words]] = (), max_iterations: int = _MAX_ITERATIONS) -> Run:
+    def run(
+        self, reveals: Sequence[tuple[Rows, Words]] = (), max_iterations: int = _MAX_ITERATIONS
+    ) -> SoftRun:
         """`reveals` has all so far."""
         for rows, differences in reveals[self._reveals :]:
             self._native.reveal(rows.edges, rows.ends, differences)
             self.held_bytes += 2 * LANES * (rows.edges.size + rows.ends.size)
         self._reveals = len(reveals)
-        return Run(*self._native.run(max_iterations, self._patience, _PROGRESS))
+        return SoftRun(*self._native.run(max_iterations, self._patience, _PROGRESS))

@@ -19,7 +19,7 @@ OUTER_DEGREES = 1, 2, 3, 4, 6, 9  # the core bits in an outer check
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class SoftEnsemble:
     capacity: float  # of the channel that it was designed for
     efficiency: float  # the share of that which it keeps
     core: float  # bits, for each one kept
@@ -38,10 +38,10 @@ def _shipped() -> list[Row]:
     return list(json.loads(Path(__file__).with_name("ensembles.json").read_text()))
 
 
-def ensemble_for(capacity: float, rows: list[Row] | None = None) -> Ensemble:
+def ensemble_for(capacity: float, rows: list[Row] | None = None) -> SoftEnsemble:
     rows = rows or _shipped()
     place = np.interp(np.log(capacity), np.log([row["capacity"] for row in rows]), range(len(rows)))
     weights = np.maximum(1 - np.abs(place - np.arange(len(rows))), 0)
     mixed = {name: (weights @ np.array([row[name] for row in rows])).tolist() for name in rows[0]}
     values = {name: tuple(value) if isinstance(value, list) else value for name, value in mixed.items()}
-    return Ensemble(**values | {"capacity": capacity})  # type: ignore[arg-type]
+    return SoftEnsemble(**values | {"capacity": capacity})  # type: ignore[arg-type]

@@ -9,13 +9,13 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import BitString, Shorts, Words, lanes_of, words_of
 from keymend.common.ldpc.code import LANES
-from keymend.common.ldpc.soft.code import Shape
+from keymend.common.ldpc.soft.code import SoftShape
 
 _KNOWN = np.iinfo(np.int16).max
 
 
-class Layout:
-    def __init__(self, key_bits: int, frames: int, shape: Shape) -> None:
+class SoftLayout:
+    def __init__(self, key_bits: int, frames: int, shape: SoftShape) -> None:
         self._key_bits, self._padding = key_bits, LANES * frames * shape.columns - key_bits
         self._order = _native.permutation(shape.seeds[3], frames * shape.columns).reshape(frames, -1)
 

@@ -12,8 +12,8 @@ import numpy as np
 from keymend.common.bits import ceil_div
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.sketch import MAX_SUMS
-from keymend.common.ldpc.soft.code import FEWEST_KEPT, FEWEST_PRECODE_ROWS, Shape, fit
-from keymend.common.ldpc.soft.decoder import Run
+from keymend.common.ldpc.soft.code import FEWEST_KEPT, FEWEST_PRECODE_ROWS, SoftShape, fit
+from keymend.common.ldpc.soft.decoder import SoftRun
 from keymend.common.ldpc.soft.ensembles import ensemble_for
 
 FEEDBACK_BITS = 16  # a frame, each round: a size and a degree
@@ -40,7 +40,9 @@ def most_frames(bits: int) -> int:
     return ceil_div(bits, LANES * _CORE_WORDS)
 
 
-def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int) -> tuple[int, Shape] | None:
+def plan(
+    bits: int, capacity: float, seed: int, *, last_chance: bool, room: int
+) -> tuple[int, SoftShape] | None:
     """The frames and their code. None if the block is too short for one, or `room` too small."""
     ensemble, words = ensemble_for(capacity), ceil_div(bits, LANES)
     rate = min(ensemble.efficiency * capacity, _HIGHEST_RATE)
@@ -57,7 +59,7 @@ def plan(bits: int, capacity: float, seed: int, *, last_chance: bool, room: int)
     return (frames, fit(ensemble, columns, kept, seed)) if FEWEST_KEPT <= kept <= most else None
 
 
-def reveal_degree(run: Run) -> int:
+def reveal_degree(run: SoftRun) -> int:
     """A parity helps most if it holds about one bit that is in doubt."""
     return min(max(round(_DOUBT_A_ROW / max(run.doubt, 1e-9)), 1), 255)
 
@@ -70,20 +72,20 @@ def reveal_share(kept: int, stalls: int, trust: float, *, last_chance: bool) -> 
     return min(max(step, 1 - math.sqrt(trust)), 0.5)
 
 
-def trust_in(run: Run) -> float:
+def trust_in(run: SoftRun) -> float:
     """At best, how well the checks foretell the LLRs. Below 1, the channel is much worse than was thought."""
     return max(run.agreement / max(run.expected, 1e-9) + _SURE / math.sqrt(run.expected + 1e-9) + _BIAS, 0)
 
 
-def first_sums(run: Run, *, last_chance: bool) -> int:
+def first_sums(run: SoftRun, *, last_chance: bool) -> int:
     """Wrong bits come in chains, with an unsatisfied check at each end."""
     return MAX_SUMS if last_chance else FIRST_SUMS + run.unsatisfied_checks
 
 
-def shows_relation(run: Run) -> bool:
+def shows_relation(run: SoftRun) -> bool:
     return run.agreement > _SURE * math.sqrt(run.expected)
 
 
-def should_show_relation(run: Run, stalls: int) -> bool:
+def should_show_relation(run: SoftRun, stalls: int) -> bool:
     """Not at once: with a hint that is far too high, only reveals bring it out."""
     return stalls > 2 and run.expected > 100

@@ -19,7 +19,7 @@ import numpy as np
 
 from keymend.common.bits import Floats
 from keymend.common.ldpc.soft.capacity import mapped_capacity, mapped_llrs, snr_with
-from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Ensemble, Row, ensemble_for
+from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Row, SoftEnsemble, ensemble_for
 from keymend.lab.design import density
 
 _DECODED = 2e-3  # the entropy of a core bit
@@ -46,7 +46,7 @@ def _from_checks(sent: Floats, checks: Mapping[int, float]) -> Floats:
 
 
 class Evolution:
-    def __init__(self, ensemble: Ensemble, channel: Floats) -> None:
+    def __init__(self, ensemble: SoftEnsemble, channel: Floats) -> None:
         self._channel, self._own_bit = density.spectrum_of(channel), density.check_with(channel)
         self._classes = classes = np.array(ensemble.classes)
         self._outer = dict(zip(OUTER_DEGREES, ensemble.outer, strict=True))
@@ -101,16 +101,16 @@ def channel_at(snr: float) -> Floats:
     return density.llr_density(*mapped_llrs(snr))
 
 
-def _ensemble(capacity: float, x: Floats) -> Ensemble:
+def _ensemble(capacity: float, x: Floats) -> SoftEnsemble:
     """The search's variables are scaled to have like effects."""
     classes, outer = np.array([x[2], 3 - x[2] - x[3], x[3]]), np.maximum(x[6:12], 0)
     shares = [tuple((each / each.sum()).tolist()) for each in (classes, np.exp([0, *x[4:6]]), outer)]
-    return Ensemble(
+    return SoftEnsemble(
         capacity, x[0] / 10, 1 + math.exp(x[1]), shares[0], shares[1], shares[2], x[12], 8 * x[13]
     )
 
 
-def _variables(ensemble: Ensemble) -> Floats:
+def _variables(ensemble: SoftEnsemble) -> Floats:
     _, efficiency, core, classes, pulls, outer, short_share, short_degree = astuple(ensemble)
     logs = np.log(np.array(pulls[1:]) / pulls[0])
     classes = 3 * classes[0], 3 * classes[2]
@@ -122,7 +122,7 @@ def _variables(ensemble: Ensemble) -> Floats:
 _BOUNDS = [(5, 10), (-3.5, 1), (0.3, 2.1), (0.01, 0.9), (-1, 1), (-1, 3), *[(0, 1)] * 6]
 
 
-def optimise(snr: float, start: Ensemble, steps: int = 40) -> Ensemble:
+def optimise(snr: float, start: SoftEnsemble, steps: int = 40) -> SoftEnsemble:
     from scipy.optimize import minimize
 
     channel, capacity = channel_at(snr), mapped_capacity(snr)
@@ -148,33 +148,33 @@ def optimise(snr: float, start: Ensemble, steps: int = 40) -> Ensemble:
 # designs of like structure can be interpolated, so where the structure changes, two lie side by side.
 _SERIES = (
     (
-        Ensemble(0, 0.98, 2, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0.002, 0.73, 0.268, 0, 0, 0), 0.8, 4),
+        SoftEnsemble(0, 0.98, 2, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0.002, 0.73, 0.268, 0, 0, 0), 0.8, 4),
         (0.03, 0.015, 0.007),
     ),
     (
-        Ensemble(0, 0.98, 1.8, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0, 0.55, 0.45, 0, 0, 0), 0.7, 4),
+        SoftEnsemble(0, 0.98, 1.8, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0, 0.55, 0.45, 0, 0, 0), 0.7, 4),
         (0.05, 0.075, 0.0995),
     ),
     (
-        Ensemble(0, 0.98, 1.25, (0.58, 0.32, 0.1), (1, 0.85, 1.2), (0, 0.05, 0.95, 0, 0, 0), 0.3, 9),
+        SoftEnsemble(0, 0.98, 1.25, (0.58, 0.32, 0.1), (1, 0.85, 1.2), (0, 0.05, 0.95, 0, 0, 0), 0.3, 9),
         (0.16, 0.11, 0.1),
     ),
     (
-        Ensemble(0, 0.98, 1.2, (0.56, 0.32, 0.12), (1, 0.8, 2), (0, 0, 0.6, 0.4, 0, 0), 0, 9),
+        SoftEnsemble(0, 0.98, 1.2, (0.56, 0.32, 0.12), (1, 0.8, 2), (0, 0, 0.6, 0.4, 0, 0), 0, 9),
         (0.22, 0.3, 0.37, 0.45, 0.55, 0.7, 0.85, 1.1),
     ),
-    (Ensemble(0, 0.98, 1.22, (0.678, 0.251, 0.071), (1, 0.65, 3.8), (0, 0, 0, 1, 0, 0), 0, 9), (0.303,)),
-    (Ensemble(0, 0.98, 1.07, (0.7, 0.25, 0.05), (1, 0.65, 8.3), (0, 0, 0, 0, 0.9, 0.1), 0, 9), (0.555,)),
+    (SoftEnsemble(0, 0.98, 1.22, (0.678, 0.251, 0.071), (1, 0.65, 3.8), (0, 0, 0, 1, 0, 0), 0, 9), (0.303,)),
+    (SoftEnsemble(0, 0.98, 1.07, (0.7, 0.25, 0.05), (1, 0.65, 8.3), (0, 0, 0, 0, 0.9, 0.1), 0, 9), (0.555,)),
 )
 
 
-def _design_series(start: Ensemble, snrs: tuple[float, ...]) -> list[Ensemble]:
+def _design_series(start: SoftEnsemble, snrs: tuple[float, ...]) -> list[SoftEnsemble]:
     return [start := optimise(snr, start) for snr in snrs]
 
 
 def design_all(on_progress: Callable[[float], None]) -> str:
     """The text of common/ldpc/soft/ensembles.json."""
-    designs: list[Ensemble] = []
+    designs: list[SoftEnsemble] = []
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for done, series in enumerate(pool.map(_design_series, *zip(*_SERIES[::-1], strict=True)), 1):
             designs += series
@@ -182,11 +182,11 @@ def design_all(on_progress: Callable[[float], None]) -> str:
     return _table(designs)
 
 
-def _row(ensemble: Ensemble) -> Row:
+def _row(ensemble: SoftEnsemble) -> Row:
     return {name: np.round(value, 4).tolist() for name, value in vars(ensemble).items()}
 
 
-def _table(designs: list[Ensemble]) -> str:
+def _table(designs: list[SoftEnsemble]) -> str:
     """A mixture of two designs can be worse than either. It then gets a row, with what it really keeps."""
     designs = sorted(designs, key=lambda each: each.capacity)
     rows = [_row(designs[0])]

@@ -35,7 +35,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Design:
+class Optimum:
     columns: dict[int, float]
     efficiency: float
     iterations: float
@@ -122,7 +122,7 @@ class _Search:
         return float(rows * min(self.goal.degree_two_per_row, _STABILITY / (2 * bhattacharyya)))
 
 
-def optimise(goal: Goal, on_step: Callable[[float], None] = lambda _: None) -> Design:
+def optimise(goal: Goal, on_step: Callable[[float], None] = lambda _: None) -> Optimum:
     """`on_step` is told the fraction of the work done."""
     search = _Search(goal)
     limit = binary_entropy(goal.qber)
@@ -160,4 +160,4 @@ def optimise(goal: Goal, on_step: Callable[[float], None] = lambda _: None) -> D
     if best[0] < np.inf:
         rows, columns, cost = best
     shares = {d: round(float(share), 4) for d, share in zip(search.degrees, columns, strict=True)}
-    return Design({d: share for d, share in shares.items() if share}, round(rows / limit, 4), round(cost, 1))
+    return Optimum({d: share for d, share in shares.items() if share}, round(rows / limit, 4), round(cost, 1))

@@ -16,7 +16,7 @@ import numpy as np
 from keymend.common.bits import Floats, Words, words_of
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.code import LANES, Code, shared_code
-from keymend.common.ldpc.decoder import Decoder
+from keymend.common.ldpc.decoder import BitDecoder
 from keymend.common.ldpc.ensembles import design_efficiency, fit
 from keymend.common.ldpc.rate import LEAN, Fit, Policy, counting_noise
 
@@ -46,7 +46,7 @@ class _Point(NamedTuple):
     def rows_needed(self, errors: Words) -> float:
         code = self.code(_START * self.design * self.shannon_rows)
         step = max(round(code.rows * _STEP * counting_noise(self.qber, self.bits)), 1)
-        decoder = Decoder(code.edges, code.columns, self.qber)
+        decoder = BitDecoder(code.edges, code.columns, self.qber)
         for rows in range(code.rows, code.edges.size + step, step):
             run = decoder.run(*code.checks(code.running_parities(errors, 0, rows)), patience=LEAN.patience)
             if run.converged or run.in_trapping_set:  # which power sums finish
@@ -62,7 +62,7 @@ class _Point(NamedTuple):
                 [],
             )
             for errors in frames[own]:
-                decoder = Decoder(code.edges, code.columns, self.qber)
+                decoder = BitDecoder(code.edges, code.columns, self.qber)
                 run = decoder.run(code.row_ends, code.syndrome(errors), patience=policy.patience)
                 lags.append(policy.lag(*self, code.row_ends, run.unsatisfied_on_input))
             yield float(np.median(lags)), np.median(rows[own]) / code.rows - 1

@@ -11,7 +11,7 @@ from scipy.stats import hypergeom
 
 from keymend import bounds
 from keymend.common.amplify import sampling
-from keymend.common.amplify.decoy import Source
+from keymend.common.amplify.decoy import DecoySource
 from keymend.common.amplify.estimation import estimate
 from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import Decoy
@@ -98,7 +98,7 @@ def test_the_papers_term_claims_too_much():
 @given(st.floats(1e-4, 0.1), st.floats(1e-6, 1e-4), st.floats(0.001, 0.03))
 def test_decoy_estimates_are_safe_and_close_on_a_known_channel(transmission, dark, misalignment):
     """With so many pulses, dark counts show as vacuum events too."""
-    source, pulses = Source(*SOURCE), 1e16
+    source, pulses = DecoySource(*SOURCE), 1e16
     signals = [(1 - dark) * (1 - math.exp(-mean * transmission)) for mean in source.intensities]
     pairs = list(zip(source.probabilities, signals, strict=True))
     detections = [round(pulses * p * (dark + signal)) for p, signal in pairs]

@@ -14,7 +14,7 @@ from keymend import Detections, distil
 from keymend.common.amplify.protocols import BB84
 from keymend.common.block.block import Block
 from keymend.common.errors import ProtocolError
-from keymend.common.link.channel import Channel
+from keymend.common.link.channel import SessionChannel
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.store import Store, open_database
 from keymend.inputs.detections import parts_of
@@ -277,7 +277,7 @@ async def test_a_long_mask_is_stored_early_serves_a_retry_and_expires_with_or_wi
 
 @pytest.mark.parametrize(("size", "whole", "cause"), [(5, 3 << 20, "cut"), (1 << 20, 1 << 40, "more bytes")])
 async def test_pieces_are_held_to_their_size_and_to_the_allowance(size, whole, cause):
-    channel = Channel(SimpleNamespace(key=None), wire.BobMessage, 1)
+    channel = SessionChannel(SimpleNamespace(key=None), wire.BobMessage, 1)
     bits, announcement = parts_of(record_of(BB84(), 1_100_000, 0.01).detections()[0])
     channel.allow(Block("b", bits, announcement=announcement))
     channel.deliver(wire.Envelope(message=bytes(size), piece_of=whole))

@@ -7,7 +7,7 @@ from keymend.common.bits import lanes_of, words_of
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc import sizes, sketch
 from keymend.common.ldpc.code import shared_code
-from keymend.common.ldpc.decoder import Decoder, choose_kernel, usable_kernels
+from keymend.common.ldpc.decoder import BitDecoder, choose_kernel, usable_kernels
 from keymend.common.ldpc.ensembles import fit
 from tests.common.ldpc.oracle import parities, sum_product
 
@@ -37,7 +37,7 @@ def test_it_decodes_what_the_oracle_decodes(kernel, qber):
         errors = errors_at(qber, seed)
         syndrome = code.syndrome(words_of(errors))
         expected = sum_product(*code.ones(), lanes_of(syndrome), np.full(BITS, np.log((1 - qber) / qber)))
-        result = Decoder(code.edges, COLUMNS, qber, kernel=kernel).run(code.row_ends, syndrome)
+        result = BitDecoder(code.edges, COLUMNS, qber, kernel=kernel).run(code.row_ends, syndrome)
         assert result.converged
         assert np.array_equal(lanes_of(result.pattern), expected) and np.array_equal(expected, errors)
 
@@ -46,7 +46,7 @@ def test_near_the_threshold_it_succeeds_about_as_often_as_the_oracle():
     code, ours, oracle = code_for(0.06, 1.1), 0, 0
     for seed in range(30):
         syndrome = code.syndrome(words_of(errors_at(0.06, seed)))
-        ours += Decoder(code.edges, COLUMNS, 0.06).run(code.row_ends, syndrome).converged
+        ours += BitDecoder(code.edges, COLUMNS, 0.06).run(code.row_ends, syndrome).converged
         oracle += (
             sum_product(*code.ones(), lanes_of(syndrome), np.full(BITS, np.log(0.94 / 0.06))) is not None
         )
@@ -58,7 +58,7 @@ def test_kernels_agree_to_the_bit_even_when_stalled(kernel):
     code = code_for(0.05, 0.95)
     syndrome = code.syndrome(words_of(errors_at(0.05, 1)))
     ours, portable = (
-        Decoder(code.edges, COLUMNS, 0.05, kernel=k).run(code.row_ends, syndrome)
+        BitDecoder(code.edges, COLUMNS, 0.05, kernel=k).run(code.row_ends, syndrome)
         for k in (kernel, "portable")
     )
     assert not ours.converged and np.array_equal(ours.pattern, portable.pattern)
@@ -71,7 +71,7 @@ def test_kernels_agree_to_the_bit_even_when_stalled(kernel):
 @every_kernel
 def test_a_stalled_decoder_goes_on_after_a_split(kernel):
     code, words = code_for(0.05, 0.95), words_of(errors_at(0.05, 2))
-    decoder = Decoder(code.edges, COLUMNS, 0.05, kernel=kernel)
+    decoder = BitDecoder(code.edges, COLUMNS, 0.05, kernel=kernel)
     assert not decoder.run(code.row_ends, code.syndrome(words)).converged
     result = decoder.run(*code.checks(code.running_parities(words, 0, code.rows * 3 // 2)))
     assert result.converged and np.array_equal(result.pattern, words)
@@ -84,8 +84,8 @@ def test_known_and_erased_bits(kernel):
     errors = random.random(BITS) < np.array([0.11, 0, 0.5])[kind]
     syndrome = code.syndrome(words_of(errors))
     masks = {"known": words_of(kind == 1), "erased": words_of(kind == 2)}
-    assert not Decoder(code.edges, COLUMNS, 0.11, kernel=kernel).run(code.row_ends, syndrome).converged
-    result = Decoder(code.edges, COLUMNS, 0.11, kernel=kernel, **masks).run(code.row_ends, syndrome)
+    assert not BitDecoder(code.edges, COLUMNS, 0.11, kernel=kernel).run(code.row_ends, syndrome).converged
+    result = BitDecoder(code.edges, COLUMNS, 0.11, kernel=kernel, **masks).run(code.row_ends, syndrome)
     assert np.array_equal(lanes_of(result.pattern), errors)
 
 
@@ -93,7 +93,7 @@ def test_known_and_erased_bits(kernel):
 @pytest.mark.parametrize("prior", [0.0, 1e-300, 0.02])
 def test_a_saturated_decoder_stays_right(kernel, prior):
     code, words = code_for(0.02, 1.6), words_of(errors_at(0.003, 4))
-    decoder = Decoder(code.edges, COLUMNS, prior, kernel=kernel)
+    decoder = BitDecoder(code.edges, COLUMNS, prior, kernel=kernel)
     for _ in range(100):
         result = decoder.run(code.row_ends, code.syndrome(words))
         assert result.converged and np.array_equal(result.pattern, words)
@@ -104,18 +104,20 @@ def test_it_ends_on_a_hopeless_syndrome(kernel):
     code = code_for(0.03, 1.1)
     syndrome = code.syndrome(words_of(errors_at(0.5, 5)))
     assert (
-        Decoder(code.edges, COLUMNS, 0.03, kernel=kernel).run(code.row_ends, syndrome, 10**9, 10).iterations
+        BitDecoder(code.edges, COLUMNS, 0.03, kernel=kernel)
+        .run(code.row_ends, syndrome, 10**9, 10)
+        .iterations
         < 100
     )
     assert (
-        Decoder(code.edges, COLUMNS, 0.03, kernel=kernel).run(code.row_ends, syndrome, 7, 10**9).iterations
+        BitDecoder(code.edges, COLUMNS, 0.03, kernel=kernel).run(code.row_ends, syndrome, 7, 10**9).iterations
         == 7
     )
 
 
 def test_the_binding_checks_types_and_shapes():
     code = code_for(0.05, 1.2)
-    decoder, zeros = Decoder(code.edges, COLUMNS, 0.05), np.zeros(code.rows, np.uint64)
+    decoder, zeros = BitDecoder(code.edges, COLUMNS, 0.05), np.zeros(code.rows, np.uint64)
     for row_ends, syndrome in (
         (code.row_ends, zeros[1:]),
         (code.row_ends[::-1].copy(), zeros),
@@ -132,7 +134,7 @@ def test_the_binding_checks_types_and_shapes():
         (COLUMNS, 0.05, zeros),
     ):
         with pytest.raises(ValueError):
-            Decoder(code.edges, columns, qber, known=known)
+            BitDecoder(code.edges, columns, qber, known=known)
     with pytest.raises(ValueError, match="portable"):
         choose_kernel("vax")
 
@@ -182,7 +184,9 @@ def test_a_bit_that_is_sure_but_wrong_does_not_give_a_wrong_word(kernel, family,
         errors = words_of(np.random.default_rng(seed).random(64 * columns) < 0.02)
         errors[heaviest] = 1
         syndrome = code.syndrome(errors)
-        result = Decoder(code.edges, columns, 0.02, known=known, kernel=kernel).run(code.row_ends, syndrome)
+        result = BitDecoder(code.edges, columns, 0.02, known=known, kernel=kernel).run(
+            code.row_ends, syndrome
+        )
         assert result.unsatisfied_checks == np.bitwise_count(code.syndrome(result.pattern) ^ syndrome).sum()
         assert np.bitwise_count(result.pattern ^ errors).sum() <= 1
 
@@ -192,7 +196,7 @@ def test_a_long_frame_that_skips_in_stages_tells_the_truth_and_can_go_on(rows):
     code = shared_code(fit("quiet", 8192, rows))
     errors = words_of(np.random.default_rng(3).random(64 * 8192) < 0.02)
     syndrome = code.syndrome(errors)
-    decoder = Decoder(code.edges, 8192, 0.02)
+    decoder = BitDecoder(code.edges, 8192, 0.02)
     result = decoder.run(code.row_ends, syndrome)
     assert result.converged == (rows == 1240)
     assert result.unsatisfied_checks == np.bitwise_count(code.syndrome(result.pattern) ^ syndrome).sum()

@@ -50,7 +50,7 @@ def test_recount_over_several_frames(method):
 def test_every_tag_is_charged(method):
     with wrong_word():
         talk = converse(*keys(30_000, 0.03), method=method, qber_hint=0.025)
-    tags = [message.tag.hash_key for message in talk.parsed(Role.ALICE) if message.HasField("tag")]
+    tags = [message.key_hash.hash_key for message in talk.parsed(Role.ALICE) if message.HasField("key_hash")]
     assert len(set(tags)) == len(tags) >= 2
     assert_counted(talk.report, talk.messages)
     assert 2**-41 < talk.report.epsilon_correct <= 1e-12
@@ -166,8 +166,8 @@ def information_about_key(talk):
     return rank(columns + fills) - rank(dropped + fills)
 
 
-def tag_bits(talk):
-    return sum(range(41, 41 + sum(message.HasField("tag") for message in talk.parsed(Role.ALICE))))
+def verification_bits(talk):
+    return sum(range(41, 41 + sum(message.HasField("key_hash") for message in talk.parsed(Role.ALICE))))
 
 
 RANK_CASES = {
@@ -197,7 +197,7 @@ def test_the_transcript_says_no_more_than_is_counted(case):
     assert any(reveal.HasField("punctured_values") for reveal in reveals) == (case == "punctured")
 
     # A tag is not linear, so it is granted its whole length.
-    said = information_about_key(talk) + tag_bits(talk)
+    said = information_about_key(talk) + verification_bits(talk)
     assert said <= talk.report.leaked_bits
     assert said >= 0.8 * talk.report.leaked_bits
 
@@ -210,7 +210,7 @@ def test_sifting_and_the_test_say_nothing_of_the_key(method, protocol):
         talk = converse_on(detections, protocol, method=method, qber_hint=0.01)
     assert (
         0.8 * talk.report.leaked_bits
-        <= information_about_key(talk) + tag_bits(talk)
+        <= information_about_key(talk) + verification_bits(talk)
         <= talk.report.leaked_bits
     )
 
@@ -232,4 +232,4 @@ def test_bob_sends_only_the_sample_coarse_sizes_and_a_count(method):
         assert len(message.ask.ldpc.sizes) == 1 and message.ByteSize() <= 9
     report = talk.report
     counts = {"corrected_errors": report.corrected_errors, "leaked_bits": report.leaked_bits}
-    assert done.done == wire.Done(**counts, entropy_grade=255 * (method in ("ldpc", "ldpc-fast")))
+    assert done.done == wire.Done(**counts, quantised_entropy=255 * (method in ("ldpc", "ldpc-fast")))

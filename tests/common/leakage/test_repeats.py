@@ -8,7 +8,7 @@ import pytest
 import pytest_asyncio
 
 from keymend.common.bits import BitString
-from keymend.common.leakage.duplicates import MAX_USES
+from keymend.common.leakage.duplicates import MAX_DUPLICATES
 from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
 from tests.processes.daemons import (
@@ -114,7 +114,7 @@ async def test_of_several_ids_at_once_one_gets_the_key(pair, order):
 
 async def test_reconcile_goes_on_and_says_what_leaked_elsewhere(pair):
     both, total = new_keys(), 0
-    for number in range(MAX_USES + 3):
+    for number in range(MAX_DUPLICATES + 3):
         if number:
             with pytest.warns(UserWarning, match="submitted before"):
                 alices, bobs = await pair.reconcile(block_id := new_id(), *both)
@@ -125,7 +125,7 @@ async def test_reconcile_goes_on_and_says_what_leaked_elsewhere(pair):
         assert alices.disclosed_elsewhere_bits == bobs.disclosed_elsewhere_bits
         assert (
             bobs.disclosed_elsewhere_bits == total
-            if number <= MAX_USES
+            if number <= MAX_DUPLICATES
             else bobs.disclosed_elsewhere_bits > 30_001
         )
         total += told(pair, block_id) + bobs.feedback_bits

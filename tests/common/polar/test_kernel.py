@@ -9,7 +9,7 @@ from keymend.common import _native
 from keymend.common.bits import BitString, lanes_of, words_of
 from keymend.common.block.seeds import derive
 from keymend.common.polar.design import design_for
-from keymend.common.polar.layout import Layout
+from keymend.common.polar.layout import PolarLayout
 from tests.common.polar import oracle
 
 KERNELS = _native.kernels()
@@ -90,7 +90,7 @@ def test_hopeless_frames_cost_a_bounded_number_of_tries():
 def test_the_layout_is_that_of_the_specification_and_can_be_undone(bits, seed):
     key = BitString.leading(np.random.default_rng(seed).bytes(bits), bits)
     shuffled = oracle.shuffled(lanes_of(key.words()), derive(seed, 1), _native.random_words)
-    layout = Layout(bits, 1 + seed % 3, seed)
+    layout = PolarLayout(bits, 1 + seed % 3, seed)
     frames = layout.fold(key)
     expected = np.append(shuffled, np.zeros(64 * frames.size - shuffled.size, np.uint8)).reshape(
         len(frames), -1

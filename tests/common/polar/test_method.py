@@ -129,7 +129,7 @@ def test_bob_sends_only_an_estimate_his_progress_and_a_count():
     assert asks and done.HasField("done")
     for message in asks:
         ask = message.ask.polar
-        assert ask.qber_grade < 1 << 10 and ask.spread_grade < 1 << 6 and len(ask.passed) == 2
+        assert ask.quantised_qber < 1 << 10 and ask.quantised_spread < 1 << 6 and len(ask.passed) == 2
         assert message.ask == wire.Ask(polar=ask)
     assert talk.report.feedback_bits == 32 * (len(asks) + 1) + 1 + 19
 

@@ -13,7 +13,7 @@ from keymend.common.bits import BitString
 from keymend.common.block.block import Options
 from keymend.common.block.methods import METHODS
 from keymend.common.entropy import binary_entropy
-from keymend.common.ldpc.decoder import Decoder, Run
+from keymend.common.ldpc.decoder import BitDecoder, Run
 from keymend.common.leakage.account import Limits
 from keymend.common.wire.transcript import Role
 from keymend.lab.channel import Channel
@@ -158,7 +158,7 @@ def test_a_wrong_word_is_never_accepted(method):
 @pytest.mark.parametrize("unsatisfied_checks", [0, 2])
 def test_a_few_wrong_bits_cost_little(bits, method, unsatisfied_checks):
     """The first frame's decoder ends five bits off, whether it knows it or not."""
-    run, spoiled = Decoder.run, []
+    run, spoiled = BitDecoder.run, []
 
     def stuck(self, row_ends, syndrome, *limits):
         result = run(self, row_ends, syndrome, *limits)
@@ -171,7 +171,7 @@ def test_a_few_wrong_bits_cost_little(bits, method, unsatisfied_checks):
 
     pair = keys(bits, 0.05)
     plain = converse(*pair, method=method, qber_hint=0.055).report
-    with mock.patch.object(Decoder, "run", stuck):
+    with mock.patch.object(BitDecoder, "run", stuck):
         talk = converse(*pair, method=method, qber_hint=0.055)
     assert talk.keys[0] == talk.keys[1]
     assert 0 < talk.report.leaked_bits - plain.leaked_bits < 500

@@ -118,7 +118,7 @@ async def test_authentication_keys_that_overlap_are_refused():
 
 async def test_a_forged_place_costs_no_pad():
     def claim_more(hello):
-        hello.place.checked = hello.place.spent = hello.place.skip_to = 9000
+        hello.pad_counter.checked = hello.pad_counter.spent = hello.pad_counter.skip_to = 9000
 
     async with TappedPair() as pair:
         before, pair.change_hello = await pool_bits(pair), claim_more

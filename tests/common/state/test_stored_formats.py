@@ -31,11 +31,11 @@ from keymend.common.leakage.relatives import Matches
 from keymend.common.session.attempt import Attempt
 from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
-from keymend.common.state.pad_counters import Places
+from keymend.common.state.pad_counters import PadCounters
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
 from keymend.inputs.detections import parts_of
-from keymend.v1.peer_pb2 import LdpcAnswer, PadName, Place
+from keymend.v1.peer_pb2 import LdpcAnswer, PadCounter, PadName
 from tests.conftest import ROOT
 
 SUBMITTED = BitString(bytes.fromhex("0123456789abcdef"), 64)
@@ -57,7 +57,7 @@ async def test_format_1_state_opens(tmp_path):
             Disclosed(1234 - 100, 100, 50),
             512,
         )
-        assert (await ledger.entry("cut")).doubt  # format 1 may have forgotten a Done
+        assert (await ledger.entry("cut")).unconfirmed  # format 1 may have forgotten a Done
         entry = await ledger.entry("done")
         pad = await pool.take_next("b")
         await pad.spent()
@@ -72,7 +72,7 @@ async def test_format_2_state_opens(tmp_path):
         ledger, pool = Ledger(store, tmp_path), PadPool(store)
         await pool.load()
         cut, done, lapsed = [await ledger.entry(block_id) for block_id in ("cut", "done", "lapsed")]
-    assert (cut.disclosed, cut.doubt) == (Disclosed(1134, 100, 50), bytes(range(16)))
+    assert (cut.disclosed, cut.unconfirmed) == (Disclosed(1134, 100, 50), bytes(range(16)))
     assert done.closed and done.outcome.key(SUBMITTED).data.hex() == "256973d6af6e"
     assert (lapsed.lapsed, lapsed.disclosed, pool.bits_left) == (True, Disclosed(700, 0, 19), 512)
 
@@ -102,7 +102,7 @@ async def test_format_4_state_opens(tmp_path):
             await (stale := LinkMemory(store)).load()
         assert stale.notes == {}
         with pool.reserve("next"):
-            assert await pool.loose_pads("next") == [PadName(key_id="init", index=1)]
+            assert await pool.unacknowledged_pads("next") == [PadName(key_id="init", index=1)]
             refill = await pool.take_next("next")
             await refill.spent()
     secret = entry.outcome.key(BitString(bytes([3, *range(1, 128)]), 1024))
@@ -122,7 +122,9 @@ async def test_format_5_state_opens(tmp_path):
         await pool.load()
         twins = {twin.id: twin for twin in await ledger.relatives(again, Matches({again.fingerprint}))}
         cut, done = [await ledger.entry(block_id) for block_id in ("cut", "b")]
-        places = [await Places(store, pool).alices(Place(spent=1, checked=1), bob) for bob in (77, 78)]
+        pad_counters = [
+            await PadCounters(store, pool).alices(PadCounter(spent=1, checked=1), bob) for bob in (77, 78)
+        ]
     assert (twins["b"].closed, twins["b"].secret, twins["cut"].disclosed) == (
         True,
         True,
@@ -136,7 +138,7 @@ async def test_format_5_state_opens(tmp_path):
         1,
         1.0045474735088647e-10,
     )
-    assert places == [Place(checked=1, pads_left=2), Place(checked=1, pads_left=2, skip_to=2)]
+    assert pad_counters == [PadCounter(checked=1, pads_left=2), PadCounter(checked=1, pads_left=2, skip_to=2)]
 
 
 async def test_format_6_state_opens(tmp_path):

@@ -9,8 +9,8 @@ from keymend.common.bits import BitString
 from keymend.common.block.seeds import sample_mask
 from keymend.common.ldpc.code import CodeShape, construct
 from keymend.common.polar.frozen import salt_for
-from keymend.common.polar.layout import Layout
-from keymend.common.session.verification import tag_value
+from keymend.common.polar.layout import PolarLayout
+from keymend.common.session.verification import hash_value
 from keymend.common.state.pads import Name
 from keymend.common.wire.transcript import Role, Transcript
 from tests.common.polar.oracle import ORDER
@@ -66,7 +66,7 @@ def test_tags():
         int.from_bytes(hash_key[16:], "little"),
     )
     expected = sum((bin(diagonals >> j & digest).count("1") % 2) << j for j in range(41))
-    assert tag_value(BitString(b"keymend", 56), hash_key, 41) == expected
+    assert hash_value(BitString(b"keymend", 56), hash_key, 41) == expected
 
     transcript = Transcript()
     transcript.add(Role.BOB, b"ask")
@@ -86,7 +86,7 @@ def vectors():
         code.fingerprint.hex(),
         f"{parities[0]:016x}",
         f"{parities[24]:016x}",
-        f"{tag_value(BitString(b'keymend', 56), bytes(range(40)), 41):x}",
+        f"{hash_value(BitString(b'keymend', 56), bytes(range(40)), 41):x}",
         Name("init", 7).refill_id.removeprefix("\t"),
         *polar_vectors(),
     ]
@@ -94,7 +94,7 @@ def vectors():
 
 def polar_vectors():
     """tests/polar holds the product to an oracle that follows the page."""
-    (frame,) = Layout(64 * 70, 1, 1).fold(BitString(_native.random_words(0, 70).tobytes(), 64 * 70))
+    (frame,) = PolarLayout(64 * 70, 1, 1).fold(BitString(_native.random_words(0, 70).tobytes(), 64 * 70))
     counts = np.zeros(70, np.uint8)
     counts[[0, 1, 69]] = 64, 7, 9
     checks = _native.polar_checks(frame, 0, np.array([30, 70], np.uint32), salt_for(1, 0))

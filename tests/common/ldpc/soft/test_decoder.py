@@ -9,8 +9,8 @@ from keymend.common.bits import count_ones, words_of
 from keymend.common.entropy import gaussian_capacity
 from keymend.common.ldpc.decoder import usable_kernels
 from keymend.common.ldpc.soft.capacity import llr_capacity, mapped_capacity, snr_with
-from keymend.common.ldpc.soft.code import Code, Reveals, fit
-from keymend.common.ldpc.soft.decoder import Decoder
+from keymend.common.ldpc.soft.code import Reveals, SoftCode, fit
+from keymend.common.ldpc.soft.decoder import SoftDecoder
 from keymend.common.ldpc.soft.ensembles import ensemble_for
 from tests.common.ldpc.soft.oracle import layered_iterations
 
@@ -20,14 +20,14 @@ def frame(snr, efficiency, columns, seed=1):
     random, capacity = np.random.default_rng(seed), mapped_capacity(snr)
     gains = snr * np.repeat(random.chisquare(8, 8 * columns), 8) / 8
     llrs = 2 * gains + 2 * np.sqrt(gains) * random.normal(size=64 * columns)
-    code = Code(fit(ensemble_for(capacity), columns, round(efficiency * capacity * columns), seed))
+    code = SoftCode(fit(ensemble_for(capacity), columns, round(efficiency * capacity * columns), seed))
     return code, np.rint(1024 * np.abs(llrs)).clip(0, 32767).astype(np.int16), words_of(llrs < 0)
 
 
 @pytest.mark.parametrize("snr", [0.03, 0.16, 1])
 def test_every_kernel_gives_the_same_bits_through_reveals(snr):
     code, sizes, errors = frame(snr, 1.05, 1500)
-    decoders = [Decoder(code, sizes, code.syndrome(errors), kernel) for kernel in usable_kernels()]
+    decoders = [SoftDecoder(code, sizes, code.syndrome(errors), kernel) for kernel in usable_kernels()]
     source, reveals = Reveals(code.shape), []
     for degree in 1, 2, 3, 7, 1:
         runs = [decoder.run(reveals, max_iterations=13) for decoder in decoders]
@@ -44,10 +44,10 @@ def test_it_follows_floating_point(snr):
     syndrome, wrong = code.syndrome(errors), errors[: code.shape.core]
     exact = (words_of(each < 0) for each in layered_iterations(code, sizes / 1024, syndrome))
     patterns = list(islice(exact, 30))
-    early = Decoder(code, sizes, syndrome).run(max_iterations=3)
+    early = SoftDecoder(code, sizes, syndrome).run(max_iterations=3)
     assert count_ones(early.pattern ^ patterns[2]) < 0.015 * 64 * wrong.size
     needed = 1 + next(at for at, pattern in enumerate(patterns) if np.array_equal(pattern, wrong))
-    run = Decoder(code, sizes, syndrome).run()
+    run = SoftDecoder(code, sizes, syndrome).run()
     assert np.array_equal(run.pattern, wrong) and run.iterations <= needed + 4
 
 

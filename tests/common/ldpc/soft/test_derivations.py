@@ -6,14 +6,14 @@ from itertools import accumulate, pairwise
 import numpy as np
 import pytest
 
-from keymend.common.ldpc.soft.code import Code, Reveals, Shape, fit
+from keymend.common.ldpc.soft.code import Reveals, SoftCode, SoftShape, fit
 from keymend.common.ldpc.soft.ensembles import ensemble_for
-from keymend.common.ldpc.soft.layout import Layout
+from keymend.common.ldpc.soft.layout import SoftLayout
 from tests.common.ldpc.test_derivations import connect, graph, parity
 from tests.common.wire.test_protocol_vectors import Generator, derive
 from tests.conversation import keys
 
-SHAPE = Shape(77, (12, 6, 2), (700, 600, 1024), (1, 30, 21, 3, 2, 1), 7, 3, 11)
+SHAPE = SoftShape(77, (12, 6, 2), (700, 600, 1024), (1, 30, 21, 3, 2, 1), 7, 3, 11)
 
 
 def apportion(total, weights):
@@ -50,13 +50,13 @@ def test_the_frames_the_syndrome_and_the_reveals():
         sum(bit << lane for lane, bit in enumerate(bits[at : at + 64])) for at in range(0, len(bits), 64)
     ]
     frame = [words[source] for source in Generator(derive(77, 3)).permutation(len(words))[SHAPE.columns :]]
-    layout = Layout(key.size, 2, SHAPE)
+    layout = SoftLayout(key.size, 2, SHAPE)
     ours = layout.spread(key)
     assert ours[1].tolist() == frame and layout.gather(ours) == key
 
     outer, precode = rows_of(SHAPE)
     syndrome = [parity(frame, row) ^ own for row, own in zip(outer, frame[SHAPE.core :], strict=True)]
-    assert Code(SHAPE).syndrome(ours[1]).tolist() == syndrome + [parity(frame, row) for row in precode]
+    assert SoftCode(SHAPE).syndrome(ours[1]).tolist() == syndrome + [parity(frame, row) for row in precode]
 
     source, passes, unused = Reveals(SHAPE), 0, []
     for count, degree in (3, 2), (4, 3), (1, 3), (17, 1):
@@ -73,4 +73,4 @@ def test_a_code_fits_any_rate_and_length(capacity):
         kept = max(round(min(capacity, 0.5) * columns), 2)
         shape = fit(ensemble_for(capacity), columns, kept, seed=columns)
         shape.check(columns)
-        assert Code(shape).syndrome(np.ones(columns, np.uint64)).size == columns - kept
+        assert SoftCode(shape).syndrome(np.ones(columns, np.uint64)).size == columns - kept

@@ -44,7 +44,7 @@ def syndromes_of(blocks: Bits) -> Bits:
 
 
 @dataclass
-class Pass:
+class WinnowPass:
     seed: int
     size: int
     block_bits: int
@@ -78,11 +78,11 @@ class Pass:
         return bits
 
 
-class Sieve:
+class Winnower:
     """One side's bits as the passes go by. They stay shuffled, and whole, until the next pass."""
 
     def __init__(self, key: BitString, seed: int) -> None:
-        self.passes: list[Pass] = []
+        self.passes: list[WinnowPass] = []
         self._seed = seed
         self._shuffled = key.unpack()
         self._key_bits = key.size
@@ -101,7 +101,7 @@ class Sieve:
         expect(block_bits.bit_count() == 1 and block_bits <= max(bits.size, 1), "the block size does not fit")
         expect(len(self.passes) < MAX_PASSES, f"Winnow has at most {MAX_PASSES} passes")
         seed = derive(self._seed, Purpose.FIRST_PASS + len(self.passes))
-        self.passes.append(Pass(seed, bits.size, block_bits, np.zeros(bits.size // block_bits, bool)))
+        self.passes.append(WinnowPass(seed, bits.size, block_bits, np.zeros(bits.size // block_bits, bool)))
         order = self.passes[-1].order()
         self._shuffled, self._origins = bits[order], self._origins[kept][order]
 
