@@ -1,7 +1,5 @@
 """Alice's end of the peer link: which of the streams that dial her becomes the link, and on what terms."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 import math
@@ -13,14 +11,15 @@ from datetime import datetime
 import grpc
 from cryptography import x509
 
-from keymend.common.daemon.party import STREAM_ERRORS, Party
+from keymend.alice.authentication import BobChannel
+from keymend.common.daemon.peer_link import STREAM_ERRORS, PeerLink
+from keymend.common.daemon.site import Site
 from keymend.common.errors import ProtocolError
-from keymend.common.link.channel import SessionChannel
-from keymend.common.link.link import LINK_METHOD, Stream, disagreement, read_hello, write_hello
+from keymend.common.link.link import LINK_METHOD, Link, Stream, disagreement, read_hello, write_hello
 from keymend.common.link.silence import TcpConnection
 from keymend.common.service import tls, waiting
 from keymend.common.service.logs import log
-from keymend.common.service.server import Context, listen
+from keymend.common.service.server import CallContext, listen
 from keymend.common.service.settings import split_address
 from keymend.common.state.store import StateError
 from keymend.common.wire import link_key
@@ -35,24 +34,27 @@ _CONTESTED_SECONDS = 3  # Bob dials again within one
 _REMEMBERED_BOBS = 16
 
 
-class Listener:
-    def __init__(
-        self, party: Party[wire.BobMessage], on_session: Callable[[SessionChannel[wire.BobMessage]], None]
-    ) -> None:
-        self.bobs_expiry: datetime | None = None  # of the certificate that he last showed
-        self._party, self._on_session = party, on_session
-        self._greeting_seconds = 2 * party.settings.link_seconds
-        self._link: asyncio.Task[None] | None = None
+class Listener(PeerLink[wire.BobMessage]):
+    """Takes Bob's calls, and gives each session that he opens to `on_session`."""
+
+    def __init__(self, site: Site, on_session: Callable[[BobChannel], None]) -> None:
+        super().__init__(site)
+        self._on_session, self._greeting_seconds = on_session, 2 * site.settings.link_seconds
+        self._bobs_expiry: datetime | None = None  # This is of the certificate that Bob last showed.
+        self._carrying: asyncio.Task[None] | None = None
         self._instances: deque[int] = deque(maxlen=_REMEMBERED_BOBS)
         self._contested_until = -math.inf
 
+    def certificate_problem(self) -> str | None:
+        bobs = tls.expiry_problem("Bob's certificate", self._bobs_expiry) if self._bobs_expiry else None
+        return super().certificate_problem() or bobs
+
     @asynccontextmanager
     async def listening(self) -> AsyncIterator[None]:
-        party, bob = self._party, tls.daemon_name(Role.BOB)
-        options = tls.server_options(*party.link_limits)
-        server = listen(
-            party.settings.peer_listen, "peer_listen", party.credentials, bob, options, _MAX_STREAMS
-        )
+        """Serves the peer port for as long as the context lasts."""
+        address, bob = self.site.settings.peer_listen, tls.daemon_name(Role.BOB)
+        options = tls.server_options(*self.grpc_limits)
+        server = listen(address, "peer_listen", self.site.credentials, bob, options, _MAX_STREAMS)
         _, service, method = LINK_METHOD.split("/")
         handler: grpc.RpcMethodHandler[bytes, bytes] = grpc.stream_stream_rpc_method_handler(self._serve_call)
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, {method: handler})])
@@ -63,10 +65,10 @@ class Listener:
             self._hang_up()
             await server.stop(1)
 
-    async def _serve_call(self, _: object, context: Context) -> None:
-        ports = (split_address(address)[1] for address in (context.peer(), self._party.settings.peer_listen))
+    async def _serve_call(self, _: object, context: CallContext) -> None:
+        ports = (split_address(address)[1] for address in (context.peer(), self.site.settings.peer_listen))
         (pem,) = context.auth_context()["x509_pem_cert"]
-        self.bobs_expiry = x509.load_pem_x509_certificate(pem).not_valid_after_utc
+        self._bobs_expiry = x509.load_pem_x509_certificate(pem).not_valid_after_utc
         await self.serve(context, TcpConnection(*ports))
 
     async def serve(self, stream: Stream, connection: TcpConnection | None = None) -> None:
@@ -84,10 +86,10 @@ class Listener:
             log("link_error", logging.ERROR)
 
     async def _answer(self, stream: Stream, hello: wire.Hello, connection: TcpConnection | None) -> None:
-        reply = link_key.with_nonce(self._party.hello)
+        reply = link_key.with_nonce(self.hello)
         if self._is_contested(hello.instance):
             reply.refusal = _TWO_BOBS
-            self._party.name_restore(_TWO_BOBS)
+            self.name_restore(_TWO_BOBS)
             await _end_of(self._hang_up())
         if problem := disagreement(reply, hello):
             self._turn_down(problem)
@@ -101,21 +103,21 @@ class Listener:
             async with asyncio.timeout(self._greeting_seconds):
                 key = await self._compare_counters(reply, hello)
                 await write_hello(stream, reply)
-            await self._party.carry(stream, wire.BobMessage, hello, key, connection, self._on_session)
+            await self.carry(Link(wire.BobMessage, key, self._on_session), stream, hello, connection)
 
-        task = self._link = asyncio.create_task(take_over())
+        task = self._carrying = asyncio.create_task(take_over())
         await asyncio.gather(task, return_exceptions=True)
         if not task.cancelled():
             task.result()
 
     async def _compare_counters(self, reply: wire.Hello, hello: wire.Hello) -> link_key.LinkKey | None:
         """Acts on Bob's place only if he has tagged it. Returns the link's key, if so."""
-        pad_counters = self._party.pad_counters
-        secret = link_key.secret_behind(hello, await self._party.link_secrets())
+        pad_counters = self.site.pad_counters
+        secret = link_key.secret_behind(hello, await self.link_secrets())
         reply.pad_counter.CopyFrom(
             await (pad_counters.alices(hello.pad_counter, hello.instance) if secret else pad_counters.own())
         )
-        self._party.compare_counters(reply.pad_counter, hello.pad_counter)
+        self.compare_counters(reply.pad_counter, hello.pad_counter)
         return link_key.tag_alices(reply, hello, secret) if secret else None
 
     def _is_contested(self, instance: int) -> bool:
@@ -128,13 +130,13 @@ class Listener:
         return now < self._contested_until
 
     def _turn_down(self, problem: str) -> None:
-        if self._party.link_state.link is None:
-            self._party.link_state.went_down(problem)
+        if self.link is None:
+            self.went_down(problem)
 
     def _hang_up(self) -> asyncio.Task[None] | None:
-        if self._link:
-            self._link.cancel()
-        return self._link
+        if self._carrying:
+            self._carrying.cancel()
+        return self._carrying
 
 
 async def _end_of(link: asyncio.Task[None] | None) -> None:

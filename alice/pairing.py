@@ -1,11 +1,9 @@
 """Where a block from Alice's node meets Bob's Open for the same id, whichever comes first."""
 
-from __future__ import annotations
-
 import asyncio
 import time
 from collections import OrderedDict
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from keymend.common.errors import BlockError, Reason
 from keymend.common.link.channel import SessionChannel
@@ -16,8 +14,7 @@ _MAX_REFUSALS = 8192
 _REFUSAL_SECONDS = 5
 
 
-@dataclass
-class Opening:
+class Opening(NamedTuple):
     channel: SessionChannel[wire.BobMessage]
     message: wire.BobMessage
     keeper: asyncio.Task[None]  # watches the channel until the block comes
@@ -28,7 +25,7 @@ class _Refusals:
         self._errors: OrderedDict[str, tuple[float, BlockError]] = OrderedDict()
 
     def add(self, block_id: str, error: BlockError) -> None:
-        self._errors[block_id] = time.monotonic(), BlockError(error.reason, error.detail)
+        self._errors[block_id] = time.monotonic(), error.with_remedy(error.remedy)
         if len(self._errors) > _MAX_REFUSALS:
             self._errors.popitem(last=False)
 

@@ -1,71 +1,64 @@
-"""Alice's side of one attempt: messages in, messages out."""
+"""Alice's side of one attempt. It takes Bob's messages and returns her replies, and does no I/O."""
 
-from __future__ import annotations
-
-import secrets
-
-from keymend.alice.stages import agree, amplify, check, correct, map, sift, verify
-from keymend.alice.stages import sample as prepare
+from keymend.alice.stages import agree, amplify, check, correct, sample, verify
 from keymend.common.block.block import Block
 from keymend.common.block.outcome import Outcome
-from keymend.common.errors import JOIN_ADVICE, BlockError, Reason, TooShort
-from keymend.common.leakage.account import NOTHING, Disclosed, Limits
-from keymend.common.session.attempt import Attempt, Memory
+from keymend.common.checks.defects import DEFECT_BITS
+from keymend.common.errors import BlockError, Reason, TooShort
+from keymend.common.leakage.disclosed import Disclosed
+from keymend.common.session.attempt import Attempt, Context
 from keymend.common.session.ending import outcome_of
-from keymend.common.session.session import Session
+from keymend.common.session.key_length import hashed_bits
+from keymend.common.session.session import AliceTurn, Session, Steps
 from keymend.common.session.states import State
 from keymend.common.wire.transcript import Traffic
 from keymend.v1 import peer_pb2 as wire
 
+_JOIN_ADVICE = "Nothing was disclosed of its key, so it may be joined with other blocks, under a new id"
+
+
+def _stages(attempt: Attempt, turn: AliceTurn) -> Steps:
+    yield from agree.agree(attempt, turn)
+    yield from attempt.block.data.prepare_at_alice(attempt, turn)
+    yield from check.check(attempt, turn)
+    yield from sample.sample(attempt, turn)
+    method, discards = yield from correct.correct(attempt, turn)
+    yield from verify.verify(attempt, turn.heard.done, method, discards)
+    yield from amplify.amplify(attempt, turn.heard.done)
+
 
 class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
-    def __init__(self, block: Block, limits: Limits, memory: Memory, earlier: Disclosed = NOTHING) -> None:
-        attempt = Attempt(block, limits, earlier, memory)
-        attempt.seed = secrets.randbits(64)
-        sifting, correction = sift.Sift(attempt), correct.Correct(attempt)
-        super().__init__(
-            attempt,
-            agree.Agree(attempt),
-            sifting,
-            check.Check(attempt, sifting),
-            map.Map(attempt),
-            prepare.Prepare(attempt),
-            correction,
-            verify.Verify(attempt, correction),
-            amplify.Amplify(attempt),
-        )
+    """Answers Bob about one block. A `seed` fixes the public choices, so that a simulation can be rerun."""
+
+    def __init__(self, block: Block, context: Context, seed: int | None = None) -> None:
+        seed = int.from_bytes(context.random(8)) if seed is None else seed
+        super().__init__(Attempt(block, context, seed=seed), _stages)
 
     def receive(self, message: wire.BobMessage) -> wire.AliceMessage:
-        """The reply, already charged to the account; it must be in the ledger before it is sent."""
+        """Returns the reply to any message but Done. The account must be in the ledger before it is sent."""
         attempt, account = self.attempt, self.account
-        before = account.attempt, account.discarded_bits
+        said, discarded, findings = account.attempt, account.discarded_bits, attempt.findings
         try:
+            self._hear(message)
             self._advance(reply := self._run(message, wire.AliceMessage()))
             if reply.HasField("answer"):
-                attempt.hashed_bits()  # an answer that would leave no key is not worth sending
+                hashed_bits(attempt)  # An answer that would leave no key is not worth sending.
         except BlockError as error:
-            # The reply is not sent, so it costs nothing, but for a defect that the abort names.
-            if error.reason not in (Reason.CHECK_FAILED, Reason.NO_SECRET_KEY):
-                attempt.abort_tells = NOTHING
-            account.attempt, account.discarded_bits = before[0] + attempt.abort_tells, before[1]
+            # The reply is not sent, so it costs nothing. But the abort may name a defect that it would have.
+            names_defect = error.reason in (Reason.CHECK_FAILED, Reason.NO_SECRET_KEY)
+            if names_defect and attempt.findings.alices and not findings.alices:
+                account.abort_tells = Disclosed(feedback_bits=DEFECT_BITS)
+            account.attempt, account.discarded_bits = said + account.abort_tells, discarded
             self.state = State.FAILED
             if isinstance(error, TooShort):
-                raise self._with_remedy(error) from None
+                spoilt = account.was_told_before or account.of_both_sites.shows_key
+                remedy = "discard the block, and make later ones longer" if spoilt else _JOIN_ADVICE
+                raise error.with_remedy(remedy) from None
             raise
-        attempt.abort_tells = NOTHING
         return reply
 
-    def _with_remedy(self, error: TooShort) -> BlockError:
-        said = self.attempt.agreed
-        if (
-            said.told_bits
-            or said.sampled_bits
-            or any(duplicate.told_bits for duplicate in self.attempt.duplicates.values())
-        ):
-            return BlockError(error.reason, f"{error.detail}; discard the block, and make later ones longer")
-        return BlockError(error.reason, f"{error.detail}. {JOIN_ADVICE}")
-
     def finish(self, message: wire.BobMessage, traffic: Traffic) -> Outcome:
-        """For Done. The outcome must be in the ledger before Close is sent."""
+        """Takes Bob's Done, and returns the outcome, which must be in the ledger before Close is sent."""
+        self._hear(message)
         self._run(message, wire.AliceMessage())
         return outcome_of(self.attempt, traffic, message.done.refill_pads)

@@ -13,7 +13,7 @@ from statistics import median
 
 from benchmarks.run import Run, Tables, table
 from keymend.common.bits import Bits, BitString
-from keymend.common.block.block import Options
+from keymend.common.block.options import Options
 from keymend.common.wire.transcript import Role
 from keymend.lab.bench import Workload, room_for, run_bench
 from keymend.lab.channel import Channel

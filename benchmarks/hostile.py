@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 
 from benchmarks.doubles.mock_peer import MockPeer, mock_of
+from benchmarks.doubles.nodes import reconcile_at
 from benchmarks.run import PLAIN, Run, Tables, peak_mib, table
 from keymend import KeymendError
 from keymend.common.bits import BitString, ceil_div
@@ -218,7 +219,7 @@ async def _honest(role: Role, method: str) -> list[float]:
     keys = next(Channel(_HONEST_QBER).pairs(_BITS, 1))
     async with LocalPair() as pair:
         with _cost(pair, role) as cost:
-            await pair.reconcile("b", *keys, method=method)
+            await reconcile_at(pair, "b", *keys, method=method)
     return cost
 
 

@@ -8,16 +8,17 @@ import numpy as np
 import psutil
 
 from benchmarks.doubles.applications import Application, serving
+from benchmarks.doubles.nodes import Held, distil_at
 from benchmarks.run import Run, Tables, peak_mib, table
 from keymend import Samples
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
-from keymend.common.block.block import Options
+from keymend.common.block.options import Options
 from keymend.common.wire.transcript import Role
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel, GaussianChannel
 from keymend.lab.exchange import Exchange
-from keymend.lab.local_pair import Held, LocalPair
+from keymend.lab.local_pair import LocalPair
 
 ROUNDS, WARM_ROUNDS, SHORT_BLOCKS = 25, 5, 1000
 
@@ -54,7 +55,7 @@ async def one_round(pair: LocalPair, master: Application, slave: Application, nu
     )
     for seed in range(4 * number, 4 * number + 4):
         for kind, (alices, bobs, terms) in enumerate(secret_blocks(seed)):
-            secrets = await pair.distil(f"{seed}-{kind}", alices, bobs, deliver=True, **terms)
+            secrets = await distil_at(pair, f"{seed}-{kind}", alices, bobs, deliver=True, **terms)
             assert all(each.report.delivered for each in secrets), secrets[1].report.reason
     compared = 0
     while left := await master.stored_keys(slave):

@@ -15,8 +15,8 @@ import numpy as np
 
 from benchmarks.run import PLAIN, WITH_ROUND_TRIPS, Run, Tables, table
 from keymend import Samples, reconcile
-from keymend.common.block.block import Options
 from keymend.common.block.methods import SOFT_METHOD
+from keymend.common.block.options import Options
 from keymend.common.entropy import gaussian_capacity
 from keymend.common.ldpc.soft.capacity import mapped_capacity
 from keymend.lab.bench import Workload, run_bench

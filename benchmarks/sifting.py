@@ -16,12 +16,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.doubles.nodes import Held, distil_at
 from benchmarks.run import Run, Tables, table
 from keymend import Secret
 from keymend.common.amplify.protocols import BB84, Decoy
 from keymend.inputs.keys import bits_of
 from keymend.lab.exchange import Exchange
-from keymend.lab.local_pair import Held, LocalPair
+from keymend.lab.local_pair import LocalPair
 
 DECOY = Decoy((0.5, 0.15, 0), (0.6, 0.3, 0.1))
 CASES = {
@@ -37,7 +38,7 @@ _names = count()
 async def timed(pair: LocalPair, pack: Callable[[], Sequence[Held]], **terms: Any) -> tuple[float, Secret]:
     """Seconds from the arrays on."""
     started, (alice, bob) = time.perf_counter(), pack()
-    alices, bobs = await pair.distil(str(next(_names)), alice, bob, method="polar", **terms)
+    alices, bobs = await distil_at(pair, str(next(_names)), alice, bob, method="polar", **terms)
     ended = time.perf_counter()
     assert bobs.key and alices.key == bobs.key, bobs.report.reason
     return ended - started, bobs

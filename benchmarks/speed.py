@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from benchmarks.run import PLAIN, RANGE, Run, Tables, bench, table
-from keymend.common.block.block import Options
 from keymend.common.block.methods import METHODS
+from keymend.common.block.options import Options
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair

@@ -1,7 +1,5 @@
 """Bounds the memory of decoders that wait for Alice. One that is refused starts afresh instead."""
 
-from __future__ import annotations
-
 from threading import Lock
 from weakref import WeakKeyDictionary
 

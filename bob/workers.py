@@ -1,42 +1,35 @@
-"""The threads that decode: one a core, shared by all frames of all blocks."""
-
-from __future__ import annotations
+"""The threads that decode. There is one for each core, and all frames of all blocks share them."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, TypeVar
 
-from keymend.bob.decoding import Brief, Decoding, LocalDecoding, SoftDecoding
+from keymend.bob.decoding import Brief, Decoding
 from keymend.bob.stall_budget import StallBudget
-from keymend.common.bits import Shorts, Words
 from keymend.common.cores import usable_cores
-from keymend.common.ldpc.code import Code, CodeShape
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.common.ldpc.soft.code import SoftCode
-from keymend.common.ldpc.soft.decoder import SoftDecoder
 
-Item = TypeVar("Item")
+Work = TypeVar("Work")
 
 
 class Workers:
+    """Decodes at Bob, on `threads` threads of a `pool`. By default it makes a pool of its own."""
+
     may_see_key = True
 
-    def __init__(self, kernel: str = "auto", threads: int | None = None) -> None:
-        self.kernel = choose_kernel(kernel)
-        self._threads = threads or usable_cores()
-        self.pool = ThreadPoolExecutor(self._threads, "decoder")
+    def __init__(
+        self, kernel: str = "auto", threads: int | None = None, pool: Executor | None = None
+    ) -> None:
+        self.kernel, self._threads = choose_kernel(kernel), threads or usable_cores()
+        self.pool = pool or ThreadPoolExecutor(self._threads, "decoder")
         self.stall_budget = StallBudget()
 
-    def start_decoding(self, shape: CodeShape, code: Code, brief: Brief) -> Decoding:
-        return LocalDecoding(code, brief, self.kernel)
+    def start(self, brief: Brief, code: Any) -> Decoding:
+        """Starts a frame's decoder. `code` is the one that the brief names."""
+        return brief.start(code, self.kernel)
 
-    def start_soft_decoding(self, code: SoftCode, sizes: Shorts, syndrome: Words) -> SoftDecoding:
-        return SoftDecoder(code, sizes, syndrome, self.kernel)
-
-    def run_each(self, work: Callable[[Item], None], items: list[Item]) -> None:
-        """The caller works through the items, and threads with nothing else to do join in."""
-        if len(items) == 1:
-            return work(items[0])
+    def run_each(self, work: Callable[[Work], None], items: list[Work]) -> None:
+        """Does some work for each item. The caller starts on them, and any idle threads join in."""
         remaining = iter(items)
 
         def drain() -> None:
@@ -48,4 +41,3 @@ class Workers:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-        return None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +19,13 @@ Floats = NDArray[np.float64]
 Shorts = NDArray[np.int16]
 
 MAX_BLOCK_BITS = 1 << 28
+
+Random = Callable[[int], bytes]  # Returns so many random bytes. Tests hand in a seeded one.
+
+
+def system_random(size: int) -> bytes:
+    """Draws bytes from the operating system, which is the only source that the product uses."""
+    return secrets.token_bytes(size)
 
 
 def ceil_div(total: int, part: int) -> int:
@@ -87,6 +96,10 @@ class BitString:
 
     def __invert__(self) -> BitString:
         return BitString.leading(~self.octets(), self.size)
+
+    def flipped(self, corrections: bytes) -> BitString:
+        """Flips the bits that a compressed mask marks. An empty mask marks none."""
+        return BitString(_native.flip_marked(self.data, corrections), self.size) if corrections else self
 
     def after(self, count: int) -> BitString:
         """The bits that follow the first `count`."""

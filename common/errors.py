@@ -5,9 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from itertools import takewhile
 
 
 class Reason(StrEnum):
+    """The word by which programs tell one failure from another."""
+
+    # With any of these the block was tried, and the node gets a report.
     LENGTH_MISMATCH = "length_mismatch"
     METHOD_MISMATCH = "method_mismatch"
     OPTION_MISMATCH = "option_mismatch"
@@ -23,6 +27,7 @@ class Reason(StrEnum):
     VERIFICATION_FAILED = "verification_failed"
     AUTHENTICATION_FAILED = "authentication_failed"
     PROTOCOL_ERROR = "protocol_error"
+    # With any of these the node gets a gRPC error instead.
     INVALID_REQUEST = "invalid_request"
     ID_REUSED = "id_reused"
     BUSY = "busy"
@@ -35,75 +40,80 @@ class Reason(StrEnum):
     INTERNAL = "internal"
 
 
-# The block was tried, and the node gets a report. For the rest it gets a gRPC error.
-REPORTED = {
-    Reason.LENGTH_MISMATCH,
-    Reason.METHOD_MISMATCH,
-    Reason.OPTION_MISMATCH,
-    Reason.CODE_MISMATCH,
-    Reason.SIFTING_FAILED,
-    Reason.MAPPING_FAILED,
-    Reason.CHECK_FAILED,
-    Reason.QBER_LIMIT,
-    Reason.LEAK_CAP,
-    Reason.LEAK_BUDGET,
-    Reason.NO_SECRET_KEY,
-    Reason.REVEAL_LIMIT,
-    Reason.VERIFICATION_FAILED,
-    Reason.AUTHENTICATION_FAILED,
-    Reason.PROTOCOL_ERROR,
-}
+REPORTED = {*takewhile(lambda reason: reason is not Reason.INVALID_REQUEST, Reason)}
 
 UNRELATED_KEYS_ADVICE = (
     "discard the block. For later ones, unless the link is that noisy, check that the keys have the same "
     "bit order, start at the same offset, are not inverted, and are sifted"
 )
-DETECTIONS_ADVICE = (
-    "discard the block. For later ones, check that the sites are not out of step, that neither has its bases "
-    "the wrong way round, and that no basis has its bits inverted"
-)
-SAMPLES_ADVICE = (
-    "discard the block. For later ones, unless the SNR is far below the hint, check that the sites are not "
-    "out of step, and that the phase is recovered: no quadrature swapped, inverted or conjugated"
-)
-NO_COMMON_KEY = (
-    "the two sites have no authentication key in common, as when a state folder is lost; "
-    "call AddAuthenticationKey at both, with secret key that was never used"
-)
-JOIN_ADVICE = "Nothing was disclosed of its key, so it may be joined with other blocks, under a new id"
-RETRY_ADVICE = "The other site may hold the key: retry with the same id and bits"
+NO_COMMON_KEY = "the two sites have no authentication key in common, as when a state folder is lost"
+ADD_KEY_ADVICE = "call AddAuthenticationKey at both, with secret key that was never used"
+
+
+def in_words(problem: str, remedy: str) -> str:
+    """Joins a problem and its remedy. A remedy that starts with a capital is a sentence of its own."""
+    if not (problem and remedy):
+        return problem or remedy
+    return f"{problem}{'.' if remedy[0].isupper() else ';'} {remedy}"
 
 
 class BlockError(Exception):
-    def __init__(self, reason: Reason, detail: str, public_detail: str | None = None) -> None:
-        """The peer is told `public_detail`, which must be given if `detail` depends on the key."""
-        super().__init__(f"{reason}: {detail}")
-        self.reason = reason
-        self.detail = detail
-        self.public_detail = public_detail or detail
+    """Ends a block without a key.
+
+    Args:
+        reason: Names the failure for programs.
+        problem: Says what went wrong.
+        remedy: Says what the user should do, if anything helps.
+        public_problem: Is told to the peer in place of `problem`. Give it if `problem` depends on the key.
+    """
+
+    peer_may_hold_key = False  # The daemon sets this, once it has looked the block up in its ledger.
+
+    def __init__(self, reason: Reason, problem: str, remedy: str = "", *, public_problem: str = "") -> None:
+        self.reason, self.problem, self.remedy = reason, problem, remedy
+        self.public_problem = public_problem or problem
+        self.detail = in_words(problem, remedy)
+        super().__init__(f"{reason}: {self.detail}")
+
+    def with_remedy(self, remedy: str) -> BlockError:
+        """Returns the same failure with another remedy."""
+        return BlockError(self.reason, self.problem, remedy, public_problem=self.public_problem)
 
 
 class ProtocolError(BlockError):
-    """The peer broke the protocol. Our own misuse is a ValueError instead."""
+    """Says that the peer broke the protocol. A misuse by our own code is a ValueError instead."""
 
-    def __init__(self, detail: str) -> None:
-        super().__init__(Reason.PROTOCOL_ERROR, detail)
+    def __init__(self, problem: str) -> None:
+        super().__init__(Reason.PROTOCOL_ERROR, problem)
 
 
 class TooShort(BlockError):
-    """The block can give no secret key, though a longer one might. Alice's session adds the remedy."""
+    """Says that the block can give no secret key, though a longer one might. The session adds the remedy."""
 
-    def __init__(self, detail: str) -> None:
-        super().__init__(Reason.NO_SECRET_KEY, detail)
+    def __init__(self, problem: str) -> None:
+        super().__init__(Reason.NO_SECRET_KEY, problem)
+
+
+class TooDifferent(BlockError):
+    """Says that the two sites' data differ too much to be corrected.
+
+    What to check depends on the kind of input, so the session adds the remedy.
+    """
+
+
+def only_one_node(is_alices: bool, did: str, instead: str) -> BlockError:
+    """Returns the error for a block whose two nodes did different things."""
+    one, other = ("Alice", "Bob") if is_alices else ("Bob", "Alice")
+    return BlockError(Reason.OPTION_MISMATCH, f"{one}'s node {did}, and {other}'s {instead}")
 
 
 class SetupError(Exception):
-    """A setting, credential or file is unusable. The message gives the cause and a remedy."""
+    """Says that a setting, a credential or a file is unusable. The message gives the cause and a remedy."""
 
 
 @contextmanager
 def from_the_peer(prefix: str = "") -> Iterator[None]:
-    """Blames the peer for a value that fails one of our own checks."""
+    """Turns a ValueError into a ProtocolError, for a value that the peer chose."""
     try:
         yield
     except ValueError as error:
@@ -111,6 +121,6 @@ def from_the_peer(prefix: str = "") -> Iterator[None]:
 
 
 def expect(holds: object, otherwise: str) -> None:
-    """Checks something the peer sent."""
+    """Raises a ProtocolError unless a condition on what the peer sent holds."""
     if not holds:
         raise ProtocolError(otherwise)

@@ -1,7 +1,5 @@
 """Writes a file whole or not at all, and keeps secrets out of version control."""
 
-from __future__ import annotations
-
 import ctypes
 import errno
 import os

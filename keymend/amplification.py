@@ -1,7 +1,5 @@
 """`keymend.amplify`: the hash alone, for those who size their keys themselves."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, overload
 

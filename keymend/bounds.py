@@ -3,8 +3,6 @@
 Each bound holds only under the assumptions in its docstring. docs/estimation.md gives the formulas.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A throw-away certificate authority for one pair of sites. Its key is never stored."""
 
-from __future__ import annotations
-
 import ipaddress
 import secrets
 from collections.abc import Iterable

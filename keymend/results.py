@@ -1,7 +1,5 @@
 """What a caller gets for a block, from a client or from the library."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,6 +29,8 @@ class Result(ClassCounts, Report):
         key: Packed, most significant bit first; None if the block failed.
         status: "reconciled" or "failed".
         reason: Why it failed, such as "length_mismatch: Alice holds 2048 bits, Bob 2045".
+        reason_code: The start of `reason`, for programs: a word such as "length_mismatch".
+        remedy: The end of `reason` that says what to do; None if it has none.
         block_id: As submitted.
         method: As submitted.
         input_bits: The block's length; for detections, after sifting; for samples, in real symbols.

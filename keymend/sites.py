@@ -1,7 +1,5 @@
 """Writes the two sites' folders: settings, credentials and the first authentication key."""
 
-from __future__ import annotations
-
 import ipaddress
 import json
 import os

@@ -9,8 +9,9 @@ from keymend.bob import methods
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
 from keymend.common.block.methods import METHODS
+from keymend.common.block.options import Options
 from keymend.common.errors import BlockError
 from keymend.common.leakage.account import Limits
 from keymend.common.wire.transcript import Role, Transcript

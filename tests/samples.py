@@ -7,7 +7,6 @@ import numpy as np
 
 from keymend import Samples
 from keymend.common.entropy import gaussian_capacity
-from keymend.inputs.symbols import symbols_of
 from keymend.lab.channel import GaussianChannel
 from tests.conversation import converse
 

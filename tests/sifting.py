@@ -6,7 +6,6 @@ import numpy as np
 
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.protocols import BB84, Decoy
-from keymend.inputs.detections import parts_of
 from keymend.lab.exchange import Exchange
 from tests.conversation import converse
 

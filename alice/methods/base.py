@@ -1,7 +1,5 @@
 """What a method does on Alice's side. It charges the attempt's account for all that it discloses."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 from keymend.common.errors import expect
@@ -14,7 +12,9 @@ _BLIND_GUESS = 0.03
 
 class Method(ABC):
     def __init__(self, attempt: Attempt) -> None:
-        self.attempt, self.key, self.account = attempt, attempt.key, attempt.account
+        self.attempt, self.key, self.account = attempt, attempt.prepared.key, attempt.account
+        self.seed = attempt.agreement.seed
+        self.commitment = attempt.prepared.commitment  # A method adds whatever a retry must tell again.
         self.forecast = forecast = forecast_for(attempt)
         # A block over the limit fails anyway, so a higher estimate could only waste key.
         self.qber = min(

@@ -1,7 +1,5 @@
 """The Cascade server: Alice tells the parity of any prefix of any pass, one bit of leak each."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from keymend.alice.methods.base import Method
@@ -18,8 +16,8 @@ class Cascade(Method):
 
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
-        self._schedule = Schedule(attempt.key.size, attempt.seed, self.qber, self.optimised)
-        self._frames = self._schedule.split(attempt.key)
+        self._schedule = Schedule(attempt.prepared.key.size, self.seed, self.qber, self.optimised)
+        self._frames = self._schedule.split(attempt.prepared.key)
         self._passes = 0
         # For each frame, a row a pass: the parities of its prefixes, packed.
         self._prefixes = [np.empty((0, self._schedule.frame_bits // 8 + 1), np.uint8) for _ in self._frames]

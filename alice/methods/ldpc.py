@@ -1,9 +1,6 @@
 """Alice's side of the LDPC methods: choose a rate, send the syndromes, reveal more on request."""
 
-from __future__ import annotations
-
 import math
-import secrets
 from abc import abstractmethod
 from functools import lru_cache
 from typing import ClassVar
@@ -13,7 +10,7 @@ import numpy as np
 from keymend.alice.methods.base import Method
 from keymend.common.bits import Bits, BitString, Words, ceil_div
 from keymend.common.entropy import qber_with_entropy
-from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
+from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.ldpc import classic, rate, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
@@ -68,9 +65,7 @@ class SyndromeSender(Method):
         if rows <= 0:
             raise self.account.cap_reached()
         if (reveal := self._lower_rate(frame, rows)) is None:
-            raise BlockError(
-                Reason.REVEAL_LIMIT, f"not decoded, and nothing is left to reveal; {UNRELATED_KEYS_ADVICE}"
-            )
+            raise TooDifferent(Reason.REVEAL_LIMIT, "not decoded, and nothing is left to reveal")
         return reveal
 
     def _parities(self, frame: int, count: int) -> wire.LdpcReveal:
@@ -102,24 +97,28 @@ class Ldpc(SyndromeSender):
     policy: ClassVar[rate.Policy] = rate.LEAN
 
     def __init__(self, attempt: Attempt) -> None:
-        words = ceil_div(attempt.key.size, LANES)
+        words = ceil_div(attempt.prepared.key.size, LANES)
         frames = ceil_div(words, self.policy.max_columns)
         # Lengths that are nearly the same share a code; the rest is shortened.
         grain = rate.grain(ceil_div(words, frames))
         super().__init__(attempt)
         self._frame(frames, ceil_div(words, frames * grain) * grain)
-        self._layout = WordLayout(attempt.key.size, frames, self._framing.columns, attempt.seed)
-        self._words = self._layout.spread(attempt.key)
+        self._layout = WordLayout(attempt.prepared.key.size, frames, self._framing.columns, self.seed)
+        self._words = self._layout.spread(attempt.prepared.key)
         self._probe_degrees: list[int] = []
         self._probes_left = MAX_PROBES
         charge_for_rate_feedback(attempt)
         # Below 1 where Bob knows which bits are likelier to be wrong.
-        shares = {width: share for width, share, _ in attempt.memory.get("shares", ())}
-        self.entropy_share: float = shares.get(attempt.class_bits, 1)
+        shares = {width: share for width, share, _ in attempt.context.memory.get("shares", ())}
+        self.entropy_share: float = shares.get(attempt.prepared.class_bits, 1)
 
     def learn(self, done: wire.Done) -> None:
         """Keeps the entropy share that Bob reports, for each width of his labels."""
-        level, memory, width = done.quantised_entropy, self.attempt.memory, self.attempt.class_bits
+        level, memory, width = (
+            done.quantised_entropy,
+            self.attempt.context.memory,
+            self.attempt.prepared.class_bits,
+        )
         expect(0 < level <= EVEN_SHARE_LEVEL, "the entropy grade is out of range")
         others = [each for each in memory.get("shares", ()) if each[0] != width]
         memory["shares"] = [*others, (width, level / EVEN_SHARE_LEVEL, 1)]
@@ -165,7 +164,7 @@ class Ldpc(SyndromeSender):
         degrees = rate.probe_degrees(rows, self._frame_bits, lowest, highest)
         self._probe_degrees += degrees
         self._probes_left -= 1
-        checks = probe_checks(self.attempt.seed, self._probe_degrees, self._layout.key_columns)
+        checks = probe_checks(self.seed, self._probe_degrees, self._layout.key_columns)
         self.account.charge(leaked=LANES * rows)
         parities = checks.syndrome(self._words[0])[-rows:]
         return wire.LdpcAnswer(probe=wire.LdpcProbe(row_degrees=degrees, parities=parities.tobytes()))
@@ -201,7 +200,7 @@ class LdpcClassic(SyndromeSender):
 
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
-        self._frame(*classic.framing(attempt.key.size))
+        self._frame(*classic.framing(attempt.prepared.key.size))
         self._hidden: list[Bits] = []  # for each frame, the punctured values not yet revealed
 
     def begin(self) -> wire.Answer:
@@ -211,11 +210,11 @@ class LdpcClassic(SyndromeSender):
             shape, self._frame_bits, classic.syndrome_target(self.qber, self._frame_bits)
         )
         order = classic.hiding_columns(shape)
-        layout = PuncturedLayout(self.key.size, frames, order, columns, punctured, self.attempt.seed)
+        layout = PuncturedLayout(self.key.size, frames, order, columns, punctured, self.seed)
         self._words = layout.spread(self.key)
         for frame in self._words:
             # The credit below holds only because these values are private and their columns independent.
-            fill = np.frombuffer(secrets.token_bytes(ceil_div(punctured, 8)), np.uint8)
+            fill = np.frombuffer(self.attempt.context.random(ceil_div(punctured, 8)), np.uint8)
             self._hidden.append(np.unpackbits(fill, count=punctured))
             frame |= layout.place(layout.punctured, self._hidden[-1])
         self.account.charge(leaked=-punctured * frames)

@@ -1,7 +1,5 @@
 """Where a method would disclose more than a short block holds: Alice tells the bits themselves."""
 
-from __future__ import annotations
-
 from keymend.alice.methods.base import Method
 from keymend.common.errors import ProtocolError
 from keymend.common.wire.fields import bits_message

@@ -1,7 +1,5 @@
 """Alice's side of ldpc-soft: a multi-edge code fitted to the channel's capacity, and reveals on request."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from keymend.alice.methods.ldpc import SyndromeSender
@@ -9,21 +7,19 @@ from keymend.common.entropy import binary_entropy
 from keymend.common.errors import expect
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.soft import rate
-from keymend.common.ldpc.soft.capacity import mapped_capacity
 from keymend.common.ldpc.soft.code import Reveals, SoftCode, shape_named
 from keymend.common.ldpc.soft.layout import SoftLayout
-from keymend.common.session.forecast import snr_for
 from keymend.v1 import peer_pb2 as wire
 
 
 class LdpcSoft(SyndromeSender):
     def begin(self) -> wire.Answer:
-        mapping = self.attempt.mapping
-        # A second syndrome would leave no key, so a retry of samples tells the first again.
-        first = wire.LdpcAnswer.FromString(mapping.code) if mapping and mapping.code else self._choose_code()
-        first.repeated = bool(mapping and mapping.code)
-        if mapping and not self.attempt.repeats_mapping:
-            self.attempt.mapping = mapping.with_code(first.SerializeToString())
+        # A second syndrome would leave no key, so a retry with a commitment tells the first one again.
+        told = self.commitment.code if self.commitment else b""
+        first = wire.LdpcAnswer.FromString(told) if told else self._choose_code()
+        first.repeated = bool(told)
+        if self.commitment and not self.attempt.context.entry.commitment:
+            self.commitment = self.commitment._replace(code=first.SerializeToString())
         self._frame(first.framing.frames, first.framing.columns)
         code = SoftCode(shape_named(first.soft_code))
         words = SoftLayout(self.key.size, self._framing.frames, code.shape).spread(self.key)
@@ -41,14 +37,12 @@ class LdpcSoft(SyndromeSender):
         return super().answer(ask)
 
     def _choose_code(self) -> wire.LdpcAnswer:
-        attempt = self.attempt
-        capacity = mapped_capacity(snr_for(attempt)) if attempt.block.has_samples else attempt.capacity
-        capacity = min(
-            max(capacity or 1 - binary_entropy(self.qber), rate.LOWEST_CAPACITY), rate.HIGHEST_CAPACITY
-        )
+        attempt, soft = self.attempt, self.attempt.prepared.soft
+        capacity = soft.capacity if soft else 1 - binary_entropy(self.qber)
+        capacity = min(max(capacity, rate.LOWEST_CAPACITY), rate.HIGHEST_CAPACITY)
         room = self.account.room(rate.FEEDBACK_BITS * rate.most_frames(self.key.size))
         last_chance = attempt.reveals_left in (0, 1)
-        planned = rate.plan(self.key.size, capacity, attempt.seed, last_chance=last_chance, room=room)
+        planned = rate.plan(self.key.size, capacity, self.seed, last_chance=last_chance, room=room)
         if planned is None:
             raise self.account.cap_reached()
         frames, shape = planned

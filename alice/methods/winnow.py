@@ -1,7 +1,5 @@
 """Alice's side of Winnow. The syndromes of one pass travel with the parities of the next."""
 
-from __future__ import annotations
-
 from keymend.alice.methods.base import Method
 from keymend.common.bits import BitString
 from keymend.common.errors import expect
@@ -14,7 +12,7 @@ from keymend.v1 import peer_pb2 as wire
 class Winnow(Method):
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
-        self._winnower = Winnower(attempt.key, attempt.seed)
+        self._winnower = Winnower(attempt.prepared.key, self.seed)
 
     def begin(self) -> wire.Answer:
         return self._next_pass(BitString(b"", 0), block_bits_for(self.qber, self.key.size))

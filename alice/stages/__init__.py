@@ -1,1 +1,1 @@
-"""Alice's side of a block's stages: agree, sift, check, map, prepare, correct, verify, amplify."""
+"""Alice's side of the stages that are the same for every kind of input."""

@@ -1,32 +1,28 @@
-"""Verify: Bob's Done says that his key has Alice's tag. His counts must be hers."""
+"""The verifying stage: Bob's Done says that his key has Alice's key hash. His counts must equal hers."""
 
-from keymend.alice.stages.correct import Correct
+from keymend.alice.methods import Method
 from keymend.common.errors import expect
+from keymend.common.leakage.disclosed import MAX_EARLIER_BITS
 from keymend.common.session.attempt import Attempt
-from keymend.common.session.forecast import record, record_snr
-from keymend.common.session.session import AliceStage
-from keymend.common.wire.fields import MAX_EARLIER_BITS, read_quantised
+from keymend.common.session.forecast import record_qber
+from keymend.common.session.records import Verified
+from keymend.common.session.session import Steps
 from keymend.v1 import peer_pb2 as wire
 
 
-class Verify(AliceStage):
-    def __init__(self, attempt: Attempt, correction: Correct) -> None:
-        super().__init__(attempt)
-        self._correction = correction
-
-    def step(self, message: wire.BobMessage, reply: wire.AliceMessage) -> bool:
-        attempt, account, done = self.attempt, self.attempt.account, message.done
-        expect(done.corrected_errors <= attempt.key.size, "Bob corrected more bits than there are")
-        expect(done.disclosed_elsewhere_bits < MAX_EARLIER_BITS, "the uses under other ids are out of range")
-        account.count_elsewhere(done.disclosed_elsewhere_bits)
-        counts = f"Alice counts {account.leaked_bits} leaked bits, Bob {done.leaked_bits}"
-        expect(done.leaked_bits == account.leaked_bits, counts)
-        account.limits.check_qber(done.corrected_errors / attempt.key.size, "correction found a QBER of")
-        self._correction.method.learn(done)
-        if attempt.block.has_samples:
-            attempt.snr = read_quantised(done.quantised_snr)
-            record_snr(attempt, attempt.snr)
-        elif attempt.capacity is None:
-            record(attempt.memory, done.corrected_errors, attempt.key.size)
-        attempt.corrected_errors = done.corrected_errors
-        return True
+def verify(attempt: Attempt, done: wire.Done, method: Method, discards: bytes) -> Steps:
+    """Checks Bob's counts, and lets the link's memory learn from the block."""
+    account, prepared, errors = attempt.account, attempt.prepared, done.corrected_errors
+    expect(errors <= prepared.key.size, "Bob corrected more bits than there are")
+    expect(done.disclosed_elsewhere_bits < MAX_EARLIER_BITS, "the leak under other ids is out of range")
+    account.elsewhere_bits = max(account.elsewhere_bits, done.disclosed_elsewhere_bits)
+    counts = f"Alice counts {account.leaked_bits} leaked bits, Bob {done.leaked_bits}"
+    expect(done.leaked_bits == account.leaked_bits, counts)
+    account.limits.check_qber(errors / prepared.key.size, "correction found a QBER of")
+    method.learn(done)
+    if not prepared.soft:
+        record_qber(attempt.context.memory, errors, prepared.key.size)
+    yield from attempt.block.data.conclude_at_alice(attempt, done)
+    yield Verified(
+        prepared.key, errors, prepared.commitment.corrections if prepared.commitment else b"", discards
+    )

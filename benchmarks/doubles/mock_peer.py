@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 
-from keymend.common.daemon.party import STREAM_ERRORS
+from keymend.common.daemon.peer_link import STREAM_ERRORS
 from keymend.common.link.link import LINK_METHOD, PROTOCOL_VERSION, read_batch, read_hello, write_hello
 from keymend.common.service import tls
 from keymend.common.service.settings import load_settings

@@ -14,7 +14,7 @@ from pathlib import Path
 from unittest import mock
 
 from keymend.bob.cluster import jobs
-from keymend.bob.cluster.jobs import Answer, Job
+from keymend.bob.cluster.jobs import Job
 from keymend.cli.main import main
 from keymend.common.ldpc.code import shared_code
 from keymend.common.session.forecast import Forecast

@@ -1,7 +1,5 @@
 """Bob's connection to the scheduler. It lives on his event loop, and his waiting threads call it."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 import pickle
@@ -9,7 +7,7 @@ import secrets
 from collections.abc import Awaitable
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from distributed import Client, get_worker
 
@@ -21,6 +19,7 @@ from keymend.common.service.metrics import Metrics
 from keymend.common.service.settings import Settings
 from keymend.common.service.tls import Credentials
 from keymend.common.wire.fields import read_text
+from keymend.v1 import node_pb2 as api
 
 Value = TypeVar("Value")
 
@@ -64,16 +63,17 @@ class ClusterConnection:
         self._stopped = True
         await self._upkeep.__aexit__(None, None, None)
 
-    def status(self) -> dict[str, Any]:
-        return {
-            "dask_workers": self.workers,
-            "dask_threads": self.threads,
-            "dask_problem": self._absence or self._fault,
-            "dask_jobs": self._accepted,
-            "dask_fallbacks": self._fallbacks,
-        }
+    def status(self) -> api.GetStatusResponse:
+        """Returns the fields of the daemon's status that are about the cluster."""
+        return api.GetStatusResponse(
+            dask_workers=self.workers,
+            dask_threads=self.threads,
+            dask_problem=self._absence or self._fault,
+            dask_jobs=self._accepted,
+            dask_fallbacks=self._fallbacks,
+        )
 
-    def ask(self, job: jobs.AnyJob, near: str | None) -> tuple[object, str]:
+    def ask(self, job: jobs.Job, near: str | None) -> tuple[object, str]:
         if self._stopped:
             raise CancelledError
         asking = asyncio.run_coroutine_threadsafe(self._ask(pickle.dumps(job), near), self._loop)

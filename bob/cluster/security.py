@@ -1,7 +1,5 @@
 """What every member of the cluster sets up: mutual TLS under the cluster's own CA, and Dask's settings."""
 
-from __future__ import annotations
-
 import logging
 from datetime import datetime
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Dask's scheduler and worker as we run them: mutual TLS on one named address, and no other port."""
 
-from __future__ import annotations
-
 import asyncio
 import ipaddress
 import logging
@@ -15,10 +13,9 @@ from distributed.scheduler import DEFAULT_EXTENSIONS
 from distributed.security import Security
 
 from keymend.bob.cluster import security
-from keymend.common import _native
-from keymend.common.daemon.lifecycle import stop_event
 from keymend.common.errors import SetupError
-from keymend.common.service import logs, privacy
+from keymend.common.service import logs
+from keymend.common.service.process import run_until_stopped
 from keymend.common.service.settings import split_address
 
 _REJOIN_SECONDS = 1
@@ -43,20 +40,18 @@ class _Worker(_WithoutHttp, Worker):
     pass
 
 
-async def serve(
-    folder: Path, member: Callable[[Security], Awaitable[None]], stop_with_stdin: bool = False
-) -> None:
-    privacy.forbid_core_dumps()
-    logs.configure("info")
-    _native.tune_memory()
-    stop = stop_event(stop_with_stdin)
-    running = asyncio.ensure_future(member(security.join(folder, logging.WARNING)[0]))
-    running.add_done_callback(lambda _: stop.set())
-    await stop.wait()
-    running.cancel()
-    with suppress(asyncio.CancelledError):
-        await running
-    logs.log("stopped")
+def run(folder: Path, member: Callable[[Security], Awaitable[None]], stop_with_stdin: bool) -> None:
+    """Runs a scheduler or a worker, with the credentials in a folder, until it is told to stop."""
+
+    async def serve(stop: asyncio.Event) -> None:
+        running = asyncio.ensure_future(member(security.join(folder, logging.WARNING)[0]))
+        running.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+        running.cancel()
+        with suppress(asyncio.CancelledError):
+            await running
+
+    run_until_stopped(serve, "info", stop_with_stdin)
 
 
 async def schedule(listen: str, credentials: Security) -> None:

@@ -1,7 +1,5 @@
 """What a method does on Bob's side. It charges the attempt's account for all that it is told."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 from keymend.bob.workers import Workers
@@ -12,8 +10,8 @@ from keymend.v1 import peer_pb2 as wire
 
 class Method(ABC):
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
-        self.attempt, self.key, self.account = attempt, attempt.key, attempt.account
-        self.workers = workers
+        self.attempt, self.key, self.account = attempt, attempt.prepared.key, attempt.account
+        self.seed, self.workers = attempt.agreement.seed, workers
 
     @abstractmethod
     def receive(self, answer: wire.Answer) -> wire.Ask | BitString:

@@ -1,7 +1,5 @@
 """The Cascade client: every search that can run at once, in every frame, goes in one message."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np
@@ -63,7 +61,7 @@ class Cascade(Method):
         return asked
 
     def _begin(self, qber: float) -> None:
-        schedule = self._schedule = Schedule(self.key.size, self.attempt.seed, qber, self.optimised)
+        schedule = self._schedule = Schedule(self.key.size, self.seed, qber, self.optimised)
         self._searches = [
             _native.CascadeSearch(bits, schedule.optimised) for bits in schedule.split(self.key)
         ]

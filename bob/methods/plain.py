@@ -1,7 +1,5 @@
 """Where a method would disclose more than a short block holds: Bob is told the bits themselves."""
 
-from __future__ import annotations
-
 from keymend.bob.methods.base import Method
 from keymend.common.bits import BitString
 from keymend.common.errors import ProtocolError, expect

@@ -1,7 +1,5 @@
 """Bob's side of Winnow. He sizes each pass's blocks from the share that differed in the last."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from keymend.bob.methods.base import Method
 from keymend.bob.workers import Workers
 from keymend.common.bits import Bits, BitString
-from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
+from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.session.attempt import Attempt
 from keymend.common.winnow.passes import Winnower, block_bits_for, parities_of, syndromes_of
 from keymend.common.wire.fields import bits_message, read_bits
@@ -23,7 +21,7 @@ _MOST_PASSES = 40
 class Winnow(Method):
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
-        self._winnower = Winnower(attempt.key, attempt.seed)
+        self._winnower = Winnower(attempt.prepared.key, self.seed)
         self._parities: list[Bits] = []  # Alice's, pass by pass
         self._syndromes: list[Bits] = []
         self._block_bits = 0
@@ -60,9 +58,8 @@ class Winnow(Method):
 
     def _ask(self) -> wire.Ask:
         if len(self._winnower.passes) >= _MOST_PASSES:
-            raise BlockError(
-                Reason.VERIFICATION_FAILED,
-                f"the keys still differ after {_MOST_PASSES} passes; {UNRELATED_KEYS_ADVICE}",
+            raise TooDifferent(
+                Reason.VERIFICATION_FAILED, f"the keys still differ after {_MOST_PASSES} passes"
             )
         last = self._winnower.passes[-1]
         odd_share = min(int(last.odd.sum()) / max(last.odd.size, 1), 0.48)

@@ -1,1 +1,1 @@
-"""Bob's side of a block's stages: agree, sift, check, map, prepare, correct, verify, amplify."""
+"""Bob's side of the stages that are the same for every kind of input."""

@@ -1,4 +1,7 @@
-"""Correct: a method takes Alice's answers, and asks for more, until it has found a pattern of errors."""
+"""The correcting stage: a method asks Alice for parities until Bob's corrected key has her key hash."""
+
+from collections.abc import Generator
+from typing import NamedTuple
 
 from keymend.bob.methods import CLASSES, Method
 from keymend.bob.methods.plain import Plain
@@ -6,33 +9,36 @@ from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
 from keymend.common.errors import expect
 from keymend.common.session.attempt import Attempt
-from keymend.common.session.session import BobStage
+from keymend.common.session.session import SEND, BobTurn
 from keymend.v1 import peer_pb2 as wire
 
 
-class Correct(BobStage):
+class Correction(NamedTuple):
+    """Holds what the method has found, for the verifying stage."""
+
     method: Method
-    active: Method  # that one, or `Plain` where it would have said more than the key holds
+    errors: BitString
+    key: BitString  # This is Bob's key with the errors flipped.
+    discards: bytes
 
-    def __init__(self, attempt: Attempt, workers: Workers) -> None:
-        super().__init__(attempt)
-        self.errors: BitString | None = None
-        self.key_hash: wire.KeyHash | None = None  # which Alice sends ahead, to spare a round trip
-        self._workers = workers
 
-    def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
-        attempt = self.attempt
-        expect(message.HasField("key_hash") == (self.key_hash is None), "a tag comes exactly when one is due")
-        if self.key_hash is None:
-            self.key_hash = attempt.verifier.take_hash(message.key_hash)
-        if not hasattr(self, "method"):
-            kind = Plain if attempt.is_told_plainly else CLASSES[attempt.options.method]
-            self.method = self.active = kind(attempt, self._workers)
-        if message.answer.HasField("plain"):
-            self.active = Plain(attempt, self._workers)
-        step = self.active.receive(message.answer)
-        if isinstance(step, wire.Ask):
-            reply.ask.CopyFrom(step)
+def correct(attempt: Attempt, turn: BobTurn, workers: Workers) -> Generator[None, None, Correction]:
+    """Runs Bob's side of the method, and tests each pattern of errors that it finds by a fresh key hash."""
+    key, has_alices_hash = attempt.prepared.key, None
+    tiny = key.size <= attempt.block.method.plain_bits
+    method = active = (Plain if tiny else CLASSES[attempt.block.options.method])(attempt, workers)
+    while True:
+        due = has_alices_hash is None
+        expect(turn.heard.HasField("key_hash") == due, "a key hash comes exactly when one is due")
+        has_alices_hash = has_alices_hash or attempt.verifier.take_hash(turn.heard.key_hash)
+        if turn.heard.answer.HasField("plain"):  # The method would have said more than the key holds.
+            active = Plain(attempt, workers)
+        found = active.receive(turn.heard.answer)
+        if isinstance(found, wire.Ask):
+            turn.reply.ask.CopyFrom(found)
+        elif has_alices_hash(corrected := key ^ found):
+            return Correction(method, found, corrected, active.discards())
         else:
-            self.errors = step
-        return self.errors is not None
+            turn.reply.ask.CopyFrom(active.try_again())
+            turn.reply.ask.fresh_hash, has_alices_hash = True, None  # A key hash tests one pattern only.
+        yield SEND

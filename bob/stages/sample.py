@@ -1,22 +1,23 @@
-"""Prepare: Bob shows the sample that Alice asks for, if any, and drops it from his key."""
+"""The sampling stage: Bob shows the bits that Alice calls for, if any, and drops them from his key."""
 
 from keymend.common.errors import expect
-from keymend.common.session.session import BobStage
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.sampling import count_sample_errors, split_off_sample
+from keymend.common.session.session import SEND, BobTurn, Steps
 from keymend.common.wire.fields import bits_message
-from keymend.v1 import peer_pb2 as wire
 
 
-class Prepare(BobStage):
-    def step(self, message: wire.AliceMessage, reply: wire.BobMessage) -> bool:
-        attempt, size = self.attempt, message.sample_bits
-        if not attempt.account.sampled_bits:
-            expect(size <= attempt.key.size // 2, "the sample is over half the block")
-            expect(not size or attempt.llrs is None, "only bits are sampled")
-            expect(not size or not attempt.block.protocol, "there is no sample under a protocol")
-            expect(attempt.options.sample_bits in (None, size), "the sample is not of the size agreed")
-            attempt.account.charge(sampled=size)
-        if size:
-            reply.sample.CopyFrom(bits_message(attempt.take_sample()))
-        else:
-            attempt.charge_sample_errors(message.sample_errors)
-        return not size
+def sample(attempt: Attempt, turn: BobTurn) -> Steps:
+    """Sends Bob's bits of the public sample, and hears how many of them differ from Alice's."""
+    size, prepared = turn.heard.sample_bits, attempt.prepared
+    expect(size <= prepared.key.size // 2, "the sample is over half the block")
+    expect(not (size and prepared.soft), "only bits are sampled")
+    expect(not (size and attempt.block.protocol), "there is no sample under a protocol")
+    expect(attempt.agreement.options.sample_bits in (None, size), "the sample is not of the size agreed")
+    attempt.account.charge(sampled=size)
+    if size:
+        own, rest = split_off_sample(attempt)
+        yield rest
+        bits_message(own, turn.reply.sample)
+        yield SEND
+    yield from count_sample_errors(attempt.account, turn.heard.sample_errors)

@@ -3,8 +3,6 @@
 Three follow Lim et al. (2014), and two Rusca et al. (2018). Both assume exactly known intensities.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 docs/estimation.md has the formulas, and how each step stands to its paper.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The QKD protocols whose entropy the daemons can estimate. `keymend.protocols` makes them public."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real

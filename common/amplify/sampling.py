@@ -4,8 +4,6 @@ Each function takes the key's bits, the test's bits and their errors. A bound fa
 `epsilon` squared, which is what smoothing by `epsilon` allows.
 """
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left
 

@@ -3,17 +3,13 @@
 It is that of Hayashi and Tsurumaru, as PyPI's randextract has it, for inputs of up to 2^28 bits.
 """
 
-from __future__ import annotations
-
-import secrets
-
 from keymend.common import _native
-from keymend.common.bits import BitString, ceil_div
+from keymend.common.bits import BitString, Random, ceil_div, system_random
 
 
-def fresh_seed(input_bits: int) -> BitString:
+def fresh_seed(input_bits: int, random: Random = system_random) -> BitString:
     """All of it comes from the OS: a seed stretched from a short one would have only that one's rank."""
-    return BitString.leading(secrets.token_bytes(ceil_div(input_bits - 1, 8)), input_bits - 1)
+    return BitString.leading(random(ceil_div(input_bits - 1, 8)), input_bits - 1)
 
 
 def hash_bits(

@@ -1,7 +1,5 @@
 """What parities that differ between the two keys say about the QBER."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,91 +1,75 @@
-"""How a block ended, in a form that holds no key bits and so can be stored."""
-
-from __future__ import annotations
+"""How a block ended, in a form that holds no key bits and can therefore be stored."""
 
 from dataclasses import dataclass, field, replace
+from typing import Self
 
-from keymend.common import _native
 from keymend.common.amplify.toeplitz import hash_bits
-from keymend.common.bits import BitString, ceil_div
+from keymend.common.bits import BitString
 from keymend.common.block.classes import Classes, Tally
+from keymend.common.block.input import Input
 from keymend.common.block.report import Report, SecretReport
 from keymend.common.block.seeds import sample_mask
-from keymend.common.cv.mapping import signs_heard, standardised
-from keymend.common.cv.numbers import Quadratures, Symbols
 
 
 def attempt_mark(attempt: bytes, seed: int) -> bytes:
-    """Bob draws the one and Alice the other, so no peer can make two attempts look alike."""
+    """Names an attempt uniquely. Bob draws one part and Alice the other, so no peer can repeat a name."""
     return attempt + seed.to_bytes(8)
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """Holds a block's report, and all that is needed to rebuild its key once the node gives the input."""
+
     report: Report
     seed: int = 0
     attempt: bytes = b""
-    # Masks over the block less its sample, empty for none. The first is shrunk, and for symbols sealed.
-    corrections: bytes = field(default=b"", repr=False)
+    recipe: bytes = field(default=b"", repr=False)  # Only the block's kind of input knows what this means.
+    # The next two mark bits of the prepared block, less its sample. Each is empty if it marks none.
+    corrections: bytes = field(default=b"", repr=False)  # It is compressed, and perhaps sealed by the kind.
     discards: bytes = field(default=b"", repr=False)
-    hash_seed: bytes = field(default=b"", repr=False)  # public
-    # For detections: a mask of those that sifting kept, and at Bob the counts of their classes.
-    # For samples: the mapping's message.
-    kept: bytes = field(default=b"", repr=False)
-    tally: Tally | None = None
+    hash_seed: bytes = field(default=b"", repr=False)
+    tally: Tally | None = None  # It counts the errors in any classes that the kind has made.
     # A session leaves the corrected bits here, so that the hash need not rebuild them. They are not stored.
     unhashed: list[BitString] = field(default_factory=list, repr=False, compare=False)
 
-    def key(self, submitted: BitString, kernel: str | None = None) -> BitString:
-        """What the node gets, from the bits that it submitted: the reconciled key, or else the secret one."""
+    def key(self, data: Input, kernel: str | None = None) -> BitString:
+        """Returns the node's key: the secret one if it asked for that, and otherwise the reconciled one."""
         report = self.report
         if not report.reconciled:
             return BitString(b"", 0)
         if isinstance(report, SecretReport):
-            bits = self.unhashed.pop() if self.unhashed else self._reconciled(submitted)
-            return self._hashed(bits, report, report.refill_bits, None, kernel)
-        return self._reconciled(submitted)
+            bits = self.unhashed.pop() if self.unhashed else self._reconciled(data)
+            length = report.refill_bits + report.secret_bits
+            return hash_bits(bits, self.hash_seed, length, report.refill_bits, None, kernel)
+        return self._reconciled(data)
 
-    def refill(self, submitted: BitString, kernel: str | None = None) -> bytes:
-        """What the pool gets: the bits of the hash before the node's."""
-        assert isinstance(self.report, SecretReport)
-        bits = self.unhashed[0] if self.unhashed else self._reconciled(submitted)
-        return self._hashed(bits, self.report, 0, self.report.refill_bits, kernel).data
+    def refill(self, data: Input, kernel: str | None = None) -> bytes:
+        """Returns the first bits of the hash, which go to the pad pool and not to the node."""
+        report = self.report
+        assert isinstance(report, SecretReport)
+        bits = self.unhashed[0] if self.unhashed else self._reconciled(data)
+        length = report.refill_bits + report.secret_bits
+        return hash_bits(bits, self.hash_seed, length, 0, report.refill_bits, kernel).data
+
+    def only_flips(self, data: Input) -> bool:
+        """Says whether the reconciled key is just the submitted bits, with `corrections` flipped."""
+        return data.key_is_in_bits and self.report.key_bits == data.bits.size
 
     def class_counts(self, classes: Classes | None) -> Tally | None:
-        """The bits and the errors in each class, if there are classes and a key."""
+        """Counts the bits and the errors in each class, if there are classes and a key."""
         if not (classes and self.report.reconciled):
             return self.tally
         size, sampled = self.report.input_bits, self.report.sampled_bits
-        none = BitString(bytes(ceil_div(size - sampled, 8)), size - sampled)
-        errors = (
-            BitString(_native.flip_marked(none.data, self.corrections), none.size)
-            if self.corrections
-            else none
-        )
+        errors = (~BitString.ones(size - sampled)).flipped(self.corrections)
         return (classes.where(~sample_mask(self.seed, size, sampled)) if sampled else classes).tally(errors)
 
-    def _hashed(
-        self, bits: BitString, report: SecretReport, start: int, end: int | None, kernel: str | None
-    ) -> BitString:
-        length = report.refill_bits + report.secret_bits
-        return hash_bits(bits, self.hash_seed, length, start, end, kernel)
+    def repeated(self) -> Self:
+        """Returns the outcome with a note that an earlier call may have been given its key too."""
+        return replace(self, report=replace(self.report, repeated=self.report.reconciled))
 
-    def _reconciled(self, submitted: BitString) -> BitString:
-        key, corrections = submitted, self.corrections
-        if isinstance(submitted, Quadratures):
-            key = signs_heard(self.kept, standardised(submitted), submitted.size)
-        elif self.kept:
-            key = submitted.where(BitString(self.kept, submitted.size))
-        if corrections and isinstance(submitted, Symbols):
-            corrections = submitted.unseal(corrections)
+    def _reconciled(self, data: Input) -> BitString:
+        key = data.prepared_bits(self.recipe)
         if self.report.sampled_bits:
             key = key.where(sample_mask(self.seed, key.size, self.report.sampled_bits), 0)
-        key = BitString(_native.flip_marked(key.data, corrections) if corrections else key.data, key.size)
-        if self.discards:
-            key = key.where(BitString(self.discards, key.size), 0)
-        return key
-
-
-def repeated(outcome: Outcome) -> Outcome:
-    """Marks an outcome whose key an earlier call may have been given too."""
-    return replace(outcome, report=replace(outcome.report, repeated=outcome.report.reconciled))
+        key = key.flipped(self.corrections and data.unseal(self.corrections))
+        return key.where(BitString(self.discards, key.size), 0) if self.discards else key

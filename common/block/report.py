@@ -1,7 +1,5 @@
 """What a node is told about a block. docs/report.md defines the fields."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
@@ -29,6 +27,8 @@ class Sifting:
 class Report:
     status: Literal["reconciled", "failed"]
     reason: str | None = None
+    reason_code: str | None = None
+    remedy: str | None = None
     block_id: str
     method: str
     input_bits: int

@@ -1,7 +1,5 @@
 """What both sides derive from a session's seed. docs/protocol.md specifies the generator."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 from keymend.common import _native

@@ -1,71 +1,61 @@
-"""The marks by which a ledger knows a block's bits again, when they are cut, joined, shifted or inverted."""
+"""The marks by which a ledger knows a block's bits again, when they are cut, joined, shifted or inverted.
 
-from __future__ import annotations
+common/checks/landmarks.py says what marks and anchors are.
+"""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from keymend.common.bits import BitString, Words
-from keymend.common.checks.landmarks import (
-    BITS_A_FREE_ANCHOR,
-    MARK_BITS,
-    Landmarks,
-    anchor_count,
-    folded,
-    gaps_of,
-    run_of,
-)
-from keymend.common.cv.numbers import Quadratures, Symbols
-from keymend.common.leakage.account import Disclosed
-from keymend.common.sifting.announcement import Announcement
+from keymend.common.checks.landmarks import BITS_A_FREE_ANCHOR, Landmarks, gaps_of, run_of
 
-KEY_ANCHORS = 2  # of each string that is made from the bits submitted
-_ROW_ANCHORS = 4  # of the rows of detections
+KEY_ANCHORS = 2  # Each string that is made from the submitted bits, such as a sifted one, gets so many.
+ROW_ANCHORS = 4  # Rows that have bases get at most so many.
 
 
-@dataclass(frozen=True)
-class Search:
-    """The marks to look for. Bases are kept apart, since they may come again with other bits."""
+class Search(NamedTuple):
+    """Holds the marks to look for. Those of bases are kept apart, since bases may recur with other bits."""
 
     bits: Words
     bases: Words
 
 
 class Trace:
-    """With `tests_in_public`, the test-basis bits never make key, so that their marks cost nothing."""
+    """Finds the marks of one block.
+
+    Args:
+        bits: There is one for each of the block's rows.
+        bases: If the rows have them, the bits of each basis are marked by themselves too.
+        tests_in_public: The bits of the test basis never make key, so their marks cost nothing.
+        for_checks: The checks will use the marks too, and need them closer together.
+    """
 
     def __init__(
         self,
         bits: BitString,
-        announcement: Announcement | None = None,
+        bases: BitString | None = None,
         tests_in_public: bool = False,
         for_checks: bool = False,
     ) -> None:
-        self.rows = Landmarks(_rises_of(bits) if isinstance(bits, Quadratures) else bits, for_checks)
+        self.rows = Landmarks(bits, for_checks)
         self._tests_in_public = tests_in_public
-        self._public_marks: dict[int, Words] = {}  # sorted, by their least run
+        self._public_marks: dict[int, Words] = {}  # Each array is sorted, and filed under its least run.
         self.bases = self.tests = self._keys = None
-        if announcement:
-            self.bases = Landmarks(gaps_of(announcement.bases), for_checks=False)
+        if bases:
+            self.bases = Landmarks(gaps_of(bases), for_checks=False)
             # The key-basis bits would match an earlier block's test if the bases had been exchanged.
-            self._keys, self.tests = (
-                Landmarks(bits.where(announcement.bases, basis), for_checks=False) for basis in (0, 1)
-            )
+            self._keys, self.tests = (Landmarks(bits.where(bases, each), for_checks=False) for each in (0, 1))
 
     def search(self, least_run: int) -> Search:
-        """`least_run` is that of the commonest anchor which may be found."""
+        """Returns the marks to look up, down to the run of the commonest anchor that a ledger has."""
         streams = [each.marks_down_to(least_run) for each in (self.rows, self.tests, self._keys) if each]
         bases = self.bases.marks_down_to(least_run) if self.bases else np.empty(0, np.uint64)
         return Search(np.concatenate(streams) if streams[1:] else streams[0], bases)
 
-    def anchors_after(self, disclosed: Disclosed) -> list[int]:
-        """Returns those that a ledger stores once so much is disclosed."""
-        return self.anchors if disclosed.told_bits or disclosed.sampled_bits else self.public_anchors
-
     def holds_in_public(self, anchors: list[int]) -> bool:
-        """Whether all those anchors are among the marks of this block's bases and test bits."""
+        """Says whether all those anchors are among the marks of this block's bases and test bits."""
         if not (anchors and self.public_anchors):
             return False
         if (run := run_of(max(anchors))) not in self._public_marks:
@@ -77,27 +67,15 @@ class Trace:
 
     @cached_property
     def public_anchors(self) -> list[int]:
-        """These tell nothing of the key, so they are stored even for a block that discloses nothing."""
+        """Returns the anchors that tell nothing of the key. They are stored even if nothing is disclosed."""
         return self._basis_anchors() + self.tests.anchors() if self.tests and self._tests_in_public else []
 
     @cached_property
     def anchors(self) -> list[int]:
-        """All that are stored once something has been said of the key."""
+        """Returns all the anchors that are stored once something has been said of the key."""
         if not self.bases:
             return self.rows.anchors()
-        return self.rows.anchors(_ROW_ANCHORS) + (self.public_anchors or self._basis_anchors())
+        return self.rows.anchors(ROW_ANCHORS) + (self.public_anchors or self._basis_anchors())
 
     def _basis_anchors(self) -> list[int]:
         return self.bases.anchors(spacing=BITS_A_FREE_ANCHOR) if self.bases else []
-
-
-def ledger_bits(bits: BitString, sifts: bool, other_keys: int) -> int:
-    """The most that a ledger stores about a block's key, with the anchors of so many keys made from it."""
-    own = anchor_count(bits.size, _ROW_ANCHORS) if sifts else anchor_count(bits.size)
-    digests = 1 + isinstance(bits, Symbols)
-    return MARK_BITS * (digests + own + other_keys * anchor_count(bits.size, KEY_ANCHORS))
-
-
-def _rises_of(samples: Quadratures) -> BitString:
-    """Whether each sample is above the one before in its quadrature. No cut, scale or offset changes that."""
-    return folded(BitString.pack(samples.values[2:] > samples.values[:-2]))

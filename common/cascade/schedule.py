@@ -8,8 +8,6 @@ of being wrong, and gives each group its own block size (after Pacher et al., IS
 Both take tens to hundreds of round trips, and Bob's questions disclose as much as Alice's answers.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Where they were not, the test does not stand for the whole key. Each function re
 that it may fail to stand for, which is 0 unless the departure is beyond chance.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

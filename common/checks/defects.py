@@ -34,7 +34,7 @@ class Cause(IntEnum):
     SAMPLES_CORRELATED = 17
 
     @property
-    def kind(self) -> Cause:
+    def family(self) -> Cause:
         return max(self, Cause.FEW_ONES)
 
 

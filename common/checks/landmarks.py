@@ -4,8 +4,6 @@ A *landmark* is a place that the bits themselves pick out, and its *mark* is a h
 common/native/checks/landmarks.hpp has the rule. A block's *anchors* are the few marks that the ledger stores.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from itertools import pairwise
 

@@ -4,8 +4,6 @@ If they lean by an advantage f, two bits that are whole periods apart agree by f
 the products of all such pairs, for every period at once, from one autocorrelation.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -5,8 +5,6 @@ the stretches where the rule is right more often than chance allows. Its *advant
 right guesses less the share of wrong ones. Such a bit lacks log2(1 + advantage) of its min-entropy.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce

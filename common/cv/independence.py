@@ -6,18 +6,14 @@ its expected z-score to that divergence, in nats, and each line in a spectrum ad
 is an upper confidence bound on those sums. It covers only what is measured here; docs/samples.md lists that.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from keymend.common import _native
-from keymend.common.bits import Shorts
-from keymend.common.cv.mapping import DIMENSION, _stretches
-from keymend.common.cv.numbers import Quadratures
+from keymend.common.bits import Floats, Shorts
+from keymend.common.cv.mapping import DIMENSION, stretches
 from keymend.common.cv.repetition import FEWEST_SAMPLES, repetition_in
 
 # Chance has a probability of e^-30 to refuse a block at any one test, and of e^-15 to show a line there.
@@ -46,8 +42,6 @@ _QUADRATURES = (
     "have quadratures that depend on each other; modulate I and Q independently, as diagonal QPSK and "
     "square QAM do but 8-PSK does not, and recover the phase"
 )
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -128,7 +122,7 @@ class _Survey:
         in_groups, in_symbols = np.zeros(DIMENSION**2), np.zeros(_SCORES**2)
         cycle = min(_LONGEST_CYCLE, length // 64)
         folded = np.zeros((_SERIES, cycle))
-        for part in _stretches(standard.size):
+        for part in stretches(standard.size):
             series, of_groups, of_symbols = _native.survey(standard[part])
             series = series.reshape(_SERIES, -1)
             if spare := -series.shape[1] % length:
@@ -168,13 +162,13 @@ def _by_lag(of_i: np.ndarray, of_q: np.ndarray, cross: np.ndarray) -> Floats:
     return np.stack(rows, axis=1, dtype=float).reshape(-1, 2)
 
 
-def dependence_in(samples: Quadratures, standard: Shorts) -> Dependence:
+def dependence_in(values: Shorts, standard: Shorts) -> Dependence:
     """Returns why the receiver's samples must not be mapped, or else what their mapping may leak."""
-    if samples.size < FEWEST_SAMPLES:
+    if values.size < FEWEST_SAMPLES:
         return Dependence()
     if not (standard[::2].any() and standard[1::2].any()):
         return Dependence("do not vary, in one quadrature or both; check the detector")
-    if fault := repetition_in(samples, shortest=0):
+    if fault := repetition_in(values, shortest=0):
         return Dependence(fault)
     survey = _Survey(standard)
     if fault := _fault_in(survey, max(_MOST_NATS_A_SAMPLE * standard.size, _ALWAYS_CHARGED)):

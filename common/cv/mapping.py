@@ -4,18 +4,13 @@ The message hides Alice's bits only if her samples are spherical and continuous.
 their distribution; but they must be independent, which `independence.py` tests.
 """
 
-from __future__ import annotations
-
 import math
-import secrets
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from keymend.common import _native
-from keymend.common.bits import BitString, Shorts, ceil_div
-from keymend.common.cv.numbers import Quadratures
+from keymend.common.bits import BitString, Random, Shorts, ceil_div
 
 DIMENSION = 8
 STEPS_A_DEVIATION = 1024  # of standard samples
@@ -24,49 +19,35 @@ HEARD_STEPS = 127 / (4 * math.sqrt(DIMENSION)) * STEPS_A_DEVIATION / 128
 _MOST_GROUPS = 1 << 15  # of a stretch, in which the samples are taken to be alike
 
 
-@dataclass(frozen=True)
-class Commitment:
-    """All that a retry must repeat: the same samples under other bits would give both away."""
-
-    message: bytes = field(repr=False)  # public
-    corrections: bytes = field(repr=False)  # sealed; from the signs that Alice hears to her bits
-    code: bytes = b""  # a serialised SoftCode, once the method has told one
-
-    def with_code(self, code: bytes) -> Commitment:
-        return replace(self, code=code)
-
-
 def message_bytes(samples: int) -> int:
     """The last samples, short of a group, go unused: Bob knows nothing of their bits."""
     return samples - samples % DIMENSION
 
 
-def _stretches(size: int) -> Iterator[slice]:
+def stretches(size: int) -> Iterator[slice]:
     groups = size // DIMENSION
     count = ceil_div(groups, _MOST_GROUPS)
     for index in range(count):
         yield slice(DIMENSION * (index * groups // count), DIMENSION * ((index + 1) * groups // count))
 
 
-def standardised(samples: Quadratures) -> Shorts:
-    values, standard = samples.values, np.empty(message_bytes(samples.size), np.int16)
-    for part in _stretches(standard.size):
+def standardised(values: Shorts) -> Shorts:
+    standard = np.empty(message_bytes(values.size), np.int16)
+    for part in stretches(standard.size):
         standard[part] = _native.standardise(values[part])
     return standard
 
 
-def gaussianised(standard: Shorts) -> np.ndarray:
-    return _native.gaussianise(
-        standard, secrets.token_bytes(_native.entropy_bytes(standard.size // DIMENSION))
-    )
+def gaussianised(standard: Shorts, random: Random) -> np.ndarray:
+    return _native.gaussianise(standard, random(_native.entropy_bytes(standard.size // DIMENSION)))
 
 
-def tell(standard: Shorts, size: int) -> tuple[BitString, bytes]:
+def draw_mapping(standard: Shorts, size: int, random: Random) -> tuple[BitString, bytes]:
     """Draws Alice's bits, and makes the message."""
-    signs = np.frombuffer(secrets.token_bytes(ceil_div(size, 8)), np.uint8)
+    signs = np.frombuffer(random(ceil_div(size, 8)), np.uint8)
     told = (
-        _native.tell_signs(gaussianised(standard[part]), signs[part.start // 8 : part.stop // 8]).data
-        for part in _stretches(standard.size)
+        _native.tell_signs(gaussianised(standard[part], random), signs[part.start // 8 : part.stop // 8]).data
+        for part in stretches(standard.size)
     )
     return BitString.leading(signs, size), b"".join(told)
 
@@ -74,7 +55,7 @@ def tell(standard: Shorts, size: int) -> tuple[BitString, bytes]:
 def heard(message: bytes, standard: Shorts, size: int) -> Shorts:
     """For each of Alice's bits, its LLR up to a scale."""
     told, products = np.frombuffer(message, np.int8), np.zeros(size, np.int16)
-    for part in _stretches(standard.size):
+    for part in stretches(standard.size):
         products[part] = _native.hear_signs(told[part], standard[part])
     return products
 

@@ -3,8 +3,6 @@
 Each quadrature is searched by itself, and against the other, for one generator may loop while the other runs.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -12,7 +10,6 @@ from numpy.typing import NDArray
 
 from keymend.common import _native
 from keymend.common.bits import Shorts
-from keymend.common.cv.numbers import Quadratures
 
 FEWEST_SAMPLES = 512  # Fewer are told whole, and so give no secret key.
 _SURPRISE = 30  # In nats: how unlikely a match must be, beyond the number of places where it could start.
@@ -30,15 +27,15 @@ _REMEDY = (
 )
 
 
-def repetition_in(samples: Quadratures, shortest: int = _SHORTEST_AT_SENDER) -> str | None:
+def repetition_in(values: Shorts, shortest: int = _SHORTEST_AT_SENDER) -> str | None:
     """Returns how the samples repeat themselves, with the remedy, or None if they do not.
 
     Correlation is no fault here: what matters of the sender's reaches the receiver, whose tests find it.
     A match of fewer than `shortest` numbers of one quadrature is ignored.
     """
-    if samples.size < FEWEST_SAMPLES:
+    if values.size < FEWEST_SAMPLES:
         return None
-    both = np.concatenate((samples.values[::2], samples.values[1::2]))
+    both = np.concatenate((values[::2], values[1::2]))
     varying = [each for each in np.array_split(both, 2) if each.min() < each.max()]
     if not varying:
         return "do not vary; check the device, and the column that was read"

@@ -7,10 +7,13 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from keymend.common.daemon.party import Party
+from google.protobuf.message import Message
+
+from keymend.common.daemon.runner import Runner
 from keymend.common.errors import ProtocolError
-from keymend.common.service.server import Context
+from keymend.common.service.server import CallContext
 from keymend.common.service.tls import STREAM_ACCEPTED
+from keymend.common.service.waiting import until
 from keymend.common.wire.fields import sized_field
 from keymend.common.wire.parsing import parse
 from keymend.v1 import node_pb2 as api
@@ -29,27 +32,24 @@ Answer = Callable[[Any, Any], Coroutine[Any, Any, list[bytes]]]
 
 
 class BlockStream:
-    def __init__(self, party: Party[Any], answer: Answer, streams: set[BlockStream], secret: bool) -> None:
-        self._request = api.DistilManyRequest if secret else api.ReconcileManyRequest
-        self._party = party
-        self._answer = answer
-        self._streams = streams
+    def __init__(
+        self, runner: Runner[Any], batch_type: type[Message], answer: Answer, streams: set[BlockStream]
+    ) -> None:
+        self._runner, self._batch_type, self._answer, self._streams = runner, batch_type, answer, streams
         self._unsent: deque[tuple[asyncio.Task[list[bytes]], int]] = deque()
         self._bytes = 0
         self._started, self._sent = asyncio.Event(), asyncio.Event()
 
-    async def serve(self, context: Context) -> None:
+    async def serve(self, context: CallContext) -> None:
         """A request that cannot be read is raised, after the results that are due before it."""
         self._streams.add(self)
         reader = asyncio.create_task(self._read_all(context))
         reader.add_done_callback(lambda _: self._started.set())
         try:
             while self._unsent or not reader.done():
+                await until(lambda: self._unsent or reader.done(), self._started)
                 if self._unsent:
                     await self._send_next(context)
-                else:
-                    self._started.clear()
-                    await self._started.wait()
             reader.result()
         finally:
             self._streams.remove(self)
@@ -57,11 +57,11 @@ class BlockStream:
                 task.cancel()
             reader.add_done_callback(lambda _: reader.cancelled() or reader.exception())
 
-    async def _read_all(self, context: Context) -> None:
+    async def _read_all(self, context: CallContext) -> None:
         await context.send_initial_metadata((STREAM_ACCEPTED,))
         while isinstance(raw := await context.read(), bytes):
             try:
-                batch: Any = parse(self._request, raw)
+                batch: Any = parse(self._batch_type, raw)
             except ProtocolError as error:
                 raise ValueError(error.detail) from None
             size = len(raw) // max(len(batch.blocks), 1)
@@ -74,21 +74,23 @@ class BlockStream:
                 self._started.set()
 
     async def _wait_for_room(self, size: int, hinted: bool, delivers: bool) -> None:
-        party, settings = self._party, self._party.settings
+        runner, settings = self._runner, self._runner.settings
         while self._unsent:
             blocks = settings.max_open_blocks // max(len(self._streams), _FEWEST_BLOCK_SHARES)
             most_bytes = settings.max_open_bytes // max(len(self._streams), _FEWEST_BYTE_SHARES)
             if not hinted:
-                blocks = min(blocks, COLD_BLOCKS + party.metrics.reconciled)
+                blocks = min(blocks, COLD_BLOCKS + runner.site.metrics.reconciled)
             # Then a full store ends the stream with no other block under way.
-            if delivers and not party.delivery.store.has_room(self._bytes + size, len(self._unsent) + 1):
+            if delivers and not runner.peer.delivery.store.has_room(
+                self._bytes + size, len(self._unsent) + 1
+            ):
                 blocks = 1
             if len(self._unsent) < blocks and self._bytes + size <= most_bytes:
                 return
             self._sent.clear()
             await self._sent.wait()
 
-    async def _send_next(self, context: Context) -> None:
+    async def _send_next(self, context: CallContext) -> None:
         await self._unsent[0][0]
         parts: list[bytes] = []
         size = count = 0

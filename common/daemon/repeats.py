@@ -1,31 +1,28 @@
 """Finds the earlier blocks that share bits with a block, and keeps such blocks from running side by side."""
 
-from __future__ import annotations
-
 import asyncio
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 
 from keymend.common.bits import BitString
 from keymend.common.block.block import Block
-from keymend.common.block.trace import KEY_ANCHORS, Search, Trace
+from keymend.common.block.trace import Search
 from keymend.common.errors import BlockError, Reason
+from keymend.common.leakage.account import Account
 from keymend.common.leakage.duplicates import Duplicates
 from keymend.common.leakage.relatives import Matches, RecentBlocks, duplicates_of, with_test_told
 from keymend.common.service.waiting import ended
-from keymend.common.state.ledger import Ledger
+from keymend.common.state.leak_ledger import LeakLedger
 from keymend.common.wire.transcript import Role
 
 
 class Repeats:
-    def __init__(self, ledger: Ledger, role: Role) -> None:
+    def __init__(self, ledger: LeakLedger, role: Role) -> None:
         self._ledger, self._role = ledger, role
         self.recent = RecentBlocks()
         # By fingerprint: the end of each attempt, and whether it must have its bits to itself.
         self._under_way: dict[bytes, dict[asyncio.Future[None], bool]] = {}
-
-    async def load(self) -> None:
-        self.recent.allow_for([await self._ledger.commonest_anchor()])
 
     async def refuse_known(self, block: Block) -> None:
         """Refuses at once the very bits that a key stands in the way of. `turn` finds the rest."""
@@ -38,7 +35,7 @@ class Repeats:
 
         An attempt at a secret key has its bits to itself, and so has one that maps samples.
         """
-        _, search, matches = await self._meet(block, lambda: block.trace)
+        _, search, matches = await self._meet(block)
         rivals, own = self._rivals(block, matches.all), asyncio.Future[None]()
         self._under_way.setdefault(block.fingerprint, {})[own] = block.is_checked
         try:
@@ -53,18 +50,20 @@ class Repeats:
                 del self._under_way[block.fingerprint]
             own.set_result(None)
 
-    async def meet_key(self, block: Block, key: BitString) -> tuple[Duplicates, list[int]]:
-        """Looks up bits that were made from the block's, as by sifting. Returns their uses and anchors."""
-        trace, search, matches = await self._meet(block, lambda: Trace(key))
-        self.recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
-        if self._rivals(block, matches.all - {block.fingerprint}):
-            raise BlockError(Reason.BUSY, "another open block has some of the same bits")
-        relatives = await self._ledger.relatives(block, matches, search)
-        return duplicates_of(block, self._role, relatives, matches), anchors
+    async def meet_derived(self, block: Block, strings: Sequence[BitString], account: Account) -> list[int]:
+        """Charges for earlier blocks that had bits derived from this one's. Returns those bits' anchors."""
+        found = []
+        for bits in strings:
+            anchors, search, matches = await self._meet(block, bits)
+            if self._rivals(block, matches.all - {block.fingerprint}):
+                raise BlockError(Reason.BUSY, "another open block has some of the same bits")
+            relatives = await self._ledger.relatives(block, matches, search)
+            account.recall(duplicates_of(block, self._role, relatives, matches))
+            found += anchors
+        return found
 
     async def remember_key(self, block: Block, key: BitString) -> None:
-        trace, _, _ = await self._meet(block, lambda: Trace(key))
-        self.recent.allow_for(anchors := trace.rows.anchors(KEY_ANCHORS))
+        anchors, _, _ = await self._meet(block, key)
         await self._ledger.add_anchors(block, anchors)
 
     async def duplicates_under(self, block_ids: Collection[str]) -> Duplicates:
@@ -72,12 +71,13 @@ class Repeats:
         found = await self._ledger.disclosed_under(block_ids) if block_ids else {}
         return {name: with_test_told(disclosed, self._role) for name, disclosed in found.items()}
 
-    async def _meet(self, block: Block, trace_of: Callable[[], Trace]) -> tuple[Trace, Search, Matches]:
-        def prepare() -> tuple[Trace, Search]:
-            return (trace := trace_of()), trace.search(self.recent.least_run)
-
-        trace, search = prepare() if block.is_quick_to_scan else await asyncio.to_thread(prepare)
-        return trace, search, self.recent.meet(trace, search, block.fingerprint)
+    async def _meet(
+        self, block: Block, derived: BitString | None = None
+    ) -> tuple[list[int], Search, Matches]:
+        """Looks among the recent blocks for the block's bits, or for bits that were derived from them."""
+        scan = partial(self.recent.scan, block, derived)
+        trace, anchors, search = scan() if block.is_quick_to_scan else await asyncio.to_thread(scan)
+        return anchors, search, self.recent.meet(trace, anchors, search, block.fingerprint)
 
     def _rivals(self, block: Block, fingerprints: set[bytes]) -> list[asyncio.Future[None]]:
         open_ones = (self._under_way.get(fingerprint, {}).items() for fingerprint in fingerprints)

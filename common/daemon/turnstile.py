@@ -4,8 +4,6 @@ Otherwise a batch of blocks moves as one: each daemon works through all of it be
 while the other waits.
 """
 
-from __future__ import annotations
-
 import asyncio
 from collections import deque
 

@@ -3,8 +3,6 @@
 Alice chooses the bytes for every order, from either site, so two masters never want the same ones.
 """
 
-from __future__ import annotations
-
 import asyncio
 import time
 from collections.abc import Iterator
@@ -15,8 +13,9 @@ from typing import Any
 
 from keymend.common.block.block import Block
 from keymend.common.delivery.key_store import Keys, KeyStore, Order, Refusal, Stretch, is_sound
-from keymend.common.errors import NO_COMMON_KEY, BlockError, Reason
-from keymend.common.link.link import STORE_SESSION, Link, LinkState
+from keymend.common.errors import ADD_KEY_ADVICE, NO_COMMON_KEY, BlockError, Reason, in_words
+from keymend.common.link.link import STORE_SESSION, Link
+from keymend.common.link.link_state import LinkState
 from keymend.common.service.settings import Settings
 from keymend.common.service.waiting import ended, wake
 from keymend.common.wire.fields import read_text
@@ -44,7 +43,7 @@ class Delivery:
         assert block.terms is not None
         if not self.applications:
             raise BlockError(Reason.INVALID_REQUEST, f"the {self._role} daemon needs etsi_listen to deliver")
-        self.store.claim(block.id, int(min(block.terms.entropy_bits, block.bits.size)) // 8 + 1, self._role)
+        self.store.claim(block.id, int(min(block.terms.entropy_bits, block.size)) // 8 + 1, self._role)
 
     def give_up(self, block_id: str, retry_due: bool) -> None:
         if not self.store.has_claim(block_id):
@@ -126,7 +125,7 @@ class Delivery:
     def _require_slave(self, slave: str) -> None:
         site = f"{self._role.peer.title()}'s site"
         if not ((link := self._link_state.link) and link.key):
-            raise Refusal(NO_COMMON_KEY)
+            raise Refusal(in_words(NO_COMMON_KEY, ADD_KEY_ADVICE))
         if not self._peers_applications:
             raise Refusal(f"set etsi_listen at {site} too")
         if slave not in self._peers_applications:

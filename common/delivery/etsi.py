@@ -1,7 +1,5 @@
 """The REST API of ETSI GS QKD 014 V1.1.1: status, enc_keys and dec_keys. docs/delivery.md is the guide."""
 
-from __future__ import annotations
-
 import asyncio
 import base64
 import json

@@ -1,7 +1,5 @@
 """An HTTP server over mutual TLS, with a cap on its connections."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 import socket

@@ -4,8 +4,6 @@ Each block's key is a *lot*, with a cursor that only moves forward, so no byte l
 A lot begins as a *claim* on room, before its block discloses anything, and only a claim can take a key.
 """
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections import OrderedDict
@@ -85,7 +83,9 @@ class KeyStore:
         if block_id in self._lots:
             raise BlockError(Reason.ID_REUSED, f"the {site} key store still has a block with this id")
         if not self.has_room(size):
-            raise BlockError(Reason.BUSY, f"the {site} key store is full; retry once applications take keys")
+            raise BlockError(
+                Reason.BUSY, f"the {site} key store is full", "retry once applications take keys"
+            )
         self._set(block_id, _Lot(size))
 
     def has_claim(self, block_id: str) -> bool:

@@ -3,8 +3,6 @@
 It serves one range of QBER for each code, and a frame fails once no punctured bit is left to reveal.
 """
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

@@ -9,8 +9,6 @@ Splitting is our own form of the reveals of Elkouss, Martinez-Mateo and Martin. 
 more rows than it was built with decodes worse than one built for them.
 """
 
-from __future__ import annotations
-
 import hashlib
 import threading
 from collections import OrderedDict

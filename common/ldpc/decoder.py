@@ -5,8 +5,6 @@ Georghiades (2002). LLRs have 8 bits, so it is weak on codes of very low rate. I
 trapping set, or converge to a wrong word, which only the tag shows.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -41,6 +39,7 @@ class Run:
     iterations: int
     unsatisfied_checks: int
     unsatisfied_on_input: int  # how far a stalled decoder is from the end; zero once it converged
+    rate_logs: Floats | None = None  # Bob sets these if he has revised his groups' error rates.
 
     @property
     def converged(self) -> bool:
@@ -50,16 +49,6 @@ class Run:
     def in_trapping_set(self) -> bool:
         """Stalled with only a few bits wrong."""
         return 0 < self.unsatisfied_checks <= _FEW_CHECKS
-
-
-@dataclass(frozen=True)
-class SentRun:
-    """A `Run` as a cluster's answer carries it. Its place and its names are part of that format."""
-
-    pattern: Words = field(repr=False)
-    sweeps: int
-    failed_checks: int
-    checks_at_odds: int
 
 
 class BitDecoder:

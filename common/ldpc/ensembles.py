@@ -4,8 +4,6 @@ They come from keymend/lab/design, for the binary symmetric channel from 0.1 to 
 them, the fractions are interpolated, not optimised.
 """
 
-from __future__ import annotations
-
 import json
 from bisect import bisect
 from collections import Counter

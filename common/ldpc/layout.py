@@ -1,7 +1,5 @@
 """Where a block's bits sit in its frames."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import pairwise

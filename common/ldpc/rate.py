@@ -4,8 +4,6 @@ docs/rate-control.md explains the model, and what each choice buys. It is our ow
 for our codes on our decoder. None of it is protocol, since Alice names her code and Bob his sizes.
 """
 
-from __future__ import annotations
-
 import json
 import math
 from dataclasses import dataclass

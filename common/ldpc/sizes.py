@@ -1,7 +1,5 @@
 """The one byte a frame with which Bob answers: ACK, or NACK with a coarse size."""
 
-from __future__ import annotations
-
 ACK = 0
 _FIRST_SKETCH = 192  # from here on, the byte asks for power sums instead of rows
 MAX_ROWS = 31 << 10

@@ -6,8 +6,6 @@ elements of GF(2^m). t sums locate up to t wrong bits (Berlekamp-Massey, then a 
 and more can be added later.
 """
 
-from __future__ import annotations
-
 from keymend.common import _native
 from keymend.common.bits import Words
 

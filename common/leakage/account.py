@@ -1,112 +1,110 @@
-"""The count of what a block has cost, and the limits on it.
+"""The running count of what a block has cost, and the limits on it.
 
-Each side keeps its own: Alice charges bits before she sends them, Bob before he works on them.
+Each site keeps its own account. Alice charges bits before she sends them, and Bob before he works on them.
 """
-
-from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
-from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason
+from keymend.common.block.block import Block
+from keymend.common.errors import BlockError, Reason, TooDifferent
+from keymend.common.leakage.disclosed import NOTHING, Disclosed
+from keymend.common.leakage.duplicates import Duplicates, total_bits
 
-# Parities come 64 at a time and a tag has a fixed size; without this no tiny block would pass.
+# Parities come 64 at a time and a key hash has a fixed size, so without this no tiny block would pass.
 CAP_ALLOWANCE_BITS = 512
 
 
 @dataclass(frozen=True)
 class Limits:
-    leak_cap: float = 0.8  # of the input bits
+    """Holds the two figures past which a site gives a block up."""
+
+    leak_cap: float = 0.8  # This is a share of the input bits.
     qber_limit: float = 0.15
 
     @classmethod
-    def at_low_rates(cls, input_bits: int) -> Limits:
-        """All may be told, and the keys need only be related: by four deviations, once a block is long."""
+    def at_low_rates(cls, input_bits: int) -> Self:
+        """Returns the limits of a method that may tell everything.
+
+        The keys need only be related. Once a block is long, that means by four standard deviations.
+        """
         deviations = min(4, input_bits / 2048 - 4)
         return cls(1.0, 0.5 - deviations / (2 * math.sqrt(input_bits)))
 
-    def cap_bits(self, input_bits: int) -> int:
-        return int(self.leak_cap * input_bits) + CAP_ALLOWANCE_BITS
-
     def check_qber(self, qber: float, source: str) -> None:
+        """Fails the block if its QBER is over the limit. `source` starts the message."""
         if qber > self.qber_limit:
-            over = f"over the limit of {self.qber_limit:.1%}; {UNRELATED_KEYS_ADVICE}"
+            over = f"over the limit of {self.qber_limit:.1%}"
             # The figure depends on the key, so it stays at this site.
-            raise BlockError(Reason.QBER_LIMIT, f"{source} {qber:.1%}, {over}", f"the QBER is {over}")
+            problem, public = f"{source} {qber:.1%}, {over}", f"the QBER is {over}"
+            raise TooDifferent(Reason.QBER_LIMIT, problem, public_problem=public)
 
 
-@dataclass(frozen=True)
-class Disclosed:
-    """What one side has seen said about a block, over its attempts. Each side is sure of its own words."""
-
-    told_bits: int = 0  # Alice's: leaked or discarded
-    sampled_bits: int = 0  # Bob's
-    feedback_bits: int = 0  # Bob's
-    tested_bits: int = 0  # this side's own. They are no part of this block's key, but may be of another id's.
-
-    @property
-    def total_bits(self) -> int:
-        """What a later attempt counts as leaked.
-
-        Bob's feedback is part of it. An attempt that did not finish was never authenticated, so he
-        may have been answering someone else, about parities that Alice never told.
-        """
-        return self.told_bits + self.sampled_bits + self.feedback_bits
-
-    def __add__(self, other: Disclosed) -> Disclosed:
-        return Disclosed(
-            self.told_bits + other.told_bits,
-            self.sampled_bits + other.sampled_bits,
-            self.feedback_bits + other.feedback_bits,
-            self.tested_bits + other.tested_bits,
-        )
-
-    def merged(self, other: Disclosed) -> Disclosed:
-        """Two sides' views of the same block as one, which trusts neither's lower figure."""
-        return Disclosed(
-            max(self.told_bits, other.told_bits),
-            max(self.sampled_bits, other.sampled_bits),
-            max(self.feedback_bits, other.feedback_bits),
-            max(self.tested_bits, other.tested_bits),
-        )
-
-    def covers(self, other: Disclosed) -> bool:
-        return (
-            self.told_bits >= other.told_bits
-            and self.sampled_bits >= other.sampled_bits
-            and self.feedback_bits >= other.feedback_bits
-            and self.tested_bits >= other.tested_bits
-        )
-
-
-NOTHING = Disclosed()
-
-
-@dataclass
 class Account:
-    """One attempt's count, on top of what the earlier ones cost."""
+    """Counts what one attempt discloses, on top of what earlier attempts and other ids have cost.
 
-    input_bits: int
-    limits: Limits
-    cap: int
-    earlier_leaked_bits: int = 0
-    earlier_feedback_bits: int = 0
-    attempt: Disclosed = NOTHING
-    discarded_bits: int = 0
-    budget: int | None = None  # for `disclosed_bits`
-    sample_error_bits: int = 0
-    verification_bits: int = 0  # of this attempt, which are among its told bits
-    elsewhere_bits: int = 0  # disclosed about the same bits under other ids
-    ledger_bits: int = 0  # what the two ledgers store about the key
-    secret: bool = False  # whether a secret key is to be made
+    Args:
+        block: Its terms say whether a secret key is wanted, and with what budget.
+        limits: These are the site's. A method for low rates has its own instead.
+        earlier: This site's ledger shows so much of earlier attempts at the block.
+        ledger_bits: This site's ledger stores so much about the key.
+    """
+
+    def __init__(self, block: Block, limits: Limits, earlier: Disclosed, ledger_bits: int) -> None:
+        self.limits, self._low_rate = limits, block.method.low_rate
+        self.set_input_bits(block.size)
+        self.secret, self.budget = bool(block.terms), block.terms.leak_budget if block.terms else None
+        self.earlier, self.peers_earlier = earlier, NOTHING
+        # The agreeing stage raises these three to what both ledgers show together.
+        self.earlier_leaked_bits, self.earlier_feedback_bits = earlier.total_bits, earlier.feedback_bits
+        self.ledger_bits = ledger_bits
+        self.duplicates: Duplicates = {}
+        self.elsewhere_bits = 0  # This is the total of the duplicates.
+        self.attempt = NOTHING  # This attempt has said so much.
+        self.discarded_bits = self.verification_bits = 0  # Both are among its told bits.
+        self.sample_error_bits = 0
+        self.at_risk = NOTHING  # This has leaked only if the attempt turns out not to be authentic.
+        self.abort_tells = NOTHING  # Alice's abort says so much of the key, if it names her defect.
+
+    def set_input_bits(self, input_bits: int) -> None:
+        """Sets the length that the limits apply to. Preparing a block may shorten it."""
+        if self._low_rate:
+            self.limits = Limits.at_low_rates(input_bits)
+        self.input_bits, self.cap = input_bits, int(self.limits.leak_cap * input_bits) + CAP_ALLOWANCE_BITS
+
+    def recall(self, duplicates: Duplicates) -> None:
+        """Charges for duplicates that either ledger has found. An id that both name counts only once."""
+        if duplicates:
+            merged = {name: it.merged(self.duplicates.get(name, NOTHING)) for name, it in duplicates.items()}
+            self.duplicates = {**self.duplicates, **merged}
+            self.elsewhere_bits = max(self.elsewhere_bits, total_bits(self.duplicates))
 
     @property
-    def inherited_bits(self) -> int:
-        return self.earlier_leaked_bits + self.elsewhere_bits
+    def to_record(self) -> Disclosed:
+        """Returns the counts to store in the ledger while the attempt is under way.
+
+        The peer's own counts are left out until they are authenticated, with one exception. What Alice tells
+        comes on top of all that Bob claims to have heard, since her ledger may have been restored from a
+        backup, and he may never get this answer.
+        """
+        heard = Disclosed(told_bits=self.peers_earlier.told_bits if self.attempt.told_bits else 0)
+        return self.earlier.merged(heard) + self.attempt + self.at_risk
+
+    @property
+    def of_both_sites(self) -> Disclosed:
+        """Returns the totals by both ledgers, which can be trusted once the attempt is authenticated."""
+        return self.earlier.merged(self.peers_earlier) + self.attempt
+
+    @property
+    def was_told_before(self) -> bool:
+        """Says whether Alice has told anything about these bits, under this id or another."""
+        return any(each.told_bits for each in (self.of_both_sites, *self.duplicates.values()))
 
     @property
     def leaked_bits(self) -> int:
-        return self.inherited_bits + self.attempt.told_bits - self.discarded_bits
+        """Returns the report's figure, which leaves out the bits that were dropped from the key."""
+        return self.spent_bits - self.sampled_bits - self.discarded_bits
 
     @property
     def sampled_bits(self) -> int:
@@ -118,49 +116,38 @@ class Account:
 
     @property
     def spent_bits(self) -> int:
-        return self.inherited_bits + self.attempt.told_bits + self.attempt.sampled_bits
+        """Returns all that was leaked, sampled or discarded, in any attempt and under any id."""
+        return self.earlier_leaked_bits + self.elsewhere_bits + self.attempt.told_bits + self.sampled_bits
 
     @property
     def disclosed_bits(self) -> int:
-        """All that a secret key must pay for."""
+        """Returns all that a secret key must pay for."""
         return self.spent_bits + self.feedback_bits + self.sample_error_bits + self.ledger_bits * self.secret
 
     @property
-    def _capped_bits(self) -> int:
-        """Bits that are only reconciled may come again under any number of ids."""
-        return self.spent_bits - self.elsewhere_bits * (not self.secret)
+    def untold_bits(self) -> int:
+        """Returns what telling the whole key would add, since all parities so far follow from its bits."""
+        return self.input_bits + self.verification_bits - self.attempt.told_bits - self.sampled_bits
 
     @property
-    def untold_bits(self) -> int:
-        """What telling the key itself would add: all that an attempt says of it follows from its bits."""
-        return self.input_bits + self.verification_bits - self.attempt.told_bits - self.attempt.sampled_bits
+    def _capped_bits(self) -> int:
+        """Returns what counts towards the cap. Bits that are only reconciled may come under any id again."""
+        return self.spent_bits - self.elsewhere_bits * (not self.secret)
 
     def room(self, feedback: int = 0) -> int:
-        """For Alice's next step, which Bob will answer with so much feedback."""
+        """Returns how much Alice may tell next, if Bob will answer that with so much feedback."""
         room = min(self.cap - self._capped_bits, self.untold_bits)
         return room if self.budget is None else min(room, self.budget - self.disclosed_bits - feedback)
 
     def cap_reached(self) -> BlockError:
+        """Returns the error for a step that has no room. It names the cap or the budget, the nearer one."""
         if self.budget is not None and self.budget - self.disclosed_bits <= self.cap - self.spent_bits:
-            return BlockError(
-                Reason.LEAK_BUDGET,
-                f"{self.disclosed_bits} bits are disclosed, feedback included, "
-                f"and the next step would pass the leak_budget of {self.budget}; "
-                "discard the block, and raise the budget for later ones",
-            )
-        return BlockError(
-            Reason.LEAK_CAP,
-            f"{self._capped_bits} bits are disclosed and the next step would pass the cap of {self.cap}; "
-            + UNRELATED_KEYS_ADVICE,
-        )
-
-    def narrow(self, input_bits: int) -> None:
-        """To what sifting has left."""
-        self.input_bits = input_bits
-        self.cap = self.limits.cap_bits(input_bits)
-
-    def count_elsewhere(self, bits: int) -> None:
-        self.elsewhere_bits = max(self.elsewhere_bits, bits)
+            said = f"{self.disclosed_bits} bits are disclosed, feedback included"
+            problem = f"{said}, and the next step would pass the leak_budget of {self.budget}"
+            remedy = "discard the block, and raise the budget for later ones"
+            return BlockError(Reason.LEAK_BUDGET, problem, remedy)
+        problem = f"{self._capped_bits} bits are disclosed and the next step would pass the cap of {self.cap}"
+        return TooDifferent(Reason.LEAK_CAP, problem)
 
     def charge(
         self,
@@ -172,7 +159,7 @@ class Account:
         sample_errors: int = 0,
         tested: int = 0,
     ) -> None:
-        """Refuses a step that would pass the cap or the budget, so call it before the work."""
+        """Counts a step, or fails the block if that would pass the cap or the budget. Call it beforehand."""
         told = leaked + sampled + discarded
         if told > self.room(feedback + sample_errors) or self.feedback_bits + feedback > self.cap:
             raise self.cap_reached()

@@ -1,24 +1,22 @@
-"""What was disclosed about a block's bits under other ids. Each site finds those by its own bits."""
+"""What was disclosed about a block's bits under other ids, and how the two sites tell each other.
 
-from __future__ import annotations
+A *duplicate* is an earlier block, under another id, that had some of the same bits. Each site finds the
+duplicates of its own bits, and a block pays for those of both.
+"""
 
 from collections.abc import Iterable, Mapping
 
 from keymend.common.errors import expect
-from keymend.common.leakage.account import NOTHING, Disclosed
-from keymend.common.wire.fields import MAX_EARLIER_BITS, MAX_ID_BYTES
+from keymend.common.leakage.disclosed import MAX_EARLIER_BITS, Disclosed
+from keymend.common.wire.fields import MAX_ID_BYTES
 from keymend.v1 import peer_pb2 as wire
 
-Duplicates = Mapping[str, Disclosed]  # by id
+Duplicates = Mapping[str, Disclosed]  # They are filed by id.
 
-MAX_DUPLICATES = 16  # of one site, so that they fit an Open
-UNNAMED = ""  # stands for all that are not listed by id
-_MOST_NAME_BYTES = MAX_ID_BYTES + 9  # with what the ledger adds when it gives the id to other bits
+MAX_DUPLICATES = 16  # One site lists at most so many, so that they fit an Open.
+UNNAMED = ""  # This id stands for all duplicates that are not listed.
 
-
-def joined(first: Duplicates, second: Duplicates) -> Duplicates:
-    """An id that both name counts once, by the higher figures."""
-    return {name: first.get(name, NOTHING).merged(second.get(name, NOTHING)) for name in {**first, **second}}
+_MOST_NAME_BYTES = MAX_ID_BYTES + 9  # A ledger lengthens an old row's id when it gives the id to other bits.
 
 
 def total_bits(duplicates: Duplicates) -> int:
@@ -27,25 +25,17 @@ def total_bits(duplicates: Duplicates) -> int:
 
 def duplicates_message(duplicates: Duplicates) -> list[wire.Duplicate]:
     return [
-        wire.Duplicate(
-            block_id=name,
-            told_bits=it.told_bits,
-            sampled_bits=it.sampled_bits,
-            feedback_bits=it.feedback_bits,
-        )
-        for name, it in duplicates.items()
+        wire.Duplicate(block_id=name, told_bits=told, sampled_bits=sampled, feedback_bits=feedback)
+        for name, (told, sampled, feedback, _) in duplicates.items()
     ]
 
 
 def read_duplicates(listed: Iterable[wire.Duplicate]) -> Duplicates:
-    duplicates = {
-        duplicate.block_id: Disclosed(duplicate.told_bits, duplicate.sampled_bits, duplicate.feedback_bits)
-        for duplicate in listed
-    }
+    found = {it.block_id: Disclosed(it.told_bits, it.sampled_bits, it.feedback_bits) for it in listed}
     expect(
-        len(duplicates) <= 2 * MAX_DUPLICATES + 1
-        and total_bits(duplicates) < MAX_EARLIER_BITS
-        and all(len(name.encode()) <= _MOST_NAME_BYTES for name in duplicates),
-        "the uses under other ids are out of range",
+        len(found) <= 2 * MAX_DUPLICATES + 1
+        and total_bits(found) < MAX_EARLIER_BITS
+        and all(len(name.encode()) <= _MOST_NAME_BYTES for name in found),
+        "the duplicates under other ids are out of range",
     )
-    return duplicates
+    return found

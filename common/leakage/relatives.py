@@ -3,17 +3,16 @@
 The same bits give one secret key at most, and every key pays for all that was disclosed about them.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from keymend.common import _native
+from keymend.common.bits import BitString
 from keymend.common.block.block import Block
-from keymend.common.block.trace import Search, Trace
+from keymend.common.block.trace import KEY_ANCHORS, Search, Trace
 from keymend.common.checks.landmarks import LONGEST_RUN, MARK_BITS, run_of
 from keymend.common.errors import BlockError, Reason
-from keymend.common.leakage.account import NOTHING, Disclosed
+from keymend.common.leakage.disclosed import NOTHING, Disclosed
 from keymend.common.leakage.duplicates import MAX_DUPLICATES, UNNAMED, Duplicates, total_bits
 from keymend.common.wire.transcript import Role
 
@@ -59,9 +58,18 @@ class RecentBlocks:
     def allow_for(self, anchors: list[int]) -> None:
         self.least_run = min([self.least_run, *map(run_of, anchors)])
 
-    def meet(self, trace: Trace, search: Search, fingerprint: bytes) -> Matches:
+    def scan(self, block: Block, derived: BitString | None) -> tuple[Trace, list[int], Search]:
+        """Returns the trace, the anchors and the marks to look up, of a block or of bits derived from it."""
+        trace = Trace(derived) if derived else block.trace
+        return (
+            trace,
+            trace.rows.anchors(KEY_ANCHORS) if derived else trace.anchors,
+            trace.search(self.least_run),
+        )
+
+    def meet(self, trace: Trace, anchors: list[int], search: Search, fingerprint: bytes) -> Matches:
         """Returns the recent blocks that have any of the marks, and then adds this one to them."""
-        self.allow_for(trace.anchors)
+        self.allow_for([*anchors, *trace.anchors])
         owner = int.from_bytes(fingerprint)
         if search.bits is trace.rows.ledger_marks:  # one pass then does both
             return Matches(
@@ -86,7 +94,7 @@ def duplicates_of(block: Block, role: Role, relatives: list[Relative], matches: 
         said = each.disclosed
         if each.fingerprint == block.fingerprint:
             named[each.id] = with_test_told(said, role)
-        elif said.told_bits or said.sampled_bits:
+        elif said.shows_key:
             # Both ledgers keep other marks of that block than of this one.
             marks = Disclosed(feedback_bits=2 * MARK_BITS * (len(each.anchors) + 1) * bool(block.terms))
             named[each.id] = with_test_told(said, role) + marks
@@ -101,10 +109,11 @@ def duplicates_of(block: Block, role: Role, relatives: list[Relative], matches: 
         raise BlockError(
             Reason.CHECK_FAILED,
             f"{role.title()}'s bases are not random: the block {_shown(earlier)} has made some of them "
-            "public. The records overlap, or the generator repeats itself. Discard this block",
+            "public. The records overlap, or the generator repeats itself",
+            "Discard this block",
         )
     if len(named) > MAX_DUPLICATES:
-        return {UNNAMED: Disclosed(max(total_bits(named) + unnamed.total_bits, block.bits.size))}
+        return {UNNAMED: Disclosed(max(total_bits(named) + unnamed.total_bits, block.size))}
     return named | ({UNNAMED: unnamed} if unnamed.total_bits else {})
 
 
@@ -112,16 +121,15 @@ def with_test_told(disclosed: Disclosed, role: Role) -> Disclosed:
     """Counts a site's test bits among its own words, for under another id they may be key bits."""
     tested = disclosed.tested_bits
     own = Disclosed(told_bits=tested) if role is Role.ALICE else Disclosed(sampled_bits=tested)
-    return replace(disclosed, tested_bits=0) + own
+    return disclosed._replace(tested_bits=0) + own
 
 
 def key_is_out(earlier: Relative) -> BlockError:
     return BlockError(
         Reason.ID_REUSED,
         f"these bits, or some of them, {'gave' if earlier.closed else 'may have given'} a key under the id "
-        f"{_shown(earlier)}, and a second would give it away; discard the block"
-        + ", and retry that one"
-        * (not earlier.closed),
+        f"{_shown(earlier)}, and a second would give it away",
+        "discard the block" if earlier.closed else "discard the block, and retry that one",
     )
 
 

@@ -1,7 +1,5 @@
 """One session's share of the peer link, with its own transcript and its own allowance of bytes."""
 
-from __future__ import annotations
-
 import asyncio
 import io
 from collections import deque
@@ -14,7 +12,7 @@ from keymend.common.wire.allowance import Allowance
 from keymend.common.wire.fields import abort_message, read_abort
 from keymend.common.wire.link_key import LinkKey
 from keymend.common.wire.parsing import parse
-from keymend.common.wire.transcript import MAC_BYTES, Role, Transcript
+from keymend.common.wire.transcript import MAC_BYTES, MESSAGE_OF, Role, Transcript
 from keymend.v1 import peer_pb2 as wire
 
 _PIECE_BYTES = 1 << 20
@@ -47,7 +45,7 @@ class SessionChannel(Generic[Incoming]):
         self._interrupted = self._peer_left = False
 
     def allow(self, block: Block) -> None:
-        self._allowance.add(block)
+        self._allowance.add(block.size, *block.data.preparing_bytes)
 
     def deliver(self, envelope: wire.Envelope) -> None:
         """Keeps a copy of what passes the caps: the envelope would hold its whole batch in memory."""
@@ -109,26 +107,19 @@ class SessionChannel(Generic[Incoming]):
         self._link.post(envelope)
 
     def send(self, message: Outgoing) -> None:
-        long = (
-            message.HasField("bases")
-            if isinstance(message, wire.BobMessage)
-            else message.HasField("sifted") or message.answer.ldpc.HasField("soft_code") or message.mapping
-        )
-        if not long:
-            self.post(self.seal(message))
-            return
-        # These alone can pass the link's limit.
+        """Sends a message that needs no tag. A long one goes in pieces, so it cannot hold up the link."""
         raw = message.SerializeToString()
         self.transcript.add(self._link.role, raw)
+        whole = len(raw) if len(raw) > _PIECE_BYTES else 0
         for at in range(0, len(raw), _PIECE_BYTES):
-            piece, whole = raw[at : at + _PIECE_BYTES], len(raw) * (len(raw) > _PIECE_BYTES)
-            self.post(wire.Envelope(session=self._number, message=piece, piece_of=whole))
+            self.post(
+                wire.Envelope(session=self._number, message=raw[at : at + _PIECE_BYTES], piece_of=whole)
+            )
 
     def close(self, error: BlockError | None = None) -> None:
         """Tells the peer of the error, unless that is where it came from."""
         if self._link.release(self._number, drop_unsent=error is not None) and error and not self._peer_left:
-            kind = wire.AliceMessage if self._link.role is Role.ALICE else wire.BobMessage
-            self.send(kind(abort=abort_message(error)))
+            self.send(MESSAGE_OF[self._link.role](abort=abort_message(error)))
 
     def _put(self, item: tuple[bytes, bytes] | BlockError) -> None:
         self._inbox.append(item)

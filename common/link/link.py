@@ -1,17 +1,15 @@
 """The peer link: one stream of serialised batches that carries many sessions."""
 
-from __future__ import annotations
-
 import asyncio
 import hmac
-import math
 from collections import OrderedDict, deque
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from itertools import count
 from typing import Generic, Protocol
 
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.link.channel import Incoming, SessionChannel
+from keymend.common.link.silence import TcpConnection
 from keymend.common.wire.allowance import OPENING_BYTES
 from keymend.common.wire.fields import read_text, sized_field
 from keymend.common.wire.link_key import LinkKey
@@ -87,14 +85,12 @@ class Link(Generic[Incoming]):
         incoming: type[Incoming],
         key: LinkKey | None,
         on_session: Callable[[SessionChannel[Incoming]], None] | None = None,
-        keep_alive_seconds: float = math.inf,
     ) -> None:
         self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
         self.key = key  # None if the two pools have no key in common
         self._store_messages = {role: count() for role in Role}  # a tag covers its message's number
         self._incoming: type[Incoming] = incoming
         self._on_session: Callable[[SessionChannel[Incoming]], None] | None = on_session
-        self._keep_alive_seconds = keep_alive_seconds
         self._channels: dict[int, SessionChannel[Incoming]] = {}
         self._last_number = 0
         self._openings: dict[int, int] = {}
@@ -148,15 +144,13 @@ class Link(Generic[Incoming]):
     async def flush(self) -> None:
         await self._all_written.wait()
 
-    async def run(self, stream: Stream, watch: Callable[[], Coroutine[None, None, None]]) -> None:
-        """Carries envelopes until the stream or `watch` ends, then fails every session that is still open."""
-        jobs = (
-            self._read_all(stream),
-            self._write_all(stream),
-            self._keep_alive(),
-            self._await_drop(),
-            watch(),
-        )
+    async def run(self, stream: Stream, silence_seconds: float, connection: TcpConnection | None) -> None:
+        """Carries envelopes until the stream ends, and then fails every session that is still open.
+
+        It raises TimeoutError if the connection is silent for that long.
+        """
+        jobs = [self._read_all(stream), self._write_all(stream), self._keep_alive(silence_seconds / 4)]
+        jobs += [self._await_drop(), *([connection.watch(silence_seconds)] if connection else [])]
         reader, writer, *watchers = tasks = [asyncio.create_task(job) for job in jobs]
         error = BlockError(Reason.PEER_UNREACHABLE, "the link to the peer was lost")
         try:
@@ -166,7 +160,7 @@ class Link(Generic[Incoming]):
                 await asyncio.wait([reader], timeout=_LAST_WORDS_SECONDS)
             next(task for task in (reader, *watchers, writer) if task.done()).result()
         except ProtocolError as fault:
-            error = BlockError(Reason.PEER_UNREACHABLE, f"the link was dropped: {fault.detail}")
+            error = BlockError(Reason.PEER_UNREACHABLE, f"the link was dropped: {fault.problem}")
             raise
         finally:
             self._ended = True
@@ -177,7 +171,7 @@ class Link(Generic[Incoming]):
                 # The first to end said why; the rest add nothing.
                 task.add_done_callback(lambda task: task.cancelled() or task.exception())
             for channel in self._channels.values():
-                channel.interrupt(BlockError(error.reason, error.detail))
+                channel.interrupt(BlockError(error.reason, error.problem))
 
     async def _read_all(self, stream: Stream) -> None:
         while await self._read_one(stream):
@@ -234,49 +228,12 @@ class Link(Generic[Incoming]):
             if not (self._outbox or self._store_outbox):
                 self._all_written.set()
 
-    async def _keep_alive(self) -> None:
+    async def _keep_alive(self, seconds: float) -> None:
         """When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive."""
         while True:
-            await asyncio.sleep(self._keep_alive_seconds)
+            await asyncio.sleep(seconds)
             self._has_post.set()
 
     async def _await_drop(self) -> None:
         await self._dropped.wait()
         expect(not self._overflowed, "the peer does not read what it is sent")
-
-
-class LinkState(Generic[Incoming]):
-    """The link of the moment, or why there is none. `cause` names one that lies behind what was seen."""
-
-    def __init__(self, problem: str, on_change: Callable[[], None], cause: Callable[[], str | None]) -> None:
-        self.link: Link[Incoming] | None = None
-        self._problem, self._cause = problem, cause
-        self._on_change = on_change
-        self._up = asyncio.Event()
-
-    @property
-    def problem(self) -> str:
-        return self._cause() or self._problem
-
-    def came_up(self, link: Link[Incoming]) -> None:
-        self.link = link
-        self._up.set()
-        self._on_change()
-
-    def went_down(self, problem: str) -> None:
-        before = None if self.link else self.problem
-        self.link, self._problem = None, problem
-        self._up.clear()
-        if self.problem != before:
-            self._on_change()
-
-    async def wait(self, seconds: float) -> Link[Incoming]:
-        if self.link:
-            return self.link
-        try:
-            async with asyncio.timeout(seconds):
-                while self.link is None:
-                    await self._up.wait()
-        except TimeoutError:
-            raise BlockError(Reason.PEER_UNREACHABLE, f"no link for {seconds:g} s: {self.problem}") from None
-        return self.link

@@ -4,8 +4,6 @@ gRPC cannot: it waits for the reply to a ping, which on a slow link queues behin
 Nor does it show its sockets, so they are found by their ports.
 """
 
-from __future__ import annotations
-
 import asyncio
 import socket
 import struct
@@ -24,10 +22,10 @@ class TcpConnection:
     remote_port: int
     local_port: int | None = None
 
-    async def fall_silent(self, seconds: float) -> None:
-        """Returns once nothing has come in, and no data got through, for so long.
+    async def watch(self, seconds: float) -> None:
+        """Raises TimeoutError once nothing has come in, and no data got through, for so long.
 
-        Never returns where the kernel keeps no count; gRPC's own, slower check is then the only one.
+        It never ends where the kernel keeps no count; gRPC's own, slower check is then the only one.
         """
         quiet_looks, (acknowledged, received) = 0, self._byte_counts()
         while quiet_looks < _LOOKS:
@@ -36,6 +34,7 @@ class TcpConnection:
             quiet_looks += 1
             if not 0 < now_received == received or now_acknowledged - acknowledged > _PROGRESS_BYTES:
                 quiet_looks, acknowledged, received = 0, now_acknowledged, now_received
+        raise TimeoutError
 
     def _byte_counts(self) -> tuple[int, int]:
         acknowledged = received = 0

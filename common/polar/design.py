@@ -1,7 +1,5 @@
 """Code construction: which bits to freeze for a QBER, by density evolution. None of it is protocol."""
 
-from __future__ import annotations
-
 import math
 import threading
 from dataclasses import dataclass

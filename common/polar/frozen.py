@@ -1,7 +1,5 @@
 """A polar frame's frozen bits, as a count of lanes told for each word; and a check on each segment."""
 
-from __future__ import annotations
-
 import zlib
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """Where a block's bits sit in its polar frames, which are kept folded: transformed between words."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from keymend.common import _native

@@ -1,7 +1,5 @@
 """Background work, which may fail but neither silently nor for good."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable

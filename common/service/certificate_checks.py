@@ -1,7 +1,5 @@
 """Faults in a certificate that gRPC would report only as a closed socket."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import TypeVar
 

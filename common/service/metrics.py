@@ -1,7 +1,5 @@
 """Prometheus metrics. docs/operation.md lists them."""
 
-from __future__ import annotations
-
 import socket
 import threading
 import time

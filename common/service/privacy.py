@@ -1,7 +1,5 @@
 """Keeps a daemon's secrets from the other users of its machine, in memory and on disk."""
 
-from __future__ import annotations
-
 import ctypes
 import logging
 import os

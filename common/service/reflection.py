@@ -1,7 +1,5 @@
 """gRPC reflection under both its names. The library has only v1alpha, whose messages are those of v1."""
 
-from __future__ import annotations
-
 import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool
 from grpc_reflection.v1alpha import reflection, reflection_pb2

@@ -1,7 +1,5 @@
 """A gRPC server that only one role may call, and only so often at once."""
 
-from __future__ import annotations
-
 import asyncio
 import socket
 from collections import defaultdict
@@ -15,9 +13,10 @@ from grpc import StatusCode
 
 from keymend.common.errors import BlockError, Reason, SetupError
 from keymend.common.service.settings import split_address
-from keymend.common.service.tls import Credentials, GrpcOptions
+from keymend.common.service.tls import ERROR_TRAILER, Credentials, GrpcOptions
+from keymend.v1 import node_pb2 as api
 
-Context = grpc.aio.ServicerContext[Any, Any]
+CallContext = grpc.aio.ServicerContext[Any, Any]
 
 _READS_AT_ONCE = 4  # for each method; the other requests wait with their senders
 _READ_SECONDS = 300
@@ -35,8 +34,20 @@ _STATUS = {
 }
 
 
-async def refuse(context: Context, error: BlockError) -> NoReturn:
-    await context.abort(_STATUS.get(error.reason, StatusCode.ABORTED), str(error))
+def error_message(error: BlockError) -> api.BlockError:
+    """Puts an error's fields into the node API's message."""
+    return api.BlockError(
+        reason=error.reason,
+        detail=error.detail,
+        remedy=error.remedy,
+        peer_may_hold_key=error.peer_may_hold_key,
+    )
+
+
+async def refuse(context: CallContext, error: BlockError) -> NoReturn:
+    """Ends a call with an error, in words for people and in a trailer for programs."""
+    trailers = ((ERROR_TRAILER, error_message(error).SerializeToString()),)
+    await context.abort(_STATUS.get(error.reason, StatusCode.ABORTED), str(error), trailers)
 
 
 class _Door(grpc.aio.ServerInterceptor):
@@ -64,7 +75,7 @@ class _Door(grpc.aio.ServerInterceptor):
             handler.unary_unary or handler.unary_stream or handler.stream_unary or handler.stream_stream
         )
 
-        async def checked(request: Any, context: Context) -> Any:
+        async def checked(request: Any, context: CallContext) -> Any:
             if self._name.encode() not in (context.peer_identities() or ()):
                 await context.abort(
                     StatusCode.PERMISSION_DENIED, f"wrong_role: only {self._name} may call here"
@@ -96,7 +107,7 @@ class _Door(grpc.aio.ServerInterceptor):
             return serve(checked)  # our own streams pass bytes, so that the caps come before parsing
         return serve(checked, handler.request_deserializer, handler.response_serializer)
 
-    async def _read(self, method: str, parse: Callable[[bytes], Any], context: Context) -> Any:
+    async def _read(self, method: str, parse: Callable[[bytes], Any], context: CallContext) -> Any:
         with suppress(TimeoutError, DecodeError):
             async with self._readers[method], asyncio.timeout(_READ_SECONDS):
                 if isinstance(raw := await context.read(), bytes):

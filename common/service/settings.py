@@ -1,7 +1,5 @@
 """A site's settings: keymend.toml, overridden by KEYMEND_* variables. docs/operation.md lists them."""
 
-from __future__ import annotations
-
 import os
 import re
 import tomllib
@@ -20,6 +18,7 @@ from pydantic import (
 )
 
 from keymend.common.bits import MAX_BLOCK_BITS
+from keymend.common.cores import usable_cores
 from keymend.common.errors import SetupError
 from keymend.common.leakage.account import Limits
 from keymend.common.wire.fields import PARTNER_SECONDS
@@ -139,6 +138,11 @@ class Settings(BaseModel):
     @property
     def limits(self) -> Limits:
         return Limits(self.leak_cap, self.qber_limit)
+
+    @property
+    def threads(self) -> int:
+        """Returns how many threads the daemon computes on. Only Bob decodes, so only he heeds the setting."""
+        return (self.role is Role.BOB and self.decoder_threads) or usable_cores()
 
     @property
     def applications(self) -> list[str]:

@@ -25,6 +25,7 @@ CLUSTER_NAME = f"cluster{ROLE_SUFFIX}"
 MAX_NODE_MESSAGE_BYTES = MAX_BLOCK_BITS // 8 + (1 << 16)
 _LONGEST_DETECTIONS_BYTES = 1 << 29
 STREAM_ACCEPTED = "keymend-stream", "accepted"  # a header, which a refused call lacks
+ERROR_TRAILER = "keymend-error-bin"  # It holds a serialised BlockError.
 # The longest syndrome, of ldpc-classic, in a batch with others.
 MAX_PEER_MESSAGE_BYTES = 38 << 20
 _LONGEST_REPLY_SECONDS = 24 * 3600  # gRPC takes milliseconds, in 32 bits

@@ -1,8 +1,7 @@
 """Waits that every block makes several times, at a fraction of the cost of asyncio's general ones."""
 
-from __future__ import annotations
-
 import asyncio
+from collections.abc import Callable
 from typing import Any
 
 
@@ -34,3 +33,10 @@ async def ended(future: asyncio.Future[Any], seconds: float | None = None) -> No
         await woken(alarm, seconds)
     finally:
         future.remove_done_callback(ring)
+
+
+async def until(holds: Callable[[], object], changed: asyncio.Event) -> None:
+    """Waits until a condition holds. Whoever may have made it true sets the event."""
+    while not holds():
+        changed.clear()
+        await changed.wait()

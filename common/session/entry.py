@@ -1,31 +1,31 @@
-"""What a side remembers about a block from one session to the next."""
+"""What a site's ledger remembers about a block from one session to the next."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from keymend.common.block.outcome import Outcome
-from keymend.common.cv.mapping import Commitment
-from keymend.common.leakage.account import NOTHING, Disclosed
+from keymend.common.leakage.disclosed import NOTHING, Disclosed
+from keymend.common.session.records import Commitment
 
 
-@dataclass(frozen=True)
-class Entry:
-    digest: bytes = b""  # empty for a block that is not known
+class Entry(NamedTuple):
+    """Holds a block's rows in the leak ledger and in the result cache."""
+
+    digest: bytes = b""  # It is empty for a block that is not known.
     disclosed: Disclosed = NOTHING
-    closed: bool = False  # both sides agreed, and the node may hold the key
-    outcome: Outcome | None = None  # at Bob, it is there before the block is closed
-    # The attempt in which Bob sent Done and saw no Close, so that Alice's key may be out.
+    closed: bool = False  # Both sites have agreed on the key, and the node may hold it.
+    outcome: Outcome | None = None  # Bob stores this before the block is closed.
+    # It names an attempt in which Bob sent Done and saw no Close, so that Alice's key may be out.
     unconfirmed: bytes = b""
-    lapsed: bool = False  # its id is free for other bits
-    last_attempt: bytes = b""  # at Alice, the last that she answered; empty if that is not known
+    lapsed: bool = False  # The row is so old that its id is free for other bits.
+    # Alice answered this attempt last. It is empty in rows from state formats 1 to 4, which did not keep it.
+    last_attempt: bytes = b""
     layout: bytes = b""
-    terms_mark: str | None = None  # of all attempts so far; None if that is not known
-    mapping: Commitment | None = None  # at Alice, of samples whose block is not closed
+    terms_mark: str | None = None  # It stands for the terms of all attempts so far, if they are known.
+    commitment: Commitment | None = None  # Alice keeps this while the block is not closed.
 
     @property
     def is_blank(self) -> bool:
-        """Whether it says only that some bits were here. It then ties its id to nothing."""
+        """Says whether the row shows only that some bits were here. It then does not tie its id to them."""
         return self.disclosed == NOTHING and not (self.closed or self.unconfirmed)
 
 

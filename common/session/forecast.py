@@ -5,8 +5,6 @@ that is too low costs a reveal, and one too high is key lost for good. So after 
 that keeps jumping, it admits that it does not know.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -37,16 +35,17 @@ class Forecast:
     on_trust: bool = False  # a hint that the link does not bear out
 
 
-def record(memory: Memory, errors: int, bits: int) -> None:
+def record_qber(memory: Memory, errors: int, bits: int) -> None:
     memory["blocks"] = [*memory.get("blocks", ()), (errors, bits)][-_MEMORY:]
 
 
 def forecast_for(attempt: Attempt) -> Forecast:
     """A sample overrules a hint that it contradicts, and either overrules the link's blocks."""
-    hint, errors, size = attempt.options.qber_hint, attempt.sample_errors, attempt.account.sampled_bits
+    hint, errors = attempt.agreement.options.qber_hint, attempt.sampled.errors
+    size = attempt.account.sampled_bits
     if errors is not None and (hint is None or errors - _SURE * math.sqrt(errors) > hint * size):
         return Forecast(min((errors + 0.5) / size, 0.5), 1 / math.sqrt(errors + 1))
-    blocks = attempt.memory.get("blocks")
+    blocks = attempt.context.memory.get("blocks")
     if hint is None:
         return from_blocks(tuple(map(tuple, blocks[-_MEMORY:]))) if blocks else Forecast()
     borne_out = blocks and (blocks[-1][0] + 0.5) / blocks[-1][1] < (hint + _ERROR_FREE) * math.exp(2 * _JUMP)
@@ -64,23 +63,21 @@ def from_blocks(blocks: tuple[tuple[int, ...], ...]) -> Forecast:
 
 
 def record_snr(attempt: Attempt, snr: float) -> None:
-    memory, size = attempt.memory, attempt.key.size
+    memory, size = attempt.context.memory, attempt.prepared.key.size
     if snr * size >= _LEAST_SIGNAL:
         memory["snrs"] = [*memory.get("snrs", ()), (snr, size)][-_MEMORY:]
-        memory["snr_hint"] = attempt.options.snr_hint or memory.get("snr_hint")
+        memory["snr_hint"] = attempt.agreement.options.snr_hint or memory.get("snr_hint")
 
 
 def snr_for(attempt: Attempt) -> float:
     """A hint counts while it is new. After that, the link's blocks know better."""
-    hint, blocks = attempt.options.snr_hint, attempt.memory.get("snrs")
-    if blocks and hint in (None, attempt.memory.get("snr_hint")):
+    hint, memory = attempt.agreement.options.snr_hint, attempt.context.memory
+    if (blocks := memory.get("snrs")) and hint in (None, memory.get("snr_hint")):
         snrs, sizes = np.array(blocks, float).T
         return math.exp(-_follow(-np.log(snrs), 4 * (1 + snrs) / (snrs * sizes))[0])
     if hint is None:
-        raise BlockError(
-            Reason.OPTION_MISMATCH,
-            "the link's SNR is not known yet; submit the block again with snr_hint, the SNR that you expect",
-        )
+        remedy = "submit the block again with snr_hint, the SNR that you expect"
+        raise BlockError(Reason.OPTION_MISMATCH, "the link's SNR is not known yet", remedy)
     return hint
 
 

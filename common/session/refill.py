@@ -1,7 +1,5 @@
 """How a distilled key refills the pool: how much of it may become pads, and what they are made of."""
 
-from __future__ import annotations
-
 import hashlib
 
 from keymend.common import _native
@@ -32,7 +30,7 @@ def pads_from(hashed: bytes, spent_pad: bytes) -> bytes:
 def reserve_reached() -> BlockError:
     return BlockError(
         Reason.POOL_EMPTY,
-        "the authentication pool keeps its last pads for blocks that refill it; distil a real one with "
-        f"refill on and an epsilon of at most {WEAKEST_REFILL_EPSILON:g}, "
+        "the authentication pool keeps its last pads for blocks that refill it",
+        f"distil a real one with refill on and an epsilon of at most {WEAKEST_REFILL_EPSILON:g}, "
         "or call AddAuthenticationKey at both sites",
     )

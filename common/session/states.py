@@ -6,8 +6,6 @@ other block starts at NEW, with all that was said before on its account. Either 
 any state, and nothing leaves FAILED. docs/protocol.md tells the same story in words.
 """
 
-from __future__ import annotations
-
 from enum import Enum, StrEnum, auto
 
 from keymend.common.errors import ProtocolError

@@ -1,35 +1,31 @@
-"""The check that two keys are equal: a fresh universal hash for every pattern that Bob finds.
+"""Checks that two keys are equal, by a fresh universal hash for every pattern of errors that Bob finds.
 
 Poly1305 (Bernstein) under a random key shrinks the block to 128 bits, and a random Toeplitz matrix shrinks
-those to the tag. Tag i has 41 + i bits, so all tags together err with a chance below 2^-40.
+those to the *key hash*. Key hash i has 41 + i bits, so all of them together err with a chance below 2^-40.
 """
 
-from __future__ import annotations
-
-import secrets
+from collections.abc import Callable
 
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from keymend.common import _native
-from keymend.common.bits import BitString, ceil_div
-from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
+from keymend.common.bits import BitString, Random, ceil_div
+from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.leakage.account import Account
+from keymend.common.wire.transcript import poly1305_bound
 from keymend.v1 import peer_pb2 as wire
 
 FIRST_HASH_BITS = 41
 MAX_HASHES = 24
-EPSILON_AN_ATTEMPT = 1e-12  # above that of all its tags, and of its Wegman-Carter tags too
+EPSILON_AN_ATTEMPT = 1e-12  # This is above the failure chance of all its key hashes and tags together.
+LEAST_FEEDBACK_BITS = 2  # An attempt that had a key hash has so much, however short its key was.
+
 _POLY_KEY_BYTES = 16
 _HASH_KEY_BYTES = _POLY_KEY_BYTES + 24
 
 
-def poly1305_bound(message_bytes: int) -> float:
-    """Bernstein's bound on a collision or a forgery."""
-    return 8 * ceil_div(message_bytes, 16) / 2**106
-
-
 def count_bits(input_bits: int) -> int:
-    """For Bob to say how many errors he corrected. They are charged with an attempt's first tag."""
+    """Returns the size of a count of errors among so many bits."""
     return input_bits.bit_length()
 
 
@@ -39,37 +35,31 @@ def hash_value(key: BitString, hash_key: bytes, bits: int) -> int:
 
 
 class Verifier:
-    """One attempt's tags, on either side."""
+    """Makes or checks one attempt's key hashes, charges for them, and adds up their chance of erring."""
 
-    def __init__(self, account: Account) -> None:
-        self._account = account
+    def __init__(self, account: Account, random: Random) -> None:
+        self._account, self._random = account, random
         self._bits = FIRST_HASH_BITS - 1
         self.epsilon = 0.0
 
     def make_hash(self, key: BitString) -> wire.KeyHash:
+        """Returns Alice's next key hash."""
         self._charge()
-        hash_key = secrets.token_bytes(_HASH_KEY_BYTES)
+        hash_key = self._random(_HASH_KEY_BYTES)
         return wire.KeyHash(hash_key=hash_key, value=hash_value(key, hash_key, self._bits))
 
-    def take_hash(self, key_hash: wire.KeyHash) -> wire.KeyHash:
+    def take_hash(self, told: wire.KeyHash) -> Callable[[BitString], bool]:
+        """Takes Alice's next key hash, and returns a test of whether a key has it. Bob may use that once."""
         self._charge()
-        expect(
-            len(key_hash.hash_key) == _HASH_KEY_BYTES and key_hash.value >> self._bits == 0,
-            "the tag is malformed",
-        )
-        return key_hash
-
-    def matches(self, key: BitString, key_hash: wire.KeyHash) -> bool:
-        return hash_value(key, key_hash.hash_key, self._bits) == key_hash.value
+        hash_key, value, bits = told.hash_key, told.value, self._bits
+        expect(len(hash_key) == _HASH_KEY_BYTES and value >> bits == 0, "the key hash is malformed")
+        return lambda key: hash_value(key, hash_key, bits) == value
 
     def _charge(self) -> None:
         if self._bits + 1 == FIRST_HASH_BITS + MAX_HASHES:
-            raise BlockError(
-                Reason.VERIFICATION_FAILED,
-                f"the keys still differ after {MAX_HASHES} hashes; {UNRELATED_KEYS_ADVICE}",
-            )
+            raise TooDifferent(Reason.VERIFICATION_FAILED, f"the keys still differ after {MAX_HASHES} hashes")
         self._bits += 1
-        # Bob says whether it matched, and in the end how many errors he corrected.
+        # Bob says whether it matched. In the end he says how many errors he corrected, which is charged now.
         count = count_bits(self._account.input_bits) if self._bits == FIRST_HASH_BITS else 0
         self._account.verification_bits += self._bits
         self._account.charge(leaked=self._bits, feedback=1 + count)

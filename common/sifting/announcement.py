@@ -9,6 +9,7 @@ from keymend.common.amplify.estimation import intensity_count
 from keymend.common.amplify.protocols import BB84, QkdProtocol
 from keymend.common.bits import BitString
 from keymend.common.block.classes import MAX_CLASSES, Classes
+from keymend.common.errors import BlockError, Reason, from_the_peer
 
 MAX_INTENSITIES = MAX_CLASSES // 2  # with the basis, they label a bit
 MAX_PULSE_BYTES = 1 << 28
@@ -38,6 +39,21 @@ class Announcement:
     def has_gaps(self) -> bool:
         """Whether some pulse between the first and the last has no row."""
         return bool(self.pulses) and _native.pulse_span(self.pulses, self.bases.size) > self.bases.size
+
+    def pulses_in_common(self, bobs_pulses: bytes, bobs_size: int) -> tuple[BitString, BitString]:
+        """Marks which of Alice's detections, and which of Bob's, are of a pulse that both hold."""
+        size = self.bases.size
+        with from_the_peer():
+            last, rows = _native.last_pulse(bobs_pulses, bobs_size), size
+        numbered, other = ("Bob", "Alice") if bobs_pulses else ("Alice", "Bob")
+        if not bobs_pulses:
+            last, rows = _native.last_pulse(self.pulses, size), bobs_size
+        if not (self.pulses and bobs_pulses) and last >= rows:
+            taken = f"{other} gives no pulse numbers, so the rows are the pulses 0 to {rows - 1}"
+            problem = f"{taken}, but {numbered}'s run to {last}"
+            raise BlockError(Reason.LENGTH_MISMATCH, problem, "give pulse numbers at both sites")
+        hers, his = _native.common_pulses(self.pulses, size, bobs_pulses, bobs_size)
+        return BitString(hers, size), BitString(his, bobs_size)
 
     def check(self, protocol: QkdProtocol | None) -> None:
         if len(self.pulses) > MAX_PULSE_BYTES:

@@ -1,7 +1,5 @@
 """Which checks a site runs on its own data for a secret block. docs/checks.md says what each one rests on."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
@@ -12,7 +10,6 @@ from keymend.common import _native
 from keymend.common.amplify.estimation import estimate
 from keymend.common.amplify.protocols import Decoy
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block
 from keymend.common.checks import choices
 from keymend.common.checks.defects import Cause, Defect, total_of, worst_of
 from keymend.common.checks.landmarks import Landmarks
@@ -34,20 +31,10 @@ _LARGEST_MISSTATEMENT = 0.1  # of an intensity's probability, relative to itself
 _DECOY_LEVERAGE = 4
 
 
-def examine_bits(block: Block) -> Defect | None:
-    """Checks bits that were sifted elsewhere."""
-
-    def defects() -> Iterator[Defect | None]:
-        yield imbalance_in(block.bits, Cause.FEW_ZEROS)
-        yield dependence_of(block.trace.rows)
-
-    return total_of(defects())
-
-
-def examine_detections(attempt: Attempt, sieve: Sieve) -> Defect | None:
+def examine_detections(attempt: Attempt, own: Announcement, sieve: Sieve) -> Defect | None:
     """Checks this site's rows, and what sifting has left of them."""
 
-    def defects(own: Announcement) -> Iterator[Defect | None]:
+    def defects() -> Iterator[Defect | None]:
         yield worst_of(_balance(attempt, sieve))
         yield worst_of(_dependence(attempt, own, sieve))
         yield worst_of(_bases(own, sieve))
@@ -55,12 +42,12 @@ def examine_detections(attempt: Attempt, sieve: Sieve) -> Defect | None:
         if isinstance(attempt.block.protocol, Decoy):
             yield from _intensities(attempt, own, sieve)
 
-    assert attempt.block.announcement is not None
-    return total_of(defects(attempt.block.announcement))
+    return total_of(defects())
 
 
 def _balance(attempt: Attempt, sieve: Sieve) -> Iterator[Defect | None]:
-    bits, planes = attempt.block.bits, attempt.classes.planes if attempt.classes else ()
+    bits, classes = attempt.block.data.bits, attempt.prepared.classes
+    planes = classes.planes if classes else ()
     in_key = imbalance_in(bits.where(sieve.chosen & ~sieve.tested), Cause.FEW_KEY_ZEROS)
     # A lean in the test basis only shifts the error rate a little, so charging it in full is margin enough.
     in_test = imbalance_in(
@@ -70,7 +57,7 @@ def _balance(attempt: Attempt, sieve: Sieve) -> Iterator[Defect | None]:
     # A bias that goes one way in some classes, and the other way in the rest, cancels in those two.
     for count in range(1, len(planes) + 1):
         for some in combinations(planes, count):
-            found, shared = likeness_of(attempt.key, reduce(xor, some)), worst_of((in_key, in_test))
+            found, shared = likeness_of(attempt.prepared.key, reduce(xor, some)), worst_of((in_key, in_test))
             # A bias that all classes share shows here too, and keeps its name.
             yield (
                 replace(found, cause=shared.cause)
@@ -80,9 +67,9 @@ def _balance(attempt: Attempt, sieve: Sieve) -> Iterator[Defect | None]:
 
 
 def _dependence(attempt: Attempt, own: Announcement, sieve: Sieve) -> Iterator[Defect | None]:
-    bits = attempt.block.bits
+    bits = attempt.block.data.bits
     yield dependence_of(attempt.block.trace.rows, sieve.chosen)
-    yield dependence_of(Landmarks(attempt.key))
+    yield dependence_of(Landmarks(attempt.prepared.key))
     yield Defect(Cause.REPEATS, _loops_by_pulse(bits, own))
     yield periodicity_in(bits, own.pulses)
     # A generator that serves both may give a pulse the bit that another has as its basis or its intensity.
@@ -107,7 +94,7 @@ def _loops_by_pulse(bits: BitString, own: Announcement) -> bool:
 
 def _intensities(attempt: Attempt, own: Announcement, sieve: Sieve) -> Iterator[Defect]:
     """Only a row for every pulse shows their chances, since the clicks favour the bright ones."""
-    size, protocol, sifting = own.bases.size, attempt.block.protocol, attempt.sifting
+    size, protocol, sifting = own.bases.size, attempt.block.protocol, attempt.measured.sifting
     assert isinstance(protocol, Decoy) and sifting is not None
     if not own.intensities:
         return
@@ -126,7 +113,7 @@ def _intensities(attempt: Attempt, own: Announcement, sieve: Sieve) -> Iterator[
     if any(abs(count / size - chance) > _LARGEST_MISSTATEMENT * chance for count, chance in pairs):
         yield Defect(Cause.WRONG_PROBABILITIES, 1)
         return
-    assert attempt.estimate is not None
+    assert attempt.measured.estimate is not None
     found = replace(protocol, probabilities=[count / size for count in counts])
     try:
         entropy = estimate(
@@ -135,5 +122,6 @@ def _intensities(attempt: Attempt, own: Announcement, sieve: Sieve) -> Iterator[
     except ValueError:
         entropy = 0
     yield Defect(
-        Cause.WRONG_PROBABILITIES, max(attempt.estimate.entropy_bits - entropy, 0) / attempt.key.size
+        Cause.WRONG_PROBABILITIES,
+        max(attempt.measured.estimate.entropy_bits - entropy, 0) / attempt.prepared.key.size,
     )

@@ -1,7 +1,5 @@
 """The ledger's anchors: a few marks of each block, by which later blocks with the same bits find it."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Collection
 

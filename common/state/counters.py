@@ -1,7 +1,5 @@
 """Single numbers that outlast a restart. One that was never set is 0."""
 
-from __future__ import annotations
-
 from enum import StrEnum
 from typing import Any
 

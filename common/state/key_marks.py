@@ -1,7 +1,5 @@
 """Knows any part of an authentication key again, spent or not, so that no pad enters the pool twice."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import sqlite3

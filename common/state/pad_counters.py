@@ -4,8 +4,6 @@ A site whose state is older than the other remembers was restored or copied. A B
 also gives up every pad that Alice's answers may have led him to use: his state could be from just before.
 """
 
-from __future__ import annotations
-
 import asyncio
 import math
 from functools import partial

@@ -4,8 +4,6 @@ A *loose* pad is one that was spent on a session whose end is not known. What th
 to the pool goes under a key id made from the pad's name, so the name is enough to undo it.
 """
 
-from __future__ import annotations
-
 import hashlib
 from typing import NamedTuple
 
@@ -52,7 +50,7 @@ def add_key(database: Database, key_id: str, key: bytes) -> int:
     if _was_added(database, key_id, key):
         return 0
     if is_marked(database, marks := marks_of(key)):
-        raise BlockError(Reason.ID_REUSED, "part of this key was added before; add key that was never used")
+        raise BlockError(Reason.ID_REUSED, "part of this key was added before", "add key that was never used")
     store_marks(database, marks)
     return _insert(database, key_id, key)
 
@@ -94,19 +92,21 @@ def spend(database: Database, row: StoredPad, *, unacknowledged: bool) -> None:
     ).rowcount:
         raise BlockError(Reason.AUTHENTICATION_FAILED, "the pad is already spent")
     if unacknowledged:
-        database.execute("REPLACE INTO loose_pads VALUES (?, ?)", row.name)
+        database.execute("REPLACE INTO unacknowledged_pads VALUES (?, ?)", row.name)
     if row.name.key_id.startswith(_REFILL):
         # A user's key is remembered so that it cannot be added twice. These would only pile up.
         database.execute(f"DELETE FROM pad_keys WHERE id = ? AND {_USED_UP}", (row.name.key_id,))
 
 
 def unacknowledged(database: Database, most: int) -> list[Name]:
-    return [Name(*row) for row in database.execute("SELECT * FROM loose_pads LIMIT ?", (most,))]
+    return [Name(*row) for row in database.execute("SELECT * FROM unacknowledged_pads LIMIT ?", (most,))]
 
 
 def acknowledge(database: Database, name: Name, refill: bytes = b"") -> int:
     """Returns how many pads were added: none if the session has been undone meanwhile."""
-    if not database.execute("DELETE FROM loose_pads WHERE key_id = ? AND position = ?", name).rowcount:
+    if not database.execute(
+        "DELETE FROM unacknowledged_pads WHERE key_id = ? AND position = ?", name
+    ).rowcount:
         return 0
     return _insert(database, name.refill_id, refill) if refill else 0
 

@@ -5,8 +5,6 @@ Close and he after it, so she has every pad that he has. If he never sees that C
 as loose in a later session, and she drops it and its refill: then she has no others, either.
 """
 
-from __future__ import annotations
-
 import asyncio
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -158,7 +156,8 @@ class PadPool:
         if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
             raise BlockError(
                 Reason.POOL_EMPTY,
-                "Alice's pool lacks the pad that Bob used; retry, and give her any key that only he has",
+                "Alice's pool lacks the pad that Bob used",
+                "retry, and give her any key that only he has",
             )
         return self._take(block_id, row, unacknowledged=refills)
 
@@ -253,6 +252,6 @@ def _on_the_wire(name: Name) -> wire.PadName:
 def _empty() -> BlockError:
     return BlockError(
         Reason.POOL_EMPTY,
-        "no authentication key is left; "
+        "no authentication key is left",
         "call AddAuthenticationKey at both sites, with secret key that was never used",
     )

@@ -1,9 +1,8 @@
 """The tables of the state file, and the steps from each released format to the next."""
 
-from __future__ import annotations
-
 import sqlite3
 
+from keymend.common import _native
 from keymend.common.state.key_marks import mark_unspent_keys
 
 _STEPS = (
@@ -74,6 +73,17 @@ _STEPS = (
         BEGIN DELETE FROM anchors WHERE digest = old.digest; END;
     CREATE TABLE key_marks (mark INTEGER PRIMARY KEY);
     """,
+    # Formats 1 and 2 kept the mask of corrections whole. The columns `sparse` and `peer_revision` are now
+    # unused, but stay: dropping one would rewrite its whole table, for which a disk may have no room.
+    """
+    UPDATE outcomes SET corrections = shrink_mask(corrections) WHERE length(corrections) AND NOT sparse;
+    ALTER TABLE blocks RENAME doubted_attempt TO unconfirmed_attempt;
+    ALTER TABLE loose_pads RENAME TO unacknowledged_pads;
+    ALTER TABLE siftings RENAME TO recipes;
+    ALTER TABLE recipes RENAME kept TO recipe;
+    ALTER TABLE recipes RENAME mapped_code TO first_answer;
+    ALTER TABLE recipes RENAME mapped_corrections TO sealed_corrections;
+    """,
 )
 FORMAT_VERSION = len(_STEPS)
 _MARKS_KEYS = 9  # the first format that knows parts of an authentication key again
@@ -83,6 +93,7 @@ def migrate(database: sqlite3.Connection, version: int) -> None:
     """Whole or not at all."""
     if version == 1:
         _wipe_free_pages(database)
+    database.create_function("shrink_mask", 1, _native.shrink_mask)
     steps = "".join(_STEPS[version:])
     database.executescript(f"BEGIN; {steps} PRAGMA user_version = {FORMAT_VERSION};")
     if version < _MARKS_KEYS:

@@ -4,8 +4,6 @@ SQLite would write each twice, to its log and then to its file, and hold up ever
 A file is on the disk before the row that names it, and goes after that row.
 """
 
-from __future__ import annotations
-
 import asyncio
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable

@@ -4,8 +4,6 @@ A block starts only if its outcome will fit. A file of zeros holds the room that
 else uses the disk.
 """
 
-from __future__ import annotations
-
 import os
 import shutil
 from collections.abc import AsyncIterator

@@ -1,7 +1,5 @@
 """A daemon's SQLite file, and the thread that waits for its disk. Work that queues up shares one commit."""
 
-from __future__ import annotations
-
 import asyncio
 import queue
 import sqlite3

@@ -8,8 +8,6 @@ back to Alice's whole string: that is what gets verified, and how errors are cou
 A Hamming syndrome mends one error in a block, and adds one where there are three or more.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

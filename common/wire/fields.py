@@ -1,7 +1,6 @@
-"""Between our types and the peer protocol's, checking whatever the peer controls."""
+"""Reads and writes single fields of the peer protocol. Each reader checks whatever the peer controls."""
 
-from __future__ import annotations
-
+import math
 from typing import Any
 
 import numpy as np
@@ -10,25 +9,28 @@ from google.protobuf.message import Message
 from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import QkdProtocol, protocol_named
 from keymend.common.bits import BitString, Words
-from keymend.common.checks.defects import SHARE_STEPS, Cause, Defect
-from keymend.common.cv.numbers import QUANTISED_BITS, dequantise
-from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer
-from keymend.common.leakage.account import Disclosed
+from keymend.common.errors import BlockError, ProtocolError, Reason, expect, from_the_peer, in_words
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 
-PARTNER_SECONDS = 60  # how long, by default, one node waits for the other
-MAX_EARLIER_BITS = 1 << 40
+PARTNER_SECONDS = 60  # By default, one node waits so long for the other.
 MAX_ID_BYTES = 128
+QUANTISED_BITS = 16
+
 _MAX_DETAIL = 600
+_LEVELS_AN_OCTAVE, _LEVEL_OF_ONE = 2048, 20 * 2048
 
 
 def optional(message: Message, field: str) -> Any:
+    """Returns a field's value, or None if it is unset."""
     return getattr(message, field) if message.HasField(field) else None
 
 
 def sized_field(number: int, parts: list[bytes]) -> list[bytes]:
-    """A field of bytes, or a message, still in parts. Protobuf would copy a key again at every level."""
+    """Serialises a field of bytes, or a nested message, but leaves its parts unjoined.
+
+    Protobuf would copy a long key again at every level of nesting.
+    """
     head, size = bytearray([number << 3 | 2]), sum(map(len, parts))
     while size > 0x7F:
         head.append(size & 0x7F | 0x80)
@@ -38,19 +40,21 @@ def sized_field(number: int, parts: list[bytes]) -> list[bytes]:
 
 
 def bits_message(bits: BitString, message: wire.Bits | None = None) -> wire.Bits:
-    """To fill a `message` that is already in its place spares a copy."""
+    """Puts bits into a message. Filling one that is already part of a larger message spares a copy."""
     message = wire.Bits() if message is None else message
     message.data, message.size = bits.data, bits.size
     return message
 
 
 def read_bits(message: wire.Bits, size: int, what: str) -> BitString:
+    """Reads exactly `size` bits. `what` names them in an error."""
     expect(message.size == size, f"expected {size} bits of {what}, got {message.size}")
     with from_the_peer(f"{what}: "):
         return BitString(message.data, size)
 
 
 def read_words(data: bytes, what: str) -> Words:
+    """Reads words of 64 bits. `what` names them in an error."""
     expect(len(data) % 8 == 0, f"{what} must come in words of eight bytes")
     return np.frombuffer(data, np.uint64)
 
@@ -60,32 +64,19 @@ def read_qber(value: float) -> float:
     return value
 
 
+def quantise(figure: float) -> int:
+    """Rounds an SNR or a capacity to 16 bits, on a logarithmic scale from 2^-20 to 2^12.
+
+    Such a figure depends on the key, so its size must be known in order to charge for it.
+    """
+    level = _LEVEL_OF_ONE + _LEVELS_AN_OCTAVE * math.log2(max(figure, 1e-9))
+    return round(min(max(level, 0), (1 << QUANTISED_BITS) - 1))
+
+
 def read_quantised(level: int) -> float:
-    expect(level >> QUANTISED_BITS == 0, f"a grade has {QUANTISED_BITS} bits")
-    return dequantise(level)
-
-
-def read_earlier(opening: wire.Open) -> Disclosed:
-    """Reads what Bob's ledger shows of earlier attempts at the block."""
-    earlier = Disclosed(
-        opening.earlier_told_bits, opening.earlier_sampled_bits, opening.earlier_feedback_bits
-    )
-    expect(earlier.total_bits < MAX_EARLIER_BITS, "the earlier leak is out of range")
-    return earlier
-
-
-def put_defect(defect: Defect, message: wire.Defect) -> None:
-    message.cause = defect.cause
-    message.known, message.skew = round(defect.known * SHARE_STEPS), round(defect.skew * SHARE_STEPS)
-
-
-def read_defect(message: wire.AliceMessage | wire.BobMessage) -> Defect | None:
-    if not message.HasField("defect"):
-        return None
-    told = message.defect
-    expect(max(told.known, told.skew) <= SHARE_STEPS, "a defect's share is out of range")
-    with from_the_peer():
-        return Defect(Cause(told.cause), told.known / SHARE_STEPS, told.skew / SHARE_STEPS)
+    """Returns the figure that a result of `quantise` stands for."""
+    expect(level >> QUANTISED_BITS == 0, f"a quantised figure has {QUANTISED_BITS} bits")
+    return math.exp2((level - _LEVEL_OF_ONE) / _LEVELS_AN_OCTAVE)
 
 
 def terms_message(terms: Terms | None) -> wire.Terms | None:
@@ -93,23 +84,22 @@ def terms_message(terms: Terms | None) -> wire.Terms | None:
 
 
 def read_terms(message: wire.Open | wire.Accept, input_bits: int, estimated: bool) -> Terms | None:
+    """Reads the terms of a secret key, if one is wanted. `estimated` says that the block has a protocol."""
     if not message.HasField("terms"):
         return None
-    terms = Terms(
-        message.terms.entropy_bits, message.terms.epsilon_pa, optional(message.terms, "leak_budget")
-    )
+    told = message.terms
+    terms = Terms(told.entropy_bits, told.epsilon_pa, optional(told, "leak_budget"))
     with from_the_peer():
         terms.check(input_bits, estimated)
     return terms
 
 
 def protocol_message(protocol: QkdProtocol | None) -> node_pb2.Protocol | None:
-    if protocol is None:
-        return None
-    return node_pb2.Protocol(name=type(protocol).__name__.lower(), **vars(protocol))
+    return node_pb2.Protocol(name=type(protocol).__name__.lower(), **vars(protocol)) if protocol else None
 
 
 def read_protocol(message: wire.Open | node_pb2.DistilRequest) -> QkdProtocol | None:
+    """Reads the QKD protocol, if there is one. It raises a ValueError for a bad one."""
     if not message.HasField("protocol"):
         return None
     values = {field.name: value for field, value in message.protocol.ListFields()}
@@ -117,15 +107,20 @@ def read_protocol(message: wire.Open | node_pb2.DistilRequest) -> QkdProtocol | 
 
 
 def read_text(text: str, limit: int = _MAX_DETAIL) -> str:
+    """Makes the peer's text safe for a log or a report, by cutting it and masking control characters."""
     return "".join(character if character.isprintable() else "?" for character in text[:limit])
 
 
 def abort_message(error: BlockError) -> wire.Abort:
-    return wire.Abort(reason=error.reason, detail=error.public_detail[:_MAX_DETAIL])
+    """Tells the peer why a session ends. A long problem is cut, so that the remedy always fits."""
+    problem = error.public_problem[: _MAX_DETAIL - len(error.remedy) - 2]
+    return wire.Abort(reason=error.reason, detail=in_words(problem, error.remedy), remedy=error.remedy)
 
 
 def read_abort(abort: wire.Abort) -> BlockError:
+    """Returns the error with which the peer ended a session."""
+    detail, remedy = read_text(abort.detail), read_text(abort.remedy)
     try:
-        return BlockError(Reason(abort.reason), read_text(abort.detail))
+        return BlockError(Reason(abort.reason), detail[: -len(remedy) - 2] if remedy else detail, remedy)
     except ValueError:
-        return ProtocolError(f"the peer gave up: {read_text(abort.reason, 40)}: {read_text(abort.detail)}")
+        return ProtocolError(f"the peer gave up: {read_text(abort.reason, 40)}: {detail}")

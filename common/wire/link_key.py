@@ -4,8 +4,6 @@ That is their places in the pool, and the key stores' messages. It comes from th
 was added to both pools. These tags are HMACs, since a pad for each would cost more than most requests take.
 """
 
-from __future__ import annotations
-
 import hmac
 import secrets
 from collections.abc import Sequence

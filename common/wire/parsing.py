@@ -4,8 +4,6 @@ Two bytes of protobuf can stand for a hundred in memory, so a long message is wa
 and refused at the first part past the cap.
 """
 
-from __future__ import annotations
-
 from typing import Any, TypeVar
 
 from google.protobuf.descriptor import FieldDescriptor

@@ -6,11 +6,12 @@ import json
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from keymend.cli import options
+from keymend.cli.flags import command, flag, group, switch
+from keymend.cli.options import AS_JSON, COUNT, PATH, RATE, SEED
 from keymend.cli.output import BAD_INPUT, Failure, print_fields, print_table, progress, require_extra
 
 if TYPE_CHECKING:
@@ -19,49 +20,31 @@ if TYPE_CHECKING:
     from keymend.matrices.matrix import Matrix
 
 _FRACTION = click.FloatRange(0, 0.9)
+_rate = partial(flag, click.FloatRange(0.2, 0.998), "Key bits not disclosed, such as 0.6.", metavar="R")
+_FAMILY = flag(
+    str, "lean, long, quiet, fast, published, or a file from `codes design --json`.", "lean", "NAME"
+)
 
-_rate = partial(
-    click.option,
-    "--rate",
-    type=click.FloatRange(0.2, 0.998),
-    metavar="R",
-    help="Key bits not disclosed, such as 0.6.",
-)
-_family = click.option(
-    "--family",
-    default="lean",
-    show_default=True,
-    metavar="NAME",
-    help="lean, long, quiet, fast, published, or a file from `codes design --json`.",
-)
-_code = options.together(
-    click.option(
-        "--matrix",
-        type=options.PATH,
-        metavar="FILE",
-        help="Your own, in place of a code that keymend builds: an alist or other text, or a file of arrays.",
-    ),
-    click.option("--name", help="Of the matrix, in a file with several."),
-    click.option(
-        "--lifting", type=click.IntRange(1), metavar="Z", help="Of a base matrix: its squares' side."
-    ),
-    _rate(),
-    _family,
-    click.option(
-        "--bits",
-        type=click.IntRange(1024, 1 << 20),
-        default=1 << 16,
-        show_default=True,
-        help="Rounded up to 64s.",
-    ),
-    click.option(
-        "--construction",
-        type=click.Choice(["random", "peg"]),
-        default="random",
-        show_default=True,
-        help="Random sockets, as the daemons use, or progressive edge growth.",
-    ),
-)
+
+class CodeFlags(NamedTuple):
+    """Holds the flags that name a user's matrix, or a code for keymend to build."""
+
+    matrix: Path | None = flag(
+        PATH,
+        "Your own, in place of a code that keymend builds: an alist or other text, or a file of arrays.",
+        None,
+        "FILE",
+    )
+    name: str | None = flag(str, "Of the matrix, in a file with several.")
+    lifting: int | None = flag(COUNT, "Of a base matrix: its squares' side.", metavar="Z")
+    rate: float | None = _rate()
+    family: str = _FAMILY
+    bits: int = flag(click.IntRange(1024, 1 << 20), "Rounded up to 64s.", 1 << 16)
+    construction: str = flag(
+        click.Choice(["random", "peg"]),
+        "Random sockets, as the daemons use, or progressive edge growth.",
+        "random",
+    )
 
 
 @click.group()
@@ -94,7 +77,7 @@ def _chosen(family: str, rate: float) -> EdgeEnsemble:
         ) from None
 
 
-def _own_matrix(given: dict[str, Any]) -> Matrix:
+def _own_matrix(path: Path, code: CodeFlags) -> Matrix:
     from keymend.matrices.matrix import MatrixError
     from keymend.matrices.reading import matrix_of
 
@@ -104,7 +87,7 @@ def _own_matrix(given: dict[str, Any]) -> Matrix:
             raise click.UsageError(f"--{name} is for a code that keymend builds; leave it out with --matrix")
     try:
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
-            matrix = matrix_of(given["matrix"], given["name"], given["lifting"])
+            matrix = matrix_of(path, code.name, code.lifting)
     except MatrixError as error:
         raise Failure(str(error), BAD_INPUT) from None
     for caution in cautions:
@@ -112,17 +95,17 @@ def _own_matrix(given: dict[str, Any]) -> Matrix:
     return matrix
 
 
-def _built(given: dict[str, Any]) -> Code:
+def _built(code: CodeFlags) -> Code:
     from keymend.lab.design.realise import realise
 
-    if given["rate"] is None:
+    if code.rate is None:
         raise click.UsageError("give --rate, or --matrix")
-    if given["name"] or given["lifting"]:
+    if code.name or code.lifting:
         raise click.UsageError("--name and --lifting go with --matrix")
-    columns, peg = -(-given["bits"] // 64), given["construction"] == "peg"
+    columns, peg = -(-code.bits // 64), code.construction == "peg"
     if peg:
         click.echo("Growing edges; the time goes with the square of --bits.", err=True)
-    return realise(_chosen(given["family"], given["rate"]), columns, edge_growth=peg)
+    return realise(_chosen(code.family, code.rate), columns, edge_growth=peg)
 
 
 @codes.command("list")
@@ -147,13 +130,15 @@ def list_ensembles() -> None:
     )
 
 
-@codes.command()
-@_rate(required=True)
-@_family
-@click.option("--punctured", type=_FRACTION, default=0.0, help="The fraction of the bits that is punctured.")
-@click.option("--shortened", type=_FRACTION, default=0.0, help="The fraction that is shortened.")
-@options.as_json
-def threshold(rate: float, family: str, punctured: float, shortened: float, as_json: bool) -> None:
+@codes.add_command
+@command
+def threshold(
+    rate: float = _rate(required=True),
+    family: str = _FAMILY,
+    punctured: float = flag(_FRACTION, "The fraction of the bits that is punctured.", 0.0),
+    shortened: float = flag(_FRACTION, "The fraction that is shortened.", 0.0),
+    as_json: bool = AS_JSON,
+) -> None:
     """Find an ensemble's highest QBER, by density evolution."""
     from keymend.common.entropy import efficiency
 
@@ -168,26 +153,15 @@ def threshold(rate: float, family: str, punctured: float, shortened: float, as_j
     )
 
 
-@codes.command()
-@click.option("--qber", type=options.RATE, help="Design one ensemble for this QBER.")
-@click.option(
-    "--iterations",
-    type=click.IntRange(10, 500),
-    default=100,
-    show_default=True,
-    help="It must decode in these.",
-)
-@click.option("--max-degree", type=click.IntRange(4, 64), default=32, show_default=True, help="Of a column.")
-@click.option(
-    "--shipped",
-    type=options.PATH,
-    metavar="FILE",
-    help="Instead, design all the shipped ensembles into FILE.",
-)
-@click.option("--soft", is_flag=True, help="With --shipped: the multi-edge ensembles of ldpc-soft.")
-@options.as_json
+@codes.add_command
+@command
 def design(
-    qber: float | None, iterations: int, max_degree: int, shipped: Path | None, soft: bool, as_json: bool
+    qber: float | None = flag(RATE, "Design one ensemble for this QBER."),
+    iterations: int = flag(click.IntRange(10, 500), "It must decode in these.", 100),
+    max_degree: int = flag(click.IntRange(4, 64), "Of a column.", 32),
+    shipped: Path | None = flag(PATH, "Instead, design all the shipped ensembles into FILE.", metavar="FILE"),
+    soft: bool = switch("With --shipped: the multi-edge ensembles of ldpc-soft."),
+    as_json: bool = AS_JSON,
 ) -> None:
     """Optimise the degree distribution of an ensemble."""
     if (qber is None) == (shipped is None) or (soft and not shipped):
@@ -211,14 +185,14 @@ def design(
             )
 
 
-@codes.command()
-@click.option(
-    "--frames", type=click.IntRange(4), default=60, show_default=True, help="For each length and QBER."
-)
-@options.seed
-@click.option("--out", type=options.PATH, metavar="FILE", help="Also write them, as common/ldpc/fit.json is.")
-@options.as_json
-def fit(frames: int, seed: int, out: Path | None, as_json: bool) -> None:
+@codes.add_command
+@command
+def fit(
+    frames: int = flag(click.IntRange(4), "For each length and QBER.", 60),
+    seed: int = SEED,
+    out: Path | None = flag(PATH, "Also write them, as common/ldpc/fit.json is.", metavar="FILE"),
+    as_json: bool = AS_JSON,
+) -> None:
     """Measure the constants by which the daemons choose a rate."""
     from keymend.common.files import write_atomically
     from keymend.lab.design.refit import refit
@@ -230,24 +204,26 @@ def fit(frames: int, seed: int, out: Path | None, as_json: bool) -> None:
         write_atomically(out, [f"{json.dumps(constants, indent=2)}\n".encode()], 0o644)
 
 
-@codes.command()
-@_code
-@click.option("--qber", type=options.RATE, help="Also decode simulated frames at this QBER.")
-@click.option("--frames", type=click.IntRange(1), default=100, show_default=True)
-@options.seed
-@options.as_json
-def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: Any) -> None:
+@codes.add_command
+@command
+def build(
+    code: CodeFlags = group(CodeFlags),
+    qber: float | None = flag(RATE, "Also decode simulated frames at this QBER."),
+    frames: int = flag(COUNT, None, 100),
+    seed: int = SEED,
+    as_json: bool = AS_JSON,
+) -> None:
     """Build a code or read a matrix, describe it, and try it."""
     from keymend.lab.trials import run_matrix_trial, run_trial
 
-    if given["matrix"]:
-        matrix = _own_matrix(given)
+    if code.matrix:
+        matrix = _own_matrix(code.matrix, code)
         size, fingerprint = (matrix.bits, matrix.checks, matrix.rows.size), matrix.fingerprint
         trial = partial(run_matrix_trial, matrix)
     else:
-        code = _built(given)
-        size, fingerprint = (64 * code.columns, 64 * code.rows, 64 * code.edges.size), code.fingerprint
-        trial = partial(run_trial, code)
+        built = _built(code)
+        size, fingerprint = (64 * built.columns, 64 * built.rows, 64 * built.edges.size), built.fingerprint
+        trial = partial(run_trial, built)
     tried = {}
     if qber is not None:
         with progress("Decoding") as tell:
@@ -256,34 +232,31 @@ def build(qber: float | None, frames: int, seed: int, as_json: bool, **given: An
     print_fields({**fields, "fingerprint": fingerprint.hex(), **tried}, as_json)
 
 
-@codes.command()
-@_code
-@click.option("--out", type=options.PATH, required=True, metavar="FILE")
-def export(out: Path, **given: Any) -> None:
+@codes.add_command
+@command
+def export(code: CodeFlags = group(CodeFlags), out: Path = flag(PATH, metavar="FILE", required=True)) -> None:
     """Write a code's parity-check matrix in alist format."""
     from keymend.common.files import write_atomically
     from keymend.matrices.alist import alist_lines
     from keymend.matrices.matrix import Matrix
 
-    if given["matrix"]:
-        matrix = _own_matrix(given)
+    if code.matrix:
+        matrix = _own_matrix(code.matrix, code)
     else:
-        code = _built(given)
-        matrix = Matrix.of(64 * code.rows, 64 * code.columns, *code.ones())
+        built = _built(code)
+        matrix = Matrix.of(64 * built.rows, 64 * built.columns, *built.ones())
     out.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(out, alist_lines(matrix), 0o644)
     click.echo(f"Wrote {matrix.checks} checks on {matrix.bits} bits to {out}.")
 
 
-@codes.command()
-@click.option("--out", type=options.PATH, required=True, metavar="DIR")
-@click.option(
-    "--frames", type=click.IntRange(1), default=20, show_default=True, help="For each measured point."
-)
-@click.option(
-    "--points", type=click.IntRange(2), default=5, show_default=True, help="On each curve of thresholds."
-)
-def figures(out: Path, frames: int, points: int) -> None:
+@codes.add_command
+@command
+def figures(
+    out: Path = flag(PATH, metavar="DIR", required=True),
+    frames: int = flag(COUNT, "For each measured point.", 20),
+    points: int = flag(click.IntRange(2), "On each curve of thresholds.", 5),
+) -> None:
     """Redraw the paper's two result figures. Takes a few minutes."""
     require_extra("matplotlib", "plot")
     from keymend.lab.paper_figures import redraw

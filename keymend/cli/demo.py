@@ -1,48 +1,32 @@
-"""The demo: two local daemons take simulated detections to a secret key."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+"""The demo, in which two local daemons take simulated detections to a secret key."""
 
 import click
+import numpy as np
 
-from keymend.cli import options
+from keymend.cli.options import Latency
 from keymend.cli.output import NOT_RECONCILED, Failure, print_table
-
-if TYPE_CHECKING:
-    from keymend.lab.local_pair import LocalPair
+from keymend.common.amplify.estimation import terms_for
+from keymend.common.amplify.protocols import Decoy
+from keymend.common.block.options import Options
+from keymend.inputs.arguments import Wishes
+from keymend.lab.exchange import Exchange
+from keymend.lab.local_pair import LocalPair
 
 _FEW_DETECTIONS, _DETECTIONS, _QBER = 400_000, 4_000_000, 0.02
 
 
-@click.command()
-@options.latency
-def demo(**given: Any) -> None:
-    """Take simulated detections to a secret key."""
-    import asyncio
-
-    from keymend.lab.local_pair import LocalPair
-
-    async def run() -> None:
-        click.echo(
-            "Starting Alice's and Bob's daemons, linked by mutual TLS. Neither is told the error rate.\n"
-        )
-        async with LocalPair(*options.delay(given)) as daemons:
-            await _reconcile(daemons)
-            await _distil(daemons)
-
-    asyncio.run(run())
+async def run_demo(latency: Latency) -> None:
+    click.echo("Starting Alice's and Bob's daemons, linked by mutual TLS. Neither is told the error rate.\n")
+    async with LocalPair(*latency.delay) as daemons:
+        await _reconcile(daemons)
+        await _distil(daemons)
 
 
 async def _reconcile(daemons: LocalPair) -> None:
-    import numpy as np
-
-    from keymend.lab.exchange import Exchange
-
     results = []
     for number, method in enumerate(("ldpc", "ldpc", "cascade")):
         detections = Exchange(qber=_QBER).record(_FEW_DETECTIONS, np.random.default_rng(number)).detections()
-        alices, bobs = await daemons.reconcile(f"demo-{number}", *detections, method=method)
+        alices, bobs = await daemons.submit(f"demo-{number}", *detections, Wishes(Options(method)))
         if not bobs.reconciled or alices.key != bobs.key:
             raise Failure(f"{method} did not reconcile the block: {bobs.reason}", NOT_RECONCILED)
         results.append(bobs)
@@ -62,14 +46,10 @@ async def _reconcile(daemons: LocalPair) -> None:
 
 
 async def _distil(daemons: LocalPair) -> None:
-    import numpy as np
-
-    from keymend.common.amplify.protocols import Decoy
-    from keymend.lab.exchange import Exchange
-
     link = Decoy(intensities=(0.5, 0.15, 0), probabilities=(0.6, 0.3, 0.1))
     sent, seen = Exchange(link, _QBER).record(_DETECTIONS, np.random.default_rng()).detections()
-    alices, bobs = await daemons.distil("demo-secret", sent, seen, protocol=link, method="polar")
+    wishes = Wishes(Options("polar"), terms_for(link, None, None, None), link)
+    alices, bobs = await daemons.submit("demo-secret", sent, seen, wishes)
     report, sifting, estimate = bobs.report, bobs.report.sifting, bobs.report.estimate
     if bobs.key is None or alices.key != bobs.key or not (sifting and estimate):
         raise Failure(f"the block gave no secret key: {report.reason}", NOT_RECONCILED)
@@ -94,6 +74,3 @@ async def _distil(daemons: LocalPair) -> None:
     click.echo(
         f"\nBoth sites hold the same secret key of {bobs.secret_bits:,} bits. It starts {bobs.key[:8].hex()}."
     )
-
-
-COMMANDS = (demo,)

@@ -1,26 +1,22 @@
 """Takes folders of keys through the daemons in one run: a block for each file."""
 
-from __future__ import annotations
-
 import asyncio
 import hashlib
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, ExitStack, closing, contextmanager, suppress
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from keymend.cli.job import Call, FileJob, warn
+from keymend.cli.job import FileJob, warn
 from keymend.cli.output import BAD_INPUT, NOT_RECONCILED, Failure, print_fields, print_table, progress
-from keymend.cli.reading import Input
-from keymend.cli.secret_stream import SecretStream
+from keymend.cli.reading import FileInput
 from keymend.client import AsyncClient, KeymendError
 from keymend.common.block.report import Report
 from keymend.common.errors import Reason
-from keymend.inputs.detections import parts_of
 from keymend.keyfiles.base import KeyFileError, NoBitsError
 from keymend.keyfiles.folders import JOURNAL_NAME, Journal, blocks_in, head_of, in_order, journal_in
 from keymend.keyfiles.unfinished import at_rest, final_name, stamp_of
@@ -28,7 +24,7 @@ from keymend.keyfiles.writing import SUFFIXES, Output, OutputError, prepare_outp
 
 Daemons = Callable[[], AbstractAsyncContextManager[Sequence[AsyncClient]]]
 Row = dict[str, Any]
-Attempt = Callable[[], Awaitable[tuple[Report, Row]]]
+Submission = Callable[[], Awaitable[tuple[Report, Row]]]
 
 _IN_FLIGHT = 8
 _COLD_IN_FLIGHT = 2  # blocks leak more until the first has shown the QBER
@@ -52,12 +48,12 @@ _SUMS = (
 
 class FolderRun:
     def __init__(self, job: FileJob, folders: Sequence[Path], out: Path, id_prefix: str) -> None:
-        if job.given["classes"]:
+        if job.reader.files.classes:
             raise click.UsageError("--classes is for one block; in a folder, give --class-column")
         self._job, self._out, self._id_prefix = job, out, id_prefix
         self._files = [blocks_in(folder) for folder in folders]
         self._folders = folders
-        self._form = job.given["out_format"] or "packed"
+        self._form = job.reader.files.out_format or "packed"
         self._outs = [out] if len(job.reader.readings) == 1 else [out / "alice", out / "bob"]
         self._rows: dict[str, Row] = {}
         if not set(self._files[0]) & set(self._files[-1]):
@@ -113,11 +109,11 @@ class FolderRun:
     async def _run_all(self, daemons: Daemons, journal: Journal, tell: Callable[[float], None]) -> None:
         waiting, warm = iter(self._names), asyncio.Event()
 
-        async def work(calls: Sequence[Call], number: int) -> None:
+        async def work(clients: Sequence[AsyncClient], number: int) -> None:
             if number >= _COLD_IN_FLIGHT:
                 await warm.wait()
             for name in waiting:
-                row = self._rows[name] = {"name": name} | await self._row_for(name, calls, journal)
+                row = self._rows[name] = {"name": name} | await self._row_for(name, clients, journal)
                 tell(len(self._rows) / len(self._names))
                 if "seconds" in row and not row["earlier_run"]:
                     warm.set()
@@ -126,25 +122,13 @@ class FolderRun:
         async with daemons() as clients:
             await clients[0].status()  # so that no block is noted as begun with a daemon that is down
             try:
-                with self._calls_to(clients) as calls:
-                    async with asyncio.TaskGroup() as workers:
-                        for number in range(_IN_FLIGHT):
-                            workers.create_task(work(calls, number))
+                async with asyncio.TaskGroup() as workers:
+                    for number in range(_IN_FLIGHT):
+                        workers.create_task(work(clients, number))
             except ExceptionGroup as errors:
                 raise errors.exceptions[0] from None
 
-    @contextmanager
-    def _calls_to(self, clients: Sequence[AsyncClient]) -> Iterator[Sequence[Call]]:
-        """A stream answers in order: at one site, a file that the other lacks would hold up the rest."""
-        if not self._job.secret or len(clients) == 1:
-            yield self._job.single_calls(clients)
-            return
-        with ExitStack() as stack:
-            yield [
-                stack.enter_context(closing(SecretStream(client, _IN_FLIGHT))).distil for client in clients
-            ]
-
-    async def _row_for(self, name: str, calls: Sequence[Call], journal: Journal) -> Row:
+    async def _row_for(self, name: str, clients: Sequence[AsyncClient], journal: Journal) -> Row:
         for folder, files in zip(self._folders, self._files, strict=True):
             if name not in files:
                 return _unread("failed", f"{folder} has no file for it")
@@ -162,9 +146,9 @@ class FolderRun:
         for warning in found.warnings:
             warn(warning)
         read: Row = {"format": " and ".join(dict.fromkeys(found.forms))}
-        read |= {} if found.detections else {"input_bits": found.keys[0].size}
+        read |= {} if self._job.reader.sifts else {"input_bits": found.keys[0].size}
         try:
-            return await self._reconciled(name, found, calls, journal) | read
+            return await self._reconciled(name, found, clients, journal) | read
         except (click.UsageError, OutputError) as error:
             return _unread("refused", str(error)) | read
         except KeymendError as error:
@@ -172,7 +156,9 @@ class FolderRun:
                 raise
             return _unread("failed", str(error)) | read
 
-    async def _reconciled(self, name: str, found: Input, calls: Sequence[Call], journal: Journal) -> Row:
+    async def _reconciled(
+        self, name: str, found: FileInput, clients: Sequence[AsyncClient], journal: Journal
+    ) -> Row:
         block_id, digest = self._id_prefix + name, self._digest_of(found)
         heads = [*filter(None, map(head_of, found.keys))]
         earlier, duplicate = journal.done.get(name), journal.taken_by(name, [*heads, digest] if heads else [])
@@ -190,14 +176,16 @@ class FolderRun:
         outputs = [Output(path, self._form, replace=self._job.replaces, mark=digest) for path in paths]
         # Under other terms, a daemon would not hand out a key that it has made already.
         longest = journal.pending(name, digest) or self._longest
-        arguments = self._job.arguments(block_id, found, longest)
+        blocks = self._job.blocks(block_id, found, longest)
         self._short += found.size < longest
         record = partial(journal.record, name, digest, heads)
-        attempt = partial(self._job.run, calls, arguments, outputs, record)
+        attempt = partial(self._job.run, clients, blocks, outputs, record)
         report, fields = await self._noted(attempt, name, digest, journal)
         return fields | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
 
-    async def _noted(self, attempt: Attempt, name: str, digest: str, journal: Journal) -> tuple[Report, Row]:
+    async def _noted(
+        self, attempt: Submission, name: str, digest: str, journal: Journal
+    ) -> tuple[Report, Row]:
         """Runs an attempt, and keeps its share of the bound in the journal while a key may come of it."""
         if self._job.bound is None or journal.pending(name, digest):
             return await attempt()
@@ -213,13 +201,15 @@ class FolderRun:
             note(pending=False)
         return report, fields
 
-    def _digest_of(self, found: Input) -> str:
+    def _digest_of(self, found: FileInput) -> str:
         """Of all that decides what the output is. It is short, since it is kept beside secret keys."""
-        terms = [self._job.given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget")]
+        asked = self._job.asked
+        # Journals store this digest, so the repr of these values must never change.
+        terms: list[object] = [asked.entropy_bits, asked.epsilon_pa, asked.leak_budget]
         terms += [self._job.protocol] * self._job.reader.sifts + ["deliver"] * self._job.delivers
         digest = hashlib.sha256(repr((self._form, terms, [key.size for key in found.keys])).encode())
-        for detections in found.detections:
-            digest.update(b"".join(parts_of(detections)[1].parts))
+        for data in found.data:
+            digest.update(b"".join(data.public_parts))
         for key in found.keys:
             digest.update(key.data)
         return digest.hexdigest()[:8]
@@ -239,7 +229,7 @@ class FolderRun:
             **{name: sum(row[name] for row in good) for name in (*_SUMS, *secret)},
         }
         self._print_remarks(rows, good)
-        if self._job.given["as_json"]:
+        if self._job.asked.as_json:
             print_fields(totals | {"rows": rows}, as_json=True)
             return
         _print_rows(rows, totals, secret or ["key_bits"])

@@ -1,12 +1,10 @@
 """The `keymend` command."""
 
-from __future__ import annotations
-
 import os
 
 import click
 
-from keymend.cli import cluster, codes, demo, keys, lab, site
+from keymend.cli import cluster, codes, keys, lab, site
 from keymend.cli.output import ExplainedGroup
 
 
@@ -21,7 +19,7 @@ def cli() -> None:
     """
 
 
-for command in (*site.COMMANDS, *keys.COMMANDS, *demo.COMMANDS, *lab.COMMANDS, codes.codes, cluster.cluster):
+for command in (*site.COMMANDS, *keys.COMMANDS, *lab.COMMANDS, codes.codes, cluster.cluster):
     cli.add_command(command)
 
 

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
+from keymend.cli.flags import flag, switch
 from keymend.common.block.methods import DEFAULT_METHOD, METHODS, SOFT_METHOD
 
 if TYPE_CHECKING:
-    from keymend.common.amplify.length import Terms
     from keymend.common.amplify.protocols import QkdProtocol
-    from keymend.common.block.block import Options
-
-Command = TypeVar("Command", bound=Callable[..., Any])
+    from keymend.common.block.input import Input
+    from keymend.inputs.arguments import Wishes
 
 
 def _rate(text: object, most: float = 0.5) -> float:
@@ -62,118 +63,134 @@ RATE = _typed("rate", _rate)
 MILLISECONDS = _typed("ms", _milliseconds)
 BLOCK_BITS = click.IntRange(1, 1 << 28)
 PATH = click.Path(path_type=Path)
+COUNT, WHOLE = click.IntRange(1), click.IntRange(0)
+
+_FORMATS = ("auto", "packed", "unpacked", "text", "hex", "base64", "decimal", "csv", "npy", "qcrypto")
+_each_site = partial(flag, multiple=True)  # `pair` takes such a flag twice: for Alice, and then for Bob.
+
+CONFIG = flag(PATH, "The site's keymend.toml.", metavar="FILE", required=True)
+AS_JSON = switch("Print one JSON object.", "--json")
+SEED = flag(WHOLE, "Of the simulated keys.", 1)
+STOP_WITH_STDIN = switch(hidden=True)  # With this, the daemons of a local pair stop when their parent does.
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
-    def decorate(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return decorate
-
-
-config = click.option("--config", type=PATH, required=True, metavar="FILE", help="The site's keymend.toml.")
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-seed = click.option(
-    "--seed", type=click.IntRange(0), default=1, show_default=True, help="Of the simulated keys."
-)
-latency = together(
-    click.option(
-        "--rtt-ms", type=MILLISECONDS, default=0, help="Delay the peer link by this round-trip time."
-    ),
-    click.option("--jitter-ms", type=MILLISECONDS, default=0, help="And by up to this much more, at random."),
-)
-limits = together(
-    click.option("--qber-limit", type=RATE, help="Above this, a block fails.  [default: 15%]"),
-    click.option(
-        "--leak-cap",
-        type=_typed("share", lambda text: _rate(text, 1)),
-        help="The share of a block that may be disclosed.  [default: 0.8]",
-    ),
-)
-protocol = together(
-    click.option(
-        "--method",
-        type=click.Choice(list(METHODS)),
-        help=f"[default: {DEFAULT_METHOD}; for samples, {SOFT_METHOD}]",
-    ),
-    click.option(
-        "--snr-hint",
-        type=float,
-        metavar="S",
-        help="For samples: the expected SNR, not in decibels. Later it is learnt.",
-    ),
-    click.option("--qber-hint", type=RATE, help="The expected QBER, as 0.03 or 3%. By default it is learnt."),
-    click.option(
-        "--sample-bits", type=click.IntRange(0), help="Bits to compare in public and drop from the key."
-    ),
-    click.option(
-        "--max-reveals", type=click.IntRange(0), help="LDPC and polar: how often Bob may ask for more."
-    ),
-    click.option(
-        "--entropy-bits",
-        type=float,
-        metavar="H",
-        help="Distil a secret key. H is your bound on the smooth min-entropy of a whole block or, with "
-        "--protocol, the threshold that the estimate must reach.",
-    ),
-    click.option(
-        "--epsilon-pa",
-        type=float,
-        metavar="E",
-        help="What hashing adds to the failure chance.  [default: 1e-10]",
-    ),
-    click.option(
-        "--leak-budget",
-        type=click.IntRange(0),
-        metavar="N",
-        help="Charge N bits in place of what is disclosed, and fail rather than pass N.",
-    ),
-    as_json,
-)
+@contextmanager
+def bad_usage() -> Iterator[None]:
+    """Turns a ValueError, which names a bad argument, into a usage error."""
+    try:
+        yield
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
 
 
-def protocol_options(given: dict[str, Any], block_bits: int, block_id: str = "block") -> Options:
-    from keymend.common.block.block import Options, check_id
+class Latency(NamedTuple):
+    """Holds the flags that slow down the link of a local pair."""
 
-    samples = bool(given.get("samples") or given.get("snr"))
-    method = given["method"] or (SOFT_METHOD if samples else DEFAULT_METHOD)
-    options = Options(
-        method, *(given[name] for name in ("qber_hint", "sample_bits", "max_reveals", "snr_hint"))
+    rtt_ms: float = flag(MILLISECONDS, "Delay the peer link by this round-trip time.", 0)
+    jitter_ms: float = flag(MILLISECONDS, "And by up to this much more, at random.", 0)
+
+    @property
+    def delay(self) -> tuple[float | None, float]:
+        """Returns the arguments for `LocalPair`, which needs no relay if there is no delay."""
+        return self.rtt_ms if any(self) else None, self.jitter_ms
+
+
+class LimitFlags(NamedTuple):
+    """Holds the flags that set the limits of a local pair's daemons."""
+
+    qber_limit: float | None = flag(RATE, "Above this, a block fails.  [default: 15%]")
+    leak_cap: float | None = flag(
+        _typed("share", lambda text: _rate(text, 1)),
+        "The share of a block that may be disclosed.  [default: 0.8]",
     )
-    try:
-        check_id(block_id)
-        options.check(block_bits)
-        options.check_kind(samples=samples, symbols=samples)
-    except ValueError as error:
-        raise click.UsageError(str(error)) from None
-    return options
+
+    def settings(self) -> dict[str, Any]:
+        """Returns the daemons' settings that these flags override."""
+        if 0 in self:
+            raise click.UsageError("--qber-limit and --leak-cap must be above 0")
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
-def terms(given: dict[str, Any], block_bits: int, protocol: QkdProtocol | None = None) -> Terms | None:
-    from keymend.common.amplify.estimation import terms_for
+class BlockFlags(NamedTuple):
+    """Holds the flags that say what is to be done with each block."""
 
-    entropy, epsilon, budget = (given[name] for name in ("entropy_bits", "epsilon_pa", "leak_budget"))
-    if entropy is None and protocol is None:
-        if (epsilon, budget) == (None, None):
-            return None
-        raise click.UsageError("--epsilon-pa and --leak-budget are for a secret key; give --entropy-bits too")
-    try:
-        asked = terms_for(protocol, entropy, epsilon, budget)
-        asked.check(block_bits, bool(protocol))
-    except ValueError as error:
-        raise click.UsageError(str(error)) from None
-    return asked
+    method: str | None = flag(
+        click.Choice([*METHODS]), f"[default: {DEFAULT_METHOD}; for samples, {SOFT_METHOD}]"
+    )
+    snr_hint: float | None = flag(
+        float, "For samples: the expected SNR, not in decibels. Later it is learnt.", metavar="S"
+    )
+    qber_hint: float | None = flag(RATE, "The expected QBER, as 0.03 or 3%. By default it is learnt.")
+    sample_bits: int | None = flag(WHOLE, "Bits to compare in public and drop from the key.")
+    max_reveals: int | None = flag(WHOLE, "LDPC and polar: how often Bob may ask for more.")
+    entropy_bits: float | None = flag(
+        float,
+        "Distil a secret key. H is your bound on the smooth min-entropy of a whole block or, with "
+        "--protocol, the threshold that the estimate must reach.",
+        metavar="H",
+    )
+    epsilon_pa: float | None = flag(
+        float, "What hashing adds to the failure chance.  [default: 1e-10]", metavar="E"
+    )
+    leak_budget: int | None = flag(
+        WHOLE, "Charge N bits in place of what is disclosed, and fail rather than pass N.", metavar="N"
+    )
+    as_json: bool = AS_JSON
+
+    def wishes(self, kind: type[Input], block_bits: int, protocol: QkdProtocol | None = None) -> Wishes:
+        """Returns the options and the terms, once they are checked for a block of that kind and size."""
+        from keymend.common.amplify.estimation import terms_for
+        from keymend.common.block.options import Options
+        from keymend.inputs.arguments import Wishes
+
+        method = self.method or kind.default_method
+        options = Options(method, self.qber_hint, self.snr_hint, self.sample_bits, self.max_reveals)
+        with bad_usage():
+            options.check(block_bits)
+            kind.check_options(options)
+            if self.entropy_bits is None and protocol is None:
+                if (self.epsilon_pa, self.leak_budget) == (None, None):
+                    return Wishes(options)
+                raise ValueError(
+                    "--epsilon-pa and --leak-budget are for a secret key; give --entropy-bits too"
+                )
+            terms = terms_for(protocol, self.entropy_bits, self.epsilon_pa, self.leak_budget)
+            terms.check(block_bits, bool(protocol))
+        return Wishes(options, terms, protocol)
 
 
-def limit_settings(given: dict[str, Any]) -> dict[str, Any]:
-    chosen = {name: given[name] for name in ("qber_limit", "leak_cap") if given[name] is not None}
-    if 0 in chosen.values():
-        raise click.UsageError("--qber-limit and --leak-cap must be above 0")
-    return chosen
+class FileFlags(NamedTuple):
+    """Holds the flags that say how files are read and written."""
 
-
-def delay(given: dict[str, Any]) -> tuple[float | None, float]:
-    """The arguments for a local pair; with no delay there is no relay."""
-    return given["rtt_ms"] if given["rtt_ms"] or given["jitter_ms"] else None, given["jitter_ms"]
+    format: Any = flag(
+        click.Choice(_FORMATS), "Of the input, if it is not detected.", "auto", show_default=False
+    )
+    bit_order: tuple[Any, ...] = _each_site(
+        click.Choice(["msb", "lsb"]), "Which bit of a packed or hex input byte comes first.", ["msb"]
+    )
+    skip: tuple[int, ...] = _each_site(WHOLE, "Leave out the first N bits.", [0], "N", show_default=False)
+    invert: bool = switch("Swap 0 and 1: in this site's key or, for `pair`, in Bob's.")
+    bits: int | None = flag(BLOCK_BITS, "Use the first N bits of the input.", metavar="N")
+    column: tuple[str, ...] = _each_site(str, "A column, array or sheet: a name, or a number from 1.")
+    classes: Path | None = flag(PATH, "A label for each of Bob's bits, such as its basis.", metavar="FILE")
+    class_column: str | None = flag(str, "The same, from a column of Bob's key file.", metavar="NAME")
+    basis_column: tuple[str, ...] = _each_site(
+        str, "Sift a table of detections, whose bases are here.", None, "NAME"
+    )
+    intensity_column: str | None = flag(str, "Of Alice's detections, with decoy states.", metavar="NAME")
+    pulse_column: tuple[str, ...] = _each_site(str, "Keep the pulses that both sites hold.", None, "NAME")
+    protocol: Path | None = flag(
+        PATH,
+        "Sift and test a table of detections, estimate its entropy, and distil a secret key.",
+        None,
+        "FILE.toml",
+    )
+    samples: bool = switch("Read continuous-variable samples. Alice's are the receiver's.")
+    sample_type: str | None = flag(
+        str, "Of samples in raw bytes or hex, such as int8, uint12be, int16 or float32.", metavar="TYPE"
+    )
+    out_format: str | None = flag(
+        click.Choice(["packed", "text", "npy"]),
+        "By default packed, most significant bit first, unless a file's name ends in .txt or .npy.",
+    )
+    force: bool = switch("Replace an output that exists. The key in it is lost.")

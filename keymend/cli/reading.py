@@ -1,24 +1,26 @@
 """Reads one block's files of keys, detections or samples, as the flags of `reconcile` and `pair` say."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import click
 
+from keymend.cli.options import FileFlags
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.bits import Bits, BitString
 from keymend.common.block.classes import MAX_LABELLED_BITS
+from keymend.common.block.input import Input
+from keymend.common.kinds.bits import SiftedBits
+from keymend.common.kinds.detections import DetectionRecord
+from keymend.common.kinds.quadratures import Quadratures
 from keymend.common.service.settings import load_settings
 from keymend.common.wire.transcript import Role
-from keymend.inputs.detections import Detections, parts_of
 from keymend.inputs.judgement import pattern_in
+from keymend.inputs.keys import data_of
 from keymend.inputs.numbers import TYPES
-from keymend.inputs.symbols import Samples, symbols_of
 from keymend.keyfiles.base import STDIN, Found, Reading, name_of, naming
 from keymend.keyfiles.bases import MAY_BE_UNSIFTED, require_sifted
 from keymend.keyfiles.detections import FLAGS, Site, read_grid
@@ -30,14 +32,17 @@ from keymend.keyfiles.samples import read_arrays, samples_in
 _OF_SAMPLES = "auto", "csv", "npy"
 
 
-@dataclass(frozen=True)
-class Input:
-    keys: list[BitString]  # this site's, or Alice's and Bob's
-    forms: list[str]
+class FileInput(NamedTuple):
+    """Holds what was read for one block."""
+
+    data: list[Input]  # This is one site's input, or Alice's and Bob's.
+    forms: list[str]  # They say how each was read.
     warnings: list[str]
     labels: Bits | None = None
-    detections: Sequence[Detections] = ()  # whose bits the keys are
-    samples: Sequence[Samples] = ()  # whose signs they are
+
+    @property
+    def keys(self) -> list[BitString]:
+        return [each.bits for each in self.data]
 
     @property
     def size(self) -> int:
@@ -49,51 +54,53 @@ class Reader:
     protocol: QkdProtocol | None = None
     _key_basis: str | None = None
 
-    def __init__(self, given: dict[str, Any], sites: int) -> None:
+    def __init__(self, files: FileFlags, config: Path | None) -> None:
+        sites = 1 if config else 2
         for name in "column", "basis_column", "pulse_column", "bit_order", "skip":
-            if len(given[name]) > 2 or (sites == 1 and len(given[name]) > 1 and name != "bit_order"):
+            if len(getattr(files, name)) > 2 or (
+                sites == 1 and len(getattr(files, name)) > 1 and name != "bit_order"
+            ):
                 times = "once" if sites == 1 else "twice: Alice's, then Bob's"
                 raise click.UsageError(f"give --{name.replace('_', '-')} {times}")
-        if given["classes"] and given["class_column"]:
+        if files.classes and files.class_column:
             raise click.UsageError("give --classes or --class-column, not both")
-        self.given = given
-        if given["protocol"]:
-            self.protocol, self._key_basis = read_protocol_file(given["protocol"])
-        self.sifts = any(
-            given[name] for name in ("protocol", "basis_column", "intensity_column", "pulse_column")
+        self.files, self.config = files, config
+        if files.protocol:
+            self.protocol, self._key_basis = read_protocol_file(files.protocol)
+        self.sifts = bool(
+            files.protocol or files.basis_column or files.intensity_column or files.pulse_column
         )
-        if given["sample_type"] not in (None, *TYPES):
+        if files.sample_type not in (None, *TYPES):
             raise click.UsageError(f"--sample-type is one of {', '.join(TYPES)}")
-        if given["sample_type"] and not given["samples"]:
+        if files.sample_type and not files.samples:
             raise click.UsageError("--sample-type goes with --samples")
-        self.maps = given["samples"]
+        self.maps = files.samples
+        self.kind = DetectionRecord if self.sifts else Quadratures if self.maps else SiftedBits
         self.unit = "detections" if self.sifts else "samples" if self.maps else "bits"
-        for_keys = given["classes"], given["class_column"], "lsb" in given["bit_order"]
-        if self.sifts and (any(for_keys) or given["format"] not in ("auto", "csv")):
+        for_keys = files.classes, files.class_column, "lsb" in files.bit_order
+        if self.sifts and (any(for_keys) or files.format not in ("auto", "csv")):
             raise click.UsageError(
                 "--format, --bit-order and classes are for sifted keys, not for detections"
             )
-        if self.maps and (
-            any(for_keys) or self.sifts or given["invert"] or given["format"] not in _OF_SAMPLES
-        ):
+        if self.maps and (any(for_keys) or self.sifts or files.invert or files.format not in _OF_SAMPLES):
             raise click.UsageError("--samples goes with none of the flags for bits or for detections")
         self.readings = [self._reading(slice(1), False)] * (sites - 1) + [
-            self._reading(slice(-1, None), given["invert"])
+            self._reading(slice(-1, None), files.invert)
         ]
 
     def _reading(self, side: slice, invert: bool) -> Reading:
-        given = self.given
-        (order,), (skip,) = given["bit_order"][side], given["skip"][side]
-        return Reading(given["format"], order, given["bits"], given["column"][side], skip, invert)
+        files = self.files
+        (order,), (skip,) = files.bit_order[side], files.skip[side]
+        return Reading(files.format, order, files.bits, files.column[side], skip, invert)
 
-    def read(self, paths: Sequence[Path]) -> Input:
+    def read(self, paths: Sequence[Path]) -> FileInput:
         """One file for two sites holds both keys."""
         if self.sifts:
             return self._read_detections(paths)
         if self.maps:
             return self._read_samples(paths)
         if len(paths) < len(self.readings):
-            both = read_raw(paths[0], replace(self.readings[0], columns=self.given["column"]), 2)
+            both = read_raw(paths[0], replace(self.readings[0], columns=self.files.column), 2)
             parts = [(paths[0], both, key) for key in both.keys]
         else:
             found = [read_raw(path, reading) for path, reading in zip(paths, self.readings, strict=True)]
@@ -102,14 +109,16 @@ class Reader:
         remarks = [f"{name_of(path)}: {each}" for path, found, _ in parts for each in found.warnings]
         remarks += self._cautions_about_sifting(paths, [found for _, found, _ in parts])
         forms = [found.form for _, found, _ in parts]
-        return Input(keys, forms, [*dict.fromkeys(remarks)], self._labels(*parts[-1], keys[-1].size))
+        return FileInput(
+            [*map(data_of, keys)], forms, [*dict.fromkeys(remarks)], self._labels(*parts[-1], keys[-1].size)
+        )
 
     def _cautions_about_sifting(self, paths: Sequence[Path], files: Sequence[Found]) -> list[str]:
         """Only two sites' bases can show whether a table is sifted."""
         tables = [(path, *found.bases) for path, found in zip(paths, files, strict=False) if found.bases]
         if len(tables) < 2:
             cautions = (f"{name_of(path)}: {MAY_BE_UNSIFTED.format(name)}" for path, name, _ in tables)
-            return [] if self.given["class_column"] else [*cautions]
+            return [] if self.files.class_column else [*cautions]
         alices, bobs = (
             table[2][reading.skip :] for table, reading in zip(tables, self.readings, strict=True)
         )
@@ -117,44 +126,44 @@ class Reader:
             require_sifted([name for _, name, _ in tables], alices, bobs, f"it and {name_of(paths[0])}")
         return []
 
-    def _read_detections(self, paths: Sequence[Path]) -> Input:
-        given, shared = self.given, len(paths) < len(self.readings)
-        if shared and len({*given["basis_column"]}) == 1:
+    def _read_detections(self, paths: Sequence[Path]) -> FileInput:
+        files, shared = self.files, len(paths) < len(self.readings)
+        if shared and len({*files.basis_column}) == 1:
             raise click.UsageError("give --basis-column twice: Alice's, then Bob's")
         grids, found = [*map(read_grid, paths)], []
         for role, reading in zip(self.roles, self.readings, strict=True):
             side = 0 if role is Role.ALICE else -1
-            wanted = {kind: (given[flag] or [None])[side] for kind, flag in FLAGS.items()}
-            wanted["intensities"] = given["intensity_column"] if reading is self.readings[0] else None
+            wanted = {kind: (getattr(files, flag) or [None])[side] for kind, flag in FLAGS.items()}
+            wanted["intensities"] = files.intensity_column if reading is self.readings[0] else None
             site = Site(role, wanted, reading, self.protocol, self._key_basis)
             with naming(paths[side]):
                 found.append(site.detections(grids[side], shared))
-        detections = [each for each, _ in found]
-        keys = [parts_of(each)[0] for each in detections]
+        data = [data_of(each) for each, _ in found]
+        keys = [each.bits for each in data]
         patterns = [f"the bits are not random: {each}" for each in filter(None, map(pattern_in, keys))]
-        return Input(keys, [form for _, form in found], patterns, None, detections)
+        return FileInput(data, [form for _, form in found], patterns)
 
-    def _read_samples(self, paths: Sequence[Path]) -> Input:
+    def _read_samples(self, paths: Sequence[Path]) -> FileInput:
         # Names cannot settle it: a lab's Alice is the sender, and ours the receiver.
-        if len(paths) < len(self.readings) and len({*self.given["column"]}) < 2:
+        if len(paths) < len(self.readings) and len({*self.files.column}) < 2:
             raise click.UsageError("give two files, or --column twice: the receiver's samples first")
-        files, samples, forms = [read_arrays(path, self.given["sample_type"]) for path in paths], [], []
+        arrays, samples, forms = [read_arrays(path, self.files.sample_type) for path in paths], [], []
         for role, reading in zip(self.roles, self.readings, strict=True):
             side = 0 if role is Role.ALICE else -1
             with naming(paths[side]):
-                found, form = samples_in(files[side], reading)
+                found, form = samples_in(arrays[side], reading)
             samples.append(found)
             forms.append(f"the {'receiver' if role is Role.ALICE else 'sender'}'s {form}")
-        return Input([*map(symbols_of, samples)], forms, [], samples=samples)
+        return FileInput([*map(data_of, samples)], forms, [])
 
     @cached_property
     def roles(self) -> list[Role]:
-        return [*Role] if len(self.readings) == 2 else [load_settings(self.given["config"]).role]
+        return [load_settings(self.config).role] if self.config else [*Role]
 
     def _labels(self, path: Path, found: Found, raw: BitString, size: int) -> Bits | None:
         """Bob's. They go with his key as the file has it, and are cut as it is."""
-        column, reading = self.given["class_column"], self.readings[-1]
-        if not (column or self.given["classes"]):
+        column, reading = self.files.class_column, self.readings[-1]
+        if not (column or self.files.classes):
             return None
         if column and path == STDIN:
             raise click.UsageError("--class-column reads the file again, so it cannot be standard input")
@@ -163,4 +172,4 @@ class Reader:
         # Bytes may end in padding, which has no labels.
         padded = found.bytewise and reading.bits and raw.size - reading.skip - size < 8
         whole = reading.skip + size if padded else finished(path, found, raw, Reading()).size
-        return read_labels(self.given["classes"] or path, whole, column)[reading.skip :][:size]
+        return read_labels(self.files.classes or path, whole, column)[reading.skip :][:size]

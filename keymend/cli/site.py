@@ -1,38 +1,31 @@
 """Commands that set up and run a site: init, alice, bob, status."""
 
-from __future__ import annotations
-
+from functools import partial
 from pathlib import Path
 
 import click
 
-from keymend.cli import options
+from keymend.cli.flags import argument, command, flag, switch
+from keymend.cli.options import AS_JSON, CONFIG, STOP_WITH_STDIN
 from keymend.cli.output import BAD_INPUT, UNREACHABLE, Failure, print_fields
 
 
-@click.command()
-@click.argument("directory", metavar="DIR", type=click.Path(path_type=Path, file_okay=False))
-@click.option(
-    "--base-port",
-    type=click.IntRange(1, 65531),
-    default=7440,
-    show_default=True,
-    help="The peer link's port. The next two are the node APIs, and the two after those the metrics.",
-)
-@click.option("--alice-host", default="127.0.0.1", show_default=True, help="Where Bob dials Alice.")
-@click.option("--bob-host", default="127.0.0.1", show_default=True, help="A name for Bob's certificate.")
-@click.option("--alice-app", multiple=True, metavar="SAE_ID", help="A further application at Alice's site.")
-@click.option("--bob-app", multiple=True, metavar="SAE_ID", help="The same at Bob's.")
-@click.option("--if-missing", is_flag=True, help="If both sites are already there, add only what they lack.")
-@click.option("--renew", is_flag=True, help="Write new certificates only; settings and state stay.")
+@command
 def init(
-    directory: Path,
-    base_port: int,
-    alice_host: str,
-    bob_host: str,
-    if_missing: bool,
-    renew: bool,
-    **more: tuple[str, ...],
+    directory: Path = argument(click.Path(path_type=Path, file_okay=False), "DIR"),
+    base_port: int = flag(
+        click.IntRange(1, 65531),
+        "The peer link's port. The next two are the node APIs, and the two after those the metrics.",
+        7440,
+    ),
+    alice_host: str = flag(str, "Where Bob dials Alice.", "127.0.0.1"),
+    bob_host: str = flag(str, "A name for Bob's certificate.", "127.0.0.1"),
+    alice_app: tuple[str, ...] = flag(
+        str, "A further application at Alice's site.", None, "SAE_ID", multiple=True
+    ),
+    bob_app: tuple[str, ...] = flag(str, "The same at Bob's.", None, "SAE_ID", multiple=True),
+    if_missing: bool = switch("If both sites are already there, add only what they lack."),
+    renew: bool = switch("Write new certificates only; settings and state stay."),
 ) -> None:
     """Write settings and credentials for two sites.
 
@@ -41,7 +34,7 @@ def init(
     from keymend import sites
     from keymend.common.wire.transcript import Role
 
-    apps = {role: more[f"{role}_app"] for role in Role}
+    apps = {Role.ALICE: alice_app, Role.BOB: bob_app}
     if renew:
         sites.renew_credentials(directory, alice_host, bob_host, apps)
         click.echo(
@@ -62,17 +55,11 @@ def init(
 
 
 def _daemon_command(role: str, summary: str) -> click.Command:
-    @click.command(
-        role, help=f"{summary}\n\nKEYMEND_* variables override the file. SIGTERM drains, then stops."
-    )
-    @options.config
-    @click.option("--stop-with-stdin", is_flag=True, hidden=True)  # so that a local pair dies with its parent
-    def run(config: Path, stop_with_stdin: bool) -> None:
-        import uvloop
-
+    def run(config: Path = CONFIG, stop_with_stdin: bool = STOP_WITH_STDIN) -> None:
         from keymend.alice.daemon import Alice
         from keymend.bob.daemon import Bob
         from keymend.common.daemon.lifecycle import serve
+        from keymend.common.service.process import run_until_stopped
         from keymend.common.service.settings import load_settings
 
         settings = load_settings(config)
@@ -80,15 +67,15 @@ def _daemon_command(role: str, summary: str) -> click.Command:
             raise Failure(
                 f"{config} is for {settings.role}; run `keymend {settings.role}` with it", BAD_INPUT
             )
-        uvloop.run(serve(settings, Alice if role == "alice" else Bob, stop_with_stdin))
+        serving = partial(serve, settings, Alice if role == "alice" else Bob)
+        run_until_stopped(serving, settings.log_level, stop_with_stdin)
 
-    return run
+    run.__doc__ = f"{summary}\n\nKEYMEND_* variables override the file. SIGTERM drains, then stops."
+    return command(run, role)
 
 
-@click.command()
-@options.config
-@options.as_json
-def status(config: Path, as_json: bool) -> None:
+@command
+def status(config: Path = CONFIG, as_json: bool = AS_JSON) -> None:
     """Show how a daemon is doing.
 
     Exits 0 if it is up, linked to its peer, able to write its state, and has pads left.

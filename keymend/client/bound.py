@@ -1,7 +1,5 @@
 """Shares one `entropy_bits` among blocks of different lengths."""
 
-from __future__ import annotations
-
 from collections.abc import Sized
 from numbers import Real
 from typing import Any

@@ -1,8 +1,5 @@
 """What a node passes and gets back, and its translation to and from the node API."""
 
-from __future__ import annotations
-
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,17 +7,18 @@ from typing import Any
 from google.protobuf.message import Message
 
 from keymend.common.amplify.length import NO_THRESHOLD
+from keymend.common.bits import BitString
 from keymend.common.block.block import Block
 from keymend.common.block.report import PARTS, Report, SecretReport, with_parts
-from keymend.common.cv.numbers import Symbols
-from keymend.common.errors import RETRY_ADVICE
+from keymend.common.errors import in_words
 from keymend.common.link.link import PROTOCOL_VERSION
-from keymend.common.wire.fields import protocol_message, sized_field
-from keymend.inputs.judgement import KeyWarning, cautions
+from keymend.common.wire.fields import optional, protocol_message, sized_field
+from keymend.inputs.judgement import cautions, warn_caller
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 
-_UNHEARD = "daemon_unreachable", "timeout", "shutting_down"  # the call ended before the block's end was known
+# With these reasons the call ended before the block's end was known.
+_UNHEARD = "daemon_unreachable", "timeout", "shutting_down"
 
 
 class KeymendError(Exception):
@@ -34,6 +32,7 @@ class KeymendError(Exception):
     Attributes:
         reason: As given.
         detail: As given.
+        remedy: The end of `detail` that says what to do; None if it has none.
         unanswered: From a stream: the blocks taken that got no result. Submit them again, ahead of the rest.
 
     Example:
@@ -47,14 +46,15 @@ class KeymendError(Exception):
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(reason, detail)
-        self.reason = reason
-        self.detail = detail
+        self.reason, self.detail = reason, detail
+        self.remedy: str | None = None
+        self._retry_is_due = reason in _UNHEARD
         self.unanswered: list[Any] = []
 
     @property
     def peer_may_hold_key(self) -> bool:
         """Whether the other site may have this block's key. If so, submit the same id and bits again."""
-        return RETRY_ADVICE in self.detail or self.reason in _UNHEARD
+        return self._retry_is_due
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.detail}"
@@ -119,51 +119,50 @@ class Status:
     protocol_version: int = 0
 
 
-def _reconcile_parts(block: Block) -> list[bytes]:
-    kind, classes = api.ReconcileRequest, block.classes.nibbles(block.bits.size) if block.classes else b""
-    head = kind(block_id=block.id, key_bits=block.bits.size, classes=classes, **vars(block.options))
-    if isinstance(block.bits, Symbols):
-        number = kind.SAMPLES_FIELD_NUMBER if block.has_samples else kind.LLRS_FIELD_NUMBER
-        return [head.SerializeToString(), *sized_field(number, [block.bits.raw])]
-    if block.announcement is None:
-        return [head.SerializeToString(), *sized_field(kind.KEY_FIELD_NUMBER, [block.bits.data])]
-    bases, *planes, pulses = block.announcement.parts
-    if block.announcement.intensities and not planes:
-        planes = [bytes(len(bases))]  # the first intensity alone, which is not the same as none
-    fields = (
-        ("bits", block.bits.data),
-        ("bases", bases),
-        *(("intensities", each) for each in planes),
-        ("pulses", pulses),
+def refusal(reason: str, problem: str, remedy: str) -> KeymendError:
+    """Returns an error of the client's own, with its remedy."""
+    return error_of(
+        api.BlockError(
+            reason=reason, detail=in_words(problem, remedy), remedy=remedy, peer_may_hold_key=False
+        )
     )
-    numbers = api.Detections.DESCRIPTOR.fields_by_name
-    parts = [part for name, data in fields for part in sized_field(numbers[name].number, [data])]
-    return [head.SerializeToString(), *sized_field(kind.DETECTIONS_FIELD_NUMBER, parts)]
 
 
-def request_for(block: Block) -> bytes:
-    return b"".join(request_parts(block))
+def error_of(message: api.BlockError) -> KeymendError:
+    """Returns the error that a daemon has sent. A retry is due unless the daemon says that it is not."""
+    error = KeymendError(message.reason, message.detail)
+    error.remedy = message.remedy or None
+    error._retry_is_due |= optional(message, "peer_may_hold_key") is not False
+    return error
 
 
 def request_parts(block: Block) -> list[bytes]:
-    """Of a serialised ReconcileRequest or, with terms, DistilRequest."""
-    if block.terms is None:
-        return _reconcile_parts(block)
-    terms = {name: value for name, value in vars(block.terms).items() if value != NO_THRESHOLD}
-    if block.protocol:
-        terms |= {"epsilon_pa": None, "protocol": protocol_message(block.protocol)}
-    head = api.DistilRequest(refill=block.refill, deliver=block.deliver, **terms).SerializeToString()
-    return [head, *sized_field(api.DistilRequest.BLOCK_FIELD_NUMBER, _reconcile_parts(block))]
+    """Serialises a ReconcileRequest or, for a block with terms, a DistilRequest. A key is not copied."""
+    classes = block.classes.nibbles(block.size) if block.classes else b""
+    head = api.ReconcileRequest(
+        block_id=block.id, key_bits=block.size, classes=classes, **vars(block.options)
+    )
+    number = head.DESCRIPTOR.fields_by_name[block.data.request_field].number
+    parts = [head.SerializeToString(), *sized_field(number, block.data.request_parts())]
+    if (terms := block.terms) is None:
+        return parts
+    secret = api.DistilRequest(
+        entropy_bits=None if terms.entropy_bits == NO_THRESHOLD else terms.entropy_bits,
+        epsilon_pa=None if block.protocol else terms.epsilon_pa,
+        leak_budget=terms.leak_budget,
+        protocol=protocol_message(block.protocol),
+        refill=block.refill,
+        deliver=block.deliver,
+    )
+    return [secret.SerializeToString(), *sized_field(secret.BLOCK_FIELD_NUMBER, parts)]
 
 
 def require_current(status: Status) -> None:
     """Refuses a daemon of an earlier release, which would skip checks and might ignore deliver or refill."""
     if status.protocol_version < PROTOCOL_VERSION:
-        raise KeymendError(
-            "daemon_outdated",
-            f"the {status.role} daemon runs an earlier release ({status.version}), which lacks checks that a "
-            "secret key needs; upgrade this site's daemon. The block was not submitted",
-        )
+        earlier = f"the {status.role} daemon runs an earlier release ({status.version})"
+        remedy = "upgrade this site's daemon. The block was not submitted"
+        raise refusal("daemon_outdated", f"{earlier}, which lacks checks that a secret key needs", remedy)
 
 
 @cache
@@ -183,8 +182,8 @@ def _report_values(report: api.Report) -> dict[str, Any]:
     return with_parts(values | {name: _values(part) for name, part in parts.items()})
 
 
-def status_of(response: api.GetStatusResponse) -> Status:
-    return Status(**_values(response))
+def status_of(raw: bytes) -> Status:
+    return Status(**_values(api.GetStatusResponse.FromString(raw)))
 
 
 def _class_counts(answer: api.ReconcileResponse | api.Changes | api.DistilResponse) -> dict[str, Any]:
@@ -195,10 +194,12 @@ def _class_counts(answer: api.ReconcileResponse | api.Changes | api.DistilRespon
 
 def _warn_of(report: Report) -> None:
     for caution in cautions(report):
-        warnings.warn(caution, KeyWarning, stacklevel=4)
+        warn_caller(caution)
 
 
-def result_of(answer: api.ReconcileResponse | api.Changes, key: bytes) -> Result:
+def result_of(answer: api.ReconcileResponse | api.Changes, submitted: BitString | None = None) -> Result:
+    """Reads a block's result. If the daemon has sent only the changes, they are made to `submitted`."""
+    key = submitted.flipped(answer.corrections).data if submitted else answer.key  # type: ignore[union-attr]
     values = _report_values(answer.report)
     result = Result(**values, **_class_counts(answer), key=key if values["status"] == "reconciled" else None)
     _warn_of(result)

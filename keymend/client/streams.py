@@ -1,35 +1,37 @@
-"""The results of a stream of blocks. The call starts at once, so that one loop can follow both sites."""
+"""The results of a stream of blocks, for each client.
 
-from __future__ import annotations
+The call starts at once, and not at the first result, so that one loop can follow the streams of both sites.
+"""
 
 import asyncio
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
 from contextlib import suppress
-from typing import Any, Generic, Self
+from typing import Any, Generic, Self, cast
 
 import grpc
 
-from keymend.client.connection import Connection
+from keymend.client.connection import SERVICE, AsyncConnection, BlockingConnection
 from keymend.client.messages import KeymendError
 from keymend.client.window import Ending, Item, Window
 from keymend.common.service.tls import STREAM_ACCEPTED
-from keymend.v1 import node_pb2 as api
+from keymend.common.service.waiting import until
 
-# How long a stream that is not a list waits for more blocks, before it settles which is the longest.
+# A stream that is not a list waits so long for more blocks, before it settles which is the longest.
 _LOOK_AHEAD_SECONDS = 0.25
 
 
 class _Feeder:
     """Reads the source in a thread, so that a slow one holds back no result."""
 
-    def __init__(self, source: Iterator[Item], window: Window[Any]) -> None:
-        self.changed = threading.Condition()
-        self.stopped = False
-        self._window = window
-        threading.Thread(target=self._feed, args=(source,), name="keymend-feeder", daemon=True).start()
+    def __init__(self, connection: BlockingConnection, window: Window[Any]) -> None:
+        self.changed, self.stopped, self._window = threading.Condition(), False, window
+        arguments = connection, iter(cast("Iterable[Item]", window.source))
+        threading.Thread(target=self._feed, args=arguments, name="keymend-feeder", daemon=True).start()
 
     def batches(self) -> Iterator[bytes]:
+        """Yields the requests, to gRPC's own thread."""
         window = self._window
         while True:
             with self.changed:
@@ -40,9 +42,11 @@ class _Feeder:
                 batch = window.next_batch()
             yield batch
 
-    def _feed(self, source: Iterator[Item]) -> None:
+    def _feed(self, connection: BlockingConnection, source: Iterator[Item]) -> None:
         window, failure = self._window, None
         try:
+            if window.is_secret:
+                connection.check_daemon()  # This comes first, so that a refusal takes no block.
             for item in source:
                 block = window.block_for(item)
                 with self.changed:
@@ -58,14 +62,30 @@ class _Feeder:
             self.changed.notify_all()
 
 
-class Results(Generic[Ending]):
-    def __init__(
-        self, connection: Connection, method: Any, source: Iterator[Item], window: Window[Ending]
-    ) -> None:
-        self._connection = connection
+class _Stream(ABC, Generic[Ending]):
+    """Closes a stream when it fails, or when its user lets go of it."""
+
+    @abstractmethod
+    def close(self) -> list[Item]:
+        """Cancels the call, and returns the blocks that were taken from the source but have no result."""
+
+    def _fail(self, error: BaseException) -> None:
+        unanswered = self.close()
+        if isinstance(error, KeymendError):
+            error.unanswered = unanswered
+
+    def __del__(self) -> None:
+        with suppress(AttributeError, RuntimeError):  # The call never started, or its event loop is closed.
+            self.close()
+
+
+class Results(_Stream[Ending]):
+    """Iterates over the results of a stream of the blocking client."""
+
+    def __init__(self, connection: BlockingConnection, window: Window[Ending]) -> None:
+        self._connection, self._feeder = connection, _Feeder(connection, window)
         self._window: Window[Ending] = window
-        self._feeder = _Feeder(source, window)
-        self._call = method(self._feeder.batches())
+        self._call = connection.channel.stream_stream(SERVICE + window.rpc)(self._feeder.batches())
 
     def __iter__(self) -> Self:
         return self
@@ -77,49 +97,38 @@ class Results(Generic[Ending]):
         try:
             while not window.has_result:
                 with self._connection.named_errors():
-                    response = next(self._call, None)
-                if response is None:
-                    window.finish(StopIteration)
-                window.receive(response)
+                    window.receive(next(self._call, None), StopIteration)
             with feeder.changed:
-                result = window.next_result()
                 feeder.changed.notify_all()
+                return window.next_result()
         except Exception as error:
-            unanswered = self.close()
-            if isinstance(error, KeymendError):
-                error.unanswered = unanswered
+            self._fail(error)
             raise
-        return result
 
     def close(self) -> list[Item]:
-        """Cancels the call, and returns the blocks taken whose results were not."""
         self._call.cancel()
         with self._feeder.changed:
             self._feeder.stopped = True
             self._feeder.changed.notify_all()
             return self._window.give_up()
 
-    def __del__(self) -> None:
-        with suppress(AttributeError):  # the call never started
-            self.close()
-
 
 class _AsyncFeeder:
-    def __init__(self, call: Any, source: Iterable[Item] | AsyncIterable[Item], window: Window[Any]) -> None:
-        self.room = asyncio.Event()
-        self._news = asyncio.Event()
-        self._window = window
-        self.tasks = [asyncio.create_task(job) for job in (self._feed(source), self._write_all(call))]
+    """Reads the source in one task, and writes the requests in another."""
 
-    async def _feed(self, source: Iterable[Item] | AsyncIterable[Item]) -> None:
-        window, failure = self._window, None
+    def __init__(self, connection: AsyncConnection, call: Any, window: Window[Any]) -> None:
+        self.room, self._news, self._window = asyncio.Event(), asyncio.Event(), window
+        self.tasks = [asyncio.create_task(job) for job in (self._feed(connection), self._write_all(call))]
+
+    async def _feed(self, connection: AsyncConnection) -> None:
+        window, source, failure = self._window, self._window.source, None
         try:
-            async for item in each_of(source):
+            if window.is_secret:
+                await connection.check_daemon()
+            async for item in source if isinstance(source, AsyncIterable) else _each(source):
                 window.add(item, window.block_for(item))
                 self._news.set()
-                while not window.has_room:
-                    self.room.clear()
-                    await self.room.wait()
+                await until(lambda: window.has_room, self.room)
         except Exception as error:
             failure = error
         window.end(failure)
@@ -127,30 +136,20 @@ class _AsyncFeeder:
 
     async def _write_all(self, call: Any) -> None:
         window = self._window
-        with suppress(grpc.RpcError, asyncio.InvalidStateError):  # the reader is told why
+        with suppress(grpc.RpcError, asyncio.InvalidStateError):  # The reader is told why the call ended.
             # A write to a refused call would replace the reason with an internal error (grpc/grpc#36066).
             if STREAM_ACCEPTED not in tuple(await call.initial_metadata()):
                 return
-            while window.has_unsent or not window.ended:
-                if window.has_unsent:
-                    if window.should_look_ahead:
-                        await self._look_ahead()
-                    await call.write(window.next_batch())
-                else:
-                    self._news.clear()
-                    await self._news.wait()
+            while True:
+                await until(lambda: window.has_unsent or window.ended, self._news)
+                if not window.has_unsent:
+                    break
+                if window.should_look_ahead:
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(_LOOK_AHEAD_SECONDS):
+                            await until(lambda: not window.should_look_ahead, self._news)
+                await call.write(window.next_batch())
             await call.done_writing()
-
-    async def _look_ahead(self) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_LOOK_AHEAD_SECONDS):
-                while self._window.should_look_ahead:
-                    self._news.clear()
-                    await self._news.wait()
-
-
-def each_of(source: Iterable[Item] | AsyncIterable[Item]) -> AsyncIterable[Item]:
-    return source if isinstance(source, AsyncIterable) else _each(source)
 
 
 async def _each(source: Iterable[Item]) -> AsyncIterator[Item]:
@@ -158,49 +157,33 @@ async def _each(source: Iterable[Item]) -> AsyncIterator[Item]:
         yield item
 
 
-class AsyncResults(Generic[Ending]):
-    def __init__(
-        self,
-        connection: Connection,
-        call: Any,
-        source: Iterable[Item] | AsyncIterable[Item],
-        window: Window[Ending],
-    ) -> None:
-        self._connection, self._call = connection, call
+class AsyncResults(_Stream[Ending]):
+    """Iterates over the results of a stream of the async client."""
+
+    def __init__(self, connection: AsyncConnection, window: Window[Ending]) -> None:
+        self._connection, self._closed = connection, False
         self._window: Window[Ending] = window
-        self._feeder = _AsyncFeeder(call, source, window)
-        self._closed = False
+        self._call = connection.channel.stream_stream(SERVICE + window.rpc)()
+        self._feeder = _AsyncFeeder(connection, self._call, window)
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Ending:
-        window = self._window
         if self._closed:
             raise StopAsyncIteration
         try:
-            while not window.has_result:
+            while not self._window.has_result:
                 with self._connection.named_errors():
-                    response = await self._call.read()
-                if not isinstance(response, api.ReconcileManyResponse | api.DistilManyResponse):
-                    window.finish(StopAsyncIteration)
-                window.receive(response)
-            result = window.next_result()
+                    self._window.receive(await self._call.read(), StopAsyncIteration)
+            self._feeder.room.set()
+            return self._window.next_result()
         except BaseException as error:
-            unanswered = self.close()
-            if isinstance(error, KeymendError):
-                error.unanswered = unanswered
+            self._fail(error)
             raise
-        self._feeder.room.set()
-        return result
 
     def close(self) -> list[Item]:
         self._closed = True
-        self._call.cancel()
-        for task in self._feeder.tasks:
-            task.cancel()
+        for each in self._call, *self._feeder.tasks:
+            each.cancel()
         return self._window.give_up()
-
-    def __del__(self) -> None:
-        with suppress(AttributeError, RuntimeError):  # the call never started, or its loop is closed
-            self.close()

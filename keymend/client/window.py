@@ -1,22 +1,18 @@
 """The blocks of one stream that await their results. It does no I/O, and takes no locks."""
 
-from __future__ import annotations
-
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import AsyncIterable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import zip_longest
 from numbers import Integral
-from typing import Any, Generic, NoReturn, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 from keymend.client.bound import ShortItem, bound_for, size_of
-from keymend.client.messages import KeymendError, request_parts, result_of, secret_of
-from keymend.common import _native
-from keymend.common.amplify.length import Terms
+from keymend.client.messages import KeymendError, error_of, request_parts, result_of, secret_of
+from keymend.common.amplify.estimation import NO_ENTROPY
 from keymend.common.block.block import Block
 from keymend.common.wire.fields import sized_field
-from keymend.inputs.arguments import BlockId, Submitted, block_for, options_of, terms_of, whole_number
+from keymend.inputs.arguments import BlockId, Submitted, Wishes, input_of, whole_number
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 
@@ -28,8 +24,7 @@ Item = (
 )
 Ending = TypeVar("Ending", Result, Secret)
 
-_PARTS = "block_id", "key", "key_bits", "classes"
-_TERMS = "entropy_bits", "epsilon_pa", "leak_budget", "protocol", "refill", "deliver"
+
 # Each block in flight gets its rate from those that ended before it began, so more of them leak more
 # on a link that drifts. Small blocks need company to be fast, and little drifts while they arrive.
 _FEWEST_BLOCKS, _MOST_BLOCKS, _BITS = 8, 128, 1 << 21
@@ -37,31 +32,45 @@ _BATCH_BYTES, _BYTES_BESIDE_A_KEY = 1 << 20, 256
 
 
 class Window(Generic[Ending]):
-    def __init__(self, given: Mapping[str, Any], in_flight: int | None) -> None:
-        # The default method depends on the block.
-        self._options = vars(options_of(given)) | {"method": given["method"]}
-        self._terms = {name: given[name] for name in _TERMS if name in given}
-        self._lazy = not isinstance(given["blocks"], Collection)
-        listed = given["blocks"] if self._terms and not self._lazy else ()
-        lengths = [_length_behind(item) for item in listed if not _own(item)]
-        if self._terms:
-            # The stream needs no entropy_bits if each block brings its own.
-            terms_of(given if lengths else {**given, "entropy_bits": given["entropy_bits"] or 0})
+    """Turns a stream's items into requests, and its responses into results.
+
+    Args:
+        source: It yields the items. The window only looks at it if it is a collection, such as a list.
+        wishes: They hold for every block. Without a protocol, their entropy is a bound for the longest one.
+        in_flight: So many blocks may await their results. With None, that depends on their lengths.
+        lacks_entropy: The entropy in `wishes` is a placeholder, so each item must bring its own.
+    """
+
+    def __init__(
+        self,
+        source: Iterable[Item] | AsyncIterable[Item],
+        wishes: Wishes,
+        in_flight: int | None,
+        lacks_entropy: bool = False,
+    ) -> None:
+        self.source, self._wishes, self._lacks_entropy = source, wishes, lacks_entropy
+        self.is_secret = wishes.terms is not None
+        listed = source if self.is_secret and isinstance(source, Collection) else ()
+        lengths = [_length_behind(item) for item in listed if _own_entropy(item) is None]
+        if lengths and lacks_entropy:
+            raise ValueError(NO_ENTROPY)
         # Under a protocol, entropy_bits is a threshold, which is the same for any length.
-        self._bound = None if given.get("protocol") else given.get("entropy_bits")
-        self._longest = max(lengths, default=0)  # the length that the bound is for
-        self._bound_was_sent = False
+        self._shared_terms = None if wishes.protocol or lacks_entropy else wishes.terms
+        self._longest = max(lengths, default=0)  # The shared bound is for this length.
         if in_flight is not None and whole_number(in_flight, "in_flight") < 1:
             raise ValueError(f"in_flight is at least 1, not {in_flight}")
-        self.ended = False  # the source has no more
-        self._in_flight = in_flight
+        self.ended = False  # The source has no more items.
+        self._in_flight, self._bits = in_flight, 0
         self._unsent: deque[tuple[Item, Block]] = deque()
         self._unanswered: deque[tuple[Item, Block]] = deque()
         self._results: deque[Any] = deque()
         self._given_up: list[Item] | None = None
-        self._bits = 0
-        self._judged = False  # a stream has one source, so its first block speaks for the rest
+        self._bound_was_sent = self._judged = False
         self._source_error: BaseException | None = None
+
+    @property
+    def rpc(self) -> str:
+        return "DistilMany" if self.is_secret else "ReconcileMany"
 
     @property
     def has_room(self) -> bool:
@@ -81,19 +90,25 @@ class Window(Generic[Ending]):
     @property
     def should_look_ahead(self) -> bool:
         """Whether the source may yet show a longer block, before the first goes out with the bound."""
-        sharing = self._lazy and self._longest and not self._bound_was_sent
+        sharing = self._longest and not self._bound_was_sent and not isinstance(self.source, Collection)
         return bool(sharing) and self.has_room and not self.ended
 
     def block_for(self, item: Item) -> Block:
-        lengths = (2, 3, 4, 5) if self._terms else (2, 3, 4)
-        if not isinstance(item, tuple | list) or len(item) not in lengths or not _is_id_and_key(*item[:2]):
-            own = ", and its own entropy_bits" * bool(self._terms)
+        """Checks an item, and makes its block. Its share of the stream's bound is filled in later."""
+        wishes, most = self._wishes, 5 if self.is_secret else 4
+        if not (isinstance(item, tuple | list) and 2 <= len(item) <= most and _is_id_and_key(*item[:2])):
+            own = ", and its own entropy_bits" * self.is_secret
             raise ValueError(f"a block is (block_id, key), then optionally key_bits and classes{own}")
-        # A block's share of the stream's bound is filled in as it is sent, when most is known of the rest.
-        terms = self._terms | ({"entropy_bits": 0} if self._shares_bound(item) else _own(item))
+        block_id, key, key_bits, classes, *_ = [*cast("Any", item), None, None]
         with _naming(item):
-            given = dict(zip_longest(_PARTS, item[: len(_PARTS)]))
-            block = block_for(given | self._options | terms, bool(terms), warn=not self._judged)
+            if (
+                entropy := 0 if self._shares_bound(item) else _own_entropy(item)
+            ) is not None and wishes.terms:
+                wishes = wishes._replace(terms=replace(wishes.terms, entropy_bits=entropy))
+            elif self._lacks_entropy:
+                raise ValueError(NO_ENTROPY)
+            # A stream has one source, so the look of its first block speaks for the rest.
+            block = wishes.block(str(block_id), input_of(key, key_bits, warn=not self._judged), classes)
         self._judged = True
         return block
 
@@ -103,7 +118,7 @@ class Window(Generic[Ending]):
                 self._note_length(item, block)
         self._unsent.append((item, block))
         self._unanswered.append((item, block))
-        self._bits += block.bits.size
+        self._bits += block.size
         if self._given_up is not None:
             self._given_up.append(self._for_retry(item, block))
 
@@ -116,7 +131,9 @@ class Window(Generic[Ending]):
         size = 0
         while self._unsent:
             item, block = self._unsent[0]
-            size += (5 * len(block.bits.data) if block.classes else block.held_bytes) + _BYTES_BESIDE_A_KEY
+            size += (
+                5 * len(block.data.bits.data) if block.classes else block.held_bytes
+            ) + _BYTES_BESIDE_A_KEY
             if parts and size > _BATCH_BYTES:
                 break
             self._unsent.popleft()
@@ -124,26 +141,31 @@ class Window(Generic[Ending]):
                 block = self._with_bound(block)
             parts += sized_field(api.ReconcileManyRequest.BLOCKS_FIELD_NUMBER, request_parts(block))
         return b"".join(
-            [*parts, api.ReconcileManyRequest(changes_suffice=not self._terms).SerializeToString()]
+            [*parts, api.ReconcileManyRequest(changes_suffice=not self.is_secret).SerializeToString()]
         )
 
-    def receive(self, response: api.ReconcileManyResponse | api.DistilManyResponse) -> None:
-        self._results.extend(response.results)
+    def receive(self, raw: object, stop: type[Exception]) -> None:
+        """Takes a response with the next few results. Anything but bytes ends the call, and raises `stop`."""
+        if not isinstance(raw, bytes):
+            if self._unanswered or not self.ended:
+                raise KeymendError("daemon_unreachable", "the daemon ended the call early")
+            raise self._source_error or stop()
+        response = api.DistilManyResponse if self.is_secret else api.ReconcileManyResponse
+        self._results.extend(response.FromString(raw).results)
 
     def next_result(self) -> Ending:
-        result = self._results.popleft()
+        """Returns the oldest block's result, or raises its error."""
+        result, submitted = self._results.popleft(), self._unanswered[0][1].data.bits
         if result.HasField("error"):
-            raise KeymendError(result.error.reason, result.error.detail)
-        submitted = self._unanswered[0][1].bits
-        answer: Any
-        if self._terms:
-            answer = secret_of(result.response)
-        elif result.HasField("changes"):
-            corrections = result.changes.corrections
-            key = _native.flip_marked(submitted.data, corrections) if corrections else submitted.data
-            answer = result_of(result.changes, key)
+            raise error_of(result.error)
+        if self.is_secret:
+            answer: object = secret_of(result.response)
         else:
-            answer = result_of(result.response, result.response.key)
+            answer = (
+                result_of(result.changes, submitted)
+                if result.HasField("changes")
+                else result_of(result.response)
+            )
         self._unanswered.popleft()
         self._bits -= submitted.size
         return cast("Ending", answer)
@@ -154,34 +176,30 @@ class Window(Generic[Ending]):
             self._given_up = [self._for_retry(*each) for each in self._unanswered]
         return self._given_up
 
-    def finish(self, stop: type[Exception]) -> NoReturn:
-        """For a call that the daemon ended without an error."""
-        if self._unanswered or not self.ended:
-            raise KeymendError("daemon_unreachable", "the daemon ended the call early")
-        raise self._source_error or stop()
-
     def _shares_bound(self, item: Item) -> bool:
-        return self._bound is not None and not _own(item)
+        return self._shared_terms is not None and _own_entropy(item) is None
 
     def _note_length(self, item: Item, block: Block) -> None:
-        longest = max(self._longest, block.bits.size, getattr(item, "longest", 0))
+        longest = max(self._longest, block.size, getattr(item, "longest", 0))
         if longest > self._longest and self._bound_was_sent:
             raise ValueError(
                 f"it is longer than the {self._longest} bits that entropy_bits was taken to be for, and was "
                 f"not submitted. Unless your bound holds for {self._longest} bits, discard this stream's "
                 "keys. Give the other blocks as a list, or each with its own entropy_bits"
             )
-        Terms(cast("float", self._bound)).check(longest)
+        assert self._shared_terms is not None
+        self._shared_terms.check(longest)
         self._longest = longest
 
     def _with_bound(self, block: Block) -> Block:
-        assert block.terms and self._bound is not None
+        terms = self._shared_terms
+        assert terms is not None
         self._bound_was_sent = True
-        bound = bound_for(block.bits.size, self._longest, self._bound)
-        return replace(block, terms=replace(block.terms, entropy_bits=bound))
+        bound = bound_for(block.size, self._longest, terms.entropy_bits)
+        return replace(block, terms=replace(terms, entropy_bits=bound))
 
     def _for_retry(self, item: Item, block: Block) -> Item:
-        if not self._shares_bound(item) or block.bits.size == self._longest:
+        if not self._shares_bound(item) or block.size == self._longest:
             return item
         short = ShortItem(item)
         short.longest = self._longest
@@ -196,10 +214,9 @@ def _naming(item: Item) -> Iterator[None]:
         raise ValueError(f"block {str(item[0])[:128]!r}: {error}") from None
 
 
-def _own(item: Any) -> dict[str, Any]:
-    """Returns the terms that an item gives for itself."""
-    has_bound = isinstance(item, tuple | list) and len(item) == 5 and item[4] is not None
-    return {"entropy_bits": item[4]} if has_bound else {}
+def _own_entropy(item: Any) -> Any:
+    """Returns the entropy_bits that an item gives for itself, or None."""
+    return item[4] if isinstance(item, tuple | list) and len(item) == 5 else None
 
 
 def _length_behind(item: Any) -> int:

@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA, Terms
 from keymend.common.amplify.protocols import QkdProtocol
-from keymend.common.bits import BitString
-from keymend.common.block.block import Block, Options, default_method
-from keymend.common.cv.numbers import Symbols
-from keymend.common.sifting.announcement import Announcement
-from keymend.inputs.detections import Detections, parts_of
-from keymend.inputs.judgement import KeyWarning, pattern_in
-from keymend.inputs.keys import Key, bits_of
+from keymend.common.block.block import Block
+from keymend.common.block.input import Input
+from keymend.common.block.options import Options
+from keymend.inputs.judgement import pattern_in, warn_caller
+from keymend.inputs.keys import Key, Wrapper, bits_of, data_of
 from keymend.inputs.labels import classes_of
-from keymend.inputs.symbols import Samples, Soft, symbols_of
 
-Submitted = Key | Detections | Samples | Soft
+Submitted = Key | Wrapper
 BlockId = str | int
 Rate = float | str  # 0.03, or "3%"
 
@@ -47,10 +42,10 @@ def if_given(given: Any, name: str) -> int | None:
     return None if given is None else whole_number(given, name)
 
 
-def _flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
-    if getattr(value := given.get(name, default), "ndim", 0) or value not in (True, False):
-        raise ValueError(f"{name} is True or False, not {_shown(value)}")
-    return bool(value)
+def _flag(given: Any, name: str) -> bool:
+    if getattr(given, "ndim", 0) or given not in (True, False):
+        raise ValueError(f"{name} is True or False, not {_shown(given)}")
+    return bool(given)
 
 
 def _shown(given: Any) -> str:
@@ -59,58 +54,68 @@ def _shown(given: Any) -> str:
     return repr(given) if short else f"a {type(given).__name__}"
 
 
-def method_for(method: Any, *keys: Any) -> Any:
-    if method is not None:
-        return method
-    return default_method(*(symbols_of(key) for key in keys if isinstance(key, Samples | Soft)))
+class Wishes(NamedTuple):
+    """Holds what a call asks for, which is the same for every block of a stream."""
+
+    options: Options
+    terms: Terms | None = None
+    protocol: QkdProtocol | None = None
+    refill: bool = True
+    deliver: bool = False
+
+    def secret(
+        self,
+        entropy_bits: Any,
+        epsilon_pa: Any,
+        leak_budget: Any,
+        protocol: Any,
+        refill: Any = True,
+        deliver: Any = False,
+    ) -> Self:
+        """Adds the arguments of a call for a secret key."""
+        if not isinstance(protocol, QkdProtocol | None):
+            raise ValueError(
+                f"protocol is a keymend.protocols.BB84(...) or Decoy(...), not {_shown(protocol)}"
+            )
+        left_out = protocol and isinstance(epsilon_pa, Real) and epsilon_pa == DEFAULT_EPSILON_PA
+        budget = if_given(leak_budget, "leak_budget")
+        terms = terms_for(protocol, entropy_bits, None if left_out else epsilon_pa, budget)
+        return type(self)(self.options, terms, protocol, _flag(refill, "refill"), _flag(deliver, "deliver"))
+
+    def block(self, block_id: str, data: Input, classes: Any = None) -> Block:
+        """Returns the block that asks this of an input. It is checked as a daemon would check it."""
+        labels = None if classes is None else classes_of(classes, data.bits.size)
+        return Block(
+            block_id, data, self.options, self.terms, self.protocol, labels, self.refill, self.deliver
+        )
 
 
-def options_of(given: Mapping[str, Any]) -> Options:
-    if not isinstance(method := method_for(given["method"], given.get("key")), str):
+def wishes_of(method: Any, qber_hint: Any, snr_hint: Any, sample_bits: Any, max_reveals: Any) -> Wishes:
+    """Reads the arguments that say how errors are corrected."""
+    if method is not None and not (isinstance(method, str) and method):
         raise ValueError(f"method is a name such as 'ldpc', not {_shown(method)}")
-    hint = None if given["qber_hint"] is None else rate_of(given["qber_hint"], "qber_hint")
-    counts = (if_given(given[name], name) for name in ("sample_bits", "max_reveals"))
-    if not isinstance(snr := given.get("snr_hint"), Real | None) or isinstance(snr, bool):
-        raise ValueError(f"snr_hint is a ratio such as 0.03, not in decibels; not {_shown(snr)}")
-    return Options(method, hint, next(counts), next(counts), None if snr is None else float(snr))
+    if not isinstance(snr_hint, Real | None) or isinstance(snr_hint, bool):
+        raise ValueError(f"snr_hint is a ratio such as 0.03, not in decibels; not {_shown(snr_hint)}")
+    qber = None if qber_hint is None else rate_of(qber_hint, "qber_hint")
+    counts = if_given(sample_bits, "sample_bits"), if_given(max_reveals, "max_reveals")
+    return Wishes(Options(method or "", qber, None if snr_hint is None else float(snr_hint), *counts))
 
 
-def key_arguments(held: BitString | Detections | Samples) -> dict[str, Any]:
-    """For a client's call."""
-    return {"key": held.data, "key_bits": held.size} if isinstance(held, BitString) else {"key": held}
-
-
-def _submitted(key: Submitted, key_bits: int | None, name: str) -> tuple[BitString, Announcement | None]:
-    if not isinstance(key, Detections | Samples | Soft):
-        return bits_of(key, key_bits, name), None
-    if key_bits not in (None, len(key)):
-        raise ValueError("key_bits is for packed bits; for a key of so many bits, give it to the protocol")
-    return parts_of(key) if isinstance(key, Detections) else (symbols_of(key), None)
-
-
-def terms_of(given: Mapping[str, Any]) -> Terms:
-    if not isinstance(protocol := given.get("protocol"), QkdProtocol | None):
-        raise ValueError(f"protocol is a keymend.protocols.BB84(...) or Decoy(...), not {_shown(protocol)}")
-    epsilon, budget = given["epsilon_pa"], if_given(given["leak_budget"], "leak_budget")
-    left_out = protocol and isinstance(epsilon, Real) and epsilon == DEFAULT_EPSILON_PA
-    return terms_for(protocol, given["entropy_bits"], None if left_out else epsilon, budget)
-
-
-def block_for(given: Mapping[str, Any], secret: bool = False, name: str = "key", warn: bool = True) -> Block:
-    """From a public call's arguments, by name. It checks them as a daemon would."""
-    options, block_id, protocol = options_of(given), given["block_id"], given.get("protocol")
-    terms = terms_of(given) if secret or protocol is not None else None
+def checked_id(block_id: Any) -> str:
     if not isinstance(block_id, str | Integral):
         raise ValueError(
             f"block_id is text or an integer, not {_shown(block_id)}. "
             "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
         )
-    refill, deliver = _flag(given, "refill", True), _flag(given, "deliver", False)
-    bits, announcement = _submitted(given["key"], if_given(given["key_bits"], "key_bits"), name)
-    labels = None if given["classes"] is None else classes_of(given["classes"], bits.size)
-    block = Block(
-        str(block_id), bits, options, terms, labels, refill, announcement, protocol, deliver=deliver
-    )
-    if warn and not isinstance(bits, Symbols) and (pattern := pattern_in(bits)):
-        warnings.warn(f"the key's bits are not random: {pattern}", KeyWarning, stacklevel=3)
-    return block
+    return str(block_id)
+
+
+def input_of(key: Submitted, key_bits: Any, name: str = "key", warn: bool = True) -> Input:
+    """Reads a call's key, of any kind. It warns of bits that are plainly not random."""
+    size = if_given(key_bits, "key_bits")
+    if isinstance(key, Wrapper) and size not in (None, len(key)):
+        raise ValueError("key_bits is for packed bits; for a key of so many bits, give it to the protocol")
+    data = data_of(key if isinstance(key, Wrapper) else bits_of(key, size, name))
+    if warn and data.key_is_in_bits and (pattern := pattern_in(data.bits)):
+        warn_caller(f"the key's bits are not random: {pattern}")
+    return data

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.block.classes import Classes
+from keymend.common.kinds.detections import DetectionRecord
 from keymend.common.sifting.announcement import MAX_INTENSITIES, Announcement
-from keymend.inputs.keys import Packed, all_below, bit_array
+from keymend.inputs.keys import Packed, Wrapper, all_below, bit_array
 
 DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dropped"
 NOT_BITS = f"Leave out pulses with no click, and give pulse numbers; {DOUBLE_CLICKS}"
@@ -20,7 +21,7 @@ _PULSE_NUMBERS = "pulses are whole numbers from 0 to 2^63 - 1; turn time tags in
 _EXACT_FLOATS = {2: 11, 4: 24}  # binary digits, by bytes
 
 
-class Detections:
+class Detections(Wrapper):
     """One site's record of an exchange, not yet sifted. It is taken wherever a key is.
 
     Submit it only once both sites have measured its last pulse, and tell no one its bases: keymend does that,
@@ -54,22 +55,15 @@ class Detections:
         intensities: ArrayLike | None = None,
         pulses: ArrayLike | None = None,
     ) -> None:
-        self._bits = _binary(bits, "bits", f"bits has a value other than 0 and 1. {NOT_BITS}")
-        size, packed_bases = self._bits.size, _binary(bases, "bases", _THIRD_BASIS)
+        packed = _binary(bits, "bits", f"bits has a value other than 0 and 1. {NOT_BITS}")
+        size, packed_bases = packed.size, _binary(bases, "bases", _THIRD_BASIS)
         _require_rows(packed_bases.size, size, "bases")
         labels = None if intensities is None else _intensities(_column(intensities, size, "intensities"))
         gaps = b"" if pulses is None else _gaps(_column(pulses, size, "pulses"))
-        self._announcement = Announcement(packed_bases, labels, gaps)
-
-    def __len__(self) -> int:
-        return self._bits.size
+        self._data = DetectionRecord(packed, Announcement(packed_bases, labels, gaps))
 
     def __repr__(self) -> str:
         return f"<{len(self)} detections>"
-
-
-def parts_of(detections: Detections) -> tuple[BitString, Announcement]:
-    return detections._bits, detections._announcement
 
 
 def _binary(given: Any, name: str, otherwise: str) -> BitString:

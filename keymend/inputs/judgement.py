@@ -6,10 +6,14 @@ if it is biased. No text here quotes key bits.
 
 from __future__ import annotations
 
+import inspect
 import math
 import re
+import traceback
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -63,6 +67,15 @@ _RAW_ARRAYS = {
 
 class KeyWarning(UserWarning):
     """Bits were taken for a key, but are unlikely to be one, or to be as secret as they seem."""
+
+
+def warn_caller(message: str) -> None:
+    """Issues a KeyWarning at the line that has called into keymend."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    depth = sum(1 for _ in takewhile(lambda name: name.startswith("keymend."), modules))
+    warnings.warn(message, KeyWarning, stacklevel=depth + 1)
 
 
 @dataclass(frozen=True)

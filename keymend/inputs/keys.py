@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keymend.common.bits import Bits, BitString
+from keymend.common.block.input import Input
+from keymend.common.kinds.bits import SiftedBits
 from keymend.inputs.judgement import form_of
 from keymend.inputs.numbers import SAMPLES, numbers_in
 
@@ -16,6 +18,19 @@ Packed = bytes | bytearray | memoryview
 Key = Packed | NDArray[Any] | Sequence[int] | str | Sequence[str]
 
 _DIGITS = {"0": 0, "1": 1, b"0": 0, b"1": 1, 0: 0, 1: 1}
+
+
+class Wrapper:
+    """Holds the input of a public class, such as `Detections`, out of its users' sight."""
+
+    _data: Input
+
+    def __len__(self) -> int:
+        return self._data.bits.size
+
+
+def data_of(given: Wrapper | BitString) -> Input:
+    return given._data if isinstance(given, Wrapper) else SiftedBits(given)
 
 
 def bits_of(key: Key, key_bits: int | None = None, name: str = "key") -> BitString:

@@ -8,27 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from keymend.common.bits import Shorts
-from keymend.common.cv.numbers import (
-    MAX_SYMBOLS,
-    STEPS_A_NAT,
-    Llrs,
-    Quadratures,
-    Symbols,
-    sorted_selection,
-)
-from keymend.inputs.keys import Packed
+from keymend.common.kinds.llrs import Llrs
+from keymend.common.kinds.numbers import MAX_NUMBERS
+from keymend.common.kinds.quadratures import Quadratures, sorted_selection
+from keymend.common.ldpc.soft.capacity import STEPS_A_NAT
+from keymend.inputs.keys import Packed, Wrapper
 
 _LIMIT = np.iinfo(np.int16).max
 _STEPS_A_SPREAD = 2560  # between the first and the last decile: about a thousand a deviation
 _PIECE = 1 << 15
 
 
-class _Numbers:
-    _symbols: Symbols
-
-    def __len__(self) -> int:
-        return self._symbols.size
-
+class _Numbers(Wrapper):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} real numbers>"
 
@@ -62,7 +53,7 @@ class Samples(_Numbers):
             raise ValueError("samples has a NaN or an infinity; leave that symbol out at both sites")
         if array.size > 2 and array.min() == array.max():
             raise ValueError("the samples are all the same; check the detector, or the column that was read")
-        self._symbols = Quadratures.read(_in_steps(array).tobytes())
+        self._data = Quadratures.read(_in_steps(array).tobytes())
 
 
 class Soft(_Numbers):
@@ -89,11 +80,7 @@ class Soft(_Numbers):
     """
 
     def __init__(self, llrs: ArrayLike) -> None:
-        self._symbols = Llrs.read(llr_steps(_numbers(llrs, "llrs", "iuf")).tobytes())
-
-
-def symbols_of(given: Samples | Soft) -> Symbols:
-    return given._symbols
+        self._data = Llrs.read(llr_steps(_numbers(llrs, "llrs", "iuf")).tobytes())
 
 
 def llr_steps(llrs: NDArray[Any]) -> Shorts:
@@ -121,7 +108,7 @@ def _numbers(given: Any, name: str, kinds: str) -> NDArray[Any]:
         )
     if array.dtype.kind == "c":
         array = np.ascontiguousarray(array.ravel()).view(array.real.dtype)
-    if array.size > MAX_SYMBOLS:
+    if array.size > MAX_NUMBERS:
         raise ValueError(f"a block has up to 2^25 real {name}, not {array.size}; make shorter blocks")
     return array.ravel()
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from keymend.common.cv.numbers import MAX_SYMBOLS
+from keymend.common.kinds.numbers import MAX_NUMBERS
 from keymend.inputs.judgement import container_of
 from keymend.inputs.numbers import TIME_TAGS, TYPES, as_numbers, has_one_peak, kind_of, numbers_in
 from keymend.inputs.symbols import Samples
@@ -20,7 +20,7 @@ from keymend.keyfiles.encoding import encoding_of, plain_text, whole_text
 from keymend.keyfiles.grid import NUMBER, arrays_in, numbers_of
 from keymend.keyfiles.sections import read_framed
 
-_MOST_BYTES = 16 * MAX_SYMBOLS
+_MOST_BYTES = 16 * MAX_NUMBERS
 _TOO_LONG = "it holds more than 2^25 samples for each site, the largest block; split it"
 _QUADRATURES = {("", ""), ("i", "q"), ("x", "p"), ("q", "p"), ("re", "im"), ("real", "imag")}
 _NUMERALS = re.compile(rb"[\d\s.,;eE+-]+")

@@ -1,7 +1,5 @@
 """Pushes simulated blocks through a pair of daemons and totals their reports."""
 
-from __future__ import annotations
-
 import asyncio
 import secrets
 import time
@@ -14,15 +12,18 @@ from itertools import chain, islice, tee
 from typing import Any
 
 from keymend.client import Result, Secret
+from keymend.client.asynchronous import connection_of
 from keymend.client.streams import AsyncResults
+from keymend.client.window import Window
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import Bits, BitString
-from keymend.common.block.block import Options
+from keymend.common.block.options import Options
 from keymend.common.block.report import Report
 from keymend.common.entropy import binary_entropy, gaussian_capacity
 from keymend.common.session.refill import RESERVED_PADS
 from keymend.common.state.pads import MAX_KEY_BYTES
 from keymend.common.wire.transcript import PAD_BYTES, Role
+from keymend.inputs.arguments import Wishes
 from keymend.inputs.judgement import KeyWarning
 from keymend.inputs.symbols import Samples
 from keymend.lab.channel import Channel, GaussianChannel
@@ -68,7 +69,7 @@ class Totals:
         self.mismatched += alices.key != bobs.key
         self.kernel = bob.kernel
         if bob.qber is None:
-            self.failures[(bob.reason or "").partition(":")[0]] += 1
+            self.failures[str(bob.reason_code)] += 1
             leaked = spent = key_bits = bob.input_bits
             entropy = (
                 1.0 if isinstance(keys[0], Samples) else binary_entropy((keys[0] ^ keys[1]).count() / spent)
@@ -171,10 +172,8 @@ async def _endings(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, 
             (name, *_key_and_size(bob), labels) if role is Role.BOB else (name, *_key_and_size(alice), None)
             for name, (alice, bob, labels) in source
         )
-        client, options = pair.clients[role], vars(load.options)
-        if load.terms:
-            return client.distil_many(items, in_flight=in_flight, **vars(load.terms), **options)
-        return client.reconcile_many(items, in_flight=in_flight, **options)
+        window = Window[Any](items, Wishes(load.options, load.terms), in_flight)
+        return AsyncResults(connection_of(pair.clients[role]), window)
 
     first, second = tee(blocks)
     with closing(submit(Role.ALICE, first)) as alices, closing(submit(Role.BOB, second)) as bobs:

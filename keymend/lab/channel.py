@@ -1,15 +1,17 @@
 """A simulated quantum channel: seeded pairs of sifted keys with flips, or of samples with noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from keymend.common.bits import Bits, BitString, ceil_div
+from keymend.common.block.input import Input
+from keymend.common.kinds.bits import SiftedBits
+from keymend.common.kinds.quadratures import Quadratures
 from keymend.inputs.symbols import Samples
 
 _WANDER_STEP = 0.05  # standard deviation of ln QBER from one block to the next
@@ -21,6 +23,8 @@ _PIECE_BITS = 1 << 22
 
 @dataclass(frozen=True)
 class Channel:
+    kind: ClassVar[type[Input]] = SiftedBits
+
     qber: float
     wander_to: float | None = None  # the QBER takes a random walk between the two
     jump_to: float | None = None  # and now and then spends a few blocks here
@@ -78,6 +82,8 @@ class Channel:
 
 @dataclass(frozen=True)
 class GaussianChannel:
+    kind: ClassVar[type[Input]] = Quadratures
+
     snr: float
 
     def arrays(self, symbols: int, seed: int) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float32]]]:

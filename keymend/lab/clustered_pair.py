@@ -1,7 +1,5 @@
 """A local pair whose Bob decodes on a Dask scheduler and workers, as real processes on loopback."""
 
-from __future__ import annotations
-
 import asyncio
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Runs every method on the same keys, over QBER and over latency."""
 
-from __future__ import annotations
-
 import csv
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from keymend.common.block.block import Options
+from keymend.common.block.options import Options
 from keymend.common.entropy import binary_entropy
 from keymend.lab.bench import Workload, room_for, run_bench
 from keymend.lab.channel import Channel

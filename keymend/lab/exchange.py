@@ -1,7 +1,5 @@
 """A simulated BB84 exchange, photon by photon, of which only the detected pulses are drawn."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,35 +1,29 @@
 """Alice and Bob as real processes on loopback, with throw-away credentials."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-from keymend.client import AsyncClient, KeymendError, Result, Secret
-from keymend.common.bits import BitString
+from keymend.client import AsyncClient, KeymendError, calls
+from keymend.client.asynchronous import connection_of
 from keymend.common.errors import SetupError
 from keymend.common.service.settings import ENVIRONMENT_PREFIX, load_settings
 from keymend.common.wire.transcript import Role
-from keymend.inputs.arguments import key_arguments
-from keymend.inputs.detections import Detections
-from keymend.inputs.symbols import Samples
+from keymend.inputs.arguments import Wishes
+from keymend.inputs.keys import Wrapper, data_of
 from keymend.lab.relay import DelayRelay
 from keymend.sites import Ports, config_path, create_sites
 
 START_SECONDS = 60
 # The caller's other variables could point the pair at a real site's ports, credentials or state.
 _INHERITED = ("kernel", "decoder_threads", "wegman_carter", "pool_level_bits", "leak_cap", "qber_limit")
-
-Ending = TypeVar("Ending")
-Held = BitString | Detections | Samples
 
 
 def free_ports(count: int) -> list[int]:
@@ -117,26 +111,10 @@ class LocalPair:
             await asyncio.sleep(0.05)
         raise KeymendError("peer_unreachable", f"the daemons did not link up within {START_SECONDS} s")
 
-    async def reconcile(self, block_id: str, alice: Held, bob: Held, **options: Any) -> tuple[Result, Result]:
-        return await self._at_both_sites(AsyncClient.reconcile, block_id, alice, bob, options)
-
-    async def distil(self, block_id: str, alice: Held, bob: Held, **options: Any) -> tuple[Secret, Secret]:
-        return await self._at_both_sites(AsyncClient.distil, block_id, alice, bob, options)
-
-    async def _at_both_sites(
-        self,
-        call: Callable[..., Awaitable[Ending]],
-        block_id: str,
-        alice: Held,
-        bob: Held,
-        options: Mapping[str, Any],
-    ) -> tuple[Ending, Ending]:
-        alices = {name: value for name, value in options.items() if name != "classes"}
-        first, second = (
-            call(self.clients[role], block_id, **key_arguments(key), **own)
-            for role, key, own in ((Role.ALICE, alice, alices), (Role.BOB, bob, options))
-        )
-        return await asyncio.gather(first, second)
+    async def submit(self, block_id: str, alice: Wrapper, bob: Wrapper, wishes: Wishes) -> list[Any]:
+        """Submits a block at both sites, and returns Alice's result and Bob's."""
+        made = (calls.submitting(wishes.block(block_id, data_of(each))) for each in (alice, bob))
+        return await asyncio.gather(*(connection_of(it).make(next(made)) for it in self.clients.values()))
 
     async def _stop_all(self) -> None:
         # Closed together, so that neither waits for the other.

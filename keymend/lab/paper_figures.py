@@ -1,7 +1,5 @@
 """Redraws the two result figures of Elkouss, Martinez-Mateo and Martin."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from keymend.common.block.block import Options
+from keymend.common.block.options import Options
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc import classic
 from keymend.common.ldpc.code import LANES, shared_code

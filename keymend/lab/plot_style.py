@@ -1,7 +1,5 @@
 """One look for every plot. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from matplotlib.axes import Axes

@@ -1,7 +1,5 @@
 """The latency simulator: a TCP relay that delays every byte, in order, and may limit throughput."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 import random

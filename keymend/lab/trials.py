@@ -1,7 +1,5 @@
 """Decodes simulated frames with one code, without daemons: for judging codes and kernels."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import dataclass

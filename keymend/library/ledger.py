@@ -1,7 +1,5 @@
 """What this process has disclosed about which bits, so that they give one secret key at most."""
 
-from __future__ import annotations
-
 from collections import OrderedDict
 from dataclasses import dataclass, field
 from functools import cache
@@ -9,8 +7,7 @@ from threading import Lock
 
 from keymend.common.bits import BitString
 from keymend.common.block.block import Block
-from keymend.common.block.trace import KEY_ANCHORS, Trace
-from keymend.common.leakage.account import NOTHING, Disclosed
+from keymend.common.leakage.disclosed import NOTHING, Disclosed
 from keymend.common.leakage.duplicates import MAX_DUPLICATES, Duplicates
 from keymend.common.leakage.relatives import RecentBlocks, Relative, duplicates_of
 from keymend.common.wire.transcript import Role
@@ -46,7 +43,7 @@ class ProcessLedger:
     def enter(self, block: Block, name: str, row: AttemptRow, *, heeds_others: bool) -> Duplicates:
         """Adds an attempt. If it `heeds_others`, this returns what they have cost it, or refuses it."""
         with self._lock:
-            duplicates = self._meet(block, block.trace, block.trace.anchors, row if heeds_others else None)
+            duplicates = self._meet(block, None, row if heeds_others else None)
             known = self._blocks[block.fingerprint]
             known.public_anchors += (
                 each for each in block.trace.public_anchors if each not in known.public_anchors
@@ -57,13 +54,12 @@ class ProcessLedger:
 
     def enter_key(self, block: Block, key: BitString, row: AttemptRow | None = None) -> Duplicates:
         """Adds bits that were made from the block's. With the attempt's `row`, it looks them up as well."""
-        trace = Trace(key)
         with self._lock:
-            return self._meet(block, trace, trace.rows.anchors(KEY_ANCHORS), row)
+            return self._meet(block, key, row)
 
-    def _meet(self, block: Block, trace: Trace, anchors: list[int], own: AttemptRow | None) -> Duplicates:
-        search = trace.search(self._recent.least_run)
-        matches, duplicates = self._recent.meet(trace, search, block.fingerprint), {}
+    def _meet(self, block: Block, derived: BitString | None, own: AttemptRow | None) -> Duplicates:
+        trace, anchors, search = self._recent.scan(block, derived)
+        matches, duplicates = self._recent.meet(trace, anchors, search, block.fingerprint), {}
         if own:
             for found, marks in (matches.bits, search.bits), (matches.bases, search.bases):
                 found.update(*(self._owners[mark] for mark in self._owners.keys() & marks.tolist()))
@@ -86,7 +82,6 @@ class ProcessLedger:
         return Relative(name, fingerprint, row.disclosed, row.closed, row.unconfirmed, row.secret, anchors)
 
     def _file(self, fingerprint: bytes, anchors: list[int]) -> None:
-        self._recent.allow_for(anchors)
         self._blocks.setdefault(fingerprint, _Known()).anchors.update(anchors)
         self._blocks.move_to_end(fingerprint)
         for mark in anchors:

@@ -364,23 +364,36 @@ Global___Changes: _TypeAlias = Changes  # noqa: Y015
 
 @_typing.final
 class BlockError(_message.Message):
+    """A gRPC error carries this too, serialised in the trailer "keymend-error-bin"."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     REASON_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
+    REMEDY_FIELD_NUMBER: _builtins.int
+    PEER_MAY_HOLD_KEY_FIELD_NUMBER: _builtins.int
     reason: _builtins.str
     detail: _builtins.str
+    """The problem and then its remedy, in words."""
+    remedy: _builtins.str
+    """The end of `detail` that says what to do, if any does."""
+    peer_may_hold_key: _builtins.bool
+    """Unless this is set and false, submit the same id and bits again."""
     def __init__(
         self,
         *,
         reason: _builtins.str = ...,
         detail: _builtins.str = ...,
+        remedy: _builtins.str = ...,
+        peer_may_hold_key: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_peer_may_hold_key", b"_peer_may_hold_key", "peer_may_hold_key", b"peer_may_hold_key"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_peer_may_hold_key", b"_peer_may_hold_key", "detail", b"detail", "peer_may_hold_key", b"peer_may_hold_key", "reason", b"reason", "remedy", b"remedy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__peer_may_hold_key: _TypeAlias = _typing.Literal["peer_may_hold_key"]  # noqa: Y015
+    _WhichOneofArgType__peer_may_hold_key: _TypeAlias = _typing.Literal["_peer_may_hold_key", b"_peer_may_hold_key"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__peer_may_hold_key) -> _WhichOneofReturnType__peer_may_hold_key | None: ...
 
 Global___BlockError: _TypeAlias = BlockError  # noqa: Y015
 
@@ -424,6 +437,8 @@ class Report(_message.Message):
     DEFECT_FIELD_NUMBER: _builtins.int
     LEDGER_BITS_FIELD_NUMBER: _builtins.int
     REPEATED_FIELD_NUMBER: _builtins.int
+    REASON_CODE_FIELD_NUMBER: _builtins.int
+    REMEDY_FIELD_NUMBER: _builtins.int
     status: _builtins.str
     """"reconciled" or "failed"."""
     reason: _builtins.str
@@ -457,6 +472,8 @@ class Report(_message.Message):
     defect: _builtins.str
     ledger_bits: _builtins.int
     repeated: _builtins.bool
+    reason_code: _builtins.str
+    remedy: _builtins.str
     @_builtins.property
     def sifting(self) -> Global___Sifting: ...
     @_builtins.property
@@ -498,10 +515,12 @@ class Report(_message.Message):
         defect: _builtins.str | None = ...,
         ledger_bits: _builtins.int = ...,
         repeated: _builtins.bool = ...,
+        reason_code: _builtins.str | None = ...,
+        remedy: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_defect", b"_defect", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "beta", b"beta", "corrected_errors", b"corrected_errors", "defect", b"defect", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "sample_errors", b"sample_errors", "sifting", b"sifting", "snr", b"snr"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_defect", b"_defect", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_reason_code", b"_reason_code", "_remedy", b"_remedy", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "beta", b"beta", "corrected_errors", b"corrected_errors", "defect", b"defect", "efficiency", b"efficiency", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "kernel", b"kernel", "net_efficiency", b"net_efficiency", "qber", b"qber", "reason", b"reason", "reason_code", b"reason_code", "remedy", b"remedy", "sample_errors", b"sample_errors", "sifting", b"sifting", "snr", b"snr"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_defect", b"_defect", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "authentication_bits", b"authentication_bits", "beta", b"beta", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "defect", b"defect", "defect_bits", b"defect_bits", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "ledger_bits", b"ledger_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "repeated", b"repeated", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "sifting", b"sifting", "snr", b"snr", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beta", b"_beta", "_corrected_errors", b"_corrected_errors", "_defect", b"_defect", "_efficiency", b"_efficiency", "_epsilon_forgery", b"_epsilon_forgery", "_kernel", b"_kernel", "_net_efficiency", b"_net_efficiency", "_qber", b"_qber", "_reason", b"_reason", "_reason_code", b"_reason_code", "_remedy", b"_remedy", "_sample_errors", b"_sample_errors", "_snr", b"_snr", "authentication_bits", b"authentication_bits", "beta", b"beta", "block_id", b"block_id", "corrected_errors", b"corrected_errors", "defect", b"defect", "defect_bits", b"defect_bits", "discarded_bits", b"discarded_bits", "disclosed_elsewhere_bits", b"disclosed_elsewhere_bits", "efficiency", b"efficiency", "epsilon_correct", b"epsilon_correct", "epsilon_forgery", b"epsilon_forgery", "estimate", b"estimate", "feedback_bits", b"feedback_bits", "input_bits", b"input_bits", "kernel", b"kernel", "key_bits", b"key_bits", "leaked_bits", b"leaked_bits", "ledger_bits", b"ledger_bits", "messages", b"messages", "method", b"method", "net_efficiency", b"net_efficiency", "peer_may_hold_key", b"peer_may_hold_key", "qber", b"qber", "reason", b"reason", "reason_code", b"reason_code", "remedy", b"remedy", "repeated", b"repeated", "round_trips", b"round_trips", "sample_error_bits", b"sample_error_bits", "sample_errors", b"sample_errors", "sampled_bits", b"sampled_bits", "seconds", b"seconds", "sifting", b"sifting", "snr", b"snr", "status", b"status", "wire_bytes", b"wire_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__beta: _TypeAlias = _typing.Literal["beta"]  # noqa: Y015
     _WhichOneofArgType__beta: _TypeAlias = _typing.Literal["_beta", b"_beta"]  # noqa: Y015
@@ -521,6 +540,10 @@ class Report(_message.Message):
     _WhichOneofArgType__qber: _TypeAlias = _typing.Literal["_qber", b"_qber"]  # noqa: Y015
     _WhichOneofReturnType__reason: _TypeAlias = _typing.Literal["reason"]  # noqa: Y015
     _WhichOneofArgType__reason: _TypeAlias = _typing.Literal["_reason", b"_reason"]  # noqa: Y015
+    _WhichOneofReturnType__reason_code: _TypeAlias = _typing.Literal["reason_code"]  # noqa: Y015
+    _WhichOneofArgType__reason_code: _TypeAlias = _typing.Literal["_reason_code", b"_reason_code"]  # noqa: Y015
+    _WhichOneofReturnType__remedy: _TypeAlias = _typing.Literal["remedy"]  # noqa: Y015
+    _WhichOneofArgType__remedy: _TypeAlias = _typing.Literal["_remedy", b"_remedy"]  # noqa: Y015
     _WhichOneofReturnType__sample_errors: _TypeAlias = _typing.Literal["sample_errors"]  # noqa: Y015
     _WhichOneofArgType__sample_errors: _TypeAlias = _typing.Literal["_sample_errors", b"_sample_errors"]  # noqa: Y015
     _WhichOneofReturnType__snr: _TypeAlias = _typing.Literal["snr"]  # noqa: Y015
@@ -543,6 +566,10 @@ class Report(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__qber) -> _WhichOneofReturnType__qber | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__reason) -> _WhichOneofReturnType__reason | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reason_code) -> _WhichOneofReturnType__reason_code | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__remedy) -> _WhichOneofReturnType__remedy | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_errors) -> _WhichOneofReturnType__sample_errors | None: ...
     @_typing.overload

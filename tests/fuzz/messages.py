@@ -11,20 +11,18 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from keymend import Soft
-from keymend.client.messages import request_for
 from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import BB84
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
 from keymend.common.block.methods import METHODS
+from keymend.common.block.options import Options
 from keymend.common.block.report import terms_of
-from keymend.common.cv.numbers import Quadratures
-from keymend.common.daemon.node_service import block_of, secret_block_of
+from keymend.common.daemon.node_service import block_of
 from keymend.common.errors import REPORTED, ProtocolError
+from keymend.common.kinds.quadratures import Quadratures
 from keymend.common.wire.fields import read_abort
 from keymend.common.wire.parsing import parse
 from keymend.common.wire.transcript import Role
-from keymend.inputs.detections import parts_of
-from keymend.inputs.symbols import symbols_of
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import converse, keys, wrong_word

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from keymend.common.bits import BitString
-from keymend.inputs.arguments import block_for, options_of
 from keymend.inputs.judgement import form_of, pattern_in
 from keymend.inputs.keys import bits_of
 

@@ -8,7 +8,6 @@ import pytest
 
 from keymend.cli import keys
 from keymend.cli.job import FileJob
-from keymend.inputs.detections import parts_of
 from keymend.keyfiles.base import KeyFileError
 from tests.keyfiles.containers import CONTAINERS
 from tests.sifting import TWO_DECOYS, record_of

@@ -5,7 +5,6 @@ import pytest
 
 from keymend import Samples
 from keymend.inputs.numbers import TYPES
-from keymend.inputs.symbols import symbols_of
 from keymend.keyfiles.base import KeyFileError, Reading
 from keymend.keyfiles.samples import read_arrays, samples_in
 from tests.keyfiles.containers import CONTAINERS

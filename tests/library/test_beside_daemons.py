@@ -3,6 +3,7 @@
 import pytest
 
 import keymend
+from benchmarks.doubles.nodes import reconcile_at
 from keymend.common.block.methods import METHODS
 from tests.conversation import keys
 from tests.processes.daemons import ALICE, new_id
@@ -18,7 +19,7 @@ async def test_its_report_is_the_daemons_for_the_same_seed():
     async with TappedPair() as pair:
         for number, method in enumerate(METHODS):
             block_id, both = new_id(), keys(100_000 if method == "ldpc" else 20_001, 0.03, number)
-            theirs = await pair.reconcile(block_id, *both, method=method)
+            theirs = await reconcile_at(pair, block_id, *both, method=method)
             seed = parse(ALICE, pair.transcripts(block_id)[0][1][1].message).accept.seed
             ours = keymend.reconcile(
                 *(key.unpack() for key in both), method=method, block_id=block_id, seed=seed, history=history

@@ -11,7 +11,6 @@ from hypothesis.stateful import precondition, rule
 from keymend import Detections
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.protocols import BB84
-from keymend.inputs.detections import parts_of
 from tests.model.forgers import STYLES, MockAlice, MockBob
 from tests.model.forms import Reader
 from tests.model.history import ALICE, BOB, ROLES, forging

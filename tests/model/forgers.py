@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
+from keymend.common.block.options import Options
 from keymend.common.errors import BlockError
 from keymend.common.leakage.account import Limits
 from keymend.v1 import peer_pb2 as wire

@@ -22,8 +22,9 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
 from keymend.common.block.methods import METHODS
+from keymend.common.block.options import Options
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import keys

@@ -6,9 +6,9 @@ from unittest import mock
 
 from hypothesis.stateful import invariant
 
-from keymend.alice.stages import map as stage
 from keymend.common.amplify.length import Terms
-from keymend.common.block.block import Options
+from keymend.common.block.options import Options
+from keymend.common.kinds import quadratures as stage
 from tests.model.forms import Reader
 from tests.model.history import ALICE, BOB, SecondKey
 from tests.model.mishaps import INVERTED, NOISIER, Mishaps

@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 
 from keymend.common.daemon import repeats
-from keymend.common.state import ledger
+from keymend.library import ledger
 from tests.model.forgers import Style
 from tests.model.history import BOB, Undercount, explore
 from tests.model.samples import Mapped, SecondMapping

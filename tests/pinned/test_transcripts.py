@@ -66,6 +66,8 @@ def run_once(case, inputs):
     for name, side in ("alice", alice), ("bob", bob):
         result = side.result
         fields = getattr(result, "report", result).to_dict()
+        code, remedy, reason = fields.pop("reason_code"), fields.pop("remedy"), fields["reason"] or ""
+        assert reason.startswith(f"{code}: ") == bool(reason) and reason.endswith(remedy or "")
         fields |= {"key": result.key, "classes": result.class_errors, "said": side.disclosed_bits}
         found[name] = canonical({name: each for name, each in fields.items() if name not in _OF_THE_MACHINE})
     return found

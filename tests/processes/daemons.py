@@ -8,9 +8,9 @@ from contextlib import closing
 from itertools import count
 from urllib.request import ProxyHandler, build_opener
 
+from benchmarks.doubles.nodes import key_arguments
 from keymend import KeymendError
 from keymend.common.wire.transcript import Role
-from keymend.inputs.arguments import key_arguments
 from tests.common.state.pools import pads_in
 from tests.conversation import keys
 

@@ -1,7 +1,5 @@
 """One polar frame on Alice's side: what she has told of it, and the reveal that tells more."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

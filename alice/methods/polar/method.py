@@ -1,7 +1,5 @@
 """Tells frozen bits of each frame's polar transform until Bob can decide the others."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -10,7 +8,7 @@ from keymend.alice.methods.base import Method
 from keymend.alice.methods.polar.frame import PolarFrame
 from keymend.alice.methods.polar.planner import Planner
 from keymend.common.bits import ceil_div
-from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason, expect
+from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.polar.estimate import QberEstimate
 from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.polar.layout import LANES, MAX_WORDS, PolarLayout
@@ -25,9 +23,13 @@ _THRIFT, _THRIFTY_TRIES = 0.85, 6
 class Polar(Method):
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
-        layout = PolarLayout(attempt.key.size, ceil_div(attempt.key.size, LANES * _FRAME_WORDS), attempt.seed)
+        layout = PolarLayout(
+            attempt.prepared.key.size, ceil_div(attempt.prepared.key.size, LANES * _FRAME_WORDS), self.seed
+        )
         highest = attempt.account.limits.qber_limit
-        self._planners = [Planner(PolarFrame(folded), highest) for folded in layout.fold(attempt.key)]
+        self._planners = [
+            Planner(PolarFrame(folded), highest) for folded in layout.fold(attempt.prepared.key)
+        ]
         self._answers = 0
 
     def begin(self) -> wire.Answer:
@@ -50,9 +52,7 @@ class Polar(Method):
         if any(planner.designed for planner in self._planners):
             self.attempt.count_reveal()
         if self._answers == MAX_ANSWERS:
-            raise BlockError(
-                Reason.REVEAL_LIMIT, f"not decoded after {MAX_ANSWERS} answers; {UNRELATED_KEYS_ADVICE}"
-            )
+            raise TooDifferent(Reason.REVEAL_LIMIT, f"not decoded after {MAX_ANSWERS} answers")
         return self._tell(stalled or self._planners, estimate)
 
     def _tell(self, planners: list[Planner], estimate: QberEstimate) -> wire.Answer:
@@ -66,7 +66,7 @@ class Polar(Method):
                 steps = [planner.thriftier_step(_THRIFT) for planner in planners]
                 cost = sum(map(PolarFrame.cost, frames, steps))
         account.charge(leaked=cost, feedback=feedback)
-        salt = salt_for(self.attempt.seed, self._answers)
+        salt = salt_for(self.seed, self._answers)
         self._answers += 1
         reveals = [frame.reveal(step, salt) for frame, step in zip(frames, steps, strict=True)]
         return wire.Answer(polar=wire.PolarAnswer(reveals=reveals))

@@ -5,8 +5,6 @@ design for that QBER. A stall now and then is chance, and more lanes of that seg
 in quick succession mean too low a rate, and two in one place may mean a check that passed wrongly.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,14 +1,12 @@
 """What Bob's LDPC methods share: check the code, decode every frame, ask for more where one stalls."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from functools import lru_cache
 from itertools import pairwise
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 from keymend.bob.methods.base import Method
-from keymend.bob.methods.ldpc.frame import Frame, Setup
+from keymend.bob.methods.ldpc.frame import BitFrame, Frame, Setup
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, Words, ceil_div
 from keymend.common.errors import BlockError, Reason, expect, from_the_peer
@@ -27,22 +25,8 @@ _SPARE_EDGES = 1 << 17
 _MIN_COLUMNS = 256  # where a block has several frames
 
 
-class Decodable(Protocol):
-    pattern: Words | None  # once one fits everything Alice has told
-
-    @property
-    def decoder_bytes(self) -> int: ...
-
-    def take(self, reveal: wire.LdpcReveal) -> int:
-        """Returns how many bits it discloses."""
-
-    def decode(self) -> None: ...
-
-    def restart(self) -> None: ...
-
-
-AnyFrame = TypeVar("AnyFrame", bound=Decodable)
-OwnFrame = TypeVar("OwnFrame", bound=Frame)
+AnyFrame = TypeVar("AnyFrame", bound=Frame[Any])
+OwnFrame = TypeVar("OwnFrame", bound=BitFrame)
 
 
 class FrameDecoder(Method, Generic[AnyFrame]):
@@ -156,7 +140,7 @@ def _read_code(named: wire.LdpcCode, columns: int, most_edges: int) -> tuple[Cod
     if code.fingerprint != named.fingerprint:
         raise BlockError(
             Reason.CODE_MISMATCH,
-            f"Alice built code {named.fingerprint[:8].hex()}, Bob {code.fingerprint.hex()}; "
+            f"Alice built code {named.fingerprint[:8].hex()}, Bob {code.fingerprint.hex()}",
             "run the same release at both sites",
         )
     return shape, code

@@ -3,11 +3,9 @@
 It fails when none are left, and has no cheap cure for a wrong word.
 """
 
-from __future__ import annotations
-
-from keymend.bob.decoding import Brief
+from keymend.bob.decoding import BitBrief, Brief
 from keymend.bob.methods.ldpc.base import SyndromeDecoder
-from keymend.bob.methods.ldpc.frame import Frame, Setup
+from keymend.bob.methods.ldpc.frame import BitFrame, Setup
 from keymend.common.bits import BitString, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc import classic, sizes
@@ -21,7 +19,7 @@ _GROWTH = 1.5
 _MOST_GROWTHS = 20
 
 
-class PuncturedFrame(Frame):
+class PuncturedFrame(BitFrame):
     def __init__(self, setup: Setup, words: Words, qber: float, layout: PuncturedLayout) -> None:
         super().__init__(setup, words, qber)
         self.hidden_bits = layout.punctured.size
@@ -46,7 +44,7 @@ class PuncturedFrame(Frame):
 
     def _brief(self) -> Brief:
         erased = self._layout.place(self._layout.punctured[: self.hidden_bits])
-        return Brief(self.qber, self._setup.patience, self._known, erased)
+        return BitBrief(*self._setup.names, self.qber, self._setup.patience, self._known, erased)
 
 
 class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
@@ -62,7 +60,7 @@ class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
             punctured <= min(LANES * order.size, LANES * shape.columns - self._frame_bits),
             "more bits are punctured than the code can hide",
         )
-        self._layout = PuncturedLayout(key.size, frames, order, shape.columns, punctured, self.attempt.seed)
+        self._layout = PuncturedLayout(key.size, frames, order, shape.columns, punctured, self.seed)
         return [PuncturedFrame(setup, words, qber, self._layout) for words in self._layout.spread(key)]
 
     def _gather(self, patterns: list[Words]) -> BitString:

@@ -1,7 +1,5 @@
 """A code fitted to the block, after a probe if need be, whose checks are split on request."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -46,7 +44,7 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
 
     @cached_property
     def _layout(self) -> WordLayout:
-        return WordLayout(self.key.size, self._framing.frames, self._framing.columns, self.attempt.seed)
+        return WordLayout(self.key.size, self._framing.frames, self._framing.columns, self.seed)
 
     @cached_property
     def _words(self) -> Words:
@@ -68,7 +66,7 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
         self.account.charge(leaked=LANES * parities.size)
         if self._probe:
             degrees[:0] = np.diff(self._probe.checks.row_ends, prepend=0).tolist()
-        checks = probe.probe_checks(self.attempt.seed, degrees, self._layout.key_columns)
+        checks = probe.probe_checks(self.seed, degrees, self._layout.key_columns)
         self._probe = Probe(
             checks, np.append(earlier, parities ^ checks.syndrome(self._words[0])[earlier.size :])
         )
@@ -132,7 +130,8 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
         if self.attempt.reveals_left == 1:
             step += step + rate.SAFE_AIM * spread
         if not low / rate.WRONG_PRIOR < frame.qber < rate.WRONG_PRIOR * high:
-            frame.restart(min(estimate.at(0), rate.WRONG_PRIOR * low))
+            frame.qber = min(estimate.at(0), rate.WRONG_PRIOR * low)
+            frame.restart()
         return sizes.for_rows(step * frame.rows)
 
     def _estimate(

@@ -1,13 +1,17 @@
-"""One frame on Bob's side: all he has been told about it, and his decoder's state."""
+"""One frame at Bob: all that he has been told about it, and the state of its decoder.
 
-from __future__ import annotations
+A *frame* is the part of a block that one codeword covers. `Frame` drives either decoder. Its subclasses here
+are for the 8-bit one, and bob/methods/soft.py has that for the 16-bit one.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from keymend.bob.decoding import Brief, Decoding
+from keymend.bob.decoding import BitBrief, Brief, Decoding
 from keymend.bob.methods.ldpc.sums import Sums
 from keymend.bob.unevenness import Rates
 from keymend.bob.workers import Workers
@@ -15,8 +19,11 @@ from keymend.common.bits import Indices, Words
 from keymend.common.errors import expect
 from keymend.common.ldpc.code import LANES, Code, CodeShape
 from keymend.common.ldpc.decoder import Run
+from keymend.common.ldpc.soft.decoder import SoftRun
 from keymend.common.wire.fields import read_words
 from keymend.v1 import peer_pb2 as wire
+
+AnyRun = TypeVar("AnyRun", Run, SoftRun)
 
 # Saturated LLRs can hold a decoder in a bad state that more checks do not shift.
 _STALLS_BEFORE_RESTART = 4
@@ -31,6 +38,11 @@ class Setup:
     workers: Workers
     patience: int
 
+    @property
+    def names(self) -> tuple[CodeShape, bytes]:
+        """Returns what a worker needs in order to build the code, and to know that it is the same."""
+        return self.shape, self.code.fingerprint
+
 
 @dataclass(frozen=True)
 class Probe:
@@ -38,31 +50,69 @@ class Probe:
     differences: Words
 
 
-class Frame(ABC):
-    def __init__(self, setup: Setup, words: Words, qber: float) -> None:
-        self.qber = qber
-        self.last_run: Run | None = None
-        self.pattern: Words | None = None  # once one fits everything Alice has told
+class Frame(ABC, Generic[AnyRun]):
+    """Starts a frame's decoder when one is needed, and runs it again after each reveal."""
+
+    def __init__(self, workers: Workers, code: object) -> None:
+        self.last_run: AnyRun | None = None  # It is None while there are checks that no run has had.
+        self.pattern: Words | None = None  # These are the errors, once they fit all that Alice has told.
         self.stalls = 0
-        self._setup = setup
-        self._words = words
-        self._differences = np.empty(0, np.uint64)  # between Alice's running parities and Bob's
+        self._start = partial(workers.start, code=code)
         self._decoding: Decoding | None = None
+
+    @abstractmethod
+    def take(self, reveal: wire.LdpcReveal) -> int:
+        """Takes in more of Alice's parities, and returns how many bits they disclose."""
+
+    @abstractmethod
+    def checks(self) -> object:
+        """Returns what the next run is to satisfy, in the form that the frame's decoder takes."""
+
+    @abstractmethod
+    def _brief(self) -> Brief:
+        """Returns what a new decoder starts from."""
+
+    @abstractmethod
+    def _note(self, run: AnyRun) -> None:
+        """Learns from a run that has just ended."""
+
+    @abstractmethod
+    def _pattern_from(self, run: AnyRun) -> Words | None:
+        """Returns the frame's errors, if the run and the reveals since then settle them."""
+
+    @property
+    def decoder_bytes(self) -> int:
+        """Returns the memory that `restart` would free."""
+        return self._decoding.held_bytes if self._decoding else 0
+
+    def restart(self) -> None:
+        """Drops the decoder, so that the next run starts afresh."""
+        self._decoding = None
+
+    def decode(self) -> None:
+        """Runs the decoder if there are new checks, and sets `pattern` if the errors are then known."""
+        if (run := self.last_run) is None:
+            self._decoding = self._decoding or self._start(self._brief())
+            run = self.last_run = self._decoding.run(self.checks())
+            self._note(run)
+        self.pattern = self._pattern_from(run)
+
+
+class BitFrame(Frame[Run]):
+    """Holds a frame of a code whose syndrome comes as running parities."""
+
+    def __init__(self, setup: Setup, words: Words, qber: float) -> None:
+        super().__init__(setup.workers, setup.code)
+        self.qber, self._setup, self._words = qber, setup, words
+        self._differences = np.empty(0, np.uint64)  # They are between Alice's running parities and Bob's.
 
     @abstractmethod
     def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
         """For a reveal of anything but parities."""
 
-    @abstractmethod
-    def _brief(self) -> Brief: ...
-
     @property
     def rows(self) -> int:
         return self._differences.size
-
-    @property
-    def decoder_bytes(self) -> int:
-        return self._decoding.held_bytes if self._decoding else 0
 
     def take(self, reveal: wire.LdpcReveal) -> int:
         """Returns how many bits it discloses."""
@@ -79,26 +129,13 @@ class Frame(ABC):
         """Row ends and syndrome of the error pattern."""
         return self._setup.code.checks(self._differences)
 
-    def restart(self, qber: float | None = None) -> None:
-        self.qber = qber or self.qber
-        self._decoding = None
+    def _note(self, run: Run) -> None:
+        self.stalls += not run.converged
+        if run.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
+            self.restart()
 
-    def decode(self) -> None:
-        if self.last_run is None:
-            setup = self._setup
-            if self._decoding is None:
-                self._decoding = setup.workers.start_decoding(setup.shape, setup.code, self._brief())
-            self.last_run = self._run(self._decoding)
-            self.stalls += not self.last_run.converged
-            if self.last_run.converged or self.stalls % _STALLS_BEFORE_RESTART == 0:
-                self.restart()
-        self.pattern = self._pattern_from(self.last_run)
-
-    def _run(self, decoding: Decoding) -> Run:
-        return decoding.run(*self.checks())
-
-    def _pattern_from(self, result: Run) -> Words | None:
-        return result.pattern if result.converged else None
+    def _pattern_from(self, run: Run) -> Words | None:
+        return run.pattern if run.converged else None
 
     def _take_parities(self, parities: Words) -> int:
         code, told = self._setup.code, self._differences.size
@@ -109,7 +146,7 @@ class Frame(ABC):
         return LANES * parities.size
 
 
-class FittedFrame(Frame):
+class FittedFrame(BitFrame):
     """Its checks can be split, and power sums can mend a few wrong bits."""
 
     def __init__(
@@ -150,17 +187,26 @@ class FittedFrame(Frame):
     def _brief(self) -> Brief:
         probe_edges = self._probe.checks.edges if self._probe else None
         rates = None if self._planes is None else self.rates
-        return Brief(self.qber, self._setup.patience, self._known, None, probe_edges, rates, self._planes)
+        return BitBrief(
+            *self._setup.names,
+            self.qber,
+            self._setup.patience,
+            self._known,
+            None,
+            probe_edges,
+            rates,
+            self._planes,
+        )
 
-    def _run(self, decoding: Decoding) -> Run:
-        result = super()._run(decoding)
-        self.rates = decoding.rates or self.rates
-        return result
+    def _note(self, run: Run) -> None:
+        super()._note(run)
+        if run.rate_logs is not None:
+            self.rates = replace(self.rates, logs=run.rate_logs)
 
-    def _pattern_from(self, result: Run) -> Words | None:
+    def _pattern_from(self, run: Run) -> Words | None:
         if not self.sums:
-            return super()._pattern_from(result)
-        if (pattern := self.sums.patched(result.pattern)) is None:
+            return super()._pattern_from(run)
+        if (pattern := self.sums.patched(run.pattern)) is None:
             return None
         parities = self._setup.code.running_parities(pattern, 0, self._differences.size)
         return pattern if np.array_equal(parities, self._differences) else None

@@ -16,12 +16,12 @@ _LEVELS_A_NAT, _EVEN = 32, 160  # a byte spans ratios from 1/150 to 20
 class Groups:
     def __init__(self, attempt: Attempt, by_value: bool) -> None:
         """Unless `by_value`, every bit counts as a zero, and nothing here tells of the key."""
-        key, self.by_value = attempt.key, by_value
+        key, self.by_value = attempt.prepared.key, by_value
         charge_for_rate_feedback(attempt)
-        self._memory = attempt.memory
+        self._memory = attempt.context.memory
         values = key if by_value else BitString(bytes(len(key.data)), key.size)
         # Plane k has bit k of each bit's group.
-        self.planes = values, *(attempt.classes.planes if attempt.classes else ())
+        self.planes = values, *(attempt.prepared.classes.planes if attempt.prepared.classes else ())
         sizes = Classes(self.planes, 1 << len(self.planes)).sizes(key.size)
         self.rates = self._remembered(np.array(sizes, float))
 

@@ -1,7 +1,5 @@
 """The power sums that Alice has told of a frame, with which Bob mends its last few wrong bits."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from keymend.common.bits import Words

@@ -1,7 +1,5 @@
 """One polar frame on Bob's side: all he has been told about it, and how far he has decoded."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from keymend.common import _native

@@ -1,7 +1,5 @@
 """Decodes each frame by successive cancellation as far as its checks pass, and says where it stalled."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from keymend.bob.methods.base import Method
@@ -38,7 +36,7 @@ class Polar(Method):
         self.account.charge(
             leaked=sum(map(PolarFrame.cost, told.reveals)), feedback=feedback_bits(len(self._frames))
         )
-        salt = salt_for(self.attempt.seed, self._answers)
+        salt = salt_for(self.seed, self._answers)
         self._answers += 1
         for frame, reveal in zip(due, told.reveals, strict=True):
             frame.take(reveal, salt)
@@ -57,7 +55,7 @@ class Polar(Method):
             ceil_div(words, MAX_WORDS) <= frames <= ceil_div(words, _MIN_WORDS),
             "the frames do not fit the block",
         )
-        self._layout = PolarLayout(self.key.size, frames, self.attempt.seed)
+        self._layout = PolarLayout(self.key.size, frames, self.seed)
         self._frames = [PolarFrame(folded, self.workers.kernel) for folded in self._layout.fold(self.key)]
 
     def _ask(self) -> wire.Ask:

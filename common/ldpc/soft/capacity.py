@@ -1,14 +1,13 @@
 """The most bits that a code can keep of each symbol, on each kind of channel."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 
 import numpy as np
 
 from keymend.common.bits import Floats, Shorts
-from keymend.common.cv.numbers import STEPS_A_NAT
+
+STEPS_A_NAT = 1024  # An LLR of one nat has this value as a 16-bit number, here and in the kernel.
 
 _NODES = 24
 _LLR_LIMIT = 60

@@ -5,8 +5,6 @@ word, and then the precode's. A reveal lowers the rate by more rows on the core.
 checks.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

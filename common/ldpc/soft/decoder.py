@@ -4,8 +4,6 @@ Like the 8-bit decoder, it finds the error pattern from the difference of the tw
 core's, from which the rest follows. It may stall, or converge to a wrong word, which only the tag shows.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -5,8 +5,6 @@ Every other bit is *outer*: it has one check of its own, on a few core bits. `ke
 ensembles.json, and between its rows every figure is interpolated.
 """
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass
 from functools import cache

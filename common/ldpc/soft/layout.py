@@ -1,7 +1,5 @@
 """Where a block's bits sit in its frames: in words of 64, dealt out at random against drift and bursts."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -3,8 +3,6 @@
 What a frame can carry varies by chance, so all steps are in units of that scatter.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The goals behind the shipped ensembles, and the file that holds them."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor

@@ -5,8 +5,6 @@ multi-edge type analysis. The search is sequential quadratic programming on the 
 decoding time. The result is a local optimum.
 """
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Callable, Mapping

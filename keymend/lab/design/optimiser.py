@@ -5,8 +5,6 @@ every iteration, and solves a linear programme within a trust region. The rate s
 tightened whenever decoding is quick enough. The result is a local optimum.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The ensembles that the paper's results rest on, for checking density evolution against."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Builds a code from an ensemble, keeping its distribution of check degrees."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from keymend.common.ldpc.code import Code, construct

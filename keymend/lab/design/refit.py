@@ -4,8 +4,6 @@ Each frame has an exact number of errors, and starts with too few rows. Its chec
 time, until it decodes. It is then given fewer, to see how it stalls. The present constants play no part.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product

@@ -14,8 +14,9 @@ from keymend.bob.cluster import jobs
 from keymend.bob.cluster.dispatch import ClusterWorkers, Undone
 from keymend.bob.decoding import Brief
 from keymend.common.bits import lanes_of
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
 from keymend.common.block.classes import Classes
+from keymend.common.block.options import Options
 from keymend.common.ldpc.code import shared_code
 from keymend.lab.channel import Channel
 from tests import conversation

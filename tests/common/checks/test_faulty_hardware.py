@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import pytest_asyncio
 
+from benchmarks.doubles.nodes import distil_at
 from keymend import Samples
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
@@ -117,7 +118,7 @@ async def test_bases_that_an_earlier_block_announced(link, random):
 
 async def test_a_weak_detector_is_charged_alike_at_both_sites_and_logged(link, random):
     pair, rows = link[0], Rows.of(random, SIZE).with_weak_detector(random, 0.85)
-    alices, bobs = await pair.distil(block_id := new_id(), *rows.detections(), protocol=BB84())
+    alices, bobs = await distil_at(pair, block_id := new_id(), *rows.detections(), protocol=BB84())
     assert alices.key == bobs.key and alices.report.defect_bits == bobs.report.defect_bits > 5000
     assert bobs.report.entropy_bits == bobs.report.estimate.entropy_bits - bobs.report.defect_bits
     for role in Role:

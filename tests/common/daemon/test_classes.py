@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from benchmarks.doubles.nodes import reconcile_at
 from keymend.common.entropy import binary_entropy
 from keymend.lab.channel import Channel
 from tests.conversation import keys
@@ -33,13 +34,15 @@ async def test_classes_pay_and_are_remembered_across_a_restart():
 
         await restart(pair, ALICE, BOB)
         *both, labels = next(blocks)
-        _, warm = await pair.reconcile("warm", *both, classes=labels)
+        _, warm = await reconcile_at(pair, "warm", *both, classes=labels)
         told = parse(ALICE, pair.transcripts("warm")[0][1][1].message).answer.ldpc
         # No probe, and fewer rows than the same errors would need if they were even.
         assert 0 < 64 * told.code.rows < 100_001 * binary_entropy(0.03) and warm.net_efficiency < 1.05
 
-        await pair.reconcile("right", *keys(30_000, 0.03, 2), qber_hint=0.03)
-        assert (await pair.reconcile("wrong", *keys(30_000, 0.03, 3), qber_hint=0))[1].net_efficiency < 1.35
+        await reconcile_at(pair, "right", *keys(30_000, 0.03, 2), qber_hint=0.03)
+        assert (await reconcile_at(pair, "wrong", *keys(30_000, 0.03, 3), qber_hint=0))[
+            1
+        ].net_efficiency < 1.35
         lines = map(json.loads, pair.log(ALICE).read_text().splitlines())
         assert [line["block_id"] for line in lines if line["event"] == "hint_wrong"] == ["wrong"]
 

@@ -14,6 +14,7 @@ import pytest_asyncio
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
+from benchmarks.doubles.nodes import reconcile_at
 from keymend import Client, Result
 from keymend.certificates import Authority
 from keymend.common.block.methods import METHODS
@@ -53,7 +54,7 @@ def node_channel(pair):
 @pytest.mark.parametrize("method", METHODS)
 async def test_reports_match_a_recount_of_the_wire(pair, method):
     block_id = new_id()
-    first, second = await pair.reconcile(block_id, *keys(30_001, 0.03), method=method, sample_bits=300)
+    first, second = await reconcile_at(pair, block_id, *keys(30_001, 0.03), method=method, sample_bits=300)
     assert first.key == second.key and first.reconciled and first.epsilon_correct <= 1e-12
     assert {**first.to_dict(), "seconds": 0} == {**second.to_dict(), "seconds": 0}
     (transcript,) = pair.transcripts(block_id)
@@ -69,7 +70,7 @@ async def test_a_block_takes_at_least_its_round_trips_times_the_delay(pair, meth
     pair.relay.rtt_ms, pair.relay.jitter_ms = 50, 5
     try:
         started = time.monotonic()
-        first, second = await pair.reconcile(new_id(), *keys(20_000, 0.03), method=method, qber_hint=0.02)
+        first, second = await reconcile_at(pair, new_id(), *keys(20_000, 0.03), method=method, qber_hint=0.02)
         elapsed = time.monotonic() - started
     finally:
         pair.relay.rtt_ms = pair.relay.jitter_ms = 0
@@ -80,7 +81,7 @@ async def test_a_block_takes_at_least_its_round_trips_times_the_delay(pair, meth
 @pytest.mark.parametrize("method", ["ldpc", "ldpc-classic"])
 async def test_a_forced_reveal(pair, method):
     alice, bob = keys(180_000, 0.07)
-    first, second = await pair.reconcile(new_id(), alice, bob, method=method, qber_hint=0.063)
+    first, second = await reconcile_at(pair, new_id(), alice, bob, method=method, qber_hint=0.063)
     assert first.key == second.key == alice.data and second.round_trips > 2
 
 
@@ -103,12 +104,12 @@ async def test_bob_may_come_first(pair):
 
 async def test_identical_keys(pair):
     alice, _ = keys(10_000, 0)
-    for result in await pair.reconcile(new_id(), alice, alice):
+    for result in await reconcile_at(pair, new_id(), alice, alice):
         assert (result.key, result.corrected_errors, result.efficiency) == (alice.data, 0, None)
 
 
 async def test_unrelated_keys_fail_on_both_sides(pair):
-    for result in await pair.reconcile(new_id(), *keys(50_000, 0.5)):
+    for result in await reconcile_at(pair, new_id(), *keys(50_000, 0.5)):
         assert (result.status, result.key, result.key_bits) == (
             "failed",
             None,
@@ -121,9 +122,9 @@ async def test_unrelated_keys_fail_on_both_sides(pair):
 
 async def test_lengths_that_differ_leave_the_id_free(pair):
     block_id, (alice, bob) = new_id(), new_keys(5000)
-    for result in await pair.reconcile(block_id, alice, new_keys(4992)[0]):
+    for result in await reconcile_at(pair, block_id, alice, new_keys(4992)[0]):
         assert (result.reason, result.leaked_bits) == ("length_mismatch: Alice holds 5000 bits, Bob 4992", 0)
-    assert (await pair.reconcile(block_id, alice, bob))[1].key == alice.data
+    assert (await reconcile_at(pair, block_id, alice, bob))[1].key == alice.data
 
 
 WRONG_DECODER = """
@@ -140,13 +141,13 @@ async def test_a_decoder_that_converges_on_a_wrong_word_gets_no_key():
         launcher = (sys.executable, "-P", "-c", WRONG_DECODER)
 
     async with Misled() as misled:
-        for result in await misled.reconcile("b", *keys(4096, 0.05), qber_hint=0.05):
+        for result in await reconcile_at(misled, "b", *keys(4096, 0.05), qber_hint=0.05):
             assert result.key is None and result.round_trips > 1
 
 
 async def test_a_block_over_grpcs_default_message_size(pair):
     alice, bob = keys(40_000_001, 0.01)
-    first, second = await pair.reconcile(new_id(), alice, bob, method="ldpc-fast", qber_hint=0.01)
+    first, second = await reconcile_at(pair, new_id(), alice, bob, method="ldpc-fast", qber_hint=0.01)
     assert first.key == second.key == alice.data
 
 
@@ -163,7 +164,7 @@ async def test_the_blocking_client_takes_arrays_and_bytes(pair):
         assert (first.status().role, second.status().linked) == ("alice", True)
         for bad in np.array([0, 2]), np.zeros((2, 2)), np.array([0.5]), b"", "01x1", [1, float("nan")]:
             with pytest.raises(ValueError):
-                first.reconcile("bad", bad)
+                reconcile_at(first, "bad", bad)
     assert all(
         isinstance(result, Result) and np.array_equal(result.bits(), alice.unpack()) for result in results
     )
@@ -199,7 +200,7 @@ async def test_bad_requests_are_refused(pair, fault):
 
 async def test_ids_stay_text(pair):
     for block_id in "'; DROP TABLE blocks; --", "../../etc/passwd", '"} %s {0} é', "007", "7":
-        first, second = await pair.reconcile(block_id, *keys(2000, 0.02, len(block_id)))
+        first, second = await reconcile_at(pair, block_id, *keys(2000, 0.02, len(block_id)))
         assert first.block_id == second.block_id == block_id and first.reconciled
         assert block_id in [
             json.loads(line).get("block_id") for line in pair.log(BOB).read_text().splitlines()
@@ -208,7 +209,7 @@ async def test_ids_stay_text(pair):
 
 async def test_a_retry_fetches_the_same_result_and_other_bits_are_refused(pair):
     block_id, pair_of_keys = new_id(), keys(8000, 0.03)
-    results = await pair.reconcile(block_id, *pair_of_keys, method="winnow", sample_bits=100)
+    results = await reconcile_at(pair, block_id, *pair_of_keys, method="winnow", sample_bits=100)
     for role, bits, result in zip((ALICE, BOB), pair_of_keys, results, strict=True):
         assert await submit(pair, role, block_id, bits) == result
         assert reason_of(await submit(pair, role, block_id, keys(8000, 0, seed=2)[0])) == "id_reused"
@@ -287,7 +288,7 @@ async def test_reflection_v1(pair):
 
 
 async def test_counters_start_at_zero_and_rise(pair):
-    await pair.reconcile(new_id(), *new_keys(20_000, 0.03))
+    await reconcile_at(pair, new_id(), *new_keys(20_000, 0.03))
     found = metrics(pair.ports.bob_metrics)
     assert found["keymend_decoder_cpu_seconds_total"] > 0
     assert found['keymend_blocks_total{outcome="code_mismatch"}'] == 0
@@ -376,7 +377,7 @@ async def test_a_client_made_only_of_generated_stubs(pair, tmp_path):
 async def test_metrics_count_and_no_key_bit_is_logged_or_stored(pair):
     alice, bob = keys(16_000, 0.001, seed=99)
     before = metrics(pair.ports.bob_metrics)
-    _, result = await pair.reconcile(new_id(), alice, bob)
+    _, result = await reconcile_at(pair, new_id(), alice, bob)
     after = metrics(pair.ports.bob_metrics)
     assert (
         after["keymend_leaked_bits_total"] - before.get("keymend_leaked_bits_total", 0) == result.leaked_bits

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import pytest_asyncio
 
+from benchmarks.doubles.nodes import distil_at, reconcile_at
 from keymend import Client
 from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import LocalPair
@@ -144,9 +145,9 @@ async def test_a_key_and_the_link_give_their_failure_chance(pair):
 
 async def test_a_secret_key_is_tagged_whatever_the_settings():
     async with LocalPair(wegman_carter=False) as pair:
-        secrets = await pair.distil("b", *new_keys(), **ENTROPY)
+        secrets = await distil_at(pair, "b", *new_keys(), **ENTROPY)
         assert [each.report.authentication for each in secrets] == ["wegman_carter"] * 2
-        assert [each.authentication_bits for each in await pair.reconcile("c", *new_keys())] == [0, 0]
+        assert [each.authentication_bits for each in await reconcile_at(pair, "c", *new_keys())] == [0, 0]
 
 
 async def test_the_command_and_the_blocking_client_agree(pair, tmp_path):
@@ -186,7 +187,7 @@ async def test_the_lower_level_of_the_two_sites_applies(role):
     pair.settings[role]["pool_level_bits"] = full + 1024 if role is ALICE else 0
     async with pair:
         refills = [
-            (await pair.distil(new_id(), *new_keys(), **ENTROPY))[0].report.refill_bits for _ in range(2)
+            (await distil_at(pair, new_id(), *new_keys(), **ENTROPY))[0].report.refill_bits for _ in range(2)
         ]
         assert refills == ([1536, 512] if role is ALICE else [0, 0])
         assert await pool_bits(pair) == [full + sum(refills) - 1024] * 2

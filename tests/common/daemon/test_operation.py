@@ -8,6 +8,7 @@ from collections import Counter
 
 import pytest
 
+from benchmarks.doubles.nodes import reconcile_at
 from keymend import KeymendError
 from keymend.lab.local_pair import LocalPair
 from tests.conversation import keys
@@ -72,7 +73,7 @@ async def test_every_call_ends():
             assert reason_of(await submit(pair, victim, new_id(), KEYS[0])) == "daemon_unreachable"
             pair.start(victim)
         await pair.linked()
-        assert (await pair.reconcile(new_id(), *KEYS))[1].key == KEYS[0].data
+        assert (await reconcile_at(pair, new_id(), *KEYS))[1].key == KEYS[0].data
 
 
 async def test_a_lost_close_is_fetched_after_both_daemons_were_killed():
@@ -88,14 +89,14 @@ async def test_a_lost_close_is_fetched_after_both_daemons_were_killed():
 
 async def test_the_ledger_outlives_a_kill():
     async with TappedPair() as pair:
-        clean, _ = await pair.reconcile("clean", *KEYS, qber_hint=0.05, sample_bits=0)
+        clean, _ = await reconcile_at(pair, "clean", *KEYS, qber_hint=0.05, sample_bits=0)
         lose_first(pair, "done")
         await submit_both(pair, "b", KEYS, qber_hint=0.05, sample_bits=0)
         await restart(pair, ALICE, BOB)
         lose_first(pair, "sample")
         await submit_both(pair, "b", KEYS, qber_hint=0.05, sample_bits=400)
         await restart(pair, ALICE)
-        for result in await pair.reconcile("b", *KEYS, qber_hint=0.05, sample_bits=0):
+        for result in await reconcile_at(pair, "b", *KEYS, qber_hint=0.05, sample_bits=0):
             assert result.disclosed_elsewhere_bits == clean.leaked_bits + clean.feedback_bits
             own = result.leaked_bits - result.disclosed_elsewhere_bits
             assert own == 2 * clean.leaked_bits + clean.feedback_bits + 400 + (400).bit_length()
@@ -105,13 +106,13 @@ async def test_bob_holds_his_own_cap():
     async with LocalPair() as pair:
         pair.settings[BOB]["leak_cap"] = 0.1
         await restart(pair, BOB)
-        for result in await pair.reconcile("b", *KEYS, method="cascade", qber_hint=0.03):
+        for result in await reconcile_at(pair, "b", *KEYS, method="cascade", qber_hint=0.03):
             assert reason_of(result) == "leak_cap" and 0 < result.leaked_bits <= 1000 + 512
 
 
 async def test_results_and_the_ledger_expire():
     async with LocalPair(result_seconds=0.3, ledger_seconds=2, partner_seconds=0.2) as pair:
-        await pair.reconcile("b", *KEYS)
+        await reconcile_at(pair, "b", *KEYS)
         # The result goes first. Later the id is free for other bits, but never for the same.
         for reason, bits in ("id_reused", KEYS[0]), ("partner_timeout", keys(10_000, 0, 2)[0]):
 
@@ -132,7 +133,7 @@ async def test_ten_times_the_cap_is_refused_at_once_and_the_rest_completes():
             assert all(key_of(first) == key_of(second) for first, second in endings)
             assert set(reasons) <= {"busy", "reconciled"} and reasons["busy"] >= 100
             assert order == -1 or reasons["reconciled"] >= 14
-        assert (await pair.reconcile(ids[0], *KEYS))[1].reconciled
+        assert (await reconcile_at(pair, ids[0], *KEYS))[1].reconciled
         assert reason_of(await submit(pair, BOB, new_id(), keys(20_001, 0)[0])) == "invalid_request"
 
 
@@ -171,7 +172,7 @@ async def test_the_pool_runs_dry_and_is_topped_up(monkeypatch):
     async with LocalPair(wegman_carter=True, pool_level_bits=0) as pair:
         alice, bob = pair.clients[ALICE], pair.clients[BOB]
         for left in 512, 0:
-            await pair.reconcile(f"left {left}", *KEYS)
+            await reconcile_at(pair, f"left {left}", *KEYS)
             assert [(await client.status()).authentication_bits_left for client in (alice, bob)] == [left] * 2
         assert [reason_of(ending) for ending in await submit_both(pair, "dry", KEYS)] == ["pool_empty"] * 2
         assert (await submit(pair, BOB, "left 0", KEYS[1])).reconciled
@@ -188,7 +189,7 @@ async def test_the_pool_runs_dry_and_is_topped_up(monkeypatch):
             with pytest.raises(KeymendError) as raised:
                 await bob.add_authentication_key(key_id, key)
             assert raised.value.reason == reason
-        first, second = await pair.reconcile("dry", *KEYS)
+        first, second = await reconcile_at(pair, "dry", *KEYS)
         assert first.key == second.key and first.leaked_bits - first.disclosed_elsewhere_bits < 3000
         await restart(pair, BOB)
         assert await bob.add_authentication_key("y", fresh["y"]) == 1536

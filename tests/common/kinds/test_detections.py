@@ -10,14 +10,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from benchmarks.doubles.nodes import distil_at
 from keymend import Detections, distil
 from keymend.common.amplify.protocols import BB84
 from keymend.common.block.block import Block
 from keymend.common.errors import ProtocolError
 from keymend.common.link.channel import SessionChannel
-from keymend.common.state.ledger import Ledger
 from keymend.common.state.store import Store, open_database
-from keymend.inputs.detections import parts_of
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire
 from tests.processes.daemons import (
@@ -51,7 +50,7 @@ async def test_a_retry_gives_the_same_key_and_report_even_after_a_restart():
         given = {}
         for protocol in BB84(key_bits=80_000), TWO_DECOYS, ONE_DECOY:
             block_id, detections = new_id(), new_record(protocol).detections(np.arange(200_000) * 7)
-            alices, bobs = await pair.distil(block_id, *detections, protocol=protocol)
+            alices, bobs = await distil_at(pair, block_id, *detections, protocol=protocol)
             given[block_id] = detections, protocol, (alices, bobs)
             messages = [(sender, envelope.message) for sender, envelope in pair.transcripts(block_id)[0]]
             report = bobs.report
@@ -68,7 +67,7 @@ async def test_a_retry_gives_the_same_key_and_report_even_after_a_restart():
                 assert (local.sifting, local.estimate) == (report.sifting, report.estimate)
         await restart(pair, ALICE, BOB)
         for block_id, (detections, protocol, secrets) in given.items():
-            assert tuple(await pair.distil(block_id, *detections, protocol=protocol)) == secrets
+            assert tuple(await distil_at(pair, block_id, *detections, protocol=protocol)) == secrets
             for again in {"protocol": protocol}, {}:
                 assert [*map(reason_of, await submit_both(pair, new_id(), detections, **again))] == [
                     "id_reused"
@@ -89,7 +88,7 @@ async def test_a_cut_or_a_forgery_while_sifting_costs_a_retry_nothing():
                 map(key_of, await submit_both(pair, block_id, detections, protocol=BB84(key_bits=80_000)))
             )
             await pair.linked()
-            alices, bobs = await pair.distil(block_id, *detections, protocol=BB84(key_bits=80_000))
+            alices, bobs = await distil_at(pair, block_id, *detections, protocol=BB84(key_bits=80_000))
             accept = parse(ALICE, pair.transcripts(block_id)[-1][1][1].message).accept
             # A subset that was drawn and lost had its chance to pass.
             drawn = kind != "bases"
@@ -104,7 +103,9 @@ async def test_test_bits_that_were_shown_never_become_key_uncounted():
     record, block_id = new_record(BB84(), test_share=0.5), new_id()
     swapped = replace(record, alices_bases=record.alices_bases ^ 1, bobs_bases=record.bobs_bases ^ 1)
     async with LocalPair() as pair:
-        failed, _ = await pair.distil(block_id, *record.detections(), protocol=BB84(), entropy_bits=49_000)
+        failed, _ = await distil_at(
+            pair, block_id, *record.detections(), protocol=BB84(), entropy_bits=49_000
+        )
         assert reason_of(failed) == "no_secret_key" and failed.report.sifting.tested > 49_000
         for detections, terms in (
             (swapped, {"protocol": BB84(), "entropy_bits": 49_000}),
@@ -115,7 +116,7 @@ async def test_test_bits_that_were_shown_never_become_key_uncounted():
             assert all(
                 ending.reason == "id_reused" and "may be public" in ending.detail for ending in endings
             )
-        _, bobs = await pair.distil(new_id(), *swapped.detections(), protocol=BB84())
+        _, bobs = await distil_at(pair, new_id(), *swapped.detections(), protocol=BB84())
         assert bobs.key is None and bobs.report.disclosed_elsewhere_bits == 2 * failed.report.sifting.tested
 
 
@@ -123,10 +124,12 @@ async def test_test_bits_that_were_shown_never_become_key_uncounted():
 async def test_a_budget_that_is_raised_after_a_failure_pays_for_a_variable_length(same_id):
     async with TappedPair() as pair:
         block_id, both, terms = new_id(), new_keys(), {"entropy_bits": 29_000, "qber_hint": 0.005}
-        assert reason_of((await pair.distil(block_id, *both, **terms, leak_budget=3000))[0]) == "leak_budget"
+        assert (
+            reason_of((await distil_at(pair, block_id, *both, **terms, leak_budget=3000))[0]) == "leak_budget"
+        )
         await restart(pair, ALICE, BOB)
-        alices, bobs = await pair.distil(
-            block_id if same_id else new_id(), *both, **terms, leak_budget=12_000
+        alices, bobs = await distil_at(
+            pair, block_id if same_id else new_id(), *both, **terms, leak_budget=12_000
         )
         assert alices.key == bobs.key and bobs.report.variable_length_bits == 56
         assert bobs.secret_bits + bobs.report.refill_bits == 17_000 - 56 - 65
@@ -135,7 +138,7 @@ async def test_a_budget_that_is_raised_after_a_failure_pays_for_a_variable_lengt
         lose_first(pair, "answer")
         await submit_both(pair, block_id, both, **terms, leak_budget=12_000)
         await pair.linked()
-        _, bobs = await pair.distil(block_id, *both, **terms, leak_budget=12_000)
+        _, bobs = await distil_at(pair, block_id, *both, **terms, leak_budget=12_000)
         assert bobs.secret_bits + bobs.report.refill_bits == 17_000 - 65
 
 
@@ -262,17 +265,17 @@ async def test_a_long_mask_is_stored_early_serves_a_retry_and_expires_with_or_wi
         lose_first(pair, "done")
         await submit_both(pair, "good", good, protocol=BB84(key_bits=400_000), method="polar")
         await pair.linked()
-        secrets = await pair.distil("good", *good, protocol=BB84(key_bits=400_000), method="polar")
+        secrets = await distil_at(pair, "good", *good, protocol=BB84(key_bits=400_000), method="polar")
         assert secrets[0].key == secrets[1].key is not None
-        assert (await pair.distil("noisy", *noisy, protocol=BB84()))[1].key is None
+        assert (await distil_at(pair, "noisy", *noisy, protocol=BB84()))[1].key is None
         await restart(pair, ALICE, BOB)
-        assert await pair.distil("good", *good, protocol=BB84(key_bits=400_000)) == secrets
+        assert await distil_at(pair, "good", *good, protocol=BB84(key_bits=400_000)) == secrets
         for role in ALICE, BOB:
             kill(pair, role)
             with closing(Store(database := open_database(pair.directory / role / "state"))) as store:
-                assert database.execute("SELECT count(*) FROM siftings").fetchone() == (2,)
+                assert database.execute("SELECT count(*) FROM recipes").fetchone() == (2,)
                 await Ledger(store, pair.directory / role / "state").expire(-1e9, 1e9)
-                assert database.execute("SELECT count(*) FROM siftings").fetchone() == (0,)
+                assert database.execute("SELECT count(*) FROM recipes").fetchone() == (0,)
 
 
 @pytest.mark.parametrize(("size", "whole", "cause"), [(5, 3 << 20, "cut"), (1 << 20, 1 << 40, "more bytes")])

@@ -128,7 +128,10 @@ def test_no_block_discloses_more_than_it_holds(method):
                     "reveal_limit",
                 )
                 continue
-            report, tags = talk.report, sum(message.HasField("key_hash") for message in talk.parsed(Role.ALICE))
+            report, tags = (
+                talk.report,
+                sum(message.HasField("key_hash") for message in talk.parsed(Role.ALICE)),
+            )
             assert_counted(report, talk.messages)
             assert talk.keys[0] == talk.keys[1]
             assert report.leaked_bits + report.sampled_bits + report.discarded_bits <= bits + sum(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import pytest_asyncio
 
+from benchmarks.doubles.nodes import distil_at, reconcile_at
 from keymend import Samples
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
@@ -103,7 +104,7 @@ async def test_half_of_a_block_of_a_thousand_bits_is_charged_to_a_long_one(pair,
     short = [BitString.pack(each[4321:5321]) for each in both]
     await submit_both(pair, first := new_id(), short, qber_hint=0.002, max_reveals=0)
     await restart(pair, ALICE, BOB)
-    _, bobs = await pair.reconcile(new_id(), *(BitString.pack(each[4821:]) for each in both))
+    _, bobs = await reconcile_at(pair, new_id(), *(BitString.pack(each[4821:]) for each in both))
     assert bobs.leaked_bits > bobs.disclosed_elsewhere_bits >= told(pair, first) > 0
 
 
@@ -125,7 +126,7 @@ async def test_epochs_that_failed_after_disclosing_pay_when_they_are_joined(pair
     for epoch, *parts in zip(epochs, *(np.split(each, 12) for each in both), strict=True):
         endings = await submit_both(pair, epoch, map(BitString.pack, parts), qber_hint=0.002, max_reveals=0)
         assert not any(map(key_of, endings))
-    _, bobs = await pair.distil(new_id(), *map(BitString.pack, both), entropy_bits=55_000)
+    _, bobs = await distil_at(pair, new_id(), *map(BitString.pack, both), entropy_bits=55_000)
     assert (
         bobs.key and bobs.report.disclosed_elsewhere_bits >= sum(told(pair, each) for each in epochs) > 1000
     )
@@ -142,7 +143,7 @@ async def test_a_reconciled_key_gives_no_secret_one(pair, random, kind):
         "samples": ([*map(Samples, arrays(SIZE, 0.7, 5))], {"snr_hint": 0.7}),
         "inverted": (bits, {}),
     }[kind]
-    _, bobs = await pair.reconcile(new_id(), *held, **options)
+    _, bobs = await reconcile_at(pair, new_id(), *held, **options)
     key = BitString.pack(bobs.bits() ^ (kind == "inverted"))
     await restart(pair, ALICE, BOB)
     endings = await submit_both(pair, new_id(), (key, key), entropy_bits=0.9 * key.size)

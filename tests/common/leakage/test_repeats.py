@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import pytest_asyncio
 
+from benchmarks.doubles.nodes import distil_at, reconcile_at
 from keymend.common.bits import BitString
 from keymend.common.leakage.duplicates import MAX_DUPLICATES
 from keymend.common.wire.transcript import Role
@@ -117,9 +118,9 @@ async def test_reconcile_goes_on_and_says_what_leaked_elsewhere(pair):
     for number in range(MAX_DUPLICATES + 3):
         if number:
             with pytest.warns(UserWarning, match="submitted before"):
-                alices, bobs = await pair.reconcile(block_id := new_id(), *both)
+                alices, bobs = await reconcile_at(pair, block_id := new_id(), *both)
         else:
-            alices, bobs = await pair.reconcile(block_id := new_id(), *both)
+            alices, bobs = await reconcile_at(pair, block_id := new_id(), *both)
         assert alices.key == bobs.key == both[0].data
         assert bobs.leaked_bits == told(pair, block_id) + bobs.disclosed_elsewhere_bits
         assert alices.disclosed_elsewhere_bits == bobs.disclosed_elsewhere_bits
@@ -156,19 +157,19 @@ async def test_a_clock_that_jumps_makes_no_ledger_forget():
 
     both = new_keys()
     async with Jumpy() as pair:
-        first, _ = await pair.distil("b", *both, **ENTROPY)
+        first, _ = await distil_at(pair, "b", *both, **ENTROPY)
         (pair.directory / "jumped").touch()
         # Expiry runs as a daemon starts, and again as it stops.
         await restart(pair, ALICE, BOB)
         (pair.directory / "jumped").unlink()
         await restart(pair, ALICE, BOB)
-        assert [each.key for each in await pair.distil("b", *both, **ENTROPY)] == [first.key] * 2
+        assert [each.key for each in await distil_at(pair, "b", *both, **ENTROPY)] == [first.key] * 2
 
 
 async def test_restarts_do_not_keep_a_result_for_ever():
     both = new_keys()
     async with LocalPair(result_seconds=3) as pair:
-        await pair.distil("b", *both, **ENTROPY)
+        await distil_at(pair, "b", *both, **ENTROPY)
 
         async def expired():
             await asyncio.sleep(1)

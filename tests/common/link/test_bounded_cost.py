@@ -8,6 +8,7 @@ import grpc
 import pytest
 
 from benchmarks.doubles.mock_peer import mock_of
+from benchmarks.doubles.nodes import reconcile_at
 from benchmarks.hostile import CASES, provoke
 from keymend import KeymendError
 from keymend.common.link.link import MAX_SESSIONS
@@ -39,7 +40,7 @@ async def test_a_daemon_turns_hostile_messages_away_logs_why_and_links_again(rol
                 assert await provoke(pair, case, 1 << 19) == reaction, name
         pair.start(role.peer)
         await pair.linked()
-        assert (await pair.reconcile(new_id(), *KEYS))[1].reconciled
+        assert (await reconcile_at(pair, new_id(), *KEYS))[1].reconciled
         lines = [json.loads(line) for line in pair.log(role).read_text().splitlines() if line.startswith("{")]
     assert any("broke the protocol" in line.get("problem", "") for line in lines)
     assert not [line for line in lines if line["level"] == "error"]

@@ -9,7 +9,8 @@ import pytest_asyncio
 from google.protobuf.message import DecodeError
 
 from keymend.alice.session import AliceSession
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
+from keymend.common.block.options import Options
 from keymend.common.leakage.account import Limits
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import keys

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from keymend.bob.session import BobSession
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
+from keymend.common.block.options import Options
 from keymend.common.errors import ProtocolError
 from keymend.common.leakage.account import Limits
 from keymend.common.wire.transcript import Role

@@ -3,6 +3,7 @@
 import pytest
 from cryptography import x509
 
+from benchmarks.doubles.nodes import reconcile_at
 from keymend import sites
 from keymend.lab.local_pair import LocalPair
 from tests.common.service.test_credentials import CLIENT, SERVER, OwnAuthority
@@ -20,4 +21,4 @@ async def test_what_is_let_through_works(monkeypatch, ca, holders):
 
     monkeypatch.setattr(sites, "Authority", lambda _: Sparing(ca))
     async with LocalPair() as pair:
-        assert (await pair.reconcile("b", *keys(2000, 0.01)))[1].reconciled
+        assert (await reconcile_at(pair, "b", *keys(2000, 0.01)))[1].reconciled

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.doubles.nodes import reconcile_at
 from keymend import sites
 from keymend.common.errors import SetupError
 from keymend.common.service import privacy
@@ -98,7 +99,7 @@ def test_a_daemon_that_aborts_dumps_no_core(site):
 
 async def test_the_cluster_forbids_dumps_too_and_its_cpu_time_can_be_read():
     async with ClusteredPair(1) as pair:
-        await pair.reconcile(new_id(), *new_keys())
+        await reconcile_at(pair, new_id(), *new_keys())
         assert len(pair.processes) == 4 and (await pair.clients[BOB].status()).dask_jobs
         for name, process in pair.processes.items():
             assert resource.prlimit(process.pid, resource.RLIMIT_CORE) == (0, 0)
@@ -114,7 +115,7 @@ async def test_a_site_from_a_carried_disk_is_made_private_and_works():
             path.chmod(0o777)
         pair.start(ALICE)
         await pair.linked()
-        assert (await pair.reconcile(new_id(), *new_keys()))[1].reconciled
+        assert (await reconcile_at(pair, new_id(), *new_keys()))[1].reconciled
         secrets = folder / "daemon.key", folder / "state", *folder.glob("state/*")
         assert len(secrets) > 3 and not any(path.stat().st_mode & 0o077 for path in secrets)
         assert "made_private" in pair.log(ALICE).read_text()

@@ -4,9 +4,10 @@ import pytest
 
 from keymend.common.bits import BitString
 from keymend.common.block.block import Block
-from keymend.common.leakage.account import NOTHING, Limits
+from keymend.common.leakage.account import Limits
+from keymend.common.leakage.disclosed import NOTHING
 from keymend.common.session.attempt import Attempt
-from keymend.common.session.forecast import forecast_for, from_blocks, record
+from keymend.common.session.forecast import forecast_for, from_blocks
 
 BITS = 100_000
 

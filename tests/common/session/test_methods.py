@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
-from keymend.common.block.block import Options
 from keymend.common.block.methods import METHODS
+from keymend.common.block.options import Options
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.decoder import BitDecoder, Run
 from keymend.common.leakage.account import Limits

@@ -13,7 +13,7 @@ from keymend import Detections, bounds
 from keymend.common import _native
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
-from keymend.common.block.block import Options
+from keymend.common.block.options import Options
 from keymend.common.leakage.account import Limits
 from keymend.common.sifting.subset import random_subset
 from keymend.common.wire.transcript import Role

@@ -9,12 +9,11 @@ import pytest
 from keymend.common.bits import BitString
 from keymend.common.block.block import Block
 from keymend.common.checks.landmarks import LONGEST_RUN, Landmarks
-from keymend.common.leakage.account import Disclosed
+from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.leakage.relatives import Matches
-from keymend.common.state import ledger as ledger_module
-from keymend.common.state.ledger import Ledger
 from keymend.common.state.store import Store, open_database
 from keymend.common.wire.transcript import Role
+from keymend.library import ledger as ledger_module
 from tests.common.checks.links import coins
 
 

@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 
+from benchmarks.doubles.nodes import distil_at
 from keymend import KeymendError, amplify
 from keymend.common.session.refill import RESERVED_PADS
 from keymend.common.wire.transcript import Role
@@ -65,7 +66,7 @@ async def test_a_site_with_no_state_gives_no_key_until_both_have_a_new_pool(role
 async def test_whoever_knows_a_trials_bits_still_knows_no_pad():
     async with TappedPair() as pair:
         before = await keep_pads(pair, 100)
-        _, bobs = await pair.distil("trial", *(both := new_keys()), **ENTROPY)
+        _, bobs = await distil_at(pair, "trial", *(both := new_keys()), **ENTROPY)
         done = parse(BOB, pair.transcripts("trial")[0][-2][1].message).done
         pools = final_pools(pair)
     hashed = np.packbits(amplify(both[0].unpack(), done.hash_seed.data, done.hashed_bits)).tobytes()

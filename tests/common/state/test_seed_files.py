@@ -11,8 +11,7 @@ import pytest
 
 from keymend.common.amplify.length import Terms
 from keymend.common.block.block import Block
-from keymend.common.leakage.account import Disclosed
-from keymend.common.state.ledger import Ledger
+from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.state.seed_files import PREFIX
 from keymend.common.state.store import FILE_NAME, Store, open_database
 from tests.conversation import converse, keys

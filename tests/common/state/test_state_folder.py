@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
+from benchmarks.doubles.nodes import reconcile_at
 from keymend import KeymendError
 from keymend.common import _native
 from keymend.common.state.store import open_database
@@ -52,7 +53,9 @@ async def test_error_positions_and_spent_pads_leave_the_disk_in_time(monkeypatch
         states = {role: pair.directory / role / "state" for role in (ALICE, BOB)}
 
         async def reconcile(numbers):
-            await asyncio.gather(*(pair.reconcile(f"{n}", *blocks[n], method="ldpc-fast") for n in numbers))
+            await asyncio.gather(
+                *(reconcile_at(pair, f"{n}", *blocks[n], method="ldpc-fast") for n in numbers)
+            )
             assert survivors([masks[n] for n in numbers], states[BOB]) > 0
 
         async def gone():
@@ -92,7 +95,7 @@ def test_what_format_1_left_behind_is_wiped_and_nothing_spills_outside(tmp_path)
 async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
     pair_of_keys = keys(10_000, 0.02)
     async with LocalPair(result_seconds=2) as pair:
-        await asyncio.gather(*(pair.reconcile(f"{n}", *keys(10_000, 0.02, 2 + n)) for n in range(2)))
+        await asyncio.gather(*(reconcile_at(pair, f"{n}", *keys(10_000, 0.02, 2 + n)) for n in range(2)))
         daemon, client = psutil.Process(pair.processes[role].pid), pair.clients[role]
         # Room for the daemon's log to name the fault, but not for a page of the state file.
         daemon.rlimit(resource.RLIMIT_FSIZE, (8000, resource.RLIM_INFINITY))
@@ -114,7 +117,7 @@ async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
 
         daemon.rlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         await until(mended)
-        alices, bobs = await pair.reconcile("b", *pair_of_keys)
+        alices, bobs = await reconcile_at(pair, "b", *pair_of_keys)
         assert alices.key == bobs.key == pair_of_keys[0].data
         assert bobs.efficiency < 1.5, "a refused attempt disclosed something"
 

@@ -20,21 +20,21 @@ from keymend.common import _native
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
+from keymend.common.block.options import Options
 from keymend.common.block.outcome import Outcome
 from keymend.common.block.report import Report
-from keymend.common.cv.numbers import Quadratures
 from keymend.common.entropy import binary_entropy
 from keymend.common.errors import BlockError, SetupError
-from keymend.common.leakage.account import Disclosed, Limits
+from keymend.common.kinds.quadratures import Quadratures
+from keymend.common.leakage.account import Limits
+from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.leakage.relatives import Matches
 from keymend.common.session.attempt import Attempt
-from keymend.common.state.ledger import Ledger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pad_counters import PadCounters
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
-from keymend.inputs.detections import parts_of
 from keymend.v1.peer_pb2 import LdpcAnswer, PadCounter, PadName
 from tests.conftest import ROOT
 

@@ -11,11 +11,11 @@ from keymend.bob.cluster import jobs
 from keymend.bob.cluster.dispatch import ClusterWorkers
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block, Options
+from keymend.common.block.block import Block
+from keymend.common.block.options import Options
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.soft import rate
 from keymend.common.wire.transcript import Role
-from keymend.inputs.symbols import symbols_of
 from tests import conversation
 from tests.bob.cluster.test_dispatch import OneWorker, Unsteady
 from tests.conversation import WORKERS, converse, keys, wrong_word

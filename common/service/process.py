@@ -1,0 +1,36 @@
+"""Sets up the process of a server, and tells the server when to stop."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+
+import uvloop
+
+from keymend.common import _native
+from keymend.common.service import logs, privacy
+
+
+def run_until_stopped(
+    serve: Callable[[asyncio.Event], Awaitable[None]], log_level: str, stop_with_stdin: bool
+) -> None:
+    """Runs a server. It gets an event that is set by SIGTERM or SIGINT or, if asked, by the end of stdin."""
+    privacy.forbid_core_dumps()
+    logs.configure(log_level)
+    _native.tune_memory()
+
+    async def main() -> None:
+        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+
+        def parent_gone() -> None:
+            loop.remove_reader(sys.stdin)
+            stop.set()
+
+        for number in signal.SIGTERM, signal.SIGINT:
+            loop.add_signal_handler(number, stop.set)
+        if stop_with_stdin:
+            loop.add_reader(sys.stdin, parent_gone)
+        await serve(stop)
+        logs.log("stopped")
+
+    uvloop.run(main())
