@@ -70,10 +70,7 @@ class BitBrief:
         if not (isinstance(run, Run) and _is_array(run.pattern, np.uint64, code.columns)):
             return False
         (row_ends, syndrome), logs, at_odds = checks, run.rate_logs, run.unsatisfied_on_input
-        groups = self.rates.logs.size if self.rates else -1
-        if logs is not None and not (
-            _is_array(logs, np.float64, groups) and np.all(np.abs(logs) < _WIDEST_LOG)
-        ):
+        if self.rates and not (_is_array(logs, np.float64, self.rates.logs.size) and _are_in_range(logs)):
             return False
         failed = count_ones(Rows(self.edges_with(code), row_ends).parities(run.pattern) ^ syndrome)
         return (
@@ -136,8 +133,7 @@ class BitDecoding:
             if run.converged or run.in_trapping_set or not self._revise():
                 break
             run = self._decoder.run(*checks, _MAX_ITERATIONS, self._brief.patience)
-        revised = self._rates is not self._brief.rates and self._rates
-        return replace(run, rate_logs=revised.logs) if revised else run
+        return replace(run, rate_logs=self._rates.logs) if self._rates else run
 
     def _revise(self) -> bool:
         """Looks for groups that err more than was thought. Says whether another run is worth its time."""
@@ -159,6 +155,10 @@ class BitDecoding:
     def _weigh(self, qbers: Floats) -> None:
         assert self._brief.planes is not None
         self._decoder.weigh(self._brief.planes, qbers)
+
+
+def _are_in_range(logs: Any) -> bool:
+    return bool(np.all(np.abs(logs) < _WIDEST_LOG))
 
 
 def _is_array(value: object, dtype: type, size: int) -> bool:

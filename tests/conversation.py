@@ -4,17 +4,22 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from unittest import mock
 
+import numpy as np
+
 from keymend.alice.session import AliceSession
 from keymend.bob import methods
 from keymend.bob.session import BobSession
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString
 from keymend.common.block.block import Block
+from keymend.common.block.input import Input
 from keymend.common.block.methods import METHODS
 from keymend.common.block.options import Options
 from keymend.common.errors import BlockError
 from keymend.common.leakage.account import Limits
+from keymend.common.session.attempt import Context
 from keymend.common.wire.transcript import Role, Transcript
+from keymend.inputs.keys import data_of
 from keymend.lab.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 
@@ -44,7 +49,7 @@ class Conversation:
     def keys(self):
         assert self.error is None, self.error
         return tuple(
-            o.key(side.block.bits) for o, side in zip(self.outcomes, (self.alice, self.bob), strict=True)
+            o.key(side.block.data) for o, side in zip(self.outcomes, (self.alice, self.bob), strict=True)
         )
 
     def parsed(self, sender):
@@ -52,35 +57,46 @@ class Conversation:
         return [kind.FromString(raw) for role, raw in self.messages if role is sender]
 
 
+def input_from(held):
+    """Takes bits, a public class such as `Samples`, or an input itself."""
+    return held if isinstance(held, Input) else data_of(held)
+
+
+def block_from(block_id, held, *rest, **fields):
+    return Block(block_id, input_from(held), *rest, **fields)
+
+
+def seeded(seed=1):
+    """Returns a stand-in for the operating system's randomness."""
+    return np.random.default_rng(seed).bytes
+
+
 def converse(
     alice_bits,
     bob_bits,
     *,
     history=None,
+    bobs_history=None,
     limits=None,
     bob_options=None,
     terms=(None, None),
-    bobs_extras=({}, {}),  # for his block and his session
-    alices_extras=(),  # for her block
+    protocol=None,
+    classes=None,
     seed=1,
+    random=None,
+    workers=WORKERS,
     alter=lambda _: None,
     **options,
 ):
-    """`alter` may change each message in place, or return another."""
-    limits = limits or Limits()
-    memory = {} if history is None else history
-    with mock.patch("secrets.randbits", lambda _: seed):
-        alice = AliceSession(
-            Block("b", alice_bits, Options(**options), terms[0], **dict(alices_extras)), limits, memory
-        )
+    """Runs one block. `alter` may change each message in place, or return another."""
+    alices, bobs = (
+        Context(limits or Limits(), {} if memory is None else memory, random=random or seeded([seed, site]))
+        for site, memory in enumerate((history, bobs_history))
+    )
+    bobs_block = block_from("b", bob_bits, bob_options or Options(**options), terms[1], protocol, classes)
     talk = Conversation(
-        alice,
-        BobSession(
-            Block("b", bob_bits, bob_options or Options(**options), terms[1], **bobs_extras[0]),
-            limits,
-            WORKERS,
-            **bobs_extras[1],
-        ),
+        AliceSession(block_from("b", alice_bits, Options(**options), terms[0], protocol), alices, seed),
+        BobSession(bobs_block, bobs, workers),
     )
     transcript = Transcript()
 

@@ -1,14 +1,10 @@
 """Simulated samples, and two sessions on them."""
 
-from contextlib import contextmanager
-from unittest import mock
-
-import numpy as np
-
 from keymend import Samples
 from keymend.common.entropy import gaussian_capacity
+from keymend.inputs.keys import data_of
 from keymend.lab.channel import GaussianChannel
-from tests.conversation import converse
+from tests.conversation import converse, seeded
 
 
 def arrays(size, snr, seed=1):
@@ -20,19 +16,18 @@ def samples(size, snr, seed=1):
     return tuple(map(Samples, arrays(size, snr, seed)))
 
 
-def symbols(*arrays):
-    return tuple(symbols_of(Samples(each)) for each in arrays)
+def quadratures(*arrays):
+    return tuple(data_of(Samples(each)) for each in arrays)
 
 
-@contextmanager
-def seeded_os(seed=1):
-    with mock.patch("secrets.token_bytes", np.random.default_rng(seed).bytes):
-        yield
+def values_of(array):
+    """Returns the 16-bit numbers that a daemon gets for these samples."""
+    return data_of(Samples(array)).values
 
 
 def converse_on(measured, sent, snr_hint, seed=1, **options):
-    with seeded_os(seed):
-        return converse(*symbols(measured, sent), method="ldpc-soft", snr_hint=snr_hint, seed=seed, **options)
+    both, random = quadratures(measured, sent), seeded(seed)
+    return converse(*both, method="ldpc-soft", snr_hint=snr_hint, seed=seed, random=random, **options)
 
 
 def beta_of(report, snr):

@@ -21,14 +21,5 @@ def record_of(protocol, size, qber=0.01, seed=1, test_share=0.35):
 
 
 def converse_on(detections, protocol=None, entropy_bits=None, leak_budget=None, bobs_memory=None, **options):
-    (alices, hers), (bobs, his) = map(parts_of, detections)
     terms = protocol and terms_for(protocol, entropy_bits, None, leak_budget)
-    extras = [{"announcement": each, "protocol": protocol} for each in (hers, his)]
-    return converse(
-        alices,
-        bobs,
-        terms=(terms, terms),
-        alices_extras=extras[0],
-        bobs_extras=(extras[1], {"memory": bobs_memory}),
-        **options,
-    )
+    return converse(*detections, terms=(terms, terms), protocol=protocol, bobs_history=bobs_memory, **options)

@@ -10,25 +10,30 @@ import hashlib
 import pickle
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
+from keymend.alice.session import AliceSession
 from keymend.bob.cluster import jobs
 from keymend.bob.cluster.jobs import Job
+from keymend.bob.decoding import BitBrief
 from keymend.cli.main import main
 from keymend.common.ldpc.code import shared_code
+from keymend.common.ldpc.decoder import Run
 from keymend.common.session.forecast import Forecast
 
 
 def repeating_alice() -> None:
-    mock.patch("secrets.randbits", lambda _: 1).start()
+    mock.patch("keymend.alice.daemon.AliceSession", partial(AliceSession, seed=1)).start()
     mock.patch(
-        "keymend.alice.methods.base.forecast_for", lambda each: Forecast(each.options.qber_hint)
+        "keymend.alice.methods.base.forecast_for", lambda each: Forecast(each.agreement.options.qber_hint)
     ).start()
 
 
 def _record_of(folder: str, job: Job, runs: int) -> Path:
-    digest = hashlib.sha256(repr((job.shape, job.brief.qber)).encode())
+    assert isinstance(job.brief, BitBrief)
+    digest = hashlib.sha256(repr((job.brief.shape, job.brief.qber)).encode())
     for _, syndrome in job.runs[:runs]:
         digest.update(syndrome.tobytes())
     return Path(folder, digest.hexdigest())
@@ -39,7 +44,7 @@ def recording_worker(folder: str) -> None:
 
     def work_on(job_format: int, payload: bytes) -> object:
         job = pickle.loads(payload)
-        shared_code(job.shape)
+        shared_code(job.brief.shape)
         started = time.thread_time()
         answer = real(job_format, payload)
         _record_of(folder, job, len(job.runs)).write_bytes(
@@ -53,14 +58,14 @@ def recording_worker(folder: str) -> None:
 def waiting_worker(folder: str, pace: str) -> None:
     runs_done: dict[bytes, int] = {}
 
-    def work_on(_: int, payload: bytes) -> Answer:
+    def work_on(_: int, payload: bytes) -> Run:
         job = pickle.loads(payload)
         # Like a real worker, it pays again for the runs that were done elsewhere.
         for runs in range(runs_done.get(job.decoding_id, 0) + 1, len(job.runs) + 1):
             seconds, answer = pickle.loads(_record_of(folder, job, runs).read_bytes())
             time.sleep(float(pace) * seconds)
         runs_done[job.decoding_id] = len(job.runs)
-        assert isinstance(answer, Answer)
+        assert isinstance(answer, Run)
         return answer
 
     mock.patch.object(jobs, "work_on", work_on).start()

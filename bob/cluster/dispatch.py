@@ -1,13 +1,13 @@
 """Bob's side of a job: what may leave him, the check of each answer, and his own threads as a last resort."""
 
 import math
-import secrets
 from contextlib import suppress
 from typing import Any, Protocol
 
 from keymend.bob.cluster.jobs import Job, Solver
 from keymend.bob.decoding import Brief, Decoding
 from keymend.bob.workers import Workers
+from keymend.common.bits import Random, system_random
 from keymend.common.block.block import Block
 
 _WAITING_THREADS = 512  # one for each frame that is at a worker, or in line for one
@@ -34,11 +34,16 @@ class ClusterWorkers(Workers):
     may_see_key = False
 
     def __init__(
-        self, cluster: Cluster, local: Workers, share_labels: bool = False, share_soft: bool = False
+        self,
+        cluster: Cluster,
+        local: Workers,
+        share_labels: bool = False,
+        share_soft: bool = False,
+        random: Random = system_random,
     ) -> None:
         super().__init__(local.kernel, _WAITING_THREADS)
         self._cluster, self._local, self._share_labels = cluster, local, share_labels
-        self._share_soft = share_soft
+        self._share_soft, self._random = share_soft, random
         self._solver = Solver(local.kernel, _HELD_BYTES)
 
     def reason_to_keep(self, block: Block) -> str | None:
@@ -59,7 +64,7 @@ class ClusterWorkers(Workers):
     def start(self, brief: Brief, code: Any) -> Decoding:
         if brief.has_key_bits:
             raise ValueError("a worker must not get the values of Bob's bits")
-        return _RemoteDecoding(self, code, Job(secrets.token_bytes(_DECODING_ID_BYTES), brief))
+        return _RemoteDecoding(self, code, Job(self._random(_DECODING_ID_BYTES), brief))
 
     def answer(self, job: Job, code: Any, near: str | None) -> tuple[object, str | None]:
         """Returns a job's run, and the worker that did it. Bob does it himself if no worker does it right."""

@@ -99,7 +99,8 @@ class Window(Generic[Ending]):
         if not (isinstance(item, tuple | list) and 2 <= len(item) <= most and _is_id_and_key(*item[:2])):
             own = ", and its own entropy_bits" * self.is_secret
             raise ValueError(f"a block is (block_id, key), then optionally key_bits and classes{own}")
-        block_id, key, key_bits, classes, *_ = [*cast("Any", item), None, None]
+        parts: list[Any] = [*item, None, None]
+        block_id, key, key_bits, classes = parts[:4]
         with _naming(item):
             if (
                 entropy := 0 if self._shares_bound(item) else _own_entropy(item)

@@ -1,32 +1,32 @@
 """Fuzz targets for all that a daemon parses. Anything but a named refusal is a fault."""
 
-import random
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import count
-from unittest import mock
 
 import numpy as np
 from google.protobuf.message import DecodeError
 
 from keymend import Soft
+from keymend.client.messages import request_parts
 from keymend.common.amplify.length import Terms
 from keymend.common.amplify.protocols import BB84
-from keymend.common.block.block import Block
 from keymend.common.block.methods import METHODS
 from keymend.common.block.options import Options
 from keymend.common.block.report import terms_of
 from keymend.common.daemon.node_service import block_of
 from keymend.common.errors import REPORTED, ProtocolError
+from keymend.common.kinds import quadratures
 from keymend.common.kinds.quadratures import Quadratures
 from keymend.common.wire.fields import read_abort
 from keymend.common.wire.parsing import parse
 from keymend.common.wire.transcript import Role
+from keymend.inputs.keys import data_of
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import converse, keys, wrong_word
-from tests.samples import arrays, symbols
+from tests.conversation import block_from, converse, keys, wrong_word
+from tests.samples import arrays
 from tests.sifting import ONE_DECOY, TWO_DECOYS, converse_on, record_of
 
 # Each with a cold start and with a sample. Only the longer blocks have their QBER probed.
@@ -36,9 +36,9 @@ _CASES = [
     for sample_bits in (0, 8)
 ]
 _CASES += [("ldpc-fast", keys(1500, 0.01), 8, Terms(1500, 1e-3, budget)) for budget in (None, 1200)]
-_CASES += [("ldpc-soft", symbols(*arrays(size, 0.7)), None, None) for size in (5, 1500)]
+_CASES += [("ldpc-soft", quadratures(*arrays(size, 0.7)), None, None) for size in (5, 1500)]
 _ALICES, _BOBS = keys(1500, 0.2)
-_CASES.append(("ldpc-soft", (_ALICES, symbols_of(Soft(1.4 - 2.8 * _BOBS.unpack()))), None, None))
+_CASES.append(("ldpc-soft", (_ALICES, data_of(Soft(1.4 - 2.8 * _BOBS.unpack()))), None, None))
 _PULSES = np.cumsum(np.random.default_rng(1).choice([1, 1, 1, 1, 1, 2, 200], 3000))
 _SIFTED_CASES = [
     (record_of(None, 600).detections(), None, 8),
@@ -60,7 +60,7 @@ class _Enough(Exception):
 
 def _talk(case, alter=lambda _: None):
     case %= len(_CASES) + len(_SIFTED_CASES)
-    with wrong_word(), mock.patch("secrets.token_bytes", random.Random(1).randbytes):
+    with wrong_word():
         if case >= len(_CASES):
             detections, protocol, sample_bits = _SIFTED_CASES[case - len(_CASES)]
             return converse_on(
@@ -134,12 +134,12 @@ def framing(data):
             assert parse(kind, _BALLAST + data) == kind.FromString(_BALLAST + data)
     with suppress(DecodeError, ValueError):
         request = node_pb2.ReconcileRequest.FromString(data)
-        held = block_of(request, Role.BOB).bits
-        assert getattr(held, "raw", held.data) == (
+        held = block_of(request, Role.BOB).data
+        assert getattr(held, "raw", held.bits.data) == (
             request.key or request.detections.bits or request.samples or request.llrs
         )
     with suppress(DecodeError, ValueError):
-        assert secret_block_of(node_pb2.DistilRequest.FromString(data), Role.ALICE).terms
+        assert block_of(node_pb2.DistilRequest.FromString(data), Role.ALICE).terms
 
 
 def _framing_seeds():
@@ -151,13 +151,18 @@ def _framing_seeds():
     request = node_pb2.ReconcileRequest(
         block_id="b", key=b"ke\x80", key_bits=17, qber_hint=0.1, sample_bits=1
     )
-    bits, announcement = parts_of(record_of(None, 40).detections(_PULSES[:40])[0])
-    block = Block("b", bits, announcement=announcement)
+    block = block_from("b", record_of(None, 40).detections(_PULSES[:40])[0])
     blocks = block, replace(block, terms=Terms(9), protocol=TWO_DECOYS)
     blocks += tuple(
-        Block("b", held, Options("ldpc-soft")) for held in (*symbols([1, 5, 2]), symbols_of(Soft([1, -2])))
+        block_from("b", held, Options("ldpc-soft"))
+        for held in (*quadratures([1, 5, 2]), data_of(Soft([1, -2])))
     )
-    return [*messages, batch.SerializeToString(), request.SerializeToString(), *map(request_for, blocks)]
+    return [
+        *messages,
+        batch.SerializeToString(),
+        request.SerializeToString(),
+        *(b"".join(request_parts(each)) for each in blocks),
+    ]
 
 
 SEEDS = {to_alice: lambda: _honest(Role.BOB), to_bob: lambda: _honest(Role.ALICE), framing: _framing_seeds}

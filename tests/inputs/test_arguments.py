@@ -6,7 +6,9 @@ import pickle
 import numpy as np
 import pytest
 
+from keymend.client import calls
 from keymend.common.bits import BitString
+from keymend.inputs.arguments import checked_id, input_of, wishes_of
 from keymend.inputs.judgement import form_of, pattern_in
 from keymend.inputs.keys import bits_of
 
@@ -83,14 +85,19 @@ def test_other_keys_are_refused(key):
 
 
 def test_ids_and_options():
-    given = {"method": "ldpc", "qber_hint": "3%", "sample_bits": 800.0, "max_reveals": np.int64(2)}
-    given |= {"block_id": np.int64(7), "key": KEY.data, "key_bits": 2048.0, "classes": None}
-    block = block_for(given)
+    given = {
+        "method": "ldpc",
+        "qber_hint": "3%",
+        "snr_hint": None,
+        "sample_bits": 800.0,
+        "max_reveals": np.int64(2),
+    }
+    block = wishes_of(**given).block(checked_id(np.int64(7)), input_of(KEY.data, 2048.0))
     options = block.options
-    assert (block.id, block.bits, *vars(options).values()) == ("7", KEY, "ldpc", 0.03, 800, 2, None)
-    assert [type(value) for value in vars(options).values()] == [str, float, int, int, type(None)]
+    assert (block.id, block.data.bits, *vars(options).values()) == ("7", KEY, "ldpc", 0.03, None, 800, 2)
+    assert [type(value) for value in vars(options).values()] == [str, float, type(None), int, int]
     with pytest.raises(ValueError, match=r"block_id .* keymend\.reconcile"):
-        block_for(given | {"block_id": BITS, "key": BITS})
+        calls.reconcile(BITS, BITS)
     for at, name in enumerate(vars(options)):
         for wrong in (
             BITS,
@@ -98,7 +105,7 @@ def test_ids_and_options():
             *[1.5] * (name in ("sample_bits", "max_reveals")),
         ):
             with pytest.raises(ValueError, match=f"^{name} ") as raised:
-                options_of(given | {name: wrong})
+                wishes_of(**given | {name: wrong})
             assert DIGITS[:16] not in str(raised.value)
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from keymend.cli import keys
 from keymend.cli.job import FileJob
+from keymend.inputs.keys import data_of
 from keymend.keyfiles.base import KeyFileError
 from tests.keyfiles.containers import CONTAINERS
 from tests.sifting import TWO_DECOYS, record_of
@@ -82,15 +83,13 @@ def read(tmp_path):
     ids=lambda value: repr(value[:10]),
 )
 def test_every_form_gives_the_same_detections(read, text, flags, more):
-    assert [*map(parts_of, read(text, flags, LINK + more).detections)] == [
-        *map(parts_of, RECORD.detections(PULSES))
-    ]
+    assert read(text, flags, LINK + more).data == [*map(data_of, RECORD.detections(PULSES))]
 
 
 @pytest.mark.parametrize("pair", ["ZX", "RD", "+x", ("HV", "DA"), "12"])
 def test_without_a_protocol_the_bases_need_no_roles(read, pair):
     found = read(table(**named(*pair)), "--pulse-column pulse", link=None)
-    assert [*map(parts_of, found.detections)] == [*map(parts_of, RECORD.detections(PULSES))]
+    assert found.data == [*map(data_of, RECORD.detections(PULSES))]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from keymend import Samples
+from keymend.inputs.keys import data_of
 from keymend.inputs.numbers import TYPES
 from keymend.keyfiles.base import KeyFileError, Reading
 from keymend.keyfiles.samples import read_arrays, samples_in
@@ -49,16 +50,16 @@ FORMS = {
 def read(tmp_path, write, columns=(), **flags):
     with (tmp_path / "file").open("wb") as file:
         write(file)
-    return symbols_of(samples_in(read_arrays(tmp_path / "file"), Reading(columns=columns, **flags))[0])
+    return data_of(samples_in(read_arrays(tmp_path / "file"), Reading(columns=columns, **flags))[0])
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form(tmp_path, form):
-    assert read(tmp_path, *FORMS[form]) == symbols_of(Samples(REAL))
+    assert read(tmp_path, *FORMS[form]) == data_of(Samples(REAL))
 
 
 def test_skip_and_bits_count_symbols(tmp_path):
-    assert read(tmp_path, *FORMS["complex"], skip=5, bits=100) == symbols_of(Samples(REAL[10:210]))
+    assert read(tmp_path, *FORMS["complex"], skip=5, bits=100) == data_of(Samples(REAL[10:210]))
 
 
 @pytest.mark.parametrize(

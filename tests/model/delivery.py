@@ -46,7 +46,7 @@ class Delivered(Mishaps):
         def noted_take(store, *arguments):
             keys = take(store, *arguments)
             for role, site in self.sites.items():
-                self.taken[role] += keys.items() if site.daemon.delivery.store is store else ()
+                self.taken[role] += keys.items() if site.daemon.peer.delivery.store is store else ()
             return keys
 
         self._exit.enter_context(mock.patch.multiple(KeyStore, put=noted_put, take=noted_take))
@@ -71,7 +71,7 @@ class Delivered(Mishaps):
         self.retry(until)
         self._fate = fate
         order = Order(f"{master}-app", f"{master.peer}-app", 1, KEY_BYTES)
-        call = self.loop.create_task(self.sites[master].daemon.delivery.keys_for(order))
+        call = self.loop.create_task(self.sites[master].daemon.peer.delivery.keys_for(order))
         call.add_done_callback(lambda _: call.cancelled() or call.exception())
         self.loop.run_forever()
         self.tally["keys given to a master"] += call.done() and not call.exception()

@@ -11,6 +11,7 @@ from hypothesis.stateful import precondition, rule
 from keymend import Detections
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.protocols import BB84
+from keymend.inputs.keys import data_of
 from tests.model.forgers import STYLES, MockAlice, MockBob
 from tests.model.forms import Reader
 from tests.model.history import ALICE, BOB, ROLES, forging
@@ -31,21 +32,19 @@ class Sifted(Mishaps):
         protocol = BB84(0.9, key_bits=700 if version == NOISIER else None) if secret else None
         self.blocks = {}
         for role, (bits, bases) in self._rows.items():
-            packed, announcement = parts_of(Detections(bits, bases ^ (version == INVERTED)))
             options = self._right[role].options
             self.blocks[role] = replace(
                 self._right[role],
                 id=block_id,
-                bits=packed,
+                data=data_of(Detections(bits, bases ^ (version == INVERTED))),
                 options=replace(options, sample_bits=None) if secret else options,
                 terms=protocol and terms_for(protocol, None, None, None),
-                announcement=announcement,
                 protocol=protocol,
             )
         self._submissions.append(self.blocks)
 
     def _begin(self):
-        seed = self._right[ALICE].bits.data[0]
+        seed = self._right[ALICE].data.bits.data[0]
         record = record_of(BB84(), _ROWS, 0.005, seed, test_share=0.5)
         self._rows = {ALICE: (record.sent, record.alices_bases), BOB: (record.seen, record.bobs_bases)}
         self._reader = Reader(self._right[ALICE].options.method, _ROWS)
@@ -63,19 +62,17 @@ class Sifted(Mishaps):
     def mock_who_knows_the_bases(self, role, style, stride=1, power_cut=False):
         """So that every basis matches; as Bob, he may claim only some of the pulses."""
         bits, pulses = self._rows[role][0], np.arange(0, _ROWS, stride if role is ALICE else 1)
-        bases = self.blocks[role].announcement.bases.unpack()
-        packed, announcement = parts_of(
-            Detections(bits[pulses], bases[pulses], pulses=pulses if role is ALICE else None)
-        )
-        block = replace(self.blocks[BOB], bits=packed, announcement=announcement)
+        bases = self.blocks[role].data.announcement.bases.unpack()
+        data = data_of(Detections(bits[pulses], bases[pulses], pulses=pulses if role is ALICE else None))
+        block = replace(self.blocks[BOB], data=data)
         style, play = replace(style, verdict=None), partial(self._play, rounds=style.rounds + 1)
         with self._meeting_a_mock(role, power_cut):
             if role is ALICE:
-                forger, session = MockBob(block, style), self.link.new_session()
+                forger, session = MockBob(block, style, self.random), self.link.new_session()
                 self.link.deliver(Letter(BOB, session, forger.open(b"")))
                 play(forger, self.link.intercept(ALICE, session))
             elif (letter := self.link.intercept(BOB)) and letter.kind == "open":
-                play(MockAlice(block, style), letter)
+                play(MockAlice(block, style, self.random), letter)
 
     def about_the_key(self, forms, outcome):
         """Eve is granted every bit that sifting dropped."""

@@ -6,12 +6,14 @@ from hypothesis import strategies as st
 
 from keymend.alice.session import AliceSession
 from keymend.bob.session import BobSession
-from keymend.common.block.block import Block
 from keymend.common.block.options import Options
 from keymend.common.errors import BlockError
+from keymend.common.kinds.detections import DetectionRecord
+from keymend.common.kinds.quadratures import Quadratures
 from keymend.common.leakage.account import Limits
+from keymend.common.session.attempt import Context
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import WORKERS
+from tests.conversation import WORKERS, block_from
 
 _RECKLESS = Limits(1, 0.5)
 _EARLIER = "earlier_sampled_bits", "earlier_feedback_bits", "earlier_told_bits", "earlier_leaked_bits"
@@ -98,13 +100,13 @@ class Style:
     block_bits: int | None = None  # as Alice, of Winnow's first pass
 
     def block(self, real):
-        sample_bits = int(self.sample_share * real.bits.size)
-        if real.has_samples:
+        sample_bits = int(self.sample_share * real.size)
+        if isinstance(real.data, Quadratures):
             return replace(real, options=replace(real.options, snr_hint=50 * self.qber_hint))
-        if real.announcement:
+        if isinstance(real.data, DetectionRecord):
             sample_bits = 0 if real.protocol else sample_bits // 4
             return replace(real, options=Options(real.options.method, self.qber_hint, sample_bits))
-        return Block(real.id, real.bits, Options(real.options.method, self.qber_hint, sample_bits))
+        return block_from(real.id, real.data, Options(real.options.method, self.qber_hint, sample_bits))
 
 
 STYLES = st.builds(
@@ -119,9 +121,9 @@ STYLES = st.builds(
 
 
 class MockAlice:
-    def __init__(self, block, style):
+    def __init__(self, block, style, random):
         self._style = style
-        self._session = AliceSession(style.block(block), _RECKLESS, {})
+        self._session = AliceSession(style.block(block), Context(_RECKLESS, {}, random=random))
 
     def reply(self, message):
         style = self._style
@@ -145,14 +147,14 @@ class MockAlice:
 
 
 class MockBob:
-    def __init__(self, block, style):
+    def __init__(self, block, style, random):
         self._style = style
-        self._session = BobSession(style.block(block), _RECKLESS, WORKERS)
+        self._session = BobSession(style.block(block), Context(_RECKLESS, {}, random=random), WORKERS)
 
-    def open(self, doubted_attempt):
+    def open(self, unconfirmed_attempt):
         opening = self._session.open()
         if self._style.verdict:
-            opening.open.unconfirmed_attempt = doubted_attempt
+            opening.open.unconfirmed_attempt = unconfirmed_attempt
         return opening
 
     def reply(self, message):

@@ -22,12 +22,11 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from keymend.common.block.block import Block
 from keymend.common.block.methods import METHODS
 from keymend.common.block.options import Options
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import keys
+from tests.conversation import block_from, keys
 from tests.model.forgers import FORGERIES, STYLES, MockAlice, MockBob, Style
 from tests.model.forms import Reader, Said, information
 from tests.model.link import Letter, Link
@@ -90,20 +89,17 @@ class History(RuleBasedStateMachine):
 
     @initialize(**STARTS)
     def start(self, method, wegman_carter=True, sample_bits=0, qber_hint=0.01, qber=0.005, seed=0):
-        chance, self._errors = random.Random(seed), _Errors()
-        self._exit.enter_context(
-            mock.patch.multiple("secrets", token_bytes=chance.randbytes, randbits=chance.getrandbits)
-        )
+        self.random, self._errors = random.Random(seed).randbytes, _Errors()
         self._exit.enter_context(mock.patch.object(logging.root, "handlers", [self._errors]))
-        # The ledgers' marks are not on the wire, and paying for them would leave such short blocks no key.
-        self._exit.enter_context(mock.patch.object(Block, "ledger_bits", lambda *_: 0))
         alices, bobs = keys(BITS.get(method, OTHER_BITS), qber, seed)
         self.wegman_carter = wegman_carter
         self.blocks = {
-            ALICE: Block("b", alices, Options(method, qber_hint, sample_bits)),
-            BOB: Block("b", bobs, Options(method)),
+            ALICE: block_from("b", alices, Options(method, qber_hint, sample_bits)),
+            BOB: block_from("b", bobs, Options(method)),
         }
-        self.sites = {role: Site(self.loop, role, wegman_carter, self.serves_applications) for role in Role}
+        self.sites = {
+            role: Site(self.loop, role, wegman_carter, self.serves_applications, self.random) for role in Role
+        }
         self.link = Link(self.loop, self.sites)
         self._reader, self._read, self._checked = Reader(method, alices.size), {}, None
 
@@ -162,7 +158,7 @@ class History(RuleBasedStateMachine):
     def expire(self, role, whole_ledger):
         site = self.sites[role]
         self.resume(role)
-        site.finished(site.daemon.ledger.expire(-1, -1 if whole_ledger else 1e9))
+        site.finished(site.daemon.site.results.expire(-1, -1 if whole_ledger else 1e9))
 
     @rule(step=STEPS, fate=st.sampled_from(["lost", "doubled", "overtaken"]))
     def mishandle(self, step, fate):
@@ -204,13 +200,13 @@ class History(RuleBasedStateMachine):
     def mock_alice(self, style, power_cut=False):
         with self._meeting_a_mock(BOB, power_cut):
             if (letter := self.link.intercept(BOB)) and letter.kind == "open":
-                self._play(MockAlice(self.blocks[BOB], style), letter, style.rounds)
+                self._play(MockAlice(self.blocks[BOB], style, self.random), letter, style.rounds)
 
     @precondition(forging)
     @rule(style=STYLES, power_cut=st.sampled_from([False, False, False, True]))
     def mock_bob(self, style, power_cut=False):
         with self._meeting_a_mock(ALICE, power_cut):
-            forger, session = MockBob(self.blocks[BOB], style), self.link.new_session()
+            forger, session = MockBob(self.blocks[BOB], style, self.random), self.link.new_session()
             attempts = [old.message.open.attempt for old in self.link.sent if old.kind == "open"]
             self.link.deliver(Letter(BOB, session, forger.open(attempts[-1] if attempts else b"")))
             self._play(forger, self.link.intercept(ALICE, session), style.rounds - 1)
@@ -245,7 +241,7 @@ class History(RuleBasedStateMachine):
         if not held or progress == self._checked:
             return
         self._checked = progress
-        keys = {(block.id, outcome.key(block.bits)) for _, outcome, block in held}
+        keys = {(block.id, outcome.key(block.data)) for _, outcome, block in held}
         self.require(len(keys) == len(dict(keys)), SecondKey("the keys of one id differ"))
         for role, outcome, _ in held:
             report, said = outcome.report, self._said(self.due(outcome))

@@ -16,6 +16,7 @@ from hypothesis.stateful import initialize, invariant, precondition, rule
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
 from keymend.common.wire.transcript import Role
+from keymend.inputs.keys import data_of
 from tests.model.history import ALICE, BOB, ROLES, STARTS, STEPS, History, SecondKey
 from tests.model.sites import first_image
 
@@ -67,14 +68,16 @@ class Mishaps(History):
             self.take_another_id(give_up=False, until=second)
 
     def _choose(self, block_id, secret, version):
-        bits = self._right[self.victim].bits
+        bits = self._right[self.victim].data.bits
         flips = (
             np.arange(bits.size) % 199 == 0 if version == NOISIER else np.full(bits.size, version == INVERTED)
         )
         terms = Terms(bits.size) if secret else None
         self.blocks = {role: replace(block, id=block_id, terms=terms) for role, block in self._right.items()}
         if mending(self):
-            self.blocks[self.victim] = replace(self.blocks[self.victim], bits=bits ^ BitString.pack(flips))
+            self.blocks[self.victim] = replace(
+                self.blocks[self.victim], data=data_of(bits ^ BitString.pack(flips))
+            )
         self._submissions.append(self.blocks)
 
     @rule(secret=MOSTLY, version=VERSIONS, give_up=MOSTLY, until=st.none() | STEPS)
@@ -117,7 +120,7 @@ class Mishaps(History):
     def _tidy(self, roles, restart):
         for role in roles:
             self.crash(role) if restart else self.resume(role)
-            self.sites[role].finished(self.sites[role].daemon.ledger.expire(300, DAY))
+            self.sites[role].finished(self.sites[role].daemon.site.results.expire(300, DAY))
 
     @rule(role=ROLES, whole_ledger=st.booleans())
     def expire(self, role, whole_ledger):
@@ -172,10 +175,10 @@ class Mishaps(History):
         for session, role, count in super().due(outcome):
             if not (block := session.blocks.get(role)):
                 continue
-            versions = {each[role].bits for each in self._submissions if each[role].id == block.id}
+            versions = {each[role].data.bits for each in self._submissions if each[role].id == block.id}
             if self._has_forgotten and len(versions) > 1:
                 continue  # a lapsed id was free for the other bits
-            if self.were_changed(block.bits, key[role].bits):
+            if self.were_changed(block.data.bits, key[role].data.bits):
                 count = before[session, role] * (block.id in known)
             elif block.id != key[role].id and not hasattr(outcome.report, "secret_bits"):
                 count = before[session, role]

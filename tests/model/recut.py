@@ -8,6 +8,7 @@ import numpy as np
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
 from keymend.common.wire.transcript import Role
+from keymend.inputs.keys import data_of
 from tests.conversation import keys
 from tests.model.forms import Attempt, Reader, units
 from tests.model.history import ALICE
@@ -55,7 +56,7 @@ class Recut(Mishaps):
 
     def _choose(self, block_id, secret, version):
         if not self._submissions:
-            self._turn = self._right[ALICE].bits.data[0]
+            self._turn = self._right[ALICE].data.bits.data[0]
             self._record, self._cuts = dict(zip(Role, keys(_SIZE, 0.005, self._turn), strict=True)), {}
             self._reader = _RecordReader(self._right[ALICE].options.method, self._record[ALICE], self._cuts)
         self._turn += 1 + version
@@ -64,7 +65,7 @@ class Recut(Mishaps):
             role: replace(
                 block,
                 id=block_id,
-                bits=BitString.pack(self._record[role].unpack()[cut]),
+                data=data_of(BitString.pack(self._record[role].unpack()[cut])),
                 terms=Terms(cut.size) if secret else None,
             )
             for role, block in self._right.items()

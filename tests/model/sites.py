@@ -11,10 +11,10 @@ from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
-from unittest import mock
 
 from keymend.alice.daemon import Alice
 from keymend.bob.daemon import Bob
+from keymend.common.daemon.site import Site as DaemonSite
 from keymend.common.service.settings import Settings
 from keymend.common.state import pads, store
 from keymend.common.wire.transcript import Role
@@ -116,11 +116,38 @@ def settings_for(role, wegman_carter, serves):
     return Settings(version=1, role=role, wegman_carter=wegman_carter, decoder_threads=1, **store)
 
 
+class _Parts(DaemonSite):
+    random = None
+
+    def context_for(self, block, entry):
+        # The ledgers' marks are not on the wire, and paying for them would leave such short blocks no key.
+        return super().context_for(block, entry)._replace(ledger_bits=0, random=self.random)
+
+
+@cache
+def _watched(runner):
+    class Watched(runner):
+        """Shows which blocks it is attempting."""
+
+        def __init__(self, site):
+            super().__init__(site)
+            self.under_way = {}
+
+        async def attempt(self, block, entry):
+            self.under_way[block.id] = block
+            try:
+                return await super().attempt(block, entry)
+            finally:
+                del self.under_way[block.id]
+
+    return Watched
+
+
 class Site:
     """A daemon, and the node that calls it."""
 
-    def __init__(self, loop, role, wegman_carter, serves):
-        self.role = role
+    def __init__(self, loop, role, wegman_carter, serves, random):
+        self.role, self._random = role, random
         self.outcomes = []  # every one with a key that the node was given
         self.blocks = []  # and the block of each
         self.calls, self.stream = {}, None
@@ -128,11 +155,10 @@ class Site:
         self._start(first_image())
 
     def open_block(self, block_id):
-        job = self.daemon.admission._jobs.get(block_id)
-        return job and job.block
+        return self.daemon.under_way.get(block_id)
 
     def given_keys(self):
-        return [outcome.key(block.bits) for outcome, block in zip(self.outcomes, self.blocks, strict=True)]
+        return [outcome.key(block.data) for outcome, block in zip(self.outcomes, self.blocks, strict=True)]
 
     def submit(self, block):
         async def call(daemon):
@@ -147,8 +173,7 @@ class Site:
 
     def connect(self, on_hello, on_envelope):
         stream = self.stream = Stream(self.role, on_hello, on_envelope)
-        link = self.daemon.listener.serve(stream) if self.role is Role.ALICE else self.daemon.run_link(stream)
-        self._link = self._loop.create_task(link)
+        self._link = self._loop.create_task(self.daemon.peer.serve(stream))
         self._link.add_done_callback(lambda task: task.cancelled() or task.exception())
 
     def disconnect(self):
@@ -180,11 +205,11 @@ class Site:
 
     def _start(self, image):
         self.disk, self.threads = Disk(self._loop, image), Backlog(self._loop)
-        with mock.patch("keymend.common.daemon.party.Metrics", _NoMetrics):
-            self.daemon = (Alice if self.role is Role.ALICE else Bob)(self._settings, _CREDENTIALS, self.disk)
-        self.daemon.threads = self.threads
-        self.daemon.space = SimpleNamespace(room_for=lambda _: nullcontext(), allow_for=lambda _: None)
-        self.finished(self.daemon.load())
+        space = SimpleNamespace(room_for=lambda _: nullcontext(), allow_for=lambda _: None)
+        parts = _Parts(self._settings, _CREDENTIALS, self.disk, space, _NoMetrics(), self.threads)
+        parts.random = self._random
+        self.daemon = _watched(Alice if self.role is Role.ALICE else Bob)(parts)
+        self.finished(parts.load())
 
 
 class _NoMetrics:

@@ -1,5 +1,6 @@
 """No history of faults, retries and forged store messages gives a byte of key out twice."""
 
+import copy
 from unittest import mock
 
 import pytest
@@ -28,9 +29,9 @@ def two_keys_and_then_a_request_for_the_first_bytes():
 
 
 def test_the_model_finds_a_cursor_that_stands_still():
-    def still(store, block_id, lot, set_lot=KeyStore._set):
-        set_lot(store, block_id, lot and lot._replace(start=0))
+    def still(store, order, stretches, take=KeyStore.take):
+        return take(copy.deepcopy(store), order, stretches)
 
     assert two_keys_and_then_a_request_for_the_first_bytes() == [2, 1]
-    with mock.patch.object(KeyStore, "_set", still), pytest.raises(GivenTwice):
+    with mock.patch.object(KeyStore, "take", still), pytest.raises(GivenTwice):
         two_keys_and_then_a_request_for_the_first_bytes()

@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 
 from keymend.common.daemon import repeats
-from keymend.library import ledger
+from keymend.common.state.result_cache import ResultCache
 from tests.model.forgers import Style
 from tests.model.history import BOB, Undercount, explore
 from tests.model.samples import Mapped, SecondMapping
@@ -36,10 +36,12 @@ def test_the_model_finds_a_second_mapping():
 
 
 def test_the_model_finds_a_syndrome_that_is_not_the_one_paid_for():
-    def with_another_seed(*arguments, read=ledger._read_mapping):
-        mapping = read(*arguments)
-        return mapping.with_code(mapping.code + b"\x2a\x09\x09" + b"\1" * 8)  # soft_code.seed
+    async def with_another_seed(*arguments, read=ResultCache.entry, **options):
+        entry = await read(*arguments, **options)
+        other_seed = b"\x2a\x09\x09" + b"\1" * 8  # This overrides soft_code.seed.
+        kept = entry.commitment
+        return entry._replace(commitment=kept._replace(code=kept.code + other_seed)) if kept else entry
 
     assert a_mock_hears_the_mapping(Mapped.retry) == 1
-    with mock.patch.object(ledger, "_read_mapping", with_another_seed), pytest.raises(Undercount):
+    with mock.patch.object(ResultCache, "entry", with_another_seed), pytest.raises(Undercount):
         a_mock_hears_the_mapping(Mapped.retry)

@@ -1,27 +1,23 @@
 """Bob with a cluster that is only a function call: what it is sent, and what he makes of its answers."""
 
 import pickle
-import random
 from dataclasses import replace
 from itertools import count
-from unittest import mock
 
 import numpy as np
 import pytest
 
-from keymend.alice.methods.ldpc import LdpcClassic
 from keymend.bob.cluster import jobs
 from keymend.bob.cluster.dispatch import ClusterWorkers, Undone
-from keymend.bob.decoding import Brief
+from keymend.bob.decoding import BitBrief
 from keymend.common.bits import lanes_of
-from keymend.common.block.block import Block
 from keymend.common.block.classes import Classes
 from keymend.common.block.options import Options
+from keymend.common.ldpc.classic import hiding_columns
 from keymend.common.ldpc.code import shared_code
 from keymend.lab.channel import Channel
-from tests import conversation
 from tests.conftest import ROOT
-from tests.conversation import WORKERS, converse, keys
+from tests.conversation import WORKERS, block_from, converse, keys, seeded
 from tests.recount import assert_counted
 
 BITS = 60_003
@@ -37,10 +33,11 @@ CASES = {
 class OneWorker:
     def __init__(self, spoil=lambda answer: answer):
         self.payloads, self.verdicts, self._spoil = [], [], spoil
+        self._solver = jobs.Solver()
 
     def ask(self, job, near):
         self.payloads.append(pickle.dumps(job))
-        return self._spoil(jobs.work_on(jobs.FORMAT, self.payloads[-1])), "worker"
+        return self._spoil(jobs.work_on(jobs.FORMAT, self.payloads[-1], self._solver)), "worker"
 
     def count(self, *, accepted):
         self.verdicts.append(accepted)
@@ -48,7 +45,7 @@ class OneWorker:
 
 class EverNewWorkers(OneWorker):
     def ask(self, job, near):
-        return jobs.Solver().solve(job, shared_code(job.shape)), "worker"
+        return jobs.Solver().solve(job, shared_code(job.brief.shape)), "worker"
 
 
 class Unsteady(OneWorker):
@@ -66,17 +63,14 @@ def link(cluster, case, mask=None):
     """Three blocks in a row, with no chance left to the OS. `mask` is added to both keys."""
     channel, options = CASES[case]
     history, unevenness, talks = {}, {}, []
-    with (
-        mock.patch.object(conversation, "WORKERS", ClusterWorkers(cluster, WORKERS, share_labels=True)),
-        mock.patch("secrets.token_bytes", random.Random(1).randbytes),
-        mock.patch.object(jobs, "_solver", jobs.Solver()),
-    ):
-        for seed, (alices, bobs, labels) in zip(range(3), channel.labelled_pairs(BITS, 1), strict=False):
-            both = (alices ^ mask, bobs ^ mask) if mask else (alices, bobs)
-            extras = {} if labels is None else {"classes": Classes.of(labels)}, {"memory": unevenness}
-            talks.append(converse(*both, history=history, seed=seed, bobs_extras=extras, **options))
-            assert talks[-1].keys == (both[0], both[0])
-            assert_counted(talks[-1].report, talks[-1].messages)
+    both_sites = {"history": history, "bobs_history": unevenness, "random": seeded()}
+    workers = ClusterWorkers(cluster, WORKERS, share_labels=True, random=seeded())
+    for seed, (alices, bobs, labels) in zip(range(3), channel.labelled_pairs(BITS, 1), strict=False):
+        both = (alices ^ mask, bobs ^ mask) if mask else (alices, bobs)
+        classes = None if labels is None else Classes.of(labels)
+        talks.append(converse(*both, seed=seed, classes=classes, workers=workers, **both_sites, **options))
+        assert talks[-1].keys == (both[0], both[0])
+        assert_counted(talks[-1].report, talks[-1].messages)
     return talks
 
 
@@ -103,19 +97,18 @@ def test_bob_says_the_same_whatever_is_lost(case):
 
 
 def test_workers_recover_the_hidden_filler_of_ldpc_classic_as_the_docs_say():
-    answers, filler = [], random.Random(1).randbytes
+    answers, draws, random = [], [], seeded()
     worker = OneWorker(lambda answer: answers.append(answer) or answer)
-    with (
-        mock.patch.object(conversation, "WORKERS", ClusterWorkers(worker, WORKERS, share_labels=False)),
-        mock.patch("secrets.token_bytes", filler),
-        mock.patch.object(LdpcClassic, "begin", autospec=True, side_effect=LdpcClassic.begin) as begin,
-    ):
-        converse(*keys(BITS, 0.03), method="ldpc-classic", qber_hint=0.035, sample_bits=0)
-    erased = lanes_of(pickle.loads(worker.payloads[-1]).brief.erased) == 1
-    (hidden,) = begin.call_args.args[0]._words
-    assert erased.sum() > 1000 and np.array_equal(
-        lanes_of(answers[-1].attempt.pattern)[erased], lanes_of(hidden)[erased]
+    options = {"method": "ldpc-classic", "qber_hint": 0.035, "sample_bits": 0}
+    workers = ClusterWorkers(worker, WORKERS)
+    converse(
+        *keys(BITS, 0.03), workers=workers, random=lambda n: draws.append(random(n)) or draws[-1], **options
     )
+    brief = pickle.loads(worker.payloads[-1]).brief
+    erased = int(lanes_of(brief.erased).sum())
+    places = (hiding_columns(brief.shape)[:, None] * 64 + np.arange(64)).ravel()[:erased]
+    filler = np.unpackbits(np.frombuffer(max(draws, key=len), np.uint8), count=erased)
+    assert erased > 1000 and np.array_equal(lanes_of(answers[-1].pattern)[places], filler)
     assert "hidden filler bits" in (ROOT / "docs/cluster.md").read_text()
 
 
@@ -125,21 +118,19 @@ def test_labels_pay_on_a_cluster_too():
 
 
 def changed(**fields):
-    return lambda answer: replace(
-        answer, attempt=replace(answer.attempt, **{k: f(answer.attempt) for k, f in fields.items()})
-    )
+    return lambda run: replace(run, **{name: spoil(run) for name, spoil in fields.items()})
 
 
 WRONG_ANSWERS = {
     "nothing": lambda _: None,
-    "no attempt": lambda answer: replace(answer, attempt=b""),
-    "a short pattern": changed(pattern=lambda attempt: attempt.pattern[:-1]),
-    "a pattern of floats": changed(pattern=lambda attempt: attempt.pattern.astype(float)),
-    "no errors at all": changed(pattern=lambda attempt: attempt.pattern & np.uint64(0)),
-    "success for a stall": changed(failed_checks=lambda attempt: int(not attempt.failed_checks)),
-    "an impossible count": changed(checks_at_odds=lambda _: 1 << 40),
-    "no rates": lambda answer: replace(answer, logs=None),
-    "impossible rates": lambda answer: replace(answer, logs=answer.logs * np.nan),
+    "no run": lambda run: vars(run),
+    "a short pattern": changed(pattern=lambda run: run.pattern[:-1]),
+    "a pattern of floats": changed(pattern=lambda run: run.pattern.astype(float)),
+    "no errors at all": changed(pattern=lambda run: run.pattern & np.uint64(0)),
+    "success for a stall": changed(unsatisfied_checks=lambda run: int(not run.unsatisfied_checks)),
+    "an impossible count": changed(unsatisfied_on_input=lambda _: 1 << 40),
+    "no rates": changed(rate_logs=lambda _: None),
+    "impossible rates": changed(rate_logs=lambda run: run.rate_logs * np.nan),
 }
 
 
@@ -158,8 +149,8 @@ def test_a_wrong_answer_is_thrown_away(honest, wrong):
 def test_a_worker_of_another_release_refuses():
     link(cluster := OneWorker(), "cold")
     job = pickle.loads(cluster.payloads[0])
-    other_code = jobs.FORMAT, replace(job, fingerprint=bytes(8))
-    for job_format, sent in (1, job), (2, job), (jobs.FORMAT + 1, job), other_code:
+    other_code = jobs.FORMAT, job._replace(brief=replace(job.brief, fingerprint=bytes(8)))
+    for job_format, sent in (jobs.FORMAT - 1, job), (jobs.FORMAT + 1, job), other_code:
         with pytest.raises(jobs.OtherRelease):
             jobs.work_on(job_format, pickle.dumps(sent))
 
@@ -169,7 +160,7 @@ def test_labels_stay_at_bob_unless_shared_and_unrelated_to_the_bits():
     basis = np.random.default_rng(3).integers(0, 2, BITS, np.uint8)
 
     def reason(labels, share):
-        block = Block("b", bits, Options(), classes=Classes.of(labels))
+        block = block_from("b", bits, Options(), classes=Classes.of(labels))
         return ClusterWorkers(OneWorker(), WORKERS, share).reason_to_keep(block)
 
     assert "dask_share_labels" in reason(basis, share=False)
@@ -179,24 +170,25 @@ def test_labels_stay_at_bob_unless_shared_and_unrelated_to_the_bits():
 
 
 def test_weights_by_value_are_never_sent():
-    brief = Brief(0.02, 9, planes=keys(BITS, 0)[1].words()[None])
+    brief = BitBrief(None, b"", 0.02, 9, planes=keys(BITS, 0)[1].words()[None])
     with pytest.raises(ValueError, match="must not"):
-        ClusterWorkers(OneWorker(), WORKERS).start_decoding(None, None, brief)
+        ClusterWorkers(OneWorker(), WORKERS).start(brief, None)
 
 
-def test_jobs_and_answers_keep_format_1():
+def test_jobs_and_answers_keep_their_format():
     """They are pickled, so the format is these places and names."""
     answers = []
     worker = OneWorker(lambda answer: answers.append(answer) or answer)
     link(worker, "labelled")
     job = pickle.loads(worker.payloads[0])
-    parts = job, job.shape, job.brief, job.brief.rates, answers[0], answers[0].attempt
-    assert jobs.FORMAT == 3
-    assert [f"{type(each).__module__}.{type(each).__name__} {' '.join(vars(each))}" for each in parts] == [
-        "keymend.bob.cluster.jobs.Job decoding_id shape fingerprint brief runs",
+    parts = job, job.brief, job.brief.shape, job.brief.rates, answers[0]
+    names = (getattr(each, "_fields", None) or vars(each) for each in parts)
+    assert jobs.FORMAT == 4
+    assert [f"{type(each).__module__}.{type(each).__name__} {' '.join(next(names))}" for each in parts] == [
+        "keymend.bob.cluster.jobs.Job decoding_id brief runs",
+        "keymend.bob.decoding.BitBrief shape fingerprint qber patience known erased probe_edges rates planes",
         "keymend.common.ldpc.code.CodeShape columns_by_degree rows",
-        "keymend.bob.decoding.Brief qber patience known erased probe_edges rates planes",
         "keymend.bob.unevenness.Rates sizes logs",
-        "keymend.bob.cluster.jobs.Answer attempt logs",
-        "keymend.common.ldpc.decoder.Attempt pattern sweeps failed_checks checks_at_odds",
+        "keymend.common.ldpc.decoder.Run pattern iterations "
+        "unsatisfied_checks unsatisfied_on_input rate_logs",
     ]

@@ -4,11 +4,11 @@ import numpy as np
 
 from keymend.common.cv import mapping
 from keymend.common.cv.independence import dependence_in
-from tests.samples import symbols
+from tests.samples import values_of
 
 
 def checked(measured):
-    (held,) = symbols(measured)
+    held = values_of(measured)
     return dependence_in(held, mapping.standardised(held))
 
 

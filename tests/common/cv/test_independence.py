@@ -18,7 +18,8 @@ from tests.common.cv.impairments import (
     ring,
 )
 from tests.common.cv.test_mapping import STEPS, candidates
-from tests.samples import seeded_os, symbols
+from tests.conversation import seeded
+from tests.samples import values_of
 
 COUNT = 1 << 17
 TIME = np.arange(COUNT)
@@ -70,8 +71,8 @@ def test_the_divergence_is_what_a_real_mapping_leaks():
     """Eve knows the filter and the samples before each group, and weighs the 256 signs by them."""
     response = [1, *[0] * 7, 0.2]
     measured, bits = filtered(np.random.default_rng(4).normal(size=1 << 17), response)
-    with seeded_os():
-        key, message = mapping.tell(mapping.standardised(*symbols(measured)), measured.size)
+    random = seeded()
+    key, message = mapping.draw_mapping(mapping.standardised(values_of(measured)), measured.size, random)
     white = np.fft.ifft(np.fft.fft(measured) / np.fft.fft(response, measured.size)).real
     implied = candidates(np.frombuffer(message, np.int8).reshape(-1, 8) / STEPS) * measured.std()
     scores = np.einsum("gck,gk->gc", implied, (measured - white).reshape(-1, 8))
@@ -101,9 +102,9 @@ def test_a_filters_weak_correlation_is_charged_and_not_refused():
 
 
 def test_the_scores_are_the_means_of_what_the_mapping_is_made_of():
-    standard = mapping.standardised(*symbols(np.exp(np.rint(np.random.default_rng(7).normal(size=4096)))))
-    with seeded_os():
-        i, q = np.array([mapping.gaussianised(standard) for _ in range(400)]).reshape(400, -1, 2).T
+    standard = mapping.standardised(values_of(np.exp(np.rint(np.random.default_rng(7).normal(size=4096)))))
+    random = seeded()
+    i, q = np.array([mapping.gaussianised(standard, random) for _ in range(400)]).reshape(400, -1, 2).T
     means = np.mean([i, q, (i**2 - 1) / np.sqrt(2), (q**2 - 1) / np.sqrt(2), i * q], axis=2)
     assert np.abs(_native.survey(standard)[0] - means.ravel()).mean() < 0.04
 

@@ -10,9 +10,11 @@ from scipy import stats
 from keymend import Samples, Soft, reconcile
 from keymend.common.cv import mapping
 from keymend.common.cv.independence import dependence_in
+from keymend.common.kinds import quadratures
 from keymend.common.wire.transcript import Role
 from tests.common.ldpc.soft.oracle import conjugate, product
-from tests.samples import arrays, converse_on, seeded_os, symbols
+from tests.conversation import seeded
+from tests.samples import arrays, converse_on, values_of
 
 SIZE = 1 << 16
 SIGNS = 1.0 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
@@ -40,7 +42,9 @@ def share_guessed(scores, key):
 
 
 def unprotected():
-    return mock.patch.object(mapping, "gaussianised", lambda standard: (standard / 1024).astype(np.float32))
+    return mock.patch.object(
+        mapping, "gaussianised", lambda standard, _: (standard / 1024).astype(np.float32)
+    )
 
 
 @pytest.mark.parametrize("protected", [True, False])
@@ -74,9 +78,9 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_any_distribution_comes_out_gaussian_and_keeps_its_order(shape):
     measured = SHAPES[shape](arrays(4 * SIZE, 0.1)[0])
-    standard = mapping.standardised(*symbols(measured))
-    with seeded_os():
-        first, second = (mapping.gaussianised(standard).reshape(-1, 8) for _ in range(2))
+    standard = mapping.standardised(values_of(measured))
+    random = seeded()
+    first, second = (mapping.gaussianised(standard, random).reshape(-1, 8) for _ in range(2))
     for place, column in enumerate(first.T):
         assert stats.kstest(column, "norm").pvalue > 1e-4
         assert stats.spearmanr(column, measured[place::8]).statistic > 0.8
@@ -86,9 +90,9 @@ def test_any_distribution_comes_out_gaussian_and_keeps_its_order(shape):
 
 def test_the_gaussians_are_as_rough_as_independent_ones():
     """Exact quantiles would let Eve rule signs out by their histogram."""
-    standard = mapping.standardised(*symbols(arrays(SIZE, 0.1)[0]))
-    with seeded_os():
-        draws = np.array([mapping.gaussianised(standard) for _ in range(200)])
+    standard = mapping.standardised(values_of(arrays(SIZE, 0.1)[0]))
+    random = seeded()
+    draws = np.array([mapping.gaussianised(standard, random) for _ in range(200)])
     assert stats.kstest(np.sum(draws > 1, axis=1), "binom", (SIZE, stats.norm.sf(1))).pvalue > 1e-3
     assert np.abs(draws).max() > 4.8
 
@@ -149,14 +153,19 @@ def test_independent_samples_are_not_refused(size):
             random.standard_t(2, size),
             *(f(y[: size // 4 * 4]) for f in SHAPES.values()),
         ):
-            (held,) = symbols(measured * 1.0)
+            held = values_of(measured * 1.0)
             assert dependence_in(held, mapping.standardised(held)).fault is None
 
 
 def test_the_ledger_knows_samples_at_another_scale():
     y = arrays(100_001, 0.1)[0]
     assert (
-        len({each.data for each in symbols(y, 1e-200 * y.astype(float), 7.0 * y.astype(float) + 1e3, [*y])})
+        len(
+            {
+                each.bits
+                for each in quadratures(y, 1e-200 * y.astype(float), 7.0 * y.astype(float) + 1e3, [*y])
+            }
+        )
         == 1
     )
 

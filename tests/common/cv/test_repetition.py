@@ -7,13 +7,13 @@ from scipy import signal
 from keymend.common import _native
 from keymend.common.cv.repetition import repetition_in
 from tests.common.cv.impairments import MODULATIONS, checked, gaussian
-from tests.samples import symbols
+from tests.samples import values_of
 
 COUNT = 1 << 15
 
 
 def at_sender(sent):
-    return repetition_in(*symbols(sent))
+    return repetition_in(values_of(sent))
 
 
 def copied(random, x, length, change=lambda window: window):

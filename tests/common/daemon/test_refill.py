@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import initialize, invariant, rule, run_state_machine_as_test
 
 from keymend.common.amplify.length import Terms
-from keymend.common.block.block import Block
 from keymend.common.wire.transcript import Role
+from keymend.inputs.keys import data_of
 from tests.common.state.pools import pads_in
-from tests.conversation import keys
+from tests.conversation import block_from, keys
 from tests.model.history import ALICE, BOB, ROLES, STEPS, History
 
 BITS = 6000
@@ -30,7 +30,7 @@ class DistillingHistory(History):
     def start(self, method="ldpc-fast", sample_bits=30, seed=0):
         super().start(method, sample_bits=sample_bits, qber_hint=0.003, seed=seed)
         for role, bits in zip(Role, keys(BITS, 0.005, seed), strict=True):
-            self.blocks[role] = replace(self.blocks[role], bits=bits, terms=TERMS)
+            self.blocks[role] = replace(self.blocks[role], data=data_of(bits), terms=TERMS)
 
     @rule(role=ROLES, step=STEPS, writes=st.integers(0, 4))
     def crash_between_writes(self, role, step, writes):
@@ -73,7 +73,7 @@ class DistillingHistory(History):
         for number in range(20):
             for role, bits in zip(Role, keys(BITS, 0.005, (1 << 33) + number), strict=True):
                 self.cancel(role)
-                self.sites[role].submit(Block(f"next-{number}", bits, terms=TERMS))
+                self.sites[role].submit(block_from(f"next-{number}", bits, terms=TERMS))
             self.link.flow()
             if self.pools()[0] == self.pools()[1]:
                 break
@@ -81,7 +81,7 @@ class DistillingHistory(History):
         alices, bobs = self.pools()
         assert alices == bobs
         for site in self.sites.values():
-            assert site.daemon.pool.bits_left == 512 * len(pads_in(site.disk.database))
+            assert site.daemon.site.pool.bits_left == 512 * len(pads_in(site.disk.database))
         spent = [letter.message.done.pad for letter in self.link.sent if letter.kind == "done"]
         names = {(pad.key_id, pad.index) for pad in spent}
         assert len(names) == len(spent) and not names & set(bobs), "a pad was used twice"

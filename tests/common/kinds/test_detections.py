@@ -13,12 +13,13 @@ import pytest
 from benchmarks.doubles.nodes import distil_at
 from keymend import Detections, distil
 from keymend.common.amplify.protocols import BB84
-from keymend.common.block.block import Block
 from keymend.common.errors import ProtocolError
 from keymend.common.link.channel import SessionChannel
 from keymend.common.state.store import Store, open_database
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import peer_pb2 as wire
+from tests.common.state.caches import cache_in
+from tests.conversation import block_from
 from tests.processes.daemons import (
     ALICE,
     BOB,
@@ -274,15 +275,15 @@ async def test_a_long_mask_is_stored_early_serves_a_retry_and_expires_with_or_wi
             kill(pair, role)
             with closing(Store(database := open_database(pair.directory / role / "state"))) as store:
                 assert database.execute("SELECT count(*) FROM recipes").fetchone() == (2,)
-                await Ledger(store, pair.directory / role / "state").expire(-1e9, 1e9)
+                await cache_in(store, pair.directory / role / "state").expire(-1e9, 1e9)
                 assert database.execute("SELECT count(*) FROM recipes").fetchone() == (0,)
 
 
 @pytest.mark.parametrize(("size", "whole", "cause"), [(5, 3 << 20, "cut"), (1 << 20, 1 << 40, "more bytes")])
 async def test_pieces_are_held_to_their_size_and_to_the_allowance(size, whole, cause):
     channel = SessionChannel(SimpleNamespace(key=None), wire.BobMessage, 1)
-    bits, announcement = parts_of(record_of(BB84(), 1_100_000, 0.01).detections()[0])
-    channel.allow(Block("b", bits, announcement=announcement))
+    detections = record_of(BB84(), 1_100_000, 0.01).detections()[0]
+    channel.allow(block_from("b", detections))
     channel.deliver(wire.Envelope(message=bytes(size), piece_of=whole))
     with pytest.raises(ProtocolError, match=cause):
         await channel.receive(1)

@@ -10,9 +10,11 @@ import pytest
 import pytest_asyncio
 
 from keymend import Client, Samples, Soft
+from keymend.client.asynchronous import connection_of
 from keymend.common.wire.transcript import Role
 from keymend.lab.clustered_pair import ClusteredPair
 from keymend.v1 import node_pb2
+from keymend.v1.node_pb2_grpc import NodeServiceStub
 from tests.processes.daemons import (
     ALICE,
     BOB,
@@ -156,7 +158,7 @@ async def test_streams_the_blocking_client_and_llrs(pair):
 async def test_an_adcs_own_integers_by_grpc(pair):
     block_id, raw = new_id(), [np.rint(6 * each + 2048).astype("<i2").tobytes() for each in new_arrays()]
     calls = (
-        pair.clients[role]._stub.Reconcile(
+        NodeServiceStub(connection_of(pair.clients[role]).channel).Reconcile(
             node_pb2.ReconcileRequest(block_id=block_id, samples=own, snr_hint=0.19)
         )
         for role, own in zip(Role, raw, strict=True)

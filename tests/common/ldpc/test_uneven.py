@@ -88,7 +88,7 @@ def test_all_that_bob_keeps_of_a_block_is_charged_to_it(count):
         Channel(0.03, asymmetry=2, class_qbers=(0.03,) * count).labelled_pairs(20_000, 1)
     )
     kept = {}
-    talk = converse(alices, bobs, bobs_extras=({"classes": Classes.of(labels)}, {"memory": kept}))
+    talk = converse(alices, bobs, classes=Classes.of(labels), bobs_history=kept)
     assert_counted(talk.report, talk.messages)
     asked = 8 * sum(message.HasField("answer") for message in talk.parsed(Role.ALICE))
     (grades,) = kept["grades"]

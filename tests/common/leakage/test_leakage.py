@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from keymend.alice.session import AliceSession
-from keymend.alice.stages import check
 from keymend.common import _native
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
@@ -17,9 +16,11 @@ from keymend.common.block.report import Report
 from keymend.common.block.seeds import sample_mask
 from keymend.common.entropy import binary_entropy
 from keymend.common.leakage.account import Limits
+from keymend.common.session.attempt import Context
+from keymend.common.sifting import exchange
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import LIMITED, converse, keys, wrong_word
+from tests.conversation import LIMITED, converse, input_from, keys, wrong_word
 from tests.recount import assert_counted, recount
 from tests.sifting import converse_on, record_of
 
@@ -73,7 +74,7 @@ def test_the_report_follows_its_definitions():
     talk = converse(alice, bob, sample_bits=1000)
     report, h = talk.report, binary_entropy(talk.report.qber)
     assert (report.input_bits, report.sampled_bits, report.key_bits) == (30_000, 1000, 29_000)
-    assert report.corrected_errors == (talk.keys[0] ^ talk.outcomes[0].key(bob)).count()
+    assert report.corrected_errors == (talk.keys[0] ^ talk.outcomes[0].key(input_from(bob))).count()
     assert report.qber == report.corrected_errors / 29_000
     assert report.efficiency == pytest.approx(report.leaked_bits / (29_000 * h))
     assert report.net_efficiency == pytest.approx((1000 + report.leaked_bits) / (30_000 * h))
@@ -91,19 +92,15 @@ def rank(vectors):
 
 def replay(talk, bits, fill, fill_size):
     """All that Alice says but her tags, as one number, had she held these bits and this private fill."""
-    alice = AliceSession(replace(talk.alice.block, bits=bits), Limits(), {})
-    alice.attempt.seed = talk.alice.attempt.seed
     said = tested = b""
 
     def token_bytes(count):
         return fill.to_bytes(count) if count == fill_size else bytes(count)
 
+    block = replace(talk.alice.block, data=replace(talk.alice.block.data, bits=bits))
+    alice = AliceSession(block, Context(Limits(), {}, random=token_bytes), talk.alice.attempt.agreement.seed)
     # The checks are not linear, and would refuse such plain bits. Their verdict is charged as feedback.
-    with (
-        mock.patch("secrets.token_bytes", token_bytes),
-        mock.patch.object(check, "examine_detections") as found,
-    ):
-        found.return_value = None
+    with mock.patch.object(exchange, "examine_detections", return_value=None):
         for message in talk.parsed(Role.BOB)[:-1]:
             if message.HasField("sample"):
                 # The worst case: Bob's sample is Alice's.
@@ -131,7 +128,7 @@ def replay(talk, bits, fill, fill_size):
 
 
 def sample_of(talk, bits):
-    return bits.where(sample_mask(talk.alice.attempt.seed, bits.size, talk.report.sampled_bits), 1)
+    return bits.where(sample_mask(talk.alice.attempt.agreement.seed, bits.size, talk.report.sampled_bits), 1)
 
 
 def punctured_bits(talk):
@@ -144,7 +141,7 @@ def fill_bytes(talk):
 
 def information_about_key(talk):
     """I(key; transcript) = rank(everything) - rank(what is not key), as the transcript is linear."""
-    size = talk.alice.block.bits.size
+    size = talk.alice.block.size
     zero = BitString.pack(np.zeros(size, np.uint8))
     fill_size = fill_bytes(talk)
     offset = replay(talk, zero, 0, fill_size)
@@ -161,7 +158,11 @@ def information_about_key(talk):
     )
 
     outcome = replace(talk.outcomes[0], report=Report(**Report.to_dict(talk.report)))
-    dropped = [column for unit, column in zip(units, columns, strict=True) if not outcome.key(unit).count()]
+    dropped = [
+        column
+        for unit, column in zip(units, columns, strict=True)
+        if not outcome.key(input_from(unit)).count()
+    ]
     assert len(dropped) == size - talk.report.key_bits
     return rank(columns + fills) - rank(dropped + fills)
 
@@ -188,7 +189,7 @@ RANK_CASES = {
 def test_the_transcript_says_no_more_than_is_counted(case):
     method, bits, options = RANK_CASES[case]
     # The forced mismatch brings in each method's last resort: power sums, a reveal, or more passes.
-    with wrong_word(), mock.patch("secrets.token_bytes", random.Random(1).randbytes):
+    with wrong_word():
         talk = converse(*keys(bits, 0.05), method=method, **options)
     answers = [message.answer.ldpc for message in talk.parsed(Role.ALICE)]
     reveals = [reveal for answer in answers for reveal in answer.reveals]
@@ -206,8 +207,7 @@ def test_the_transcript_says_no_more_than_is_counted(case):
 @pytest.mark.parametrize("method", ["ldpc", "polar", "cascade"])
 def test_sifting_and_the_test_say_nothing_of_the_key(method, protocol):
     detections = record_of(protocol, 2400, test_share=0.45).detections()
-    with mock.patch("secrets.token_bytes", random.Random(1).randbytes):
-        talk = converse_on(detections, protocol, method=method, qber_hint=0.01)
+    talk = converse_on(detections, protocol, method=method, qber_hint=0.01)
     assert (
         0.8 * talk.report.leaked_bits
         <= information_about_key(talk) + verification_bits(talk)

@@ -9,11 +9,11 @@ import pytest_asyncio
 from google.protobuf.message import DecodeError
 
 from keymend.alice.session import AliceSession
-from keymend.common.block.block import Block
 from keymend.common.block.options import Options
 from keymend.common.leakage.account import Limits
+from keymend.common.session.attempt import Context
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import keys
+from tests.conversation import block_from, keys, seeded
 from tests.processes.daemons import ALICE, BOB, key_of, new_id, reason_of, submit, submit_both, until
 from tests.processes.wiretap import TappedPair, kind_of, parse
 
@@ -201,7 +201,7 @@ async def test_a_forged_confirmation_releases_nothing(hasty):
 
 def impersonate_alice(pair, bits, seed, last="done"):
     """Answers Bob's next session in Alice's place, as a new attempt, and drops his message `last`."""
-    forger = AliceSession(Block("any", bits, Options(**OPTIONS)), Limits(), {})
+    forger = AliceSession(block_from("any", bits, Options(**OPTIONS)), Context(Limits(), {}, random=seeded()))
     forger.seed = seed
 
     def meddle(sender, envelope):

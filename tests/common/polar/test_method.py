@@ -12,16 +12,16 @@ from hypothesis import strategies as st
 from keymend.bob.session import BobSession
 from keymend.common import _native
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block
 from keymend.common.block.options import Options
 from keymend.common.errors import ProtocolError
 from keymend.common.leakage.account import Limits
+from keymend.common.session.attempt import Context
 from keymend.common.wire.transcript import Role
 from keymend.lab.channel import Channel
 from keymend.v1 import peer_pb2 as wire
 from tests.alice.test_malformed import at_step
 from tests.common.session.test_methods import run_link
-from tests.conversation import WORKERS, converse, keys, wrong_word
+from tests.conversation import WORKERS, block_from, converse, keys, wrong_word
 from tests.recount import assert_counted
 
 
@@ -137,7 +137,7 @@ def test_bob_sends_only_an_estimate_his_progress_and_a_count():
 
 def test_an_alice_who_never_tells_enough_is_stopped():
     alice, bob = keys(5000, 0.1)
-    session = BobSession(Block("b", bob, Options("polar")), Limits(), WORKERS)
+    session = BobSession(block_from("b", bob, Options("polar")), Context(Limits(), {}), WORKERS)
     session.open()
     session.receive(polar(alice, bob, qber_hint=0.01).parsed(Role.ALICE)[0])
     nothing_new = wire.AliceMessage(answer={"polar": {"reveals": [{}]}})

@@ -7,7 +7,6 @@ import pytest
 
 from keymend import amplify
 from keymend.common.amplify.length import Terms
-from keymend.common.block.block import Block
 from keymend.common.block.methods import METHODS
 from keymend.common.block.outcome import Outcome
 from keymend.common.block.report import Report
@@ -15,7 +14,7 @@ from keymend.common.errors import Reason
 from keymend.common.session.refill import most_refill_pads
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import converse, keys, wrong_word
+from tests.conversation import block_from, converse, input_from, keys, wrong_word
 from tests.recount import assert_counted, hashed_bits, recount
 
 KEYS = keys(20_003, 0.02)
@@ -46,7 +45,7 @@ def test_the_key_is_the_hash_of_the_reconciled_one_and_as_long_as_the_wire_allow
     assert report.to_dict() | {"seconds": 0} == talk.outcomes[1].report.to_dict() | {"seconds": 0}
 
     plain = Outcome(Report(**Report.to_dict(report)), outcome.seed, discards=outcome.discards)
-    expected = amplify(plain.key(KEYS[0]).unpack(), done.hash_seed.data, report.secret_bits)
+    expected = amplify(plain.key(input_from(KEYS[0])).unpack(), done.hash_seed.data, report.secret_bits)
     assert all(np.array_equal(key.unpack(), expected) for key in talk.keys)
 
 
@@ -156,7 +155,7 @@ def test_terms_that_nobody_asked_for_are_refused():
 )
 def test_bad_terms_are_refused(terms):
     with pytest.raises(ValueError, match=r"entropy_bits|epsilon_pa|leak_budget"):
-        Block("b", KEYS[0], terms=terms)
+        block_from("b", KEYS[0], terms=terms)
 
 
 def test_the_pool_never_takes_a_whole_key():

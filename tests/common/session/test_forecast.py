@@ -3,11 +3,10 @@
 import pytest
 
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block
 from keymend.common.leakage.account import Limits
-from keymend.common.leakage.disclosed import NOTHING
-from keymend.common.session.attempt import Attempt
-from keymend.common.session.forecast import forecast_for, from_blocks
+from keymend.common.session.attempt import Attempt, Context
+from keymend.common.session.forecast import forecast_for, from_blocks, record_qber
+from tests.conversation import block_from
 
 BITS = 100_000
 
@@ -15,12 +14,12 @@ BITS = 100_000
 def after(*qbers):
     memory = {}
     for qber in qbers:
-        record(memory, round(qber * BITS), BITS)
+        record_qber(memory, round(qber * BITS), BITS)
     return from_blocks(tuple(memory["blocks"]))
 
 
 def test_a_cold_link_has_no_forecast():
-    assert forecast_for(Attempt(Block("b", BitString(b"k", 8)), Limits(), NOTHING, {})).qber is None
+    assert forecast_for(Attempt(block_from("b", BitString(b"k", 8)), Context(Limits(), {}))).qber is None
 
 
 def test_a_steady_link_is_averaged():

@@ -18,7 +18,7 @@ from keymend.common.leakage.account import Limits
 from keymend.common.sifting.subset import random_subset
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import LIMITED, converse, keys
+from tests.conversation import LIMITED, converse, keys, seeded
 from tests.recount import assert_counted, hashed_bits, pulses_in, sifted_rows
 from tests.sifting import ONE_DECOY, PROTOCOLS, converse_on, record_of
 
@@ -152,7 +152,7 @@ def test_a_hopeless_block_fails_before_correction(size, qber, terms, cause):
     talk = converse_on(record_of(BB84(), size, qber).detections(), BB84(), **terms)
     assert talk.error.reason == "no_secret_key" and cause in talk.error.detail
     assert talk.alice.account.disclosed_bits == talk.bob.account.disclosed_bits == 0
-    assert talk.alice.attempt.estimate == talk.bob.attempt.estimate is not None
+    assert talk.alice.attempt.measured.estimate == talk.bob.attempt.measured.estimate is not None
 
 
 def test_a_clean_key_basis_gives_a_key_beside_a_noisy_test():
@@ -166,7 +166,7 @@ def test_the_cap_is_a_share_of_the_sifted_bits():
     talk = converse_on(record_of(None, 40_000, 0.05).detections(), limits=Limits(leak_cap=0.2))
     assert (
         talk.error.reason == "leak_cap"
-        and talk.alice.account.spent_bits <= 0.2 * talk.alice.attempt.key.size + 512
+        and talk.alice.account.spent_bits <= 0.2 * talk.alice.attempt.prepared.key.size + 512
     )
 
 
@@ -216,7 +216,7 @@ def test_masks_take_bits_out_and_put_them_back(data, more, portable):
 
 @pytest.mark.parametrize(("size", "count"), [(5, 2), (6, 5), (4, 4), (9, 1)])
 def test_every_subset_is_as_likely(size, count, monkeypatch):
-    monkeypatch.setattr("secrets.token_bytes", np.random.default_rng(1).bytes)
-    drawn = Counter(random_subset(size, count) for _ in range(3000))
+    random = seeded()
+    drawn = Counter(random_subset(size, count, random) for _ in range(3000))
     assert {subset.count() for subset in drawn} == {count} and len(drawn) == math.comb(size, count)
     assert all(abs(times - 3000 / len(drawn)) < 4 * math.sqrt(3000 / len(drawn)) for times in drawn.values())

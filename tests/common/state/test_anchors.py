@@ -1,20 +1,21 @@
 """The ledger finds any half of a block on disk, in bounded room, and its keys pay for all that it stores."""
 
 from contextlib import closing
-from unittest import mock
 
 import numpy as np
 import pytest
 
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block
 from keymend.common.checks.landmarks import LONGEST_RUN, Landmarks
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.leakage.relatives import Matches
+from keymend.common.state.leak_ledger import LeakLedger
 from keymend.common.state.store import Store, open_database
 from keymend.common.wire.transcript import Role
 from keymend.library import ledger as ledger_module
 from tests.common.checks.links import coins
+from tests.common.state.caches import cache_in
+from tests.conversation import block_from
 
 
 @pytest.mark.parametrize("size", [1000, 1023, 4096, 32_767, 32_768, 300_000, 5_000_000])
@@ -33,21 +34,18 @@ def test_any_half_of_a_string_holds_one_of_its_anchors(size):
 
 
 async def known_ids(ledger, bits):
-    block = Block("new", BitString.pack(bits))
+    block = block_from("new", BitString.pack(bits))
     return {each.id for each in await ledger.relatives(block, Matches(), block.trace.search(1))}
 
 
 async def test_old_blocks_are_known_until_newer_ones_push_them_out(tmp_path):
     random = np.random.default_rng(1)
     strings = [coins(random, 1000 + 100 * number) for number in range(50)]
-    with (
-        closing(Store(open_database(tmp_path))) as store,
-        mock.patch.object(ledger_module, "MAX_LAPSED_BLOCKS", 20),
-    ):
-        ledger = Ledger(store, tmp_path)
+    with closing(Store(open_database(tmp_path))) as store:
+        ledger = LeakLedger(store, max_lapsed=20)
         for number, bits in enumerate(strings):
-            await ledger.record(Block(f"{number}", BitString.pack(bits)), Disclosed(told_bits=9))
-            await ledger.expire(-1, -1)
+            await ledger.record(block_from(f"{number}", BitString.pack(bits)), Disclosed(told_bits=9))
+            await cache_in(store, tmp_path, ledger).expire(-1, -1)
         found = [await known_ids(ledger, bits[bits.size // 2 :]) for bits in strings]
         query = "SELECT count(DISTINCT digest) FROM anchors"
         (marked,) = await store.read(lambda database: database.execute(query).fetchone())
@@ -57,9 +55,9 @@ async def test_old_blocks_are_known_until_newer_ones_push_them_out(tmp_path):
 
 @pytest.mark.parametrize("size", [100, 1000, 100_000, 1 << 25])
 async def test_a_key_pays_for_every_bit_that_is_stored_about_it(tmp_path, size):
-    block = Block("b", BitString.leading(np.random.default_rng(2).bytes(size // 8 + 1), size))
+    block = block_from("b", BitString.leading(np.random.default_rng(2).bytes(size // 8 + 1), size))
     with closing(Store(open_database(tmp_path))) as store:
-        await Ledger(store, tmp_path).record(block, Disclosed(told_bits=9))
+        await LeakLedger(store).record(block, Disclosed(told_bits=9))
         query = "SELECT 8 * length(digest) + 64 * (SELECT count(*) FROM anchors) FROM blocks"
         (stored,) = await store.read(lambda database: database.execute(query).fetchone())
     assert 64 <= stored <= block.ledger_bits(Role.BOB) <= 64 * 17

@@ -1,4 +1,4 @@
-"""A long seed stands in a file beside the ledger, for just as long as its outcome."""
+"""A long seed stands in a file beside the cache, for just as long as its outcome."""
 
 import asyncio
 import os
@@ -10,14 +10,14 @@ from dataclasses import replace
 import pytest
 
 from keymend.common.amplify.length import Terms
-from keymend.common.block.block import Block
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.state.seed_files import PREFIX
 from keymend.common.state.store import FILE_NAME, Store, open_database
-from tests.conversation import converse, keys
+from tests.common.state.caches import cache_in
+from tests.conversation import block_from, converse, input_from, keys
 
 KEYS, TERMS = keys(600_001, 0.01), Terms(500_000)
-BLOCK = Block("b", KEYS[0], terms=TERMS)
+BLOCK = block_from("b", KEYS[0], terms=TERMS)
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def outcome():
 @pytest.fixture
 async def ledger(tmp_path):
     with closing(Store(open_database(tmp_path))) as store:
-        yield Ledger(store, tmp_path)
+        yield cache_in(store, tmp_path)
 
 
 def files(folder):
@@ -37,39 +37,39 @@ def files(folder):
 
 async def test_it_gives_the_same_key_after_a_restart_until_it_expires(tmp_path, outcome):
     with closing(Store(open_database(tmp_path))) as store:
-        await Ledger(store, tmp_path).keep(BLOCK, Disclosed(), outcome)
+        await cache_in(store, tmp_path).keep(BLOCK, Disclosed(), outcome)
     (file,) = files(tmp_path)
     assert file.read_bytes() == outcome.hash_seed and file.stat().st_mode & 0o777 == 0o600
     assert outcome.hash_seed[:64] not in (tmp_path / FILE_NAME).read_bytes()
     with closing(Store(open_database(tmp_path))) as store:
-        ledger = Ledger(store, tmp_path)
-        await ledger.expire(300, 86_400)
-        assert (await ledger.entry("b")).outcome.key(KEYS[0]) == outcome.key(KEYS[0])
-        await ledger.expire(-1, 86_400)
-        assert not files(tmp_path) and (await ledger.entry("b")).closed
+        cache = cache_in(store, tmp_path)
+        await cache.expire(300, 86_400)
+        assert (await cache.entry("b")).outcome.key(input_from(KEYS[0])) == outcome.key(input_from(KEYS[0]))
+        await cache.expire(-1, 86_400)
+        assert not files(tmp_path) and (await cache.entry("b")).closed
 
 
 @pytest.mark.parametrize("damage", [os.unlink, lambda path: os.truncate(path, 70_000)])
-async def test_one_that_is_lost_gives_no_key_and_the_block_stays_closed(tmp_path, ledger, outcome, damage):
-    await ledger.keep(BLOCK, Disclosed(5), outcome)
+async def test_one_that_is_lost_gives_no_key_and_the_block_stays_closed(tmp_path, cache, outcome, damage):
+    await cache.keep(BLOCK, Disclosed(5), outcome)
     damage(*files(tmp_path))
-    entry = await ledger.entry("b")
+    entry = await cache.entry("b")
     assert (entry.closed, entry.outcome, entry.disclosed) == (True, None, Disclosed(5))
 
 
-async def test_one_that_cannot_be_synced_goes_in_the_ledger(tmp_path, ledger, outcome, monkeypatch):
-    await ledger.keep(replace(BLOCK, id="a"), Disclosed(), replace(outcome, attempt=bytes(16)))
+async def test_one_that_cannot_be_synced_goes_in_the_ledger(tmp_path, cache, outcome, monkeypatch):
+    await cache.keep(replace(BLOCK, id="a"), Disclosed(), replace(outcome, attempt=bytes(16)))
 
     def fail(_):
         raise OSError("no space left")
 
     monkeypatch.setattr(os, "fsync", fail)
-    await ledger.keep(BLOCK, Disclosed(), outcome)
-    assert len(files(tmp_path)) == 1 and (await ledger.entry("b")).outcome.hash_seed == outcome.hash_seed
+    await cache.keep(BLOCK, Disclosed(), outcome)
+    assert len(files(tmp_path)) == 1 and (await cache.entry("b")).outcome.hash_seed == outcome.hash_seed
 
 
 async def test_no_row_names_it_before_it_is_synced_and_only_a_crashs_leavings_are_swept(
-    tmp_path, ledger, outcome, monkeypatch
+    tmp_path, cache, outcome, monkeypatch
 ):
     (tmp_path / f"{PREFIX}00").write_bytes(random.Random(1).randbytes(9))
     reached, go_on, sync = threading.Event(), threading.Event(), os.fsync
@@ -81,10 +81,10 @@ async def test_no_row_names_it_before_it_is_synced_and_only_a_crashs_leavings_ar
         sync(descriptor)
 
     monkeypatch.setattr(os, "fsync", slow)
-    keeping = asyncio.create_task(ledger.keep(BLOCK, Disclosed(), outcome))
+    keeping = asyncio.create_task(cache.keep(BLOCK, Disclosed(), outcome))
     assert await asyncio.to_thread(reached.wait, 30)
-    await ledger.expire(300, 86_400)
-    assert not (await ledger.entry("b")).closed
+    await cache.expire(300, 86_400)
+    assert not (await cache.entry("b")).closed
     go_on.set()
     await keeping
     assert [each.read_bytes() for each in files(tmp_path)] == [outcome.hash_seed]

@@ -6,10 +6,10 @@ import random
 import sqlite3
 import struct
 from contextlib import closing
-from unittest import mock
 
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.poly1305 import Poly1305
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,7 +20,6 @@ from keymend.common import _native
 from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block
 from keymend.common.block.options import Options
 from keymend.common.block.outcome import Outcome
 from keymend.common.block.report import Report
@@ -30,13 +29,16 @@ from keymend.common.kinds.quadratures import Quadratures
 from keymend.common.leakage.account import Limits
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.leakage.relatives import Matches
-from keymend.common.session.attempt import Attempt
+from keymend.common.session.attempt import Attempt, Context
+from keymend.common.state.leak_ledger import LeakLedger
 from keymend.common.state.link_memory import LinkMemory
 from keymend.common.state.pad_counters import PadCounters
 from keymend.common.state.pool import PadPool
 from keymend.common.state.store import Store, open_database
 from keymend.v1.peer_pb2 import LdpcAnswer, PadCounter, PadName
+from tests.common.state.caches import cache_in
 from tests.conftest import ROOT
+from tests.conversation import block_from, input_from
 
 SUBMITTED = BitString(bytes.fromhex("0123456789abcdef"), 64)
 
@@ -51,61 +53,61 @@ def write_sample(folder, version):
 async def test_format_1_state_opens(tmp_path):
     write_sample(tmp_path, 1)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store, tmp_path), PadPool(store)
+        ledger, pool = LeakLedger(store), PadPool(store)
+        cache = cache_in(store, tmp_path, ledger)
         await pool.load()
-        assert ((await ledger.entry("cut")).disclosed, pool.bits_left) == (
+        assert ((await cache.entry("cut")).disclosed, pool.bits_left) == (
             Disclosed(1234 - 100, 100, 50),
             512,
         )
-        assert (await ledger.entry("cut")).unconfirmed  # format 1 may have forgotten a Done
-        entry = await ledger.entry("done")
+        assert (await cache.entry("cut")).unconfirmed  # format 1 may have forgotten a Done
+        entry = await cache.entry("done")
         pad = await pool.take_next("b")
         await pad.spent()
-    assert entry.closed and entry.digest == Block("done", SUBMITTED).digest
-    assert entry.outcome.key(SUBMITTED).data.hex() == "256973d6af6e"
+    assert entry.closed and block_from("done", SUBMITTED).has_digest(entry.digest)
+    assert entry.outcome.key(input_from(SUBMITTED)).data.hex() == "256973d6af6e"
     assert (pad.name.key_id, pad.name.index, pad.secret) == ("init", 1, bytes(range(64, 128)))
 
 
 async def test_format_2_state_opens(tmp_path):
     write_sample(tmp_path, 2)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store, tmp_path), PadPool(store)
+        ledger, pool = LeakLedger(store), PadPool(store)
+        cache = cache_in(store, tmp_path, ledger)
         await pool.load()
-        cut, done, lapsed = [await ledger.entry(block_id) for block_id in ("cut", "done", "lapsed")]
+        cut, done, lapsed = [await cache.entry(block_id) for block_id in ("cut", "done", "lapsed")]
     assert (cut.disclosed, cut.unconfirmed) == (Disclosed(1134, 100, 50), bytes(range(16)))
-    assert done.closed and done.outcome.key(SUBMITTED).data.hex() == "256973d6af6e"
+    assert done.closed and done.outcome.key(input_from(SUBMITTED)).data.hex() == "256973d6af6e"
     assert (lapsed.lapsed, lapsed.disclosed, pool.bits_left) == (True, Disclosed(700, 0, 19), 512)
 
 
 async def test_format_3_state_opens(tmp_path):
     write_sample(tmp_path, 3)
-    block = Block("long", BitString(bytes(1 << 16), 1 << 19))
+    block = block_from("long", BitString(bytes(1 << 16), 1 << 19))
     with closing(Store(open_database(tmp_path))) as store:
-        entry = await Ledger(store, tmp_path).entry("long")
-    assert entry.closed and block.digest == entry.digest
-    assert np.flatnonzero(entry.outcome.key(block.bits).unpack()).tolist() == [0, 9, 1000, 524_287]
+        entry = await cache_in(store, tmp_path).entry("long")
+    assert entry.closed and block.has_digest(entry.digest)
+    assert np.flatnonzero(entry.outcome.key(block.data).unpack()).tolist() == [0, 9, 1000, 524_287]
 
 
 async def test_format_4_state_opens(tmp_path):
     write_sample(tmp_path, 4)
     with closing(Store(open_database(tmp_path))) as store:
-        entry, pool = await Ledger(store, tmp_path).entry("b"), PadPool(store)
+        entry, pool = await cache_in(store, tmp_path).entry("b"), PadPool(store)
         await pool.load()
-        with mock.patch("time.time", return_value=1_797_999_400):
-            await (memory := LinkMemory(store)).load()
-        attempt = Attempt(Block("b", SUBMITTED), Limits(), Disclosed(), memory.notes)
+        await (memory := LinkMemory(store, lambda: 1_797_999_400)).load()
+        attempt = Attempt(block_from("b", SUBMITTED), Context(Limits(), memory.notes))
         assert Groups(attempt, by_value=True).rates.logs.tolist() == [5 / 32, -17 / 32]
-        attempt.class_bits = 1
+        attempt.file(attempt.prepared._replace(class_bits=1))
         method = Ldpc(attempt)
         assert (method.forecast.qber, method.entropy_share) == pytest.approx((0.02005, 0.9))
-        with mock.patch("time.time", return_value=1_797_999_400 + 86_400):
-            await (stale := LinkMemory(store)).load()
+        await (stale := LinkMemory(store, lambda: 1_797_999_400 + 86_400)).load()
         assert stale.notes == {}
         with pool.reserve("next"):
             assert await pool.unacknowledged_pads("next") == [PadName(key_id="init", index=1)]
             refill = await pool.take_next("next")
             await refill.spent()
-    secret = entry.outcome.key(BitString(bytes([3, *range(1, 128)]), 1024))
+    secret = entry.outcome.key(input_from(BitString(bytes([3, *range(1, 128)]), 1024)))
     assert secret.data.hex() == "3b1ba0794ad807da22db5c14f009297e50aa930eb3e00f5aceeb339817cef9d098"
     assert (refill.name.key_id, refill.secret) == (
         "\t63e1a981777fb7afb1566a7928d82073",
@@ -115,22 +117,26 @@ async def test_format_4_state_opens(tmp_path):
 
 async def test_format_5_state_opens(tmp_path):
     write_sample(tmp_path, 5)
-    again = Block("again", BitString(bytes([3, *range(1, 128)]), 1024))
+    again = block_from("again", BitString(bytes([3, *range(1, 128)]), 1024))
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store, tmp_path), PadPool(store)
+        ledger, pool = LeakLedger(store), PadPool(store)
+        cache = cache_in(store, tmp_path, ledger)
         await ledger.load()
         await pool.load()
-        twins = {twin.id: twin for twin in await ledger.relatives(again, Matches({again.fingerprint}))}
-        cut, done = [await ledger.entry(block_id) for block_id in ("cut", "b")]
+        duplicates = {
+            duplicate.id: duplicate
+            for duplicate in await ledger.relatives(again, Matches({again.fingerprint}))
+        }
+        cut, done = [await cache.entry(block_id) for block_id in ("cut", "b")]
         pad_counters = [
             await PadCounters(store, pool).alices(PadCounter(spent=1, checked=1), bob) for bob in (77, 78)
         ]
-    assert (twins["b"].closed, twins["b"].secret, twins["cut"].disclosed) == (
+    assert (duplicates["b"].closed, duplicates["b"].secret, duplicates["cut"].disclosed) == (
         True,
         True,
         Disclosed(40, 0, 12),
     )
-    assert done.outcome.key(again.bits).data.hex() == (
+    assert done.outcome.key(again.data).data.hex() == (
         "3be4b39368e849531f33dbc435ba36c5c7becb6a57a3edc55a669b48c3e7afd37a4c9562a4"
     )
     assert (cut.last_attempt, pool.spent, ledger.epsilon_total) == (
@@ -144,16 +150,10 @@ async def test_format_5_state_opens(tmp_path):
 async def test_format_6_state_opens(tmp_path):
     write_sample(tmp_path, 6)
     bits, bases = np.unpackbits(np.frombuffer(hashlib.shake_128(b"6").digest(1000), np.uint8)).reshape(2, -1)
-    packed, announcement = parts_of(Detections(bits, bases))
-    block = Block(
-        "b",
-        packed,
-        terms=terms_for(BB84(0.5), None, None, None),
-        announcement=announcement,
-        protocol=BB84(0.5),
-    )
+    terms = terms_for(BB84(0.5), None, None, None)
+    block = block_from("b", Detections(bits, bases), terms=terms, protocol=BB84(0.5))
     with closing(Store(open_database(tmp_path))) as store:
-        entry = await Ledger(store, tmp_path).entry("b")
+        entry = await cache_in(store, tmp_path).entry("b")
     report = entry.outcome.report
     assert (entry.digest, entry.layout, entry.terms_mark) == (
         block.fingerprint,
@@ -167,13 +167,13 @@ async def test_format_6_state_opens(tmp_path):
         == bases.sum()
     )
     assert entry.outcome.tally == ((4000 - bases.sum(),), (0,))
-    assert entry.outcome.key(packed).data[:8].hex() == "6ba8e45f0b9b5827"
+    assert entry.outcome.key(block.data).data[:8].hex() == "6ba8e45f0b9b5827"
 
 
 def sample_block(block_id):
     """Of 603 samples, which no generator of numpy's can change."""
     raw = hashlib.shake_128(block_id.encode()).digest(1206)
-    return Block(block_id, Quadratures.read(raw), Options("ldpc-soft", snr_hint=1))
+    return block_from(block_id, Quadratures.read(raw), Options("ldpc-soft", snr_hint=1))
 
 
 async def test_format_7_state_opens(tmp_path):
@@ -181,15 +181,13 @@ async def test_format_7_state_opens(tmp_path):
     write_sample(tmp_path, 7)
     done, cut = map(sample_block, ("done", "cut"))
     with closing(Store(open_database(tmp_path))) as store:
-        memory = LinkMemory(store)
-        with mock.patch("time.time", lambda: 1798162864):
-            await memory.load()
-        first, second = [await Ledger(store, tmp_path).entry(block.id) for block in (done, cut)]
+        await (memory := LinkMemory(store, lambda: 1798162864)).load()
+        first, second = [await cache_in(store, tmp_path).entry(block.id) for block in (done, cut)]
     assert (first.digest, first.layout, second.layout) == (done.fingerprint, done.layout, cut.layout)
-    assert first.outcome.key(done.bits).data[-8:].hex() == "465fdcab7c334e20" and first.mapping is None
+    assert first.outcome.key(done.data).data[-8:].hex() == "465fdcab7c334e20" and first.commitment is None
     assert (
-        len(second.mapping.message) == 600
-        and LdpcAnswer.FromString(second.mapping.code).framing.columns == 10
+        len(second.commitment.recipe) == 600
+        and LdpcAnswer.FromString(second.commitment.code).framing.columns == 10
     )
     assert memory.notes["snr_hint"] == 1 and memory.notes["snrs"] == [[first.outcome.report.snr, 603]]
 
@@ -198,7 +196,7 @@ async def test_format_8_state_opens(tmp_path):
     """Alice's, with a block whose key went to the key store."""
     write_sample(tmp_path, 8)
     with closing(Store(open_database(tmp_path))) as store:
-        entry = await Ledger(store, tmp_path).entry("delivered")
+        entry = await cache_in(store, tmp_path).entry("delivered")
     assert entry.closed and entry.outcome.report.delivered and entry.outcome.report.secret_bits > 0
 
 
@@ -206,14 +204,15 @@ async def test_format_9_state_opens(tmp_path):
     """Alice's, with the anchors of a block that gave a key, and the marks of a key of two pads."""
     write_sample(tmp_path, 9)
     bits, key = BitString(hashlib.shake_128(b"9").digest(250), 2000), hashlib.shake_128(b"pool").digest(128)
-    half = Block("half", bits.after(999))
+    half = block_from("half", bits.after(999))
     with closing(Store(open_database(tmp_path))) as store:
-        ledger = Ledger(store, tmp_path)
-        entry = await ledger.entry("done")
+        ledger = LeakLedger(store)
+        cache = cache_in(store, tmp_path, ledger)
+        entry = await cache.entry("done")
         (relative,) = await ledger.relatives(half, Matches(), half.trace.search(1))
         with pytest.raises(BlockError, match="added before"):
             await PadPool(store).add("spent", key[:64])
-    assert entry.outcome.key(bits).data[:8].hex() == "fce52479fdd695b0"
+    assert entry.outcome.key(input_from(bits)).data[:8].hex() == "fce52479fdd695b0"
     assert (relative.id, relative.closed, entry.outcome.report.ledger_bits) == ("done", True, 384)
 
 
@@ -226,29 +225,34 @@ async def test_the_unspent_pads_of_an_earlier_format_cannot_be_added_again(tmp_p
 async def test_a_mask_that_a_failed_attempt_left_does_not_sift_the_ids_next_block(tmp_path):
     report = Report(status="reconciled", block_id="b", method="ldpc", input_bits=64, key_bits=64)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger = Ledger(store, tmp_path)
-        ledger.keep_early("b", bytes(16), 0, bytes(1 << 18))
-        await ledger.keep(Block("b", SUBMITTED), Disclosed(), Outcome(report))
-        assert (await ledger.entry("b")).outcome.key(SUBMITTED) == SUBMITTED
+        ledger = LeakLedger(store)
+        cache = cache_in(store, tmp_path, ledger)
+        cache.keep_early("b", bytes(24), bytes(1 << 18))
+        await cache.keep(block_from("b", SUBMITTED), Disclosed(), Outcome(report))
+        assert (await cache.entry("b")).outcome.key(input_from(SUBMITTED)) == SUBMITTED
 
 
 async def test_an_earlier_formats_records_keep_their_ages_whatever_the_date(tmp_path):
     write_sample(tmp_path, 4)
     with closing(Store(open_database(tmp_path))) as store:
-        ledger, pool = Ledger(store, tmp_path), PadPool(store)
+        ledger, pool = LeakLedger(store), PadPool(store)
+        cache = cache_in(store, tmp_path, ledger)
         await ledger.load()
         await pool.load()
-        await ledger.expire(300, 86_400)
-        assert (await ledger.entry("b")).outcome and pool.spent == 2
-        await ledger.expire(-1, 86_400)
-        entry = await ledger.entry("b")
+        await cache.expire(300, 86_400)
+        assert (await cache.entry("b")).outcome and pool.spent == 2
+        await cache.expire(-1, 86_400)
+        entry = await cache.entry("b")
     assert entry.closed and entry.outcome is None
 
 
 def test_a_long_block_is_known_by_its_digest_from_any_format():
-    block, other = (Block("b", BitString(bytes([first]) + bytes(1 << 16), 8 + (1 << 19))) for first in (0, 1))
-    earlier = hashlib.sha256(b"524296:b:" + block.bits.data).digest()[:8]
-    for stored in earlier, block.digest, block.fingerprint:
+    block, other = (
+        block_from("b", BitString(bytes([first]) + bytes(1 << 16), 8 + (1 << 19))) for first in (0, 1)
+    )
+    earlier = hashlib.sha256(b"524296:b:" + block.data.bits.data).digest()[:8]
+    condensed = Poly1305.generate_tag(hashlib.sha256(b"b").digest(), block.data.bits.data)
+    for stored in earlier, hashlib.sha256(b"524296:b:" + condensed).digest()[:8], block.fingerprint:
         assert block.has_digest(stored) and block.has_digest(stored[:2]) and not other.has_digest(stored)
 
 

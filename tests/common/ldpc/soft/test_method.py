@@ -7,21 +7,20 @@ import numpy as np
 import pytest
 
 from keymend import History, Samples, Side, Soft, distil, reconcile
-from keymend.bob.cluster import jobs
 from keymend.bob.cluster.dispatch import ClusterWorkers
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
-from keymend.common.block.block import Block
 from keymend.common.block.options import Options
 from keymend.common.entropy import binary_entropy
+from keymend.common.kinds import quadratures
 from keymend.common.ldpc.soft import rate
 from keymend.common.wire.transcript import Role
-from tests import conversation
+from keymend.inputs.keys import data_of
 from tests.bob.cluster.test_dispatch import OneWorker, Unsteady
-from tests.conversation import WORKERS, converse, keys, wrong_word
+from tests.conversation import WORKERS, block_from, converse, keys, wrong_word
 from tests.model.forms import Attempt, information, units
 from tests.recount import assert_counted, hashed_bits
-from tests.samples import arrays, beta_of, converse_on, samples, seeded_os, symbols
+from tests.samples import arrays, beta_of, converse_on, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:as many bits were disclosed")
 
@@ -116,8 +115,7 @@ def test_unrelated_samples_fail_quickly(fault, size):
         "inverted": -sent,
         "conjugated": sent * np.tile([1, -1], size // 2),
     }[fault]
-    with seeded_os():
-        alice, bob = reconcile(Samples(measured), Samples(sent), snr_hint=0.075, seed=1)
+    alice, bob = reconcile(Samples(measured), Samples(sent), snr_hint=0.075, seed=1)
     assert alice.key is bob.key is None and "out of step" in alice.reason and "phase" in bob.reason
     assert bob.round_trips <= (5 if size == 1 << 20 else 15)
 
@@ -144,7 +142,7 @@ def soft_block(kind, size=300_001):
         "erasures": np.where(noise > 1, signs * np.inf, 0),
         "certain": signs * 1e9,
     }[kind]
-    return BitString.pack(bits), symbols_of(Soft(llrs))
+    return BitString.pack(bits), data_of(Soft(llrs))
 
 
 @pytest.mark.parametrize(
@@ -248,16 +246,13 @@ def test_bad_calls_are_named(call, cause):
 
 def test_the_sites_must_both_have_samples():
     bits, _ = keys(1000, 0)
-    talk = converse(bits, *symbols(arrays(1000, 1)[1]), method="ldpc-soft")
+    talk = converse(bits, *quadratures(arrays(1000, 1)[1]), method="ldpc-soft")
     assert talk.error.detail == "Bob's node gave samples, and Alice's did not"
 
 
 def on_a_cluster(cluster):
-    with (
-        mock.patch.object(conversation, "WORKERS", ClusterWorkers(cluster, WORKERS, share_soft=True)),
-        mock.patch.object(jobs, "_solver", jobs.Solver()),
-    ):
-        return converse_on(*arrays(100_000, 0.2), 0.25).messages
+    workers = ClusterWorkers(cluster, WORKERS, share_soft=True)
+    return converse_on(*arrays(100_000, 0.2), 0.25, workers=workers).messages
 
 
 def test_bob_says_the_same_wherever_he_decodes():
@@ -269,7 +264,7 @@ def test_bob_says_the_same_wherever_he_decodes():
 
 
 def test_workers_get_samples_and_llrs_only_on_request():
-    for held in *symbols(arrays(100, 1)[1]), soft_block("Gaussian", 100)[1]:
-        block = Block("b", held, Options("ldpc-soft"))
+    for held in *quadratures(arrays(100, 1)[1]), soft_block("Gaussian", 100)[1]:
+        block = block_from("b", held, Options("ldpc-soft"))
         assert "dask_share_soft" in ClusterWorkers(None, WORKERS, share_labels=True).reason_to_keep(block)
         assert ClusterWorkers(None, WORKERS, share_soft=True).reason_to_keep(block) is None
