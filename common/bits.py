@@ -1,4 +1,4 @@
-"""Bit strings, kept packed: most significant bit first, the last byte padded with zeros."""
+"""Bit strings, which are kept packed: most significant bit first, and the last byte padded with zeros."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from keymend.common import _native
 
-Bits = NDArray[np.uint8]  # one bit an element
+Bits = NDArray[np.uint8]  # These bits are unpacked, with one in each element.
 Words = NDArray[np.uint64]
 Indices = NDArray[np.uint32]
 Floats = NDArray[np.float64]
@@ -20,7 +20,8 @@ Shorts = NDArray[np.int16]
 
 MAX_BLOCK_BITS = 1 << 28
 
-Random = Callable[[int], bytes]  # Returns so many random bytes. Tests hand in a seeded one.
+# A source of this type returns so many random bytes. Tests hand in a seeded one.
+Random = Callable[[int], bytes]
 
 
 def system_random(size: int) -> bytes:
@@ -37,17 +38,20 @@ def count_ones(packed: NDArray[np.unsignedinteger[Any]]) -> int:
 
 
 def lanes_of(words: Words) -> Bits:
-    """Bit i of word w at index 64 w + i."""
+    """Unpacks 64-bit words, so that bit i of word w, counted from the lowest, is at index 64 w + i."""
     return np.unpackbits(words.view(np.uint8), bitorder="little")
 
 
 def words_of(lanes: NDArray[Any]) -> Words:
+    """Packs bits into 64-bit words. It is the inverse of `lanes_of`."""
     return np.packbits(lanes, bitorder="little").view(np.uint64)
 
 
 @dataclass(frozen=True)
 class BitString:
-    data: bytes = field(repr=False)  # key bits stay out of logs and tracebacks
+    """Holds an immutable string of `size` bits, packed eight to a byte."""
+
+    data: bytes = field(repr=False)  # Leaving this out of the repr keeps key bits out of logs and tracebacks.
     size: int
 
     def __post_init__(self) -> None:
@@ -62,7 +66,7 @@ class BitString:
 
     @classmethod
     def leading(cls, packed: bytes | NDArray[Any], size: int) -> BitString:
-        """The first `size` bits of a longer packed string."""
+        """Returns the first `size` bits of a packed string, which may be longer."""
         data = memoryview(packed).cast("B")[: ceil_div(size, 8)]  # type: ignore[arg-type]
         if size % 8 == 0 or not data:
             return cls(data.tobytes(), size)
@@ -76,13 +80,15 @@ class BitString:
         return np.unpackbits(self.octets(), count=self.size)
 
     def octets(self) -> NDArray[np.uint8]:
+        """Returns the packed bytes as a read-only array, without copying them."""
         return np.frombuffer(self.data, np.uint8)
 
     def words(self) -> Words:
-        """Eight bytes at a time, little-endian, padded with zeros."""
+        """Returns the packed bytes as little-endian 64-bit words, with the last one padded with zeros."""
         return np.frombuffer(self.data + bytes(-len(self.data) % 8), np.uint64)
 
     def count(self) -> int:
+        """Returns the number of ones."""
         return count_ones(self.octets())
 
     def __xor__(self, other: BitString) -> BitString:
@@ -98,11 +104,11 @@ class BitString:
         return BitString.leading(~self.octets(), self.size)
 
     def flipped(self, corrections: bytes) -> BitString:
-        """Flips the bits that a compressed mask marks. An empty mask marks none."""
+        """Returns these bits, with those that a compressed mask marks flipped. An empty mask marks none."""
         return BitString(_native.flip_marked(self.data, corrections), self.size) if corrections else self
 
     def after(self, count: int) -> BitString:
-        """The bits that follow the first `count`."""
+        """Returns the bits that follow the first `count`."""
         octets, shift = self.octets()[count // 8 :], count % 8
         if shift:
             following, octets = octets[1:], octets * np.uint8(1 << shift)
@@ -110,11 +116,11 @@ class BitString:
         return BitString.leading(octets, max(self.size - count, 0))
 
     def where(self, mask: BitString, value: int = 1) -> BitString:
-        """The bits at which `mask` has `value`."""
+        """Returns the bits at the positions where `mask` has `value`."""
         return BitString(*_native.gather_marked(self.data, (mask if value else ~mask).data))
 
     def spread(self, mask: BitString) -> BitString:
-        """Puts these bits where `mask` has its ones, between zeros. `where` undoes it."""
+        """Returns a string with these bits where `mask` has ones, and zeros elsewhere. `where` undoes it."""
         return BitString(_native.scatter_marked(self.data, mask.data), mask.size)
 
 

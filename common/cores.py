@@ -1,4 +1,4 @@
-"""How many cores this process may use."""
+"""Finds out how many CPU cores this process may use."""
 
 import os
 

@@ -7,11 +7,13 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
+# These are Linux's constants for `renameat2`, which Python does not wrap.
 _AT_FDCWD, _RENAME_NOREPLACE = -100, 1
 _renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
 
 
 def write_atomically(path: Path, parts: Iterable[bytes], mode: int = 0o600) -> None:
+    """Writes the parts to `path`, in such a way that a crash leaves either the old file or the new one."""
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name[:100]}.")
     try:
         with os.fdopen(descriptor, "wb") as file:
@@ -24,7 +26,7 @@ def write_atomically(path: Path, parts: Iterable[bytes], mode: int = 0o600) -> N
     except BaseException as error:
         Path(temporary).unlink(missing_ok=True)
         if isinstance(error, OSError):
-            error.filename = str(path)  # a failed write names no file
+            error.filename = str(path)  # The error of a failed write would otherwise name no file.
         raise
 
 
@@ -39,7 +41,7 @@ def rename_new(source: Path, target: Path) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """Makes a folder's names durable, without which a power cut could undo a rename."""
+    """Writes a folder's list of names to the disk. Without that, a power cut could undo a rename."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -53,7 +55,10 @@ def sync_folder(folder: Path) -> None:
 
 
 def keep_out_of_git(directory: Path, *patterns: str) -> None:
-    """Works in whatever repository the folder lands in. A user's own file is left alone."""
+    """Writes a .gitignore with these patterns into the folder, unless it has one already.
+
+    That works in whatever repository the folder ends up in. A user's own .gitignore is left alone.
+    """
     if not (path := directory / ".gitignore").exists():
         lines = "# keymend keeps secrets here.", "/.gitignore", *patterns, ""
         write_atomically(path, ["\n".join(lines).encode()])

@@ -1,1 +1,1 @@
-"""Privacy amplification: how long a secret key may be, and the hash that makes it."""
+"""Privacy amplification: how long a secret key may be, and the hash that makes the key."""

@@ -1,4 +1,4 @@
-"""How many secret bits a block is worth. docs/security.md gives the argument for each term."""
+"""Works out how many secret bits a block is worth. docs/security.md gives the argument for each term."""
 
 from __future__ import annotations
 
@@ -10,22 +10,34 @@ from keymend.common.bits import MAX_BLOCK_BITS
 from keymend.common.entropy import binary_entropy
 
 DEFAULT_EPSILON_PA = 1e-10
-NO_THRESHOLD = math.inf  # so that any threshold is the lower
-# A union bound over every length that a key could have had.
+# This is infinite so that `Terms.joined`, which takes the lower figure, prefers any real threshold.
+NO_THRESHOLD = math.inf
+# A key whose length was not fixed beforehand pays so many bits, for a union bound over every length that it
+# could have had.
 VARIABLE_LENGTH_BITS = 2 * (MAX_BLOCK_BITS - 1).bit_length()
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What a node asks of `distil`. Under a protocol, `entropy_bits` is a threshold, or `NO_THRESHOLD`."""
+    """Holds what a node asks of `distil`.
+
+    Without a protocol, `entropy_bits` is the node's own bound on the entropy. With a protocol, it is a
+    threshold that the estimate must reach, or `NO_THRESHOLD`. `leak_budget` is the most that may be
+    disclosed. If it is given, the key pays for the whole budget, however much was really disclosed.
+    """
 
     entropy_bits: float
     epsilon_pa: float = DEFAULT_EPSILON_PA
     leak_budget: int | None = None
 
     def check(self, input_bits: int, estimated: bool = False) -> None:
+        """Raises ValueError if a figure is out of range.
+
+        `estimated` says that a protocol estimates the entropy, so that `entropy_bits` is only a threshold.
+        """
         entropy, epsilon, budget = self.entropy_bits, self.epsilon_pa, self.leak_budget
-        # A block that is too short for a threshold fails like any other that falls short of it.
+        # A threshold may exceed the block's length. The block then fails later, like any other whose estimate
+        # falls short of its threshold.
         most = NO_THRESHOLD if estimated else input_bits
         if not (isinstance(entropy, Real) and 0 <= entropy <= most):
             raise ValueError(
@@ -38,7 +50,7 @@ class Terms:
             raise ValueError(f"leak_budget is a whole number of bits from 0 to 2^28, not {budget!r}")
 
     def joined(self, other: Terms) -> Terms:
-        """The lower of each, which keeps the promise made to either node."""
+        """Returns terms with the lower of each figure, which keep the promise made to either node."""
         budgets = [terms.leak_budget for terms in (self, other) if terms.leak_budget is not None]
         return Terms(
             min(self.entropy_bits, other.entropy_bits),
@@ -47,24 +59,26 @@ class Terms:
         )
 
     def satisfies(self, asked: Terms) -> bool:
+        """Says whether these terms are at least as strict, in every figure, as those that were asked for."""
         return self.joined(asked) == self
 
     @property
     def hashing_bits(self) -> float:
-        """What the leftover hash lemma takes."""
+        """Returns the bits of entropy that the leftover hash lemma takes from the key."""
         return -2 * math.log2(self.epsilon_pa) - 2
 
     @property
     def variable_length_bits(self) -> int:
+        """Returns the charge for a length that was not fixed beforehand. A leak budget fixes the length."""
         return VARIABLE_LENGTH_BITS if self.leak_budget is None else 0
 
     def hashed_bits(self, disclosed_bits: int) -> int:
-        """The length of the hash. At zero or below, there is no key."""
+        """Returns the length of the hash's output. If that is zero or below, there is no key."""
         charged = self._charged(disclosed_bits) + self.variable_length_bits
         return math.floor(self.entropy_bits - self.hashing_bits) - charged
 
     def sums(self, disclosed_bits: int) -> str:
-        """`hashed_bits` in words."""
+        """Returns the calculation of `hashed_bits` in words, for use in a message."""
         variable = f" - {VARIABLE_LENGTH_BITS} for a variable length" if self.variable_length_bits else ""
         return (
             f"{self.entropy_bits:.10g} bits of entropy - {self._charged(disclosed_bits)} "
@@ -77,7 +91,7 @@ class Terms:
 
 
 class VariableTerms(Terms):
-    """Of a key whose length was not fixed beforehand, although it may have a budget."""
+    """Holds the terms of a key whose length was not fixed beforehand, even if it has a leak budget."""
 
     @property
     def variable_length_bits(self) -> int:
@@ -85,10 +99,10 @@ class VariableTerms(Terms):
 
 
 def sample_error_bits(sampled_bits: int, errors: int) -> int:
-    """Enough to say how many errors a sample had, and where.
+    """Returns enough bits to say how many errors a sample had, and where they were.
 
-    A sample shows Bob's bits, and drops Alice's from the key. The two are the same loss only to
-    someone who knows where they differ, so that is charged as if it had been told.
+    A sample makes Bob's bits public, and drops Alice's bits from the key. Those two are the same loss only to
+    someone who knows where the bits differ. So that knowledge is charged as if it had been disclosed.
     """
     if not sampled_bits:
         return 0

@@ -86,6 +86,7 @@ QkdProtocol = BB84 | Decoy
 
 
 def protocol_named(name: object, values: Mapping[str, Any]) -> QkdProtocol:
+    """Builds a protocol from its name and its arguments, and raises ValueError if either is wrong."""
     kind = {"bb84": BB84, "bbm92": BB84, "decoy": Decoy}.get(str(name).lower())
     if kind is None:
         raise ValueError('a protocol\'s name is "bb84", for single photons or entangled pairs, or "decoy"')
@@ -98,7 +99,10 @@ def protocol_named(name: object, values: Mapping[str, Any]) -> QkdProtocol:
 
 
 def _settle(protocol: QkdProtocol) -> None:
-    """Checks what all share, and makes plain numbers of it, so that equal protocols look alike."""
+    """Checks the fields that all protocols share, and converts them to plain floats and ints.
+
+    Equal protocols then look alike, whatever types of number they were given.
+    """
     epsilon = protocol.epsilon_sec
     if not (isinstance(epsilon, Real) and _LEAST_EPSILON <= epsilon < 1):
         raise ValueError(f"epsilon_sec is a chance above 0 and below 1, such as 1e-10, not {epsilon!r}")

@@ -1,22 +1,23 @@
-"""From the errors of a random test to a bound on the error rate of the bits that it did not test.
+"""Upper bounds on the error rate of the untested bits, from the errors in a random test.
 
-Each function takes the key's bits, the test's bits and their errors. A bound fails with a chance of
-`epsilon` squared, which is what smoothing by `epsilon` allows.
+Each public function takes the number of key bits, the number of test bits and the number of errors in the
+test. A bound fails with a chance of `epsilon` squared, which is what smoothing the min-entropy by `epsilon`
+allows.
 """
 
 import math
 from bisect import bisect_left
 
-_STIRLING_FROM = 1000
+_STIRLING_FROM = 1000  # From this count on, ln x! is taken from Stirling's series.
 
 
 def serfling(key: float, test: float, errors: float, epsilon: float) -> float:
-    """Serfling's inequality, as Tomamichel et al. apply it."""
+    """Returns the bound that Serfling's inequality gives, as Tomamichel et al. apply it."""
     return errors / test + math.sqrt((key + test) / (key * test) * (test + 1) / test * -math.log(epsilon))
 
 
 def lims_approximation(key: float, test: float, errors: float, epsilon: float) -> float:
-    """Equation 5 of Lim et al. It fails more often than it should."""
+    """Returns the approximate bound in equation 5 of Lim et al., which fails more often than it should."""
     if not errors:
         raise ValueError("the paper's term needs some errors among the test bits of the decoy intensity")
     rate = errors / test
@@ -26,7 +27,10 @@ def lims_approximation(key: float, test: float, errors: float, epsilon: float) -
 
 
 def hypergeometric(key: float, test: float, errors: float, epsilon: float) -> float:
-    """By the exact distribution: the fewest errors in the key that make so clean a test too unlikely."""
+    """Returns the bound that the exact, hypergeometric distribution gives.
+
+    It searches for the fewest errors in the key at which a test with so few errors would be too unlikely.
+    """
     key, test, errors = math.floor(key), math.floor(test), math.ceil(errors)
     if not key or errors >= test:
         return 1.0
@@ -37,8 +41,12 @@ def hypergeometric(key: float, test: float, errors: float, epsilon: float) -> fl
 
 
 def _log_tail(key: int, hidden: int, test: int, errors: int) -> float:
-    """An upper bound on ln P(the test has at most `errors`), if the key and the test have `hidden` more."""
-    # The distribution is log-concave, so its tail falls at least as fast as at its first step.
+    """Returns an upper bound on ln P(the test has at most `errors` errors).
+
+    The key and the test together are taken to have `errors + hidden` errors, placed at random.
+    """
+    # The distribution is log-concave, so its tail falls at least as fast as at its first step. That step has
+    # the ratio `down / up`, and so a geometric series bounds the tail.
     down, up = errors * (key - hidden), (hidden + 1) * (test - errors + 1)
     if down >= up:
         return 0.0
@@ -54,7 +62,7 @@ def _log_tail(key: int, hidden: int, test: int, errors: int) -> float:
 
 
 def _rest(count: int) -> float:
-    """ln x! - (x ln x - x)."""
+    """Returns ln x! - (x ln x - x), where x is `count`."""
     if count >= _STIRLING_FROM:
         return math.log(2 * math.pi * count) / 2 + 1 / (12 * count)
     return math.lgamma(count + 1) - count * math.log(count or 1) + count

@@ -1,6 +1,7 @@
-"""The modified Toeplitz hash, which is two-universal if its seed is uniform in every bit.
+"""The modified Toeplitz hash, which is two-universal if every bit of its seed is uniformly random.
 
-It is that of Hayashi and Tsurumaru, as PyPI's randextract has it, for inputs of up to 2^28 bits.
+This is the hash of Hayashi and Tsurumaru, in the form that the PyPI package randextract gives it. It takes
+inputs of up to 2^28 bits.
 """
 
 from keymend.common import _native
@@ -8,7 +9,11 @@ from keymend.common.bits import BitString, Random, ceil_div, system_random
 
 
 def fresh_seed(input_bits: int, random: Random = system_random) -> BitString:
-    """All of it comes from the OS: a seed stretched from a short one would have only that one's rank."""
+    """Draws the seed for hashing an input of so many bits.
+
+    Every bit comes from the operating system, since a seed that was stretched from a short one would have
+    only the rank of the short one.
+    """
     return BitString.leading(random(ceil_div(input_bits - 1, 8)), input_bits - 1)
 
 
@@ -21,9 +26,12 @@ def hash_bits(
     kernel: str | None = None,
     wide: bool = True,
 ) -> BitString:
-    """Bits `start` to `end` of the output, which cost less than all of it. `start` is a multiple of 64.
+    """Returns the bits from `start` to `end` of the hash, whose whole output has `output_bits` bits.
 
-    The kernel takes the CPU's widest carry-less multiplier, or without `wide` its 128-bit one.
+    A part of the output costs less to compute than all of it. `start` must be a multiple of 64.
+
+    `kernel` names the CPU instructions to use. The kernel takes the CPU's widest carry-less multiplier, or
+    its 128-bit one if `wide` is false.
     """
     end = output_bits if end is None else end
     kernel = kernel or _native.kernels()[0]

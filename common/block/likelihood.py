@@ -1,4 +1,4 @@
-"""What parities that differ between the two keys say about the QBER."""
+"""Works out how likely each QBER is, from how many parities differ between the two keys."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,9 +7,11 @@ from keymend.common.bits import Floats
 
 
 def log_likelihood(qbers: Floats, degrees: ArrayLike, parities: ArrayLike, odd: ArrayLike) -> Floats:
-    """Of each QBER, up to a constant, when `odd` of the `parities` of each degree differ.
+    """Returns the log-likelihood of each of the `qbers`, up to a constant.
 
-    A parity of d bits differs with the chance (1 - (1 - 2 QBER)^d) / 2.
+    A parity's *degree* is the number of key bits whose XOR it is. For each entry of `degrees`, `parities`
+    says how many such parities were compared, and `odd` says how many of them differed. A parity of d bits
+    differs with the chance (1 - (1 - 2 QBER)^d) / 2.
     """
     bias = np.exp(np.outer(np.log1p(-2 * qbers), np.asarray(degrees)))
     likelihood: Floats = np.log1p(-bias) @ np.asarray(odd) + np.log1p(bias) @ np.subtract(parities, odd)

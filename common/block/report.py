@@ -1,4 +1,4 @@
-"""What a node is told about a block. docs/report.md defines the fields."""
+"""The report that a node is given about a block. docs/report.md defines the fields."""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -10,7 +10,10 @@ from keymend.common.amplify.length import Terms
 
 @dataclass(frozen=True)
 class Sifting:
-    """Where this site's detections went, but for the `input_bits` that were left; and counts by intensity."""
+    """Says what became of this site's detections, and holds the counts by intensity.
+
+    Each detection was unpaired, mismatched, tested or surplus, or else is one of the report's `input_bits`.
+    """
 
     detections: int
     unpaired: int
@@ -25,6 +28,8 @@ class Sifting:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
+    """Holds the outcome of a block, what it disclosed and what it cost. It never holds the key."""
+
     status: Literal["reconciled", "failed"]
     reason: str | None = None
     reason_code: str | None = None
@@ -73,18 +78,20 @@ class Report:
         Returns:
             Its fields by name, ready for JSON.
         """
-        if type(self) is Report:  # the daemons ask three times a block
+        # This is a fast path, since the daemons call this three times for each block.
+        if type(self) is Report:
             return _with_plain_parts(vars(self).copy())
         return _with_plain_parts({name: getattr(self, name) for name in _FIELDS})
 
 
 _FIELDS = [each.name for each in fields(Report)]
-PARTS = {"sifting": Sifting, "estimate": Estimate}  # which only blocks of detections have
+# These fields hold records of their own. Only blocks of detections have them.
+PARTS = {"sifting": Sifting, "estimate": Estimate}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SecretReport(Report):
-    """Of a block that was to be distilled. `key_bits` is what went into the hash."""
+    """Holds the report of a block that was to be distilled. `key_bits` is the length of the hash's input."""
 
     entropy_bits: float
     epsilon_pa: float
@@ -103,17 +110,19 @@ class SecretReport(Report):
 
 
 def report_from(values: dict[str, Any]) -> Report:
+    """Rebuilds a `Report` or a `SecretReport` from the result of its `to_dict`."""
     return (SecretReport if "secret_bits" in values else Report)(**with_parts(values))
 
 
 def with_parts(values: dict[str, Any]) -> dict[str, Any]:
-    """Undoes what `to_dict` does to them."""
+    """Returns the values with the dictionaries of `PARTS` turned back into records, undoing `to_dict`."""
     return values | {
         name: kind(**_with_sequences(tuple, values[name])) for name, kind in PARTS.items() if values.get(name)
     }
 
 
 def _with_plain_parts(values: dict[str, Any]) -> dict[str, Any]:
+    """Turns the records of `PARTS` into dictionaries, in place, and drops those that are None."""
     for name in PARTS:
         if part := values.pop(name):
             values[name] = _with_sequences(list, vars(part))
@@ -121,10 +130,12 @@ def _with_plain_parts(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_sequences(kind: type, values: dict[str, Any]) -> dict[str, Any]:
+    """Returns the values with each sequence converted to `kind`, which is `list` or `tuple`."""
     return {name: value if isinstance(value, int | float) else kind(value) for name, value in values.items()}
 
 
 def terms_of(report: Report) -> Terms | None:
+    """Returns the terms under which the block was distilled, or None if it was only to be reconciled."""
     if isinstance(report, SecretReport):
         return Terms(report.entropy_bits, report.epsilon_pa, report.leak_budget)
     return None
@@ -135,7 +146,10 @@ def was_delivered(report: Report) -> bool:
 
 
 def hint_was_wrong(hint: float | None, report: Report) -> bool:
-    """Off by a quarter, beyond five times the counting noise."""
+    """Says whether a QBER hint was far from the errors that correction found.
+
+    The greater count must be over a quarter more than the lesser, by five times the counting noise.
+    """
     if hint is None or report.corrected_errors is None:
         return False
     fewer, more = sorted((hint * (report.input_bits - report.sampled_bits), report.corrected_errors))

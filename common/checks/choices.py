@@ -1,7 +1,8 @@
 """Tests of whether bases and intensities were chosen at random, though perhaps with uneven chances.
 
-Where they were not, the test does not stand for the whole key. Each function returns the share of the key
-that it may fail to stand for, which is 0 unless the departure is beyond chance.
+If they were not, the test bits do not represent the whole key. Each public function returns the share of the
+key that the test bits may fail to represent. That share is 0 unless the departure from randomness is too
+large for chance.
 """
 
 import math
@@ -12,9 +13,9 @@ from keymend.common.bits import BitString
 from keymend.common.checks.landmarks import Landmarks, gaps_of
 from keymend.common.checks.randomness import MARGIN, repeats_in, share_of_ones
 
-SURPRISE = 21  # -ln of the chance that sound choices fail one test
-_LAGS = 1, 2, 3, 4, 8
-_NEARLY_EVEN = 0.02
+SURPRISE = 21  # Truly random choices fail one test with a probability of e^-SURPRISE.
+_LAGS = 1, 2, 3, 4, 8  # Each choice is compared with the choices that lie so many rows before it.
+_NEARLY_EVEN = 0.02  # Choices whose share of ones is this close to a half are treated as even bits.
 
 
 def unevenness_of(choices: BitString) -> float:
@@ -23,14 +24,15 @@ def unevenness_of(choices: BitString) -> float:
     (departures,) = _native.imbalances(choices.data, choices.size, [((), share, False)])
     if not departures.size:
         return 0.0
-    # A departure in one stretch is made up for in the rest, by too little to show there: so it counts twice.
+    # A departure in one stretch is balanced by an opposite one in the rest of the string, which is spread too
+    # thinly to be found. So each departure that is found counts twice.
     variance = share * (1 - share)
     margin = MARGIN * math.sqrt(variance * 64 * int((departures > 0).sum())) / choices.size
     return min((float(departures.mean()) + margin) / variance, 1.0)
 
 
 def correlation_of(choices: BitString) -> float:
-    """Returns how well the choices just before tell the next one."""
+    """Returns how well a choice can be predicted from the choices just before it."""
     rare = _with_rare_ones(choices)
     share, count, squares = share_of_ones(rare), rare.count(), 0.0
     for pairs in _native.count_pairs(rare.data, rare.size, _LAGS):
@@ -47,16 +49,20 @@ def repetition_in(choices: BitString) -> float:
 
 
 def dependence_between(table: Sequence[int]) -> float:
-    """From how often the two sites' bases were 00, 01, 10 and 11, returns the share of matches in excess."""
+    """Returns the share of the matching bases that is in excess of what independent choices would give.
+
+    `table` counts how often the two sites' bases were 00, 01, 10 and 11, with Alice's basis first.
+    """
     total, alices, bobs = sum(table), table[2] + table[3], table[1] + table[3]
     rows = (table[1], total - alices), (table[3], alices)
     if sum(_native.surprise_at(ones, size, bobs / total) for ones, size in rows) <= SURPRISE:
         return 0.0
-    # If a share s of the unlike pairs is kept, the odds ratio is s squared.
+    # If only a share s of the pairs with unlike bases is kept, the odds ratio is s squared.
     like_keys, unlike, other_unlike, like_tests = counts = [count + 0.5 for count in table]
     log_odds = abs(math.log(unlike * other_unlike / (like_keys * like_tests)))
     return 1 - math.exp(-(log_odds + MARGIN * math.sqrt(sum(1 / count for count in counts))) / 2)
 
 
 def _with_rare_ones(choices: BitString) -> BitString:
+    """Returns the choices, inverted if need be so that 1 is the rarer value."""
     return choices if 2 * choices.count() <= choices.size else ~choices

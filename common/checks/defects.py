@@ -1,4 +1,8 @@
-"""What a site's checks have found, what that costs the key, and how it is put into words."""
+"""What a site's checks have found, what that costs the key, and how it is put into words.
+
+A *defect* is a departure from randomness in a block's data. It has a cause, and a size that says how much
+entropy the block loses.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
-SHARE_STEPS = (1 << 16) - 1
-DEFECT_BITS = 8 + 2 * 16  # to tell a cause and two shares
-LARGEST_SHARE = 0.5  # of the entropy; a block that would lose more fails
+SHARE_STEPS = (1 << 16) - 1  # A share is sent to the peer as a whole number, from 0 to this.
+DEFECT_BITS = 8 + 2 * 16  # It takes so many bits to tell the peer a cause and two shares.
+LARGEST_SHARE = 0.5  # A block that would lose more than this share of its entropy fails.
 
 
 class Cause(IntEnum):
-    """Those up to FEW_ONES are one kind: a detector, or a source, that gives one bit value too seldom."""
+    """Lists the causes that a defect can have. docs/checks.md gives the test for each.
+
+    The causes up to FEW_ONES form one family: a detector, or a source, that gives one bit value too seldom.
+    """
 
     FEW_KEY_ZEROS = 1
     FEW_KEY_ONES = 2
@@ -35,10 +42,12 @@ class Cause(IntEnum):
 
     @property
     def family(self) -> Cause:
+        """Returns the cause that stands for this one's family. Each cause after FEW_ONES stands alone."""
         return max(self, Cause.FEW_ONES)
 
 
 def _too_few(bit: int, basis: str = "") -> str:
+    """Returns the message for a bit value that is too rare, with `{site}` still to be filled in."""
     return (
         f"too few of the bits{basis} are {bit}: the detector for bit {bit}{basis} is weak or dead, most "
         "likely at {site}'s site, or the source is biased or stuck"
@@ -97,15 +106,20 @@ _WORDS = {
 
 @dataclass(frozen=True)
 class Defect:
+    """Holds the cause of a departure from randomness, and the two parts of what it costs."""
+
     cause: Cause
-    known: float  # the share of the key's bits that an eavesdropper may know because of it
-    skew: float = 0.0  # the share of the entropy that goes beyond that, since guessing is easier
+    known: float  # An eavesdropper may know this share of the key's bits because of the defect.
+    # This share of the entropy is lost as well, since the bits that she does not know are easier to guess.
+    skew: float = 0.0
 
     @property
     def share(self) -> float:
+        """Returns the sum of the two parts, by which defects are compared."""
         return self.known + self.skew
 
     def lost_bits(self, key_bits: int, entropy_bits: float) -> int:
+        """Returns the bits of entropy that this defect takes from a key of that length and entropy."""
         return math.ceil(self.known * key_bits + self.skew * entropy_bits)
 
     def in_words(self, site: str) -> str:
@@ -113,12 +127,15 @@ class Defect:
 
 
 def total_of(defects: Iterable[Defect | None]) -> Defect | None:
-    """Adds defects up, under the cause of the greatest, and rounds up to the steps in which they are told."""
+    """Returns the sum of some defects, under the cause of the greatest, or None if they cost nothing.
+
+    Its shares are rounded up to the steps in which they are sent to the peer.
+    """
     found: list[Defect] = []
     for each in defects:
         found += [each] if each and each.share > 0 else []
         if sum(each.share for each in found) > LARGEST_SHARE:
-            break  # the block fails, and further tests would only blur the cause
+            break  # The block will fail, and further tests would only blur the cause.
     if not found:
         return None
     known, skew = (
@@ -131,5 +148,5 @@ def total_of(defects: Iterable[Defect | None]) -> Defect | None:
 
 
 def worst_of(defects: Iterable[Defect | None]) -> Defect | None:
-    """Picks the greatest of several views of what may be one fault."""
+    """Returns the greatest of several defects that may all be views of one fault, if there is any."""
     return max(filter(None, defects), key=lambda each: each.share, default=None)

@@ -1,1 +1,1 @@
-"""Continuous variables: the mapping of quadratures to bits, and the tests that it needs. It does no I/O."""
+"""Continuous variables: the mapping of quadratures to bits, and its tests. This package does no I/O."""

@@ -1,6 +1,7 @@
-"""The search for loops, stuck stretches and stretches that come twice, in either site's samples.
+"""The search for loops, stuck stretches and stretches that come twice, in either site's quadratures.
 
-Each quadrature is searched by itself, and against the other, for one generator may loop while the other runs.
+I and Q are each searched by themselves, and also against each other, because the generator of one may loop
+while that of the other runs properly.
 """
 
 import math
@@ -11,13 +12,19 @@ from numpy.typing import NDArray
 from keymend.common import _native
 from keymend.common.bits import Shorts
 
-FEWEST_SAMPLES = 512  # Fewer are told whole, and so give no secret key.
-_SURPRISE = 30  # In nats: how unlikely a match must be, beyond the number of places where it could start.
-# A correlated sender matches itself more often than its alphabet suggests. With one fresh bit for each
-# number, it still has no match of this length by chance.
+# A block with fewer quadratures is not tested. Its bits are disclosed whole, so it gives no secret key.
+FEWEST_SAMPLES = 512
+# A match counts only if its probability is under e^-_SURPRISE, after allowing for the number of places where
+# it could start.
+_SURPRISE = 30
+# A sender's correlated quadratures match each other more often than the size of their alphabet suggests. But
+# if each number has even one fresh random bit, they have no match of this length by chance.
 _SHORTEST_AT_SENDER = 80
+# The searches for exact copies and for copies of a shape hash windows of so many numbers. A stretch's *shape*
+# is the list of places where it turns between rising, falling and standing still.
 _EXACT_WINDOW, _SHAPE_WINDOW = 8, 64
-# A match of shapes may overrun the copy by chance, so its edges are left out when the values are compared.
+# A match of shapes may overrun the real copy by chance, so `_EDGE` numbers at each end are left out when the
+# values are compared.
 _EDGE, _FEWEST_CHANGES, _MOST_COMPARED = 16, 96, 512
 _MOST_SHAPES = 256
 
@@ -28,10 +35,10 @@ _REMEDY = (
 
 
 def repetition_in(values: Shorts, shortest: int = _SHORTEST_AT_SENDER) -> str | None:
-    """Returns how the samples repeat themselves, with the remedy, or None if they do not.
+    """Returns a phrase that says how the quadratures repeat themselves, with the remedy, or else None.
 
-    Correlation is no fault here: what matters of the sender's reaches the receiver, whose tests find it.
-    A match of fewer than `shortest` numbers of one quadrature is ignored.
+    Correlation is not a fault here. Any correlation at the sender that matters also reaches the receiver,
+    whose tests find it. A match of fewer than `shortest` numbers of I, or of Q, is ignored.
     """
     if values.size < FEWEST_SAMPLES:
         return None
@@ -50,9 +57,10 @@ def repetition_in(values: Shorts, shortest: int = _SHORTEST_AT_SENDER) -> str | 
 
 
 def _unlikely_run(same: NDArray[np.bool_]) -> int:
-    """Returns a length of match that independent numbers do not reach, from how often neighbours are equal.
+    """Returns a length of match that independent numbers do not reach by chance.
 
-    No value is likelier than the root of the chance that two are equal, which gives the factor of 2.
+    `same` says which numbers equal their neighbour, which gives the chance that two numbers are equal. No
+    single value is likelier than the square root of that chance, and the root gives the factor of 2.
     """
     chance = (np.count_nonzero(same) + _SURPRISE) / (same.size + _SURPRISE + 1)
     return math.ceil(2 * (math.log(same.size) + _SURPRISE) / -math.log(chance))
@@ -61,8 +69,9 @@ def _unlikely_run(same: NDArray[np.bool_]) -> int:
 def _has_scaled_copy(numbers: Shorts) -> bool:
     """Says whether a stretch comes again at any gain, sign and offset.
 
-    None of those moves the places where the numbers turn, so such places are searched for. The window is
-    long, so this also finds exact copies in an alphabet that is too small for the exact search.
+    None of those three moves the places where the numbers turn, so the search is for a repeat of those
+    places. Its window is long, so it also finds exact copies in an alphabet that is too small for the exact
+    search.
     """
     rises, falls = numbers[1:] > numbers[:-1], numbers[1:] < numbers[:-1]
     turns = ((rises[1:] ^ rises[:-1]) | (falls[1:] ^ falls[:-1])).astype(np.int16)
@@ -75,7 +84,10 @@ def _has_scaled_copy(numbers: Shorts) -> bool:
 
 
 def _is_copy(first: Shorts, second: Shorts) -> bool:
-    """Says whether two stretches lie on one line to within rounding, and change too often for chance."""
+    """Says whether one stretch is a linear function of the other, to within rounding.
+
+    Both must also change value often enough that this cannot be chance.
+    """
     if min(np.count_nonzero(np.diff(each)) for each in (first, second)) < _FEWEST_CHANGES:
         return False
     (first_variance, covariance), (_, second_variance) = np.cov(first, second)

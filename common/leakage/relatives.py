@@ -1,6 +1,8 @@
-"""What follows for a block from the earlier ones that share bits with it. This does no I/O.
+"""Works out what a block must pay for the earlier blocks that share bits with it. This does no I/O.
 
-The same bits give one secret key at most, and every key pays for all that was disclosed about them.
+The same bits give one secret key at most, and every key pays for all that was disclosed about them. A
+*relative* is an earlier block that shares bits or bases with this one. If it shares bits, it is a duplicate.
+Relatives are found by their marks and anchors, which common/checks/landmarks.py explains.
 """
 
 from dataclasses import dataclass, field
@@ -18,7 +20,7 @@ from keymend.common.wire.transcript import Role
 
 
 class Relative(NamedTuple):
-    """An earlier block, as a ledger has it."""
+    """Holds what the leak ledger knows of an earlier block."""
 
     id: str
     fingerprint: bytes
@@ -31,7 +33,7 @@ class Relative(NamedTuple):
 
 @dataclass
 class Matches:
-    """The fingerprints of the blocks that share bits with this one, and of those that share bases."""
+    """Holds the fingerprints of the blocks that share bits with this one, and of those that share bases."""
 
     bits: set[bytes] = field(default_factory=set)
     bases: set[bytes] = field(default_factory=set)
@@ -42,24 +44,29 @@ class Matches:
 
 
 class RecentBlocks:
-    """Knows the latest blocks by all their marks, so that even a short cut from a long one is recognised.
+    """Remembers all the marks of the latest blocks, so that even a short piece of a long one is recognised.
 
-    It is in memory only: on disk, so many marks would give the keys away.
+    The marks are kept only in memory. On disk, so many of them would give the keys away.
     """
 
     def __init__(self) -> None:
-        self.least_run = LONGEST_RUN  # of the commonest anchor of any block, recent or not
+        # This is the run of the commonest anchor of any block, recent or not. Every search goes down to it.
+        self.least_run = LONGEST_RUN
         self._marks = _native.RecentMarks()
 
     def take_memory(self) -> None:
-        """Has the table's pages provided now, at a daemon's start, so that no block waits for them."""
+        """Makes the system provide the table's pages at a daemon's start, so that no block waits for them."""
         self._marks.clear()
 
     def allow_for(self, anchors: list[int]) -> None:
+        """Lowers `least_run` if need be, so that later searches include marks as common as these anchors."""
         self.least_run = min([self.least_run, *map(run_of, anchors)])
 
     def scan(self, block: Block, derived: BitString | None) -> tuple[Trace, list[int], Search]:
-        """Returns the trace, the anchors and the marks to look up, of a block or of bits derived from it."""
+        """Returns a block's trace, its anchors and the marks to look up.
+
+        If `derived` is given, the three describe those bits, which were made from the block's.
+        """
         trace = Trace(derived) if derived else block.trace
         return (
             trace,
@@ -68,10 +75,11 @@ class RecentBlocks:
         )
 
     def meet(self, trace: Trace, anchors: list[int], search: Search, fingerprint: bytes) -> Matches:
-        """Returns the recent blocks that have any of the marks, and then adds this one to them."""
+        """Returns the recent blocks that have any of the marks, and then remembers this block's marks too."""
         self.allow_for([*anchors, *trace.anchors])
         owner = int.from_bytes(fingerprint)
-        if search.bits is trace.rows.ledger_marks:  # one pass then does both
+        # The marks to look up are also the marks to store, so one pass does both.
+        if search.bits is trace.rows.ledger_marks:
             return Matches(
                 {fingerprint, *(each.to_bytes(8) for each in self._marks.meet(search.bits, owner))}
             )
@@ -84,7 +92,11 @@ class RecentBlocks:
 
 
 def duplicates_of(block: Block, role: Role, relatives: list[Relative], matches: Matches) -> Duplicates:
-    """Returns what the block must pay for, or refuses it if an earlier key stands in its way."""
+    """Returns what was disclosed about the block's bits under other ids, which the block must pay for.
+
+    It refuses the block if those bits have given a key, or may have, and either key is a secret one. It also
+    fails a secret block if an earlier block has made some of its bases public.
+    """
     named, unnamed = {}, NOTHING
     for each in relatives:
         if each.fingerprint not in matches.bits:
@@ -95,12 +107,15 @@ def duplicates_of(block: Block, role: Role, relatives: list[Relative], matches: 
         if each.fingerprint == block.fingerprint:
             named[each.id] = with_test_told(said, role)
         elif said.shows_key:
-            # Both ledgers keep other marks of that block than of this one.
+            # That block is not identical to this one, so both leak ledgers store other marks for it. A secret
+            # key must pay for those too.
             marks = Disclosed(feedback_bits=2 * MARK_BITS * (len(each.anchors) + 1) * bool(block.terms))
             named[each.id] = with_test_told(said, role) + marks
         elif said.tested_bits and block.trace.holds_in_public(each.anchors):
-            # The block was joined to others, and its test bits stay test bits.
-            unnamed += Disclosed(feedback_bits=said.feedback_bits + 1)  # the 1 is for having failed
+            # The earlier block was joined to others to make this one, and its test bits are still test bits.
+            # So they are not charged.
+            # The extra bit pays for the news that the earlier block failed.
+            unnamed += Disclosed(feedback_bits=said.feedback_bits + 1)
         else:
             unnamed += with_test_told(said, role)
     if block.terms and (
@@ -118,13 +133,17 @@ def duplicates_of(block: Block, role: Role, relatives: list[Relative], matches: 
 
 
 def with_test_told(disclosed: Disclosed, role: Role) -> Disclosed:
-    """Counts a site's test bits among its own words, for under another id they may be key bits."""
+    """Returns the counts with a site's test bits moved among the key bits that the site has disclosed.
+
+    They count as told at Alice, and as sampled at Bob. Under another id, the same bits may be key bits.
+    """
     tested = disclosed.tested_bits
     own = Disclosed(told_bits=tested) if role is Role.ALICE else Disclosed(sampled_bits=tested)
     return disclosed._replace(tested_bits=0) + own
 
 
 def key_is_out(earlier: Relative) -> BlockError:
+    """Returns the error for a block whose bits have given a key, or may have, under an earlier id."""
     return BlockError(
         Reason.ID_REUSED,
         f"these bits, or some of them, {'gave' if earlier.closed else 'may have given'} a key under the id "
@@ -134,5 +153,9 @@ def key_is_out(earlier: Relative) -> BlockError:
 
 
 def _shown(earlier: Relative) -> str:
-    """An id that was given to other bits has a tab and a number after it."""
+    """Returns an earlier block's id, quoted for a message.
+
+    When an id is given to other bits, the ledger adds a tab and a number to the old block's id. Those are
+    left out here.
+    """
     return repr(earlier.id.partition("\t")[0])

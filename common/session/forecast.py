@@ -1,8 +1,9 @@
-"""What the link's earlier blocks, a hint or a sample say about the next block's QBER or SNR.
+"""Forecasts the next block's QBER or SNR, from the link's earlier blocks, a hint or a sample.
 
-The forecast is a moving average of ln QBER, over whichever span has lately predicted best. A forecast
-that is too low costs a reveal, and one too high is key lost for good. So after a jump upwards, and on a link
-that keeps jumping, it admits that it does not know.
+The forecast is a moving average of ln QBER, over whichever span of blocks has lately predicted best. A
+forecast that is too low costs a *reveal*, a further round in which Alice discloses more. One that is too high
+discloses more than was needed, and that key is lost for good. So after a jump upwards, and on a link that
+keeps jumping, the forecast gives only a range.
 """
 
 import math
@@ -15,32 +16,43 @@ from keymend.common.bits import Floats
 from keymend.common.errors import BlockError, Reason
 from keymend.common.session.attempt import Attempt, Memory
 
-VAGUE = 0.15  # a spread beyond which a forecast is no use
-_MEMORY = 32  # blocks
-_JUMP = 0.25  # in ln QBER, beyond counting noise
-_SURE = 3  # standard deviations of counting noise
-_ERROR_FREE = 0.001  # or nearly
-_LEAST_SIGNAL = 100  # symbols times their SNR, which then shows to a fifth
+VAGUE = 0.15  # A forecast whose spread is greater than this is of no use.
+_MEMORY = 32  # So many of the link's latest blocks are remembered.
+_JUMP = 0.25  # A step in ln QBER is a jump if it exceeds the counting noise by this much.
+_SURE = 3  # A difference of so many standard deviations of counting noise is not taken for chance.
+_ERROR_FREE = 0.001  # A QBER this low counts as free of errors, or nearly so.
+# A block's SNR is remembered only if its length times its SNR reaches this. The SNR is then measured to
+# within about a fifth.
+_LEAST_SIGNAL = 100
+# The moving averages are over 1, 2, 4 and so on up to `_MEMORY` blocks.
 _SPANS = 1 << np.arange(_MEMORY.bit_length())[:, None]
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """`qber` is None when all that is known is a range."""
+    """Holds the QBER that is expected of a block, and how sure that is.
+
+    `qber` is None when all that is known is the range from `lowest` to `highest`.
+    """
 
     qber: float | None = None
-    spread: float = 0.0  # standard deviation of ln QBER, before a block's own counting noise
+    spread: float = 0.0  # This is the standard deviation of ln QBER, without the block's own counting noise.
     lowest: float = 0.005
     highest: float = 0.10
-    on_trust: bool = False  # a hint that the link does not bear out
+    on_trust: bool = False  # It is true if `qber` is a hint that the link's last block does not bear out.
 
 
 def record_qber(memory: Memory, errors: int, bits: int) -> None:
+    """Adds a block's counts of errors and of bits to the link's memory."""
     memory["blocks"] = [*memory.get("blocks", ()), (errors, bits)][-_MEMORY:]
 
 
 def forecast_for(attempt: Attempt) -> Forecast:
-    """A sample overrules a hint that it contradicts, and either overrules the link's blocks."""
+    """Returns the forecast of an attempt's QBER, from the best source that there is.
+
+    A sample overrules a hint if it has clearly more errors than the hint allows. A sample or a hint overrules
+    the link's earlier blocks.
+    """
     hint, errors = attempt.agreement.options.qber_hint, attempt.sampled.errors
     size = attempt.account.sampled_bits
     if errors is not None and (hint is None or errors - _SURE * math.sqrt(errors) > hint * size):
@@ -52,9 +64,9 @@ def forecast_for(attempt: Attempt) -> Forecast:
     return Forecast(hint, lowest=min(max(hint, _ERROR_FREE), Forecast.lowest), on_trust=not borne_out)
 
 
-@lru_cache(maxsize=1)  # blocks in a stream start several at a time
+@lru_cache(maxsize=1)  # The blocks of a stream start several at a time, from the same history.
 def from_blocks(blocks: tuple[tuple[int, ...], ...]) -> Forecast:
-    """Each is its errors and its bits."""
+    """Returns the forecast from earlier blocks, oldest first, each given as its counts of errors and bits."""
     errors, bits = np.array(blocks, float).T
     qbers = np.minimum((errors + 0.5) / bits, 0.5)
     level, spread, unsure = _follow(np.log(qbers), 1 / (errors + 1))
@@ -63,6 +75,7 @@ def from_blocks(blocks: tuple[tuple[int, ...], ...]) -> Forecast:
 
 
 def record_snr(attempt: Attempt, snr: float) -> None:
+    """Adds a block's SNR, and any hint that it had, to the link's memory, unless the SNR is too uncertain."""
     memory, size = attempt.context.memory, attempt.prepared.key.size
     if snr * size >= _LEAST_SIGNAL:
         memory["snrs"] = [*memory.get("snrs", ()), (snr, size)][-_MEMORY:]
@@ -70,7 +83,11 @@ def record_snr(attempt: Attempt, snr: float) -> None:
 
 
 def snr_for(attempt: Attempt) -> float:
-    """A hint counts while it is new. After that, the link's blocks know better."""
+    """Returns the SNR to expect of an attempt, or fails the block if there is nothing to go by.
+
+    A hint is used while it is new. Once a block has been recorded under that hint, the link's own blocks are
+    the better guide.
+    """
     hint, memory = attempt.agreement.options.snr_hint, attempt.context.memory
     if (blocks := memory.get("snrs")) and hint in (None, memory.get("snr_hint")):
         snrs, sizes = np.array(blocks, float).T
@@ -82,13 +99,18 @@ def snr_for(attempt: Attempt) -> float:
 
 
 def _follow(levels: Floats, noise: Floats) -> tuple[float, float, bool]:
-    """From the logarithms of a link's noise, and their variances: the next, its spread, and if it is moot."""
+    """Returns the next level of a series, its spread, and whether that forecast is too unsure to use.
+
+    `levels` holds the logarithm of how noisy each block was, as ln QBER or -ln SNR, oldest first. `noise`
+    holds the variance with which each level was measured. The levels before a jump are shifted, in place, to
+    line up with those after it.
+    """
     steps = levels[1:] - levels[:-1]
     jumps = np.flatnonzero(np.abs(steps) > _JUMP + _SURE * np.sqrt(noise[1:] + noise[:-1])).tolist()
     may_be_a_spike = any(levels[at + 1 :].min() > levels[at] + _JUMP for at in jumps)
     for at in jumps:
         levels[: at + 1] += steps[at]
-    # For each span, and after each block, the average that would have been the forecast.
+    # For each span, and after each block, this finds the average that would have been the forecast.
     totals, seen = np.concatenate(([0], levels.cumsum())), np.arange(1, levels.size + 1)
     spans = np.minimum(_SPANS, seen)
     averages = (totals[seen] - totals[seen - spans]) / spans

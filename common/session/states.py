@@ -1,9 +1,12 @@
-"""Every legal step of a session, and where a session may start after the ones before it.
+"""Every legal step of a session, and the state in which a session starts after earlier ones.
 
-A block that the ledger shows as closed gets no session that discloses anything. One that is *in
-doubt* at Bob, who sent Done and saw no Close, gets only an inquiry: Alice's key may be out. Any
-other block starts at NEW, with all that was said before on its account. Either side may abort in
-any state, and nothing leaves FAILED. docs/protocol.md tells the same story in words.
+A block that the leak ledger shows as closed gets no session that discloses anything. A block is *unconfirmed*
+if Bob sent Done and saw no Close. Alice may then have released her key, so the block gets only an *inquiry*,
+in which Bob asks her whether she finished. Any other block starts at NEW, and is charged for all that was
+said about it before.
+
+Either site may abort in any state, and no move leads out of FAILED. docs/protocol.md tells the same story in
+words.
 """
 
 from enum import Enum, StrEnum, auto
@@ -13,6 +16,8 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class State(Enum):
+    """Lists the states of a session. One whose name ends in DUE waits for the message that it names."""
+
     NEW = auto()
     OPENED = auto()
     BASES_DUE = auto()
@@ -23,19 +28,21 @@ class State(Enum):
     ANSWER_DUE = auto()
     ANSWERED = auto()
     CLOSE_DUE = auto()
-    CLOSED = auto()  # the key may be released
+    CLOSED = auto()  # The key may be released.
 
     UNCONFIRMED = auto()
     INQUIRED = auto()
     FINISHED = auto()
     UNFINISHED = auto()
     VOID_DUE = auto()
-    VOID = auto()  # no key is out, and the next session starts at NEW
+    VOID = auto()  # No key was released, and the next session starts at NEW.
 
     FAILED = auto()
 
 
 class Move(StrEnum):
+    """Lists what a message can do in a session. The first group are Bob's moves, and the second Alice's."""
+
     OPEN = "open"
     INQUIRY = "inquiry"
     BASES = "bases"
@@ -85,6 +92,7 @@ TRANSITIONS: dict[State, dict[Move, State]] = {
 
 
 def after(state: State, message: wire.AliceMessage | wire.BobMessage) -> State:
+    """Returns the state that a message leads to, or raises ProtocolError if it is not legal in `state`."""
     legal, move = TRANSITIONS.get(state, {}), move_of(message)
     if move is None or move not in legal:
         raise ProtocolError(f"expected {' or '.join(legal) or 'nothing'}, got {move or 'no known message'}")
@@ -92,7 +100,7 @@ def after(state: State, message: wire.AliceMessage | wire.BobMessage) -> State:
 
 
 def move_of(message: wire.AliceMessage | wire.BobMessage) -> Move | None:
-    """None for parts that never travel together."""
+    """Returns the move that a message makes, or None if its parts make no known move together."""
     body = message.WhichOneof("body")
     if isinstance(message, wire.BobMessage):
         if body == "open" and message.open.unconfirmed_attempt:
@@ -109,7 +117,10 @@ def move_of(message: wire.AliceMessage | wire.BobMessage) -> Move | None:
     return _PLAIN.get(body)
 
 
+# Most messages make the move that has the name of their body.
 _PLAIN: dict[str | None, Move] = {move.value: move for move in Move}
+# Each tuple holds Accept's `finished`, `unfinished` and `sifts`, then whether a sample is called for, and
+# then the name of the body.
 _ACCEPTS: dict[tuple[bool, bool, bool, bool, str | None], Move] = {
     (False, False, False, True, None): Move.ACCEPT,
     (False, False, False, False, "answer"): Move.ACCEPT_AND_ANSWER,
@@ -117,6 +128,7 @@ _ACCEPTS: dict[tuple[bool, bool, bool, bool, str | None], Move] = {
     (True, False, False, False, None): Move.FINISHED,
     (False, True, False, False, None): Move.UNFINISHED,
 }
+# Each tuple holds whether the message has `sifted`, whether a sample is called for, and the name of the body.
 _SIFTINGS: dict[tuple[bool, bool, str | None], Move] = {
     (True, True, None): Move.SIFTED,
     (True, False, None): Move.SIFTED_AND_TEST,

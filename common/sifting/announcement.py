@@ -1,4 +1,4 @@
-"""All of a site's detections but their bits: what sifting makes public."""
+"""What sifting makes public about a site's detections, which is everything but their bits."""
 
 from __future__ import annotations
 
@@ -11,19 +11,27 @@ from keymend.common.bits import BitString
 from keymend.common.block.classes import MAX_CLASSES, Classes
 from keymend.common.errors import BlockError, Reason, from_the_peer
 
-MAX_INTENSITIES = MAX_CLASSES // 2  # with the basis, they label a bit
+# A bit's class is made of its intensity and its basis, so each intensity takes two classes.
+MAX_INTENSITIES = MAX_CLASSES // 2
 MAX_PULSE_BYTES = 1 << 28
 ONE_INTENSITY = Classes((), 1)
 
 
 @dataclass(frozen=True)
 class Announcement:
-    bases: BitString  # 1 for the test basis
-    intensities: Classes | None = None  # at Alice
-    pulses: bytes = field(default=b"", repr=False)  # their gaps; empty for 0, 1, 2, and so on
+    """Holds the bases, intensities and pulse numbers of a site's detections, each of which is a *row*."""
+
+    bases: BitString  # A 1 stands for the test basis, and a 0 for the key basis.
+    intensities: Classes | None = None  # Only Alice has these.
+    # The pulse numbers are coded as their gaps. If this is empty, the rows are the pulses 0, 1, 2, and so on.
+    pulses: bytes = field(default=b"", repr=False)
 
     @classmethod
     def read(cls, size: int, bases: bytes, planes: list[bytes], pulses: bytes) -> Announcement:
+        """Builds the announcement of `size` rows from its packed parts, or raises ValueError if one is bad.
+
+        Each of the `planes` holds one binary digit of every row's intensity.
+        """
         if len(planes) >= MAX_INTENSITIES.bit_length():
             raise ValueError(f"there are at most {MAX_INTENSITIES} intensities")
         _native.last_pulse(pulses, size)
@@ -32,16 +40,21 @@ class Announcement:
 
     @property
     def parts(self) -> list[bytes]:
+        """Returns the packed bases, the planes of the intensities and the pulse numbers, in that order."""
         planes = self.intensities.planes if self.intensities else ()
         return [self.bases.data, *(plane.data for plane in planes), self.pulses]
 
     @property
     def has_gaps(self) -> bool:
-        """Whether some pulse between the first and the last has no row."""
+        """Says whether some pulse between the first and the last has no row."""
         return bool(self.pulses) and _native.pulse_span(self.pulses, self.bases.size) > self.bases.size
 
     def pulses_in_common(self, bobs_pulses: bytes, bobs_size: int) -> tuple[BitString, BitString]:
-        """Marks which of Alice's detections, and which of Bob's, are of a pulse that both hold."""
+        """Returns masks of Alice's rows and of Bob's, which mark the pulses that both sites hold.
+
+        It is called on Alice's announcement. It fails the block if only one site gives pulse numbers, and
+        they run past the other site's rows.
+        """
         size = self.bases.size
         with from_the_peer():
             last, rows = _native.last_pulse(bobs_pulses, bobs_size), size
@@ -56,6 +69,7 @@ class Announcement:
         return BitString(hers, size), BitString(his, bobs_size)
 
     def check(self, protocol: QkdProtocol | None) -> None:
+        """Raises ValueError if the pulse numbers are too bulky, or the protocol lacks an intensity."""
         if len(self.pulses) > MAX_PULSE_BYTES:
             raise ValueError("the gaps between the pulse numbers take over 256 MiB; make shorter blocks")
         count = self.intensities.count if self.intensities else 1
