@@ -1,9 +1,15 @@
 """The passes of Cascade, as both sides derive them.
 
-`cascade` is Brassard and Salvail's schedule: k1 = ceil(0.73 / QBER), doubling, four passes.
-`cascade-optimised` has power-of-two blocks (Martinez-Mateo et al., arXiv:1407.3257). Its second
-pass groups bits by the size of the sub-block in which the first left them, and so by their chance
-of being wrong, and gives each group its own block size (after Pacher et al., ISIT 2015).
+A *pass* shuffles a frame and cuts it into blocks, whose parities Alice tells. In this file, a *block* is such
+a run of bits. Where a parity differs, Bob's questions split the block into *sub-blocks* until he has found an
+error.
+
+`cascade` is Brassard and Salvail's schedule. It has four passes, and its block size starts at k1 = ceil(0.73
+/ QBER) and doubles with each pass.
+
+`cascade-optimised` has power-of-two blocks (Martinez-Mateo et al., arXiv:1407.3257). Its second pass groups
+the bits by the size of the sub-block in which the first pass left them, and so by their chance of being
+wrong. It gives each group its own block size (after Pacher et al., ISIT 2015).
 
 Both take tens to hundreds of round trips, and Bob's questions disclose as much as Alice's answers.
 """
@@ -18,23 +24,31 @@ from keymend.common import _native
 from keymend.common.bits import Bits, BitString, Indices, ceil_div
 from keymend.common.block.seeds import Purpose, derive
 
+# A question has a position in its lowest so many bits, and the number of a pass above them.
 POSITION_BITS = 24
 MAX_PASSES = 128
 _MAX_FRAME_BITS = 1 << 20
-_ONE = 1 << 20  # the QBER is rounded to this many parts, so that all else is integer arithmetic
-_SECOND_PASS_ERRORS = 3  # expected in a block; more would leak a little less in many more rounds
+_ONE = 1 << 20  # The QBER is rounded to a multiple of 1 / _ONE, so that all else is integer arithmetic.
+# A block of the second pass is sized to hold about so many errors. More would leak a little less, but take
+# many more rounds.
+_SECOND_PASS_ERRORS = 3
+# From the third pass on, `cascade-optimised` cuts a frame into about so many blocks.
 _LATER_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    order: Indices  # the frame's bits; those known for sure may be left out
-    cuts: Indices  # where its blocks end
-    told: NDArray[np.bool_]  # at the other cuts, earlier passes imply that the sides agree
+    """Holds the order in which one pass reads a frame, and where it cuts the frame into blocks."""
+
+    order: Indices  # These are positions in the frame. Bits that are known for sure may be left out.
+    cuts: Indices  # These are the positions in `order` at which the blocks end.
+    # This marks the cuts at which Alice tells a parity. At the others, earlier passes imply that the two
+    # sides agree.
+    told: NDArray[np.bool_]
 
 
 def _power_of_two_near(numerator: int, denominator: int) -> int:
-    """The power of two nearest to the ratio on a logarithmic scale, and at least 1."""
+    """Returns the power of two that is nearest to the ratio on a logarithmic scale, and at least 1."""
     return 1 << max((2 * numerator**2 // denominator**2).bit_length() - 1, 0) // 2
 
 
@@ -43,6 +57,8 @@ def _block_ends(size: int, block: int) -> Indices:
 
 
 class Schedule:
+    """Cuts a key into frames, and derives each pass from the seed and the QBER that both sides share."""
+
     def __init__(self, key_bits: int, seed: int, qber: float, optimised: bool) -> None:
         self.optimised = optimised
         self.frames = ceil_div(key_bits, _MAX_FRAME_BITS)
@@ -53,15 +69,23 @@ class Schedule:
         self._qber = min(max(math.floor(qber * _ONE + 0.5), ceil_div(_ONE, self.frame_bits)), _ONE // 4)
 
     def split(self, key: BitString) -> Bits:
-        """A row a frame. Bits are dealt out in turn, so that every frame sees the same drift."""
+        """Returns the key's bits as an array with one row for each frame.
+
+        The bits are dealt out in turn, so that every frame sees the same drift in the QBER.
+        """
         bits = np.unpackbits(key.octets(), count=self.frames * self.frame_bits)
         return np.ascontiguousarray(bits.reshape(self.frame_bits, self.frames).T)
 
     def join(self, frames: list[Bits]) -> BitString:
+        """Returns the key's bits from these frames, in their original order. It undoes `split`."""
         return BitString.pack(np.column_stack(frames).ravel()[: self._key_bits])
 
     def passes(self, index: int, first_pass_cuts: list[list[Indices]]) -> list[Pass]:
-        """Pass `index` of every frame; `first_pass_cuts` is all that was asked of pass 0."""
+        """Returns pass number `index` of every frame.
+
+        `first_pass_cuts` lists, for each frame, all the positions in pass 0 whose parities were told or asked
+        for. Only the second pass of `cascade-optimised` uses it.
+        """
         order = _native.permutation(derive(self._seed, Purpose.FIRST_PASS + index), self.frame_bits)
         if self.optimised and index == 1:
             first = _native.permutation(derive(self._seed, Purpose.FIRST_PASS), self.frame_bits)
@@ -79,15 +103,20 @@ class Schedule:
         return _power_of_two_near(self.frame_bits, _LATER_BLOCKS)
 
     def _grouped(self, order: Indices, first_order: Indices, first_cuts: Indices) -> Pass:
+        """Returns the second pass of `cascade-optimised`, which groups bits by their chance of being wrong.
+
+        A bit that the first pass left alone in its sub-block is known for sure, and is left out.
+        """
         sizes = np.diff(first_cuts, prepend=0)
         level_of = np.empty(self.frame_bits, np.uint8)
-        level_of[first_order] = np.repeat(np.frexp(sizes - 1)[1], sizes)  # ceil(log2(size))
+        level_of[first_order] = np.repeat(np.frexp(sizes - 1)[1], sizes)  # This is ceil(log2(size)).
         levels = level_of[order]
         counts = np.bincount(levels)
         cuts, told, start = [np.empty(0, np.uint32)], [np.empty(0, bool)], 0
         for level, count in enumerate(counts.tolist()):
             if level and count:
-                # A bit in an even sub-block of s bits is wrong with a chance near (s - 1) QBER^2.
+                # If the two sides' parities of a sub-block of s bits agree, each of its bits is wrong with a
+                # chance near (s - 1) QBER^2.
                 block = _power_of_two_near(_SECOND_PASS_ERRORS * _ONE**2, ((1 << level) - 1) * self._qber**2)
                 block = min(block, _power_of_two_near(count, _LATER_BLOCKS))
                 cuts.append(start + _block_ends(count, block))

@@ -1,12 +1,17 @@
 """A quasi-cyclic LDPC code whose rate can be lowered by splitting its checks.
 
-The base graph is a list of edges, row after row. Alice discloses the running parity of that list
-at agreed cuts: first at the end of every row, which is the syndrome, then in the middle of rows.
-A cut in mid-row is the reveal of a punctured degree-2 bit that joined the two halves, with the
-code designed for the unrevealed end. Every cut stands for 64 checks and discloses 64 bits.
+*Quasi-cyclic* means that each edge stands for a whole word of the frame, rotated by the edge's *shift*. A
+row's 64 checks are the XOR of its edges. The code is stored as one list of edges, row after row.
 
-Splitting is our own form of the reveals of Elkouss, Martinez-Mateo and Martin. A code split to far
-more rows than it was built with decodes worse than one built for them.
+A *cut* is a position in that list, and its *running parity* is the XOR of all the edges before it. Alice
+discloses running parities at agreed cuts. The first cuts are at the end of every row, which amounts to the
+syndrome. Later ones are in the middle of rows, and each *splits* a row in two. Every cut stands for 64 checks
+and discloses 64 bits.
+
+Splitting is our own form of the reveals of Elkouss, Martinez-Mateo and Martin. A cut in mid-row is the same
+as revealing a punctured bit of degree 2 that joined the two halves, in a code that was designed for the state
+in which nothing is revealed. So a code that is split to far more rows than it was built with decodes worse
+than one built for that many.
 """
 
 import hashlib
@@ -22,15 +27,15 @@ from keymend.common.bits import Indices, Words
 
 LANES = 64
 _SEED = 1
-_CACHED_EDGES = 4_000_000  # about 32 MB with their cuts
+_CACHED_EDGES = 4_000_000  # So many edges take about 32 MB, together with their cuts.
 _CACHED_CODES = 256
 
 
 @dataclass(frozen=True)
 class CodeShape:
-    """Names a code: the construction is deterministic."""
+    """Holds the degrees and the size of a code. That names the code, as the construction is deterministic."""
 
-    columns_by_degree: tuple[tuple[int, int], ...]  # (degree, count), degrees rising
+    columns_by_degree: tuple[tuple[int, int], ...]  # These are pairs of (degree, count), by rising degree.
     rows: int
 
     @property
@@ -44,8 +49,11 @@ class CodeShape:
 
 @dataclass(frozen=True, eq=False)
 class Code:
+    """Holds the edges of a code, row after row, and computes a frame's parities from them."""
+
     columns: int
-    edges: Indices  # column * 64 + shift
+    edges: Indices  # Each edge is stored as column * 64 + shift.
+    # These are the positions in `edges` at which the rows end.
     row_ends: Indices
 
     @property
@@ -54,11 +62,12 @@ class Code:
 
     @cached_property
     def fingerprint(self) -> bytes:
+        """Returns a short hash of the code, which shows whether both sides have built the same one."""
         return hashlib.sha256(self.edges.tobytes() + self.row_ends.tobytes()).digest()[:8]
 
     @cached_property
     def cuts(self) -> Indices:
-        """Every position in the edge list, in the order in which its parity is disclosed."""
+        """Returns every cut, in the order in which its running parity is disclosed."""
         levels = [self.row_ends]
         bounds = np.append(np.uint32(0), self.row_ends)
         while bounds.size <= self.edges.size:
@@ -67,18 +76,21 @@ class Code:
         return np.concatenate(levels)
 
     def running_parities(self, words: Words, first: int, count: int) -> Words:
-        """What Alice discloses: a word for each of `count` cuts."""
+        """Returns what Alice discloses of a frame: one word for each of `count` cuts, from cut `first` on."""
         return _native.running_parities(words, self.edges, self.cuts[first : first + count])
 
     def checks(self, running_parities: Words) -> tuple[Indices, Words]:
-        """The row ends and the syndrome that the first running parities amount to."""
+        """Returns the row ends and the syndrome of the split code, given the running parities so far."""
         return _native.checks(self.cuts[: running_parities.size], running_parities)
 
     def syndrome(self, words: Words) -> Words:
         return self.checks(self.running_parities(words, 0, self.rows))[1]
 
     def ones(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the column of every one in the lifted parity-check matrix."""
+        """Returns the row and the column of every one in the full parity-check matrix.
+
+        That matrix has a row for each single check, and a column for each single bit.
+        """
         lanes = np.arange(LANES)
         edges = self.edges.astype(np.int64)[:, None]
         rows = np.searchsorted(self.row_ends, np.arange(self.edges.size), side="right")[:, None]
@@ -86,7 +98,11 @@ class Code:
 
 
 def construct(shape: CodeShape, edge_growth: bool = False, row_degrees: Indices | None = None) -> Code:
-    """Rows take two adjacent degrees unless `row_degrees` gives each its own."""
+    """Builds the code of this shape.
+
+    The rows' degrees differ by at most one, unless `row_degrees` gives each row its own. Edges are placed at
+    random, or by progressive edge growth if `edge_growth` is set, which spreads them more evenly.
+    """
     degrees, counts = np.array(shape.columns_by_degree, np.uint32).T
     if row_degrees is None:
         row_degrees = np.full(shape.rows, shape.edges // shape.rows, np.uint32)
@@ -97,7 +113,10 @@ def construct(shape: CodeShape, edge_growth: bool = False, row_degrees: Indices 
 
 
 class _CodeCache:
-    """The codes used last. Blocks that need the same one share the work, and hold up no others."""
+    """Builds codes on demand, and keeps those that were used most recently.
+
+    Blocks that need the same code share the work of building it, and do not hold up blocks that need another.
+    """
 
     def __init__(self) -> None:
         self._builders: OrderedDict[CodeShape, _Builder] = OrderedDict()
@@ -116,6 +135,8 @@ class _CodeCache:
 
 
 class _Builder:
+    """Builds one code the first time that it is asked for, under a lock of its own."""
+
     def __init__(self, shape: CodeShape) -> None:
         self._shape = shape
         self._code: Code | None = None

@@ -1,8 +1,12 @@
-"""Layered belief propagation (sum-product) on a syndrome: the numpy face of the kernels in common/native.
+"""The numpy interface to the 8-bit LDPC decoder, whose kernels are in common/native.
 
-It finds the error pattern from the difference of the two sides' syndromes, as in Liveris, Xiong and
-Georghiades (2002). LLRs have 8 bits, so it is weak on codes of very low rate. It may stall, stop in a
-trapping set, or converge to a wrong word, which only the tag shows.
+The decoder uses layered *belief propagation* (sum-product). It holds a log-likelihood ratio (LLR) for each
+bit, and each check in turn updates the LLRs of its bits. It finds the error pattern from the difference of
+the two sides' syndromes, as in Liveris, Xiong and Georghiades (2002).
+
+LLRs have 8 bits, so it is weak on codes of very low rate. It may stall, or stop in a *trapping set*, where
+only a few bits are wrong but it gets no further. It may also converge to a *wrong word*, which satisfies
+every check and is still not Alice's frame. Only the key hash shows that.
 """
 
 from dataclasses import dataclass, field
@@ -13,20 +17,23 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import Floats, Indices, Words
 
+# A stalled decoder with at most this many unsatisfied checks counts as being in a trapping set.
 _FEW_CHECKS = 12
-_STEPS_A_NAT, _HIGHEST_PRIOR = 8, 60  # as in common/native/ldpc
+_STEPS_A_NAT, _HIGHEST_PRIOR = 8, 60  # These must match common/native/ldpc.
+# For each 8-bit LLR, this is the chance that its bit is wrong.
 _CHANCES_WRONG = 1 / (1 + np.exp(np.arange(-128, 128) / _STEPS_A_NAT))
 
-cpu_seconds = _native.decoder_cpu_seconds  # of all decoders in this process
+cpu_seconds = _native.decoder_cpu_seconds  # This returns the CPU time of all decoders in this process.
 
 
 @cache
 def usable_kernels() -> list[str]:
-    """Those this CPU can run, fastest first."""
+    """Returns the names of the kernels that this CPU can run, fastest first."""
     return _native.kernels()
 
 
 def choose_kernel(name: str = "auto") -> str:
+    """Returns the named kernel, or the fastest for "auto". Raises ValueError if this CPU cannot run it."""
     usable = usable_kernels()
     if name != "auto" and name not in usable:
         raise ValueError(f"this CPU cannot run the {name} kernel; choose auto or one of: {', '.join(usable)}")
@@ -35,10 +42,16 @@ def choose_kernel(name: str = "auto") -> str:
 
 @dataclass(frozen=True)
 class Run:
+    """Holds the result of one run of the decoder."""
+
+    # This has a one for each bit that the decoder takes to be wrong.
     pattern: Words = field(repr=False)
     iterations: int
     unsatisfied_checks: int
-    unsatisfied_on_input: int  # how far a stalled decoder is from the end; zero once it converged
+    # This counts the checks that the messages they received left unsatisfied, as a mean over the last
+    # iterations. It shows how far a stalled decoder is from the end, and is zero once the decoder has
+    # converged.
+    unsatisfied_on_input: int
     rate_logs: Floats | None = None  # Bob sets these if he has revised his groups' error rates.
 
     @property
@@ -47,12 +60,16 @@ class Run:
 
     @property
     def in_trapping_set(self) -> bool:
-        """Stalled with only a few bits wrong."""
+        """Says whether the decoder has stalled with only a few bits wrong."""
         return 0 < self.unsatisfied_checks <= _FEW_CHECKS
 
 
 class BitDecoder:
-    """One frame's decoder. It keeps its state, so it can go on when its rows have been split."""
+    """Decodes one frame. It keeps its state, so it can go on when a reveal has split its rows.
+
+    `known` marks the bits that cannot be wrong, such as shortened ones. `erased` marks those of which Bob
+    knows nothing, such as punctured ones.
+    """
 
     def __init__(
         self,
@@ -71,9 +88,10 @@ class BitDecoder:
         self._native.weigh(planes.ravel(), qbers)
 
     def evidence(self, qbers: Floats) -> tuple[Floats, Floats]:
-        """By how much the logarithm of each group's QBER seems off, and one over that figure's variance.
+        """Returns by how much the logarithm of each group's QBER seems off, and the weight of that figure.
 
-        It is a Newton step on the likelihood of what the checks say about each bit.
+        The weight is one over the figure's variance. The figure is one Newton step on the likelihood of what
+        the checks say about each bit.
         """
         counts = self._native.count_llrs().reshape(qbers.size, -1)
         priors = np.clip(np.round(_STEPS_A_NAT * np.log(1 / qbers - 1)), 0, _HIGHEST_PRIOR)
@@ -84,5 +102,8 @@ class BitDecoder:
         return np.log(np.maximum(1 + steps * (1 - used), 0.2) * used / qbers), information
 
     def run(self, row_ends: Indices, syndrome: Words, max_iterations: int = 400, patience: int = 20) -> Run:
-        """Stops at the syndrome, after `max_iterations`, or after `patience` iterations without progress."""
+        """Decodes until the error pattern has this syndrome, or until the decoder gives up.
+
+        It gives up after `max_iterations`, or after `patience` iterations without progress.
+        """
         return Run(*self._native.run(row_ends, syndrome, max_iterations, patience))

@@ -1,7 +1,10 @@
-"""QBER estimation from the weight of a syndrome, by its likelihood; and the *probe* that is made for it.
+"""Estimates the QBER from how many checks differ between the two sides.
 
-A parity of about 0.5 / QBER bits says more about the QBER than a sampled bit does, and the decoder then
-uses it as one more check. The estimate takes checks to be independent, and serves rate control alone.
+Any syndrome will do, but a *probe* is a few rows that are made for this purpose and sent before a code is
+chosen. A parity of about 0.5 / QBER bits says more about the QBER than a sampled bit does, and the decoder
+then uses it as one more check.
+
+The estimate comes from a likelihood that takes the checks to be independent. It serves rate control alone.
 """
 
 from __future__ import annotations
@@ -25,7 +28,10 @@ _GRID = np.geomspace(1e-4, 0.499, 400)
 
 
 def probe_checks(seed: int, degrees: Sequence[int], key_columns: int) -> Code:
-    """Rows over the first frame's key columns, which are taken in a shuffled order, round and round."""
+    """Returns the rows of a probe, with these degrees, over the first frame's key columns.
+
+    The rows take the columns in a shuffled order, and start that order again when it runs out.
+    """
     seed = derive(seed, Purpose.PROBE)
     row_ends = np.cumsum(degrees, dtype=np.uint32)
     columns = np.resize(_native.permutation(derive(seed, 0), key_columns), int(row_ends[-1]))
@@ -35,13 +41,17 @@ def probe_checks(seed: int, degrees: Sequence[int], key_columns: int) -> Code:
 
 @dataclass(frozen=True)
 class QberLikelihood:
-    """The likelihood of each QBER, as a running total over the grid."""
+    """Holds the likelihood of each QBER in `_GRID`, as a running total that rises from 0 to 1."""
 
     _cumulative: np.ndarray
 
     @classmethod
     def from_checks(cls, row_ends: Indices, differences: Words, usual_qber: float) -> QberLikelihood:
-        """A few checks that fail half the time fit any high QBER; those far above the usual count as rare."""
+        """Returns the likelihood, given for each row the XOR of the two sides' checks.
+
+        A few checks that fail half the time would fit any high QBER, so QBERs far above `usual_qber` are
+        counted as rare.
+        """
         lengths = np.diff(row_ends, prepend=0)
         checks = LANES * np.bincount(lengths)
         degrees = np.flatnonzero(checks)
@@ -52,5 +62,5 @@ class QberLikelihood:
         return cls((np.cumsum(weights) - weights / 2) / weights.sum())
 
     def at(self, deviations: float) -> float:
-        """The QBER so many standard deviations above the median."""
+        """Returns the QBER that lies so many standard deviations above the median."""
         return float(np.interp((1 + math.erf(deviations / math.sqrt(2))) / 2, self._cumulative, _GRID))

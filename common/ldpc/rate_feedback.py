@@ -1,10 +1,19 @@
-"""The *grades* in which Bob sums up how a block's errors were spread: a byte each, charged as feedback."""
+"""The cost of the *levels* in which Bob sums up how a block's errors were spread.
+
+Each level is a figure quantised to one byte. It depends on the key, so it is charged as feedback.
+"""
 
 from keymend.common.session.attempt import Attempt
 
-EVEN_SHARE_LEVEL = 255  # Alice's, for an entropy share of 1
+# Bob sends Alice the *entropy share*: the entropy of the errors, given what he knew, as a share of that of
+# evenly spread errors. This level stands for a share of 1.
+EVEN_SHARE_LEVEL = 255
 
 
 def charge_for_rate_feedback(attempt: Attempt) -> None:
-    """Charges one for Alice, and one that Bob keeps for each group, on which his later requests depend."""
+    """Charges for the level that Bob sends to Alice, and for the one that he keeps for each group of bits.
+
+    A *group* is the bits that have the same value and the same class label. The levels that Bob keeps are
+    charged because his later requests depend on them.
+    """
     attempt.account.charge(feedback=8 * (1 + (2 << attempt.prepared.class_bits)))

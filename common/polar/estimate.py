@@ -1,6 +1,7 @@
-"""Estimates the QBER from the start of a folded frame, which is told anyway.
+"""Estimates the QBER from the start of a folded frame, which Alice tells anyway.
 
-The first 2^k words of the transform stand for the parities of bits that lie 2^k words apart.
+layout.py explains folding. The first 2^k words of the transform are equivalent to the parities of bits that
+lie 2^k words apart. How many of those parities differ between the two sides shows the QBER.
 """
 
 from __future__ import annotations
@@ -23,25 +24,31 @@ _QBER_LEVELS, _LEVELS_A_NAT = 1024, 128
 _SPREAD_LEVELS, _SPREAD_LEVELS_A_NAT = 64, 8
 _QBERS = 0.5 * np.exp(-np.arange(1, _QBER_LEVELS + 1) / _LEVELS_A_NAT)
 LOWEST_QBER = float(_QBERS[-1])
-_SURE = 18  # nats, or six standard deviations, before Bob gives up on a block
+# Bob gives up on a block only if every QBER within the limit is less likely than the best one by so many
+# nats, which is six standard deviations.
+_SURE = 18
 
 
 def quantise_qber(qber: float) -> int:
-    """Grades are 0.8 % apart, and rise as the QBER falls."""
+    """Returns the level that stands for this QBER. Levels are 0.8 % apart, and rise as the QBER falls."""
     return max(round(_LEVELS_A_NAT * math.log(0.5 / max(qber, LOWEST_QBER))) - 1, 0)
 
 
 def qber_of(level: int) -> float:
+    """Returns the QBER that a level stands for. It undoes `quantise_qber`."""
     return float(_QBERS[level])
 
 
 @dataclass(frozen=True)
 class QberEstimate:
+    """Holds Bob's estimate of the QBER, and how uncertain it is."""
+
     qber: float
-    spread: float  # standard deviation of ln QBER
+    spread: float  # This is the standard deviation of ln QBER.
 
     @classmethod
     def dequantised(cls, quantised_qber: int, quantised_spread: int) -> QberEstimate:
+        """Returns the estimate that Bob's two levels stand for, or fails the block if one is out of range."""
         expect(
             quantised_qber < _QBER_LEVELS and quantised_spread < _SPREAD_LEVELS,
             "the estimate is out of range",
@@ -50,7 +57,10 @@ class QberEstimate:
 
     @classmethod
     def measure(cls, frames: Iterable[tuple[Words, int]], limits: Limits) -> QberEstimate:
-        """From each frame's folded errors, and how many words of them are known."""
+        """Returns the estimate from these frames, or fails the block if the QBER is surely over the limit.
+
+        Each frame is given as its folded error pattern, and the number of leading words of it that are known.
+        """
         parities: Counter[int] = Counter()
         odd: Counter[int] = Counter()
         for errors, known in frames:
@@ -69,8 +79,10 @@ class QberEstimate:
         return cls(math.exp(mean), math.sqrt(np.average((np.log(_QBERS) - mean) ** 2, weights=weights)))
 
     def quantised(self) -> tuple[int, int]:
+        """Returns the levels of the QBER and of its spread, as Bob sends them."""
         quantised_spread = round(-_SPREAD_LEVELS_A_NAT * math.log(max(self.spread, 1e-9)))
         return quantise_qber(self.qber), min(max(quantised_spread, 0), _SPREAD_LEVELS - 1)
 
     def at(self, deviations: float) -> float:
+        """Returns the QBER that lies so many standard deviations above the estimate."""
         return self.qber * math.exp(deviations * self.spread)

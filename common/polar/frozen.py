@@ -1,4 +1,8 @@
-"""A polar frame's frozen bits, as a count of lanes told for each word; and a check on each segment."""
+"""How a polar frame's frozen bits and segments are described in messages.
+
+The lanes of a word are always told in the same order, so one *count* from 0 to 64 says which of them are
+frozen. A segment is named by the word at which it ends, and has a check of `CHECK_BITS` bits.
+"""
 
 import zlib
 from functools import lru_cache
@@ -14,28 +18,33 @@ from keymend.common.polar.layout import LANES
 Counts = NDArray[np.uint8]
 
 CHECK_BITS = 16
-MAX_SEGMENTS = 4096  # in one reveal
-MAX_ANSWERS = 64  # in an attempt; with the decoder's own bound, this bounds Bob's work
+MAX_SEGMENTS = 4096  # One reveal may name at most so many segments.
+# An attempt has at most so many answers. Together with the decoder's own bound, this limits Bob's work.
+MAX_ANSWERS = 64
 NO_SEGMENTS: Indices = np.empty(0, np.uint32)
 _REMEMBERED_BYTES = 1 << 16
 
 
 def feedback_bits(frames: int) -> int:
-    """The size of Bob's reply to an answer: his estimate, and how far each frame got."""
+    """Returns the size of Bob's reply to an answer, which has his estimate and how far each frame got."""
     return 16 + 16 * frames
 
 
 def salt_for(seed: int, answer: int) -> int:
-    """Each answer has checks of its own, so a wrong word that passed one is unlikely to pass the next."""
+    """Returns the seed of the segment checks in the answer with this number.
+
+    Each answer has checks of its own, so a wrong word that passed one check is unlikely to pass the next.
+    """
     return derive(derive(seed, Purpose.PROBE), answer)
 
 
 def added_lanes(before: Counts, after: Counts) -> int:
+    """Returns how many more bits are told when the counts rise from `before` to `after`."""
     return int((after - before).sum(dtype=np.uint32))
 
 
 def first_untold(told: Counts, start: int) -> int:
-    """The first word from `start` on that has a lane still untold, or the frame's end."""
+    """Returns the index of the first word from `start` on with a lane still untold, or the frame's end."""
     untold = told[start:] < LANES
     return start + (int(untold.argmax()) if untold.any() else untold.size)
 
@@ -45,7 +54,10 @@ def pack_counts(counts: Counts) -> bytes:
 
 
 def read_counts(packed: bytes, words: int) -> Counts:
-    """A steady link sends the same few again and again."""
+    """Returns the counts that Alice has packed, or fails the block if they do not fit the frame.
+
+    Short inputs are cached, because a steady link sends the same few again and again.
+    """
     return (_remembered_counts if len(packed) <= _REMEMBERED_BYTES else _unpack_counts)(packed, words)
 
 
@@ -64,6 +76,7 @@ _remembered_counts = lru_cache(maxsize=8)(_unpack_counts)
 
 
 def read_ends(packed: bytes, start: int, words: int) -> Indices:
+    """Returns the segment ends that Alice sent. Fails the block unless they rise from `start` to `words`."""
     expect(len(packed) % 4 == 0 and 0 < len(packed) <= 4 * MAX_SEGMENTS, "the segments are malformed")
     ends = np.frombuffer(packed, np.uint32)
     expect(

@@ -1,4 +1,8 @@
-"""The most bits that a code can keep of each symbol, on each kind of channel."""
+"""The *capacity* of each kind of channel: the most bits that a code can keep of each symbol.
+
+The *size* of an LLR is its absolute value. The *mapping* turns continuous-variable quadratures into LLRs of
+key bits, eight at a time, by treating each eight as an octonion.
+"""
 
 import math
 from functools import cache
@@ -16,7 +20,11 @@ _PIECE = 1 << 20
 
 @cache
 def _quadrature() -> tuple[Floats, Floats, Floats]:
-    """Over an octonion's squared length, a chi-square of mean 1, and over Gaussian noise."""
+    """Returns the nodes and weights for integrating numerically over the channel that the mapping makes.
+
+    The first array has nodes for an octonion's squared length, which is a chi-square variable of mean 1. The
+    second has nodes for Gaussian noise, and the third has the weight of each pair of nodes.
+    """
     lengths, length_weights = np.polynomial.laguerre.laggauss(_NODES)
     noise, noise_weights = np.polynomial.hermite_e.hermegauss(4 * _NODES)
     weights = np.outer(length_weights * lengths**3, noise_weights)
@@ -24,24 +32,28 @@ def _quadrature() -> tuple[Floats, Floats, Floats]:
 
 
 def mapped_llrs(snr: float) -> tuple[Floats, Floats]:
-    """The sizes of the LLRs that the eight-dimensional mapping gives, and the chance of each."""
+    """Returns the sizes of the LLRs that the mapping gives at this SNR, and the chance of each."""
     lengths, noise, chances = _quadrature()
     return np.abs(2 * snr * lengths + 2 * np.sqrt(snr * lengths) * noise).ravel(), chances
 
 
 def capacity_of(sizes: Floats, chances: Floats) -> float:
-    """For LLRs of these sizes, if they are true."""
+    """Returns the capacity of a channel whose LLRs have these sizes with these chances.
+
+    It assumes that each LLR gives the true odds of its bit.
+    """
     sizes = np.minimum(sizes, _LLR_LIMIT)
     entropies = np.log1p(np.exp(-sizes)) + sizes / (1 + np.exp(sizes))
     return max(1 - float(entropies @ chances) / math.log(2), 0.0)
 
 
 def mapped_capacity(snr: float) -> float:
+    """Returns the capacity of the channel that the mapping makes at this signal-to-noise ratio."""
     return capacity_of(*mapped_llrs(snr))
 
 
 def snr_with(capacity: float) -> float:
-    """The inverse of `mapped_capacity`, for a capacity below 1."""
+    """Returns the SNR at which `mapped_capacity` has this value, which must be below 1."""
     snr = 4**capacity - 1
     for _ in range(4):
         snr *= math.log1p(-capacity) / math.log1p(-min(mapped_capacity(snr), 1 - 1e-9))
@@ -49,6 +61,7 @@ def snr_with(capacity: float) -> float:
 
 
 def llr_capacity(llrs: Shorts) -> float:
+    """Returns the capacity that these 16-bit LLRs imply, if each gives the true odds of its bit."""
     counts = sum(
         np.bincount(llrs[at : at + _PIECE].view(np.uint16), minlength=1 << 16)
         for at in range(0, llrs.size, _PIECE)

@@ -1,8 +1,10 @@
-"""Multi-edge ensembles: the proportions of a code, for any capacity.
+"""Multi-edge *ensembles*, which give the proportions of a code for a channel of any capacity.
 
-The structure is that of Jouguet, Kunz-Jacques and Leverrier (2011). A small *core* of bits has a *precode*.
-Every other bit is *outer*: it has one check of its own, on a few core bits. `keymend codes design` makes
-ensembles.json, and between its rows every figure is interpolated.
+The structure is that of Jouguet, Kunz-Jacques and Leverrier (2011). A small *core* of the bits is covered by
+an LDPC code of its own, the *precode*. Every other bit is *outer*: it is in just one check, together with a
+few core bits.
+
+`keymend codes design` makes ensembles.json. Between the rows of that file, every figure is interpolated.
 """
 
 import json
@@ -12,23 +14,27 @@ from pathlib import Path
 
 import numpy as np
 
-PRECODE_DEGREES = 2, 3, 3  # of each class of core bits
-OUTER_DEGREES = 1, 2, 3, 4, 6, 9  # the core bits in an outer check
+PRECODE_DEGREES = 2, 3, 3  # These are the degrees in the precode of the three classes of core bits.
+OUTER_DEGREES = 1, 2, 3, 4, 6, 9  # An outer check covers one of these numbers of core bits.
 
 
 @dataclass(frozen=True)
 class SoftEnsemble:
-    capacity: float  # of the channel that it was designed for
-    efficiency: float  # the share of that which it keeps
-    core: float  # bits, for each one kept
-    classes: tuple[float, ...]  # their shares of the core
-    pulls: tuple[float, ...]  # each class's outer checks a bit, in proportion
-    outer: tuple[float, ...]  # the shares of `OUTER_DEGREES`
-    short_share: float  # of the precode's checks; the rest take the edges that are left
+    """Holds the proportions of a multi-edge code that was designed for one channel."""
+
+    capacity: float  # This is the capacity of that channel.
+    efficiency: float  # The code keeps this share of the capacity.
+    core: float  # The core has so many bits for each bit that is kept.
+    classes: tuple[float, ...]  # These are the shares of the core that the classes take.
+    pulls: tuple[float, ...]  # A bit is in a number of outer checks in proportion to its class's pull.
+    outer: tuple[float, ...]  # These are the shares of the outer checks that have each of `OUTER_DEGREES`.
+    # This share of the precode's checks has `short_degree` edges on average. The other checks take the edges
+    # that are left.
+    short_share: float
     short_degree: float
 
 
-Row = dict[str, float | list[float]]  # an ensemble, in JSON
+Row = dict[str, float | list[float]]  # This is an ensemble as JSON stores it.
 
 
 @cache
@@ -37,6 +43,10 @@ def _shipped() -> list[Row]:
 
 
 def ensemble_for(capacity: float, rows: list[Row] | None = None) -> SoftEnsemble:
+    """Returns an ensemble for this capacity, interpolated between the nearest two.
+
+    They are taken from `rows` if that is given, and otherwise from the shipped ensembles.
+    """
     rows = rows or _shipped()
     place = np.interp(np.log(capacity), np.log([row["capacity"] for row in rows]), range(len(rows)))
     weights = np.maximum(1 - np.abs(place - np.arange(len(rows))), 0)
