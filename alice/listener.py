@@ -1,4 +1,7 @@
-"""Alice's end of the peer link: which of the streams that dial her becomes the link, and on what terms."""
+"""Runs Alice's end of the peer link.
+
+It decides which of the streams that dial her becomes the link, and on what terms.
+"""
 
 import asyncio
 import logging
@@ -26,11 +29,13 @@ from keymend.common.wire import link_key
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
-_MAX_STREAMS = 4  # one is the link; the others are about to replace it, or to end
+_MAX_STREAMS = 4  # One stream is the link. The others are about to replace it, or to end.
 _TWO_BOBS = (
     "two daemons dial Alice as Bob, so his folder was copied; stop the one that has the copy, and delete that"
 )
-_CONTESTED_SECONDS = 3  # Bob dials again within one
+# Alice refuses every Bob for so long after she has seen two. That is long enough to reach both, since a Bob
+# dials again within one second.
+_CONTESTED_SECONDS = 3
 _REMEMBERED_BOBS = 16
 
 
@@ -40,12 +45,14 @@ class Listener(PeerLink[wire.BobMessage]):
     def __init__(self, site: Site, on_session: Callable[[BobChannel], None]) -> None:
         super().__init__(site)
         self._on_session, self._greeting_seconds = on_session, 2 * site.settings.link_seconds
-        self._bobs_expiry: datetime | None = None  # This is of the certificate that Bob last showed.
+        # This is when the certificate that Bob last showed expires.
+        self._bobs_expiry: datetime | None = None
         self._carrying: asyncio.Task[None] | None = None
         self._instances: deque[int] = deque(maxlen=_REMEMBERED_BOBS)
         self._contested_until = -math.inf
 
     def certificate_problem(self) -> str | None:
+        """Returns a warning about the expiry of Alice's certificate or, failing that, of Bob's."""
         bobs = tls.expiry_problem("Bob's certificate", self._bobs_expiry) if self._bobs_expiry else None
         return super().certificate_problem() or bobs
 
@@ -66,12 +73,14 @@ class Listener(PeerLink[wire.BobMessage]):
             await server.stop(1)
 
     async def _serve_call(self, _: object, context: CallContext) -> None:
+        """Serves one gRPC call from Bob, and notes when his certificate expires."""
         ports = (split_address(address)[1] for address in (context.peer(), self.site.settings.peer_listen))
         (pem,) = context.auth_context()["x509_pem_cert"]
         self._bobs_expiry = x509.load_pem_x509_certificate(pem).not_valid_after_utc
         await self.serve(context, TcpConnection(*ports))
 
     async def serve(self, stream: Stream, connection: TcpConnection | None = None) -> None:
+        """Reads Bob's Hello from a new stream and, if Alice accepts it, carries the link until it ends."""
         try:
             with suppress(TimeoutError, *STREAM_ERRORS):
                 async with asyncio.timeout(self._greeting_seconds):
@@ -86,6 +95,7 @@ class Listener(PeerLink[wire.BobMessage]):
             log("link_error", logging.ERROR)
 
     async def _answer(self, stream: Stream, hello: wire.Hello, connection: TcpConnection | None) -> None:
+        """Replies to Bob's Hello. Unless Alice refuses him, this stream then replaces any earlier link."""
         reply = link_key.with_nonce(self.hello)
         if self._is_contested(hello.instance):
             reply.refusal = _TWO_BOBS
@@ -111,7 +121,11 @@ class Listener(PeerLink[wire.BobMessage]):
             task.result()
 
     async def _compare_counters(self, reply: wire.Hello, hello: wire.Hello) -> link_key.LinkKey | None:
-        """Acts on Bob's place only if he has tagged it. Returns the link's key, if so."""
+        """Puts Alice's pad counter into her reply, and compares it with Bob's.
+
+        She acts on Bob's counter only if he has tagged his Hello under a secret that she shares. If he has,
+        this tags her reply and returns the link's key. Otherwise it returns None.
+        """
         pad_counters = self.site.pad_counters
         secret = link_key.secret_behind(hello, await self.link_secrets())
         reply.pad_counter.CopyFrom(
@@ -121,7 +135,11 @@ class Listener(PeerLink[wire.BobMessage]):
         return link_key.tag_alices(reply, hello, secret) if secret else None
 
     def _is_contested(self, instance: int) -> bool:
-        """A Bob who was restarted is a new instance, so one that comes back after another has a rival."""
+        """Notes which instance of Bob is dialling, and says whether two have lately competed for the link.
+
+        A Bob who was restarted is a new instance. So if an earlier instance comes back after another has
+        dialled, both must be running.
+        """
         now = asyncio.get_running_loop().time()
         if instance and (not self._instances or instance != self._instances[-1]):
             if instance in self._instances:
@@ -130,15 +148,18 @@ class Listener(PeerLink[wire.BobMessage]):
         return now < self._contested_until
 
     def _turn_down(self, problem: str) -> None:
+        """Reports why a stream was refused, unless another stream is carrying the link."""
         if self.link is None:
             self.went_down(problem)
 
     def _hang_up(self) -> asyncio.Task[None] | None:
+        """Cancels the task that carries the link, if any, and returns it so that its end can be awaited."""
         if self._carrying:
             self._carrying.cancel()
         return self._carrying
 
 
 async def _end_of(link: asyncio.Task[None] | None) -> None:
+    """Waits until the task that carried a link has ended, if there is one."""
     if link:
         await waiting.ended(link)

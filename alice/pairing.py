@@ -1,4 +1,8 @@
-"""Where a block from Alice's node meets Bob's Open for the same id, whichever comes first."""
+"""Pairs a block from Alice's node with Bob's Open for the same id, whichever comes first.
+
+Each is the other's *partner*. If one site refuses a block, the partner is failed with the same error, so that
+it does not wait in vain.
+"""
 
 import asyncio
 import time
@@ -10,17 +14,21 @@ from keymend.common.link.channel import SessionChannel
 from keymend.v1 import peer_pb2 as wire
 
 _MAX_REFUSALS = 8192
-# A refusal reaches a partner that comes about as soon; a later one may be meant for a retry.
+# A refusal is passed on only to a partner that comes within this time, since a later one may be a retry.
 _REFUSAL_SECONDS = 5
 
 
 class Opening(NamedTuple):
+    """Holds Bob's Open, and the channel of the session that it starts."""
+
     channel: SessionChannel[wire.BobMessage]
     message: wire.BobMessage
-    keeper: asyncio.Task[None]  # watches the channel until the block comes
+    keeper: asyncio.Task[None]  # This task watches the channel until the node's block comes.
 
 
 class _Refusals:
+    """Remembers for a short time why blocks were refused, until their partners come."""
+
     def __init__(self) -> None:
         self._errors: OrderedDict[str, tuple[float, BlockError]] = OrderedDict()
 
@@ -30,18 +38,24 @@ class _Refusals:
             self._errors.popitem(last=False)
 
     def take(self, block_id: str) -> BlockError | None:
+        """Forgets the block's refusal, and returns it if there was a recent one."""
         since, error = self._errors.pop(block_id, (0.0, None))
         return error if time.monotonic() - since < _REFUSAL_SECONDS else None
 
 
 class Pairing:
+    """Holds the blocks, the Opens and the refusals that are waiting for their partners."""
+
     def __init__(self) -> None:
         self._blocks: dict[str, asyncio.Future[Opening]] = {}
         self._openings: dict[str, Opening] = {}
         self._refused_here, self._refused_by_bob = _Refusals(), _Refusals()
 
     def expect(self, block_id: str) -> asyncio.Future[Opening]:
-        """For a block from the node. Cancel the future to stop waiting."""
+        """Returns a future of Bob's Open for a block from the node. Cancel the future to stop waiting.
+
+        If Bob has just refused the block, this raises his error.
+        """
         self._refused_here.take(block_id)
         if error := self._refused_by_bob.take(block_id):
             raise error
@@ -57,7 +71,11 @@ class Pairing:
         return future
 
     def offer(self, block_id: str, opening: Opening) -> bool:
-        """For an Open. True if its block was waiting; if not, it is kept until withdrawn."""
+        """Hands Bob's Open to the node's block, and says whether that block was waiting.
+
+        If it was not, the Open is kept until the block comes or the Open is withdrawn. If Alice has just
+        refused the block, this raises her error.
+        """
         self._refused_by_bob.take(block_id)
         if future := self._waiting(block_id):
             future.set_result(opening)
@@ -69,24 +87,29 @@ class Pairing:
         return False
 
     def withdraw(self, block_id: str, opening: Opening) -> None:
+        """Forgets an Open that has stopped waiting, unless a later Open has taken its place."""
         if self._openings.get(block_id) is opening:
             del self._openings[block_id]
 
     def refuse_here(self, block_id: str, error: BlockError) -> None:
+        """Passes Alice's refusal of a block on to Bob's Open, or keeps it for an Open that comes soon."""
         if not self._turn_away(block_id, error) and not self._refused_by_bob.take(block_id):
             self._refused_here.add(block_id, error)
 
     def refuse_for_bob(self, block_id: str, error: BlockError) -> None:
+        """Passes Bob's refusal of a block on to the node's block, or keeps it for one that comes soon."""
         if future := self._waiting(block_id):
             future.set_exception(error)
         elif not self._refused_here.take(block_id):
             self._refused_by_bob.add(block_id, error)
 
     def _waiting(self, block_id: str) -> asyncio.Future[Opening] | None:
+        """Returns the future of the node's block, if that block is still waiting for an Open."""
         future = self._blocks.get(block_id)
         return None if future is None or future.done() else future
 
     def _turn_away(self, block_id: str, error: BlockError) -> bool:
+        """Ends the session of a waiting Open with an error, and says whether there was one."""
         if opening := self._openings.pop(block_id, None):
             opening.keeper.cancel()
             opening.channel.close(error)

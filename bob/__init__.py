@@ -1,1 +1,1 @@
-"""Bob: he dials Alice, decodes and corrects. Internal."""
+"""Holds Bob's side. He dials Alice, decodes, and corrects his key. It is internal."""

@@ -1,7 +1,10 @@
-"""How error rates differ among Bob's bits. A *group* is the bits of one class at which he has one value.
+"""Models how error rates differ among Bob's bits.
 
-Rates are kept as logarithms of their ratio to the mean, so they hold while the QBER drifts, and
-revised by empirical Bayes. A cluster's job names `Rates` by this module.
+A *group* is the bits of one class at which Bob has one value. Each group's error rate is kept as the
+logarithm of its ratio to the mean, so that it stays valid while the QBER drifts. The rates are revised by
+empirical Bayes, which here means that evidence is believed only as far as it exceeds what chance would give.
+
+A cluster's job is pickled, and so names `Rates` by the path of this module.
 """
 
 from __future__ import annotations
@@ -15,37 +18,46 @@ from keymend.common.bits import BitString, Floats, count_ones
 from keymend.common.block.classes import members
 from keymend.common.entropy import binary_entropy
 
-_DRIFT = 0.03  # of a logarithm from block to block, where the counts show no more
+# A group's logarithm is taken to drift by so much from block to block, unless the counts show more.
+_DRIFT = 0.03
+# Evidence is put down to chance unless it exceeds chance by so many standard deviations.
 _NOISE_DEVIATIONS = 2
-_NEGLIGIBLE = 0.08  # in a logarithm; it costs less than 0.001 of efficiency
+# A logarithm may be off by so much and be ignored, which costs less than 0.001 of efficiency.
+_NEGLIGIBLE = 0.08
 
 
 @dataclass(frozen=True)
 class Rates:
-    """Of one block's groups. Group 2 c + v is class c, where Bob has v."""
+    """Holds the size of each group of one block, and the logarithm of its relative error rate.
+
+    Group 2 c + v is the bits of class c at which Bob has the value v.
+    """
 
     sizes: Floats
     logs: Floats
 
     @property
     def uneven(self) -> bool:
+        """Says whether the groups' error rates differ by enough to matter."""
         return bool(np.ptp(self.logs[self.sizes > 0]) > 2 * _NEGLIGIBLE)
 
     def qbers(self, mean: float) -> Floats:
+        """Returns the QBER of each group, in a block whose overall QBER is `mean`."""
         ratios = np.exp(self.logs)
         return np.asarray(np.clip(mean * ratios * self.sizes.sum() / (ratios @ self.sizes), 1e-9, 0.5))
 
     def entropy_share(self, mean: float) -> float:
-        """Of what the same errors would cost if every bit were alike."""
+        """Returns what the errors cost to correct, as a share of their cost if every bit were alike."""
         if not self.uneven:
             return 1.0
         qbers, weights = self.qbers(mean), self.sizes / self.sizes.sum()
         return float(weights @ [*map(binary_entropy, qbers)]) / binary_entropy(float(qbers @ weights))
 
     def revised(self, misses: Floats, information: Floats) -> Rates:
-        """After evidence that each logarithm is off by so much, with a variance of 1 / information.
+        """Returns the rates after evidence that each group's logarithm is off by its entry in `misses`.
 
-        What all share is the mean's. The rest is believed as far as it exceeds chance (empirical Bayes).
+        Each miss has a variance of 1 / `information`. The part that all misses share is an error in the mean
+        QBER, so it is left out. The rest is believed as far as it exceeds chance (empirical Bayes).
         """
         total, freedom = float(information.sum()), np.count_nonzero(information) - 1
         if freedom < 1:
@@ -56,6 +68,10 @@ class Rates:
         return replace(self, logs=self.logs + misses * variance * information / (1 + variance * information))
 
     def taught_by(self, planes: tuple[BitString, ...], errors: BitString) -> Rates:
+        """Returns the rates as revised by the errors that were found in a block.
+
+        Plane k of `planes` holds bit k of the number of each key bit's group.
+        """
         wrong = errors.words()
         masks = members([plane.words() for plane in planes], errors.size)
         found = np.array([count_ones(mask & wrong) for mask in masks])

@@ -1,4 +1,7 @@
-"""What a method does on Alice's side. It charges the attempt's account for all that it discloses."""
+"""Defines what a method of error correction does on Alice's side.
+
+A method charges the attempt's account for all that it discloses.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -7,14 +10,18 @@ from keymend.common.session.attempt import Attempt
 from keymend.common.session.forecast import forecast_for
 from keymend.v1 import peer_pb2 as wire
 
+# This QBER is assumed when there is no forecast.
 _BLIND_GUESS = 0.03
 
 
 class Method(ABC):
+    """Answers Bob's requests during one attempt at a block, until he has corrected his key."""
+
     def __init__(self, attempt: Attempt) -> None:
         self.attempt, self.key, self.account = attempt, attempt.prepared.key, attempt.account
         self.seed = attempt.agreement.seed
-        self.commitment = attempt.prepared.commitment  # A method adds whatever a retry must tell again.
+        # A method adds to the commitment whatever a retry must tell again.
+        self.commitment = attempt.prepared.commitment
         self.forecast = forecast = forecast_for(attempt)
         # A block over the limit fails anyway, so a higher estimate could only waste key.
         self.qber = min(
@@ -22,15 +29,20 @@ class Method(ABC):
         )
 
     @abstractmethod
-    def begin(self) -> wire.Answer: ...
+    def begin(self) -> wire.Answer:
+        """Returns the first answer, which Alice sends before Bob has asked for anything."""
 
     @abstractmethod
-    def answer(self, ask: wire.Ask) -> wire.Answer: ...
+    def answer(self, ask: wire.Ask) -> wire.Answer:
+        """Returns the answer to Bob's next request."""
 
     def learn(self, done: wire.Done) -> None:
-        """From a block that is verified, for the attempt's `memory`."""
+        """Stores in the link's `memory` what Bob's Done shows about a block that has been verified.
+
+        By default a method learns nothing, so Bob must not have reported an entropy share.
+        """
         expect(not done.quantised_entropy, "the entropy grade is out of range")
 
     def discards(self) -> bytes:
-        """A packed mask of the bits that the key loses; empty for none."""
+        """Returns a packed mask of the bits that the key loses, or no bytes if it loses none."""
         return b""

@@ -1,4 +1,9 @@
-"""The Cascade server: Alice tells the parity of any prefix of any pass, one bit of leak each."""
+"""Runs Alice's side of Cascade, in which she only serves parities.
+
+Each *pass* puts a frame's bits in a new order. Alice tells the parity of any *prefix* of that order, which
+means of its first so many bits, and each such parity leaks one bit. A *cut* is a position at which a prefix
+ends.
+"""
 
 import numpy as np
 
@@ -12,6 +17,8 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class Cascade(Method):
+    """Tells the parities that open each pass, and those that Bob asks for as he searches for errors."""
+
     optimised = False
 
     def __init__(self, attempt: Attempt) -> None:
@@ -19,8 +26,9 @@ class Cascade(Method):
         self._schedule = Schedule(attempt.prepared.key.size, self.seed, self.qber, self.optimised)
         self._frames = self._schedule.split(attempt.prepared.key)
         self._passes = 0
-        # For each frame, a row a pass: the parities of its prefixes, packed.
+        # Each frame has an array with a row for each pass. The row holds the packed parities of all prefixes.
         self._prefixes = [np.empty((0, self._schedule.frame_bits // 8 + 1), np.uint8) for _ in self._frames]
+        # The optimised schedule plans its second pass from where the first pass was cut.
         self._first_pass_cuts: list[list[Indices]] = [[] for _ in self._frames]
 
     def begin(self) -> wire.Answer:
@@ -39,6 +47,7 @@ class Cascade(Method):
         return self._tell([self._look_up(frame, asked) for frame, asked in enumerate(questions)])
 
     def _next_pass(self) -> list[Bits]:
+        """Starts the next pass, and returns for each frame the parities that open it."""
         expect(self._passes < MAX_PASSES, f"Cascade has at most {MAX_PASSES} passes")
         told = []
         for frame, plan in enumerate(self._schedule.passes(self._passes, self._first_pass_cuts)):
@@ -56,6 +65,11 @@ class Cascade(Method):
         return told
 
     def _look_up(self, frame: int, asked: bytes) -> Bits:
+        """Returns the parities that Bob has asked for in one frame.
+
+        Each question is a 32-bit number, with the pass in its high bits and the prefix's length in its low
+        bits.
+        """
         expect(
             len(asked) % 4 == 0 and len(asked) <= 4 * self._schedule.frame_bits, "the questions are malformed"
         )
@@ -70,11 +84,14 @@ class Cascade(Method):
         return np.asarray(self._prefixes[frame][passes, positions >> 3] >> (positions & 7) & 1, np.uint8)
 
     def _tell(self, parities: list[Bits]) -> wire.Answer:
+        """Charges for the parities of all frames, and returns the answer that holds them."""
         told = BitString.pack(np.concatenate(parities))
-        # Bob's next questions betray his own parity of each.
+        # Each parity also costs a bit of feedback, since Bob's next questions show whether his own agrees.
         self.account.charge(leaked=told.size, feedback=told.size)
         return wire.Answer(cascade=wire.CascadeAnswer(parities=bits_message(told)))
 
 
 class OptimisedCascade(Cascade):
+    """Runs Cascade with the schedule of `cascade-optimised`."""
+
     optimised = True

@@ -1,4 +1,13 @@
-"""Alice's side of the LDPC methods: choose a rate, send the syndromes, reveal more on request."""
+"""Runs Alice's side of the LDPC methods: she chooses a code, sends syndromes, and reveals more on request.
+
+A block is cut into *frames*, which are corrected separately. A frame is made of 64-bit words, called
+*columns*. A *code* lists the parities to tell of a frame, in *rows* of 64, and their values are the frame's
+*syndrome*. Where Bob's decoder *stalls*, which means that it gets no further, he asks for a *reveal* of more
+bits. That may hold *power sums*, from which algebra locates a few wrong bits exactly.
+
+A *probe* is a few rows of short parities that are sent before any code is chosen, so that Bob can estimate
+the QBER. docs/rate-control.md explains how the number of rows is chosen.
+"""
 
 import math
 from abc import abstractmethod
@@ -24,12 +33,17 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class SyndromeSender(Method):
-    """What the LDPC methods share. They differ in how a frame is laid out and what a reveal is."""
+    """Sends each frame's syndrome, and answers Bob's requests for more, for all the LDPC methods.
+
+    Its subclasses differ in how a frame is laid out, and in what a reveal holds.
+    """
 
     _code: Code
-    _words: Words  # a row a frame: all that power sums may mend
+    # This array has an entry for each frame, which holds all the words that power sums may mend.
+    _words: Words
 
     def _frame(self, frames: int, columns: int) -> None:
+        """Records how the block is cut into frames, and starts the counts of what each has been told."""
         self._framing = wire.LdpcFraming(frames=frames, columns=columns)
         self._frame_bits = ceil_div(self.key.size, frames)
         self._cuts_told = [0] * frames
@@ -38,7 +52,7 @@ class SyndromeSender(Method):
 
     @abstractmethod
     def _lower_rate(self, frame: int, rows: int) -> wire.LdpcReveal | None:
-        """Up to 64 more bits for each row; None when there is nothing more to give."""
+        """Returns a reveal of up to 64 bits for each row asked for, or None if the frame has no more."""
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
         asked = self._sizes(ask)
@@ -47,6 +61,10 @@ class SyndromeSender(Method):
         return self._send(wire.LdpcAnswer(reveals=reveals))
 
     def _sizes(self, ask: wire.Ask) -> bytes:
+        """Returns Bob's request, which is a byte for each frame.
+
+        The byte is either an ACK, or a NACK that says how many rows or power sums he wants.
+        """
         asked = ask.ldpc.sizes
         expect(
             len(asked) == self._framing.frames and any(asked), "expected a size for each frame, and a NACK"
@@ -54,13 +72,14 @@ class SyndromeSender(Method):
         return asked
 
     def _reveal(self, frame: int, size: int) -> wire.LdpcReveal:
+        """Charges for and returns what Bob's byte `size` asks for. Fails the block if nothing can be told."""
         if count := sizes.sums_asked(size):
             told = self._sums_told[frame]
             expect(told + count <= sketch.MAX_SUMS, f"a frame has at most {sketch.MAX_SUMS} power sums")
             self._sums_told[frame] += count
             self.account.charge(leaked=count * sketch.sum_bits(self._words[frame].size))
             return wire.LdpcReveal(frame=frame, power_sums=sketch.power_sums(self._words[frame], told, count))
-        # Whatever room the cap leaves is worth a last try.
+        # If the cap leaves room for only some of the rows, those are still worth a last try.
         rows = min(sizes.rows_asked(size), self._room // LANES)
         if rows <= 0:
             raise self.account.cap_reached()
@@ -69,12 +88,17 @@ class SyndromeSender(Method):
         return reveal
 
     def _parities(self, frame: int, count: int) -> wire.LdpcReveal:
+        """Charges for and returns a frame's next `count` rows of parities, or as many as are left.
+
+        The first rows are the syndrome. Each later one splits a row of checks in two.
+        """
         parities = self._code.running_parities(self._words[frame], self._cuts_told[frame], count)
         self._cuts_told[frame] += parities.size
         self.account.charge(leaked=LANES * parities.size)
         return wire.LdpcReveal(frame=frame, parities=parities.tobytes())
 
     def _syndromes(self, shape: CodeShape, rows: int) -> wire.LdpcAnswer:
+        """Builds the code, and returns an answer that names it and holds the first rows of every frame."""
         self._code = shared_code(shape)
         named = wire.LdpcCode.FromString(_name_of(shape))
         named.fingerprint, named.qber = self._code.fingerprint, self.qber
@@ -84,22 +108,28 @@ class SyndromeSender(Method):
 
     @property
     def _room(self) -> int:
+        """Returns how many more bits Alice may tell, allowing for the feedback in Bob's reply."""
         return self.account.room(self._feedback_bits)
 
     def _send(self, answer: wire.LdpcAnswer) -> wire.Answer:
+        """Charges for the feedback that Bob's reply will hold, and returns the answer ready to send."""
         self.account.charge(feedback=self._feedback_bits)
         return wire.Answer(ldpc=answer)
 
 
 class Ldpc(SyndromeSender):
-    """A code fitted to the block, whose checks are split on request."""
+    """Fits a code to the block, and splits its checks when Bob asks for more.
+
+    To *split* a check is to tell the parity of half of its bits, which gives Bob two shorter checks.
+    """
 
     policy: ClassVar[rate.Policy] = rate.LEAN
 
     def __init__(self, attempt: Attempt) -> None:
         words = ceil_div(attempt.prepared.key.size, LANES)
         frames = ceil_div(words, self.policy.max_columns)
-        # Lengths that are nearly the same share a code; the rest is shortened.
+        # The length is rounded up, so that frames of nearly the same length share a code. The spare columns
+        # are shortened, which means that they are filled with bits that both sites know.
         grain = rate.grain(ceil_div(words, frames))
         super().__init__(attempt)
         self._frame(frames, ceil_div(words, frames * grain) * grain)
@@ -108,12 +138,13 @@ class Ldpc(SyndromeSender):
         self._probe_degrees: list[int] = []
         self._probes_left = MAX_PROBES
         charge_for_rate_feedback(attempt)
-        # Below 1 where Bob knows which bits are likelier to be wrong.
+        # The entropy share is what the errors cost to correct, relative to as many evenly spread errors. It
+        # is below 1 where Bob knows which bits are likelier to be wrong.
         shares = {width: share for width, share, _ in attempt.context.memory.get("shares", ())}
         self.entropy_share: float = shares.get(attempt.prepared.class_bits, 1)
 
     def learn(self, done: wire.Done) -> None:
-        """Keeps the entropy share that Bob reports, for each width of his labels."""
+        """Stores the entropy share that Bob reports. The link keeps one for each width of class labels."""
         level, memory, width = (
             done.quantised_entropy,
             self.attempt.context.memory,
@@ -124,12 +155,14 @@ class Ldpc(SyndromeSender):
         memory["shares"] = [*others, (width, level / EVEN_SHARE_LEVEL, 1)]
 
     def begin(self) -> wire.Answer:
+        """Returns the syndromes, or a probe if the forecast is vague or rests on a low, unproven hint."""
         forecast, reveals = self.forecast, self.attempt.reveals_left
         unhurried = reveals is None or reveals > 1
         unproven = forecast.on_trust and self.qber < rate.SAFE_HINT and unhurried
         vague = forecast.qber is None or forecast.spread > VAGUE
         if (vague or unproven) and self._frame_bits >= rate.SMALLEST_PROBED_BITS:
-            # Rows cost most where the QBER is lowest. If it is higher, a second probe may follow.
+            # A probe's rows cost most where the QBER is lowest, so the probe is sized for the lowest QBER if
+            # a second one can follow, should the QBER prove higher.
             least = forecast.lowest if self._probes_left > 1 and unhurried else forecast.highest
             answer = self._probe(rate.probe_rows(self.key.size, least), forecast.lowest, forecast.highest)
         else:
@@ -138,9 +171,11 @@ class Ldpc(SyndromeSender):
         return self._send(answer)
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
+        """Returns the reveals that Bob asks for or, after a probe, either the syndromes or a second probe."""
         if self._cuts_told[0]:
             return super().answer(ask)
-        # To a probe, Bob answers with the rows that the Shannon limit would need.
+        # No syndrome has been sent, so this is Bob's reply to a probe. He gives his estimate of the QBER as
+        # the number of rows that a frame would need at the Shannon limit.
         shown = qber_with_entropy(sizes.rows_asked(self._sizes(ask)[0]) / self._layout.key_columns)
         told = len(self._probe_degrees)
         spread = rate.PROBE_SPREAD / math.sqrt(told)
@@ -151,16 +186,18 @@ class Ldpc(SyndromeSender):
                 self._probe(rows - told, shown * math.exp(spread), shown * math.exp(5 * spread))
             )
         self.qber = shown
-        # He aims low, so the rows will be split.
+        # Bob's estimate is low on purpose, so the code is built for rows that will be split.
         return self._send(self._fitted_syndromes(1, math.exp(spread)))
 
     def _as_forecast(self) -> wire.LdpcAnswer:
+        """Returns syndromes that are sized for the forecast QBER."""
         aim = rate.aim(rate.FIRST_AIM, self.attempt.reveals_left, self._framing.frames)
         return self._fitted_syndromes(
             math.exp(aim * rate.spread(self.qber, self._frame_bits, self.forecast.spread))
         )
 
     def _probe(self, rows: int, lowest: float, highest: float) -> wire.LdpcAnswer:
+        """Charges for and returns a probe of the first frame, whose rows suit a range of QBERs."""
         degrees = rate.probe_degrees(rows, self._frame_bits, lowest, highest)
         self._probe_degrees += degrees
         self._probes_left -= 1
@@ -170,8 +207,14 @@ class Ldpc(SyndromeSender):
         return wire.LdpcAnswer(probe=wire.LdpcProbe(row_degrees=degrees, parities=parities.tobytes()))
 
     def _fitted_syndromes(self, factor: float, growth: float = 1) -> wire.LdpcAnswer:
+        """Fits a code to `self.qber`, and returns the answer that holds its syndromes.
+
+        A frame gets `factor` times the rows that a typical frame needs. `growth` is the factor by which
+        splitting is expected to multiply those rows later.
+        """
         frames, columns = self._framing.frames, self._framing.columns
-        # The link's unevenness may have changed, which only a reveal could make good.
+        # The link's errors may have become more even, and only a reveal could then make up for too few rows.
+        # So the entropy share is not relied on when no reveal is allowed.
         share = self.entropy_share if self.attempt.reveals_left != 0 else 1
         wanted, bend = factor * self.policy.need(self.qber, self._frame_bits, share), rate.bend(share)
         final = growth * wanted * bend**2
@@ -192,16 +235,24 @@ class Ldpc(SyndromeSender):
 
 
 class LdpcFast(Ldpc):
+    """Runs `ldpc-fast`, whose codes leak more but decode in fewer iterations."""
+
     policy = rate.FAST
 
 
 class LdpcClassic(SyndromeSender):
-    """A code from the paper's pool, punctured and shortened; a reveal shortens punctured bits."""
+    """Runs the protocol of Elkouss, Martinez-Mateo and Martin, with a code from their paper's pool.
+
+    A frame is filled up with *punctured* bits, which are random and known only to Alice, and *shortened*
+    bits, which both sites know. A reveal tells the values of punctured bits, and so makes them shortened
+    ones.
+    """
 
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
         self._frame(*classic.framing(attempt.prepared.key.size))
-        self._hidden: list[Bits] = []  # for each frame, the punctured values not yet revealed
+        # For each frame, this holds the values of the punctured bits that have not been revealed yet.
+        self._hidden: list[Bits] = []
 
     def begin(self) -> wire.Answer:
         frames, columns = self._framing.frames, self._framing.columns
@@ -213,7 +264,8 @@ class LdpcClassic(SyndromeSender):
         layout = PuncturedLayout(self.key.size, frames, order, columns, punctured, self.seed)
         self._words = layout.spread(self.key)
         for frame in self._words:
-            # The credit below holds only because these values are private and their columns independent.
+            # Each punctured bit hides one bit of the syndrome, so the account is credited for it below. That
+            # holds only because these values are private and their columns are linearly independent.
             fill = np.frombuffer(self.attempt.context.random(ceil_div(punctured, 8)), np.uint8)
             self._hidden.append(np.unpackbits(fill, count=punctured))
             frame |= layout.place(layout.punctured, self._hidden[-1])
@@ -224,12 +276,15 @@ class LdpcClassic(SyndromeSender):
         return self._send(answer)
 
     def _choose_code(self) -> CodeShape:
-        """The highest rate that suffices, with punctured bits to spare if they may be revealed."""
+        """Returns the code of the pool that has the highest rate, and so the fewest rows, that will suffice.
+
+        If reveals are allowed, it adds a margin, so that there are punctured bits to reveal.
+        """
         needed = classic.syndrome_target(self.qber, self._frame_bits)
         if self.attempt.reveals_left != 0:
             needed *= math.exp(rate.SAFE_AIM * rate.spread(self.qber, self._frame_bits, self.forecast.spread))
         pool = classic.pool(self._framing.columns)
-        # Caution must not choose a code whose reveals the cap would never allow.
+        # The margin must not lead to a code whose reveals the cap would never allow.
         most_rows = self._room // (LANES * self._framing.frames)
         pool = [shape for shape in pool if shape.rows <= most_rows] or pool[:1]
         return next((shape for shape in pool if LANES * shape.rows >= needed), pool[-1])
@@ -247,5 +302,6 @@ class LdpcClassic(SyndromeSender):
 
 @lru_cache(maxsize=256)
 def _name_of(shape: CodeShape) -> bytes:
+    """Returns the serialised message from which Bob can build the code of this shape."""
     degrees, counts = zip(*shape.columns_by_degree, strict=True)
     return wire.LdpcCode(degrees=degrees, counts=counts, rows=shape.rows).SerializeToString()

@@ -1,4 +1,8 @@
-"""Alice's side of ldpc-soft: a multi-edge code fitted to the channel's capacity, and reveals on request."""
+"""Runs Alice's side of `ldpc-soft`: she fits a code to the channel's capacity, and reveals more on request.
+
+The code is a *multi-edge* LDPC code, which suits very noisy channels. Bob decodes only a small part of each
+frame, its *core*, and the other bits follow from the core and the syndrome. So reveals cover only the core.
+"""
 
 import numpy as np
 
@@ -13,8 +17,11 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class LdpcSoft(SyndromeSender):
+    """Sends the syndromes of a multi-edge code, and then the parities of the core that Bob asks for."""
+
     def begin(self) -> wire.Answer:
-        # A second syndrome would leave no key, so a retry with a commitment tells the first one again.
+        # The syndrome of a second code would leave no secret key. So a retry that is committed to the same
+        # bits tells the first syndrome again, which discloses nothing new.
         told = self.commitment.code if self.commitment else b""
         first = wire.LdpcAnswer.FromString(told) if told else self._choose_code()
         first.repeated = bool(told)
@@ -32,11 +39,13 @@ class LdpcSoft(SyndromeSender):
         return self._send(first)
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
+        # A frame's degree is how many words of its core each new row of parities is to cover.
         self._degrees = ask.ldpc.degrees
         expect(len(self._degrees) == self._framing.frames, "expected a degree for each frame")
         return super().answer(ask)
 
     def _choose_code(self) -> wire.LdpcAnswer:
+        """Returns an answer that names the framing and the code, but holds no syndromes yet."""
         attempt, soft = self.attempt, self.attempt.prepared.soft
         capacity = soft.capacity if soft else 1 - binary_entropy(self.qber)
         capacity = min(max(capacity, rate.LOWEST_CAPACITY), rate.HIGHEST_CAPACITY)

@@ -1,4 +1,9 @@
-"""Alice's side of Winnow. The syndromes of one pass travel with the parities of the next."""
+"""Runs Alice's side of Winnow.
+
+Each *pass* shuffles the bits and cuts them into short blocks. Alice tells each block's parity and then, for
+the blocks whose parities differ, a Hamming *syndrome*, which is a few more parities that locate one error.
+The syndromes of one pass travel with the parities of the next.
+"""
 
 from keymend.alice.methods.base import Method
 from keymend.common.bits import BitString
@@ -10,6 +15,8 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class Winnow(Method):
+    """Tells the parities and syndromes of each pass, and discards a key bit for each bit that it tells."""
+
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
         self._winnower = Winnower(attempt.prepared.key, self.seed)
@@ -28,6 +35,7 @@ class Winnow(Method):
         return self._winnower.discards()
 
     def _next_pass(self, syndromes: BitString, block_bits: int) -> wire.Answer:
+        """Starts a pass, and returns an answer with its parities and the previous pass's `syndromes`."""
         self._winnower.next_pass(block_bits)
         parities = BitString.pack(parities_of(self._winnower.blocks))
         self.account.charge(discarded=syndromes.size + parities.size, feedback=parities.size)

@@ -1,1 +1,4 @@
-"""Decoding on a Dask cluster. Only `connection`, `servers` and `security` need the optional extra."""
+"""Lets Bob decode on a Dask cluster.
+
+Only the modules `connection`, `servers` and `security` need the optional extra that installs Dask.
+"""

@@ -1,4 +1,8 @@
-"""Bob's connection to the scheduler. It lives on his event loop, and his waiting threads call it."""
+"""Keeps up Bob's connection to the Dask scheduler, and sends jobs over it.
+
+The connection lives on Bob's event loop. The threads that wait for answers call `ask` and `count` from
+outside that loop.
+"""
 
 import asyncio
 import logging
@@ -25,16 +29,24 @@ Value = TypeVar("Value")
 
 _CENSUS_SECONDS = 0.5
 _SILENCE_SECONDS = 5
-_JOBS_A_THREAD = 4  # enough to hide the way there and back; more would only wait against their deadline
+# So many jobs may be under way for each thread of the workers. That is enough to keep them busy while jobs
+# and answers travel. Any more would only wait in line while their deadline runs.
+_JOBS_A_THREAD = 4
 _CLOSING_SECONDS = 1
 
 
 def decode(job_format: int, payload: bytes) -> tuple[object, str]:
-    """The task. Every release keeps this name and these arguments, to say when it cannot read a job."""
+    """Does a job at a worker, and returns the answer and the worker's address.
+
+    This is the task that Dask runs. Every release keeps this name and these arguments, so that a worker of
+    another release can say that it cannot read the job.
+    """
     return jobs.work_on(job_format, payload), get_worker().address
 
 
 class ClusterConnection:
+    """Submits jobs to the cluster, limits how many are under way, and tracks the cluster's health."""
+
     def __init__(self, settings: Settings, credentials: Credentials, metrics: Metrics) -> None:
         assert settings.dask_scheduler
         self.workers = self.threads = 0
@@ -42,9 +54,9 @@ class ClusterConnection:
         self._security, expires = security.join(settings.dask_credentials, logging.CRITICAL)
         security.require_own_authority(settings.dask_credentials, credentials.ca)
         self._loop = asyncio.get_running_loop()
-        self._client: Client | None = None  # while it has workers
+        self._client: Client | None = None  # This is set only while the scheduler has workers.
         self._absence: str | None = "the scheduler has not answered yet"
-        self._fault: str | None = None  # of the last job
+        self._fault: str | None = None  # This says what went wrong with the last job, if anything did.
         self._under_way: set[asyncio.Task[tuple[object, str]]] = set()
         self._room = asyncio.Condition()
         self._accepted = self._fallbacks = 0
@@ -74,6 +86,11 @@ class ClusterConnection:
         )
 
     def ask(self, job: jobs.Job, near: str | None) -> tuple[object, str]:
+        """Blocks until a worker has answered the job, and returns the answer and that worker's address.
+
+        `near` is the worker to prefer. This raises `Undone` if the cluster gives no answer, and
+        `CancelledError` if Bob is stopping.
+        """
         if self._stopped:
             raise CancelledError
         asking = asyncio.run_coroutine_threadsafe(self._ask(pickle.dumps(job), near), self._loop)
@@ -84,10 +101,11 @@ class ClusterConnection:
         raise CancelledError
 
     def count(self, *, accepted: bool) -> None:
+        """Records whether a worker's answer passed Bob's check. Any thread may call it."""
         self._loop.call_soon_threadsafe(self._note, None if accepted else "a worker's answer was wrong")
 
     async def _keep_up(self) -> None:
-        """Until the scheduler is lost."""
+        """Connects to the scheduler, and keeps counting its workers until the connection is lost."""
         client = Client(
             security.url(self._address),
             security=self._security,
@@ -112,6 +130,7 @@ class ClusterConnection:
                 await asyncio.wait_for(client.close(), _CLOSING_SECONDS)
 
     async def _take_census(self, client: Client, threads: dict[str, int]) -> None:
+        """Records how many workers and threads there are, and uses the cluster only if there are some."""
         if (len(threads), sum(threads.values())) == (self.workers, self.threads) and threads:
             return
         self.workers, self.threads = len(threads), sum(threads.values())
@@ -124,6 +143,7 @@ class ClusterConnection:
             self._room.notify_all()
 
     async def _do_without(self, problem: str | None) -> None:
+        """Stops using the cluster, so that the jobs under way and those in line fall back to Bob."""
         if problem and problem != self._absence:
             self._absence = problem
             log("cluster_down", logging.WARNING, problem=problem)
@@ -137,6 +157,10 @@ class ClusterConnection:
         return self._client is not None and len(self._under_way) >= _JOBS_A_THREAD * self.threads
 
     async def _ask(self, payload: bytes, near: str | None) -> tuple[object, str]:
+        """Submits a job once there is room, and awaits its answer. Raises `Undone` if none comes in time.
+
+        A job that follows an earlier one of its frame, and so has a `near` worker, does not wait for room.
+        """
         async with self._room:
             await self._room.wait_for(lambda: near or not self._is_full())
             if self._client is None:
@@ -159,6 +183,7 @@ class ClusterConnection:
         raise Undone
 
     def _note(self, fault: str | None) -> None:
+        """Counts a job as accepted or, if it had a fault, as a fallback. A new fault is also logged."""
         if fault and fault != self._fault:
             log("cluster_fault", logging.WARNING, problem=fault)
         self._fault = fault
@@ -167,6 +192,7 @@ class ClusterConnection:
 
 
 async def _submit(client: Client, payload: bytes, near: str | None) -> tuple[object, str]:
+    """Runs a job on the cluster, at the worker `near` if it can, and returns the result of `decode`."""
     future = client.submit(
         decode,
         jobs.FORMAT,
@@ -174,9 +200,10 @@ async def _submit(client: Client, payload: bytes, near: str | None) -> tuple[obj
         key=f"decode-{secrets.token_hex(16)}",
         workers=near,
         allow_other_workers=near is not None,
-        priority=near is not None,  # a block under way ends before the next begins
+        priority=near is not None,  # This lets a block that is under way end before the next one begins.
     )
-    # Dask fetches answers in shared batches, which a cancellation would spoil for the others.
+    # The fetch is shielded, since Dask fetches answers in shared batches, and cancelling one would spoil the
+    # batch for the others.
     fetching = asyncio.ensure_future(future)
     fetching.add_done_callback(lambda task: task.cancelled() or task.exception())
     try:
@@ -187,11 +214,13 @@ async def _submit(client: Client, payload: bytes, near: str | None) -> tuple[obj
 
 
 async def _in_time(reply: Awaitable[Value]) -> Value:
+    """Awaits a reply from the scheduler, and raises `TimeoutError` if it takes too long."""
     async with asyncio.timeout(2 * _SILENCE_SECONDS):
         return await reply
 
 
 def _cause(error: BaseException) -> str:
+    """Returns a short description of an error's root cause, for the log and the status."""
     while error.__cause__ and not isinstance(error, TimeoutError):
         error = error.__cause__
     return "no answer" if isinstance(error, TimeoutError) else read_text(str(error)) or type(error).__name__

@@ -1,4 +1,7 @@
-"""Bob's side of a job: what may leave him, the check of each answer, and his own threads as a last resort."""
+"""Hands decoding to a cluster as jobs, each of which is one run of one frame's decoder.
+
+It decides what may leave Bob, checks each answer, and falls back on his own threads as a last resort.
+"""
 
 import math
 from contextlib import suppress
@@ -10,26 +13,36 @@ from keymend.bob.workers import Workers
 from keymend.common.bits import Random, system_random
 from keymend.common.block.block import Block
 
-_WAITING_THREADS = 512  # one for each frame that is at a worker, or in line for one
+_WAITING_THREADS = 512  # Each frame that is at a worker, or in line for one, needs a thread to wait for it.
 _HELD_BYTES = 128 << 20
 _DECODING_ID_BYTES = 16
+# Labels give away too much if a class's count of ones is off the block's by so many standard deviations.
 _BIAS_DEVIATIONS = 6
 
 
 class Undone(Exception):
-    """The cluster gave no answer."""
+    """Says that the cluster gave no answer to a job."""
 
 
 class Cluster(Protocol):
+    """Describes what `ClusterWorkers` needs of a connection to a cluster."""
+
     def ask(self, job: Job, near: str | None) -> tuple[object, str]:
-        """Waits for the answer, and the worker that gave it. `near` gave the one before."""
+        """Waits for a job's answer, and returns it with the address of the worker that gave it.
+
+        `near` is the worker that answered the frame's previous job, if any did.
+        """
 
     def count(self, *, accepted: bool) -> None:
-        """For each answer."""
+        """Records whether an answer passed Bob's check. It is called once for each answer."""
 
 
 class ClusterWorkers(Workers):
-    """Its threads only wait; whatever is decoded at Bob is decoded by those of `local`."""
+    """Decodes on a cluster.
+
+    Its own threads only wait for answers. Whatever must be decoded at Bob is decoded by the threads of
+    `local`.
+    """
 
     may_see_key = False
 
@@ -47,7 +60,7 @@ class ClusterWorkers(Workers):
         self._solver = Solver(local.kernel, _HELD_BYTES)
 
     def reason_to_keep(self, block: Block) -> str | None:
-        """Why the block must be decoded at Bob."""
+        """Returns why the block must be decoded at Bob, or None if it may go to the cluster."""
         if block.data.decoder_sees_key and not self._share_soft:
             return "workers could work this key out; if you trust them with it, set dask_share_soft"
         if not (block.classes and block.class_bits and block.method.weighs_bits):

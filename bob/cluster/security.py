@@ -1,4 +1,7 @@
-"""What every member of the cluster sets up: mutual TLS under the cluster's own CA, and Dask's settings."""
+"""Sets up each member of the cluster with mutual TLS under the cluster's own CA, and with Dask's settings.
+
+The members are the scheduler, the workers, and Bob as their client.
+"""
 
 import logging
 from datetime import datetime
@@ -13,9 +16,9 @@ from keymend.common.service import privacy, tls
 from keymend.common.service.settings import split_address
 
 _SETTINGS = {
-    "distributed.scheduler.worker-ttl": "10s",  # a frozen worker's jobs go to others after this
+    "distributed.scheduler.worker-ttl": "10s",  # After this time, a frozen worker's jobs go to others.
     "distributed.comm.timeouts.connect": "5s",
-    # Sampling for a dashboard that is not served.
+    # These turn off or slow down the measurements that Dask takes for its dashboard, which is not served.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
@@ -24,7 +27,10 @@ _SETTINGS = {
 
 
 def join(folder: Path, log_level: int) -> tuple[Security, datetime]:
-    """Also returns when the credentials expire."""
+    """Sets this process up as a member of the cluster, with the credentials in a folder.
+
+    Returns Dask's TLS settings, and the time at which the credentials expire.
+    """
     ca, certificate, key = (folder / name for name in ("ca.pem", "cluster.pem", "cluster.key"))
     if not certificate.exists():
         raise SetupError(
@@ -45,18 +51,23 @@ def join(folder: Path, log_level: int) -> tuple[Security, datetime]:
 
 
 def require_own_authority(folder: Path, sites_ca: bytes) -> None:
-    """Dask lets every certificate of its CA run code, and the sites' CA also vouches for Alice."""
+    """Raises a `SetupError` if the cluster trusts the CA of the two sites.
+
+    Dask lets the holder of any certificate from its CA run code, and the sites' CA also vouches for Alice.
+    """
     ours, theirs = map(x509.load_pem_x509_certificates, ((folder / "ca.pem").read_bytes(), sites_ca))
     if any(one.public_key() == other.public_key() for one in ours for other in theirs):
         raise SetupError(f"{folder / 'ca.pem'} holds the sites' CA; give the cluster a CA of its own")
 
 
 def url(address: str) -> str:
+    """Returns Dask's TLS URL for a host and port."""
     host, port = split_address(address)
     return f"tls://[{host}]:{port}" if ":" in host else f"tls://{host}:{port}"
 
 
 def _adopt_logs(level: int) -> None:
+    """Sends the logs of Dask and Tornado, and Python's warnings, through our own log handlers."""
     logging.captureWarnings(True)
     for name in [*logging.root.manager.loggerDict]:
         if name.partition(".")[0] in ("distributed", "tornado"):

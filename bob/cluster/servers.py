@@ -1,4 +1,4 @@
-"""Dask's scheduler and worker as we run them: mutual TLS on one named address, and no other port."""
+"""Runs Dask's scheduler and workers, each with mutual TLS on one named address, and with no other port."""
 
 import asyncio
 import ipaddress
@@ -20,13 +20,17 @@ from keymend.common.service.settings import split_address
 
 _REJOIN_SECONDS = 1
 _CLOSING_SECONDS = 3
-# Spans keep a record of every task for good. They are a worker's only extension, and go from both.
-# Stealing would move a frame away from the worker that holds its decoder.
+# Two of Dask's extensions are left out. `spans` would keep a record of every task for good, so the workers go
+# without it too, which leaves them with no extension.
+# `stealing` would move a frame away from the worker that holds its decoder.
 _EXTENSIONS = {name: each for name, each in DEFAULT_EXTENSIONS.items() if name not in ("spans", "stealing")}
 
 
 class _WithoutHttp:
-    """Dask would serve pages about its tasks to anyone, even with the dashboard off."""
+    """Stops a Dask server from opening its HTTP port.
+
+    Dask would otherwise serve pages about its tasks to anyone, even with the dashboard off.
+    """
 
     def start_http_server(self, *args: object, **kwargs: object) -> None:
         pass
@@ -55,6 +59,7 @@ def run(folder: Path, member: Callable[[Security], Awaitable[None]], stop_with_s
 
 
 async def schedule(listen: str, credentials: Security) -> None:
+    """Runs the scheduler on the address `listen`, until it closes or is cancelled."""
     _require_one_address(listen)
     scheduler = _Scheduler(
         host=security.url(listen),
@@ -75,7 +80,7 @@ async def schedule(listen: str, credentials: Security) -> None:
 
 
 async def work(scheduler: str, listen: str | None, threads: int, credentials: Security) -> None:
-    """Outlives its scheduler, and joins the next."""
+    """Runs a worker until it is cancelled. If its scheduler is lost, it keeps trying to join the next one."""
     if listen:
         _require_one_address(listen)
     logs.log("joining", scheduler=scheduler)
@@ -92,6 +97,7 @@ async def work(scheduler: str, listen: str | None, threads: int, credentials: Se
 
 
 async def _work_once(scheduler: str, listen: str | None, threads: int, credentials: Security) -> None:
+    """Joins the scheduler as a worker, and returns when that worker has closed."""
     host, port = split_address(listen) if listen else (await _facing(scheduler), 0)
     worker = _Worker(
         security.url(scheduler),
@@ -99,7 +105,7 @@ async def _work_once(scheduler: str, listen: str | None, threads: int, credentia
         port=port,
         nthreads=threads,
         security=credentials,
-        memory_limit=0,  # so that nothing is spilled to disk
+        memory_limit=0,  # Without a limit, Dask spills nothing to disk.
         dashboard=False,
         extensions={},
     )
@@ -112,7 +118,10 @@ async def _work_once(scheduler: str, listen: str | None, threads: int, credentia
 
 
 async def _facing(scheduler: str) -> str:
-    """This host's address on the route to the scheduler. Connecting a datagram socket sends nothing."""
+    """Returns this host's address on the route to the scheduler.
+
+    It finds that by connecting a datagram socket, which sends nothing.
+    """
     found = await asyncio.get_running_loop().getaddrinfo(*split_address(scheduler), type=socket.SOCK_DGRAM)
     family, kind, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
     with socket.socket(family, kind) as route:
@@ -121,6 +130,7 @@ async def _facing(scheduler: str) -> str:
 
 
 def _require_one_address(listen: str) -> None:
+    """Raises a `SetupError` if `listen` is a wildcard, such as 0.0.0.0, that stands for every address."""
     with suppress(ValueError):
         if ipaddress.ip_address(split_address(listen)[0]).is_unspecified:
             raise SetupError(f"{listen} is every address; give the one name or address that the others dial")
@@ -132,5 +142,6 @@ def _cannot_listen(listen: str, error: Exception) -> SetupError:
 
 
 async def _close(closing: Awaitable[object]) -> None:
+    """Waits for a server to close, but gives up after a few seconds."""
     with suppress(TimeoutError):
         await asyncio.wait_for(closing, _CLOSING_SECONDS)

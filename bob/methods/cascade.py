@@ -1,4 +1,9 @@
-"""The Cascade client: every search that can run at once, in every frame, goes in one message."""
+"""Runs Bob's side of Cascade, in which he searches for errors by asking Alice for parities.
+
+Each *pass* puts a frame's bits in a new order and cuts them into blocks. Where a block's parity differs from
+Alice's, a binary search finds an error. To save round trips, the questions of all searches that can run at
+once, in all frames, go in one message.
+"""
 
 from itertools import pairwise
 
@@ -14,12 +19,17 @@ from keymend.common.session.attempt import Attempt
 from keymend.common.wire.fields import read_bits, read_qber
 from keymend.v1 import peer_pb2 as wire
 
+# This stands for a parity that Alice does not tell, since earlier passes imply that it equals Bob's.
 _SAME_AS_BOBS = 2
+# So many more passes follow when the key hash shows that errors remain.
 _PASSES_AFTER_MISMATCH = 3
-_QUESTIONS_A_MESSAGE = 1 << 21  # further frames wait for the next, which keeps a message within its cap
+# Once a message has so many questions, further frames wait for the next, which keeps it within its size cap.
+_QUESTIONS_A_MESSAGE = 1 << 21
 
 
 class Cascade(Method):
+    """Runs the searches of every frame, and asks for a new pass when they have no questions left."""
+
     optimised = False
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
@@ -54,6 +64,7 @@ class Cascade(Method):
         return wire.Ask(cascade=wire.CascadeAsk())
 
     def _next_questions(self) -> list[Indices]:
+        """Returns each frame's next questions. A frame gets none if the message is already full."""
         asked, total = [], 0
         for search in self._searches:
             asked.append(search.questions() if total < _QUESTIONS_A_MESSAGE else np.empty(0, np.uint32))
@@ -61,6 +72,7 @@ class Cascade(Method):
         return asked
 
     def _begin(self, qber: float) -> None:
+        """Derives the same schedule as Alice from her QBER, and starts a search in each frame."""
         schedule = self._schedule = Schedule(self.key.size, self.seed, qber, self.optimised)
         self._searches = [
             _native.CascadeSearch(bits, schedule.optimised) for bits in schedule.split(self.key)
@@ -69,6 +81,7 @@ class Cascade(Method):
         self._last_pass = schedule.least_passes
 
     def _add_pass(self, answer: wire.Answer) -> None:
+        """Hands each frame's search the parities with which Alice opens a new pass."""
         expect(self._passes < MAX_PASSES, f"Cascade has at most {MAX_PASSES} passes")
         plans = self._schedule.passes(self._passes, self._first_pass_cuts)
         orders = {plan: _native.PassOrder(plan.order, self._schedule.frame_bits) for plan in set(plans)}
@@ -82,10 +95,13 @@ class Cascade(Method):
         self._passes += 1
 
     def _read(self, answer: wire.Answer, counts: list[int]) -> list[Bits]:
+        """Charges for an answer's parities, and returns them by frame. `counts` says how many each has."""
         parities = read_bits(answer.cascade.parities, sum(counts), "parities").unpack()
         self.account.charge(leaked=parities.size, feedback=parities.size)
         return [parities[start:end] for start, end in pairwise(np.cumsum([0, *counts]))]
 
 
 class OptimisedCascade(Cascade):
+    """Runs Cascade with the schedule and the searches of `cascade-optimised`."""
+
     optimised = True

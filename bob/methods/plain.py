@@ -1,4 +1,4 @@
-"""Where a method would disclose more than a short block holds: Bob is told the bits themselves."""
+"""Takes the key bits themselves from Alice, where a method would disclose more than a short block holds."""
 
 from keymend.bob.methods.base import Method
 from keymend.common.bits import BitString
@@ -8,6 +8,8 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class Plain(Method):
+    """Finds the errors by comparing Bob's key with the whole of Alice's."""
+
     def receive(self, answer: wire.Answer) -> BitString:
         key, account = self.key, self.account
         expect(not account.discarded_bits, "the key cannot be told now")

@@ -1,4 +1,10 @@
-"""Bob's side of ldpc-soft: decodes each frame from its LLRs, and asks for more where it stalls."""
+"""Runs Bob's side of `ldpc-soft`: he decodes each frame from its LLRs, and asks for more where it stalls.
+
+An *LLR*, or log-likelihood ratio, says how sure Bob is of a bit, and its *size* is its absolute value. The
+code is a *multi-edge* LDPC code, which suits very noisy channels. Bob decodes only a small part of each
+frame, its *core*, and the other bits follow from the core and the syndrome. A frame *keeps* as many words as
+its parities have left undisclosed.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,9 +36,12 @@ from keymend.common.session.records import Prepared
 from keymend.common.wire.fields import read_words
 from keymend.v1 import peer_pb2 as wire
 
-_MOST_REVEALS = 64  # of a frame. They grow, so an honest Alice needs far fewer.
-_RESCALE_BELOW = 0.85  # of the rate for which the LLRs were scaled
-_OWN_BYTES = 8  # of a stalled decoder, for each bit. `max_open_bytes` bounds those.
+_MOST_REVEALS = 64  # A frame may have so many reveals. They grow in size, so an honest Alice needs far fewer.
+# The LLRs are scaled anew once a frame keeps less than this share of what it kept when they were last scaled.
+_RESCALE_BELOW = 0.85
+# For each bit of a frame, so many bytes of a stalled decoder are left out of the stall budget, since the
+# setting `max_open_bytes` already bounds them.
+_OWN_BYTES = 8
 
 
 class SoftFrame(Frame[SoftRun]):
@@ -56,6 +65,7 @@ class SoftFrame(Frame[SoftRun]):
 
     @property
     def decoder_bytes(self) -> int:
+        """Returns the part of the decoder's memory that counts against the stall budget."""
         return max(super().decoder_bytes - _OWN_BYTES * LANES * self._words.size, 0)
 
     def take(self, reveal: wire.LdpcReveal) -> int:
@@ -85,6 +95,11 @@ class SoftFrame(Frame[SoftRun]):
         return self._told.reveals
 
     def size_for_more(self, *, last_chance: bool) -> int:
+        """Returns the byte that asks Alice for more of this frame, and sets `degree` if it asks for rows.
+
+        It asks for power sums if only a few bits seem wrong. It fails the block if the two sites' data seem
+        unrelated. `last_chance` says that no further request will be allowed.
+        """
         run = self.last_run
         assert run is not None
         nearly, sums = run.converged or run.in_trapping_set, rate.first_sums(run, last_chance=last_chance)
@@ -117,11 +132,13 @@ class SoftFrame(Frame[SoftRun]):
 
 
 class LdpcSoft(FrameDecoder[SoftFrame]):
+    """Decodes the frames of a multi-edge code, and chooses the degree of the rows that it asks for."""
+
     max_columns = MAX_COLUMNS
     feedback_bits = rate.FEEDBACK_BITS
 
     def try_again(self) -> wire.Ask:
-        """Some frame settled on a wrong word, and nothing says which."""
+        """Asks for more of every frame, since one has decoded to wrong bits and nothing says which."""
         first = rate.FIRST_SUMS * (len(self._frames) == 1)
         return self._ask([frame.sums.size_for_more(first) or self._size_for(frame) for frame in self._frames])
 

@@ -1,4 +1,11 @@
-"""One polar frame on Alice's side: what she has told of it, and the reveal that tells more."""
+"""Keeps track of what Alice has told of one polar frame, and builds the reveals that tell more.
+
+The polar transform turns a frame into as many parities, which Bob works out in order. They are held in words
+of 64 *lanes*, one parity to a lane. Alice tells the lanes that Bob could only guess, which are the *frozen
+bits*. She also cuts the frame into *segments* and sends a short *check* on each, so that he can see where he
+has gone wrong. A frame is kept *folded*, which means that the transform has been applied between its words,
+but not within them.
+"""
 
 from dataclasses import dataclass
 
@@ -13,15 +20,22 @@ from keymend.v1 import peer_pb2 as wire
 
 @dataclass(frozen=True)
 class Step:
-    """A reveal, before its bits are filled in."""
+    """Holds the plan for a reveal, before its bits are filled in.
+
+    `counts` says how many lanes of each word Bob is to know, and `ends` says at which words the new segments
+    end. Either is None if it does not change. With `afresh`, the new segments start from the frame's first
+    word, so that Bob decodes it all again.
+    """
 
     counts: Counts | None = None
     ends: Indices | None = None
     afresh: bool = False
-    packed_counts: bytes = b""  # if they are at hand
+    packed_counts: bytes = b""  # This is `counts` as it is sent, if that form is already at hand.
 
 
 class PolarFrame:
+    """Holds one folded frame, with what Alice has told of it and how far Bob has decoded it."""
+
     def __init__(self, folded: Words) -> None:
         self.told: Counts = np.zeros(folded.size, np.uint8)
         self.ends = NO_SEGMENTS
@@ -34,16 +48,19 @@ class PolarFrame:
         return self.decoded_words == self._folded.size
 
     def hear(self, passed: int) -> None:
+        """Records Bob's report that so many of the current segments have passed their checks."""
         expect(self.passed <= passed <= self.ends.size, "a frame's progress is out of range")
         self.passed = passed
         if passed:
             self.decoded_words = int(self.ends[passed - 1])
 
     def cost(self, step: Step) -> int:
+        """Returns how many bits a step would disclose, in lanes and checks together."""
         checks = 0 if step.ends is None else CHECK_BITS * step.ends.size
         return checks + added_lanes(self.told, self._after(step))
 
     def reveal(self, step: Step, salt: int) -> wire.PolarReveal:
+        """Returns the reveal that carries out a step, and records it as told. `salt` varies the checks."""
         reveal = wire.PolarReveal(afresh=step.afresh)
         if step.counts is not None:
             before, self.told = self.told, self._after(step)
@@ -58,4 +75,5 @@ class PolarFrame:
         return reveal
 
     def _after(self, step: Step) -> Counts:
+        """Returns how many lanes of each word will have been told after a step."""
         return self.told if step.counts is None else np.maximum(self.told, step.counts)

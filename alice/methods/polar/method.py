@@ -1,4 +1,8 @@
-"""Tells frozen bits of each frame's polar transform until Bob can decide the others."""
+"""Runs Alice's side of the polar method.
+
+She tells the *frozen bits* of each frame's polar transform, which are those that Bob could only guess, until
+he can work out the others. frame.py explains the terms, and planner.py chooses what to tell.
+"""
 
 import math
 
@@ -16,11 +20,15 @@ from keymend.common.session.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
 _FRAME_WORDS = MAX_WORDS
+# Without a forecast, a block of at least this length lets Bob estimate the QBER before it gets a design.
 _SMALLEST_PROBED_BITS = 4096
+# If the first design does not fit under the cap, its QBER is multiplied by this factor, up to so many times.
 _THRIFT, _THRIFTY_TRIES = 0.85, 6
 
 
 class Polar(Method):
+    """Cuts the block into frames, and sends a reveal for each frame that Bob has not decoded."""
+
     def __init__(self, attempt: Attempt) -> None:
         super().__init__(attempt)
         layout = PolarLayout(
@@ -56,11 +64,12 @@ class Polar(Method):
         return self._tell(stalled or self._planners, estimate)
 
     def _tell(self, planners: list[Planner], estimate: QberEstimate) -> wire.Answer:
+        """Plans the next step of each of these frames, charges for them all, and returns the answer."""
         account, frames = self.account, [planner.frame for planner in planners]
         first_design = not planners[0].designed
         steps = [planner.next_step(estimate, self.attempt.reveals_left == 0) for planner in planners]
         cost, feedback = sum(map(PolarFrame.cost, frames, steps)), feedback_bits(len(self._planners))
-        # Whatever room the cap leaves is worth a try.
+        # If the first design would pass the cap, one for a lower QBER that fits is still worth a try.
         for _ in range(_THRIFTY_TRIES if first_design and planners[0].designed else 0):
             if cost > account.room(feedback):
                 steps = [planner.thriftier_step(_THRIFT) for planner in planners]

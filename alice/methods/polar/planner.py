@@ -1,8 +1,13 @@
-"""What to tell next of a polar frame. None of it is protocol; the constants are choices.
+"""Chooses what to tell next of a polar frame.
 
-While the QBER is vague, only the frame's start is told, from which Bob estimates it. Then comes a
-design for that QBER. A stall now and then is chance, and more lanes of that segment mend it. Stalls
-in quick succession mean too low a rate, and two in one place may mean a check that passed wrongly.
+None of this is part of the protocol, and the constants are choices. A *design* says which lanes to tell at a
+given QBER, and where the segments end. A *strict* design tells more, and hardly ever stalls. Bob *stalls*
+when he cannot make a segment pass its check.
+
+While the QBER is vague, Alice tells only the start of the frame, from which Bob estimates it. Then she sends
+a design for that QBER. An occasional stall is due to chance, and more lanes of that segment mend it. Stalls
+in quick succession mean that she has told too little of the whole frame. Two stalls in one place may mean
+that an earlier check passed wrongly.
 """
 
 import math
@@ -15,35 +20,45 @@ from keymend.common.polar.estimate import LOWEST_QBER, QberEstimate
 from keymend.common.polar.frozen import first_untold
 from keymend.common.polar.layout import LANES
 
-_PRECISE = 0.015  # the spread of an estimate that is not worth another round trip
-_PRECISE_NOISES = 3  # or so many times the frame's counting noise
-_BLIND = 0.45  # an estimate this vague gives only a lower bound
-# Parities that expect this many errors, or half as many, estimate well and are nearly all due anyway.
+# An estimate is not worth another round trip once its spread, the standard deviation of ln QBER, is this
+# small.
+_PRECISE = 0.015
+_PRECISE_NOISES = 3  # Nor is it once its spread is within so many times the frame's counting noise.
+_BLIND = 0.45  # An estimate with more spread than this gives only a lower bound on the QBER.
+# Parities that are expected to cover between half this many errors and this many give a good estimate, and a
+# design would tell nearly all of them anyway.
 _ERRORS_A_PARITY = 1.2
-_AIM = 0.5  # standard deviations above the estimate
-_SAFE_AIM = 3  # when no reveal can follow
-_CONTRADICTS = 2  # standard deviations
-_SOON = 0.12  # of the segments, from one stall to the next
-_LEAST_RISE, _MOST_RISE = 0.012, 0.5  # in ln QBER; it doubles with each stall that comes soon
-_RECUT = 1.1  # segments are cut anew when the QBER has risen by this factor
+_AIM = 0.5  # A design is for a QBER that is so many standard deviations above the estimate.
+_SAFE_AIM = 3  # This takes the place of `_AIM` when no reveal can follow.
+_CONTRADICTS = 2  # An estimate contradicts a design if it is higher by so many standard deviations.
+_SOON = 0.12  # A stall comes soon if at most this share of the segments has passed since the last one.
+# These bound the rise in ln QBER after a stall that comes soon. The rise doubles with each such stall.
+_LEAST_RISE, _MOST_RISE = 0.012, 0.5
+_RECUT = 1.1  # The segments are cut anew when the QBER has risen by this factor.
 
 
 class Planner:
+    """Plans the reveals of one frame, from Bob's estimates of the QBER and from where he stalls."""
+
     def __init__(self, frame: PolarFrame, highest_qber: float) -> None:
         self.frame = frame
         self._words = frame.told.size
         self._highest_qber = highest_qber
-        self._qber = self._cut_for = 0.0  # of the last design, and of the segments
+        # These are the QBER of the last design, and the QBER for which the segments were cut.
+        self._qber = self._cut_for = 0.0
         self._stalled_at: int | None = None
         self._passed_before = 0
         self._quick_stalls = 0
 
     @property
     def designed(self) -> bool:
+        """Says whether the frame has had a design, and not only lanes from which to estimate the QBER."""
         return self._qber > 0
 
     def next_step(self, estimate: QberEstimate, last_chance: bool) -> Step:
-        if self.frame.done:  # and yet the keys differ
+        """Returns what to tell next. `last_chance` says that no reveal can follow this one."""
+        # The frame has decoded and yet the keys differ, so it gets fresh checks from its start.
+        if self.frame.done:
             self._stalled_at, self._passed_before = None, 0
             return Step(ends=design_for(self._words, self._cut_for).ends, afresh=True)
         if self.designed and estimate.at(-_CONTRADICTS) <= self._qber:
@@ -57,22 +72,29 @@ class Planner:
         return self._rest(strict=last_chance)
 
     def thriftier_step(self, share: float) -> Step:
-        """In place of a first design that the leak cap has no room for."""
+        """Returns a step to replace a first design that the leak cap has no room for.
+
+        The new design is for `share` times the QBER, so it tells less.
+        """
         self._qber *= share
         return self._rest(strict=False)
 
     def _noise(self, qber: float) -> float:
+        """Returns the counting noise, which is the relative standard deviation of the frame's error count."""
         return 1 / math.sqrt(qber * LANES * self._words + 1)
 
     def _is_vague(self, estimate: QberEstimate) -> bool:
+        """Says whether a better estimate would be worth another round trip."""
         return estimate.spread > max(_PRECISE, min(_PRECISE_NOISES * self._noise(estimate.qber), _BLIND))
 
     def _words_to_estimate(self, qber: float) -> int:
+        """Returns how many of the frame's first words Bob needs in order to estimate such a QBER well."""
         return 1 << math.ceil(
             math.log2(max(self._words * min(qber, self._highest_qber) / _ERRORS_A_PARITY, 1))
         )
 
     def _estimating(self, estimate: QberEstimate) -> Step | None:
+        """Returns a step that tells more of the frame's start, or None if no better estimate is worth it."""
         if not self._is_vague(estimate):
             return None
         words = self._words_to_estimate(estimate.at(-1))
@@ -86,6 +108,10 @@ class Planner:
         return Step(counts)
 
     def _after_stall(self, estimate: QberEstimate, last_chance: bool) -> Step:
+        """Returns a step that tells more of the segment at which Bob has stalled.
+
+        If the stall came soon after the last one, the step also has a design for a higher QBER.
+        """
         frame = self.frame
         start, end = frame.decoded_words, int(frame.ends[frame.passed])
         again, self._stalled_at = start == self._stalled_at, start
@@ -97,7 +123,8 @@ class Planner:
             self._quick_stalls += 1
             self._qber = min(self._qber * math.exp(min(rise, _MOST_RISE)), 0.5)
             step = self._rest(strict=last_chance, afresh=again and start > 0)
-            if _SOON * frame.ends.size < 1:  # one segment is too much of such a frame to be strict about
+            # With so few segments, a strict design for one of them would tell too much of the frame.
+            if _SOON * frame.ends.size < 1:
                 return step
         counts = np.zeros(self._words, np.uint8) if step.counts is None else step.counts.copy()
         strict = design_for(self._words, self._qber, strict=True).counts
@@ -107,7 +134,7 @@ class Planner:
         return Step(counts, step.ends, step.afresh)
 
     def _rest(self, *, strict: bool, afresh: bool = False) -> Step:
-        """A design for all that has not decoded."""
+        """Returns a step with the design at the current QBER, for all the words that have not decoded."""
         design, start = design_for(self._words, self._qber, strict=strict), self.frame.decoded_words
         ends = None
         if afresh or not self.frame.ends.size or self._qber > _RECUT * self._cut_for:

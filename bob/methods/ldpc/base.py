@@ -1,4 +1,11 @@
-"""What Bob's LDPC methods share: check the code, decode every frame, ask for more where one stalls."""
+"""Holds what Bob's LDPC methods share: they check the code, decode every frame, and ask for more.
+
+A block is cut into *frames*, which are corrected separately. A frame is made of 64-bit words, called
+*columns*. A *code* lists the parities to tell of a frame, in *rows* of 64, and their values are the frame's
+*syndrome*. An *edge* joins a row to a column that it covers, and a column's *degree* is its number of edges.
+Decoding yields a *pattern*, which marks the frame's wrong bits. Where the decoder *stalls*, which means that
+it gets no further, Bob asks for a *reveal* of more bits.
+"""
 
 from abc import abstractmethod
 from functools import lru_cache
@@ -19,10 +26,11 @@ from keymend.v1 import peer_pb2 as wire
 
 _MAX_DEGREE = 128
 _MAX_MEAN_DEGREE = 16
-# Decoding costs time and memory by the edge. Our densest codes have 9.5 for each word of key.
+# The time and memory that decoding takes grow with the edges, so Bob limits how many Alice's code may have.
+# Our densest codes have 9.5 for each word of key.
 _EDGES_A_WORD = 10
 _SPARE_EDGES = 1 << 17
-_MIN_COLUMNS = 256  # where a block has several frames
+_MIN_COLUMNS = 256  # A block may have no more frames than it takes to hold it at so many columns each.
 
 
 AnyFrame = TypeVar("AnyFrame", bound=Frame[Any])
@@ -30,8 +38,10 @@ OwnFrame = TypeVar("OwnFrame", bound=BitFrame)
 
 
 class FrameDecoder(Method, Generic[AnyFrame]):
+    """Decodes a block's frames, and asks Alice for a reveal for each frame that stalls."""
+
     max_columns = MAX_COLUMNS
-    feedback_bits = 8  # a frame, each round
+    feedback_bits = 8  # Each of Bob's requests holds so many bits for each frame.
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
@@ -41,15 +51,18 @@ class FrameDecoder(Method, Generic[AnyFrame]):
 
     @abstractmethod
     def _set_up_frames(self, told: wire.LdpcAnswer) -> int:
-        """Returns how many bits of the syndromes disclose nothing new."""
+        """Builds the frames for the code that Alice names.
+
+        Returns how many bits of the syndromes disclose nothing new, and so are not to be charged.
+        """
 
     @abstractmethod
     def _gather(self, patterns: list[Words]) -> BitString:
-        """The frames' error patterns, in the key's order."""
+        """Returns the frames' error patterns as one string of bits, in the key's order."""
 
     @abstractmethod
     def _size_for(self, frame: AnyFrame) -> int:
-        """What to ask for, where a frame has not decoded."""
+        """Returns the byte that says what Bob asks for, for a frame that has not decoded."""
 
     @property
     def _frame_bits(self) -> int:
@@ -65,10 +78,11 @@ class FrameDecoder(Method, Generic[AnyFrame]):
         return self._receive_reveals(told) if self._frames else self._receive_early(told)
 
     def _receive_early(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
-        """While there is no code yet."""
+        """Handles an answer that comes while there is no code yet. A subclass may accept a probe here."""
         return self._receive_reveals(told)
 
     def _receive_reveals(self, told: wire.LdpcAnswer) -> wire.Ask | BitString:
+        """Takes in syndromes or reveals, and decodes. Returns the errors, or a request for more."""
         expect(not told.HasField("probe"), "no probe is due")
         codes = told.HasField("code") + told.HasField("soft_code")
         expect(codes == (not self._frames), "the code comes once, with the syndromes")
@@ -92,23 +106,29 @@ class FrameDecoder(Method, Generic[AnyFrame]):
         )
 
     def _decode(self, frame: AnyFrame) -> None:
+        """Decodes a frame. If it stalls, its decoder is kept only if the stall budget has room for it."""
         frame.decode()
         if frame.pattern is None and not self.workers.stall_budget.grant(self, frame.decoder_bytes):
             frame.restart()
 
     def _ask(self, asked: list[int]) -> wire.Ask:
+        """Counts a round of reveals, and returns the request that holds these bytes, one for each frame."""
         self.attempt.count_reveal()
         self._asked = bytes(asked)
         return wire.Ask(ldpc=wire.LdpcAsk(sizes=self._asked))
 
 
 class SyndromeDecoder(FrameDecoder[OwnFrame]):
-    """For the codes of the 8-bit decoder."""
+    """Checks and builds the code that Alice names, for the methods that use the 8-bit decoder.
+
+    `patience` is the number of iterations without progress after which a run of that decoder stops.
+    """
 
     patience: int
 
     @abstractmethod
-    def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[OwnFrame]: ...
+    def _make_frames(self, setup: Setup, qber: float, punctured: int) -> list[OwnFrame]:
+        """Returns the block's frames, given Alice's QBER and the number of punctured bits in each frame."""
 
     def _set_up_frames(self, told: wire.LdpcAnswer) -> int:
         named, frames, words = told.code, self._framing.frames, ceil_div(self.key.size, LANES)
@@ -121,7 +141,10 @@ class SyndromeDecoder(FrameDecoder[OwnFrame]):
 
 
 def _read_framing(framing: wire.LdpcFraming, key_bits: int, max_columns: int) -> wire.LdpcFraming:
-    """A copy, which does not keep the first answer alive."""
+    """Checks that Alice's framing fits the block, and returns a copy of it.
+
+    The original would keep the whole of her first answer in memory.
+    """
     words, frames, columns = ceil_div(key_bits, LANES), framing.frames, framing.columns
     expect(
         columns <= max_columns
@@ -133,6 +156,7 @@ def _read_framing(framing: wire.LdpcFraming, key_bits: int, max_columns: int) ->
 
 
 def _read_code(named: wire.LdpcCode, columns: int, most_edges: int) -> tuple[CodeShape, Code]:
+    """Builds the code that Alice names. Fails the block if its fingerprint differs from that of hers."""
     expect(0 < len(named.degrees) == len(named.counts) <= _MAX_DEGREE, "the code's degrees are malformed")
     shape = _checked_shape(tuple(named.degrees), tuple(named.counts), named.rows, columns, most_edges)
     with from_the_peer():
@@ -150,6 +174,7 @@ def _read_code(named: wire.LdpcCode, columns: int, most_edges: int) -> tuple[Cod
 def _checked_shape(
     degrees: tuple[int, ...], counts: tuple[int, ...], rows: int, columns: int, most_edges: int
 ) -> CodeShape:
+    """Returns the shape of a code with `counts[i]` columns of degree `degrees[i]`, if it fits the frame."""
     expect(
         all(low < high for low, high in pairwise([0, *degrees, _MAX_DEGREE + 1])) and all(counts),
         "the code's degrees must rise, and each have columns",

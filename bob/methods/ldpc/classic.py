@@ -1,6 +1,8 @@
-"""The paper's protocol (Elkouss, Martinez-Mateo and Martin): a frame that stalls gets punctured values.
+"""Runs Bob's side of `ldpc-classic`, the protocol of the paper by Elkouss, Martinez-Mateo and Martin.
 
-It fails when none are left, and has no cheap cure for a wrong word.
+A frame is filled up with *punctured* bits, which only Alice knows, and *shortened* bits, which both sites
+know. Where a frame stalls, she tells the values of some punctured bits, and the block fails when none are
+left. The protocol has no cheap cure for a frame that satisfies every check and yet is wrong.
 """
 
 from keymend.bob.decoding import BitBrief, Brief
@@ -14,12 +16,14 @@ from keymend.common.ldpc.layout import PuncturedLayout
 from keymend.common.wire.fields import read_bits
 from keymend.v1 import peer_pb2 as wire
 
-_FIRST_STEP = 0.02  # of the rows disclosed
+_FIRST_STEP = 0.02  # Bob asks for this share of the rows disclosed so far, times `_GROWTH` for each stall.
 _GROWTH = 1.5
 _MOST_GROWTHS = 20
 
 
 class PuncturedFrame(BitFrame):
+    """Holds a frame with punctured bits. `hidden_bits` counts those that Alice has not revealed yet."""
+
     def __init__(self, setup: Setup, words: Words, qber: float, layout: PuncturedLayout) -> None:
         super().__init__(setup, words, qber)
         self.hidden_bits = layout.punctured.size
@@ -27,7 +31,10 @@ class PuncturedFrame(BitFrame):
         self._known = layout.shortened_mask
 
     def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
-        """Punctured bits become shortened ones, and decoding starts over."""
+        """Takes in the values of punctured bits, and returns how many there are.
+
+        Those bits become shortened ones, and decoding starts afresh.
+        """
         layout, count = self._layout, reveal.punctured_values.size
         expect(0 < count <= self.hidden_bits, "there are not so many punctured bits")
         self.hidden_bits -= count
@@ -48,6 +55,8 @@ class PuncturedFrame(BitFrame):
 
 
 class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
+    """Decodes a code from the paper's pool, and asks for punctured values where a frame stalls."""
+
     patience = 30
 
     def try_again(self) -> wire.Ask:
@@ -67,7 +76,11 @@ class LdpcClassic(SyndromeDecoder[PuncturedFrame]):
         return self._layout.gather(patterns)
 
     def _size_for(self, frame: PuncturedFrame) -> int:
-        """Hidden bits scramble the syndrome, so it gives no estimate; the steps just grow."""
+        """Returns the byte that asks for more punctured values, or for all if no later reveal is allowed.
+
+        The hidden bits scramble the syndrome, so it gives no estimate of the QBER. The steps therefore just
+        grow with each stall.
+        """
         if self.attempt.reveals_left == 1:
             return sizes.for_rows(sizes.MAX_ROWS)
         disclosed = frame.rows - frame.hidden_bits / LANES

@@ -1,7 +1,8 @@
-"""One frame at Bob: all that he has been told about it, and the state of its decoder.
+"""Keeps all that Bob has been told about one frame, and the state of its decoder.
 
-A *frame* is the part of a block that one codeword covers. `Frame` drives either decoder. Its subclasses here
-are for the 8-bit one, and bob/methods/soft.py has that for the 16-bit one.
+A *frame* is the part of a block that one codeword covers, and a *run* is one call of its decoder. `Frame`
+drives either of the two decoders. Its subclasses here are for the 8-bit decoder, and bob/methods/soft.py has
+the subclass for the 16-bit decoder.
 """
 
 from abc import ABC, abstractmethod
@@ -25,13 +26,14 @@ from keymend.v1 import peer_pb2 as wire
 
 AnyRun = TypeVar("AnyRun", Run, SoftRun)
 
-# Saturated LLRs can hold a decoder in a bad state that more checks do not shift.
+# A decoder's LLRs, which say how sure it is of each bit, can stick at their limits. That holds it in a bad
+# state that more checks do not shift, so it starts afresh after so many stalls.
 _STALLS_BEFORE_RESTART = 4
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What a block's frames share."""
+    """Holds what all the frames of a block share."""
 
     shape: CodeShape
     code: Code
@@ -46,6 +48,11 @@ class Setup:
 
 @dataclass(frozen=True)
 class Probe:
+    """Holds the short parities that Alice sent first, so that Bob could estimate the QBER.
+
+    `checks` says which bits each parity covers, and `differences` where her parities differ from his.
+    """
+
     checks: Code
     differences: Words
 
@@ -99,23 +106,29 @@ class Frame(ABC, Generic[AnyRun]):
 
 
 class BitFrame(Frame[Run]):
-    """Holds a frame of a code whose syndrome comes as running parities."""
+    """Holds a frame of a code whose syndrome comes as running parities.
+
+    A *running parity* covers the code's list of edges from its start up to some cut. Two neighbouring cuts
+    make a row of checks, so Alice can split a row in two by telling one more.
+    """
 
     def __init__(self, setup: Setup, words: Words, qber: float) -> None:
         super().__init__(setup.workers, setup.code)
         self.qber, self._setup, self._words = qber, setup, words
-        self._differences = np.empty(0, np.uint64)  # They are between Alice's running parities and Bob's.
+        # These are the differences between Alice's running parities and Bob's.
+        self._differences = np.empty(0, np.uint64)
 
     @abstractmethod
     def _take_remedy(self, reveal: wire.LdpcReveal) -> int:
-        """For a reveal of anything but parities."""
+        """Takes in a reveal of punctured values or power sums, and returns how many bits it discloses."""
 
     @property
     def rows(self) -> int:
+        """Returns how many rows of 64 parities Alice has told of this frame."""
         return self._differences.size
 
     def take(self, reveal: wire.LdpcReveal) -> int:
-        """Returns how many bits it discloses."""
+        """Takes in a reveal of any kind, and returns how many bits it discloses."""
         kinds = bool(reveal.parities) + reveal.HasField("punctured_values") + bool(reveal.power_sums)
         expect(
             kinds == 1 and (reveal.parities or self.last_run),
@@ -126,7 +139,7 @@ class BitFrame(Frame[Run]):
         return self._take_remedy(reveal)
 
     def checks(self) -> tuple[Indices, Words]:
-        """Row ends and syndrome of the error pattern."""
+        """Returns where each row ends in the list of edges, and the syndrome that the errors must have."""
         return self._setup.code.checks(self._differences)
 
     def _note(self, run: Run) -> None:
@@ -138,6 +151,7 @@ class BitFrame(Frame[Run]):
         return run.pattern if run.converged else None
 
     def _take_parities(self, parities: Words) -> int:
+        """Takes in more running parities, and returns how many bits they disclose."""
         code, told = self._setup.code, self._differences.size
         expect(code.rows <= told + parities.size <= code.edges.size, "the parities do not fit the code")
         differences = parities ^ code.running_parities(self._words, told, parities.size)
@@ -147,7 +161,11 @@ class BitFrame(Frame[Run]):
 
 
 class FittedFrame(BitFrame):
-    """Its checks can be split, and power sums can mend a few wrong bits."""
+    """Holds a frame whose checks can be split, and whose last few wrong bits power sums can mend.
+
+    `rates` holds the error rate of each group of bits, and `planes` says which group each bit is in. `known`
+    marks the filler bits, which cannot be wrong. Only a block's first frame can have a `probe`.
+    """
 
     def __init__(
         self,
@@ -172,10 +190,11 @@ class FittedFrame(BitFrame):
 
     @property
     def can_split(self) -> bool:
+        """Says whether any row still has more than one edge, so that Alice could split it."""
         return self._differences.size < self._setup.code.edges.size
 
     def checks(self) -> tuple[Indices, Words]:
-        """With the probe's rows first."""
+        """Returns the row ends and the syndrome, with the rows of any probe ahead of the code's."""
         row_ends, syndrome = super().checks()
         if self._probe is None:
             return row_ends, syndrome

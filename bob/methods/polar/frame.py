@@ -1,4 +1,10 @@
-"""One polar frame on Bob's side: all he has been told about it, and how far he has decoded."""
+"""Keeps all that Bob has been told about one polar frame, and how far he has decoded it.
+
+The polar transform turns a frame into as many parities, which Bob works out in order. They are held in words
+of 64 *lanes*, one parity to a lane. Alice tells the lanes that he could only guess. She also cuts the frame
+into *segments* and sends a short *check* on each, so that he can see where he has gone wrong. A frame is kept
+*folded*, which means that the transform has been applied between its words, but not within them.
+"""
 
 import numpy as np
 
@@ -19,8 +25,11 @@ from keymend.v1 import peer_pb2 as wire
 
 
 class PolarFrame:
+    """Holds one folded frame and its errors so far. `passed` counts the segments that passed their checks."""
+
     def __init__(self, folded: Words, kernel: str) -> None:
-        self.errors = np.zeros(folded.size, np.uint64)  # folded too; right where told or decoded
+        # The errors are folded too. They are right only where they have been told or decoded.
+        self.errors = np.zeros(folded.size, np.uint64)
         self.passed = 0
         self._folded = folded
         self._kernel = kernel
@@ -32,6 +41,7 @@ class PolarFrame:
 
     @property
     def checked(self) -> bool:
+        """Says whether Alice has sent segments and their checks, without which there is nothing to decode."""
         return self._ends.size > 0
 
     @property
@@ -40,15 +50,21 @@ class PolarFrame:
 
     @property
     def sure_words(self) -> int:
-        """How many words of the errors are known. The last segment passed may be why the next did not."""
+        """Returns how many of the first words of `errors` are known for sure.
+
+        Until the frame is done, the last segment that passed is not trusted. It may have passed wrongly, and
+        be the reason why the next one failed.
+        """
         decoded = self._start_of(self.passed if self.done else max(self.passed - 1, 0))
         return first_untold(self._told, decoded)
 
     @staticmethod
     def cost(reveal: wire.PolarReveal) -> int:
+        """Returns how many bits a reveal discloses, in lanes and checks together."""
         return reveal.lanes.size + 8 * len(reveal.checks)
 
     def take(self, reveal: wire.PolarReveal, salt: int) -> None:
+        """Takes in a reveal's lanes, and any new segments, whose checks Alice made with `salt`."""
         ends, counts = reveal.ends, reveal.counts
         expect(ends or not reveal.afresh, "expected new segments")
         expect(reveal.afresh or not self.done, "a frame that has decoded can only start afresh")
@@ -65,6 +81,7 @@ class PolarFrame:
             self._checks = np.frombuffer(reveal.checks, np.uint16) ^ ours
 
     def decode(self) -> None:
+        """Decodes from the first segment that has not passed, until a check fails or the frame ends."""
         if self.checked:
             start, ends, checks = (
                 self._start_of(self.passed),
@@ -77,4 +94,5 @@ class PolarFrame:
             self.passed += passed
 
     def _start_of(self, segment: int) -> int:
+        """Returns the index of a segment's first word."""
         return int(self._ends[segment - 1]) if segment else self._start

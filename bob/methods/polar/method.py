@@ -1,4 +1,9 @@
-"""Decodes each frame by successive cancellation as far as its checks pass, and says where it stalled."""
+"""Runs Bob's side of the polar method.
+
+He decodes each frame by *successive cancellation*, which decides the bits of its polar transform one after
+another, each from those before it. He goes on for as long as the checks pass, and then tells Alice where he
+has stalled. frame.py explains the terms.
+"""
 
 import numpy as np
 
@@ -13,10 +18,12 @@ from keymend.common.polar.layout import LANES, MAX_WORDS, PolarLayout
 from keymend.common.session.attempt import Attempt
 from keymend.v1 import peer_pb2 as wire
 
-_MIN_WORDS = 1 << 14  # where a block has several frames
+_MIN_WORDS = 1 << 14  # A block may have no more frames than it takes to hold it at so many words each.
 
 
 class Polar(Method):
+    """Decodes a block's frames, and reports to Alice their progress and Bob's estimate of the QBER."""
+
     _layout: PolarLayout
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
@@ -46,7 +53,10 @@ class Polar(Method):
         return self._ask()
 
     def try_again(self) -> wire.Ask:
-        """Some check passed wrongly. Alice sees that every frame is through, and checks them all anew."""
+        """Returns the usual report, after the key hash has shown that some check passed wrongly.
+
+        Alice sees from it that every frame has decoded, and so sends fresh checks for them all.
+        """
         return self._ask()
 
     def _set_up_frames(self, frames: int) -> None:
@@ -59,9 +69,11 @@ class Polar(Method):
         self._frames = [PolarFrame(folded, self.workers.kernel) for folded in self._layout.fold(self.key)]
 
     def _ask(self) -> wire.Ask:
+        """Returns a request with Bob's estimate of the QBER, and each frame's count of passed segments."""
         if any(frame.checked for frame in self._frames):
             self.attempt.count_reveal()
-        # A frame that is through may be wrong, and is then no evidence at all.
+        # The estimate leaves out frames that have decoded. Such a frame may be wrong, and is then no evidence
+        # at all.
         stalled = [(frame.errors, frame.sure_words) for frame in self._frames if not frame.done]
         quantised_qber, quantised_spread = QberEstimate.measure(stalled, self.account.limits).quantised()
         passed = np.array([frame.passed for frame in self._frames], np.uint16).tobytes()
