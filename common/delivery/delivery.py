@@ -1,6 +1,8 @@
-"""Deliver: keeps the two sites' key stores in step, and gets a master its keys, as docs/protocol.md says.
+"""Keeps the two sites' key stores in step, and gets an application its keys, as docs/protocol.md describes.
 
-Alice chooses the bytes for every order, from either site, so two masters never want the same ones.
+In ETSI's terms, the *master* is the application that asks for new keys, and the *slave* is the one at the
+other site that then fetches the same keys by their ids. An *order* is one request of a master's. Alice
+chooses the bytes for every order, from either site, so two masters never want the same ones.
 """
 
 import asyncio
@@ -27,12 +29,15 @@ _REDIAL_SECONDS = 1
 
 
 class Delivery:
+    """Holds this site's key store, and exchanges messages with the other site's over the link."""
+
     def __init__(self, settings: Settings, link_state: LinkState[Any]) -> None:
         self.store = KeyStore(settings.max_store_bytes)
         self.applications = settings.applications if settings.etsi_listen else []
         self._settings, self._link_state = settings, link_state
         self._role = settings.role
-        self._link: Link[Any] | None = None  # to a peer with a store
+        # This is set only while there is a link to a peer that has a key store.
+        self._link: Link[Any] | None = None
         self._in_step = asyncio.Event()
         self._peers_applications: set[str] = set()
         self._numbers = count(1)
@@ -40,12 +45,14 @@ class Delivery:
         self._deposits: dict[str, asyncio.Future[None]] = {}
 
     def claim(self, block: Block) -> None:
+        """Claims room in the key store for the longest key that a block can give, or refuses the block."""
         assert block.terms is not None
         if not self.applications:
             raise BlockError(Reason.INVALID_REQUEST, f"the {self._role} daemon needs etsi_listen to deliver")
         self.store.claim(block.id, int(min(block.terms.entropy_bits, block.size)) // 8 + 1, self._role)
 
     def give_up(self, block_id: str, retry_due: bool) -> None:
+        """Ends the claim of a block that has brought no key or, if a retry is due, keeps it for a while."""
         if not self.store.has_claim(block_id):
             return
         if retry_due:
@@ -54,7 +61,11 @@ class Delivery:
             self._send(gone=[block_id])
 
     async def deposit(self, block_id: str, name: bytes, key: bytes) -> None:
-        """Waits a while for the other site's word, so that the key can be had once the node hears of it."""
+        """Puts a block's key in the store, and tells the other site.
+
+        It then waits a while to hear that the other site holds the key too, so that applications can have the
+        key as soon as the node hears of it.
+        """
         if not (self.store.put(block_id, name, key) and key):
             return
         self._send(held=[wire.Stretch(block_id=block_id, end=len(key))])
@@ -66,20 +77,21 @@ class Delivery:
                 del self._deposits[block_id]
 
     async def keep_tidy(self) -> None:
+        """Expires old claims, and keys that no slave has fetched, once a second until it is cancelled."""
         while True:
             if gone := self.store.expire(time.monotonic()):
                 self._send(gone=gone)
             await asyncio.sleep(1)
 
     def stored_bytes(self, slave: str) -> int:
-        """That can be had now."""
+        """Returns how many bytes of key a master could get for this slave at once, or 0 without a link."""
         if self._link_state.link is None:
             return 0
         self._require_slave(slave)
         return self.store.usable
 
     async def keys_for(self, order: Order) -> Keys:
-        """Only once the other site has set them aside."""
+        """Returns the keys for a master's order, once the other site has set them aside for the slave."""
         if not (self._in_step.is_set() or (self._link_state.link and not self._link)):
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._in_step.wait(), _REDIAL_SECONDS)
@@ -104,12 +116,16 @@ class Delivery:
 
     @contextmanager
     def over(self, link: Link[Any], hello: wire.Hello) -> Iterator[None]:
-        """For as long as that is the link."""
+        """Makes delivery use this link for as long as the context lasts. `hello` is the peer's.
+
+        If either site has no key store, the keys held here are dropped. When the link ends, the orders that
+        are still waiting are refused.
+        """
         self._peers_applications = {*hello.applications}
         if link.key and self.applications and hello.applications:
             self._link, link.on_store = link, self._receive
             self._send(held=_messages(self.store.held()), nothing_else=True)
-        elif link.key:  # or the Hello may be forged
+        elif link.key:  # Without the link's key the Hello may be forged, so nothing is dropped on its word.
             for each in self.store.held():
                 self.store.drop(each.block_id)
         try:
@@ -123,6 +139,7 @@ class Delivery:
                 wake(heard)
 
     def _require_slave(self, slave: str) -> None:
+        """Refuses a request unless the link has a key and the other site serves this slave."""
         site = f"{self._role.peer.title()}'s site"
         if not ((link := self._link_state.link) and link.key):
             raise Refusal(in_words(NO_COMMON_KEY, ADD_KEY_ADVICE))
@@ -134,11 +151,13 @@ class Delivery:
             )
 
     def _send(self, **fields: Any) -> None:
+        """Sends a StoreMessage with these fields, or does nothing if no other key store is linked."""
         if self._link:
             raw = wire.StoreMessage(**fields).SerializeToString()
             self._link.post(wire.Envelope(session=STORE_SESSION, message=raw))
 
     def _receive(self, raw: bytes) -> None:
+        """Acts on a message from the other site's key store."""
         message = parse(wire.StoreMessage, raw)
         if message.nothing_else and not self._in_step.is_set():
             self.store.unshare_all()
@@ -157,11 +176,12 @@ class Delivery:
             self._settle(message.reply)
 
     def _set_aside(self, request: wire.Allotment) -> wire.Allotment:
+        """Sets keys aside for a slave at this site, as the master's site requests, and returns the reply."""
         order = Order(request.master, request.slave, request.keys, request.key_bytes)
         stretches: list[Stretch] = []
         keys: Keys = {}
         try:
-            # What Alice names is gone at her site, so Bob spends it even if he then refuses.
+            # The bytes that Alice names are gone at her site, so Bob spends them even if he then refuses.
             keys = self.store.take(order, _stretches(request)) if self._role is Role.BOB else {}
             named = order.master in self._peers_applications and order.slave in self.applications
             if not (named and is_sound(order)):
@@ -175,7 +195,10 @@ class Delivery:
         return _allotment(request.number, stretches)
 
     def _settle(self, reply: wire.Allotment) -> None:
-        """An answer that comes too late still moves Bob's cursors."""
+        """Completes a waiting order with the other site's reply.
+
+        A reply that comes too late still moves Bob's cursors, since Alice has spent the bytes that it names.
+        """
         order, answer = self._orders.pop(reply.number, (Order("", "", 0, 0), None))
         try:
             if reply.refusal:

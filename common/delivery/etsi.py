@@ -1,4 +1,9 @@
-"""The REST API of ETSI GS QKD 014 V1.1.1: status, enc_keys and dec_keys. docs/delivery.md is the guide."""
+"""Serves the REST API of ETSI GS QKD 014 V1.1.1: status, enc_keys and dec_keys.
+
+The standard calls an application an *SAE*, and a site's key server a *KME*. A *master* application gets new
+keys with enc_keys, and its *slave* at the other site fetches them with dec_keys. docs/delivery.md is the
+guide.
+"""
 
 import asyncio
 import base64
@@ -33,6 +38,7 @@ Fields = dict[str, Any]
 
 @asynccontextmanager
 async def serving(settings: Settings, delivery: Delivery, metrics: Metrics) -> AsyncIterator[None]:
+    """Serves the API on `etsi_listen` while the context lasts, and registers the key store's metrics."""
     assert settings.etsi_listen is not None
     context, expires = https.server_context(settings.etsi_credentials, settings.etsi_ca)
     store = delivery.store
@@ -49,10 +55,13 @@ async def serving(settings: Settings, delivery: Delivery, metrics: Metrics) -> A
 
 
 def _bad(message: str) -> Refusal:
+    """Returns a refusal with the status 400, Bad Request."""
     return Refusal(message, HTTPStatus.BAD_REQUEST)
 
 
 class _Api:
+    """Answers applications' requests, and counts the requests and the keys delivered."""
+
     def __init__(self, settings: Settings, delivery: Delivery, metrics: Metrics) -> None:
         self._role, self._delivery = settings.role, delivery
         self._keys = metrics.counter("delivered_keys", "Given to applications")
@@ -61,6 +70,7 @@ class _Api:
         self._requests = {status: requests.labels(status.value) for status in _STATUSES}
 
     async def answer(self, request: web.BaseRequest, certificate: Fields) -> web.Response:
+        """Returns the response to a request. A refusal or a failure becomes a JSON error message."""
         try:
             status, body = HTTPStatus.OK, await self._call(request, self._caller(certificate))
         except Refusal as refusal:
@@ -73,7 +83,11 @@ class _Api:
         return web.Response(status=status, body=body, content_type="application/json", headers=headers)
 
     def _caller(self, certificate: Fields) -> str:
-        """Its common name. A role's certificate is refused even where one CA has issued them all."""
+        """Returns the caller's SAE ID, which is its certificate's common name, or refuses an unknown caller.
+
+        A certificate that was issued for one of keymend's own roles is refused, even where one CA has issued
+        those and the applications' too.
+        """
         names = [value for part in certificate["subject"] for kind, value in part if kind == "commonName"]
         has_role = any(
             str(name).endswith(tls.ROLE_SUFFIX) for _, name in certificate.get("subjectAltName", ())
@@ -83,6 +97,7 @@ class _Api:
         return str(names[0])
 
     async def _call(self, request: web.BaseRequest, caller: str) -> bytes:
+        """Carries out the call that the request's path names, and returns the body of the response."""
         if not (path := _PATH.fullmatch(request.rel_url.raw_path)) or request.method not in ("GET", "POST"):
             raise _bad("expected GET or POST of /api/v1/keys/SAE_ID/ and status, enc_keys or dec_keys")
         other, call, fields = unquote(path[1]), path[2], await _fields_of(request)
@@ -99,6 +114,7 @@ class _Api:
         return _container(keys)
 
     def _status(self, master: str, slave: str) -> Fields:
+        """Returns the fields of the standard's answer to a status call."""
         most = 8 * self._delivery.store.capacity // KEY_BITS
         return {
             "source_KME_ID": tls.kme_name(self._role),
@@ -116,7 +132,10 @@ class _Api:
 
 
 async def _fields_of(request: web.BaseRequest) -> Fields:
-    """The query's and the body's, whatever the method or the content type says: clients mix them."""
+    """Returns the parameters of a request, from both its query and its JSON body.
+
+    Both are read whatever the method or the content type says, since clients mix them.
+    """
     too_long = _bad(f"a body has at most {_MAX_BODY_BYTES} bytes")
     if (request.content_length or 0) > _MAX_BODY_BYTES:
         raise too_long
@@ -139,6 +158,7 @@ async def _fields_of(request: web.BaseRequest) -> Fields:
 
 
 def _whole(fields: Fields, name: str, default: int, most: int) -> int:
+    """Returns a parameter that must be a whole number from 1 to `most`, or `default` if it is absent."""
     value = default if fields.get(name) is None else fields[name]
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,12}", value):
         value = int(value)
@@ -148,7 +168,10 @@ def _whole(fields: Fields, name: str, default: int, most: int) -> int:
 
 
 def _order_of(fields: Fields, master: str, slave: str) -> Order:
-    """The first two messages are the standard's own."""
+    """Returns the order that an enc_keys request makes, or refuses the request.
+
+    The first two messages below are in the standard's own words.
+    """
     number = _whole(fields, "number", 1, MAX_KEYS_AT_ONCE)
     if (size := _whole(fields, "size", KEY_BITS, 8 * MAX_BYTES_AT_ONCE)) % 8:
         raise _bad("size shall be a multiple of 8")
@@ -162,6 +185,7 @@ def _order_of(fields: Fields, master: str, slave: str) -> Order:
 
 
 def _key_ids(fields: Fields) -> list[str]:
+    """Returns the ids, in lower case, of the keys that a dec_keys request asks for."""
     entries = fields.get("key_IDs", [fields])
     if not (isinstance(entries, list) and 0 < len(entries) <= MAX_KEYS_AT_ONCE):
         raise _bad(f"key_IDs must be a list of 1 to {MAX_KEYS_AT_ONCE}")
@@ -171,7 +195,11 @@ def _key_ids(fields: Fields) -> list[str]:
 
 
 def _container(keys: Keys) -> bytes:
-    """Neither part needs escaping, and a JSON library would take longer than all the rest."""
+    """Returns the keys as the JSON of the standard's key container.
+
+    It is written directly, since neither ids nor base64 need escaping, and a JSON library would take longer
+    than all the rest of the request.
+    """
     entry = b'{"key_ID": "%s", "key": "%s"}'
     return b'{"keys": [%s]}' % b", ".join(
         entry % (each.encode(), base64.b64encode(keys[each])) for each in keys

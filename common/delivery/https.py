@@ -1,4 +1,4 @@
-"""An HTTP server over mutual TLS, with a cap on its connections."""
+"""Runs an HTTP server over mutual TLS, with a cap on its connections."""
 
 import asyncio
 import logging
@@ -16,16 +16,19 @@ from keymend.common.errors import SetupError
 from keymend.common.service import background, tls
 from keymend.common.service.server import listening_socket
 
-MAX_CONNECTIONS = 256  # and as many again in their handshake
+MAX_CONNECTIONS = 256  # As many again may be in their TLS handshake.
 _HANDSHAKE_SECONDS = 10
 _FAREWELL_SECONDS = 1
 
-# From a request, and the caller's certificate, to the response.
+# Such a function takes a request and the caller's certificate, and returns the response.
 Answer = Callable[[web.BaseRequest, dict[str, Any]], Awaitable[web.Response]]
 
 
 def server_context(folder: Path, other_ca: Path | None) -> tuple[ssl.SSLContext, datetime]:
-    """And when its certificate expires."""
+    """Returns the server's TLS context, and the time at which its certificate expires.
+
+    Callers must have a certificate from the CA in `folder`, or from `other_ca`.
+    """
     if not folder.is_dir():
         raise SetupError(
             f"etsi_listen needs the folder {folder}; run `keymend init NEW --renew` on a new folder, and "
@@ -46,6 +49,7 @@ def server_context(folder: Path, other_ca: Path | None) -> tuple[ssl.SSLContext,
 
 @asynccontextmanager
 async def serving(address: str, context: ssl.SSLContext, answer: Answer) -> AsyncIterator[None]:
+    """Listens on `address` while the context lasts, and passes each request to `answer`."""
     with listening_socket(address, "etsi_listen") as listener:
         listener.setblocking(False)
         port = _Port(listener, context, answer)
@@ -57,11 +61,14 @@ async def serving(address: str, context: ssl.SSLContext, answer: Answer) -> Asyn
 
 
 class _Port:
-    """At a cap, the connection that has been quiet for longest makes way, so idle ones lock no one out."""
+    """Accepts connections on a listening socket, and keeps their number within the caps.
+
+    At a cap, the connection that has been quiet for longest is closed, so idle ones cannot lock anyone out.
+    """
 
     def __init__(self, listener: socket.socket, context: ssl.SSLContext, answer: Answer) -> None:
         self._listener, self._context, self._answer = listener, context, answer
-        # aiohttp would log a faulty request whole.
+        # This logger drops everything, since aiohttp would log the whole of a faulty request.
         silent = logging.Logger("http", logging.CRITICAL + 1)
         self._server = web.Server(self._handle, access_log=None, logger=silent, auto_decompress=False)
         self._handshakes: dict[asyncio.Task[None], None] = {}
@@ -69,6 +76,7 @@ class _Port:
         self._busy = 0
 
     async def accept(self) -> None:
+        """Accepts connections until it is cancelled. At the cap on handshakes, it abandons the oldest."""
         while True:
             with suppress(ConnectionError):
                 connection, _ = await asyncio.get_running_loop().sock_accept(self._listener)
@@ -85,6 +93,7 @@ class _Port:
         await self._server.shutdown(_FAREWELL_SECONDS)
 
     async def _shake_hands(self, connection: socket.socket) -> None:
+        """Completes a TLS handshake, and closes the quietest connection if there are then too many."""
         with suppress(OSError):
             transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
                 self._server, connection, ssl=self._context, ssl_handshake_timeout=_HANDSHAKE_SECONDS
@@ -96,8 +105,9 @@ class _Port:
                 quietest.abort()  # type: ignore[attr-defined]
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        """Answers one request. Meanwhile its connection is not idle, so it cannot be closed to make room."""
         if (transport := request.transport) is None or transport.is_closing():
-            return web.Response(status=503)  # no one is there to get a key
+            return web.Response(status=503)  # The caller has gone, so no key must be spent on it.
         self._idle.pop(transport, None)
         self._busy += 1
         try:

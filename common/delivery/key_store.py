@@ -1,7 +1,11 @@
-"""A site's secret keys, in memory, until applications take them. It does no I/O.
+"""Holds a site's secret keys in memory until applications take them. It does no I/O.
 
-Each block's key is a *lot*, with a cursor that only moves forward, so no byte leaves twice whatever is asked.
-A lot begins as a *claim* on room, before its block discloses anything, and only a claim can take a key.
+Each block's key is a *lot*. A lot has a cursor that only moves forward, so no byte leaves twice, whatever is
+asked. A lot begins as a *claim* on room, which is made before its block discloses anything, and a key is
+accepted only in place of a claim.
+
+A *master* application orders keys, and the other site sets the same keys aside for its *slave*. They are
+*unclaimed* until the slave fetches them.
 """
 
 import hashlib
@@ -18,13 +22,13 @@ MAX_LOTS = 1 << 14
 MAX_UNCLAIMED_KEYS = 1 << 17
 MAX_KEYS_AT_ONCE = 1024
 MAX_BYTES_AT_ONCE = MAX_BLOCK_BITS // 8
-NOT_FOUND = "one or more keys specified are not found on KME"  # the standard's words
+NOT_FOUND = "one or more keys specified are not found on KME"  # These are the words of ETSI GS QKD 014.
 
-Keys = dict[str, bytes]  # by id
+Keys = dict[str, bytes]  # This maps each key's id to the key.
 
 
 class Refusal(Exception):
-    """Of an application's request. The text never holds key."""
+    """Refuses an application's request, with an HTTP status. The text never holds key bits."""
 
     def __init__(self, message: str, status: HTTPStatus = HTTPStatus.SERVICE_UNAVAILABLE) -> None:
         super().__init__(message)
@@ -32,6 +36,8 @@ class Refusal(Exception):
 
 
 class Order(NamedTuple):
+    """Holds a master's request for `keys` keys of `key_bytes` bytes each, to be shared with a slave."""
+
     master: str
     slave: str
     keys: int
@@ -39,29 +45,38 @@ class Order(NamedTuple):
 
 
 class Stretch(NamedTuple):
+    """Names the bytes of a block's key from `start` to just before `end`."""
+
     block_id: str
     start: int
     end: int
 
 
 class _Lot(NamedTuple):
+    """Holds a block's key, or its claim on room. The bytes from the cursor, `start`, to `end` are left."""
+
     end: int
     start: int = 0
-    key: bytes | None = None  # none while it is a claim
-    name: bytes = b""  # the same at both sites, and never used again
-    shared: bool = False  # the other site has said that it holds it
-    expires: float = math.inf  # of a claim that awaits a retry
+    key: bytes | None = None  # This is None while the lot is a claim.
+    name: bytes = b""  # This is the same at both sites, and is never used again.
+    shared: bool = False  # The other site has said that it holds this lot.
+    expires: float = math.inf  # Only a claim that awaits a retry expires.
 
 
 class _Unclaimed(NamedTuple):
+    """Holds a key that is set aside until its slave fetches it, or until it expires."""
+
     key: bytes
     order: Order
     expires: float
 
 
 class KeyStore:
+    """Holds one site's lots and unclaimed keys, within a fixed capacity."""
+
     def __init__(self, capacity: int) -> None:
-        self.capacity = self.room = capacity  # in bytes, as are the next two
+        # These count bytes, as do `usable` (held at both sites) and `dropped` (given to no one).
+        self.capacity = self.room = capacity
         self.usable = 0
         self.dropped = 0
         self._lots: OrderedDict[str, _Lot] = OrderedDict()
@@ -72,9 +87,14 @@ class KeyStore:
         return len(self._unclaimed)
 
     def has_room(self, size: int, lots: int = 1) -> bool:
+        """Says whether so many more lots, of `size` bytes in all, would fit."""
         return size <= self.room and len(self._lots) + lots <= MAX_LOTS
 
     def claim(self, block_id: str, size: int, site: str) -> None:
+        """Claims `size` bytes for a block, in place of any claim that it has, or refuses the block.
+
+        `site` names this site in the errors.
+        """
         if self.has_claim(block_id):
             self._set(block_id, None)
         if size > self.capacity:
@@ -92,37 +112,48 @@ class KeyStore:
         return block_id in self._lots and self._lots[block_id].key is None
 
     def keep_claim(self, block_id: str, until: float) -> None:
+        """Keeps a block's claim for a retry, and lets it expire at the time `until`."""
         self._set(block_id, self._lots[block_id]._replace(expires=until))
 
     def put(self, block_id: str, name: bytes, key: bytes) -> bool:
-        """False if there is no claim, as after a restart: some of that key may have been given out."""
+        """Stores a block's key in place of its claim, and says whether there was a claim.
+
+        Without one, as after a restart, the key is not stored, since some of it may have been given out.
+        """
         if claimed := self.has_claim(block_id):
             self._set(block_id, _Lot(len(key), 0, key, name, self._lots[block_id].shared))
         return claimed
 
     def held(self) -> list[Stretch]:
+        """Returns what is left of each block's key. Claims are left out."""
         return [Stretch(block_id, lot.start, lot.end) for block_id, lot in self._lots.items() if lot.key]
 
     def awaits_peer(self, block_id: str) -> bool:
+        """Says whether the block has a lot here that the other site has not yet said that it holds."""
         return block_id in self._lots and not self._lots[block_id].shared
 
     def share(self, block_id: str, start: int) -> bool:
-        """The other site holds that lot from `start` on. False if this one never will."""
+        """Records that the other site holds a lot from `start` on, and drops the bytes before that.
+
+        It returns False if this site holds none of that lot, and never will.
+        """
         if lot := self._lots.get(block_id):
             self._set(block_id, lot._replace(shared=True))
             self._skip(block_id, start if lot.key else 0)
         return block_id in self._lots
 
     def unshare_all(self) -> None:
+        """Forgets which lots the other site holds, before it lists them afresh on a new link."""
         for block_id, lot in [*self._lots.items()]:
             self._set(block_id, lot._replace(shared=False))
 
     def drop(self, block_id: str) -> None:
+        """Discards what is left of a block's key. A claim is left alone."""
         if (lot := self._lots.get(block_id)) and lot.key:
             self._skip(block_id, lot.end)
 
     def plan(self, order: Order) -> list[Stretch]:
-        """The oldest bytes that both sites hold."""
+        """Chooses the oldest bytes that both sites hold for an order, or refuses it if there are too few."""
         if (wanted := order.keys * order.key_bytes) > self.usable:
             raise Refusal(f"{8 * wanted} bits were asked for, and the store has {8 * self.usable}")
         stretches, lots = [], iter(self._lots.items())
@@ -134,7 +165,11 @@ class KeyStore:
         return stretches
 
     def take(self, order: Order, stretches: Iterable[Stretch]) -> Keys:
-        """They are gone even if it fails. An id follows from its order and bytes, so it has one value."""
+        """Removes the stretches from the store, and returns them cut into the keys of an order.
+
+        The bytes are gone even if the order is then refused. A key's id is derived from its order and from
+        where its bytes lie, so one id can only ever stand for one value.
+        """
         parts, sound = [], True
         origin = hashlib.shake_128(f"{order.master}\0{order.slave}\0{order.key_bytes}\0".encode())
         for block_id, start, end in stretches:
@@ -155,16 +190,18 @@ class KeyStore:
         }
 
     def require_room_aside(self, order: Order) -> None:
+        """Refuses an order if its keys would pass the cap on unclaimed keys."""
         if len(self._unclaimed) + order.keys > MAX_UNCLAIMED_KEYS:
             raise Refusal(f"the slave's site holds {len(self._unclaimed)} keys that no one has fetched")
 
     def set_aside(self, order: Order, keys: Keys, until: float) -> None:
+        """Keeps an order's keys for its slave to fetch before the time `until`."""
         self.require_room_aside(order)
         self._unclaimed.update((key_id, _Unclaimed(key, order, until)) for key_id, key in keys.items())
         self.room -= order.keys * order.key_bytes
 
     def collect(self, master: str, slave: str, key_ids: Sequence[str], now: float) -> Keys:
-        """All of them, or none."""
+        """Removes and returns the keys that a slave asks for. It gives either all of them or none."""
         self._expire_unclaimed(now)
         found = {key_id: self._unclaimed[key_id] for key_id in key_ids if key_id in self._unclaimed}
         if any(each.order.slave != slave for each in found.values()):
@@ -176,13 +213,16 @@ class KeyStore:
         return {key_id: self._remove(key_id) for key_id in key_ids}
 
     def release(self, block_id: str) -> bool:
-        """Ends a claim. True if the other site must be told."""
+        """Ends a claim. Returns True if the other site holds that block's key, and so must be told."""
         shared = self._lots[block_id].shared
         self._set(block_id, None)
         return shared
 
     def expire(self, now: float) -> list[str]:
-        """Returns the blocks of which the other site must be told."""
+        """Drops the unclaimed keys and the claims whose time is up.
+
+        It returns the ids of the blocks of which the other site must be told.
+        """
         self._expire_unclaimed(now)
         return [*filter(self.release, [name for name, lot in self._lots.items() if lot.expires <= now])]
 
@@ -191,16 +231,19 @@ class KeyStore:
             self.dropped += len(self._remove(oldest))
 
     def _remove(self, key_id: str) -> bytes:
+        """Removes an unclaimed key, frees its room and returns it."""
         key = self._unclaimed.pop(key_id).key
         self.room += len(key)
         return key
 
     def _skip(self, block_id: str, to: int) -> None:
+        """Moves a lot's cursor forward to `to`, and counts the bytes that it passes as dropped."""
         if (lot := self._lots.get(block_id)) and to > lot.start:
             self.dropped += min(to, lot.end) - lot.start
             self._set(block_id, lot._replace(start=to))
 
     def _set(self, block_id: str, lot: _Lot | None) -> None:
+        """Replaces a block's lot, and keeps `room` and `usable` in step. None or an empty lot removes it."""
         lot = lot if lot and lot.start < lot.end else None
         for each, sign in (self._lots.get(block_id), -1), (lot, 1):
             if each:
@@ -213,9 +256,10 @@ class KeyStore:
 
 
 def is_sound(order: Order) -> bool:
+    """Says whether an order asks for some key, and is within the limits on one request."""
     return 0 < order.keys <= MAX_KEYS_AT_ONCE and 0 < order.keys * order.key_bytes <= MAX_BYTES_AT_ONCE
 
 
 def _uuid(digits: str) -> str:
-    """Of version 4. The standard library's takes several times as long."""
+    """Formats 32 hex digits as a version 4 UUID. The standard library takes several times as long."""
     return f"{digits[:8]}-{digits[8:12]}-4{digits[13:16]}-8{digits[17:20]}-{digits[20:]}"

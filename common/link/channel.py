@@ -1,4 +1,4 @@
-"""One session's share of the peer link, with its own transcript and its own allowance of bytes."""
+"""Carries one session's messages over the peer link, with its own transcript and allowance of bytes."""
 
 import asyncio
 import io
@@ -16,13 +16,15 @@ from keymend.common.wire.transcript import MAC_BYTES, MESSAGE_OF, Role, Transcri
 from keymend.v1 import peer_pb2 as wire
 
 _PIECE_BYTES = 1 << 20
-_MAX_UNREAD = 2  # the sides take turns, so only an abort can follow a message unanswered
+_MAX_UNREAD = 2  # The sites take turns, so only an abort can follow a message that is still unanswered.
 
 Incoming = TypeVar("Incoming", wire.AliceMessage, wire.BobMessage)
 Outgoing = wire.AliceMessage | wire.BobMessage
 
 
 class Carrier(Protocol):
+    """Describes what a channel needs of its link. `Link` provides it."""
+
     role: Role
     key: LinkKey | None
 
@@ -32,6 +34,8 @@ class Carrier(Protocol):
 
 
 class SessionChannel(Generic[Incoming]):
+    """Sends and receives the messages of one session, and enters each in the session's transcript."""
+
     def __init__(self, link: Carrier, incoming: type[Incoming], number: int) -> None:
         self.transcript = Transcript()
         self.last_mac, self.link_key = b"", link.key
@@ -41,14 +45,19 @@ class SessionChannel(Generic[Incoming]):
         self._inbox: deque[tuple[bytes, bytes] | BlockError] = deque()
         self._arrival: asyncio.Future[None] | None = None
         self._allowance = Allowance()
-        self._pieces = io.BytesIO()  # which grows in place, and gives its bytes up without a copy
+        # This gathers the pieces of a long message. It grows in place, and gives up its bytes without a copy.
+        self._pieces = io.BytesIO()
         self._interrupted = self._peer_left = False
 
     def allow(self, block: Block) -> None:
+        """Lets the peer send as many bytes as this block can need."""
         self._allowance.add(block.size, *block.data.preparing_bytes)
 
     def deliver(self, envelope: wire.Envelope) -> None:
-        """Keeps a copy of what passes the caps: the envelope would hold its whole batch in memory."""
+        """Takes in a message, or a piece of one, from the link. One that breaks a cap ends the session.
+
+        Only a copy of the contents is kept, since the envelope would hold its whole batch in memory.
+        """
         if self._interrupted:
             return
         raw, whole = envelope.message, envelope.piece_of
@@ -67,13 +76,13 @@ class SessionChannel(Generic[Incoming]):
         self._put((raw, envelope.mac[: MAC_BYTES + 1]))
 
     def interrupt(self, error: BlockError) -> None:
-        """Ends the session once it has read what came before."""
+        """Ends the session with an error, which `receive` raises after the messages that came before it."""
         if not self._interrupted:
             self._interrupted = True
             self._put(error)
 
     async def receive(self, seconds: float | None) -> Incoming:
-        """The next message. An abort, a lost link and a silent peer are all raised."""
+        """Returns the next message. Raises BlockError for an abort, a lost link or `seconds` of silence."""
         if not self._inbox:
             self._arrival = asyncio.get_running_loop().create_future()
             await woken(self._arrival, seconds)
@@ -91,19 +100,23 @@ class SessionChannel(Generic[Incoming]):
         return message
 
     async def check_quiet(self) -> None:
-        """It is our turn, so anything that has come ends the session."""
+        """Raises if anything has come from the peer. Call it when it is this site's turn to send."""
         if self._inbox:
             await self.receive(None)
             raise ProtocolError("a message out of turn")
 
     def seal(self, message: Outgoing, pad: bytes | None = None) -> wire.Envelope:
-        """Enters a message in the transcript, ready to be posted."""
+        """Enters a message in the transcript, and returns its envelope, ready to be posted.
+
+        If a pad is given, the envelope carries the Wegman-Carter tag of the transcript.
+        """
         raw = message.SerializeToString()
         self.transcript.add(self._link.role, raw, pad is not None)
         mac = self.transcript.mac(self._link.role, pad) if pad else b""
         return wire.Envelope(session=self._number, message=raw, mac=mac)
 
     def post(self, envelope: wire.Envelope) -> None:
+        """Sends an envelope that is ready, such as one from `seal`."""
         self._link.post(envelope)
 
     def send(self, message: Outgoing) -> None:
@@ -117,7 +130,7 @@ class SessionChannel(Generic[Incoming]):
             )
 
     def close(self, error: BlockError | None = None) -> None:
-        """Tells the peer of the error, unless that is where it came from."""
+        """Ends the session, and tells the peer of any error, unless the peer has itself aborted."""
         if self._link.release(self._number, drop_unsent=error is not None) and error and not self._peer_left:
             self.send(MESSAGE_OF[self._link.role](abort=abort_message(error)))
 

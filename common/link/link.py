@@ -1,4 +1,9 @@
-"""The peer link: one stream of serialised batches that carries many sessions."""
+"""Carries many sessions over the peer link, which is one stream between the two daemons.
+
+The stream opens with a Hello from each site. After that it carries serialised *batches* of *envelopes*, each
+of which holds a message, or a piece of one, and the number of its session. Session 0 belongs to the key
+stores. An empty batch is a *keep-alive*.
+"""
 
 import asyncio
 import hmac
@@ -19,9 +24,9 @@ from keymend.v1 import peer_pb2 as wire
 
 PROTOCOL_VERSION = 2
 LINK_METHOD = "/keymend.v1.PeerService/Link"
-# A daemon holds at most 4,096 blocks; the rest is for sessions that are about to end.
+# A daemon holds at most 4,096 blocks. The other 256 are for sessions that are about to end.
 MAX_SESSIONS = 4096 + 256
-MAX_OPENING_BYTES = 2 << 20  # of all open sessions together
+MAX_OPENING_BYTES = 2 << 20  # This caps the first messages of all open sessions together.
 MAX_UNSENT_SESSIONS = 4 * MAX_SESSIONS
 STORE_SESSION = 0
 _MAX_UNSENT_STORE_BYTES, _ENVELOPE_BYTES = 16 << 20, 512
@@ -32,15 +37,16 @@ _LAST_WORDS_SECONDS = 1
 
 
 class Stream(Protocol):
-    """A gRPC call that passes bytes. Parsing is ours, so that the caps come first."""
+    """Describes a gRPC call that passes raw bytes. We parse them ourselves, to check the caps first."""
 
     def read(self) -> Awaitable[object]:
-        """Anything but bytes is the end."""
+        """Returns the next message. Anything other than bytes means that the stream has ended."""
 
     def write(self, message: bytes, /) -> Awaitable[None]: ...
 
 
 def disagreement(alice: wire.Hello, bob: wire.Hello) -> str | None:
+    """Returns why the sites that sent these Hellos cannot link up, or None if they can."""
     if alice.protocol_version != bob.protocol_version:
         older = "Alice" if alice.protocol_version < bob.protocol_version else "Bob"
         return (
@@ -54,16 +60,20 @@ def disagreement(alice: wire.Hello, bob: wire.Hello) -> str | None:
 
 
 async def read_batch(stream: Stream) -> wire.LinkRequest | None:
-    """A LinkResponse has the same fields."""
+    """Returns the next batch, or None at the end of the stream.
+
+    A LinkResponse has the same fields as a LinkRequest, so this serves both directions.
+    """
     raw = await stream.read()
     return parse(wire.LinkRequest, raw) if isinstance(raw, bytes) else None
 
 
 async def read_hello(stream: Stream) -> wire.Hello | None:
+    """Returns the peer's Hello, or None if the stream ends first."""
     batch = await read_batch(stream)
     if batch is None:
         return None
-    # A copy, which does not keep the rest of the message alive.
+    # The Hello is returned as a copy, which does not keep the rest of the batch in memory.
     hello = batch.hello
     hello.DiscardUnknownFields()
     expect(hello.ByteSize() <= OPENING_BYTES, "the Hello is too long")
@@ -75,9 +85,13 @@ async def write_hello(stream: Stream, hello: wire.Hello) -> None:
 
 
 class Link(Generic[Incoming]):
-    """`on_session` gets each session that the peer starts. `pulse_seconds` is the longest we stay silent."""
+    """Shares one stream among the sessions: it batches what they send, and hands each what comes for it.
 
-    peer_version = ""  # the other site's release, which is only ever shown
+    `on_session` is called with each session that the peer starts. `on_store`, once it is set, is called with
+    each message from the peer's key store.
+    """
+
+    peer_version = ""  # This is the other site's release. It is only ever shown, and decides nothing.
     on_store: Callable[[bytes], None] | None = None
 
     def __init__(
@@ -87,8 +101,9 @@ class Link(Generic[Incoming]):
         on_session: Callable[[SessionChannel[Incoming]], None] | None = None,
     ) -> None:
         self.role = Role.ALICE if incoming is wire.BobMessage else Role.BOB
-        self.key = key  # None if the two pools have no key in common
-        self._store_messages = {role: count() for role in Role}  # a tag covers its message's number
+        self.key = key  # This is None if the two pools have no key in common.
+        # The key stores' messages are counted for each sender, since a tag covers its message's number.
+        self._store_messages = {role: count() for role in Role}
         self._incoming: type[Incoming] = incoming
         self._on_session: Callable[[SessionChannel[Incoming]], None] | None = on_session
         self._channels: dict[int, SessionChannel[Incoming]] = {}
@@ -106,16 +121,20 @@ class Link(Generic[Incoming]):
 
     @property
     def backed_up(self) -> bool:
-        """Whether a message that can be spared should be."""
+        """Says whether so much is waiting to be sent that any optional message should be left out."""
         return len(self._outbox) >= MAX_SESSIONS
 
     def open(self, number: int | None = None) -> SessionChannel[Incoming]:
+        """Returns the channel of a new session, with the peer's number for it or else the next one."""
         self._last_number = number or self._last_number + 1
         channel = self._channels[self._last_number] = SessionChannel(self, self._incoming, self._last_number)
         return channel
 
     def release(self, number: int, *, drop_unsent: bool) -> bool:
-        """False if the session had ended already."""
+        """Forgets a session, and returns False if it had ended already.
+
+        With `drop_unsent`, the envelopes that it still has waiting are discarded.
+        """
         if self._channels.pop(number, None) is None:
             return False
         self._opening_bytes -= self._openings.pop(number, 0)
@@ -124,6 +143,7 @@ class Link(Generic[Incoming]):
         return True
 
     def post(self, envelope: wire.Envelope) -> None:
+        """Queues an envelope to be sent. If too much is waiting already, it drops the link instead."""
         if len(self._outbox) >= MAX_UNSENT_SESSIONS or self._unsent_store_bytes > _MAX_UNSENT_STORE_BYTES:
             self._overflowed = True
             self.drop()
@@ -142,12 +162,13 @@ class Link(Generic[Incoming]):
         self._dropped.set()
 
     async def flush(self) -> None:
+        """Waits until all that was posted has been written to the stream, or the link has ended."""
         await self._all_written.wait()
 
     async def run(self, stream: Stream, silence_seconds: float, connection: TcpConnection | None) -> None:
         """Carries envelopes until the stream ends, and then fails every session that is still open.
 
-        It raises TimeoutError if the connection is silent for that long.
+        It raises TimeoutError if the connection is silent for `silence_seconds`.
         """
         jobs = [self._read_all(stream), self._write_all(stream), self._keep_alive(silence_seconds / 4)]
         jobs += [self._await_drop(), *([connection.watch(silence_seconds)] if connection else [])]
@@ -168,7 +189,7 @@ class Link(Generic[Incoming]):
             self._all_written.set()
             for task in tasks:
                 task.cancel()
-                # The first to end said why; the rest add nothing.
+                # The first task to end has given the reason, so the others' errors are discarded.
                 task.add_done_callback(lambda task: task.cancelled() or task.exception())
             for channel in self._channels.values():
                 channel.interrupt(BlockError(error.reason, error.problem))
@@ -178,14 +199,17 @@ class Link(Generic[Incoming]):
             pass
 
     async def _read_one(self, stream: Stream) -> bool:
+        """Reads one batch and delivers its envelopes. Returns False at the end of the stream."""
         batch = await read_batch(stream)
         for number, envelope in enumerate(batch.envelopes if batch else (), 1):
             self._deliver(envelope)
             if number % _ENVELOPES_AT_A_TIME == 0:
-                await asyncio.sleep(0)  # lets sessions that end at once make room
+                # This lets the sessions that end at once make room for those that follow.
+                await asyncio.sleep(0)
         return batch is not None
 
     def _deliver(self, envelope: wire.Envelope) -> None:
+        """Hands an envelope to the key store or to its session, opening the session if it is new."""
         if self.on_store and envelope.session == STORE_SESSION:
             fits = hmac.compare_digest(envelope.mac, self._store_tag(self.role.peer, envelope))
             expect(fits, "a message between the key stores was forged, lost or repeated")
@@ -202,22 +226,30 @@ class Link(Generic[Incoming]):
             addressee.deliver(envelope)
 
     def _store_tag(self, sender: Role, envelope: wire.Envelope) -> bytes:
+        """Returns the tag of a sender's next key store message, and counts that message."""
         assert self.key is not None
         return self.key.tag(
             sender, b"store", next(self._store_messages[sender]).to_bytes(8), envelope.message
         )
 
     async def _write_all(self, stream: Stream) -> None:
+        """Writes what is posted to the stream, in batches.
+
+        If it is woken with nothing to send, it writes an empty batch, which is the keep-alive.
+        """
         while True:
             await self._has_post.wait()
-            taken, size = list[bytes](), 0  # serialised once: even to measure an envelope is to copy it
-            while self._store_outbox and size < _BATCH_BYTES:  # first, as applications are waiting
+            # Each envelope is serialised just once, since even to measure one is to copy it.
+            taken, size = list[bytes](), 0
+            # The key store's messages go first, since applications are waiting for them.
+            while self._store_outbox and size < _BATCH_BYTES:
                 taken.append(self._store_outbox.popleft())
                 size += (cost := len(taken[-1]) + _ENVELOPE_BYTES)
                 self._unsent_store_bytes -= cost
             while self._outbox and size < _BATCH_BYTES:
                 number, envelopes = self._outbox.popitem(last=False)
-                if envelopes[1:] and envelopes[0].piece_of:  # other sessions get their turn between pieces
+                # Other sessions get their turn between the pieces of a long message.
+                if envelopes[1:] and envelopes[0].piece_of:
                     envelopes, self._outbox[number] = envelopes[:1], envelopes[1:]
                 for envelope in envelopes:
                     taken.append(envelope.SerializeToString())
@@ -229,11 +261,16 @@ class Link(Generic[Incoming]):
                 self._all_written.set()
 
     async def _keep_alive(self, seconds: float) -> None:
-        """When data queues ahead of gRPC's pings, an empty batch the other way shows that we are alive."""
+        """Makes the writer send a batch, even an empty one, at this interval.
+
+        When the peer's data queues ahead of gRPC's pings, a batch in the other direction shows the peer that
+        this site is alive.
+        """
         while True:
             await asyncio.sleep(seconds)
             self._has_post.set()
 
     async def _await_drop(self) -> None:
+        """Returns once `drop` is called, or raises ProtocolError if the cause was too much unsent data."""
         await self._dropped.wait()
         expect(not self._overflowed, "the peer does not read what it is sent")

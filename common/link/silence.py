@@ -1,7 +1,7 @@
 """Tells a dead link from a slow one, by the kernel's count of the bytes that cross it.
 
-gRPC cannot: it waits for the reply to a ping, which on a slow link queues behind our own data.
-Nor does it show its sockets, so they are found by their ports.
+gRPC cannot tell them apart: it waits for the reply to a ping, which on a slow link queues behind our own
+data. Nor does gRPC expose its sockets, so this module finds them by their ports.
 """
 
 import asyncio
@@ -11,21 +11,24 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-_LOOKS = 8  # within the time allowed
-_TCP_INFO = struct.Struct("=120xQQ")  # Linux's tcpi_bytes_acked and tcpi_bytes_received
-# More than pings and pulses come to, which a frozen peer's kernel acknowledges too.
+_LOOKS = 8  # The counts are read so many times within the silence that is allowed.
+_TCP_INFO = struct.Struct("=120xQQ")  # This picks out Linux's tcpi_bytes_acked and tcpi_bytes_received.
+# Sent data counts as progress only past so many bytes. That is more than pings and keep-alives come to, since
+# the kernel of a frozen peer acknowledges those too.
 _PROGRESS_BYTES = 1024
 
 
 @dataclass(frozen=True)
 class TcpConnection:
+    """Identifies the link's TCP connection by its ports. Without `local_port`, any local port matches."""
+
     remote_port: int
     local_port: int | None = None
 
     async def watch(self, seconds: float) -> None:
-        """Raises TimeoutError once nothing has come in, and no data got through, for so long.
+        """Raises TimeoutError once nothing has come in, and no data has got through, for `seconds`.
 
-        It never ends where the kernel keeps no count; gRPC's own, slower check is then the only one.
+        Where the kernel keeps no count, it never ends, and gRPC's own, slower check is the only one.
         """
         quiet_looks, (acknowledged, received) = 0, self._byte_counts()
         while quiet_looks < _LOOKS:
@@ -37,6 +40,7 @@ class TcpConnection:
         raise TimeoutError
 
     def _byte_counts(self) -> tuple[int, int]:
+        """Returns the bytes that the peer has acknowledged and those received, over all matching sockets."""
         acknowledged = received = 0
         with suppress(OSError):
             for descriptor in Path("/proc/self/fd").iterdir():
@@ -46,6 +50,7 @@ class TcpConnection:
         return acknowledged, received
 
     def _byte_counts_of(self, descriptor: int) -> tuple[int, int]:
+        """Returns those two counts for one socket, or zeros if it is not this connection's."""
         borrowed = socket.socket(fileno=descriptor)
         try:
             if (

@@ -1,1 +1,1 @@
-"""What a daemon keeps on disk: the leak ledger and the authentication pool."""
+"""What a daemon keeps on disk: the leak ledger, the result cache and the pool of authentication pads."""

@@ -1,4 +1,4 @@
-"""Single numbers that outlast a restart. One that was never set is 0."""
+"""Stores single numbers that must outlast a restart. A number that was never set reads as 0."""
 
 from enum import StrEnum
 from typing import Any
@@ -7,12 +7,14 @@ from keymend.common.state.store import Database
 
 
 class StoredNumber(StrEnum):
-    CLOCK = "clock"  # the ledger's, in seconds
-    EPSILON = "epsilon"  # summed over the link's secret keys
-    SPENT = "spent"  # at Bob: the place of his last pad
-    CHECKED = "checked"  # the highest place whose tag this site has checked
-    REACH = "reach"  # at Alice: the highest place that her answers may have brought Bob to
-    INSTANCE = "instance"  # at Alice: the Bob whom she answered last
+    """Names the stored numbers, and reads and writes each. pad_counters.py explains the last four."""
+
+    CLOCK = "clock"  # This is the leak ledger's clock, in seconds.
+    EPSILON = "epsilon"  # This is the sum of the security parameters of the link's secret keys.
+    SPENT = "spent"  # Bob keeps here the pad counter of the last pad that he spent.
+    CHECKED = "checked"  # This is the highest pad counter whose tag this site has checked.
+    REACH = "reach"  # Alice keeps here the highest pad counter that her answers may have led Bob to.
+    INSTANCE = "instance"  # Alice keeps here which run of Bob's daemon she answered last.
 
     def get(self, database: Database) -> Any:
         row = database.execute("SELECT value FROM counters WHERE name = ?", (self.value,)).fetchone()

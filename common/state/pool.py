@@ -1,8 +1,10 @@
-"""The pre-shared pads for Wegman-Carter authentication. A pad is deleted before its tag is sent.
+"""Hands out the pre-shared pads for Wegman-Carter authentication. A pad is deleted before its tag is sent.
 
-Bob takes his oldest pad and names it; Alice takes the one named. She adds a block's refill before her
-Close and he after it, so she has every pad that he has. If he never sees that Close, he names the pad
-as loose in a later session, and she drops it and its refill: then she has no others, either.
+Bob takes his oldest pad and names it, and Alice takes the one that he names. A block may bring a *refill*,
+which is a part of its secret key that becomes new pads. Alice adds the refill before she sends Close, and Bob
+after he receives it, so she has every pad that he has. If he never sees that Close, he reports the pad as
+*unacknowledged* in a later session. She then drops the pad and its refill, and so is left with no pad that he
+lacks.
 """
 
 import asyncio
@@ -19,46 +21,58 @@ from keymend.common.state.store import Database, Store
 from keymend.common.wire.transcript import PAD_BITS, PAD_BYTES
 from keymend.v1 import peer_pb2 as wire
 
-MAX_UNACKNOWLEDGED_PADS = 16  # in one Done, which must fit an inquiry's allowance of bytes
-# A crash costs each block in flight two pads. With so many for each, half the pool outlives it.
+# One Done reports at most so many, since it must fit an inquiry's allowance of bytes.
+MAX_UNACKNOWLEDGED_PADS = 16
+# A crash costs each block in flight two pads. If the pool has this many for each block, half of the pool
+# outlives the crash.
 _PADS_A_BLOCK = 4
 _QUICK_REFILL_BYTES = 16 * PAD_BYTES
 
 
 @dataclass(frozen=True)
 class Pad:
+    """Holds a pad that a session has taken. Its removal from the state file may still be under way."""
+
     name: wire.PadName
     secret: bytes = field(repr=False)
     _removal: asyncio.Future[int]
-    pad_counter: int  # at Bob
+    pad_counter: int  # Only Bob sets this. It is 0 at Alice.
 
     async def spent(self) -> None:
-        """Nothing made with the pad may leave before this returns. Waiting late lets commits be shared."""
+        """Waits until the pad is deleted on disk. Nothing made with the pad may be sent before then.
+
+        Call this as late as possible, so that the deletion can share a commit with other writes.
+        """
         await asyncio.shield(self._removal)
 
 
 @dataclass
 class _Claim:
-    """What a block under way has to do with the pool."""
+    """Records what a block under way takes from the pool, and what it will bring."""
 
     needs_pad: bool = True
-    names: set[Name] = field(default_factory=set)  # its own pad, and the loose ones that it reports
+    # These name the block's own pad, and the unacknowledged pads that it reports.
+    names: set[Name] = field(default_factory=set)
     refill_pads: int = 0
 
 
 class PadPool:
+    """Shares the pads in the state file among the blocks under way, and keeps count of what is left."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
-        self.spent = 0  # at Bob: the place of his last pad
-        # Pads from this number on were added since the sites last compared their places, so none is in doubt.
+        self.spent = 0  # At Bob, this is the pad counter of the last pad that he took.
+        # Pads from this number on were added since the sites last compared their pad counters, so none of
+        # them can have been used.
         self.fresh_from = math.inf
         self._pads = 0
-        self._leaving = 0  # taken, and not yet counted off
+        self._leaving = 0  # So many pads have been taken, but are still counted in `_pads`.
         self._taking, self._queue = asyncio.Lock(), asyncio.Lock()
         self._changed = asyncio.Event()
         self._claims: dict[str, _Claim] = {}
 
     async def load(self) -> None:
+        """Reads the count of pads, and Bob's pad counter, from the state file."""
         (self._pads,) = await self._store.read(
             lambda database: database.execute("SELECT count(*) FROM pads").fetchone()
         )
@@ -70,16 +84,20 @@ class PadPool:
 
     @property
     def reach(self) -> int:
-        """At Bob: the highest place that the blocks under way can bring him to."""
+        """Returns the highest pad counter that the blocks under way can bring Bob to."""
         return self.spent - self._leaving + sum(claim.needs_pad for claim in self._claims.values())
 
     async def next_name(self) -> wire.PadName | None:
+        """Returns the name of the oldest pad, or None if the pool is empty."""
         async with self._taking:
             row = await self._store.read(pads.oldest)
         return row and _on_the_wire(row.name)
 
     async def drop_before(self, name: wire.PadName) -> None:
-        """At an Alice who has fallen behind."""
+        """Drops the pads before Bob's oldest, at an Alice whose state has fallen behind his.
+
+        If she lacks the named pad, she drops all but those added since the pad counters were last compared.
+        """
         await asyncio.shield(
             self._change(
                 lambda database: -pads.drop_before(database, _name_of(name), self.fresh_from), quick=False
@@ -87,7 +105,10 @@ class PadPool:
         )
 
     async def give_up(self, alices: wire.PadCounter, *, restored: bool) -> None:
-        """At Bob: gives up the oldest pads, which he may have used, and those that Alice has lost."""
+        """Makes Bob give up the oldest pads, which he may have used, and those that Alice has lost.
+
+        `restored` says that Alice's state has gone backwards. He then keeps no more pads than she has.
+        """
         skip_to = alices.skip_to
 
         def write(database: Database) -> int:
@@ -98,7 +119,8 @@ class PadPool:
                 lost += pads.drop_before(database, _name_of(alices.next), -math.inf)
             if restored:
                 lost += pads.keep_oldest(database, alices.pads_left)
-            # Those count as spent too, or a copy that still has them would skip too few.
+            # The lost pads count as spent too. Otherwise a copy of this state that still has them would skip
+            # too few.
             StoredNumber.SPENT.put(database, max(spent, skip_to) + lost)
             return -skipped - lost
 
@@ -108,7 +130,10 @@ class PadPool:
             self.spent = max(self.spent, await self._store.read(StoredNumber.SPENT.get))
 
     async def add(self, key_id: str, key: bytes, *, compared: bool = True) -> None:
-        """`compared` says whether the sites have a link on which they have compared their places."""
+        """Adds a user's authentication key to the pool.
+
+        `compared` says whether the sites have a link on which they have compared their pad counters.
+        """
 
         def write(database: Database) -> int:
             if not compared:
@@ -118,7 +143,7 @@ class PadPool:
         await asyncio.shield(self._change(write, quick=False))
 
     def is_down_to(self, reserve: int) -> bool:
-        """Whether the blocks under way would leave fewer than so many pads."""
+        """Says whether the blocks under way would leave fewer than `reserve` pads."""
         return self._pads - sum(claim.needs_pad for claim in self._claims.values()) < reserve
 
     def require_pad(self) -> None:
@@ -128,6 +153,7 @@ class PadPool:
 
     @contextmanager
     def reserve(self, block_id: str) -> Iterator[None]:
+        """Holds a pad back for a block while the context lasts, or refuses the block if none is left."""
         self.require_pad()
         self._claims[block_id] = _Claim()
         try:
@@ -137,7 +163,10 @@ class PadPool:
             self._changed.set()
 
     async def wait_for_spare(self, seconds: float) -> None:
-        """A low pool lets blocks go a few at a time, and grows by what they bring."""
+        """Waits, for at most `seconds`, until the pool can afford another block in flight.
+
+        A low pool thus lets blocks go a few at a time, and grows by their refills.
+        """
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds), self._queue:
                 while self._claims and self._pads < _PADS_A_BLOCK * (len(self._claims) + 1):
@@ -145,7 +174,8 @@ class PadPool:
                     await self._changed.wait()
 
     async def take_next(self, block_id: str) -> Pad:
-        # One at a time, so that each look-up is queued behind the removal before it.
+        """Takes Bob's oldest pad for a block. It is unacknowledged until he has checked Alice's Close."""
+        # Blocks take pads one at a time, so that each look-up is queued behind the removal before it.
         async with self._taking:
             if (row := await self._store.read(pads.oldest)) is None:
                 raise _empty()
@@ -153,6 +183,7 @@ class PadPool:
             return self._take(block_id, row, unacknowledged=True, pad_counter=self.spent)
 
     async def take_named(self, block_id: str, name: wire.PadName, *, refills: bool = False) -> Pad:
+        """Takes at Alice the pad that Bob has named. `refills` says that the session is to bring a refill."""
         if (row := await self._store.read(lambda database: pads.named(database, _name_of(name)))) is None:
             raise BlockError(
                 Reason.POOL_EMPTY,
@@ -162,9 +193,13 @@ class PadPool:
         return self._take(block_id, row, unacknowledged=refills)
 
     async def unacknowledged_pads(self, block_id: str) -> list[wire.PadName]:
-        """For Bob's Done: pads of sessions that ended without a Close, which no other Done is reporting."""
+        """Returns the unacknowledged pads for Bob to report in this block's Done.
+
+        Their sessions ended without a Close, and no other Done is reporting them.
+        """
         async with self._taking:
-            # Taken first: a session that ends during the look-up may yet have its pad tied off.
+            # The busy names are gathered before the look-up, since a session that ends during it may yet have
+            # its pad acknowledged.
             busy = {name for claim in self._claims.values() for name in claim.names}
             found = await self._store.read(
                 lambda database: pads.unacknowledged(database, len(busy) + MAX_UNACKNOWLEDGED_PADS)
@@ -174,7 +209,10 @@ class PadPool:
         return [_on_the_wire(name) for name in names]
 
     def plan_refill(self, block_id: str, level_bits: int, most_pads: int) -> int:
-        """How many pads the block should bring, beside those that others will."""
+        """Decides and returns how many pads a block should bring, up to `most_pads`.
+
+        The aim is to fill the pool to `level_bits`, counting the pads that other blocks will bring.
+        """
         expected = self._pads - self._leaving + sum(claim.refill_pads for claim in self._claims.values())
         planned = self._claims[block_id].refill_pads = max(
             min(level_bits // PAD_BITS - expected, most_pads), 0
@@ -184,7 +222,12 @@ class PadPool:
     def acknowledge(
         self, block_id: str, pad: Pad, refill: bytes, reported: Iterable[wire.PadName] = ()
     ) -> asyncio.Future[int]:
-        """For a session that is sure to close. `reported` are the loose pads that Alice has now dropped."""
+        """Queues a write that acknowledges a session's pad and adds its refill.
+
+        Call this once the session is sure to close. `reported` names the unacknowledged pads that its Done
+        reported, and that Alice has therefore dropped. They are acknowledged too. The future gives the number
+        of pads added.
+        """
         own, others = _name_of(pad.name), [*map(_name_of, reported)]
 
         def write(database: Database) -> int:
@@ -198,7 +241,10 @@ class PadPool:
         return asyncio.shield(adding)
 
     async def drop_unacknowledged(self, names: Iterable[wire.PadName]) -> None:
-        """At Alice, once Bob's tag has vouched for the names."""
+        """Drops at Alice the pads that Bob reports as unacknowledged, and their refills.
+
+        Call this only once Bob's tag has vouched for the names.
+        """
         if unacknowledged := [*map(_name_of, names)]:
             expect(
                 len(unacknowledged) <= MAX_UNACKNOWLEDGED_PADS,
@@ -211,6 +257,7 @@ class PadPool:
             )
 
     def _take(self, block_id: str, row: StoredPad, *, unacknowledged: bool, pad_counter: int = 0) -> Pad:
+        """Queues the deletion of a pad, and returns the pad at once. Bob's `pad_counter` is stored too."""
         claim = self._claims.get(block_id) or _Claim()
 
         def remove(database: Database) -> int:
@@ -230,7 +277,10 @@ class PadPool:
         return Pad(_on_the_wire(row.name), row.secret, removal, pad_counter)
 
     def _change(self, work: Callable[[Database], int], *, quick: bool) -> asyncio.Future[int]:
-        """`work` returns by how many pads the pool grew."""
+        """Queues a write, and keeps the count of pads in step.
+
+        `work` returns by how many pads the pool grew.
+        """
 
         def count(job: asyncio.Future[int]) -> None:
             self._pads += 0 if job.exception() else job.result()
@@ -250,6 +300,7 @@ def _on_the_wire(name: Name) -> wire.PadName:
 
 
 def _empty() -> BlockError:
+    """Returns the error for a pool that has no pad left."""
     return BlockError(
         Reason.POOL_EMPTY,
         "no authentication key is left",

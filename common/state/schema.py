@@ -1,4 +1,4 @@
-"""The tables of the state file, and the steps from each released format to the next."""
+"""Defines the tables of the state file, as the steps from each released format to the next."""
 
 import sqlite3
 
@@ -21,7 +21,8 @@ _STEPS = (
     CREATE UNIQUE INDEX pad_keys_in_order ON pad_keys (first_pad);
     CREATE TABLE pads (number INTEGER PRIMARY KEY, pad BLOB NOT NULL);
     """,
-    # Format 1 forgot a Done with its result, so any block that it left open is in doubt. Alice ignores that.
+    # Format 1 forgot a Done together with its result, so any block that it left open counts as unconfirmed.
+    # Alice ignores that column.
     """
     ALTER TABLE blocks ADD COLUMN doubted_attempt BLOB;
     ALTER TABLE blocks ADD COLUMN peer_revision INTEGER NOT NULL DEFAULT 0;
@@ -31,14 +32,14 @@ _STEPS = (
     DROP INDEX blocks_by_age;
     CREATE INDEX blocks_by_age ON blocks (lapsed, updated);
     """,
-    # Earlier formats kept the mask of corrections whole.
+    # Formats 1 and 2 store the mask of corrections whole. `sparse` marks the rows in which it is shrunk.
     "ALTER TABLE outcomes ADD COLUMN sparse INTEGER NOT NULL DEFAULT 0;",
     """
     ALTER TABLE outcomes ADD COLUMN hash_seed BLOB NOT NULL DEFAULT x'';
     CREATE TABLE loose_pads (key_id TEXT, position INTEGER, PRIMARY KEY (key_id, position)) WITHOUT ROWID;
     CREATE TABLE link (id INTEGER PRIMARY KEY, saved REAL NOT NULL, notes TEXT NOT NULL);
     """,
-    # The ledger's clock goes on from the last time that was written, so rows keep their ages.
+    # The leak ledger's clock starts from the last time that was written, so rows keep their ages.
     """
     ALTER TABLE blocks ADD COLUMN secret INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE blocks ADD COLUMN last_attempt BLOB NOT NULL DEFAULT x'';
@@ -56,15 +57,17 @@ _STEPS = (
     CREATE TABLE siftings (id TEXT PRIMARY KEY, written REAL NOT NULL,
         name BLOB NOT NULL, kept BLOB NOT NULL);
     """,
-    # For samples, `kept` is the mapping's message. These hold the rest of what Alice's retry repeats.
+    # For a block of quadratures, `kept` holds the mapping's message. These two columns hold the rest of what
+    # Alice must repeat in a retry.
     """
     ALTER TABLE siftings ADD COLUMN mapped_code BLOB;
     ALTER TABLE siftings ADD COLUMN mapped_corrections BLOB;
     """,
-    # A report may say that its key was delivered, and a hash_seed may name a file. No release that overlooks
-    # those may open the ledger.
+    # This step changes no table. From this format on, a report may say that its key was delivered, and a
+    # `hash_seed` may name a file. The higher format number keeps out any release that would overlook those.
     "",
-    # From here on, `lapsed` numbers the rows in the order in which they lapsed.
+    # From this format on, `lapsed` numbers the rows in the order in which they lapsed. A block has lapsed
+    # once it is so old that its id is free again, though its bits stay known.
     """
     CREATE TABLE anchors (mark INTEGER, digest BLOB, PRIMARY KEY (mark, digest)) WITHOUT ROWID;
     CREATE INDEX anchors_by_digest ON anchors (digest);
@@ -73,8 +76,9 @@ _STEPS = (
         BEGIN DELETE FROM anchors WHERE digest = old.digest; END;
     CREATE TABLE key_marks (mark INTEGER PRIMARY KEY);
     """,
-    # Formats 1 and 2 kept the mask of corrections whole. The columns `sparse` and `peer_revision` are now
-    # unused, but stay: dropping one would rewrite its whole table, for which a disk may have no room.
+    # This shrinks the masks of corrections that formats 1 and 2 stored whole. From this format on, the
+    # columns `sparse` and `peer_revision` are unused. They stay, since dropping one would rewrite its whole
+    # table, and the disk may have no room for that.
     """
     UPDATE outcomes SET corrections = shrink_mask(corrections) WHERE length(corrections) AND NOT sparse;
     ALTER TABLE blocks RENAME doubted_attempt TO unconfirmed_attempt;
@@ -86,11 +90,11 @@ _STEPS = (
     """,
 )
 FORMAT_VERSION = len(_STEPS)
-_MARKS_KEYS = 9  # the first format that knows parts of an authentication key again
+_MARKS_KEYS = 9  # This is the first format that recognises parts of an authentication key.
 
 
 def migrate(database: sqlite3.Connection, version: int) -> None:
-    """Whole or not at all."""
+    """Brings the state file from format `version` to the latest, either wholly or not at all."""
     if version == 1:
         _wipe_free_pages(database)
     database.create_function("shrink_mask", 1, _native.shrink_mask)
@@ -102,7 +106,10 @@ def migrate(database: sqlite3.Connection, version: int) -> None:
 
 
 def _wipe_free_pages(database: sqlite3.Connection) -> None:
-    """Format 1 left deleted results and pads on them. Taking them all into use overwrites them."""
+    """Overwrites the file's free pages, on which format 1 left deleted results and pads.
+
+    It does so by filling a table with zeros until every free page is in use.
+    """
     (page_bytes,) = database.execute("PRAGMA page_size").fetchone()
     database.execute("CREATE TABLE IF NOT EXISTS filler (zeros BLOB)")
     while pages := database.execute("PRAGMA freelist_count").fetchone()[0]:

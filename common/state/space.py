@@ -1,7 +1,7 @@
-"""Keeps the state file from filling its disk, for even to delete, SQLite must write.
+"""Keeps the state file from filling its disk, since SQLite must write even in order to delete.
 
-A block starts only if its outcome will fit. A file of zeros holds the room that expiry needs, whoever
-else uses the disk.
+A block starts only if its outcome will fit. The *reserve* is a file of zeros that holds the room needed to
+delete expired rows, whoever else uses the disk.
 """
 
 import os
@@ -21,31 +21,36 @@ from keymend.common.state.store import (
     Store,
 )
 
-_RESERVE_BYTES = 4 << 20  # for a small batch of expiry, beside the largest outcome
-_ROW_BYTES = 1 << 15  # a block's share of the pages that its rows touch
+# This is room to expire a small batch of rows. The reserve adds the size of the largest outcome to it.
+_RESERVE_BYTES = 4 << 20
+_ROW_BYTES = 1 << 15  # This is a block's share of the pages that its rows touch.
 _CRAMPED_LOG_PAGES, _CRAMPED_LOG_BYTES = 64, 1 << 20
-_ROOMY_BYTES = 256 << 20  # with so much to spare, no sums are needed
+_ROOMY_BYTES = 256 << 20  # With so much to spare, the room need not be worked out exactly.
 _TOO_FULL = f"the disk of state_dir is too full for a block; wait for results to expire, or {FREE_SPACE}"
 
 
 class Space:
+    """Promises room on the disk to the work under way, and maintains the reserve."""
+
     def __init__(self, directory: Path, store: Store) -> None:
-        self.problem: str | None = None  # why the last block found no room, until there is some
+        # This says why the last block found no room, until there is room again.
+        self.problem: str | None = None
         self._directory, self._store = directory, store
         self._largest = self._promised = self._refused = self._reserved = 0
         self._lent = False
 
     def allow_for(self, outcome_bytes: int) -> None:
+        """Notes the size of an outcome, since the reserve must allow for the largest."""
         self._largest = max(self._largest, outcome_bytes)
 
     @asynccontextmanager
     async def room_for(self, size: int) -> AsyncIterator[None]:
-        """Refuses work that stores up to `size` bytes, unless they will fit."""
+        """Promises room for work that stores up to `size` bytes, or refuses the work if they will not fit."""
         others = self._promised
         self._promised += size + _ROW_BYTES
         try:
             if self._store.problem or not await self._make_room(size, others):
-                await self._store.tidy()  # the log may hold the room that is missing
+                await self._store.tidy()  # SQLite's log may be taking up the room that is missing.
                 await self._require_room(size, others)
             self.problem, self._refused = None, 0
             yield
@@ -54,7 +59,11 @@ class Space:
 
     @asynccontextmanager
     async def opened_up(self) -> AsyncIterator[bool]:
-        """Lends the reserve to expiry, if it may need that. Yields whether the disk is cramped."""
+        """Lends the reserve's room, if need be, while expired rows are deleted.
+
+        It yields whether the disk is cramped. Afterwards it takes the reserve back, and checks whether the
+        work that was last refused would fit.
+        """
         free = self._free()
         cramped = free < _ROOMY_BYTES + 3 * self._promised
         if self._store.problem or free < self._reserve_with(0):
@@ -74,10 +83,12 @@ class Space:
             self._lent = False
         with suppress(StateError):
             fits = await self._make_room(refused := self._refused, 0)
-            if refused == self._refused:  # or a block has come meanwhile, and knows better
+            # Otherwise a block has come meanwhile, and its finding is the newer one.
+            if refused == self._refused:
                 self.problem = None if fits else self._refuse(refused)
 
     async def _require_room(self, size: int, others: int) -> None:
+        """Raises unless `size` bytes fit. The error is `busy` if only other open blocks are in the way."""
         if await self._make_room(size, others):
             return
         if others and await self._make_room(size, 0):
@@ -85,12 +96,14 @@ class Space:
         raise StateError(self._refuse(size))
 
     async def _make_room(self, size: int, others: int) -> bool:
+        """Says whether `size` bytes fit beside the `others` that are promised, and resizes the reserve."""
         reserve = self._reserve_with(size)
         wanted, free = others + size + _ROW_BYTES, self._free() - (reserve - self._reserved)
         if free < _ROOMY_BYTES + 3 * wanted:
             pages, unused = await self._store.read(_bytes_in_pages)
             unwritten = max(pages - (self._directory / FILE_NAME).stat().st_size, 0)
-            # All goes through the log, and then to unused pages of the file, or to its end.
+            # Everything is written twice: first to the log, and then to unused pages of the file or to its
+            # end.
             if free < _CRAMPED_LOG_BYTES + unwritten + wanted + max(wanted - unused, 0):
                 self._hold(self._reserve_with(0))
                 return False
@@ -107,18 +120,20 @@ class Space:
             await self._store.empty_log()
 
     def _refuse(self, size: int) -> str:
+        """Records that `size` bytes found no room, and returns the message that says so."""
         self._refused = size
         self.problem = _TOO_FULL
         return self.problem
 
     def _reserve_with(self, size: int) -> int:
+        """Returns how large the reserve must be once an outcome of `size` bytes is stored."""
         return _RESERVE_BYTES + max(self._largest, size)
 
     def _free(self) -> int:
         return shutil.disk_usage(self._directory).free
 
     def _hold(self, size: int) -> bool:
-        """Whether the reserve now has that size, or is lent."""
+        """Resizes the reserve, unless it is lent. Returns False only if that fails."""
         if self._lent or 0 < size == self._reserved:
             return True
         try:
@@ -136,7 +151,7 @@ class Space:
 
 
 def _bytes_in_pages(database: Database) -> tuple[int, int]:
-    """Of all pages, and of the unused ones."""
+    """Returns the bytes in all pages of the state file, and the bytes in its unused pages."""
     size, pages, unused = (
         database.execute(f"PRAGMA {name}").fetchone()[0]
         for name in ("page_size", "page_count", "freelist_count")

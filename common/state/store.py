@@ -1,4 +1,7 @@
-"""A daemon's SQLite file, and the thread that waits for its disk. Work that queues up shares one commit."""
+"""Opens a daemon's SQLite file, and runs work on it with a thread that waits for the disk.
+
+Jobs that queue up while the file is busy form a *batch*, and share one commit.
+"""
 
 import asyncio
 import queue
@@ -18,7 +21,7 @@ from keymend.common.state.schema import FORMAT_VERSION, migrate
 
 FILE_NAME = "state.sqlite3"
 RESERVE_NAME = f"{FILE_NAME}-reserve"
-LOG_PAGES = 2000  # SQLite empties its log once it has so many
+LOG_PAGES = 2000  # SQLite empties its write-ahead log once the log has so many pages.
 FREE_SPACE = "free some space on it, but delete nothing in state_dir"
 _PROBE_BYTES = 1 << 16
 
@@ -27,10 +30,11 @@ Database = sqlite3.Connection
 
 
 class StateError(Exception):
-    """The state file failed. The text is SQLite's, and so holds no key bits."""
+    """Says that the state file failed. The details come from SQLite, and so hold no key bits."""
 
 
 def open_database(directory: Path) -> Database:
+    """Opens and locks the state file, creating or migrating it if need be. Raises SetupError if it cannot."""
     path = directory / FILE_NAME
     with ExitStack() as on_failure:
         try:
@@ -51,6 +55,7 @@ def open_database(directory: Path) -> Database:
 
 
 def _prepare_on_any_disk(database: Database, directory: Path) -> int:
+    """Calls `prepare`. If the disk is full or faulty, it deletes the reserve to make room, and retries."""
     try:
         return prepare(database)
     except sqlite3.Error as error:
@@ -62,7 +67,10 @@ def _prepare_on_any_disk(database: Database, directory: Path) -> int:
 
 
 def prepare(database: Database) -> int:
-    """Brings an older format up to date. Returns the format that it found."""
+    """Locks and configures the file, and brings an older format up to date.
+
+    It returns the format that it found.
+    """
     # The lock keeps a second daemon from spending the same pads. Deleted secrets are overwritten,
     # and none goes to a temporary file outside the folder.
     database.executescript(
@@ -82,6 +90,7 @@ def _is_disk_fault(error: Exception) -> bool:
 
 
 def _remedy(error: Exception) -> str:
+    """Returns what the operator should do about an error of the state file."""
     if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
         return "stop the other daemon that uses it"
     if _is_disk_fault(error):
@@ -91,20 +100,23 @@ def _remedy(error: Exception) -> str:
 
 @dataclass
 class _Work:
+    """Holds one job, and its result or error once it has run."""
+
     work: Callable[[Database], Any]
     future: asyncio.Future[Any]
     quick: bool = False
-    afterwards: str = ""  # what SQLite does only outside a transaction
-    begun: bool = False  # for the first of a batch: only the commit is left
+    afterwards: str = ""  # This SQL runs after the commit, for what SQLite does only outside a transaction.
+    # On the first job of a batch, this says that the jobs have run and only the commit is left.
+    begun: bool = False
     value: Any = None
     error: Exception | None = None
 
 
 class Store:
-    """The event loop and the thread take turns with the file, a batch of jobs at a time."""
+    """Runs jobs on the state file, a batch at a time. The event loop and the thread take turns with it."""
 
     def __init__(self, database: Database) -> None:
-        self.problem: str | None = None  # why the file failed, until `tidy` can write again
+        self.problem: str | None = None  # This says why the file failed, until `tidy` can write to it again.
         self._database = database
         self._loop = asyncio.get_running_loop()
         self._waiting: list[_Work] = []
@@ -116,15 +128,20 @@ class Store:
     def run(
         self, work: Callable[[Database], Value], *, quick: bool = False, afterwards: str = ""
     ) -> asyncio.Future[Value]:
-        """Jobs run in order, whole or not at all, even if their caller stops waiting. Commits are durable.
+        """Queues a job, and returns a future for its result, which is set once the commit is safely on disk.
 
-        `quick` work may run on the event loop, where it need not win the GIL back after each statement.
-        It may be run twice, so it must change nothing but the file.
+        Jobs run in order, and each runs wholly or not at all, even if its caller stops waiting.
+
+        `quick` work may run on the event loop, where it need not win the GIL back after each statement. It
+        may be run twice, so it must change nothing but the file. `afterwards` is SQL to run after the commit.
         """
         return self._queue(_Work(work, self._loop.create_future(), quick, afterwards))
 
     async def read(self, work: Callable[[Database], Value]) -> Value:
-        """Reads on the spot if the thread is idle: a look-up costs less than a hand-over."""
+        """Runs work that only reads, and returns its result.
+
+        If the thread is idle, the work runs on the spot, since a look-up costs less than a hand-over.
+        """
         if self._busy:
             return await self.run(work, quick=True)
         try:
@@ -133,10 +150,11 @@ class Store:
             raise self._noted(error) from None
 
     async def maintain(self, script: str) -> None:
+        """Runs SQL that cannot be part of a transaction, such as VACUUM."""
         await self.run(lambda _: None, afterwards=script)
 
     async def empty_log(self) -> None:
-        """The write-ahead log takes room, and keeps old copies of whatever was deleted."""
+        """Empties the write-ahead log, which takes up room and keeps old copies of whatever was deleted."""
         await self.maintain("PRAGMA wal_checkpoint(TRUNCATE)")
 
     async def tidy(self) -> None:
@@ -148,6 +166,7 @@ class Store:
             self.problem = None
 
     def close(self) -> None:
+        """Finishes the jobs that are waiting, stops the thread and closes the file."""
         if self._waiting:
             self._batches.put(self._take_waiting())
         self._batches.put(None)
@@ -166,6 +185,11 @@ class Store:
         return jobs
 
     def _start_batch(self) -> None:
+        """Hands the waiting jobs to the thread as a batch.
+
+        If all of them are quick, it first runs them on the event loop, and leaves only the commit to the
+        thread.
+        """
         jobs = self._take_waiting()
         self._busy = bool(jobs)
         if not jobs:
@@ -176,11 +200,13 @@ class Store:
             self._batches.put(jobs)
 
     def _serve(self) -> None:
+        """Carries out batches on the thread, until `close` sends None."""
         while jobs := self._batches.get():
             self._carry_out(jobs)
             self._loop.call_soon_threadsafe(self._deliver, jobs)
 
     def _carry_out(self, jobs: list[_Work]) -> None:
+        """Runs a batch unless it has run already, commits it, and then runs each job's `afterwards`."""
         execute = self._database.execute
         begun = jobs[0].begun or self._attempt(jobs, lambda: self._begin(jobs))
         committed = begun and self._attempt(jobs, lambda: execute("COMMIT"))
@@ -189,7 +215,10 @@ class Store:
                 self._attempt([job], partial(self._database.executescript, job.afterwards))
 
     def _attempt(self, at_stake: list[_Work], step: Callable[[], object]) -> bool:
-        """Never raises, or every block would wait for ever."""
+        """Runs a step, and says whether it succeeded. If not, it rolls back and fails the jobs at stake.
+
+        It never raises, or every block would wait for ever.
+        """
         try:
             step()
         except Exception as error:
@@ -201,10 +230,12 @@ class Store:
         return True
 
     def _begin(self, jobs: list[_Work]) -> None:
+        """Opens a transaction and runs the jobs in it, but does not commit."""
         jobs[0].begun = True
         self._database.execute("BEGIN")
         if all(job.quick for job in jobs):
-            # Savepoints cost as much as such jobs, which hardly ever fail.
+            # A savepoint costs as much as a quick job, and such jobs hardly ever fail. So they are first
+            # tried without savepoints, and are run again only if one fails.
             with suppress(Exception):
                 for job in jobs:
                     job.value = job.work(self._database)
@@ -214,6 +245,7 @@ class Store:
         self._work_apart(jobs)
 
     def _work_apart(self, jobs: list[_Work]) -> None:
+        """Runs each job under its own savepoint, so that one that fails does not undo the others."""
         execute = self._database.execute
         for job in jobs:
             execute("SAVEPOINT job")
@@ -221,12 +253,13 @@ class Store:
                 job.value = job.work(self._database)
             except Exception as error:
                 if not self._database.in_transaction:
-                    raise  # SQLite has rolled everything back, as it does on a full disk
+                    raise  # SQLite has rolled everything back, as it does on a full disk.
                 job.error = error
                 execute("ROLLBACK TO job")
             execute("RELEASE job")
 
     def _deliver(self, jobs: list[_Work]) -> None:
+        """Gives each job's result or error to its caller, on the event loop."""
         for job in jobs:
             error = self._noted(job.error) if isinstance(job.error, sqlite3.Error) else job.error
             if job.future.cancelled():
@@ -235,14 +268,17 @@ class Store:
                 job.future.set_exception(error)
             else:
                 job.future.set_result(job.value)
-        # After their callers have had a turn, so that what those queue shares the next commit.
+        # The next batch starts after these callers have had a turn, so that the jobs that they queue share
+        # its commit.
         self._loop.call_soon(self._start_batch)
 
     def _noted(self, error: sqlite3.Error) -> StateError:
+        """Records an SQLite error as the store's problem, and returns the StateError to raise for it."""
         self.problem = f"the state file failed: {error}; {_remedy(error)}"
         return StateError(self.problem)
 
 
 def _probe(database: Database) -> None:
+    """Writes a table and drops it, to test whether the file can be written."""
     database.execute("CREATE TABLE probe AS SELECT zeroblob(?)", (_PROBE_BYTES,))
     database.execute("DROP TABLE probe")

@@ -1,7 +1,7 @@
-"""Parses what the peer sent, after counting its parts.
+"""Parses what the peer has sent, after counting its fields.
 
-Two bytes of protobuf can stand for a hundred in memory, so a long message is walked first,
-and refused at the first part past the cap.
+Two bytes of protobuf can stand for a hundred in memory. A long message is therefore walked before it is
+parsed, and is refused at the first field past the cap.
 """
 
 from typing import Any, TypeVar
@@ -12,7 +12,7 @@ from google.protobuf.message import DecodeError, Message
 from keymend.common.errors import ProtocolError, expect
 
 MAX_FIELDS = 1 << 17
-MAX_LIST_BYTES = 1024  # of packed numbers, in one message or part of one
+MAX_LIST_BYTES = 1024  # This caps the bytes of packed numbers in one message, or in one nested message.
 _HARMLESS_BYTES = 8192
 _LIST_BYTES_A_FIELD = 32
 _VARINT, _FIXED64, _SIZED, _FIXED32 = 0, 1, 2, 5
@@ -22,6 +22,7 @@ Parsed = TypeVar("Parsed", bound=Message)
 
 
 def parse(kind: type[Parsed], raw: bytes) -> Parsed:
+    """Returns the parsed message. Raises ProtocolError if it is not valid, or if it passes a cap."""
     try:
         if len(raw) > _HARMLESS_BYTES:
             _walk(kind.DESCRIPTOR, raw, 0, len(raw), MAX_FIELDS)
@@ -31,7 +32,7 @@ def parse(kind: type[Parsed], raw: bytes) -> Parsed:
 
 
 def _walk(descriptor: Any, raw: bytes, at: int, end: int, fields_left: int) -> int:
-    """Returns how many fields may still follow."""
+    """Checks the message in `raw[at:end]` against the caps, and returns how many fields may still follow."""
     list_bytes = 0
     while at < end:
         key, at = _varint(raw, at)
@@ -56,6 +57,7 @@ def _walk(descriptor: Any, raw: bytes, at: int, end: int, fields_left: int) -> i
 
 
 def _varint(raw: bytes, at: int) -> tuple[int, int]:
+    """Returns the variable-length integer that starts at `at`, and the offset just after it."""
     value = 0
     for index in range(10):
         value |= (raw[at + index] & 0x7F) << 7 * index
