@@ -21,6 +21,7 @@ __all__ = [
     "Secret", "Side", "Soft", "Status", "amplify", "bounds", "distil", "protocols", "reconcile",
 ]  # fmt: skip
 
+# This gives the module that defines each public name.
 _HOMES = {
     "amplify": "amplification",
     "Decoder": "matrices.decoder",
@@ -34,7 +35,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    # On demand, so that the library does without gRPC, and `keymend --help` without numpy too.
+    # The public names are imported on demand, so that the library loads without gRPC, and `keymend --help`
+    # without numpy too.
     if name in ("bounds", "protocols"):
         return import_module(f"keymend.{name}")
     if name not in _HOMES:

@@ -1,4 +1,4 @@
-"""`keymend.amplify`: the hash alone, for those who size their keys themselves."""
+"""Provides `keymend.amplify`, the privacy amplification hash alone, for those who size their own keys."""
 
 from collections.abc import Sequence
 from typing import Any, overload
@@ -59,10 +59,11 @@ def amplify(bits: Key, seed: Key, output_bits: int, *, key_bits: int | None = No
 
 
 def _packed_seed(seed: Key, size: int) -> bytes:
+    """Returns the seed as packed bytes, or raises ValueError if it does not have `size` bits."""
     if isinstance(seed, Packed):
         if len(data := bytes(seed)) != ceil_div(size, 8):
             raise ValueError(f"a seed of {size} bits has {ceil_div(size, 8)} bytes, not {len(data)}")
-        # Random bytes are the natural seed, so the bits to spare need not be zero.
+        # Random bytes are the natural seed, so the spare bits of the last byte need not be zero.
         return BitString.leading(data, size).data
     given = bits_of(seed, name="seed")
     if given.size != size:

@@ -1,4 +1,4 @@
-"""From a link's counts to its entropy: to plan a link, or to distil bits that were sifted elsewhere.
+"""Bounds a block's entropy from a link's counts, to plan a link or to distil bits sifted elsewhere.
 
 Each bound holds only under the assumptions in its docstring. docs/estimation.md gives the formulas.
 """
@@ -142,6 +142,7 @@ def decoy(
 
 
 def _check_counts(what: str, counts: Sequence[float], least: int = 0, most: Sequence[float] = ()) -> None:
+    """Raises ValueError if a count is under `least`, absurdly large, or over its own entry in `most`."""
     if not all(least <= count <= _MOST_COUNTS for count in counts):
         raise ValueError(f"{what} must be counts of at least {least}, not {', '.join(map(str, counts))}")
     if any(count > limit for count, limit in zip(counts, most, strict=False)):

@@ -1,4 +1,4 @@
-"""A throw-away certificate authority for one pair of sites. Its key is never stored."""
+"""Provides a throw-away certificate authority (CA) for one pair of sites. Its key is never stored."""
 
 import ipaddress
 import secrets
@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+# A certificate is backdated by so much, in case a site's clock is behind.
 _CLOCK_SKEW = timedelta(days=1)
 
 
@@ -18,6 +19,7 @@ def _subject(name: str) -> x509.Name:
 
 
 def _general_name(host: str) -> x509.GeneralName:
+    """Returns a host as a subject alternative name: an IP address if it is one, or else a DNS name."""
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
@@ -39,6 +41,11 @@ def _key_usage(ca: bool) -> x509.KeyUsage:
 
 
 class Authority:
+    """Issues certificates under a fresh CA, all of which expire with it after `days`.
+
+    `pem` is the CA's own certificate.
+    """
+
     def __init__(self, days: float) -> None:
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _subject(f"keymend CA {secrets.token_hex(4)}")
@@ -51,7 +58,10 @@ class Authority:
         )
 
     def issue(self, name: str, server_hosts: Iterable[str] = ()) -> tuple[bytes, bytes]:
-        """A certificate and its key, in PEM. Without hosts it can only be a client's."""
+        """Returns a new certificate for `name` and its private key, both in PEM.
+
+        With `server_hosts`, it is also valid for a server at those hosts. Without, only a client can use it.
+        """
         key, hosts = ec.generate_private_key(ec.SECP256R1()), list(dict.fromkeys(server_hosts))
         usages = [ExtendedKeyUsageOID.CLIENT_AUTH, *([ExtendedKeyUsageOID.SERVER_AUTH] if hosts else [])]
         certificate = self._sign(
@@ -74,6 +84,10 @@ class Authority:
         key: ec.EllipticCurvePrivateKey,
         *extensions: tuple[x509.ExtensionType, bool],
     ) -> bytes:
+        """Returns a signed certificate in PEM.
+
+        Each extension comes with a flag that says if it is critical.
+        """
         starts = min(datetime.now(UTC), self._expires) - _CLOCK_SKEW
         builder = x509.CertificateBuilder(
             self._name, subject, key.public_key(), x509.random_serial_number(), starts, self._expires

@@ -1,4 +1,4 @@
-"""What a caller gets for a block, from a client or from the library."""
+"""Defines what a caller gets for a block, from a client or from the library."""
 
 from dataclasses import dataclass, field
 
@@ -11,7 +11,10 @@ from keymend.common.block.report import Report, SecretReport
 
 @dataclass(frozen=True, kw_only=True)
 class ClassCounts:
-    """By label, if Bob's node gave classes or detections, and the block a key."""
+    """Holds the number of bits and of errors in each class, indexed by label.
+
+    They are set only if Bob's node gave classes or detections, and the block gave a key.
+    """
 
     class_bits: tuple[int, ...] | None = None
     class_errors: tuple[int, ...] | None = None
@@ -141,6 +144,7 @@ class Secret(ClassCounts):
 
 
 def _unpacked(key: bytes | None, size: int, report: Report) -> NDArray[np.uint8]:
+    """Returns a key as zeros and ones. If there is none, it raises ValueError with the report's reason."""
     if key is None:
         raise ValueError(f"block {report.block_id!r} failed, so there is no key: {report.reason}")
     return BitString(key, size).unpack()

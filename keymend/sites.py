@@ -26,12 +26,16 @@ _LOOPBACK = "127.0.0.1"
 _LOCAL_NAMES = "localhost", _LOOPBACK, "::1"
 _APP_NAME = re.compile(r"[A-Za-z0-9][\w-]{,63}", re.ASCII)
 
-Apps = Mapping[Role, Sequence[str]]  # each site's SAE IDs, beyond its first
+# This gives each site's applications, other than its default one, by their SAE IDs (the names of ETSI GS QKD
+# 014).
+Apps = Mapping[Role, Sequence[str]]
 _NO_APPS: Apps = {}
 
 
 @dataclass(frozen=True)
 class Ports:
+    """Holds the TCP ports of the link between the daemons, and of each daemon's node API and metrics."""
+
     peer: int
     alice_node: int
     bob_node: int
@@ -54,6 +58,7 @@ def create_sites(
     bob_host: str = _LOOPBACK,
     apps: Apps = _NO_APPS,
 ) -> None:
+    """Writes a folder for each site under `directory`. It refuses to overwrite an existing site."""
     hosts = _checked_hosts(alice_host, bob_host)
     _check_apps(apps)
     for role in Role:
@@ -69,7 +74,10 @@ def create_sites(
 
 @contextmanager
 def _undone_on_failure(directory: Path) -> Iterator[None]:
-    """Half a site would stand in the way of a rerun."""
+    """Removes the files and folders that the context has added to the sites, if it fails.
+
+    Otherwise a half-written site would make the next run refuse the folder.
+    """
 
     def present() -> set[Path]:
         return {
@@ -93,15 +101,17 @@ def _undone_on_failure(directory: Path) -> Iterator[None]:
 
 
 def _write_sites(directory: Path, ports: Ports, hosts: dict[Role, str], apps: Apps) -> None:
+    """Writes each site's state file with the shared first key, then its credentials and its settings."""
     first_key = secrets.token_bytes(FIRST_KEY_BYTES)
     for role in Role:
         (directory / role).mkdir(mode=0o700, parents=True, exist_ok=True)
-        # Straight into the pool: a copy in a file could be loaded twice, and its pads used twice.
+        # The key goes straight into the pad pool. A copy in a file could be loaded twice, and its pads would
+        # then be used twice.
         with closing(store.open_database(directory / role / "state")) as database:
             database.execute("BEGIN")
             pads.add_key(database, "init", first_key)
             database.execute("COMMIT")
-            # Closing would do this too, but say nothing if it failed.
+            # Closing the database would also write its log back, but would say nothing if that failed.
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     _issue_credentials(directory, hosts, apps)
     for role in Role:
@@ -116,7 +126,10 @@ def _write_sites(directory: Path, ports: Ports, hosts: dict[Role, str], apps: Ap
 def renew_credentials(
     directory: Path, alice_host: str = _LOOPBACK, bob_host: str = _LOOPBACK, apps: Apps = _NO_APPS
 ) -> None:
-    """Leaves settings and state alone, so the result can be copied over a running site's folder."""
+    """Issues new certificates and private keys for both sites.
+
+    It leaves settings and state alone, so the result can be copied over a running site's folder.
+    """
     _check_apps(apps)
     _issue_credentials(directory, _checked_hosts(alice_host, bob_host), apps)
 
@@ -124,7 +137,10 @@ def renew_credentials(
 def complete_sites(
     directory: Path, alice_host: str = _LOOPBACK, bob_host: str = _LOOPBACK, apps: Apps = _NO_APPS
 ) -> None:
-    """Adds what the release that wrote them did not."""
+    """Adds the cluster's and the applications' credentials to sites that lack them.
+
+    Sites that an earlier release wrote may have neither.
+    """
     _check_apps(apps)
     if not (directory / Role.BOB / "cluster" / "cluster.key").exists():
         _issue_cluster_credentials(directory)
@@ -134,12 +150,13 @@ def complete_sites(
 
 
 def applications_line(role: Role, apps: Apps) -> str:
-    """For the settings, if there are more than the one."""
+    """Returns the line of settings that lists a site's applications, or "" if it has only the default one."""
     names = dict.fromkeys((app_name(role), *apps.get(role, ())))
     return f"etsi_applications = {json.dumps([*names])}\n" * (len(names) > 1)
 
 
 def _issue_credentials(directory: Path, hosts: dict[Role, str], apps: Apps) -> None:
+    """Issues all credentials of both sites. The daemons and their nodes share one new CA."""
     authority = Authority(CERTIFICATE_DAYS)
     for role, host in hosts.items():
         site = directory / role
@@ -150,7 +167,10 @@ def _issue_credentials(directory: Path, hosts: dict[Role, str], apps: Apps) -> N
 
 
 def _issue_app_credentials(directory: Path, role: Role, host: str, apps: Apps) -> None:
-    """Under a CA for this site's applications alone, so that they can be renewed by themselves."""
+    """Issues the credentials of a site's key server and applications, including any that have a folder.
+
+    They get a CA of their own, so that they can be renewed without the site's other credentials.
+    """
     authority, site = Authority(CERTIFICATE_DAYS), directory / role
     _issue(authority, site / "app", "app", app_name(role))
     earlier = (path.parent.name.removeprefix("app-") for path in site.glob("app-*/app.key"))
@@ -160,13 +180,17 @@ def _issue_app_credentials(directory: Path, role: Role, host: str, apps: Apps) -
 
 
 def _issue_cluster_credentials(directory: Path) -> None:
-    """Under a CA of their own, since Dask trusts every certificate of its CA alike."""
+    """Issues the credentials of Bob's Dask cluster.
+
+    They get a CA of their own, since Dask trusts every certificate from its CA alike.
+    """
     _issue(
         Authority(CERTIFICATE_DAYS), directory / Role.BOB / "cluster", "cluster", CLUSTER_NAME, CLUSTER_NAME
     )
 
 
 def _issue(authority: Authority, folder: Path, stem: str, name: str, *hosts: str) -> None:
+    """Writes a certificate for `name` to `stem`.pem in the folder, with `stem`.key and ca.pem beside it."""
     certificate, key = authority.issue(name, hosts)
     folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     owner = next(path for path in (folder / f"{stem}.key", folder, folder.parent) if path.exists()).stat()
@@ -175,7 +199,8 @@ def _issue(authority: Authority, folder: Path, stem: str, name: str, *hosts: str
     write_atomically(folder / "ca.pem", [authority.pem], 0o644)
     write_atomically(folder / f"{stem}.pem", [certificate], 0o644)
     write_atomically(folder / f"{stem}.key", [key])
-    if os.geteuid() == 0 != owner.st_uid:  # or a site that another user runs could not read them
+    # Root gives the files to the site's owner, or a site that another user runs could not read them.
+    if os.geteuid() == 0 != owner.st_uid:
         for name in "", "ca.pem", f"{stem}.pem", f"{stem}.key":
             os.chown(folder / name, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
@@ -189,8 +214,9 @@ def _check_apps(apps: Apps) -> None:
 
 
 def _checked_hosts(alice_host: str, bob_host: str) -> dict[Role, str]:
+    """Returns each site's host, or raises SetupError if one cannot go into a certificate."""
     for host in alice_host, bob_host:
-        # A host goes into the certificate, where the suffix would grant a role.
+        # A host goes into the certificate, where a name that ends in .keymend would grant a role.
         named = re.fullmatch(r"[A-Za-z0-9_]([\w.-]{0,250}\w)?", host, re.ASCII) and not host.lower().endswith(
             ROLE_SUFFIX
         )
@@ -209,6 +235,7 @@ def _ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | No
 
 
 def _settings(role: Role, ports: Ports, node_address: str, alice_host: str) -> str:
+    """Returns the text of a daemon's keymend.toml."""
     address = _ip_address(alice_host)
     six = address is not None and address.version == 6
     dialled = f"[{alice_host}]" if six else _LOOPBACK if alice_host == "localhost" else alice_host
@@ -232,6 +259,7 @@ wegman_carter = false
 
 
 def _node_settings(role: Role, node_address: str) -> str:
+    """Returns the text of the keymend.toml that a node's client reads."""
     return f"""\
 # This folder is all that a node needs to call its daemon.
 version = {FORMAT_VERSION}

@@ -1,1 +1,1 @@
-"""The shell that both daemons share: settings, TLS, the peer link, the node API, logs and metrics."""
+"""Holds what both daemons share: start-up and shutdown, the peer link, the node API and running blocks."""

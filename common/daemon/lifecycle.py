@@ -1,4 +1,4 @@
-"""A daemon from start-up to SIGTERM."""
+"""Runs a daemon from its start to its shutdown, with the background jobs that it needs meanwhile."""
 
 import asyncio
 import gc
@@ -46,7 +46,8 @@ async def serve(settings: Settings, make_runner: Callable[[Site], Runner[Any]], 
         settings.node_listen, "node_listen", credentials, tls.node_name(role), options, _MAX_NODE_CALLS
     )
     with closing(Store(open_database(settings.state_dir))) as store:
-        # The state file is open by now, so even a new one shows whether its disk keeps modes.
+        # The state file exists by this point, so even on a first start this finds out whether its disk keeps
+        # file modes.
         privacy.make_private([*_private_keys(settings), *privacy.state_paths(settings.state_dir)])
         threads = ThreadPoolExecutor(settings.threads, "step")
         site = Site(settings, credentials, store, Space(settings.state_dir, store), Metrics(), threads)
@@ -64,7 +65,7 @@ async def serve(settings: Settings, make_runner: Callable[[Site], Runner[Any]], 
             certificate=partial(_watch_certificate, runner.peer),
         )
         async with runner.connected(), _serving_applications(site, runner.peer.delivery), upkeep:
-            gc.freeze()  # what start-up made need not be scanned again
+            gc.freeze()  # The garbage collector need not scan the objects of start-up again.
             await server.start()
             logs.log("ready", role=role, node_listen=settings.node_listen, kernel=site.kernel)
             await stop.wait()
@@ -79,12 +80,16 @@ async def serve(settings: Settings, make_runner: Callable[[Site], Runner[Any]], 
 
 
 def _private_keys(settings: Settings) -> list[Path]:
-    """Returns those that the daemon loads, but for the cluster's, which each member checks as it joins."""
+    """Returns the paths of the private keys that the daemon loads.
+
+    The cluster's key is left out, because each member of the cluster checks it on joining.
+    """
     return [settings.private_key] + [settings.etsi_credentials / "etsi.key"] * bool(settings.etsi_listen)
 
 
 @asynccontextmanager
 async def _serving_applications(site: Site, delivery: Delivery) -> AsyncIterator[None]:
+    """Serves keys to applications by ETSI GS QKD 014 until the context ends, if `etsi_listen` is set."""
     async with AsyncExitStack() as stack:
         if site.settings.etsi_listen:
             from keymend.common.delivery import (
@@ -97,6 +102,7 @@ async def _serving_applications(site: Site, delivery: Delivery) -> AsyncIterator
 
 
 def _start_metrics(runner: Runner[Any]) -> None:
+    """Registers the daemon's gauges, and serves all metrics if `metrics_listen` is set."""
     site, peer, watch = runner.site, runner.peer, runner.site.metrics.watch
     watch("open_blocks", "Blocks waiting or in flight", lambda: len(runner.admission))
     watch("linked", "1 while the peer link is up", lambda: peer.link is not None)
@@ -120,7 +126,10 @@ async def _report_health(peer: PeerLink[Any], health: HealthServicer) -> None:
 
 
 async def _watch_certificate(peer: PeerLink[Any]) -> None:
-    """Logs a certificate that expires. Nothing else would, since a link that is up outlives it."""
+    """Logs a warning when the certificate expires.
+
+    Nothing else would notice, since a link that is already up stays up.
+    """
     named = None
     while True:
         if (problem := peer.certificate_problem()) and problem != named:
@@ -130,13 +139,17 @@ async def _watch_certificate(peer: PeerLink[Any]) -> None:
 
 
 async def _keep_tidy(site: Site) -> None:
+    """Tidies the state file every few seconds, or more often if results expire quickly."""
     while True:
         await _tidy(site)
         await asyncio.sleep(min(site.settings.result_seconds / 4, _LONGEST_TIDY_SECONDS))
 
 
 async def _tidy(site: Site) -> None:
-    """Expires old rows, saves the link's memory, and empties SQLite's log. Each step may fail by itself."""
+    """Expires old rows, saves what has been learnt about the link, and empties SQLite's write-ahead log.
+
+    A step that fails is logged, and does not stop the others.
+    """
     seconds = site.settings.result_seconds, site.settings.ledger_seconds
     async with site.space.opened_up() as cramped:
         expire = partial(site.results.expire, *seconds, cramped=cramped)

@@ -8,17 +8,24 @@ import asyncio
 from collections import deque
 
 _STEPS_AT_A_TIME = 8
-_PAUSE_TURNS = 4  # of the loop: about what a reply takes to get through the ledger and onto the link
+# A reply takes about so many turns of the event loop to get through the leak ledger and onto the link.
+_PAUSE_TURNS = 4
 
 
 class Turnstile:
+    """Lets a few steps pass, and holds the rest back until the event loop has turned a few times."""
+
     def __init__(self) -> None:
         self._later_steps: deque[asyncio.Future[None]] = deque()
         self._first_steps: deque[asyncio.Future[None]] = deque()
         self._passed = 0
 
     async def wait(self, first_step: bool) -> None:
-        """A block under way goes first: in a stream, every later result waits for its own."""
+        """Waits until a step may run. `first_step` says whether it is the first of its block.
+
+        Blocks that are already under way go before new ones, because a stream returns its results in order,
+        and so an unfinished block holds up every later result.
+        """
         if self._passed < _STEPS_AT_A_TIME:
             self._count()
         else:
@@ -27,11 +34,13 @@ class Turnstile:
             await turn
 
     def _count(self) -> None:
+        """Counts a step that passes. The first step of a group starts the pause before the next group."""
         if not self._passed:
             self._pause(_PAUSE_TURNS)
         self._passed += 1
 
     def _pause(self, turns: int) -> None:
+        """Lets the event loop turn so many times, and then releases the next group of waiting steps."""
         if turns:
             asyncio.get_running_loop().call_soon(self._pause, turns - 1)
             return

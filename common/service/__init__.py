@@ -1,1 +1,1 @@
-"""What any of our servers needs: settings, TLS, logs, metrics and background tasks."""
+"""Provides what each of keymend's servers needs: settings, TLS, logs, metrics and background tasks."""

@@ -1,4 +1,4 @@
-"""Background work, which may fail but neither silently nor for good."""
+"""Runs a server's background jobs. A job that fails is logged and then started again."""
 
 import asyncio
 import logging
@@ -12,6 +12,7 @@ _RESTART_SECONDS = 1
 
 @asynccontextmanager
 async def running(**jobs: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
+    """Keeps the jobs running until the `async with` ends. The log calls each job by its keyword."""
     tasks = [asyncio.create_task(_keep_running(name, job)) for name, job in jobs.items()]
     try:
         yield
@@ -22,6 +23,7 @@ async def running(**jobs: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
 
 
 async def _keep_running(name: str, job: Callable[[], Awaitable[None]]) -> None:
+    """Runs a job again whenever it returns or fails, until this task is cancelled."""
     task = asyncio.current_task()
     assert task is not None
     while not task.cancelling():

@@ -1,4 +1,4 @@
-"""Prometheus metrics. docs/operation.md lists them."""
+"""Collects and serves a daemon's Prometheus metrics. docs/operation.md lists them."""
 
 import socket
 import threading
@@ -16,7 +16,9 @@ from keymend.common.block.report import Report
 from keymend.common.errors import Reason, SetupError
 from keymend.common.service.settings import split_address
 
+# These fields of a block's report are added up.
 _SUMS = "input_bits", "key_bits", "leaked_bits", "secret_bits", "refill_bits"
+# These fields of the report each get a histogram, whose buckets have these upper bounds.
 _HISTOGRAMS: dict[str, tuple[float, ...]] = {
     "qber": (0.0025, 0.005, 0.01, 0.02, 0.03, 0.04, 0.06, 0.08, 0.11, 0.15),
     "net_efficiency": (1.025, 1.05, 1.075, 1.1, 1.15, 1.2, 1.3, 1.5, 2),
@@ -28,6 +30,8 @@ _HISTOGRAMS: dict[str, tuple[float, ...]] = {
 
 
 class _WatchedCounter(Collector):
+    """Exports a counter whose value is kept elsewhere, and is read at each scrape."""
+
     def __init__(self, name: str, meaning: str, read: Callable[[], float]) -> None:
         self._name, self._meaning, self._read = name, meaning, read
 
@@ -36,7 +40,10 @@ class _WatchedCounter(Collector):
 
 
 class _Reports(Collector):
-    """Sums and histograms over reconciled blocks. The library's own take a lock for every number."""
+    """Keeps the sums and histograms of the reports of reconciled blocks.
+
+    prometheus_client's own metrics take a lock for every number. This takes one for a whole report.
+    """
 
     def __init__(self) -> None:
         self._created = time.time()
@@ -72,10 +79,14 @@ class _Reports(Collector):
 
 
 class _Page(MetricsHandler):
+    """Answers a scrape, and drops a client that stalls for `timeout` seconds."""
+
     timeout = 10
 
 
 class Metrics:
+    """Holds one daemon's metrics. The methods that add a metric put `keymend_` before its name."""
+
     def __init__(self) -> None:
         self.reconciled = self.failed = 0
         registry = self._registry = CollectorRegistry()
@@ -84,18 +95,22 @@ class Metrics:
             "keymend_blocks", "Attempts, by how they ended", ["outcome"], registry=registry
         )
         for outcome in "reconciled", *Reason:
-            self._blocks.labels(outcome)  # a series that starts at 1 hides its first rise
+            # This creates each series at 0, since one that first appears at 1 hides its first rise.
+            self._blocks.labels(outcome)
         self._reconciled_blocks = self._blocks.labels("reconciled")
         self._reports = _Reports()
         registry.register(self._reports)
 
     def watch(self, name: str, meaning: str, read: Callable[[], float]) -> None:
+        """Adds a gauge that calls `read` at each scrape. `meaning` is its help text."""
         Gauge(f"keymend_{name}", meaning, registry=self._registry).set_function(read)
 
     def watch_total(self, name: str, meaning: str, read: Callable[[], float]) -> None:
+        """Adds a counter that calls `read` at each scrape. Its name gets the suffix `_total`."""
         self._registry.register(_WatchedCounter(f"keymend_{name}_total", meaning, read))
 
     def counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        """Adds a counter with these labels, and returns it for the caller to increase."""
         return Counter(f"keymend_{name}", meaning, labels, registry=self._registry)
 
     def count_success(self, report: Report) -> None:
@@ -108,6 +123,7 @@ class Metrics:
         self._blocks.labels(reason).inc()
 
     def serve(self, address: str) -> None:
+        """Starts serving the metrics over HTTP on a thread, or raises SetupError if it cannot listen."""
         host, port = split_address(address)
 
         class Server(ThreadingHTTPServer):

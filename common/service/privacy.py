@@ -20,7 +20,7 @@ _NOT_THE_OWNERS = stat.S_IRWXG | stat.S_IRWXO
 
 def forbid_core_dumps() -> None:
     """Stops this process from dumping core, and other processes of its user from reading its memory."""
-    # A sandbox may refuse to change limits. The second step is enough by itself.
+    # A sandbox may refuse to change limits. The prctl call below is enough by itself.
     with suppress(OSError, ValueError):
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     # The kernel ignores that limit where core_pattern is a pipe, as it is under systemd.
@@ -30,7 +30,10 @@ def forbid_core_dumps() -> None:
 
 
 def state_paths(folder: Path) -> list[Path]:
-    """Returns the state folder and its files. Of a folder that all share, such as /tmp, only our files."""
+    """Returns the state folder and the files in it, all of which must be private.
+
+    If all users share the folder, as they do /tmp, this returns only keymend's own files.
+    """
     if folder.stat().st_mode & stat.S_ISVTX:
         return sorted(folder.glob(f"{FILE_NAME}*"))
     return [folder, *sorted(filter(Path.is_file, folder.iterdir()))]
@@ -47,6 +50,7 @@ def make_private(paths: Iterable[Path]) -> None:
 
 
 def _made_private(path: Path) -> bool:
+    """Tries to take other users' access to a path away, and says whether the path is private afterwards."""
     before = path.stat()
     if before.st_mode & _NOT_THE_OWNERS:
         with suppress(OSError):
@@ -59,15 +63,18 @@ def _made_private(path: Path) -> bool:
 
 
 def _is_exposed(found: os.stat_result) -> bool:
+    """Says whether another user could read or write this file, or write to this folder."""
     # The names in a folder are no secret, but whoever can write to it can swap its files.
     access = 0o022 if stat.S_ISDIR(found.st_mode) else 0o066
-    # Root hands a secret to a service through the group's bits: Kubernetes by fsGroup, systemd by an ACL.
+    # Group access is allowed to what root owns, because that is how root hands a secret to a service:
+    # Kubernetes does it by fsGroup, and systemd by an ACL.
     if found.st_uid == 0 != os.geteuid():
         access &= stat.S_IRWXO
     return bool(found.st_mode & access)
 
 
 def _remedy(paths: list[Path]) -> str:
+    """Returns the end of the error message: why these paths stayed exposed, and what to do about it."""
     user, names = os.geteuid(), shlex.join(str(path.absolute()) for path in paths)
     command = f"`chown {user} {names} && chmod go= {names}`"
     move = "move the whole folder to a disk that keeps modes, and leave no copy behind"

@@ -14,7 +14,11 @@ from keymend.common.service import logs, privacy
 def run_until_stopped(
     serve: Callable[[asyncio.Event], Awaitable[None]], log_level: str, stop_with_stdin: bool
 ) -> None:
-    """Runs a server. It gets an event that is set by SIGTERM or SIGINT or, if asked, by the end of stdin."""
+    """Sets up the process, and runs `serve` until it returns.
+
+    `serve` gets an event that tells it to stop. SIGTERM and SIGINT set the event, and so does the end of
+    standard input if `stop_with_stdin` is true.
+    """
     privacy.forbid_core_dumps()
     logs.configure(log_level)
     _native.tune_memory()

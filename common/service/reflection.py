@@ -1,4 +1,7 @@
-"""gRPC reflection under both its names. The library has only v1alpha, whose messages are those of v1."""
+"""Serves gRPC reflection under both of its service names, v1 and v1alpha.
+
+The grpc_reflection library has only v1alpha. The messages of v1 are the same, so one handler serves both.
+"""
 
 import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool
@@ -8,6 +11,7 @@ _V1_SERVICE = reflection.SERVICE_NAME.replace("v1alpha", "v1")
 
 
 def serve_reflection(server: grpc.aio.Server, services: list[str]) -> None:
+    """Adds reflection to a server. It lists the named services, and both reflection services."""
     _describe_v1()
     names = _V1_SERVICE, reflection.SERVICE_NAME
     handler = grpc.stream_stream_rpc_method_handler(
@@ -21,7 +25,7 @@ def serve_reflection(server: grpc.aio.Server, services: list[str]) -> None:
 
 
 def _describe_v1() -> None:
-    """Clients look up every service that is listed."""
+    """Registers a descriptor for the v1 service, because clients look up every service that is listed."""
     pool, alpha = descriptor_pool.Default(), reflection_pb2.DESCRIPTOR
     try:
         pool.FindServiceByName(_V1_SERVICE)

@@ -1,4 +1,4 @@
-"""A gRPC server that only one role may call, and only so often at once."""
+"""Builds a gRPC server that only one role may call, with a limit on the calls that are open at once."""
 
 import asyncio
 import socket
@@ -18,7 +18,8 @@ from keymend.v1 import node_pb2 as api
 
 CallContext = grpc.aio.ServicerContext[Any, Any]
 
-_READS_AT_ONCE = 4  # for each method; the other requests wait with their senders
+# Each method reads at most so many requests at once. The other requests stay with their senders meanwhile.
+_READS_AT_ONCE = 4
 _READ_SECONDS = 300
 _BACKLOG = 1024
 _STATUS = {
@@ -51,10 +52,13 @@ async def refuse(context: CallContext, error: BlockError) -> NoReturn:
 
 
 class _Door(grpc.aio.ServerInterceptor):
-    """Checks the role, since TLS lets in any certificate from the CA, and the number of calls.
+    """Refuses a call if the caller has the wrong role, or if too many calls are open.
 
-    gRPC would read a single request before asking us. Served as a stream, which is the same on
-    the wire, it is read only after the checks.
+    The role must be checked here, since TLS lets in any certificate from the CA.
+
+    For a method that takes a single request, gRPC would read that request before these checks could run. So
+    every method is served as if it took a stream. That is the same on the wire, and lets the request be read
+    only after the checks.
     """
 
     def __init__(self, name: str, max_calls: int) -> None:
@@ -76,6 +80,7 @@ class _Door(grpc.aio.ServerInterceptor):
         )
 
         async def checked(request: Any, context: CallContext) -> Any:
+            """Checks the caller's role and the number of open calls, and then runs the method's handler."""
             if self._name.encode() not in (context.peer_identities() or ()):
                 await context.abort(
                     StatusCode.PERMISSION_DENIED, f"wrong_role: only {self._name} may call here"
@@ -87,7 +92,7 @@ class _Door(grpc.aio.ServerInterceptor):
                 if not handler.request_streaming:
                     request = await self._read(details.method, handler.request_deserializer, context)
                 result = behaviour(request, context)
-                del request  # so that a handler can free a long one
+                del request  # Dropping this reference lets the handler free a long request.
                 if not hasattr(result, "__aiter__"):
                     return await result
                 async for response in result:
@@ -104,10 +109,16 @@ class _Door(grpc.aio.ServerInterceptor):
         if not handler.request_streaming:
             return serve(checked, None, handler.response_serializer)
         if details.method.startswith("/keymend."):
-            return serve(checked)  # our own streams pass bytes, so that the caps come before parsing
+            # keymend's own streams get raw bytes, so that they can check a message's size limits before
+            # parsing it.
+            return serve(checked)
         return serve(checked, handler.request_deserializer, handler.response_serializer)
 
     async def _read(self, method: str, parse: Callable[[bytes], Any], context: CallContext) -> Any:
+        """Reads and parses a call's single request.
+
+        It refuses the call if that is missing, late or malformed.
+        """
         with suppress(TimeoutError, DecodeError):
             async with self._readers[method], asyncio.timeout(_READ_SECONDS):
                 if isinstance(raw := await context.read(), bytes):
@@ -117,6 +128,7 @@ class _Door(grpc.aio.ServerInterceptor):
 
 
 def listening_socket(address: str, setting: str) -> socket.socket:
+    """Returns a socket that listens on the address, or raises a SetupError that names the `setting`."""
     host, port = split_address(address)
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -130,8 +142,14 @@ def listening_socket(address: str, setting: str) -> socket.socket:
 def listen(
     address: str, setting: str, credentials: Credentials, caller: str, options: GrpcOptions, max_calls: int
 ) -> grpc.aio.Server:
+    """Returns a server that is bound to `address`, but not yet started.
+
+    Only a client whose certificate has the name `caller` may call it. `setting` is the name of the setting
+    that gave the address, for error messages.
+    """
     server = grpc.aio.server(interceptors=[_Door(caller, max_calls)], options=options)
-    listening_socket(address, setting).close()  # gRPC would not say why it cannot bind
+    # A plain socket tries the address first, because gRPC would not say why it cannot bind.
+    listening_socket(address, setting).close()
     try:
         server.add_secure_port(address, credentials.for_server())
     except RuntimeError as error:

@@ -1,4 +1,8 @@
-"""A site's settings: keymend.toml, overridden by KEYMEND_* variables. docs/operation.md lists them."""
+"""Reads a site's settings from keymend.toml, and from the KEYMEND_* variables that override it.
+
+docs/operation.md lists the settings. An *SAE ID* is the name of an application that fetches keys by ETSI GS
+QKD 014.
+"""
 
 import os
 import re
@@ -25,15 +29,17 @@ from keymend.common.wire.fields import PARTNER_SECONDS
 from keymend.common.wire.transcript import Role
 
 FORMAT_VERSION = 1
-MAX_APPLICATIONS = 48  # which a Hello has room for
+MAX_APPLICATIONS = 48  # The link's Hello message has room for so many SAE IDs.
 ENVIRONMENT_PREFIX = "KEYMEND_"
-# What Kubernetes sets for a Service whose name is keymend, or starts with it.
+# Kubernetes sets these variables for a Service whose name is keymend, or starts with it. They are not
+# settings, so they are skipped.
 _SERVICE_LINK = re.compile(
     r"KEYMEND_(PORT=|(\w+_)?(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT=\w+://|PORT_\d+_(TCP|UDP|SCTP)\w*=))"
 )
 
 
 def split_address(address: str) -> tuple[str, int]:
+    """Returns the host and port of HOST:PORT, or raises ValueError. An IPv6 host loses its brackets."""
     host, _, port = address.rpartition(":")
     if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
         raise ValueError("expected HOST:PORT, such as 127.0.0.1:7440")
@@ -46,14 +52,14 @@ def _checked_address(address: str) -> str:
 
 
 def scheduler_address(address: str) -> str:
-    """Dask itself writes tls:// before it."""
+    """Checks a Dask scheduler's address, and returns it without the tls:// that Dask writes before it."""
     if "/" in (address := address.removeprefix("tls://")):
         raise ValueError("expected HOST:PORT, such as 127.0.0.1:7445; the cluster always uses TLS")
     return _checked_address(address)
 
 
 def _scheduler_or_none(address: str | None) -> str | None:
-    """An empty variable turns off what the file sets."""
+    """Checks a scheduler's address. Empty text gives None, so a variable can turn off what the file sets."""
     return scheduler_address(address) if address else None
 
 
@@ -62,6 +68,7 @@ def _address_or_none(address: str | None) -> str | None:
 
 
 def app_name(role: Role) -> str:
+    """Returns the SAE ID of a site's default application."""
     return f"{role}-app"
 
 
@@ -72,7 +79,7 @@ def _checked_sae_id(name: str) -> str:
 
 
 def _listed(names: object) -> object:
-    """A variable has commas between them."""
+    """Splits text at its commas, which is how an environment variable gives a list of names."""
     return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
 
 
@@ -84,6 +91,8 @@ Count = Annotated[int, Field(gt=0)]
 
 
 class Settings(BaseModel):
+    """Holds one site's settings, once they have been validated."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
     version: Literal[1]
@@ -146,10 +155,15 @@ class Settings(BaseModel):
 
     @property
     def applications(self) -> list[str]:
+        """Returns the SAE IDs that this site serves keys to."""
         return self.etsi_applications or [app_name(self.role)]
 
     @property
     def address_for_nodes(self) -> str:
+        """Returns the address that a node dials.
+
+        If the daemon listens on all interfaces, that is loopback, unless `node_address` is set.
+        """
         if self.node_address:
             return self.node_address
         host, port = split_address(self.node_listen)
@@ -157,7 +171,10 @@ class Settings(BaseModel):
 
 
 def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Settings:
-    """Paths in the file are relative to its folder."""
+    """Reads the file, applies the environment's overrides, and returns the settings or raises SetupError.
+
+    A relative path in a setting is taken to start from the file's folder.
+    """
     try:
         values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -188,7 +205,10 @@ def load_settings(path: Path, environment: Mapping[str, str] = os.environ) -> Se
 
 
 def _from_text(name: str, text: str) -> Any:
-    """What cannot be converted stays text, for validation to reject."""
+    """Converts a variable's text to the setting's type.
+
+    What cannot be converted stays text, for validation to reject.
+    """
     try:
         return TypeAdapter(Settings.model_fields[name].annotation or str).validate_strings(text)
     except (KeyError, ValidationError):
@@ -196,6 +216,7 @@ def _from_text(name: str, text: str) -> Any:
 
 
 def _explain(problem: Mapping[str, Any], sources: Mapping[str, str], path: Path) -> str:
+    """Turns one of pydantic's errors into a message that names the file or variable, and gives a remedy."""
     import difflib
 
     name = str(problem["loc"][0])

@@ -1,7 +1,7 @@
-"""Mutual TLS: who is who, loading credentials, and the gRPC options every connection needs.
+"""Sets up mutual TLS: the roles' names, their credentials, and the gRPC options of every connection.
 
-A certificate's role is a DNS name in it, such as bob.keymend. A client demands the server's role
-in the handshake; a server checks the client's on every call.
+A certificate's role is a DNS name in it, such as bob.keymend. A client demands the server's role in the
+handshake; a server checks the client's role on every call.
 """
 
 from __future__ import annotations
@@ -24,11 +24,12 @@ ROLE_SUFFIX = ".keymend"
 CLUSTER_NAME = f"cluster{ROLE_SUFFIX}"
 MAX_NODE_MESSAGE_BYTES = MAX_BLOCK_BITS // 8 + (1 << 16)
 _LONGEST_DETECTIONS_BYTES = 1 << 29
-STREAM_ACCEPTED = "keymend-stream", "accepted"  # a header, which a refused call lacks
+# The daemon sends this header once it has accepted a stream of blocks. A refused call lacks it.
+STREAM_ACCEPTED = "keymend-stream", "accepted"
 ERROR_TRAILER = "keymend-error-bin"  # It holds a serialised BlockError.
-# The longest syndrome, of ldpc-classic, in a batch with others.
+# This fits the longest syndrome, which is that of ldpc-classic, in a batch with other messages.
 MAX_PEER_MESSAGE_BYTES = 38 << 20
-_LONGEST_REPLY_SECONDS = 24 * 3600  # gRPC takes milliseconds, in 32 bits
+_LONGEST_REPLY_SECONDS = 24 * 3600  # gRPC takes a timeout in milliseconds, which must fit in 32 bits.
 _MAX_PENDING_CALLS = 1 << 16
 _RENEW = "`keymend init DIR --renew` issues new ones for both sites"
 _OWN = (
@@ -39,18 +40,22 @@ GrpcOptions = list[tuple[str, int | str]]
 
 
 def daemon_name(role: Role) -> str:
+    """Returns the name in the certificate of a site's daemon."""
     return f"{role}{ROLE_SUFFIX}"
 
 
 def node_name(role: Role) -> str:
+    """Returns the name in the certificate of a site's QKD node."""
     return f"{role}-node{ROLE_SUFFIX}"
 
 
 def kme_name(role: Role) -> str:
+    """Returns the name of a site's key server, which ETSI GS QKD 014 calls a key management entity."""
     return f"{role}-kme"
 
 
 def expiry_problem(what: str, expires: datetime) -> str | None:
+    """Returns a message that says that `what` has expired, or None if it has not."""
     if expires < datetime.now(UTC):
         return f"{what} expired on {expires:%Y-%m-%d}; unless the clock is wrong, {_RENEW}"
     return None
@@ -59,6 +64,10 @@ def expiry_problem(what: str, expires: datetime) -> str | None:
 def _check_fitness(
     path: Path, chain: list[x509.Certificate], name: str | None, ca: Path, issuer: x509.Certificate
 ) -> None:
+    """Raises SetupError if gRPC could not use a certificate or its CA, or if either is out of its dates.
+
+    `chain` was read from `path`, and starts with the holder's certificate. `issuer` was read from `ca`.
+    """
     faults = holder_fault(chain[0], _purposes(name)), *map(issuer_fault, chain[1:])
     for file, fault in *((path, each) for each in faults), (ca, issuer_fault(issuer)):
         if fault:
@@ -74,6 +83,8 @@ def _check_fitness(
 
 @dataclass(frozen=True)
 class Credentials:
+    """Holds the PEM files of one end of a connection, and when its certificate or its CA first expires."""
+
     ca: bytes
     certificate: bytes
     private_key: bytes = field(repr=False)
@@ -81,7 +92,11 @@ class Credentials:
 
     @classmethod
     def load(cls, ca: Path, certificate: Path, private_key: Path, name: str | None) -> Credentials:
-        """TLS would report any of these faults only as a failed handshake. No `name` is for any server."""
+        """Reads and checks the three files, and raises a SetupError that names any fault.
+
+        TLS would report each of these faults only as a failed handshake. The certificate must be for `name`.
+        If that is None, any server's certificate will do.
+        """
         try:
             pems = [path.read_bytes() for path in (ca, certificate, private_key)]
             authorities, chain = (x509.load_pem_x509_certificates(pem) for pem in pems[:2])
@@ -115,7 +130,11 @@ class Credentials:
 
 
 def _purposes(name: str | None) -> list[str]:
-    """A daemon serves its node, and Bob also dials Alice. Scheduler and workers dial each other."""
+    """Returns the extended key usages that the certificate for `name` needs.
+
+    Each daemon is a server to its node, and Bob is also a client of Alice. The cluster's scheduler and
+    workers dial each other, so they are both.
+    """
     if name in (daemon_name(Role.BOB), CLUSTER_NAME):
         return ["serverAuth", "clientAuth"]
     return ["serverAuth"] if name in (daemon_name(Role.ALICE), None) else ["clientAuth"]
@@ -124,7 +143,11 @@ def _purposes(name: str | None) -> list[str]:
 def _connection_options(
     max_message_bytes: int, silence_seconds: float, reply_seconds: float | None
 ) -> GrpcOptions:
-    """A ping goes out after a quarter of `silence_seconds`. By default, its reply is due in the rest."""
+    """Returns the gRPC options that servers and channels share: the message size and the ping timers.
+
+    A ping goes out after a quarter of `silence_seconds`. Its reply is due within `reply_seconds`, or by
+    default within the other three quarters.
+    """
     reply_ms = int(1000 * min(reply_seconds or 0.75 * silence_seconds, _LONGEST_REPLY_SECONDS))
     return [
         ("grpc.max_receive_message_length", max_message_bytes),
@@ -137,19 +160,24 @@ def _connection_options(
 
 
 def longest_request(max_open_bytes: int) -> int:
-    """A block of detections may be far longer than its bits."""
+    """Returns the size, in bytes, of the longest request that a daemon takes from its node.
+
+    That grows with `max_open_bytes`, because a block of detections may be far longer than its bits alone.
+    """
     return min(max(max_open_bytes + (1 << 16), MAX_NODE_MESSAGE_BYTES), _LONGEST_DETECTIONS_BYTES)
 
 
 def server_options(
     max_message_bytes: int, silence_seconds: float, reply_seconds: float | None = None
 ) -> GrpcOptions:
+    """Returns a server's gRPC options. `_connection_options` explains the two times."""
     return [
         *_connection_options(max_message_bytes, silence_seconds, reply_seconds),
-        ("grpc.so_reuseport", 0),  # or a second daemon would bind the same port silently
+        ("grpc.so_reuseport", 0),  # Otherwise a second daemon would silently bind the same port.
         ("grpc.http2.min_ping_interval_without_data_ms", 100),
         ("grpc.http2.max_ping_strikes", 0),
-        # gRPC would cancel a burst of calls without a reason. We let them in, to refuse them with one.
+        # gRPC would cancel a burst of calls without giving a reason. These high limits let the calls in, so
+        # that the server can refuse them with one.
         ("grpc.server.max_pending_requests", _MAX_PENDING_CALLS),
         ("grpc.server.max_pending_requests_hard_limit", _MAX_PENDING_CALLS),
     ]
@@ -158,6 +186,7 @@ def server_options(
 def channel_options(
     server: Role, max_message_bytes: int, silence_seconds: float, reply_seconds: float | None = None
 ) -> GrpcOptions:
+    """Returns the gRPC options for dialling the daemon of the role `server`, whose name TLS then demands."""
     return [
         *_connection_options(max_message_bytes, silence_seconds, reply_seconds),
         ("grpc.ssl_target_name_override", daemon_name(server)),

@@ -1,4 +1,4 @@
-"""A QKD node's client for its own daemon, blocking and async."""
+"""Provides the clients, blocking and async, by which a QKD node calls its own daemon."""
 
 from keymend.client.asynchronous import AsyncClient
 from keymend.client.blocking import Client

@@ -18,7 +18,10 @@ def bound_for(size: int, longest: int, entropy_bits: float) -> float:
 
 
 def size_of(key: Any, key_bits: Any = None) -> int:
-    """Returns a key's length without reading it, or 0 if that cannot be told. It judges nothing."""
+    """Returns a key's length in bits without reading the key, or 0 if that cannot be told.
+
+    It does not check that the key is valid.
+    """
     if isinstance(key, Packed):
         most = 8 * memoryview(key).nbytes
         return int(float(key_bits)) if isinstance(key_bits, Real) and 0 < float(key_bits) < most else most
@@ -30,6 +33,9 @@ def size_of(key: Any, key_bits: Any = None) -> int:
 
 
 class ShortItem(tuple[Any, ...]):
-    """A stream's item that got no result. It recalls the longest block, so a retry has the same bound."""
+    """Holds a stream's item that got no result, and is shorter than the stream's longest block.
+
+    It remembers that longest length, so that the item gets the same entropy bound when it is retried.
+    """
 
     longest = 0

@@ -1,4 +1,4 @@
-"""What a node passes and gets back, and its translation to and from the node API."""
+"""Translates a node's blocks into the node API's messages, and the replies into results and errors."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -17,7 +17,8 @@ from keymend.inputs.judgement import cautions, warn_caller
 from keymend.results import Result, Secret
 from keymend.v1 import node_pb2 as api
 
-# With these reasons the call ended before the block's end was known.
+# With these reasons, the call ended before the client learnt how the block ended, so the other site may hold
+# the key.
 _UNHEARD = "daemon_unreachable", "timeout", "shutting_down"
 
 
@@ -120,7 +121,7 @@ class Status:
 
 
 def refusal(reason: str, problem: str, remedy: str) -> KeymendError:
-    """Returns an error of the client's own, with its remedy."""
+    """Returns the error for a call that the client itself refuses, so that the peer cannot hold a key."""
     return error_of(
         api.BlockError(
             reason=reason, detail=in_words(problem, remedy), remedy=remedy, peer_may_hold_key=False
@@ -129,7 +130,10 @@ def refusal(reason: str, problem: str, remedy: str) -> KeymendError:
 
 
 def error_of(message: api.BlockError) -> KeymendError:
-    """Returns the error that a daemon has sent. A retry is due unless the daemon says that it is not."""
+    """Turns a daemon's error message into an exception.
+
+    Unless the daemon says otherwise, the other site may hold the key, and so a retry is due.
+    """
     error = KeymendError(message.reason, message.detail)
     error.remedy = message.remedy or None
     error._retry_is_due |= optional(message, "peer_may_hold_key") is not False
@@ -137,7 +141,10 @@ def error_of(message: api.BlockError) -> KeymendError:
 
 
 def request_parts(block: Block) -> list[bytes]:
-    """Serialises a ReconcileRequest or, for a block with terms, a DistilRequest. A key is not copied."""
+    """Serialises a block as a ReconcileRequest or, if it has terms for a secret key, as a DistilRequest.
+
+    The result is a list of parts to be joined, so that the key is not copied here.
+    """
     classes = block.classes.nibbles(block.size) if block.classes else b""
     head = api.ReconcileRequest(
         block_id=block.id, key_bits=block.size, classes=classes, **vars(block.options)
@@ -167,38 +174,47 @@ def require_current(status: Status) -> None:
 
 @cache
 def _unset_values(descriptor: Any) -> dict[str, Any]:
+    """Returns what each field of a message type reads as when unset: None if optional, else its default."""
     return {each.name: None if each.has_presence else each.default_value for each in descriptor.fields}
 
 
 def _values(message: Message) -> dict[str, Any]:
+    """Returns all of a message's fields by name, including those that are not set."""
     return _unset_values(message.DESCRIPTOR) | {
         described.name: value for described, value in message.ListFields()
     }
 
 
 def _report_values(report: api.Report) -> dict[str, Any]:
+    """Returns the arguments for a `Report`, with the nested messages turned into their own classes."""
     values = _values(report)
     parts = {name: part for name in PARTS if (part := values[name]) is not None}
     return with_parts(values | {name: _values(part) for name, part in parts.items()})
 
 
 def status_of(raw: bytes) -> Status:
+    """Parses a serialised GetStatusResponse."""
     return Status(**_values(api.GetStatusResponse.FromString(raw)))
 
 
 def _class_counts(answer: api.ReconcileResponse | api.Changes | api.DistilResponse) -> dict[str, Any]:
+    """Returns the arguments for `ClassCounts`, or none if the block failed or has no such counts."""
     if not (answer.HasField("classes") and answer.report.status == "reconciled"):
         return {}
     return {"class_bits": (*answer.classes.bits,), "class_errors": (*answer.classes.errors,)}
 
 
 def _warn_of(report: Report) -> None:
+    """Issues a Python warning for each caution that the report calls for."""
     for caution in cautions(report):
         warn_caller(caution)
 
 
 def result_of(answer: api.ReconcileResponse | api.Changes, submitted: BitString | None = None) -> Result:
-    """Reads a block's result. If the daemon has sent only the changes, they are made to `submitted`."""
+    """Reads a reconciled or failed block's result, and issues any warnings that its report calls for.
+
+    If the daemon has sent only the corrections, the key is made by applying them to the `submitted` bits.
+    """
     key = submitted.flipped(answer.corrections).data if submitted else answer.key  # type: ignore[union-attr]
     values = _report_values(answer.report)
     result = Result(**values, **_class_counts(answer), key=key if values["status"] == "reconciled" else None)
@@ -207,6 +223,7 @@ def result_of(answer: api.ReconcileResponse | api.Changes, submitted: BitString 
 
 
 def secret_of(response: api.DistilResponse) -> Secret:
+    """Reads a distilled block's result, and issues any warnings. A failed or delivered block has no key."""
     report = SecretReport(**_report_values(response.report) | _values(response.distillation))
     _warn_of(report)
     key = response.key if report.reconciled and not report.delivered else None

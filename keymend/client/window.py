@@ -1,4 +1,9 @@
-"""The blocks of one stream that await their results. It does no I/O, and takes no locks."""
+"""Keeps track of the blocks of one stream that await their results. It does no I/O, and takes no locks.
+
+An *item* is the tuple that the caller gives for a block. A stream's *shared bound* is the one `entropy_bits`
+that the caller gives for all items that lack their own. It holds for the longest block, and is lowered for
+shorter ones.
+"""
 
 from collections import deque
 from collections.abc import AsyncIterable, Collection, Iterable, Iterator
@@ -25,8 +30,10 @@ Item = (
 Ending = TypeVar("Ending", Result, Secret)
 
 
-# Each block in flight gets its rate from those that ended before it began, so more of them leak more
-# on a link that drifts. Small blocks need company to be fast, and little drifts while they arrive.
+# Each block gets its code rate from the blocks that ended before it began, so on a link whose QBER drifts,
+# more blocks in flight leak more. But small blocks are fast only if many are in flight, and the QBER drifts
+# little while they arrive. So the default window grows past its fewest blocks only while it has under `_BITS`
+# bits.
 _FEWEST_BLOCKS, _MOST_BLOCKS, _BITS = 8, 128, 1 << 21
 _BATCH_BYTES, _BYTES_BESIDE_A_KEY = 1 << 20, 256
 
@@ -70,10 +77,12 @@ class Window(Generic[Ending]):
 
     @property
     def rpc(self) -> str:
+        """Returns the name of the node API's method that this stream calls."""
         return "DistilMany" if self.is_secret else "ReconcileMany"
 
     @property
     def has_room(self) -> bool:
+        """Says whether another block may be taken from the source."""
         count = len(self._unanswered)
         if self._in_flight is not None:
             return count < self._in_flight
@@ -89,7 +98,10 @@ class Window(Generic[Ending]):
 
     @property
     def should_look_ahead(self) -> bool:
-        """Whether the source may yet show a longer block, before the first goes out with the bound."""
+        """Says whether to take more items before sending any, in case a longer block is among them.
+
+        The length that the shared bound is for cannot change once a block has gone out with that bound.
+        """
         sharing = self._longest and not self._bound_was_sent and not isinstance(self.source, Collection)
         return bool(sharing) and self.has_room and not self.ended
 
@@ -108,12 +120,17 @@ class Window(Generic[Ending]):
                 wishes = wishes._replace(terms=replace(wishes.terms, entropy_bits=entropy))
             elif self._lacks_entropy:
                 raise ValueError(NO_ENTROPY)
-            # A stream has one source, so the look of its first block speaks for the rest.
+            # A stream has one source, so only its first block is checked for bits that are plainly not
+            # random.
             block = wishes.block(str(block_id), input_of(key, key_bits, warn=not self._judged), classes)
         self._judged = True
         return block
 
     def add(self, item: Item, block: Block) -> None:
+        """Queues a block to be sent.
+
+        If the stream has been given up, the item also joins the list to retry.
+        """
         if self._shares_bound(item):
             with _naming(item):
                 self._note_length(item, block)
@@ -124,10 +141,15 @@ class Window(Generic[Ending]):
             self._given_up.append(self._for_retry(item, block))
 
     def end(self, error: BaseException | None = None) -> None:
+        """Notes that the source has ended. Any `error` that it raised is raised after the last result."""
         self.ended, self._source_error = True, error
 
     def next_batch(self) -> bytes:
-        """A serialised ReconcileManyRequest or DistilManyRequest, whose blocks have the same number."""
+        """Takes the next unsent blocks, and returns them as a serialised request.
+
+        That is a ReconcileManyRequest or a DistilManyRequest. Both have their blocks under the same field
+        number, so the same code writes either.
+        """
         parts: list[bytes] = []
         size = 0
         while self._unsent:
@@ -146,7 +168,11 @@ class Window(Generic[Ending]):
         )
 
     def receive(self, raw: object, stop: type[Exception]) -> None:
-        """Takes a response with the next few results. Anything but bytes ends the call, and raises `stop`."""
+        """Takes a serialised response with the next few results.
+
+        Anything but bytes means that the call has ended. This then raises an error if the call ended early or
+        the source failed, and otherwise `stop`.
+        """
         if not isinstance(raw, bytes):
             if self._unanswered or not self.ended:
                 raise KeymendError("daemon_unreachable", "the daemon ended the call early")
@@ -172,15 +198,23 @@ class Window(Generic[Ending]):
         return cast("Ending", answer)
 
     def give_up(self) -> list[Item]:
-        """The blocks without a result. One that the source was waiting for joins the list when it comes."""
+        """Returns the items that have no result, for the caller to submit again.
+
+        If the source is still waiting for an item, that item joins the same list when it comes.
+        """
         if self._given_up is None:
             self._given_up = [self._for_retry(*each) for each in self._unanswered]
         return self._given_up
 
     def _shares_bound(self, item: Item) -> bool:
+        """Says whether the item's entropy comes from the stream's shared bound."""
         return self._shared_terms is not None and _own_entropy(item) is None
 
     def _note_length(self, item: Item, block: Block) -> None:
+        """Updates the length that the shared bound is for.
+
+        It refuses a longer block once the bound has been used.
+        """
         longest = max(self._longest, block.size, getattr(item, "longest", 0))
         if longest > self._longest and self._bound_was_sent:
             raise ValueError(
@@ -193,6 +227,7 @@ class Window(Generic[Ending]):
         self._longest = longest
 
     def _with_bound(self, block: Block) -> Block:
+        """Returns the block with the shared bound, lowered to suit its length, and notes that it was used."""
         terms = self._shared_terms
         assert terms is not None
         self._bound_was_sent = True
@@ -200,6 +235,7 @@ class Window(Generic[Ending]):
         return replace(block, terms=replace(terms, entropy_bits=bound))
 
     def _for_retry(self, item: Item, block: Block) -> Item:
+        """Returns the item to submit again. A short one remembers the length that its bound was for."""
         if not self._shares_bound(item) or block.size == self._longest:
             return item
         short = ShortItem(item)
@@ -209,6 +245,7 @@ class Window(Generic[Ending]):
 
 @contextmanager
 def _naming(item: Item) -> Iterator[None]:
+    """Puts the item's block id in front of any ValueError that is raised in the context."""
     try:
         yield
     except ValueError as error:
@@ -221,11 +258,17 @@ def _own_entropy(item: Any) -> Any:
 
 
 def _length_behind(item: Any) -> int:
-    """Returns the least length that the bound can be for. A bad item is refused later, in its turn."""
+    """Returns the least length that the shared bound can be for, judging by this item.
+
+    This raises nothing for a malformed item, which is refused later, when its turn comes.
+    """
     size = size_of(*item[1:3]) if isinstance(item, tuple | list) and len(item) > 1 else 0
     return max(size, getattr(item, "longest", 0))
 
 
 def _is_id_and_key(first: object, second: object) -> bool:
-    """A bare list of bits also starts with an integer."""
+    """Says whether an item's first two elements look like a block id and a key.
+
+    An id may be an integer, but a bare list of bits starts with one too, so the second element decides.
+    """
     return isinstance(first, str) or (isinstance(first, Integral) and not isinstance(second, Integral))

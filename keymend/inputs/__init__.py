@@ -1,1 +1,1 @@
-"""One judgement of what users give as a key, for files, the clients and the library."""
+"""Checks and converts what users give as a key, in the same way for files, the clients and the library."""

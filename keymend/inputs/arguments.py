@@ -1,4 +1,7 @@
-"""The other arguments of a call: each is taken if it can only mean one thing, or else named in the error."""
+"""Checks and converts the arguments of a call.
+
+A value is accepted if it can mean only one thing. Otherwise the error names the argument.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +21,11 @@ from keymend.inputs.labels import classes_of
 
 Submitted = Key | Wrapper
 BlockId = str | int
-Rate = float | str  # 0.03, or "3%"
+Rate = float | str  # For example, this is 0.03 or "3%".
 
 
 def rate_of(given: Any, name: str) -> float:
-    """From a fraction, or from text such as "3%"."""
+    """Returns a rate that was given as a fraction, or as text such as "3%". `name` is for the error."""
     try:
         if isinstance(given, str) and (text := given.strip()).endswith("%"):
             return float(text[:-1]) / 100
@@ -32,6 +35,7 @@ def rate_of(given: Any, name: str) -> float:
 
 
 def whole_number(given: Any, name: str) -> int:
+    """Returns a value such as 3 or 3.0 as an int, or raises a ValueError that names the argument."""
     with suppress(ValueError, TypeError, OverflowError):
         if not getattr(given, "ndim", 0) and given == int(given):
             return int(given)
@@ -39,17 +43,22 @@ def whole_number(given: Any, name: str) -> int:
 
 
 def if_given(given: Any, name: str) -> int | None:
+    """Returns an optional argument as a whole number, or None if it was left out."""
     return None if given is None else whole_number(given, name)
 
 
 def _flag(given: Any, name: str) -> bool:
+    """Returns an argument as a bool, or raises ValueError if it equals neither True nor False."""
     if getattr(given, "ndim", 0) or given not in (True, False):
         raise ValueError(f"{name} is True or False, not {_shown(given)}")
     return bool(given)
 
 
 def _shown(given: Any) -> str:
-    """A key in the wrong place must not reach a message."""
+    """Describes a bad argument for an error message.
+
+    Only numbers and short text are quoted, so that a key that was passed in the wrong place never is.
+    """
     short = isinstance(given, Real) or (isinstance(given, str) and len(given) < 16)
     return repr(given) if short else f"a {type(given).__name__}"
 
@@ -72,7 +81,7 @@ class Wishes(NamedTuple):
         refill: Any = True,
         deliver: Any = False,
     ) -> Self:
-        """Adds the arguments of a call for a secret key."""
+        """Returns these wishes with the arguments of a call for a secret key added, once they are checked."""
         if not isinstance(protocol, QkdProtocol | None):
             raise ValueError(
                 f"protocol is a keymend.protocols.BB84(...) or Decoy(...), not {_shown(protocol)}"
@@ -83,7 +92,7 @@ class Wishes(NamedTuple):
         return type(self)(self.options, terms, protocol, _flag(refill, "refill"), _flag(deliver, "deliver"))
 
     def block(self, block_id: str, data: Input, classes: Any = None) -> Block:
-        """Returns the block that asks this of an input. It is checked as a daemon would check it."""
+        """Returns a block with this input and these wishes. It is checked as a daemon would check it."""
         labels = None if classes is None else classes_of(classes, data.bits.size)
         return Block(
             block_id, data, self.options, self.terms, self.protocol, labels, self.refill, self.deliver
@@ -102,6 +111,7 @@ def wishes_of(method: Any, qber_hint: Any, snr_hint: Any, sample_bits: Any, max_
 
 
 def checked_id(block_id: Any) -> str:
+    """Returns a block id as text, or raises ValueError if it is neither text nor an integer."""
     if not isinstance(block_id, str | Integral):
         raise ValueError(
             f"block_id is text or an integer, not {_shown(block_id)}. "
@@ -111,7 +121,10 @@ def checked_id(block_id: Any) -> str:
 
 
 def input_of(key: Submitted, key_bits: Any, name: str = "key", warn: bool = True) -> Input:
-    """Reads a call's key, of any kind. It warns of bits that are plainly not random."""
+    """Reads a call's key as an input of any kind.
+
+    With `warn`, it warns of bits that are plainly not random.
+    """
     size = if_given(key_bits, "key_bits")
     if isinstance(key, Wrapper) and size not in (None, len(key)):
         raise ValueError("key_bits is for packed bits; for a key of so many bits, give it to the protocol")

@@ -1,4 +1,4 @@
-"""Detections as a Python caller gives them."""
+"""Checks and packs the detections that a Python caller gives."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dr
 NOT_BITS = f"Leave out pulses with no click, and give pulse numbers; {DOUBLE_CLICKS}"
 _THIRD_BASIS = "bases has a third basis, or names: give 0 for the key basis, and 1 for the test basis"
 _PULSE_NUMBERS = "pulses are whole numbers from 0 to 2^63 - 1; turn time tags into pulse numbers first"
-_EXACT_FLOATS = {2: 11, 4: 24}  # binary digits, by bytes
+_EXACT_FLOATS = {2: 11, 4: 24}  # A float of 2 or 4 bytes holds whole numbers of so many bits exactly.
 
 
 class Detections(Wrapper):
@@ -67,6 +67,7 @@ class Detections(Wrapper):
 
 
 def _binary(given: Any, name: str, otherwise: str) -> BitString:
+    """Packs a column of zeros and ones. `otherwise` is the error message for any other value."""
     if isinstance(given, Packed):
         raise ValueError(f"{name} has an element for each detection, not packed bytes; see numpy.unpackbits")
     try:
@@ -77,12 +78,14 @@ def _binary(given: Any, name: str, otherwise: str) -> BitString:
 
 
 def _flat(array: NDArray[Any], name: str) -> NDArray[Any]:
+    """Returns the array in one dimension, or raises ValueError if it is empty or not one row or column."""
     if not array.size or array.size not in array.shape:
         raise ValueError(f"{name} is one run of detections, in one dimension, not of the shape {array.shape}")
     return array.ravel()
 
 
 def _require_rows(found: int, size: int, name: str) -> None:
+    """Raises ValueError unless the column `name`, which has `found` rows, has one for each of `size` bits."""
     if found != size:
         raise ValueError(
             f"the lengths differ: there are {size} bits and {found} {name}; give one of each a row"
@@ -90,6 +93,7 @@ def _require_rows(found: int, size: int, name: str) -> None:
 
 
 def _column(given: Any, size: int, name: str) -> NDArray[Any]:
+    """Returns the argument as a flat array of `size` elements, or raises ValueError."""
     if np.ma.is_masked(given):
         raise ValueError(f"{name} has masked elements; leave their rows out")
     try:
@@ -101,12 +105,14 @@ def _column(given: Any, size: int, name: str) -> NDArray[Any]:
 
 
 def _are_whole(array: NDArray[Any], limit: int) -> bool:
+    """Says whether all elements are whole numbers from 0 to `limit` - 1."""
     if array.dtype.kind == "f":
         return 0 <= array.min().item() <= array.max().item() < limit and bool((array % 1 == 0).all())
     return array.dtype.kind == "b" or (array.dtype.kind in "ui" and all_below(array, limit))
 
 
 def _intensities(array: NDArray[Any]) -> Classes:
+    """Checks each pulse's index into the protocol's intensities, and returns the indices as labels."""
     if not _are_whole(array, MAX_INTENSITIES):
         raise ValueError(
             "intensities has an unknown intensity; give each one's place in the protocol's list, "
@@ -116,7 +122,9 @@ def _intensities(array: NDArray[Any]) -> Classes:
 
 
 def _gaps(array: NDArray[Any]) -> bytes:
-    # The native code checks signed numbers as it goes. Past its digits, a float stands for several pulses.
+    """Encodes rising pulse numbers as the gaps between them, or raises a ValueError that names the fault."""
+    # Signed integers need no check here, since the native code checks them as it goes. A float must be small
+    # enough to be exact, or it could stand for several pulses.
     limit = 1 << (_EXACT_FLOATS.get(array.itemsize, 53) if array.dtype.kind == "f" else 63)
     if array.dtype.kind != "i" and not _are_whole(array, limit):
         raise ValueError(_PULSE_NUMBERS)

@@ -1,4 +1,4 @@
-"""A key as a Python caller gives it."""
+"""Checks and packs the key bits that a Python caller gives."""
 
 from __future__ import annotations
 
@@ -30,11 +30,16 @@ class Wrapper:
 
 
 def data_of(given: Wrapper | BitString) -> Input:
+    """Returns the input that a public class wraps, or makes an input of plain sifted bits."""
     return given._data if isinstance(given, Wrapper) else SiftedBits(given)
 
 
 def bits_of(key: Key, key_bits: int | None = None, name: str = "key") -> BitString:
-    """Bytes are packed bits; anything else has one bit an element."""
+    """Returns a caller's key as a bit string, or raises a ValueError that calls it `name`.
+
+    Bytes are taken as packed bits, and anything else as one bit an element. Bytes that look like something
+    other than packed bits are refused, unless `key_bits` gives their length.
+    """
     if isinstance(key, Packed):
         data = bytes(key)
         if key_bits is not None:
@@ -58,9 +63,12 @@ def bits_of(key: Key, key_bits: int | None = None, name: str = "key") -> BitStri
 
 
 def bit_array(given: Any, name: str) -> Bits:
-    """Of any shape, with no copy of a long array of bytes."""
+    """Returns the zeros and ones as an array of bytes, in the shape that they have, or raises ValueError.
+
+    An array that already has a byte for each bit is not copied, since it may be long.
+    """
     if hasattr(given, "to01"):
-        given = given.to01()  # a bitarray, whose buffer numpy would take for one bit a byte
+        given = given.to01()  # This is a bitarray, whose packed buffer numpy would misread as one bit a byte.
     if isinstance(given, str):
         array = np.frombuffer(given.strip().encode(), np.uint8) - np.uint8(ord("0"))
     elif hasattr(given, "mask") and np.ma.is_masked(given):
@@ -81,11 +89,15 @@ def bit_array(given: Any, name: str) -> Bits:
 
 
 def _all_bits(array: NDArray[Any]) -> bool:
+    """Says whether every element is 0 or 1."""
     if array.dtype.kind == "f":
         return bool(np.count_nonzero(array) == np.count_nonzero(array == 1))
     return array.dtype.kind == "b" or all_below(array, 2)
 
 
 def all_below(integers: NDArray[Any], limit: int) -> bool:
-    """And none negative, in one pass: read without their sign, those are higher than any."""
+    """Says whether all the integers are from 0 to `limit` - 1.
+
+    One pass is enough: read as unsigned, a negative number is higher than any positive one of its type.
+    """
     return bool(integers.view(integers.dtype.str.replace("i", "u")).max(initial=0) < limit)

@@ -1,4 +1,4 @@
-"""The labels of Bob's bits, as a Python caller gives them."""
+"""Checks the labels that a Python caller gives to sort Bob's bits into classes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from keymend.common.block.classes import MAX_CLASSES, MAX_LABELLED_BITS, Classes
 
 
 def numbered(given: Any) -> Bits:
-    """Whole numbers from 0 to 15 stand for themselves. Any other labels are numbered in sorted order."""
+    """Returns a class number for each label.
+
+    If all labels are whole numbers from 0 to 15, they stand for themselves. Otherwise the distinct labels are
+    numbered in sorted order.
+    """
     try:
         labels = np.asarray([*given] if isinstance(given, str | bytes | bytearray) else given)
         if labels.ndim == 0 or labels.size not in labels.shape or not labels.size:
@@ -30,6 +34,7 @@ def numbered(given: Any) -> Bits:
 
 
 def classes_of(given: Any, key_bits: int) -> Classes:
+    """Returns the classes of a key of `key_bits` bits, or raises ValueError if the labels do not fit it."""
     labels = numbered(given)
     if labels.size != key_bits:
         raise ValueError(f"classes has {labels.size} labels for {key_bits} bits; give one for each bit")

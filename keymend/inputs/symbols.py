@@ -1,4 +1,8 @@
-"""Samples and LLRs as a Python caller gives them. Both become 16-bit numbers, the same on every machine."""
+"""Checks the quadratures and the log-likelihood ratios (LLRs) that a Python caller gives.
+
+Both are quantised to 16-bit integers, which come out the same on every machine. A *step* is the unit of those
+integers.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +19,16 @@ from keymend.common.ldpc.soft.capacity import STEPS_A_NAT
 from keymend.inputs.keys import Packed, Wrapper
 
 _LIMIT = np.iinfo(np.int16).max
-_STEPS_A_SPREAD = 2560  # between the first and the last decile: about a thousand a deviation
+# So many steps lie between the first and the last decile, which makes about a thousand for each standard
+# deviation.
+_STEPS_A_SPREAD = 2560
+# So many values are scaled at a time.
 _PIECE = 1 << 15
 
 
 class _Numbers(Wrapper):
+    """Wraps an input of real numbers. Its repr shows their count, and none of their values."""
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} real numbers>"
 
@@ -84,6 +93,7 @@ class Soft(_Numbers):
 
 
 def llr_steps(llrs: NDArray[Any]) -> Shorts:
+    """Quantises LLRs to 16-bit steps, and clips those that are too large. A NaN raises ValueError."""
     if np.isnan(llrs).any():
         raise ValueError("llrs has a NaN; give 0 for a bit that is unknown")
     limit = _LIMIT / STEPS_A_NAT
@@ -91,6 +101,10 @@ def llr_steps(llrs: NDArray[Any]) -> Shorts:
 
 
 def _numbers(given: Any, name: str, kinds: str) -> NDArray[Any]:
+    """Returns the argument as a flat array of real numbers, two for each complex one, or raises ValueError.
+
+    `kinds` has the letters of the numpy dtypes that are allowed.
+    """
     if np.ma.is_masked(given):
         raise ValueError(f"{name} has masked elements; leave them out at both sites")
     try:
@@ -114,7 +128,11 @@ def _numbers(given: Any, name: str, kinds: str) -> NDArray[Any]:
 
 
 def _in_steps(values: NDArray[Any]) -> Shorts:
-    """Each quadrature is centred on its median, and rounded up, so that its signs survive any scaling."""
+    """Quantises quadratures to 16-bit steps. The two quadratures alternate in `values`.
+
+    Each of the two is centred on its median, scaled by its spread, and then rounded up. Rounding up keeps
+    every value that is above the median positive, whatever the scaling.
+    """
     kind: Any = np.float32 if values.dtype == np.float32 else np.float64
     centres, spreads = np.zeros((2, 2), kind)
     steps = np.empty(values.size, np.int16)

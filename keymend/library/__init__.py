@@ -1,1 +1,1 @@
-"""The daemons' sessions for a caller with no daemons. docs/library.md is the guide."""
+"""Runs the daemons' protocol in the caller's own process, with no daemons. docs/library.md is the guide."""
