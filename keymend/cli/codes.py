@@ -1,4 +1,4 @@
-"""`keymend codes`: list, analyse, design, fit, build and export codes."""
+"""Defines `keymend codes`, whose commands list, analyse, design, fit, build and export codes."""
 
 from __future__ import annotations
 
@@ -53,6 +53,10 @@ def codes() -> None:
 
 
 def _chosen(family: str, rate: float) -> EdgeEnsemble:
+    """Returns the ensemble that --family names, at this rate.
+
+    `family` is a shipped family, "published", or the path of a file from `codes design --json`.
+    """
     from keymend.common.ldpc.ensembles import families, mixture
     from keymend.lab.design.density import EdgeEnsemble
     from keymend.lab.design.published import published
@@ -78,6 +82,7 @@ def _chosen(family: str, rate: float) -> EdgeEnsemble:
 
 
 def _own_matrix(path: Path, code: CodeFlags) -> Matrix:
+    """Reads the user's matrix and prints any warnings. It refuses the flags that are for building a code."""
     from keymend.matrices.matrix import MatrixError
     from keymend.matrices.reading import matrix_of
 
@@ -96,6 +101,7 @@ def _own_matrix(path: Path, code: CodeFlags) -> Matrix:
 
 
 def _built(code: CodeFlags) -> Code:
+    """Builds the code that the flags describe."""
     from keymend.lab.design.realise import realise
 
     if code.rate is None:
@@ -176,7 +182,7 @@ def design(
 
     with progress("Designing") as tell:
         if shipped:
-            shipped.touch()  # fails now, not after the work
+            shipped.touch()  # A path that cannot be written fails here, rather than after the work.
             write_atomically(shipped, [(multi_edge if soft else catalogue).design_all(tell).encode()], 0o644)
         elif qber:
             found = optimise(Goal(qber, iterations, max_degree), tell)

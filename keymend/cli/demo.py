@@ -1,4 +1,4 @@
-"""The demo, in which two local daemons take simulated detections to a secret key."""
+"""Runs the demo, in which two local daemons take simulated detections to a secret key."""
 
 import click
 import numpy as np
@@ -23,6 +23,7 @@ async def run_demo(latency: Latency) -> None:
 
 
 async def _reconcile(daemons: LocalPair) -> None:
+    """Reconciles two blocks by LDPC and one by Cascade, and prints what each cost."""
     results = []
     for number, method in enumerate(("ldpc", "ldpc", "cascade")):
         detections = Exchange(qber=_QBER).record(_FEW_DETECTIONS, np.random.default_rng(number)).detections()
@@ -46,6 +47,7 @@ async def _reconcile(daemons: LocalPair) -> None:
 
 
 async def _distil(daemons: LocalPair) -> None:
+    """Distils a secret key from a decoy-state exchange, and prints where the other bits went."""
     link = Decoy(intensities=(0.5, 0.15, 0), probabilities=(0.6, 0.3, 0.1))
     sent, seen = Exchange(link, _QBER).record(_DETECTIONS, np.random.default_rng()).detections()
     wishes = Wishes(Options("polar"), terms_for(link, None, None, None), link)

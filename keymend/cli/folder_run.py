@@ -1,4 +1,8 @@
-"""Takes folders of keys through the daemons in one run: a block for each file."""
+"""Takes folders of keys through the daemons in one run, with a block for each file.
+
+A *journal* in the output folder records the blocks that are done, so that a rerun carries on from there. The
+*bound* is the user's --entropy-bits, which is taken to be for the longest block.
+"""
 
 import asyncio
 import hashlib
@@ -23,11 +27,13 @@ from keymend.keyfiles.unfinished import at_rest, final_name, stamp_of
 from keymend.keyfiles.writing import SUFFIXES, Output, OutputError, prepare_output, publish_staged
 
 Daemons = Callable[[], AbstractAsyncContextManager[Sequence[AsyncClient]]]
-Row = dict[str, Any]
+Row = dict[str, Any]  # A row holds the fields that are printed for one block.
 Submission = Callable[[], Awaitable[tuple[Report, Row]]]
 
 _IN_FLIGHT = 8
-_COLD_IN_FLIGHT = 2  # blocks leak more until the first has shown the QBER
+# Only so many blocks are in flight at the start, since blocks leak more until the first has shown the QBER.
+_COLD_IN_FLIGHT = 2
+# An error with one of these reasons fails only its own block. Any other stops the run.
 _OF_ONE_BLOCK = (
     Reason.ID_REUSED,
     Reason.PARTNER_TIMEOUT,
@@ -35,6 +41,7 @@ _OF_ONE_BLOCK = (
     Reason.INVALID_REQUEST,
     Reason.BUSY,
 )
+# These fields are totalled over the blocks that were reconciled.
 _SUMS = (
     "input_bits",
     "key_bits",
@@ -47,6 +54,8 @@ _SUMS = (
 
 
 class FolderRun:
+    """Runs the blocks of one folder, or of Alice's and Bob's folders, and prints a row for each block."""
+
     def __init__(self, job: FileJob, folders: Sequence[Path], out: Path, id_prefix: str) -> None:
         if job.reader.files.classes:
             raise click.UsageError("--classes is for one block; in a folder, give --class-column")
@@ -69,10 +78,11 @@ class FolderRun:
         self._unfinished = {name: path for name, path in paths if path not in self._stamps}
         self._names = in_order([*{name for name, _ in paths} - self._unfinished.keys()])
         self._reading = asyncio.Lock()
-        self._longest = 0  # the length that --entropy-bits is for, if it is a bound
-        self._short = 0  # how many blocks of this run were shorter
+        self._longest = 0  # If --entropy-bits is a bound, it is for a block of this length.
+        self._short = 0  # So many blocks of this run were shorter than that.
 
     def run(self, daemons: Daemons) -> None:
+        """Runs every block that is not yet done, prints the results, and fails if a block gave no key."""
         with journal_in(self._out) as journal:
             for out in self._outs:
                 for path in publish_staged(out, journal.is_done):
@@ -94,10 +104,15 @@ class FolderRun:
             raise Failure(f"{failed} of {len(self._rows)} blocks gave no key; a rerun tries only those", code)
 
     def _find_longest(self, earlier: int) -> None:
-        """Reads every block once beforehand. An unfinished one counts for as much as can be read of it."""
+        """Finds the length of the longest block, by reading every block once beforehand.
+
+        `earlier` is the length that earlier runs took the bound to be for. A file that is still being written
+        counts for as much as can be read of it.
+        """
         self._longest = earlier
         for name in self._files[0].keys() & self._files[-1].keys():
-            with suppress(KeyFileError, click.UsageError):  # the block's own row says why
+            # If a block cannot be read, its own row will say why.
+            with suppress(KeyFileError, click.UsageError):
                 found = self._job.reader.read([files[name] for files in self._files])
                 self._longest = max(self._longest, found.size)
         if 0 < earlier < self._longest:
@@ -107,6 +122,7 @@ class FolderRun:
             )
 
     async def _run_all(self, daemons: Daemons, journal: Journal, tell: Callable[[float], None]) -> None:
+        """Runs the blocks, several at a time, and calls `tell` with the fraction that is done."""
         waiting, warm = iter(self._names), asyncio.Event()
 
         async def work(clients: Sequence[AsyncClient], number: int) -> None:
@@ -120,7 +136,8 @@ class FolderRun:
             warm.set()
 
         async with daemons() as clients:
-            await clients[0].status()  # so that no block is noted as begun with a daemon that is down
+            # This fails if the daemon is down, before the journal notes any block as begun.
+            await clients[0].status()
             try:
                 async with asyncio.TaskGroup() as workers:
                     for number in range(_IN_FLIGHT):
@@ -129,11 +146,12 @@ class FolderRun:
                 raise errors.exceptions[0] from None
 
     async def _row_for(self, name: str, clients: Sequence[AsyncClient], journal: Journal) -> Row:
+        """Reads and runs one block, and returns its row. A failure of this block alone goes into the row."""
         for folder, files in zip(self._folders, self._files, strict=True):
             if name not in files:
                 return _unread("failed", f"{folder} has no file for it")
         paths = [files[name] for files in self._files]
-        # In order, so that of two files with the same bits both sites take the same one.
+        # Files are read in order, so that if two hold the same bits, both sites take the same one.
         async with self._reading:
             try:
                 found = await asyncio.to_thread(self._job.reader.read, paths)
@@ -159,6 +177,10 @@ class FolderRun:
     async def _reconciled(
         self, name: str, found: FileInput, clients: Sequence[AsyncClient], journal: Journal
     ) -> Row:
+        """Submits a block and returns its row, or returns the row from the run that has done it already.
+
+        It refuses a block that was done with other bits or options, and a duplicate of another block.
+        """
         block_id, digest = self._id_prefix + name, self._digest_of(found)
         heads = [*filter(None, map(head_of, found.keys))]
         earlier, duplicate = journal.done.get(name), journal.taken_by(name, [*heads, digest] if heads else [])
@@ -174,7 +196,8 @@ class FolderRun:
             raise click.UsageError(f"it starts with the same bits as the block {duplicate}; discard the file")
         paths = [out / f"{name}{SUFFIXES[self._form]}" for out in self._outs if not self._job.delivers]
         outputs = [Output(path, self._form, replace=self._job.replaces, mark=digest) for path in paths]
-        # Under other terms, a daemon would not hand out a key that it has made already.
+        # An earlier attempt may have made a key already. The daemon would not hand that key out under other
+        # terms, so the bound must be for the same length as it was then.
         longest = journal.pending(name, digest) or self._longest
         blocks = self._job.blocks(block_id, found, longest)
         self._short += found.size < longest
@@ -186,11 +209,16 @@ class FolderRun:
     async def _noted(
         self, attempt: Submission, name: str, digest: str, journal: Journal
     ) -> tuple[Report, Row]:
-        """Runs an attempt, and keeps its share of the bound in the journal while a key may come of it."""
+        """Runs an attempt, and notes in the journal the length that its bound is for.
+
+        The note stays pending for as long as a key may come of the attempt, so that a rerun uses the same
+        terms.
+        """
         if self._job.bound is None or journal.pending(name, digest):
             return await attempt()
         note = partial(journal.note_attempt, name, digest, self._job.bound, self._longest)
-        note(pending=len(self._outs) == 1)  # the daemons of `pair` keep no key for a rerun
+        # Nothing is pending for `pair`, whose daemons keep no key for a rerun.
+        note(pending=len(self._outs) == 1)
         try:
             report, fields = await attempt()
         except KeymendError as error:
@@ -202,7 +230,10 @@ class FolderRun:
         return report, fields
 
     def _digest_of(self, found: FileInput) -> str:
-        """Of all that decides what the output is. It is short, since it is kept beside secret keys."""
+        """Returns a digest of the input and of all the options that decide a block's output.
+
+        The digest is short, since it is kept beside secret keys.
+        """
         asked = self._job.asked
         # Journals store this digest, so the repr of these values must never change.
         terms: list[object] = [asked.entropy_bits, asked.epsilon_pa, asked.leak_budget]
@@ -215,6 +246,7 @@ class FolderRun:
         return digest.hexdigest()[:8]
 
     def _print(self) -> None:
+        """Prints the rows and their totals, as a table or as JSON."""
         rows = [self._rows[name] for name in self._names if name in self._rows]
         good = [row for row in rows if row["status"] == "reconciled"]
         empty = sum(row["status"] == "empty" for row in rows)
@@ -238,6 +270,7 @@ class FolderRun:
             click.echo(f"\nThe keys are in {place}.")
 
     def _print_remarks(self, rows: list[Row], good: list[Row]) -> None:
+        """Prints how the files were read, and any warnings, on standard error."""
         read = sum(row.get("input_bits", 0) for row in rows)
         forms = "; ".join(sorted({row["format"] for row in rows if "format" in row}))
         unit = "sifted bits" if self._job.reader.sifts else "bits"
@@ -255,6 +288,7 @@ class FolderRun:
 
 
 def _print_rows(rows: list[Row], totals: Row, last: list[str]) -> None:
+    """Prints the table of blocks, the totals and why any block failed. `last` names the last columns."""
     shown = ["input_bits", "corrected_errors", "qber", "leaked_bits", *last]
     states = ("done earlier" if row["earlier_run"] else row["status"] for row in rows)
     cells = ([row["name"], state, *map(row.get, shown)] for row, state in zip(rows, states, strict=True))
@@ -267,4 +301,5 @@ def _print_rows(rows: list[Row], totals: Row, last: list[str]) -> None:
 
 
 def _unread(status: str, reason: str | None) -> Row:
+    """Returns the row of a block that has no report."""
     return {"status": status, "reason": reason, "earlier_run": False, "note": reason}

@@ -1,4 +1,4 @@
-"""What `reconcile` and `pair` do with a block that is read: submit it, write its keys, explain a failure."""
+"""Submits a block that `reconcile` or `pair` has read, writes its keys, and explains any failure."""
 
 import asyncio
 import warnings
@@ -24,6 +24,7 @@ from keymend.keyfiles.mismatch import diagnose
 from keymend.keyfiles.writing import Output, write_keys
 from keymend.results import Secret
 
+# A failure for one of these reasons may be explained by comparing the two keys.
 _ABOUT_THE_KEYS = (
     *(Reason.LENGTH_MISMATCH, Reason.QBER_LIMIT, Reason.LEAK_CAP),
     *(Reason.REVEAL_LIMIT, Reason.VERIFICATION_FAILED),
@@ -60,10 +61,11 @@ class FileJob:
         self.bound = None if self.protocol else asked.entropy_bits
         # Only a `pair` that reconciles can make its outputs again, so only it may replace them unasked.
         self.replaces = files.force or not (config or self.secret)
-        warnings.simplefilter("ignore", KeyWarning)  # The reader gives its own, which name the file.
+        # The reader gives its own warnings about the keys, which name the file.
+        warnings.simplefilter("ignore", KeyWarning)
 
     def check_options(self, block_id: str) -> None:
-        """Refuses flags that would not do for any block, before a folder is read."""
+        """Refuses flags that would be wrong for every block. Call it before a folder is read."""
         with bad_usage():
             check_id(block_id)
         self.asked.wishes(self.reader.kind, MAX_BLOCK_BITS, self.protocol)
@@ -113,7 +115,7 @@ class FileJob:
         return report, fields
 
     def explanation(self, report: Report, keys: Sequence[BitString]) -> str | None:
-        """Why it failed, or what is amiss although it did not."""
+        """Returns why a block failed, or a warning about one that succeeded, or None if all is well."""
         if not (reason := report.reason):
             wrong = hint_was_wrong(self.asked.qber_hint, report)
             amiss = [nothing_left(report) or _WRONG_HINT * wrong, *cautions(report)]

@@ -1,4 +1,4 @@
-"""The `keymend` command."""
+"""Defines the `keymend` command, and adds every subcommand to it."""
 
 import os
 
@@ -24,7 +24,8 @@ for command in (*site.COMMANDS, *keys.COMMANDS, *lab.COMMANDS, codes.codes, clus
 
 
 def main() -> None:
-    # Read when gRPC and numpy load: we explain failures ourselves, never fork, and need no BLAS threads.
+    # gRPC and numpy read these variables when they load. We explain failures ourselves, so gRPC need not log
+    # them. We also never fork, and need no BLAS threads.
     for name, value in (
         ("GRPC_VERBOSITY", "NONE"),
         ("GRPC_ENABLE_FORK_SUPPORT", "0"),

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Declares the options that several commands share."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def _rate(text: object, most: float = 0.5) -> float:
+    """Parses a rate from 0 to `most`, which may be written as 0.03 or as 3%."""
     written = str(text).strip()
     try:
         rate = float(written.removesuffix("%")) / (100 if written.endswith("%") else 1)
@@ -46,12 +47,15 @@ def _milliseconds(text: object) -> float:
 
 
 def _typed(name: str, convert: Callable[[object], Any]) -> click.ParamType[Any]:
+    """Returns a click type that parses a value with `convert`, and is called `name` in the help."""
     kind = click.types.FuncParamType(convert)
     kind.name = name
     return kind
 
 
 def list_of(item: click.ParamType[Any], repeats: bool = False) -> click.ParamType[Any]:
+    """Returns a click type for a list with commas. It drops repeated items unless `repeats` is set."""
+
     def convert(text: object) -> list[Any]:
         items = [item(part.strip()) for part in str(text).split(",")]
         return items if repeats else [*dict.fromkeys(items)]

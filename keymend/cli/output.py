@@ -1,4 +1,4 @@
-"""What commands print, and how they end."""
+"""Prints the results and the progress of commands, and turns their errors into exit codes."""
 
 import json
 import sys
@@ -16,13 +16,15 @@ _EXIT_BY_REASON = {
 
 
 class Failure(click.ClickException):
+    """Ends a command with a message and an exit code."""
+
     def __init__(self, message: str, exit_code: int) -> None:
         super().__init__(message)
         self.exit_code = exit_code  # type: ignore[misc]
 
 
 class ExplainedGroup(click.Group):
-    """An expected failure prints its cause and remedy, without a traceback."""
+    """Runs commands so that an expected failure prints its cause and remedy, without a traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -34,6 +36,7 @@ class ExplainedGroup(click.Group):
 
 
 def _explained(error: Exception) -> Exception:
+    """Returns a `Failure` for an expected error, and any other error as it is."""
     from keymend.client import KeymendError
     from keymend.common.errors import SetupError
     from keymend.keyfiles.base import KeyFileError
@@ -49,6 +52,7 @@ def _explained(error: Exception) -> Exception:
 
 
 def require_extra(module: str, extra: str) -> None:
+    """Fails the command if `module` is not installed, and names the package's extra that provides it."""
     from importlib.util import find_spec
 
     if find_spec(module) is None:
@@ -58,12 +62,14 @@ def require_extra(module: str, extra: str) -> None:
 
 
 def cell(value: object) -> str:
+    """Formats a value for a table. A missing value is shown as a dash."""
     if isinstance(value, float):
         return f"{value:.4g}" if abs(value) < 1000 else f"{value:.0f}"
     return "-" if value is None or value == {} else str(value)
 
 
 def print_fields(fields: Mapping[str, Any], as_json: bool) -> None:
+    """Prints the fields as one JSON object, or else as a line for each name and value."""
     if as_json:
         click.echo(json.dumps(fields, allow_nan=False))
         return
@@ -92,7 +98,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function to tell the fraction done. A terminal gets a bar; a log, a line now and then."""
+    """Yields a function to call with the fraction of the work that is done.
+
+    A terminal shows a progress bar. Anything else, such as a log, gets a line from time to time.
+    """
     if not sys.stderr.isatty():
         yield _progress_lines(label)
         return
@@ -105,6 +114,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def _progress_lines(label: str) -> Callable[[float], None]:
+    """Returns a function that prints the fraction done, at most once in ten seconds."""
     from time import monotonic
 
     last = monotonic()

@@ -1,4 +1,4 @@
-"""Reads one block's files of keys, detections or samples, as the flags of `reconcile` and `pair` say."""
+"""Reads one block's files of keys, detections or quadratures, as the flags of `reconcile` and `pair` say."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,16 +29,16 @@ from keymend.keyfiles.protocol import read_protocol_file
 from keymend.keyfiles.reading import finished, read_raw
 from keymend.keyfiles.samples import read_arrays, samples_in
 
-_OF_SAMPLES = "auto", "csv", "npy"
+_OF_SAMPLES = "auto", "csv", "npy"  # Only these values of --format go with --samples.
 
 
 class FileInput(NamedTuple):
     """Holds what was read for one block."""
 
     data: list[Input]  # This is one site's input, or Alice's and Bob's.
-    forms: list[str]  # They say how each was read.
+    forms: list[str]  # These say in words how each input was read.
     warnings: list[str]
-    labels: Bits | None = None
+    labels: Bits | None = None  # This holds the class of each of Bob's bits, if classes were given.
 
     @property
     def keys(self) -> list[BitString]:
@@ -46,11 +46,17 @@ class FileInput(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The block's length. Where the sites differ, as in their detections, it is the shorter."""
+        """Returns the block's length. If the sites' lengths differ, as for detections, it is the shorter."""
         return min(key.size for key in self.keys)
 
 
 class Reader:
+    """Checks the flags about input files, and reads blocks by them.
+
+    With a site's `config`, it reads that site's input. Without one, it reads Alice's and Bob's. `sifts` says
+    that the files hold detections, and `maps` that they hold quadratures.
+    """
+
     protocol: QkdProtocol | None = None
     _key_basis: str | None = None
 
@@ -89,12 +95,13 @@ class Reader:
         ]
 
     def _reading(self, side: slice, invert: bool) -> Reading:
+        """Returns how to read one site's file. `side` picks its value of a flag that may be given twice."""
         files = self.files
         (order,), (skip,) = files.bit_order[side], files.skip[side]
         return Reading(files.format, order, files.bits, files.column[side], skip, invert)
 
     def read(self, paths: Sequence[Path]) -> FileInput:
-        """One file for two sites holds both keys."""
+        """Reads one block. If there is one file for two sites, it holds the inputs of both."""
         if self.sifts:
             return self._read_detections(paths)
         if self.maps:
@@ -114,7 +121,11 @@ class Reader:
         )
 
     def _cautions_about_sifting(self, paths: Sequence[Path], files: Sequence[Found]) -> list[str]:
-        """Only two sites' bases can show whether a table is sifted."""
+        """Returns warnings about key files that have a column of bases, and so may not be sifted.
+
+        Only both sites' bases can show whether a table is sifted. If both are at hand, it compares them
+        instead, and refuses keys that are not sifted.
+        """
         tables = [(path, *found.bases) for path, found in zip(paths, files, strict=False) if found.bases]
         if len(tables) < 2:
             cautions = (f"{name_of(path)}: {MAY_BE_UNSIFTED.format(name)}" for path, name, _ in tables)
@@ -144,7 +155,8 @@ class Reader:
         return FileInput(data, [form for _, form in found], patterns)
 
     def _read_samples(self, paths: Sequence[Path]) -> FileInput:
-        # Names cannot settle it: a lab's Alice is the sender, and ours the receiver.
+        # The columns' names cannot say whose quadratures are whose, since a lab's Alice is the sender, and
+        # keymend's Alice is the receiver.
         if len(paths) < len(self.readings) and len({*self.files.column}) < 2:
             raise click.UsageError("give two files, or --column twice: the receiver's samples first")
         arrays, samples, forms = [read_arrays(path, self.files.sample_type) for path in paths], [], []
@@ -158,10 +170,15 @@ class Reader:
 
     @cached_property
     def roles(self) -> list[Role]:
+        """Returns the roles of the sites whose files are read, in the order of `readings`."""
         return [load_settings(self.config).role] if self.config else [*Role]
 
     def _labels(self, path: Path, found: Found, raw: BitString, size: int) -> Bits | None:
-        """Bob's. They go with his key as the file has it, and are cut as it is."""
+        """Returns the class label of each of Bob's bits, or None if no classes were given.
+
+        The labels belong to his whole key as the file holds it, so --skip and --bits cut them as they cut the
+        key.
+        """
         column, reading = self.files.class_column, self.readings[-1]
         if not (column or self.files.classes):
             return None
@@ -169,7 +186,7 @@ class Reader:
             raise click.UsageError("--class-column reads the file again, so it cannot be standard input")
         if size > MAX_LABELLED_BITS:
             raise click.UsageError("a block with classes has at most 2^25 bits")
-        # Bytes may end in padding, which has no labels.
+        # A key that is stored as bytes may end in padding bits, which have no labels.
         padded = found.bytewise and reading.bits and raw.size - reading.skip - size < 8
         whole = reading.skip + size if padded else finished(path, found, raw, Reading()).size
         return read_labels(self.files.classes or path, whole, column)[reading.skip :][:size]

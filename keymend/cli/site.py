@@ -1,4 +1,4 @@
-"""Commands that set up and run a site: init, alice, bob, status."""
+"""Defines the commands that set up and run a site: init, alice, bob and status."""
 
 from functools import partial
 from pathlib import Path
@@ -55,6 +55,8 @@ def init(
 
 
 def _daemon_command(role: str, summary: str) -> click.Command:
+    """Returns the command that runs the daemon of this role. Its help starts with `summary`."""
+
     def run(config: Path = CONFIG, stop_with_stdin: bool = STOP_WITH_STDIN) -> None:
         from keymend.alice.daemon import Alice
         from keymend.bob.daemon import Bob

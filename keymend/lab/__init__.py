@@ -1,1 +1,4 @@
-"""Both sites on one machine: simulated keys, a delayed link, benchmarks and plots. Internal."""
+"""Runs both sites on one machine, with simulated keys, a delayed link, benchmarks and plots.
+
+This package is internal.
+"""

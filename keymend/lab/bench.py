@@ -29,36 +29,41 @@ from keymend.inputs.symbols import Samples
 from keymend.lab.channel import Channel, GaussianChannel
 from keymend.lab.local_pair import LocalPair
 
-# Keys made before the clock starts; past this, making them is part of the time measured.
+# Up to so many bytes of keys are made before the clock starts. Making any further keys is part of the time
+# measured.
 _PREPARED_BYTES = 1 << 30
 MAX_BITS_IN_FLIGHT = 1 << 29
 
 Ending = Result | Secret
-Keys = tuple[BitString, BitString, Bits | None] | tuple[Samples, Samples, None]  # and Bob's labels
-Endings = AsyncGenerator[tuple[Ending, Ending], None]
+# These are Alice's input, Bob's input, and the class labels of Bob's bits if he has any.
+Keys = tuple[BitString, BitString, Bits | None] | tuple[Samples, Samples, None]
+Endings = AsyncGenerator[tuple[Ending, Ending], None]  # Each item is Alice's result for a block, and Bob's.
 
 
 @dataclass
 class Totals:
+    """Holds the sums over the blocks of one run, as Bob's reports give them."""
+
     blocks: int = 0
-    mismatched: int = 0
+    mismatched: int = 0  # The two sites got different keys from so many blocks.
     input_bits: int = 0
     leaked_bits: int = 0
-    spent_bits: int = 0
+    spent_bits: int = 0  # These bits were leaked, sampled or discarded.
     feedback_bits: int = 0
-    key_entropy: float = 0
-    input_entropy: float = 0
+    key_entropy: float = 0  # This is the Shannon limit on the leak, for the bits that stayed in the key.
+    input_entropy: float = 0  # This is the same limit for all of the input bits.
     round_trips: int = 0
     messages: int = 0
     seconds: float = 0
     bob_cpu_seconds: float = 0
     cluster: dict[str, int | None] = field(default_factory=dict)
     kernel: str | None = None
-    secret_bits: int | None = None  # what each node got, if the blocks were distilled
-    snr: float | None = None  # of a Gaussian channel
+    secret_bits: int | None = None  # Each node got so many secret bits, if the blocks were distilled.
+    snr: float | None = None  # This is set only for a Gaussian channel.
     failures: Counter[str] = field(default_factory=Counter)
 
     def add(self, alices: Ending, bobs: Ending, keys: Keys) -> None:
+        """Adds one block to the sums. A block that failed is charged as if all of its bits had leaked."""
         bob: Report = bobs.report if isinstance(bobs, Secret) else bobs
         if isinstance(bobs, Secret):
             self.secret_bits = (self.secret_bits or 0) + bobs.secret_bits
@@ -86,6 +91,7 @@ class Totals:
         self.input_entropy += bob.input_bits * entropy
 
     def summary(self) -> dict[str, Any]:
+        """Returns the figures to print: efficiencies, means for each block, and speeds."""
         secret = {}
         if self.secret_bits is not None:
             secret = {
@@ -116,22 +122,26 @@ class Totals:
 
 @dataclass(frozen=True)
 class Workload:
+    """Describes the blocks of one run, and how they are submitted."""
+
     channel: Channel | GaussianChannel
     block_bits: int
     blocks: int
     options: Options
     seed: int = 1
-    in_flight: int | None = 1  # None leaves it to the client
-    terms: Terms | None = None
+    in_flight: int | None = 1  # With None, the client chooses how many blocks are in flight.
+    terms: Terms | None = None  # With terms, each block is distilled into a secret key.
 
 
 def room_for(in_flight: int) -> dict[str, Any]:
-    """Settings with which the daemons take so many blocks at a time."""
+    """Returns the settings that let the daemons take `in_flight` blocks at a time."""
     return {"max_open_blocks": max(2 * in_flight, 256), "max_blocks_in_flight": max(in_flight, 64)}
 
 
 async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None] = lambda: None) -> Totals:
-    warnings.simplefilter("ignore", KeyWarning)  # the keys are simulated, and come again in later runs
+    """Runs a workload through the pair and returns its totals. It calls `on_block` after each block."""
+    # Warnings about the keys do not apply, since they are simulated and come again in later runs.
+    warnings.simplefilter("ignore", KeyWarning)
     await _top_up(pair, load)
     channel, totals = load.channel, Totals()
     keys: Iterator[Keys] = islice(channel.labelled_pairs(load.block_bits, load.seed), load.blocks)
@@ -156,6 +166,7 @@ async def run_bench(pair: LocalPair, load: Workload, on_block: Callable[[], None
 
 
 def _most_in_flight(load: Workload) -> int:
+    """Returns how many blocks may be in flight: as many as were asked for, within `MAX_BITS_IN_FLIGHT`."""
     held_bits = load.block_bits * (17 if isinstance(load.channel, GaussianChannel) else 1)
     return max(min(load.in_flight or load.blocks, MAX_BITS_IN_FLIGHT // held_bits), 1)
 
@@ -165,6 +176,7 @@ def _key_and_size(held: BitString | Samples) -> tuple[bytes | Samples, int]:
 
 
 async def _endings(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, Keys]]) -> Endings:
+    """Streams the blocks to both daemons, and yields Alice's and Bob's results for each block, in order."""
     in_flight = load.in_flight and _most_in_flight(load)
 
     def submit(role: Role, source: Iterator[tuple[str, Keys]]) -> AsyncResults[Any]:
@@ -182,6 +194,10 @@ async def _endings(pair: LocalPair, load: Workload, blocks: Iterator[tuple[str, 
 
 
 async def _top_up(pair: LocalPair, load: Workload) -> None:
+    """Adds random authentication key at both sites until there is a pad for every block, and the reserve.
+
+    It does nothing if the run will spend no pads.
+    """
     while (status := await pair.clients[Role.BOB].status()).wegman_carter or load.terms:
         missing = (load.blocks + RESERVED_PADS) * PAD_BYTES - status.authentication_bits_left // 8
         if missing <= 0:

@@ -1,4 +1,4 @@
-"""A local pair whose Bob decodes on a Dask scheduler and workers, as real processes on loopback."""
+"""Runs a local pair whose Bob decodes on a Dask scheduler and workers, all real processes on loopback."""
 
 import asyncio
 from typing import Any
@@ -8,12 +8,13 @@ from keymend.common.wire.transcript import Role
 from keymend.lab.local_pair import START_SECONDS, LocalPair, free_ports
 
 SCHEDULER = "scheduler"
-# Results come back in order, so one slow block holds up those behind it; with fewer, workers idle.
+# So many blocks should be in flight for each worker. Results come back in order, so one slow block holds up
+# those behind it, and with fewer blocks the workers would idle.
 IN_FLIGHT_A_WORKER = 8
 
 
 class ClusteredPair(LocalPair):
-    """Each worker has one thread."""
+    """Runs both daemons, a Dask scheduler and `workers` workers. Each worker has one thread."""
 
     worker_launcher = LocalPair.launcher
 
@@ -30,6 +31,7 @@ class ClusteredPair(LocalPair):
             self.start_member(name)
 
     def start_member(self, name: str) -> None:
+        """Starts the scheduler, or the worker with this name."""
         if name == SCHEDULER:
             command = [*self.launcher, "cluster", "scheduler", "--listen"]
         else:
@@ -38,6 +40,7 @@ class ClusteredPair(LocalPair):
         self.launch(name, [*command, self.scheduler_address, "--credentials", str(folder)], {})
 
     async def linked(self) -> None:
+        """Waits until the daemons are linked and every worker has joined the cluster."""
         await super().linked()
         for _ in range(10 * (START_SECONDS + 5 * len(self.workers))):
             status = await self.clients[Role.BOB].status()

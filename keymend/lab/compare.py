@@ -1,4 +1,4 @@
-"""Runs every method on the same keys, over QBER and over latency."""
+"""Runs every method on the same keys, first over a range of QBERs and then over a range of latencies."""
 
 import csv
 from collections.abc import Callable, Iterator, Sequence
@@ -13,17 +13,19 @@ from keymend.lab.bench import Workload, room_for, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 
-Table = tuple[list[str], list[list[object]]]
+Table = tuple[list[str], list[list[object]]]  # A table is its header and its rows.
 # A quick method is timed over more blocks, until a run has lasted this long.
 _SHORTEST_RUN_SECONDS = 0.4
 
 
 @dataclass(frozen=True)
 class Plan:
+    """Holds the methods to compare, and the conditions to run them under."""
+
     methods: Sequence[str]
     qbers: Sequence[float]
     rtts_ms: Sequence[float]
-    latency_qber: float
+    latency_qber: float  # The sweep over latency runs at this QBER.
     block_bits: int
     blocks: int
     in_flight: int
@@ -32,7 +34,9 @@ class Plan:
 
 @dataclass(frozen=True)
 class Point:
-    sweep: str  # "qber" or "latency"
+    """Holds what was measured for one method at one QBER, round-trip time and number of blocks in flight."""
+
+    sweep: str  # This is "qber" or "latency".
     method: str
     qber: float
     rtt_ms: float
@@ -45,15 +49,16 @@ class Point:
     round_trips: float
     mbit_per_s: float
     seconds_a_block: float
-    efficiency_with_feedback: float | None  # of all that `distil` subtracts
+    efficiency_with_feedback: float | None  # This counts all that `distil` subtracts from the key.
 
 
 def secret_fraction(qber: float, efficiency: float) -> float:
-    """Of a long BB84 key."""
+    """Returns the share of a long BB84 key that stays secret after reconciliation at this efficiency."""
     return 1 - (1 + efficiency) * binary_entropy(qber)
 
 
 async def measure(plan: Plan, on_progress: Callable[[float], None]) -> list[Point]:
+    """Runs both sweeps through one local pair, and returns a point for each run."""
     runs = [
         ("qber", method, qber, 0.0, plan.in_flight) for method in plan.methods for qber in sorted(plan.qbers)
     ]
@@ -97,12 +102,14 @@ async def measure(plan: Plan, on_progress: Callable[[float], None]) -> list[Poin
 
 
 def over_qber(points: Sequence[Point], method: str) -> list[Point]:
+    """Returns a method's points from the sweep over QBER, leaving out any that has no efficiency."""
     return [
         point for point in points if (point.sweep, point.method) == ("qber", method) and point.net_efficiency
     ]
 
 
 def over_latency(points: Sequence[Point], method: str, in_flight: int) -> list[Point]:
+    """Returns a method's points from the sweep over latency, with so many blocks in flight."""
     return [
         point
         for point in points
@@ -111,7 +118,10 @@ def over_latency(points: Sequence[Point], method: str, in_flight: int) -> list[P
 
 
 def secret_curve(measured: Sequence[Point], qbers: Sequence[float]) -> list[float]:
-    """Efficiency is interpolated between the points measured, and held beyond them."""
+    """Returns a method's secret fraction at each of `qbers`.
+
+    The efficiency is interpolated between the measured points. Beyond them, it is that of the nearest one.
+    """
     efficiencies = np.interp(
         qbers, [point.qber for point in measured], [point.efficiency_with_feedback or 0 for point in measured]
     )
@@ -119,6 +129,7 @@ def secret_curve(measured: Sequence[Point], qbers: Sequence[float]) -> list[floa
 
 
 def last_useful_qber(measured: Sequence[Point]) -> float | None:
+    """Returns the QBER from which a method leaves no secret key, or None if the points show none."""
     if not measured:
         return None
     qbers = np.arange(0.0001, 0.12, 0.0001).tolist()
@@ -128,6 +139,7 @@ def last_useful_qber(measured: Sequence[Point]) -> float | None:
 
 
 def tables(plan: Plan, points: Sequence[Point]) -> Iterator[Table]:
+    """Yields the tables that `keymend compare` prints. Each has a row for each method."""
     qbers = [f"{qber:.1%}" for qber in sorted(plan.qbers)]
     rtts = [f"{rtt:g} ms" for rtt in sorted(plan.rtts_ms)]
     swept = {
@@ -165,6 +177,7 @@ def tables(plan: Plan, points: Sequence[Point]) -> Iterator[Table]:
 
 
 def write_csv(path: Path, points: Sequence[object]) -> None:
+    """Writes dataclass instances to a CSV file, with a column for each field."""
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(vars(points[0])))
         writer.writeheader()

@@ -1,4 +1,4 @@
-"""The plots of `keymend compare`."""
+"""Draws the plots of `keymend compare`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,6 +24,8 @@ _SHANNON: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1}
 
 
 class _Plots:
+    """Draws the panels. Each public method draws one, with a line for each reconciliation method."""
+
     def __init__(self, plan: Plan, points: Sequence[Point]) -> None:
         self._plan, self._points = plan, points
         self._styles = {method: line_style(list(METHODS).index(method)) for method in plan.methods}
@@ -53,10 +55,12 @@ class _Plots:
         axes.set(title="Secret fraction, and the QBER at which it ends", xlim=(0, 0.115), ylim=(0, 1))
 
     def secret_fraction_end(self, axes: Axes) -> None:
+        """Draws a close-up of the QBERs at which the secret fraction falls to zero."""
         self._secret(axes)
         axes.set(title="Where the key runs out", xlim=(0.045, 0.1125), ylim=(0, 0.3))
 
     def _over_qber(self, axes: Axes, name: str) -> None:
+        """Plots the field `name` of the points against their QBER."""
         for method, style in self._styles.items():
             found = over_qber(self._points, method)
             axes.plot(
@@ -81,6 +85,7 @@ class _Plots:
         axes.set(xlabel="round-trip time, ms", ylabel="Mbit/s")
 
     def _secret(self, axes: Axes) -> None:
+        """Plots each method's secret fraction against the QBER, beside that of the Shannon limit."""
         qbers = np.linspace(0, 0.115, 200).tolist()
         for method, style in self._styles.items():
             if found := over_qber(self._points, method):
@@ -94,7 +99,7 @@ class _Plots:
 
 
 def draw_all(directory: Path, plan: Plan, points: Sequence[Point]) -> list[str]:
-    """Returns the names of the files."""
+    """Saves every plot in `directory`, and returns the names of the files."""
     plots = _Plots(plan, points)
     files = {
         "summary.png": (plots.efficiency, plots.one_block),

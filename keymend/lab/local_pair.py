@@ -1,4 +1,4 @@
-"""Alice and Bob as real processes on loopback, with throw-away credentials."""
+"""Runs Alice's and Bob's daemons as real processes on loopback, with throw-away credentials."""
 
 import asyncio
 import os
@@ -22,7 +22,8 @@ from keymend.lab.relay import DelayRelay
 from keymend.sites import Ports, config_path, create_sites
 
 START_SECONDS = 60
-# The caller's other variables could point the pair at a real site's ports, credentials or state.
+# The daemons inherit only these settings from the environment. The caller's other keymend variables could
+# point the pair at a real site's ports, credentials or state.
 _INHERITED = ("kernel", "decoder_threads", "wegman_carter", "pool_level_bits", "leak_cap", "qber_limit")
 
 
@@ -31,14 +32,22 @@ def free_ports(count: int) -> list[int]:
 
 
 def _reserved_port() -> int:
-    """A closed connection lingers on it for a minute: a server may ask for it, but no one is dealt it."""
+    """Returns a free port that the operating system will not hand out again for a minute.
+
+    A connection to the port is opened and closed, and lingers on it for that long. Meanwhile a server may
+    still ask for the port by its number, but a program that asks for any free port does not get it.
+    """
     with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()):
         server.accept()[0].close()
         return int(server.getsockname()[1])
 
 
 class LocalPair:
-    """With `rtt_ms`, even zero, the peer link runs through `relay`."""
+    """Runs both daemons, and holds a client for each, for the length of an `async with` block.
+
+    If `rtt_ms` is given, even as zero, the peer link runs through `relay`. The `settings` apply to both
+    daemons.
+    """
 
     # -P keeps the current folder, which may be a checkout, off the import path.
     launcher: tuple[str, ...] = (sys.executable, "-P", "-m", "keymend")
@@ -83,6 +92,7 @@ class LocalPair:
         self.launch(role, [*self.launcher, role, "--config", str(self.config(role))], self.settings[role])
 
     def launch(self, name: str, command: list[str], settings: Mapping[str, object]) -> None:
+        """Starts a process that logs to `log(name)`, and that stops when its standard input is closed."""
         with self.log(name).open("ab") as log:
             self.processes[name] = subprocess.Popen(
                 [*command, "--stop-with-stdin"],
@@ -93,16 +103,18 @@ class LocalPair:
             )
 
     def require_running(self) -> None:
+        """Raises a SetupError, which quotes the end of the log, if one of the processes has stopped."""
         for name, process in self.processes.items():
             if process.poll() is not None:
                 raise SetupError(f"the {name} daemon stopped: {self.log(name).read_text()[-1000:].strip()}")
 
     def cpu_seconds(self, name: str) -> float:
-        """What a process has used so far."""
+        """Returns the user and system CPU time that the named process has used so far."""
         fields = Path(f"/proc/{self.processes[name].pid}/stat").read_text().rpartition(")")[2].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     async def linked(self) -> None:
+        """Waits until both daemons report that the peer link is up, or raises an error after a minute."""
         for _ in range(20 * START_SECONDS):
             self.require_running()
             with suppress(KeymendError):
@@ -117,7 +129,7 @@ class LocalPair:
         return await asyncio.gather(*(connection_of(it).make(next(made)) for it in self.clients.values()))
 
     async def _stop_all(self) -> None:
-        # Closed together, so that neither waits for the other.
+        # All inputs are closed before any process is waited for, so that neither daemon waits for the other.
         for process in self.processes.values():
             assert process.stdin is not None
             process.stdin.close()
@@ -130,6 +142,7 @@ class LocalPair:
 
 
 def _environment(settings: Mapping[str, object]) -> dict[str, str]:
+    """Returns the environment for a child process, with `settings` as keymend's variables."""
     inherited = {ENVIRONMENT_PREFIX + name.upper() for name in _INHERITED}
     kept = {
         name: text

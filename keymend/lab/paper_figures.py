@@ -1,4 +1,10 @@
-"""Redraws the two result figures of Elkouss, Martinez-Mateo and Martin."""
+"""Redraws the two result figures of Elkouss, Martinez-Mateo and Martin.
+
+Their paper *modulates* the rate of an LDPC code. A share *delta* of a frame's bits carries no key. Each of
+those bits is either *punctured* (unknown to Bob), which raises the rate, or *shortened* (known to both
+sites), which lowers it. One figure shows thresholds, which are the highest QBERs that endlessly long codes
+would decode. The other shows the efficiency that is measured on real frames.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -23,6 +29,7 @@ from keymend.lab.local_pair import LocalPair
 from keymend.lab.plot_style import COLOURS, legend_below, line_style, new_figure, qber_axis
 from keymend.lab.trials import run_trial
 
+# Each pair is a code's rate and its delta.
 _MODULATIONS = ((0.5, 0.1), (0.6, 0.1), (0.7, 0.1), (0.5, 0.05), (0.6, 0.05), (0.7, 0.05), (0.5, 0.5))
 _QBERS = np.arange(0.055, 0.1101, 0.005).round(4).tolist()
 _MODULATED, _UNMODULATED, _CASCADE = "modulated (ldpc-classic)", "unmodulated", "Cascade"
@@ -30,21 +37,31 @@ _MODULATED, _UNMODULATED, _CASCADE = "modulated (ldpc-classic)", "unmodulated", 
 
 @dataclass(frozen=True)
 class FigurePoint:
+    """Holds one point of a curve."""
+
     curve: str
     qber: float
     efficiency: float
-    frames: int = 0  # none for a threshold
+    frames: int = 0  # This is 0 for a threshold, which is computed without simulating frames.
     failed: int = 0
 
 
 def threshold_point(rate: float, delta: float, shortened: float) -> FigurePoint:
+    """Returns the threshold of the published ensemble of this rate, and its efficiency there.
+
+    `shortened` is the share of the frame that is shortened. The rest of `delta` is punctured.
+    """
     qber = published()[rate].ensemble.threshold(delta - shortened, shortened)
     modulated = (rate - shortened) / (1 - delta)
     return FigurePoint(f"rate {rate}, delta {delta}", qber, (1 - modulated) / binary_entropy(qber))
 
 
 def unmodulated_point(qber: float, frames: int) -> FigurePoint:
-    """With the highest rate of the pool that fails at most one frame in twenty."""
+    """Measures the efficiency of a code that is neither punctured nor shortened.
+
+    It takes the code with the highest rate, among those of `ldpc-classic`, that fails at most one frame in
+    twenty.
+    """
     for shape in classic.pool(classic.FRAME_BITS // LANES):
         if shape.rows > shape.columns * binary_entropy(qber):
             trial = run_trial(shared_code(shape), qber, frames)
@@ -54,6 +71,7 @@ def unmodulated_point(qber: float, frames: int) -> FigurePoint:
 
 
 async def _through_daemons(frames: int, step: Callable[[], None]) -> list[FigurePoint]:
+    """Measures `ldpc-classic` and Cascade through a local pair. It calls `step` after each point."""
     points = []
     async with LocalPair() as pair:
         for qber in _QBERS:
@@ -65,7 +83,7 @@ async def _through_daemons(frames: int, step: Callable[[], None]) -> list[Figure
                     pair, Workload(Channel(qber), classic.PAYLOAD_BITS, frames, options, in_flight=2)
                 )
                 failed = totals.failures.total()
-                # As in the paper, a failed frame is counted apart.
+                # As in the paper, failed frames are counted separately, and left out of the mean leak.
                 leaked = (totals.leaked_bits - failed * classic.PAYLOAD_BITS) / max(frames - failed, 1)
                 points.append(FigurePoint(curve, qber, leaked * frames / totals.key_entropy, frames, failed))
                 step()
@@ -73,6 +91,7 @@ async def _through_daemons(frames: int, step: Callable[[], None]) -> list[Figure
 
 
 def _measure(frames: int, points_a_curve: int, on_progress: Callable[[float], None]) -> list[FigurePoint]:
+    """Returns the points of every curve in both figures."""
     # The widest modulation is followed only through the paper's range of QBER.
     spans = [(rate, delta, (0.0, delta) if delta < 0.5 else (0.14, 0.28)) for rate, delta in _MODULATIONS]
     jobs = [
@@ -100,7 +119,7 @@ def _draw(axes: Axes, points: list[FigurePoint], curve: str, **style: object) ->
 def redraw(
     directory: Path, frames: int, points_a_curve: int, on_progress: Callable[[float], None]
 ) -> list[str]:
-    """Returns the names of the files."""
+    """Measures the points, saves both figures and a CSV file in `directory`, and returns the files' names."""
     points = _measure(frames, points_a_curve, on_progress)
     write_csv(directory / "paper.csv", points)
     thresholds, (left,) = new_figure()

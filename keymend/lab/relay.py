@@ -1,4 +1,4 @@
-"""The latency simulator: a TCP relay that delays every byte, in order, and may limit throughput."""
+"""Simulates latency with a TCP relay that delays every byte, keeps their order, and may limit throughput."""
 
 import asyncio
 import math
@@ -11,25 +11,29 @@ _QUEUE_SECONDS = 0.2
 
 
 class DelayRelay:
-    """Each direction is delayed by half of `rtt_ms`, plus up to half of `jitter_ms` at random."""
+    """Forwards connections to `target_port` on loopback, with a delay.
+
+    Each direction is delayed by half of `rtt_ms`, plus up to half of `jitter_ms` at random.
+    """
 
     def __init__(self, target_port: int, rtt_ms: float = 0, jitter_ms: float = 0, seed: int = 0) -> None:
         self.rtt_ms = rtt_ms
         self.jitter_ms = jitter_ms
-        self.bits_per_second: float | None = None  # each way, behind a queue of 200 ms
-        self.flowing = asyncio.Event()  # clear it for a link that is silent but not closed
+        # This limits the throughput in each direction. Up to 200 ms of data may queue behind the limit.
+        self.bits_per_second: float | None = None
+        self.flowing = asyncio.Event()  # Clear this event to simulate a link that is silent but not closed.
         self.flowing.set()
         self._target_port = target_port
         self._random = random.Random(seed)
         self._connections: set[asyncio.Task[None]] = set()
 
     async def start(self) -> int:
-        """Returns the loopback port it listens on."""
+        """Starts the relay, and returns the loopback port that it listens on."""
         self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0, limit=_READ_BYTES)
         return int(self._server.sockets[0].getsockname()[1])
 
     def cut(self) -> None:
-        """Drops the open connections, and whatever is on its way."""
+        """Drops the open connections, and any data that is still on its way."""
         for connection in self._connections:
             connection.cancel()
 
@@ -44,6 +48,7 @@ class DelayRelay:
         connection.add_done_callback(self._connections.discard)
 
     async def _relay(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Carries one connection in both directions, until either end closes it."""
         writers = [writer]
         try:
             far_reader, far_writer = await asyncio.open_connection(
@@ -56,7 +61,7 @@ class DelayRelay:
                     tasks.create_task(self._take_in(source, on_the_way))
                     tasks.create_task(self._hand_out(on_the_way, sink))
         except* OSError:
-            pass  # the ends learn of it from the close
+            pass  # Both ends learn of the failure when their connections are closed below.
         finally:
             for each in writers:
                 each.close()
@@ -64,6 +69,10 @@ class DelayRelay:
     async def _take_in(
         self, source: asyncio.StreamReader, on_the_way: asyncio.Queue[tuple[float, bytes]]
     ) -> None:
+        """Reads from `source`, and queues each piece with the time at which it is due.
+
+        An empty piece marks the end of the stream.
+        """
         clock = asyncio.get_running_loop().time
         sent = clock()
         while True:
@@ -81,6 +90,7 @@ class DelayRelay:
     async def _hand_out(
         self, on_the_way: asyncio.Queue[tuple[float, bytes]], sink: asyncio.StreamWriter
     ) -> None:
+        """Writes each queued piece to `sink` once it is due. At the end of the stream, it raises an error."""
         clock = asyncio.get_running_loop().time
         while True:
             due, data = await on_the_way.get()

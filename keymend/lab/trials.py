@@ -1,4 +1,4 @@
-"""Decodes simulated frames with one code, without daemons: for judging codes and kernels."""
+"""Decodes simulated frames with one code and without daemons, in order to judge codes and kernels."""
 
 import time
 from collections.abc import Callable
@@ -17,10 +17,14 @@ from keymend.matrices.matrix import Matrix
 
 @dataclass(frozen=True)
 class Trial:
+    """Holds what was measured over the frames of one trial."""
+
     frames: int
     failed: int
     efficiency: float | None
-    iterations: float | None  # None where frames share them
+    # This is the mean for a frame. It is None where frames are decoded together, and so share their
+    # iterations.
+    iterations: float | None
     mbit_per_s: float
     edge_updates_per_s: float | None
 
@@ -33,7 +37,11 @@ def run_trial(
     kernel: str = "auto",
     on_progress: Callable[[float], None] = lambda _: None,
 ) -> Trial:
-    """One run a frame, on one core. Setting up the decoder is timed, and so are failed frames."""
+    """Decodes simulated frames with one of keymend's codes, on one core.
+
+    Each frame gets one run of the decoder, with no further parities. The time includes setting up the
+    decoder, and the frames that fail.
+    """
     bits = LANES * code.columns
     failed, iterations, seconds = 0, 0, 0.0
     for done, (alice, bob) in enumerate(islice(Channel(qber).pairs(bits, seed), frames), 1):
@@ -63,7 +71,7 @@ def run_matrix_trial(
     seed: int = 1,
     on_progress: Callable[[float], None] = lambda _: None,
 ) -> Trial:
-    """The same for a user's matrix, 64 frames at a time."""
+    """Decodes simulated frames with a user's parity-check matrix, 64 frames at a time."""
     decoder, pairs = MatrixDecoder(matrix), Channel(qber).pairs(matrix.bits, seed)
     failed, seconds = 0, 0.0
     for first in range(0, frames, LANES):

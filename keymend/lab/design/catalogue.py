@@ -1,4 +1,4 @@
-"""The goals behind the shipped ensembles, and the file that holds them."""
+"""Lists the goals that the shipped ensembles are optimised for, and makes the file that holds them."""
 
 import json
 from collections.abc import Callable
@@ -13,6 +13,11 @@ _FEW_CHECKS_BELOW = 0.04
 
 
 def goals() -> list[tuple[str, Goal]]:
+    """Returns the name of the family and the goal, for each shipped ensemble.
+
+    docs/codes.md says what each family is for.
+    """
+
     def lean(qber: float) -> Goal:
         if qber < _FEW_CHECKS_BELOW:
             return Goal(qber, 680, 48, degree_two_per_row=1.5, late_weight=1, count_edges=True)
@@ -30,7 +35,7 @@ def goals() -> list[tuple[str, Goal]]:
 
 
 def design_all(on_progress: Callable[[float], None]) -> str:
-    """The text of common/ldpc/ensembles.json."""
+    """Optimises an ensemble for every goal, and returns the text of common/ldpc/ensembles.json."""
     jobs = goals()
     lines = []
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:

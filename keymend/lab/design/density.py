@@ -1,10 +1,17 @@
-"""Density evolution of sum-product decoding on symmetric binary channels.
+"""Predicts how sum-product decoding fares on a symmetric binary channel, by density evolution.
 
-Source: Richardson and Urbanke's analysis, on a grid as in Chung, Forney, Richardson and Urbanke.
-Messages are symmetric, so a density is kept as the distribution of its magnitude. Check nodes use
-a table that shares each result between two grid points; variable nodes multiply Fourier transforms
-of the density tilted by exp(-x/2), which decays on both sides and so needs no clipping.
-It describes the asymptotic limit of long codes under the flooding schedule, with evenly spread puncturing.
+The decoder passes *messages* along the edges of a code's graph. Each is a log-likelihood ratio (LLR) for one
+bit. Density evolution follows the probability distribution, or *density*, of these messages from one
+iteration to the next. It describes the asymptotic limit of long codes under the flooding schedule, in which
+every node is updated at once, and with punctured bits spread evenly.
+
+The analysis is Richardson and Urbanke's, on a grid as in Chung, Forney, Richardson and Urbanke. Messages are
+symmetric, so a density is kept as the distribution of their magnitude over the *levels* of the grid. A
+message's *bias* is tanh(LLR / 2).
+
+A check multiplies the biases of its inputs. That is done by a table, which shares each result between two
+levels. A variable adds the LLRs of its inputs. That is done by multiplying *spectra*: Fourier transforms of
+the density tilted by exp(-x/2). The tilted density decays on both sides, and so needs no clipping.
 """
 
 from __future__ import annotations
@@ -17,13 +24,14 @@ import numpy as np
 
 from keymend.common.bits import Floats
 
-Distribution = Mapping[int, float]
+Distribution = Mapping[int, float]  # This maps each degree to its share.
 
-_STEP = 0.125
-_LEVELS = 104  # magnitudes up to 13; one more level stands for certainty
+_STEP = 0.125  # The levels are so far apart, as LLRs.
+_LEVELS = 104  # The levels cover magnitudes up to 13. One more level stands for certainty.
 _TRANSFORM = 1024
-_DECODED = 1e-4  # message entropy from which the stability condition decides
-_STUCK = 2e-5
+# Once the entropy of the messages is below this, the stability condition decides whether decoding succeeds.
+_DECODED = 1e-4
+_STUCK = 2e-5  # Decoding is stuck if an iteration lowers the entropy by less than this share.
 _BISECTIONS = 12
 
 _MAGNITUDES = np.arange(_LEVELS) * _STEP
@@ -35,40 +43,52 @@ CERTAIN = np.append(np.zeros(_LEVELS), 1.0)
 
 
 def _share(bias: Floats) -> tuple[np.ndarray, Floats]:
-    """The level below each bias and the next level's share, which keeps the mean squared bias."""
+    """Returns the level below each bias, and the share of its probability that goes to the next level up.
+
+    The share is chosen so that the mean squared bias stays the same.
+    """
     squares = _BIAS**2
     below = np.minimum(np.searchsorted(squares, bias**2, side="right") - 1, _LEVELS - 1)
     return below, (bias**2 - squares[below]) / (squares[below + 1] - squares[below])
 
 
+# This table says where a check's output falls on the grid, for each pair of input levels.
 _PAIR_LEVEL, _PAIR_SHARE = _share(np.outer(_BIAS, _BIAS).ravel())
 _PAIR_ROW = np.repeat(np.arange(_LEVELS + 1) * (_LEVELS + 1), _LEVELS + 1)
 
 
 def _spread(level: np.ndarray, share: Floats, mass: Floats) -> Floats:
+    """Returns the density in which each `mass` is split between its `level` and, by `share`, the next."""
     upper = np.bincount(level, mass * share, _LEVELS + 1)
     density = np.bincount(level, mass, _LEVELS + 1) - upper + np.roll(upper, 1)
     return np.asarray(density / density.sum())
 
 
 def entropy(density: Floats) -> Floats:
-    """Of one density, or of each row."""
+    """Returns the mean entropy of a bit given its message, for one density or for each row of densities."""
     return np.asarray(density @ _ENTROPY)
 
 
 def through_check(a: Floats, b: Floats) -> Floats:
+    """Returns the density that a check sends, given the densities of its two other inputs."""
     return _spread(_PAIR_LEVEL, _PAIR_SHARE, np.outer(a, b).ravel())
 
 
 def check_with(density: Floats) -> Floats:
-    """The matrix that takes a check's other inputs to its output, once it has this one too."""
+    """Returns the matrix that gives a check one more input, which has this density.
+
+    Multiplying the density that the check sent without that input by the matrix gives what it sends with it.
+    """
     cells, mass = _PAIR_ROW + _PAIR_LEVEL, np.tile(density, _LEVELS + 1)
     upper = np.bincount(cells, mass * _PAIR_SHARE, _PAIR_ROW.size)
     return (np.bincount(cells, mass, _PAIR_ROW.size) - upper + np.roll(upper, 1)).reshape(_LEVELS + 1, -1)
 
 
 def check_outputs(density: Floats, degrees: list[int]) -> list[Floats]:
-    """What a check of each degree sends; the degrees must rise."""
+    """Returns the density that a check of each degree sends, if all of its inputs have this density.
+
+    The degrees must be in rising order, since each result is built on the one before.
+    """
     doublings, outputs = [density], []
     result, included = CERTAIN, 0
     for degree in degrees:
@@ -84,41 +104,52 @@ def check_outputs(density: Floats, degrees: list[int]) -> list[Floats]:
 
 
 def spectrum_of(density: Floats) -> Floats:
-    """A variable multiplies those of its inputs. The first entry is the Bhattacharyya parameter."""
+    """Returns a density's spectrum. A variable's output has the product of the spectra of its inputs.
+
+    The first entry is the Bhattacharyya parameter, which is 0 for a certain message and 1 for a useless one.
+    """
     return 2 * np.fft.rfft(density[..., :-1] / _TILT, _TRANSFORM).real
 
 
 def densities_of(spectra: Floats) -> Floats:
-    """A row each."""
+    """Turns spectra back into densities. Both the argument and the result have one in each row."""
     finite = np.maximum(np.fft.irfft(spectra)[:, :_LEVELS] * _TILT, 0)
     finite[:, 0] /= 2
     return np.column_stack((finite, np.maximum(1 - finite.sum(axis=1), 0)))
 
 
 def variable_outputs(channel: Floats, incoming: Floats, degrees: list[int]) -> Floats:
-    """What a variable of each degree sends, a row a degree."""
+    """Returns the density that a variable of each degree sends, in one row for each degree.
+
+    `channel` is the density of its own bit's LLR, and `incoming` is that of the messages from its checks.
+    """
     return densities_of(spectrum_of(channel) * spectrum_of(incoming) ** (np.array(degrees)[:, None] - 1))
 
 
 def llr_density(sizes: Floats, chances: Floats) -> Floats:
+    """Returns the density of LLRs whose magnitudes are `sizes`, with these chances."""
     return _spread(*_share(np.tanh(sizes / 2)), chances)
 
 
 def channel_density(qber: float, punctured: float = 0, shortened: float = 0) -> Floats:
+    """Returns the density of the LLRs that decoding starts from, at this QBER.
+
+    A share `punctured` of the bits is wholly unknown to the decoder, and a share `shortened` is certain.
+    """
     level, share = _share(np.array([1 - 2 * qber, 0.0, 1.0]))
     return _spread(level, share, np.array([1 - punctured - shortened, punctured, shortened]))
 
 
 @dataclass(frozen=True)
 class EdgeEnsemble:
-    """Fractions of edges by the degree of their variable (lambda) and of their check (rho)."""
+    """Holds the shares of the edges by the degree of their variable (lambda) and of their check (rho)."""
 
     variables: Distribution
     checks: Distribution
 
     @classmethod
     def from_columns(cls, columns: Distribution, rows_per_column: float) -> EdgeEnsemble:
-        """Column fractions, with the checks on two adjacent degrees."""
+        """Returns the ensemble with these shares of columns by degree, and checks of two adjacent degrees."""
         edges = sum(degree * share for degree, share in columns.items())
         mean = edges / rows_per_column / sum(columns.values())
         low = math.floor(mean)
@@ -133,12 +164,15 @@ class EdgeEnsemble:
         return 1 - nodes(self.checks) / nodes(self.variables)
 
     def growth_near_zero(self, channel: Floats) -> float:
-        """Below 1, the last errors die out: the stability condition."""
+        """Returns the factor by which an iteration multiplies the errors, once very few are left.
+
+        If it is below 1, the last errors die out. This is known as the stability condition.
+        """
         fan_out = sum((degree - 1) * share for degree, share in self.checks.items())
         return self.variables.get(2, 0) * fan_out * float(channel[:-1] @ (2 / _TILT))
 
     def evolve(self, channel: Floats) -> Iterator[Floats]:
-        """The density that variables send, iteration after iteration, until decoded or stuck."""
+        """Yields the density that the variables send in each iteration, until decoding is done or stuck."""
         variables, checks = sorted(self.variables), sorted(self.checks)
         lambdas, rhos = (
             np.array([shares[d] for d in degrees]) / sum(shares.values())
@@ -154,7 +188,7 @@ class EdgeEnsemble:
             density, before = lambdas @ variable_outputs(channel, incoming, variables), now
 
     def iterations(self, channel: Floats) -> int | None:
-        """How many iterations decoding takes, or None if it never ends."""
+        """Returns how many iterations decoding takes, or None if it never succeeds."""
         path = list(self.evolve(channel))
         return len(path) if entropy(path[-1]) < _DECODED and self.growth_near_zero(channel) < 1 else None
 
@@ -164,7 +198,7 @@ class EdgeEnsemble:
         shortened: float = 0,
         on_progress: Callable[[float], None] = lambda _: None,
     ) -> float:
-        """The highest QBER that is decoded, to within 0.00005."""
+        """Returns the highest QBER at which decoding succeeds, to within 0.00005."""
         low, high = 0.0, 0.4
         for step in range(_BISECTIONS):
             middle = (low + high) / 2

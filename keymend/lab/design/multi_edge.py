@@ -1,8 +1,13 @@
-"""Density evolution of multi-edge ensembles, and the search for those of ldpc-soft.
+"""Runs density evolution on multi-edge ensembles, and searches for those that `ldpc-soft` uses.
 
-Outer edges and the precode's each have a density of their own, as in Richardson and Urbanke's
-multi-edge type analysis. The search is sequential quadratic programming on the efficiency, less a price on
-decoding time. The result is a local optimum.
+Such a code has a small *core* of bits, which is protected by the checks of a *precode*. Every other bit is
+*outer*: it has one check of its own, on a few core bits (see common/ldpc/soft/ensembles.py). The edges of the
+outer checks and those of the precode each have a density of their own, as in Richardson and Urbanke's
+multi-edge type analysis.
+
+Here the *efficiency* is the share of the channel's capacity that a code keeps, so higher is better. The
+search maximises it, less a price on decoding time, by sequential quadratic programming. The result is a local
+optimum.
 """
 
 import json
@@ -20,22 +25,26 @@ from keymend.common.ldpc.soft.capacity import mapped_capacity, mapped_llrs, snr_
 from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, Row, SoftEnsemble, ensemble_for
 from keymend.lab.design import density
 
-_DECODED = 2e-3  # the entropy of a core bit
+_DECODED = 2e-3  # Decoding is done once the entropy of a core bit is below this.
 _MOST_ITERATIONS = 900
-_STABILITY = 1.0  # past it, a long code keeps some wrong bits
-_PRECODE_COST = 4  # of an edge, against an outer one
-_ROOM = 0.002  # the least by which a mixture's efficiency stays under its threshold
-_PRICE = 0.008  # the efficiency worth giving to decode e times as fast
+_STABILITY = 1.0  # If `growth_near_zero` is above this, a long code keeps some wrong bits.
+_PRECODE_COST = 4  # An edge of the precode costs as much decoding time as so many outer edges.
+# The efficiency of a mixture of two designs stays at least so far under the highest at which it decodes.
+_ROOM = 0.002
+_PRICE = 0.008  # It is worth giving up so much efficiency to decode e (2.718) times as fast.
 
 
 def _around(degree: float) -> dict[int, float]:
-    """The shares of the two whole degrees that have this mean."""
+    """Returns the shares of the two adjacent whole degrees whose mean is `degree`."""
     low = math.floor(degree)
     return {low: low + 1 - degree, low + 1: degree - low}
 
 
 def _from_checks(sent: Floats, checks: Mapping[int, float]) -> Floats:
-    """What comes back along an edge, given the shares of checks by degree."""
+    """Returns the density that comes back along an edge from checks whose inputs have the density `sent`.
+
+    `checks` holds the shares of the checks, by degree.
+    """
     one_more, output, mixed = density.check_with(sent), density.CERTAIN, 0 * sent
     for degree in range(1, max(checks) + 1):
         mixed += degree * checks.get(degree, 0) * output
@@ -44,6 +53,12 @@ def _from_checks(sent: Floats, checks: Mapping[int, float]) -> Floats:
 
 
 class Evolution:
+    """Runs density evolution for one ensemble on one channel.
+
+    `edges` is the work of an iteration for each bit, counted in outer edges. `growth_near_zero` is the factor
+    by which an iteration multiplies the errors, once very few are left.
+    """
+
     def __init__(self, ensemble: SoftEnsemble, channel: Floats) -> None:
         self._channel, self._own_bit = density.spectrum_of(channel), density.check_with(channel)
         self._classes = classes = np.array(ensemble.classes)
@@ -52,7 +67,8 @@ class Evolution:
         outer_edges = (1 - core) * np.dot(OUTER_DEGREES, ensemble.outer)
         precode_edges = classes @ PRECODE_DEGREES
         self.edges = float(outer_edges + _PRECODE_COST * core * precode_edges)
-        # A row for each kind of edge, with the mean count of them at a bit of each class.
+        # The first row is for outer edges and the second for the precode's. Each holds the mean number of
+        # such edges at a core bit of each class.
         self._degrees = np.array(
             [
                 outer_edges / core * np.array(ensemble.pulls) / (classes @ ensemble.pulls),
@@ -70,14 +86,18 @@ class Evolution:
         self.growth_near_zero = float(2 * classes[0] / precode_edges * fan_out * left_in_doubt)
 
     def iterations(self) -> float:
-        """With a fraction, so that it is smooth. More than `_MOST_ITERATIONS` if decoding is stuck."""
+        """Returns how many iterations decoding takes, or more than `_MOST_ITERATIONS` if it is stuck.
+
+        The last iteration counts as a fraction, so that the result varies smoothly for the search.
+        """
         low = np.floor(self._degrees).astype(int)[..., None]
         upper = self._degrees[..., None] - low
         heard, before = np.ones((2, 1, self._channel.size)), 1.0
         for done in range(_MOST_ITERATIONS):
             fewer = heard ** (low - 1)
             whole = fewer * heard
-            # For each kind of edge and class: all of them together, and all but one, by edge.
+            # For each type of edge and each class of bit, `every` combines the messages on all such edges.
+            # `others` combines all but one, and is weighted by the number of edges.
             every = whole * (1 - upper + upper * heard)
             others = (1 - upper) * low * fewer + upper * (low + 1) * whole
             beside = every[::-1]
@@ -96,11 +116,15 @@ class Evolution:
 
 
 def channel_at(snr: float) -> Floats:
+    """Returns the density of the LLRs that decoding starts from, at this signal-to-noise ratio."""
     return density.llr_density(*mapped_llrs(snr))
 
 
 def _ensemble(capacity: float, x: Floats) -> SoftEnsemble:
-    """The search's variables are scaled to have like effects."""
+    """Returns the ensemble that the search's variables `x` stand for.
+
+    The variables are scaled so that a step in any of them has a similar effect.
+    """
     classes, outer = np.array([x[2], 3 - x[2] - x[3], x[3]]), np.maximum(x[6:12], 0)
     shares = [tuple((each / each.sum()).tolist()) for each in (classes, np.exp([0, *x[4:6]]), outer)]
     return SoftEnsemble(
@@ -109,6 +133,7 @@ def _ensemble(capacity: float, x: Floats) -> SoftEnsemble:
 
 
 def _variables(ensemble: SoftEnsemble) -> Floats:
+    """Returns the search's variables for an ensemble. This is the inverse of `_ensemble`."""
     _, efficiency, core, classes, pulls, outer, short_share, short_degree = astuple(ensemble)
     logs = np.log(np.array(pulls[1:]) / pulls[0])
     classes = 3 * classes[0], 3 * classes[2]
@@ -121,6 +146,7 @@ _BOUNDS = [(5, 10), (-3.5, 1), (0.3, 2.1), (0.01, 0.9), (-1, 1), (-1, 3), *[(0, 
 
 
 def optimise(snr: float, start: SoftEnsemble, steps: int = 40) -> SoftEnsemble:
+    """Returns the best ensemble for this signal-to-noise ratio that a search from `start` finds."""
     from scipy.optimize import minimize
 
     channel, capacity = channel_at(snr), mapped_capacity(snr)
@@ -135,15 +161,18 @@ def optimise(snr: float, start: SoftEnsemble, steps: int = 40) -> SoftEnsemble:
     x = _variables(start)
     while x[0] > _BOUNDS[0][0] and Evolution(_ensemble(capacity, x), channel).iterations() > 250:
         x[0] -= 0.05
-    bounds = [*_BOUNDS, (0, 0.9 * bool(start.short_share)), (3 / 8, 3)]  # short checks, if the start has any
+    # The precode may have short checks only if that of `start` has some.
+    bounds = [*_BOUNDS, (0, 0.9 * bool(start.short_share)), (3 / 8, 3)]
     best = minimize(
         loss, x, method="SLSQP", bounds=bounds, options={"maxiter": steps, "eps": 1e-3, "ftol": 1e-4}
     )
     return _ensemble(capacity, best.x)
 
 
-# The first series start near ensembles of Mani et al. (2021), and each design from the one before. Only
-# designs of like structure can be interpolated, so where the structure changes, two lie side by side.
+# Each series is an ensemble to start from, and the signal-to-noise ratios to design for. The first few series
+# start near ensembles of Mani et al. (2021), and each design in a series starts from the one before. Only
+# designs of a similar structure can be interpolated, so where the structure changes, two designs lie at
+# nearly the same ratio.
 _SERIES = (
     (
         SoftEnsemble(0, 0.98, 2, (0.56, 0.34, 0.1), (1, 1.05, 1.3), (0.002, 0.73, 0.268, 0, 0, 0), 0.8, 4),
@@ -167,11 +196,12 @@ _SERIES = (
 
 
 def _design_series(start: SoftEnsemble, snrs: tuple[float, ...]) -> list[SoftEnsemble]:
+    """Returns a design for each signal-to-noise ratio. Each search starts from the result of the last."""
     return [start := optimise(snr, start) for snr in snrs]
 
 
 def design_all(on_progress: Callable[[float], None]) -> str:
-    """The text of common/ldpc/soft/ensembles.json."""
+    """Designs every series, and returns the text of common/ldpc/soft/ensembles.json."""
     designs: list[SoftEnsemble] = []
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for done, series in enumerate(pool.map(_design_series, *zip(*_SERIES[::-1], strict=True)), 1):
@@ -185,7 +215,11 @@ def _row(ensemble: SoftEnsemble) -> Row:
 
 
 def _table(designs: list[SoftEnsemble]) -> str:
-    """A mixture of two designs can be worse than either. It then gets a row, with what it really keeps."""
+    """Returns the designs as JSON, in order of capacity.
+
+    The daemons interpolate between rows, and such a mixture of two designs can be worse than either. If so,
+    the mixture gets a row of its own, with the efficiency at which it really decodes.
+    """
     designs = sorted(designs, key=lambda each: each.capacity)
     rows = [_row(designs[0])]
     for low, high in pairwise(designs):

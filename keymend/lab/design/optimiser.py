@@ -1,8 +1,12 @@
-"""Finds column degrees that decode a given channel, at a given rate, in the fewest iterations.
+"""Finds the column degrees that decode a given channel, at a given rate, in the fewest iterations.
 
-Each step runs density evolution, records how much every degree would contribute to the progress of
-every iteration, and solves a linear programme within a trust region. The rate starts easy and is
-tightened whenever decoding is quick enough. The result is a local optimum.
+Each step runs density evolution, and records how much every degree would contribute to the progress of every
+iteration. It then solves a linear programme within a trust region, which limits how far the shares of the
+degrees may move. The rate starts low, where decoding is easy, and is raised whenever decoding is quick
+enough. The result is a local optimum.
+
+Throughout, `columns` holds the share of the columns that has each degree, and `rows` is the number of rows
+for each column, which is the share of the key that is disclosed.
 """
 
 from collections.abc import Callable
@@ -16,30 +20,43 @@ from keymend.lab.design import density
 from keymend.lab.design.density import EdgeEnsemble
 
 _DEGREES = [2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64]
-_STAGES = 48
+_STAGES = 48  # The linear programme looks at so many iterations, spread over the whole of decoding.
 _STEPS = 45
 _STABILITY = 0.85
+# At these values of the relative progress, tangents stand in for the curve 1 / progress.
 _TANGENTS = np.array([0.2, 0.4, 0.6, 0.75, 0.87, 1, 1.15, 1.35, 1.7, 2.5, 4])
 
 
 @dataclass(frozen=True)
 class Goal:
+    """Says what an ensemble is to be optimised for."""
+
     qber: float
-    iterations: int  # the lowest rate of disclosure is sought that decodes in this many
+    iterations: int  # The search seeks the least disclosure that decodes in so many iterations.
     max_degree: int
-    degree_two_per_row: float = 1.2  # more of them decode a little better and trap the decoder more often
-    late_weight: float = 0  # widens the tunnel towards its end, for finite frames
-    count_edges: bool = False  # weigh iterations by edges a column over four: decoding time
+    # This limits the columns of degree 2, for each row. More of them decode a little better, but more often
+    # leave the decoder stuck on a few wrong bits.
+    degree_two_per_row: float = 1.2
+    # Above 0, late iterations count for more. That leaves more room towards the end of decoding, where a
+    # frame of finite length may stall by chance.
+    late_weight: float = 0
+    # If this is set, an iteration counts as a quarter of the mean number of edges in a column, so that the
+    # cost follows decoding time.
+    count_edges: bool = False
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """Holds the best shares of columns by degree that were found, with their efficiency and decoding cost."""
+
     columns: dict[int, float]
     efficiency: float
     iterations: float
 
 
 class _Search:
+    """Holds one goal and its channel, and works out the steps of the search for that goal."""
+
     def __init__(self, goal: Goal) -> None:
         self.goal = goal
         self.degrees = [degree for degree in _DEGREES if degree <= goal.max_degree]
@@ -52,12 +69,19 @@ class _Search:
         return EdgeEnsemble.from_columns(dict(zip(self.degrees, columns, strict=True)), rows)
 
     def caution(self, path: list[Floats]) -> Floats:
-        """What each iteration counts for. The fewer errors are left, the more chance decides."""
+        """Returns the weight of each iteration in `path`.
+
+        Late iterations may weigh more, because the fewer errors are left, the more a real frame depends on
+        chance.
+        """
         left = density.entropy(np.array(path)) / density.entropy(self.channel)
         return np.maximum(left, 0.2) ** -self.goal.late_weight
 
     def trace(self, columns: Floats, rows: float) -> tuple[float, list[Floats]]:
-        """The cost of decoding, in fractional iterations, and the densities on the way."""
+        """Returns the cost of decoding, in fractional iterations, and the density at each iteration.
+
+        The cost is infinite if decoding is stuck or takes far too long.
+        """
         path: list[Floats] = []
         for state in self.ensemble(columns, rows).evolve(self.channel):
             if density.entropy(state) < self.finished and path:
@@ -74,7 +98,11 @@ class _Search:
         return np.inf, path
 
     def progress_model(self, columns: Floats, rows: float, path: list[Floats]) -> Floats:
-        """For some iterations, the slope of relative progress in each column fraction."""
+        """Returns how the progress of decoding depends on the share of each column degree.
+
+        Progress is the fall in entropy over one iteration. The result has a row for each of `_STAGES`
+        iterations. Each entry is the slope of that iteration's relative progress in one degree's share.
+        """
         edges = columns @ self.weights
         checks = self.ensemble(columns, rows).checks
         slopes = []
@@ -93,7 +121,11 @@ class _Search:
         return np.array(slopes)
 
     def step(self, columns: Floats, rows: float, slopes: Floats, radius: float) -> Floats:
-        """Minimises the mean of 1 / progress, which is convex, through its tangents."""
+        """Returns better shares of the column degrees, within the trust region that `radius` sets.
+
+        It minimises the mean of 1 / progress. That function is convex, so its tangents can stand in for it in
+        a linear programme. If the programme has no solution, the shares stay as they are.
+        """
         from scipy.optimize import linprog
 
         stages, count = slopes.shape
@@ -116,12 +148,16 @@ class _Search:
         return columns if solved.x is None else np.maximum(columns + solved.x[:count], 0)
 
     def most_degree_two(self, rows: float) -> float:
+        """Returns the largest share of columns of degree 2 that both the goal and stability allow."""
         bhattacharyya = 2 * np.sqrt(self.goal.qber * (1 - self.goal.qber))
         return float(rows * min(self.goal.degree_two_per_row, _STABILITY / (2 * bhattacharyya)))
 
 
 def optimise(goal: Goal, on_step: Callable[[float], None] = lambda _: None) -> Optimum:
-    """`on_step` is told the fraction of the work done."""
+    """Returns the ensemble that meets the goal with the least disclosure that the search finds.
+
+    `on_step` is called with the fraction of the work that is done.
+    """
     search = _Search(goal)
     limit = binary_entropy(goal.qber)
     columns = np.zeros(len(search.degrees))
@@ -142,7 +178,8 @@ def optimise(goal: Goal, on_step: Callable[[float], None] = lambda _: None) -> O
             radius = max(radius / 2, 0.002)
         if traced[0] <= 1.03 * goal.iterations and rows < best[0]:
             best = rows, columns, traced[0]
-        # Iterations go roughly as one over the gap to the threshold.
+        # The number of iterations is roughly inversely proportional to the gap to the threshold, so `rows`
+        # moves in proportion to its distance from the Shannon limit.
         change = float(
             np.clip(0.35 * (rows - limit) * (traced[0] / goal.iterations - 1), -0.02 * rows, rows / 50)
         )

@@ -8,6 +8,11 @@ from keymend.lab.design.density import EdgeEnsemble
 
 
 def realise(ensemble: EdgeEnsemble, columns: int, edge_growth: bool = False) -> Code:
+    """Returns a code of `columns` columns, each of which stands for 64 bits, with the ensemble's degrees.
+
+    With `edge_growth`, the edges are placed by progressive edge growth, which avoids short cycles in the
+    graph. Otherwise they are placed at random.
+    """
     rows = max(round((1 - ensemble.rate) * columns), 3)
     shape = shape_of({degree: share / degree for degree, share in ensemble.variables.items()}, columns, rows)
     if len(ensemble.checks) <= 2:
@@ -15,7 +20,8 @@ def realise(ensemble: EdgeEnsemble, columns: int, edge_growth: bool = False) -> 
     degrees = np.array(sorted(ensemble.checks, reverse=True))
     running = np.cumsum([ensemble.checks[degree] / degree for degree in degrees])
     row_degrees = np.repeat(degrees, np.diff(np.round(running / running[-1] * rows), prepend=0).astype(int))
-    # Rounding leaves some edges over or short; the heaviest rows absorb them.
+    # After rounding, the rows may have more or fewer edges than the columns. The rows of the highest degree
+    # absorb the difference.
     missing = shape.edges - int(row_degrees.sum())
     np.add.at(row_degrees, np.arange(abs(missing)) % rows, np.sign(missing))
     return construct(shape, edge_growth=edge_growth, row_degrees=row_degrees.astype(np.uint32))
