@@ -41,7 +41,7 @@ class Method(ABC):
 
         By default a method learns nothing, so Bob must not have reported an entropy share.
         """
-        expect(not done.quantised_entropy, "the entropy grade is out of range")
+        expect(not done.quantised_entropy, "the quantised entropy is out of range")
 
     def discards(self) -> bytes:
         """Returns a packed mask of the bits that the key loses, or no bytes if it loses none."""

@@ -150,7 +150,7 @@ class Ldpc(SyndromeSender):
             self.attempt.context.memory,
             self.attempt.prepared.class_bits,
         )
-        expect(0 < level <= EVEN_SHARE_LEVEL, "the entropy grade is out of range")
+        expect(0 < level <= EVEN_SHARE_LEVEL, "the quantised entropy is out of range")
         others = [each for each in memory.get("shares", ()) if each[0] != width]
         memory["shares"] = [*others, (width, level / EVEN_SHARE_LEVEL, 1)]
 

@@ -108,4 +108,4 @@ def _raise(database: Database, counter: StoredNumber, value: int) -> None:
 
 def _check(*numbers: int) -> None:
     """Raises ProtocolError if a number from the peer is too large to store."""
-    expect(max(numbers) >> NUMBER_BITS == 0, "a place in the pool is out of range")
+    expect(max(numbers) >> NUMBER_BITS == 0, "a pad counter is out of range")

@@ -248,7 +248,7 @@ class PadPool:
         if unacknowledged := [*map(_name_of, names)]:
             expect(
                 len(unacknowledged) <= MAX_UNACKNOWLEDGED_PADS,
-                f"Done has at most {MAX_UNACKNOWLEDGED_PADS} loose pads",
+                f"Done has at most {MAX_UNACKNOWLEDGED_PADS} unacknowledged pads",
             )
             await asyncio.shield(
                 self._change(

@@ -128,7 +128,7 @@ def secret_curve(measured: Sequence[Point], qbers: Sequence[float]) -> list[floa
     return [secret_fraction(qber, efficiency) for qber, efficiency in zip(qbers, efficiencies, strict=True)]
 
 
-def last_useful_qber(measured: Sequence[Point]) -> float | None:
+def first_qber_without_key(measured: Sequence[Point]) -> float | None:
     """Returns the QBER from which a method leaves no secret key, or None if the points show none."""
     if not measured:
         return None
@@ -151,7 +151,7 @@ def tables(plan: Plan, points: Sequence[Point]) -> Iterator[Table]:
         return f"{figure} ({point.failed} failed)" if point.failed else figure
 
     def limit(method: str) -> str:
-        qber = last_useful_qber(over_qber(points, method))
+        qber = first_qber_without_key(over_qber(points, method))
         return f"{qber:.2%}" if qber else "-"
 
     yield (

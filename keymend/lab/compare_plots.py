@@ -12,7 +12,7 @@ from keymend.common.block.methods import METHODS
 from keymend.lab.compare import (
     Plan,
     Point,
-    last_useful_qber,
+    first_qber_without_key,
     over_latency,
     over_qber,
     secret_curve,
@@ -89,7 +89,7 @@ class _Plots:
         qbers = np.linspace(0, 0.115, 200).tolist()
         for method, style in self._styles.items():
             if found := over_qber(self._points, method):
-                label = f"{method}: {100 * (last_useful_qber(found) or 0):.1f} %"
+                label = f"{method}: {100 * (first_qber_without_key(found) or 0):.1f} %"
                 axes.plot(qbers, secret_curve(found, qbers), label=label, markevery=20, **style)
         axes.plot(
             qbers, [secret_fraction(qber, 1) for qber in qbers], label="Shannon limit: 11.0 %", **_SHANNON

@@ -76,7 +76,7 @@ async def _through_daemons(frames: int, step: Callable[[], None]) -> list[Figure
     async with LocalPair() as pair:
         for qber in _QBERS:
             for curve, options in (
-                (_MODULATED, Options("ldpc-classic", qber, 0, 0)),
+                (_MODULATED, Options("ldpc-classic", qber, sample_bits=0, max_reveals=0)),
                 (_CASCADE, Options("cascade", qber)),
             ):
                 totals = await run_bench(

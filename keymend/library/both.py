@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.block.block import Block
+from keymend.common.block.methods import DEFAULT_METHOD
 from keymend.common.leakage.account import Limits
 from keymend.common.session.attempt import Context
 from keymend.common.wire.transcript import Role
@@ -127,7 +128,7 @@ def distil(
 def _blocks(
     wishes: Wishes, block_id: BlockId, alice: Submitted, bob: Submitted, key_bits: int | None, classes: object
 ) -> tuple[Block, Block]:
-    """Returns Alice's block and Bob's. His kind of input chooses the default method for both."""
+    """Returns Alice's block and Bob's. If either input needs a method of its own, both have it."""
     if isinstance(alice, Samples) != isinstance(bob, Samples):
         raise ValueError("give Samples for both sites, or for neither")
     name, hers, his = (
@@ -135,9 +136,8 @@ def _blocks(
         input_of(alice, key_bits, "Alice's key"),
         input_of(bob, key_bits, "Bob's key"),
     )
-    wishes = wishes._replace(
-        options=replace(wishes.options, method=wishes.options.method or his.default_method)
-    )
+    default = his.default_method if hers.default_method == DEFAULT_METHOD else hers.default_method
+    wishes = wishes._replace(options=replace(wishes.options, method=wishes.options.method or default))
     return wishes.block(name, hers), wishes.block(name, his, classes)
 
 

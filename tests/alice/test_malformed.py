@@ -84,9 +84,10 @@ def test_any_damaged_field_ends_in_a_named_error_or_the_right_key(method, data):
         assert talk.error.reason in REPORTED
     else:
         assert talk.keys[0] == talk.keys[1]
-    # A claim of Bob's about earlier attempts may pass the cap, and then she says nothing.
-    cap = 1 if METHODS[method].low_rate else 0.8
-    assert talk.alice.account.spent_bits <= cap * 5000 + 512 or not talk.parsed(Role.ALICE)
+    # A claim of Bob's about earlier attempts may pass the cap, and then she says nothing. What he says was
+    # disclosed under other ids is reported, but is not this block's to cap.
+    cap, account = 1 if METHODS[method].low_rate else 0.8, talk.alice.account
+    assert account.spent_bits - account.elsewhere_bits <= cap * 5000 + 512 or not talk.parsed(Role.ALICE)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -17,7 +17,6 @@ from keymend.common.block.options import Options
 from keymend.common.block.report import terms_of
 from keymend.common.daemon.node_service import block_of
 from keymend.common.errors import REPORTED, ProtocolError
-from keymend.common.kinds import quadratures
 from keymend.common.kinds.quadratures import Quadratures
 from keymend.common.wire.fields import read_abort
 from keymend.common.wire.parsing import parse
@@ -26,7 +25,7 @@ from keymend.inputs.keys import data_of
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
 from tests.conversation import block_from, converse, keys, wrong_word
-from tests.samples import arrays
+from tests.samples import arrays, quadratures
 from tests.sifting import ONE_DECOY, TWO_DECOYS, converse_on, record_of
 
 # Each with a cold start and with a sample. Only the longer blocks have their QBER probed.

@@ -105,8 +105,12 @@ class Style:
             return replace(real, options=replace(real.options, snr_hint=50 * self.qber_hint))
         if isinstance(real.data, DetectionRecord):
             sample_bits = 0 if real.protocol else sample_bits // 4
-            return replace(real, options=Options(real.options.method, self.qber_hint, sample_bits))
-        return block_from(real.id, real.data, Options(real.options.method, self.qber_hint, sample_bits))
+            return replace(
+                real, options=Options(real.options.method, self.qber_hint, sample_bits=sample_bits)
+            )
+        return block_from(
+            real.id, real.data, Options(real.options.method, self.qber_hint, sample_bits=sample_bits)
+        )
 
 
 STYLES = st.builds(

@@ -252,7 +252,7 @@ class Reader:
                 # She gives no pulse numbers, so Bob's are her rows.
                 bases = wire.BobMessage.FromString(question).bases
                 attempt, tested = self._sifted(accept, bases, reply, pulses_in(bases))
-                self._check(tested, unpacked(reply.sifted.test_bits), session.blocks[Role.ALICE].bits)
+                self._check(tested, unpacked(reply.sifted.test_bits), session.blocks[Role.ALICE].data.bits)
                 found.forms.update(tested)
             telling = reply.HasField("answer") or reply.abort.reason in _ABORTS_THAT_DEPEND_ON_THE_KEY
             if not telling:
@@ -262,7 +262,7 @@ class Reader:
             found.other_bits += forged * question.sample.size.bit_length()
             if reply.HasField("key_hash"):
                 found.other_bits, tags = found.other_bits + 41 + tags, tags + 1
-            key = self.key_behind(reply, key or session.blocks[Role.ALICE].bits)
+            key = self.key_behind(reply, key or session.blocks[Role.ALICE].data.bits)
             for forms, values in attempt.told(question.ask, reply.answer) if reply.HasField("answer") else ():
                 self._check(forms, values, key)
                 found.forms.update(forms)
@@ -282,7 +282,7 @@ class Reader:
             if question.HasField("sifted"):
                 bases = wire.BobMessage.FromString(said[1]).bases
                 attempt, tested = self._sifted(accept, bases, question, np.arange(self.size))
-                self._check(tested, unpacked(reply.test.bits), session.blocks[Role.BOB].bits)
+                self._check(tested, unpacked(reply.test.bits), session.blocks[Role.BOB].data.bits)
                 found.forms.update(tested)
             if reply.HasField("sample"):
                 found.forms.update(attempt.sample)

@@ -94,7 +94,7 @@ class History(RuleBasedStateMachine):
         alices, bobs = keys(BITS.get(method, OTHER_BITS), qber, seed)
         self.wegman_carter = wegman_carter
         self.blocks = {
-            ALICE: block_from("b", alices, Options(method, qber_hint, sample_bits)),
+            ALICE: block_from("b", alices, Options(method, qber_hint, sample_bits=sample_bits)),
             BOB: block_from("b", bobs, Options(method)),
         }
         self.sites = {

@@ -8,12 +8,11 @@ from hypothesis.stateful import invariant
 
 from keymend.common.amplify.length import Terms
 from keymend.common.block.options import Options
-from keymend.common.kinds import quadratures
 from keymend.common.kinds import quadratures as stage
 from tests.model.forms import Reader
 from tests.model.history import ALICE, BOB, SecondKey
 from tests.model.mishaps import INVERTED, NOISIER, Mishaps
-from tests.samples import arrays
+from tests.samples import arrays, quadratures
 
 _SIZE, _SNR = 2403, 0.8
 

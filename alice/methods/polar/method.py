@@ -56,7 +56,9 @@ class Polar(Method):
         for planner, passed in zip(self._planners, np.frombuffer(ask.polar.passed, np.uint16), strict=True):
             planner.frame.hear(int(passed))
         stalled = [planner for planner in self._planners if not planner.frame.done]
-        expect(bool(stalled) != ask.fresh_hash, "a fresh tag is due exactly when every frame has decoded")
+        expect(
+            bool(stalled) != ask.fresh_hash, "a fresh key hash is due exactly when every frame has decoded"
+        )
         if any(planner.designed for planner in self._planners):
             self.attempt.count_reveal()
         if self._answers == MAX_ANSWERS:

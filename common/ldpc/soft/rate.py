@@ -47,16 +47,16 @@ def most_frames(bits: int) -> int:
 
 
 def plan(
-    bits: int, capacity: float, seed: int, *, last_chance: bool, room: int
+    bits: int, capacity: float, seed: int, *, last_chance: bool, room: int, most_core: int = _CORE_WORDS
 ) -> tuple[int, SoftShape] | None:
     """Returns the number of frames for a block, and the shape of their code.
 
     `room` is the most bits that Alice may disclose. The result is None if that is too few, or if the block is
-    too short for a code.
+    too short for a code. `most_core` limits a frame's core, in words, and a larger block is cut into more frames.
     """
     ensemble, words = ensemble_for(capacity), ceil_div(bits, LANES)
     rate = min(ensemble.efficiency * capacity, _HIGHEST_RATE)
-    frames = max(bits // _FRAME_BITS, math.ceil(words * rate * ensemble.core / _CORE_WORDS))
+    frames = max(bits // _FRAME_BITS, math.ceil(words * rate * ensemble.core / most_core))
     spread, columns = scatter(rate * bits / frames), ceil_div(words, frames)
     # The block waits for its worst frame, so more frames call for a more cautious aim.
     aim = (_SAFE_AIM if last_chance else _AIM) + math.sqrt(2 * math.log(frames))

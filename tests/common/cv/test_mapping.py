@@ -10,11 +10,10 @@ from scipy import stats
 from keymend import Samples, Soft, reconcile
 from keymend.common.cv import mapping
 from keymend.common.cv.independence import dependence_in
-from keymend.common.kinds import quadratures
 from keymend.common.wire.transcript import Role
 from tests.common.ldpc.soft.oracle import conjugate, product
 from tests.conversation import seeded
-from tests.samples import arrays, converse_on, values_of
+from tests.samples import arrays, converse_on, quadratures, values_of
 
 SIZE = 1 << 16
 SIGNS = 1.0 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
@@ -138,7 +137,7 @@ def test_dependent_samples_are_refused_unheard_with_the_cause(fault):
     measured, sent = arrays(4 * SIZE, 0.1)
     talk = converse_on(change(measured)[: sent.size], sent, 0.1)
     assert talk.error.reason == "mapping_failed" and cause in talk.error.detail
-    assert not talk.parsed(Role.ALICE) and not any(map(str.isdigit, talk.error.public_detail))
+    assert not talk.parsed(Role.ALICE) and not any(map(str.isdigit, talk.error.public_problem))
 
 
 @pytest.mark.parametrize("size", [512, 1031, 5000, 70_001, 300_000])

@@ -20,7 +20,7 @@ from keymend.common.session.attempt import Context
 from keymend.common.sifting import exchange
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import LIMITED, converse, input_from, keys, wrong_word
+from tests.conversation import LIMITED, converse, input_from, keys, seeded, wrong_word
 from tests.recount import assert_counted, recount
 from tests.sifting import converse_on, record_of
 
@@ -161,7 +161,7 @@ def information_about_key(talk):
     dropped = [
         column
         for unit, column in zip(units, columns, strict=True)
-        if not outcome.key(input_from(unit)).count()
+        if not outcome.key(replace(talk.alice.block.data, bits=unit)).count()
     ]
     assert len(dropped) == size - talk.report.key_bits
     return rank(columns + fills) - rank(dropped + fills)
@@ -217,7 +217,9 @@ def test_sifting_and_the_test_say_nothing_of_the_key(method, protocol):
 
 def test_punctured_values_are_private():
     """With the same seed and key, only the OS's randomness can make two syndromes differ."""
-    first, second = (converse(*keys(20_000, 0.06), method="ldpc-classic", qber_hint=0.06) for _ in range(2))
+    first, second = (
+        converse(*keys(20_000, 0.06), method="ldpc-classic", qber_hint=0.06, random=seeded(n)) for n in (1, 2)
+    )
     answers = [talk.parsed(Role.ALICE)[0].answer.ldpc for talk in (first, second)]
     assert answers[0].code == answers[1].code and answers[0].code.punctured_bits > 64
     assert answers[0].reveals[0].parities != answers[1].reveals[0].parities

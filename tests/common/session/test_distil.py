@@ -7,6 +7,7 @@ import pytest
 
 from keymend import amplify
 from keymend.common.amplify.length import Terms
+from keymend.common.bits import system_random
 from keymend.common.block.methods import METHODS
 from keymend.common.block.outcome import Outcome
 from keymend.common.block.report import Report
@@ -50,7 +51,7 @@ def test_the_key_is_the_hash_of_the_reconciled_one_and_as_long_as_the_wire_allow
 
 
 def test_each_attempt_has_a_seed_of_its_own():
-    first, second = (distil().outcomes[0].hash_seed for _ in range(2))
+    first, second = (distil(random=system_random).outcomes[0].hash_seed for _ in range(2))
     assert len(first) == 2501 and first != second
 
 

@@ -113,9 +113,14 @@ def test_the_sites_keep_the_pulses_that_both_hold(alice_has, bob_has, first):
 def test_a_fixed_length_is_the_same_for_every_block_and_its_subset_is_fresh(protocol):
     talks = [
         converse_on(
-            record_of(protocol, SIZE, 0.004, seed).detections(), protocol, 12_000, 9000, qber_hint=0.005
+            record_of(protocol, SIZE, 0.004, seed).detections(),
+            protocol,
+            12_000,
+            9000,
+            qber_hint=0.005,
+            random=seeded(run),
         )
-        for seed in (1, 1, 2)
+        for run, seed in enumerate((1, 1, 2))
     ]
     for talk in talks:
         report, (key, _) = talk.report, sifted_rows(*sifting_of(talk))

@@ -9,10 +9,9 @@ from keymend.common.bits import BitString
 from keymend.common.checks.landmarks import LONGEST_RUN, Landmarks
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.leakage.relatives import Matches
-from keymend.common.state.leak_ledger import LeakLedger
+from keymend.common.state.leak_ledger import MAX_LAPSED_BLOCKS, LeakLedger
 from keymend.common.state.store import Store, open_database
 from keymend.common.wire.transcript import Role
-from keymend.library import ledger as ledger_module
 from tests.common.checks.links import coins
 from tests.common.state.caches import cache_in
 from tests.conversation import block_from
@@ -50,7 +49,7 @@ async def test_old_blocks_are_known_until_newer_ones_push_them_out(tmp_path):
         query = "SELECT count(DISTINCT digest) FROM anchors"
         (marked,) = await store.read(lambda database: database.execute(query).fetchone())
     assert found == [set()] * 30 + [{f"{number}"} for number in range(30, 50)] and marked == 20
-    assert ledger_module.MAX_LAPSED_BLOCKS >= 10_000_000
+    assert MAX_LAPSED_BLOCKS >= 10_000_000
 
 
 @pytest.mark.parametrize("size", [100, 1000, 100_000, 1 << 25])

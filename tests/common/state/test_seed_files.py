@@ -1,4 +1,4 @@
-"""A long seed stands in a file beside the cache, for just as long as its outcome."""
+"""A long seed stands in a file beside the results, for just as long as its outcome."""
 
 import asyncio
 import os
@@ -26,7 +26,7 @@ def outcome():
 
 
 @pytest.fixture
-async def ledger(tmp_path):
+async def results(tmp_path):
     with closing(Store(open_database(tmp_path))) as store:
         yield cache_in(store, tmp_path)
 
@@ -42,34 +42,34 @@ async def test_it_gives_the_same_key_after_a_restart_until_it_expires(tmp_path, 
     assert file.read_bytes() == outcome.hash_seed and file.stat().st_mode & 0o777 == 0o600
     assert outcome.hash_seed[:64] not in (tmp_path / FILE_NAME).read_bytes()
     with closing(Store(open_database(tmp_path))) as store:
-        cache = cache_in(store, tmp_path)
-        await cache.expire(300, 86_400)
-        assert (await cache.entry("b")).outcome.key(input_from(KEYS[0])) == outcome.key(input_from(KEYS[0]))
-        await cache.expire(-1, 86_400)
-        assert not files(tmp_path) and (await cache.entry("b")).closed
+        results = cache_in(store, tmp_path)
+        await results.expire(300, 86_400)
+        assert (await results.entry("b")).outcome.key(input_from(KEYS[0])) == outcome.key(input_from(KEYS[0]))
+        await results.expire(-1, 86_400)
+        assert not files(tmp_path) and (await results.entry("b")).closed
 
 
 @pytest.mark.parametrize("damage", [os.unlink, lambda path: os.truncate(path, 70_000)])
-async def test_one_that_is_lost_gives_no_key_and_the_block_stays_closed(tmp_path, cache, outcome, damage):
-    await cache.keep(BLOCK, Disclosed(5), outcome)
+async def test_one_that_is_lost_gives_no_key_and_the_block_stays_closed(tmp_path, results, outcome, damage):
+    await results.keep(BLOCK, Disclosed(5), outcome)
     damage(*files(tmp_path))
-    entry = await cache.entry("b")
+    entry = await results.entry("b")
     assert (entry.closed, entry.outcome, entry.disclosed) == (True, None, Disclosed(5))
 
 
-async def test_one_that_cannot_be_synced_goes_in_the_ledger(tmp_path, cache, outcome, monkeypatch):
-    await cache.keep(replace(BLOCK, id="a"), Disclosed(), replace(outcome, attempt=bytes(16)))
+async def test_one_that_cannot_be_synced_goes_in_the_ledger(tmp_path, results, outcome, monkeypatch):
+    await results.keep(replace(BLOCK, id="a"), Disclosed(), replace(outcome, attempt=bytes(16)))
 
     def fail(_):
         raise OSError("no space left")
 
     monkeypatch.setattr(os, "fsync", fail)
-    await cache.keep(BLOCK, Disclosed(), outcome)
-    assert len(files(tmp_path)) == 1 and (await cache.entry("b")).outcome.hash_seed == outcome.hash_seed
+    await results.keep(BLOCK, Disclosed(), outcome)
+    assert len(files(tmp_path)) == 1 and (await results.entry("b")).outcome.hash_seed == outcome.hash_seed
 
 
 async def test_no_row_names_it_before_it_is_synced_and_only_a_crashs_leavings_are_swept(
-    tmp_path, cache, outcome, monkeypatch
+    tmp_path, results, outcome, monkeypatch
 ):
     (tmp_path / f"{PREFIX}00").write_bytes(random.Random(1).randbytes(9))
     reached, go_on, sync = threading.Event(), threading.Event(), os.fsync
@@ -81,10 +81,10 @@ async def test_no_row_names_it_before_it_is_synced_and_only_a_crashs_leavings_ar
         sync(descriptor)
 
     monkeypatch.setattr(os, "fsync", slow)
-    keeping = asyncio.create_task(cache.keep(BLOCK, Disclosed(), outcome))
+    keeping = asyncio.create_task(results.keep(BLOCK, Disclosed(), outcome))
     assert await asyncio.to_thread(reached.wait, 30)
-    await cache.expire(300, 86_400)
-    assert not (await cache.entry("b")).closed
+    await results.expire(300, 86_400)
+    assert not (await results.entry("b")).closed
     go_on.set()
     await keeping
     assert [each.read_bytes() for each in files(tmp_path)] == [outcome.hash_seed]

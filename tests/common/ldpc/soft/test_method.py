@@ -1,6 +1,7 @@
 """ldpc-soft, on samples, LLRs and bits."""
 
 import pickle
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -12,15 +13,14 @@ from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
 from keymend.common.block.options import Options
 from keymend.common.entropy import binary_entropy
-from keymend.common.kinds import quadratures
 from keymend.common.ldpc.soft import rate
 from keymend.common.wire.transcript import Role
 from keymend.inputs.keys import data_of
 from tests.bob.cluster.test_dispatch import OneWorker, Unsteady
-from tests.conversation import WORKERS, block_from, converse, keys, wrong_word
+from tests.conversation import WORKERS, block_from, converse, keys, seeded, wrong_word
 from tests.model.forms import Attempt, information, units
 from tests.recount import assert_counted, hashed_bits
-from tests.samples import arrays, beta_of, converse_on, samples
+from tests.samples import arrays, beta_of, converse_on, quadratures, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:as many bits were disclosed")
 
@@ -62,7 +62,7 @@ def test_any_length(size, snr):
 
 
 def test_several_frames_with_a_wrong_word():
-    with mock.patch.object(rate, "_CORE_WORDS", 300), wrong_word(2):
+    with mock.patch.object(rate, "plan", partial(rate.plan, most_core=300)), wrong_word(2):
         talk = converse_on(*arrays(200_003, 0.5), 0.53)
     assert talk.parsed(Role.ALICE)[0].answer.ldpc.framing.frames > 2 and beta_of(agreed(talk), 0.5) > 0.8
 
@@ -115,7 +115,8 @@ def test_unrelated_samples_fail_quickly(fault, size):
         "inverted": -sent,
         "conjugated": sent * np.tile([1, -1], size // 2),
     }[fault]
-    alice, bob = reconcile(Samples(measured), Samples(sent), snr_hint=0.075, seed=1)
+    with mock.patch("secrets.token_bytes", seeded()):  # A public call has no argument for this.
+        alice, bob = reconcile(Samples(measured), Samples(sent), snr_hint=0.075, seed=1)
     assert alice.key is bob.key is None and "out of step" in alice.reason and "phase" in bob.reason
     assert bob.round_trips <= (5 if size == 1 << 20 else 15)
 
