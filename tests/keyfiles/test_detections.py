@@ -6,8 +6,9 @@ import click
 import numpy as np
 import pytest
 
-from keymend.cli import keys
+from keymend.cli.flags import command, group
 from keymend.cli.job import FileJob
+from keymend.cli.options import BlockFlags, FileFlags
 from keymend.inputs.keys import data_of
 from keymend.keyfiles.base import KeyFileError
 from tests.keyfiles.containers import CONTAINERS
@@ -43,6 +44,10 @@ def spoiled(name, value):
     return table(**{name: [*map(str, COLUMNS[name][:40]), value, *map(str, COLUMNS[name][41:])]})
 
 
+def job_of(asked=group(BlockFlags), files=group(FileFlags)):
+    return FileJob(asked, files, None)
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(texts, flags="", link=LINK):
@@ -51,10 +56,10 @@ def read(tmp_path):
             paths.append(tmp_path / f"{len(paths)}.csv")
             paths[-1].write_bytes(text if isinstance(text, bytes) else text.encode())
         (tmp_path / "link.toml").write_text(link or "")
-        arguments = ["x", "--out=x", *flags.split(), *[f"--protocol={tmp_path / 'link.toml'}"] * bool(link)]
-        job = FileJob(keys.pair.make_context("pair", arguments).params, sites=2)
+        arguments = [*flags.split(), *[f"--protocol={tmp_path / 'link.toml'}"] * bool(link)]
+        job = command(job_of).main(arguments, standalone_mode=False)
         found = job.reader.read(paths)
-        job.arguments("b", found)
+        job.blocks("b", found)
         return found
 
     return read

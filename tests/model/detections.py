@@ -77,6 +77,6 @@ class Sifted(Mishaps):
     def about_the_key(self, forms, outcome):
         """Eve is granted every bit that sifting dropped."""
         kept = int.from_bytes(
-            np.packbits(np.unpackbits(np.frombuffer(outcome.kept, np.uint8)), bitorder="little"), "little"
+            np.packbits(np.unpackbits(np.frombuffer(outcome.recipe, np.uint8)), bitorder="little"), "little"
         )
         return {form & (kept | -1 << _ROWS) for form in forms} - {0}

@@ -4,8 +4,8 @@ from unittest import mock
 
 import pytest
 
-from keymend.common.block.trace import Trace
 from keymend.common.leakage.relatives import Matches, RecentBlocks
+from keymend.common.state import anchors
 from tests.model.history import ALICE, BOB, SecondKey, Undercount, explore
 from tests.model.recut import Recut
 
@@ -29,11 +29,11 @@ def both_sites_restart_after(step):
     return len({outcome.attempt for outcome in history.sites[BOB].outcomes})
 
 
-@pytest.mark.parametrize("step", [None, "answer"])
+@pytest.mark.parametrize("step", [None, "accept"])
 def test_the_model_finds_a_ledger_without_anchors(step):
     assert both_sites_restart_after(step) == 1
     with (
-        mock.patch.object(Trace, "anchors_after", lambda *_: []),
+        mock.patch.object(anchors, "store", lambda *_: None),
         mock.patch.object(RecentBlocks, "meet", lambda *given: Matches({given[-1]})),
         pytest.raises((SecondKey, Undercount)),
     ):

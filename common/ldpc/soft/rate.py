@@ -52,7 +52,7 @@ def plan(
     """Returns the number of frames for a block, and the shape of their code.
 
     `room` is the most bits that Alice may disclose. The result is None if that is too few, or if the block is
-    too short for a code. `most_core` limits a frame's core, in words, and a larger block is cut into more frames.
+    too short for a code. `most_core` limits the words in the core of each frame.
     """
     ensemble, words = ensemble_for(capacity), ceil_div(bits, LANES)
     rate = min(ensemble.efficiency * capacity, _HIGHEST_RATE)
