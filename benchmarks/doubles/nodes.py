@@ -7,8 +7,8 @@ from typing import Any
 
 from keymend.client.asynchronous import AsyncClient
 from keymend.common.bits import BitString
+from keymend.common.block.input import Wrapper
 from keymend.common.wire.transcript import Role
-from keymend.inputs.keys import Wrapper
 from keymend.lab.local_pair import LocalPair
 
 Held = BitString | Wrapper

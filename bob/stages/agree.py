@@ -18,7 +18,11 @@ def opening_for(attempt: Attempt) -> wire.Open:
     return wire.Open(
         block_id=block.id,
         input_bits=block.size,
-        **vars(block.options),
+        method=block.options.method,
+        qber_hint=block.options.qber_hint,
+        snr_hint=block.options.snr_hint,
+        sample_bits=block.options.sample_bits,
+        max_reveals=block.options.max_reveals,
         kernel=attempt.agreement.kernel,
         attempt=attempt.agreement.name,
         unconfirmed_attempt=attempt.context.entry.unconfirmed,

@@ -152,3 +152,16 @@ class Input(ABC):
 
     def _sizes_in_words(self, opening: wire.Open) -> str:
         return f"Alice holds {self.bits.size} {self.unit}, Bob {opening.input_bits}"
+
+
+class Wrapper:
+    """Carries an input of any kind through a public call, out of its users' sight.
+
+    A public class, such as `Detections`, is a subclass whose constructor takes what users have.
+    """
+
+    def __init__(self, data: Input) -> None:
+        self._data = data
+
+    def __len__(self) -> int:
+        return self._data.bits.size

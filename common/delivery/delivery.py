@@ -186,9 +186,9 @@ class Delivery:
             named = order.master in self._peers_applications and order.slave in self.applications
             if not (named and is_sound(order)):
                 raise Refusal("the slave's site does not know these applications, or sizes")
-            self.store.require_room_aside(order)
+            self.store.unclaimed.require_room(order)
             keys = keys or self.store.take(order, stretches := self.store.plan(order))
-            self.store.set_aside(order, keys, time.monotonic() + self._settings.unclaimed_seconds)
+            self.store.unclaimed.set_aside(order, keys, time.monotonic() + self._settings.unclaimed_seconds)
         except Refusal as refusal:
             self.store.dropped += sum(map(len, keys.values()))
             return wire.Allotment(number=request.number, refusal=str(refusal))

@@ -45,11 +45,15 @@ async def serving(settings: Settings, delivery: Delivery, metrics: Metrics) -> A
     for name, meaning, read in (
         ("stored_key_bits", "Secret key that both sites' stores hold", lambda: 8 * store.usable),
         ("store_room_bits", "What the key store can still take", lambda: 8 * store.room),
-        ("unclaimed_keys", "Set aside for a slave", lambda: store.unclaimed_keys),
+        ("unclaimed_keys", "Set aside for a slave", lambda: len(store.unclaimed)),
         ("etsi_certificate_expiry_timestamp_seconds", "In Unix time", expires.timestamp),
     ):
         metrics.watch(name, meaning, read)
-    metrics.watch_total("dropped_key_bits", "Secret key that no one got", lambda: 8 * store.dropped)
+    metrics.watch_total(
+        "dropped_key_bits",
+        "Secret key that no one got",
+        lambda: 8 * (store.dropped + store.unclaimed.expired_bytes),
+    )
     async with https.serving(settings.etsi_listen, context, _Api(settings, delivery, metrics).answer):
         yield
 
@@ -108,7 +112,7 @@ class _Api:
         if call == "enc_keys":
             keys = await self._delivery.keys_for(_order_of(fields, caller, other))
         else:
-            keys = self._delivery.store.collect(other, caller, _key_ids(fields), time.monotonic())
+            keys = self._delivery.store.unclaimed.collect(other, caller, _key_ids(fields), time.monotonic())
         self._keys.inc(len(keys))
         self._bits.inc(8 * sum(map(len, keys.values())))
         return _container(keys)

@@ -71,20 +71,64 @@ class _Unclaimed(NamedTuple):
     expires: float
 
 
+class UnclaimedKeys:
+    """Holds the keys that are set aside for slaves, oldest first."""
+
+    def __init__(self) -> None:
+        self.held_bytes = self.expired_bytes = 0
+        self._keys: OrderedDict[str, _Unclaimed] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def require_room(self, order: Order) -> None:
+        """Refuses an order if its keys would pass the cap on unclaimed keys."""
+        if len(self._keys) + order.keys > MAX_UNCLAIMED_KEYS:
+            raise Refusal(f"the slave's site holds {len(self._keys)} keys that no one has fetched")
+
+    def set_aside(self, order: Order, keys: Keys, until: float) -> None:
+        """Keeps an order's keys for its slave to fetch before the time `until`."""
+        self.require_room(order)
+        self._keys.update((key_id, _Unclaimed(key, order, until)) for key_id, key in keys.items())
+        self.held_bytes += order.keys * order.key_bytes
+
+    def collect(self, master: str, slave: str, key_ids: Sequence[str], now: float) -> Keys:
+        """Removes and returns the keys that a slave asks for. It gives either all of them or none."""
+        self.expire(now)
+        found = {key_id: self._keys[key_id] for key_id in key_ids if key_id in self._keys}
+        if any(each.order.slave != slave for each in found.values()):
+            raise Refusal("one or more keys are for another application", HTTPStatus.UNAUTHORIZED)
+        if len(found) < len(key_ids) or any(each.order.master != master for each in found.values()):
+            raise Refusal(NOT_FOUND, HTTPStatus.BAD_REQUEST)
+        if sum(len(each.key) for each in found.values()) > MAX_BYTES_AT_ONCE:
+            raise Refusal(f"ask for at most {8 * MAX_BYTES_AT_ONCE} bits at once", HTTPStatus.BAD_REQUEST)
+        return {key_id: self._remove(key_id) for key_id in key_ids}
+
+    def expire(self, now: float) -> None:
+        """Drops the keys whose time is up."""
+        while self._keys and self._keys[oldest := next(iter(self._keys))].expires <= now:
+            self.expired_bytes += len(self._remove(oldest))
+
+    def _remove(self, key_id: str) -> bytes:
+        """Removes a key, frees its room and returns it."""
+        key = self._keys.pop(key_id).key
+        self.held_bytes -= len(key)
+        return key
+
+
 class KeyStore:
     """Holds one site's lots and unclaimed keys, within a fixed capacity."""
 
     def __init__(self, capacity: int) -> None:
-        # These count bytes, as do `usable` (held at both sites) and `dropped` (given to no one).
-        self.capacity = self.room = capacity
-        self.usable = 0
-        self.dropped = 0
+        # These count bytes. Those that are `usable` are held at both sites, and no one got the `dropped`.
+        self.capacity = capacity
+        self.usable = self.dropped = self._lot_bytes = 0
+        self.unclaimed = UnclaimedKeys()
         self._lots: OrderedDict[str, _Lot] = OrderedDict()
-        self._unclaimed: OrderedDict[str, _Unclaimed] = OrderedDict()
 
     @property
-    def unclaimed_keys(self) -> int:
-        return len(self._unclaimed)
+    def room(self) -> int:
+        return self.capacity - self._lot_bytes - self.unclaimed.held_bytes
 
     def has_room(self, size: int, lots: int = 1) -> bool:
         """Says whether so many more lots, of `size` bytes in all, would fit."""
@@ -189,29 +233,6 @@ class KeyStore:
             _uuid(names[32 * n : 32 * n + 32]): data[n * size : (n + 1) * size] for n in range(order.keys)
         }
 
-    def require_room_aside(self, order: Order) -> None:
-        """Refuses an order if its keys would pass the cap on unclaimed keys."""
-        if len(self._unclaimed) + order.keys > MAX_UNCLAIMED_KEYS:
-            raise Refusal(f"the slave's site holds {len(self._unclaimed)} keys that no one has fetched")
-
-    def set_aside(self, order: Order, keys: Keys, until: float) -> None:
-        """Keeps an order's keys for its slave to fetch before the time `until`."""
-        self.require_room_aside(order)
-        self._unclaimed.update((key_id, _Unclaimed(key, order, until)) for key_id, key in keys.items())
-        self.room -= order.keys * order.key_bytes
-
-    def collect(self, master: str, slave: str, key_ids: Sequence[str], now: float) -> Keys:
-        """Removes and returns the keys that a slave asks for. It gives either all of them or none."""
-        self._expire_unclaimed(now)
-        found = {key_id: self._unclaimed[key_id] for key_id in key_ids if key_id in self._unclaimed}
-        if any(each.order.slave != slave for each in found.values()):
-            raise Refusal("one or more keys are for another application", HTTPStatus.UNAUTHORIZED)
-        if len(found) < len(key_ids) or any(each.order.master != master for each in found.values()):
-            raise Refusal(NOT_FOUND, HTTPStatus.BAD_REQUEST)
-        if sum(len(each.key) for each in found.values()) > MAX_BYTES_AT_ONCE:
-            raise Refusal(f"ask for at most {8 * MAX_BYTES_AT_ONCE} bits at once", HTTPStatus.BAD_REQUEST)
-        return {key_id: self._remove(key_id) for key_id in key_ids}
-
     def release(self, block_id: str) -> bool:
         """Ends a claim. Returns True if the other site holds that block's key, and so must be told."""
         shared = self._lots[block_id].shared
@@ -223,18 +244,8 @@ class KeyStore:
 
         It returns the ids of the blocks of which the other site must be told.
         """
-        self._expire_unclaimed(now)
+        self.unclaimed.expire(now)
         return [*filter(self.release, [name for name, lot in self._lots.items() if lot.expires <= now])]
-
-    def _expire_unclaimed(self, now: float) -> None:
-        while self._unclaimed and self._unclaimed[oldest := next(iter(self._unclaimed))].expires <= now:
-            self.dropped += len(self._remove(oldest))
-
-    def _remove(self, key_id: str) -> bytes:
-        """Removes an unclaimed key, frees its room and returns it."""
-        key = self._unclaimed.pop(key_id).key
-        self.room += len(key)
-        return key
 
     def _skip(self, block_id: str, to: int) -> None:
         """Moves a lot's cursor forward to `to`, and counts the bytes that it passes as dropped."""
@@ -247,7 +258,7 @@ class KeyStore:
         lot = lot if lot and lot.start < lot.end else None
         for each, sign in (self._lots.get(block_id), -1), (lot, 1):
             if each:
-                self.room -= sign * (each.end - each.start)
+                self._lot_bytes += sign * (each.end - each.start)
                 self.usable += sign * (each.end - each.start) * bool(each.key and each.shared)
         if lot:
             self._lots[block_id] = lot

@@ -29,7 +29,11 @@ def settled_terms(attempt: Attempt, terms: Terms) -> Terms:
         terms = replace(terms, entropy_bits=estimate.entropy_bits if estimate else 0.0)
     elif attempt.block.protocol or not lost:  # A threshold stays, and the estimate must pay for the defects.
         tried_otherwise = attempt.agreement.terms_changed or attempt.account.elsewhere_bits
-        return VariableTerms(**vars(terms)) if tried_otherwise else terms
+        return (
+            VariableTerms(terms.entropy_bits, terms.epsilon_pa, terms.leak_budget)
+            if tried_otherwise
+            else terms
+        )
     return VariableTerms(max(terms.entropy_bits - lost, 0.0), terms.epsilon_pa, terms.leak_budget)
 
 

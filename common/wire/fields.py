@@ -80,7 +80,11 @@ def read_quantised(level: int) -> float:
 
 
 def terms_message(terms: Terms | None) -> wire.Terms | None:
-    return None if terms is None else wire.Terms(**vars(terms))
+    if terms is None:
+        return None
+    return wire.Terms(
+        entropy_bits=terms.entropy_bits, epsilon_pa=terms.epsilon_pa, leak_budget=terms.leak_budget
+    )
 
 
 def read_terms(message: wire.Open | wire.Accept, input_bits: int, estimated: bool) -> Terms | None:

@@ -147,7 +147,14 @@ def request_parts(block: Block) -> list[bytes]:
     """
     classes = block.classes.nibbles(block.size) if block.classes else b""
     head = api.ReconcileRequest(
-        block_id=block.id, key_bits=block.size, classes=classes, **vars(block.options)
+        block_id=block.id,
+        key_bits=block.size,
+        classes=classes,
+        method=block.options.method,
+        qber_hint=block.options.qber_hint,
+        snr_hint=block.options.snr_hint,
+        sample_bits=block.options.sample_bits,
+        max_reveals=block.options.max_reveals,
     )
     number = head.DESCRIPTOR.fields_by_name[block.data.request_field].number
     parts = [head.SerializeToString(), *sized_field(number, block.data.request_parts())]

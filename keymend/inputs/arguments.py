@@ -13,10 +13,10 @@ from keymend.common.amplify.estimation import terms_for
 from keymend.common.amplify.length import DEFAULT_EPSILON_PA, Terms
 from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.block.block import Block
-from keymend.common.block.input import Input
+from keymend.common.block.input import Input, Wrapper
 from keymend.common.block.options import Options
 from keymend.inputs.judgement import pattern_in, warn_caller
-from keymend.inputs.keys import Key, Wrapper, bits_of, data_of
+from keymend.inputs.keys import Key, bits_of, data_of
 from keymend.inputs.labels import classes_of
 
 Submitted = Key | Wrapper

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.block.classes import Classes
+from keymend.common.block.input import Wrapper
 from keymend.common.kinds.detections import DetectionRecord
 from keymend.common.sifting.announcement import MAX_INTENSITIES, Announcement
-from keymend.inputs.keys import Packed, Wrapper, all_below, bit_array
+from keymend.inputs.keys import Packed, all_below, bit_array
 
 DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dropped"
 NOT_BITS = f"Leave out pulses with no click, and give pulse numbers; {DOUBLE_CLICKS}"

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keymend.common.bits import Bits, BitString
-from keymend.common.block.input import Input
+from keymend.common.block.input import Input, Wrapper
 from keymend.common.kinds.bits import SiftedBits
 from keymend.inputs.judgement import form_of
 from keymend.inputs.numbers import SAMPLES, numbers_in
@@ -18,15 +18,6 @@ Packed = bytes | bytearray | memoryview
 Key = Packed | NDArray[Any] | Sequence[int] | str | Sequence[str]
 
 _DIGITS = {"0": 0, "1": 1, b"0": 0, b"1": 1, 0: 0, 1: 1}
-
-
-class Wrapper:
-    """Holds the input of a public class, such as `Detections`, out of its users' sight."""
-
-    _data: Input
-
-    def __len__(self) -> int:
-        return self._data.bits.size
 
 
 def data_of(given: Wrapper | BitString) -> Input:

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from keymend.common.bits import Shorts
+from keymend.common.block.input import Wrapper
 from keymend.common.kinds.llrs import Llrs
 from keymend.common.kinds.numbers import MAX_NUMBERS
 from keymend.common.kinds.quadratures import Quadratures, sorted_selection
 from keymend.common.ldpc.soft.capacity import STEPS_A_NAT
-from keymend.inputs.keys import Packed, Wrapper
+from keymend.inputs.keys import Packed
 
 _LIMIT = np.iinfo(np.int16).max
 # So many steps lie between the first and the last decile, which makes about a thousand for each standard

@@ -13,11 +13,12 @@ from typing import Any, Self
 
 from keymend.client import AsyncClient, KeymendError, calls
 from keymend.client.asynchronous import connection_of
+from keymend.common.block.input import Wrapper
 from keymend.common.errors import SetupError
 from keymend.common.service.settings import ENVIRONMENT_PREFIX, load_settings
 from keymend.common.wire.transcript import Role
 from keymend.inputs.arguments import Wishes
-from keymend.inputs.keys import Wrapper, data_of
+from keymend.inputs.keys import data_of
 from keymend.lab.relay import DelayRelay
 from keymend.sites import Ports, config_path, create_sites
 

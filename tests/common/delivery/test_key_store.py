@@ -40,8 +40,8 @@ def test_no_byte_leaves_twice(steps):
         order = Order("master", "slave", 1, sum(end - start for _, start, end in stretches))
         taken = store.take(order, stretches)
         if aside:
-            store.set_aside(order, taken, 5)
-            assert store.collect("master", "slave", [*taken], 0) == taken
+            store.unclaimed.set_aside(order, taken, 5)
+            assert store.unclaimed.collect("master", "slave", [*taken], 0) == taken
         keys.extend(taken.items())
 
     actions = {
@@ -86,8 +86,8 @@ def test_the_caps_on_blocks_and_unclaimed_keys(monkeypatch):
     store, order = filled(5, 10), Order("a", "b", 2, 1)
     with pytest.raises(BlockError, match="busy"):
         store.claim("2", 1, "alice")
-    store.set_aside(order, store.take(order, store.plan(order)), until=5)
+    store.unclaimed.set_aside(order, store.take(order, store.plan(order)), until=5)
     with pytest.raises(Refusal, match="no one has fetched"):
-        store.require_room_aside(order)
+        store.unclaimed.require_room(order)
     store.expire(5)
-    assert (store.unclaimed_keys, store.dropped, store.room) == (0, 2, 987)
+    assert (len(store.unclaimed), store.unclaimed.expired_bytes, store.room) == (0, 2, 987)

@@ -59,6 +59,7 @@ async def assert_no_key_unless_alice_closed(pair, block_id, kind, endings):
         assert bobs.peer_may_hold_key and "retry with the same id and bits" in (
             str(bobs) if isinstance(bobs, Exception) else bobs.reason
         )
+        assert bobs.remedy.endswith("retry with the same id and bits")
         retried = await submit(pair, BOB, block_id, KEYS[1])
         assert key_of(retried) == alices.key, reason_of(retried)
 
