@@ -49,7 +49,7 @@ class Authority:
     def __init__(self, days: float) -> None:
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._name = _subject(f"keymend CA {secrets.token_hex(4)}")
-        self._expires = datetime.now(UTC) + timedelta(days=days)
+        self.expires = datetime.now(UTC) + timedelta(days=days)
         self.pem = self._sign(
             self._name,
             self._key,
@@ -88,9 +88,9 @@ class Authority:
 
         Each extension comes with a flag that says if it is critical.
         """
-        starts = min(datetime.now(UTC), self._expires) - _CLOCK_SKEW
+        starts = min(datetime.now(UTC), self.expires) - _CLOCK_SKEW
         builder = x509.CertificateBuilder(
-            self._name, subject, key.public_key(), x509.random_serial_number(), starts, self._expires
+            self._name, subject, key.public_key(), x509.random_serial_number(), starts, self.expires
         )
         identifiers = (
             (x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import pytest_asyncio
 
-from benchmarks.doubles.nodes import distil_at
+from benchmarks.doubles.nodes import distil_at, reconcile_at
 from keymend import Samples
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
@@ -130,7 +130,7 @@ async def test_a_weak_detector_is_charged_alike_at_both_sites_and_logged(link, r
 async def test_reconcile_still_takes_any_bits(link):
     zeros = BitString(bytes(5000), 40_000)
     with pytest.warns(UserWarning, match="not random"):
-        _, bobs = await link[0].reconcile(new_id(), zeros, zeros)
+        _, bobs = await reconcile_at(link[0], new_id(), zeros, zeros)
     assert (bobs.key, bobs.defect) == (zeros.data, None)
 
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.doubles.nodes import reconcile_at
+from benchmarks.doubles.nodes import distil_at, reconcile_at
 from keymend.common.entropy import binary_entropy
 from keymend.lab.channel import Channel
 from tests.conversation import keys
@@ -20,10 +20,10 @@ CHANNEL = Channel(0.03, class_qbers=(0.004, 0.056))
 async def test_classes_pay_and_are_remembered_across_a_restart():
     blocks = CHANNEL.labelled_pairs(100_001, 1)
     async with TappedPair() as pair:
-        for call in pair.reconcile, pair.distil, pair.reconcile:
+        for call in reconcile_at, distil_at, reconcile_at:
             alices, bobs, labels = next(blocks)
-            terms = {"entropy_bits": 90_000} if call == pair.distil else {}
-            first, second = await call(block_id := new_id(), alices, bobs, classes=labels, **terms)
+            terms = {"entropy_bits": 90_000} if call is distil_at else {}
+            first, second = await call(pair, block_id := new_id(), alices, bobs, classes=labels, **terms)
             assert first.key == second.key is not None and first.class_errors is None
             assert second.class_errors == tuple(np.bincount(labels, (alices ^ bobs).unpack()))
         (again,) = [

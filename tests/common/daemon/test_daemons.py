@@ -130,8 +130,8 @@ async def test_lengths_that_differ_leave_the_id_free(pair):
 WRONG_DECODER = """
 import numpy as np
 from keymend.cli.main import main
-from keymend.common.ldpc.decoder import Decoder, Run
-Decoder.run = lambda self, *_: Run(np.zeros(64, np.uint64), 1, 0, 0)
+from keymend.common.ldpc.decoder import BitDecoder, Run
+BitDecoder.run = lambda self, *_: Run(np.zeros(64, np.uint64), 1, 0, 0)
 main()
 """
 
@@ -164,7 +164,7 @@ async def test_the_blocking_client_takes_arrays_and_bytes(pair):
         assert (first.status().role, second.status().linked) == ("alice", True)
         for bad in np.array([0, 2]), np.zeros((2, 2)), np.array([0.5]), b"", "01x1", [1, float("nan")]:
             with pytest.raises(ValueError):
-                reconcile_at(first, "bad", bad)
+                first.reconcile("bad", bad)
     assert all(
         isinstance(result, Result) and np.array_equal(result.bits(), alice.unpack()) for result in results
     )

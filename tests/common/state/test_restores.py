@@ -143,8 +143,8 @@ async def test_two_bobs_are_named_and_neither_is_served_until_one_stops():
 async def test_a_certificate_that_expires_under_a_running_daemon_is_named_at_both_sites(monkeypatch, role):
     class Brief(Authority):
         def issue(self, name, hosts=()):
-            soon = datetime.now(UTC) + timedelta(seconds=15) if name == f"{role}.keymend" else self._expires
-            with mock.patch.object(self, "_expires", soon):
+            soon = datetime.now(UTC) + timedelta(seconds=15) if name == f"{role}.keymend" else self.expires
+            with mock.patch.object(self, "expires", soon):
                 return super().issue(name, hosts)
 
     monkeypatch.setattr(sites, "Authority", Brief)

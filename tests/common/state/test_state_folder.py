@@ -124,18 +124,18 @@ async def test_a_disk_that_fails_is_named_everywhere_and_recovered_from(role):
 
 WITH_A_FAILING_LOOK_UP = """
 from keymend.cli.main import main
-from keymend.common.state.ledger import Ledger
+from keymend.common.state.result_cache import ResultCache
 from keymend.common.state.store import StateError
 import sys
 
-look_up = Ledger.entry
+look_up = ResultCache.entry
 
-async def entry(ledger, block_id, **options):
+async def entry(cache, block_id, **options):
     if block_id == sys.argv[1]:
         raise StateError("a write in the same commit failed")
-    return await look_up(ledger, block_id, **options)
+    return await look_up(cache, block_id, **options)
 
-Ledger.entry = entry
+ResultCache.entry = entry
 main()
 """
 
