@@ -66,6 +66,9 @@ async def serve(settings: Settings, make_runner: Callable[[Site], Runner[Any]], 
         )
         async with runner.connected(), _serving_applications(site, runner.peer.delivery), upkeep:
             gc.freeze()  # The garbage collector need not scan the objects of start-up again.
+            # By default it would scan the objects of every open block several times, and find almost nothing.
+            # With these figures it starts later, but still reaches the oldest objects as soon.
+            gc.set_threshold(10_000, 1, 1)
             await server.start()
             logs.log("ready", role=role, node_listen=settings.node_listen, kernel=site.kernel)
             await stop.wait()
