@@ -8,6 +8,7 @@ from keymend.common.errors import BlockError, Reason, TooShort
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.session.attempt import Attempt, Context
 from keymend.common.session.ending import outcome_of
+from keymend.common.session.guards import guard_at_alice
 from keymend.common.session.key_length import hashed_bits
 from keymend.common.session.session import AliceTurn, Session, Steps
 from keymend.common.session.states import State
@@ -20,6 +21,7 @@ _JOIN_ADVICE = "Nothing was disclosed of its key, so it may be joined with other
 def _stages(attempt: Attempt, turn: AliceTurn) -> Steps:
     yield from agree.agree(attempt, turn)
     yield from attempt.block.data.prepare_at_alice(attempt, turn)
+    yield from guard_at_alice(attempt)
     yield from check.check(attempt, turn)
     yield from sample.sample(attempt, turn)
     method, discards = yield from correct.correct(attempt, turn)

@@ -10,6 +10,7 @@ from keymend.common.errors import BlockError
 from keymend.common.leakage.duplicates import read_duplicates
 from keymend.common.session.attempt import NAME_BYTES, Attempt, Context
 from keymend.common.session.ending import outcome_of
+from keymend.common.session.guards import guard_at_bob
 from keymend.common.session.session import BobTurn, Session, Steps
 from keymend.common.session.states import State
 from keymend.common.wire.transcript import Traffic
@@ -19,6 +20,7 @@ from keymend.v1 import peer_pb2 as wire
 def _stages(attempt: Attempt, turn: BobTurn, workers: Workers) -> Steps:
     yield from agree.agree(attempt, turn)
     yield from attempt.block.data.prepare_at_bob(attempt, turn)
+    guard_at_bob(attempt)
     yield from check.check(attempt, turn)
     yield from sample.sample(attempt, turn)
     correction = yield from correct.correct(attempt, turn, workers)

@@ -47,6 +47,7 @@ UNRELATED_KEYS_ADVICE = (
     "bit order, start at the same offset, are not inverted, and are sifted"
 )
 NO_COMMON_KEY = "the two sites have no authentication key in common, as when a state folder is lost"
+RETRY_ADVICE = "The other site may hold the key: retry with the same id and bits"
 ADD_KEY_ADVICE = "call AddAuthenticationKey at both, with secret key that was never used"
 
 
@@ -64,20 +65,28 @@ class BlockError(Exception):
         reason: Names the failure for programs.
         problem: Says what went wrong.
         remedy: Says what the user should do, if anything helps.
-        public_problem: Is told to the peer in place of `problem`. Give it if `problem` depends on the key.
+        public: Has the problem and the remedy that the peer is told in place of those, which may depend on
+            the key. If its remedy is None, the peer is told `remedy`.
     """
 
     peer_may_hold_key = False  # The daemon sets this, once it has looked the block up in its ledger.
 
-    def __init__(self, reason: Reason, problem: str, remedy: str = "", *, public_problem: str = "") -> None:
+    def __init__(
+        self, reason: Reason, problem: str, remedy: str = "", *, public: tuple[str, str | None] | None = None
+    ) -> None:
         self.reason, self.problem, self.remedy = reason, problem, remedy
-        self.public_problem = public_problem or problem
+        self._public = public or (problem, None)
         self.detail = in_words(problem, remedy)
         super().__init__(f"{reason}: {self.detail}")
 
     def with_remedy(self, remedy: str) -> BlockError:
         """Returns the same failure with another remedy."""
-        return BlockError(self.reason, self.problem, remedy, public_problem=self.public_problem)
+        return BlockError(self.reason, self.problem, remedy, public=self._public)
+
+    def for_peer(self) -> tuple[str, str]:
+        """Returns the problem and the remedy that may be sent over the link."""
+        problem, remedy = self._public
+        return problem, self.remedy if remedy is None else remedy
 
 
 class ProtocolError(BlockError):

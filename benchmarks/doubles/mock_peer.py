@@ -33,10 +33,12 @@ class MockPeer:
 
     async def hear(self) -> bytes | None:
         """The daemon's next message, or None once it has hung up."""
+        pieces = b""
         with suppress(*STREAM_ERRORS):
             while batch := await read_batch(self.stream):
-                if batch.envelopes:
-                    return batch.envelopes[0].message
+                for envelope in batch.envelopes:
+                    if len(pieces := pieces + envelope.message) >= envelope.piece_of:
+                        return pieces
         return None
 
 

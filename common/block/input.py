@@ -2,11 +2,12 @@
 
 A *kind* is a form in which a node may submit its data: sifted bits, detections, quadratures or LLRs. All that
 differs between the kinds is a member of this class, so no other code has to ask which kind it has. The
-defaults are those of plain sifted bits.
+defaults are cautious, and suit a kind that makes its key from its own bits and from public data.
 """
 
 from __future__ import annotations
 
+import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from keymend.common.bits import BitString, Random
 from keymend.common.block.methods import DEFAULT_METHOD
 from keymend.common.block.options import Options
-from keymend.common.block.trace import Trace
+from keymend.common.block.trace import KEY_ANCHORS, Trace
 from keymend.common.checks.landmarks import anchor_count
 from keymend.common.errors import UNRELATED_KEYS_ADVICE, BlockError, Reason
 from keymend.common.wire.transcript import Role
@@ -41,9 +42,12 @@ class Input(ABC):
     advice: ClassVar[str] = UNRELATED_KEYS_ADVICE  # It is the remedy if the sites' data differ too much.
     quick_scan_bits: ClassVar[int] = 1 << 22  # A block of up to this size is checked without a thread.
     stored_bits_a_bit: ClassVar[int] = 0  # The result cache needs so much more room than for sifted bits.
-    # If this is set, the checks run even without a secret key, and charge even a sound block a little.
+    # Unless this is set, the session fits the limits to the prepared bits, tests that they are random, and
+    # has the ledger know them again (common/session/guards.py). A kind that sets it must do all that itself.
+    guards_itself: ClassVar[bool] = False
+    # Preparing tells something of the key, so the checks run even if no secret key is wanted.
     leaks_when_prepared: ClassVar[bool] = False
-    key_is_in_bits: ClassVar[bool] = True  # The key is `bits` with some of them flipped or dropped.
+    key_is_in_bits: ClassVar[bool] = False  # The key is `bits` with some of them flipped or dropped.
     draws_key: ClassVar[bool] = False  # Alice draws the key at random, and has a `Commitment` to it.
     decoder_sees_key: ClassVar[bool] = False  # Bob's decoder gets numbers from which the key would follow.
 
@@ -94,7 +98,7 @@ class Input(ABC):
 
     def layout(self, block: Block) -> bytes:
         """Digests all that a retry must repeat beside `bits`. Ledgers store it, so it must never change."""
-        return b""
+        return block.digest_of(hashlib.sha256(b"".join(self.request_parts())).digest(), self.request_field)
 
     def trace(self, block: Block) -> Trace:
         """Returns the marks by which a ledger knows the data again when they are cut or joined."""
@@ -102,7 +106,9 @@ class Input(ABC):
 
     def stored_marks(self, block: Block, role: Role) -> int:
         """Bounds how many digests and anchors of these data a ledger stores. Each one costs key."""
-        return 1 + anchor_count(self.bits.size)
+        size, is_guarded = self.bits.size, role is Role.ALICE and not self.guards_itself
+        # The two digests are the fingerprint and the layout.
+        return 2 + anchor_count(size) + anchor_count(size, KEY_ANCHORS) * is_guarded
 
     # These members are the kind's part in a session. common/session/session.py says how steps are written.
 
@@ -122,7 +128,7 @@ class Input(ABC):
 
     @abstractmethod
     def prepare_at_alice(self, attempt: Attempt, turn: AliceTurn) -> Steps:
-        """Turns Alice's input into the bits to be corrected. It yields `Prepared`, with any defect."""
+        """Turns Alice's input into the bits to be corrected, which are no more than `bits`, as `Prepared`."""
 
     @abstractmethod
     def prepare_at_bob(self, attempt: Attempt, turn: BobTurn) -> Steps:

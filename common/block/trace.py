@@ -41,7 +41,8 @@ class Trace:
     ) -> None:
         self.rows = Landmarks(bits, for_checks)
         self._tests_in_public = tests_in_public
-        self._public_marks: dict[int, Words] = {}  # Each array is sorted, and filed under its least run.
+        # This caches the sorted marks of the bases and test bits, for each `least_run` that was asked for.
+        self._public_marks: dict[int, Words] = {}
         self.bases = self.tests = self._keys = None
         if bases:
             self.bases = Landmarks(gaps_of(bases), for_checks=False)
@@ -49,7 +50,11 @@ class Trace:
             self._keys, self.tests = (Landmarks(bits.where(bases, each), for_checks=False) for each in (0, 1))
 
     def search(self, least_run: int) -> Search:
-        """Returns the marks to look up, down to the run of the commonest anchor that a ledger has."""
+        """Returns the marks to look up in a ledger.
+
+        A landmark follows a run of equal bits. Those after runs shorter than `least_run` are left out, since
+        the ledger has no anchor of that sort.
+        """
         streams = [each.marks_down_to(least_run) for each in (self.rows, self.tests, self._keys) if each]
         bases = self.bases.marks_down_to(least_run) if self.bases else np.empty(0, np.uint64)
         return Search(np.concatenate(streams) if streams[1:] else streams[0], bases)

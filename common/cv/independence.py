@@ -18,7 +18,7 @@ import numpy as np
 from keymend.common import _native
 from keymend.common.bits import Floats, Shorts
 from keymend.common.cv.mapping import DIMENSION, stretches
-from keymend.common.cv.repetition import FEWEST_SAMPLES, repetition_in
+from keymend.common.cv.repetition import FEWEST_SAMPLES, Fault, repetition_in
 
 # At any one test, chance alone refuses a block with a probability of e^-30, and shows a line with one of
 # e^-15.
@@ -50,14 +50,15 @@ _TONE_WIDTHS = (2, 8)
 _SQUARE_WIDTHS = (2, 8, 32, 128, 512, 2048)
 
 _WHITEN = "filter out tones and drift, and keep one sample a symbol"
-_BURSTS = "vary in strength too quickly; leave out bursts and gaps at both sites"
-_SQUARES = (
-    "have a line in the spectrum of their squares; balance and orthogonalise the quadratures before carrier "
-    "recovery, and keep the gain steady"
+_BURSTS = Fault("vary in strength too quickly", "leave out bursts and gaps at both sites")
+_SQUARES = Fault(
+    "have a line in the spectrum of their squares",
+    "balance and orthogonalise the quadratures before carrier recovery, and keep the gain steady",
 )
-_QUADRATURES = (
-    "have quadratures that depend on each other; modulate I and Q independently, as diagonal QPSK and "
-    "square QAM do but 8-PSK does not, and recover the phase"
+_QUADRATURES = Fault(
+    "have quadratures that depend on each other",
+    "modulate I and Q independently, as diagonal QPSK and square QAM do but 8-PSK does not, and recover the "
+    "phase",
 )
 
 
@@ -65,8 +66,7 @@ _QUADRATURES = (
 class Dependence:
     """Holds the tests' verdict: either a fault that refuses the block, or a charge for what may leak."""
 
-    # This completes the message "Alice's samples ...", with the cause and the remedy.
-    fault: str | None = None
+    fault: Fault | None = None
     leaked_bits: float = 0.0  # So many bits must be subtracted from the entropy.
 
 
@@ -211,7 +211,7 @@ def dependence_in(values: Shorts, standard: Shorts) -> Dependence:
     if values.size < FEWEST_SAMPLES:
         return Dependence()
     if not (standard[::2].any() and standard[1::2].any()):
-        return Dependence("do not vary, in one quadrature or both; check the detector")
+        return Dependence(Fault("do not vary, in one quadrature or both", "check the detector"))
     if fault := repetition_in(values, shortest=0):
         return Dependence(fault)
     survey = _Survey(standard)
@@ -220,7 +220,7 @@ def dependence_in(values: Shorts, standard: Shorts) -> Dependence:
     return Dependence(leaked_bits=_leaked_nats(survey) / math.log(2))
 
 
-def _fault_in(survey: _Survey, limit: float) -> str | None:
+def _fault_in(survey: _Survey, limit: float) -> Fault | None:
     """Describes the first departure that is beyond chance and over `limit` nats, or returns None.
 
     The tests that name the most specific causes come first.
@@ -230,14 +230,18 @@ def _fault_in(survey: _Survey, limit: float) -> str | None:
     # in a small part of the block, which leaks much more. So there, anything beyond chance is refused.
     if survey.excess(survey.values[lag - 1]).exceeds(limit if lag <= _FILTER_LAGS else 0):
         size = math.sqrt(survey.values[lag - 1].sum() / survey.size)
-        return f"are correlated, by {size:.2g} at a lag of {lag}; orthogonalise the quadratures, {_WHITEN}"
+        return Fault(
+            f"are correlated, by {size:.2g} at a lag of {lag}", f"orthogonalise the quadratures, {_WHITEN}"
+        )
     if survey.tones.has_line_over(limit):
-        return f"have a tone, at {survey.tones.peak / 4:.3g} of their rate or an alias of that; {_WHITEN}"
+        return Fault(
+            f"have a tone, at {survey.tones.peak / 4:.3g} of their rate or an alias of that", _WHITEN
+        )
     charged = survey.values[: survey.lags]
     if any(survey.excess(each).exceeds(limit) for each in (charged[:_FILTER_LAGS], charged)):
-        return f"are correlated at many lags; {_WHITEN}"
+        return Fault("are correlated at many lags", _WHITEN)
     if survey.excess(survey.places).exceeds(limit):
-        return f"are correlated within groups of eight; orthogonalise the quadratures, {_WHITEN}"
+        return Fault("are correlated within groups of eight", f"orthogonalise the quadratures, {_WHITEN}")
     if survey.excess(survey.powers[1:_POWER_LAGS]).exceeds(limit):
         return _SQUARES if survey.squares.strongest[0].exceeds(limit) else _BURSTS
     if survey.excess(survey.quadratures).exceeds(limit):
@@ -245,7 +249,7 @@ def _fault_in(survey: _Survey, limit: float) -> str | None:
     if survey.squares.has_line_over(limit):
         return _SQUARES
     if survey.excess(survey.pattern).exceeds(limit):
-        return "have a periodic pattern; calibrate the offsets and gains of interleaved ADCs"
+        return Fault("have a periodic pattern", "calibrate the offsets and gains of interleaved ADCs")
     if survey.excess(survey.powers[survey.powers.sum(axis=1).argmax()]).exceeds(limit):
         return _BURSTS
     return None

@@ -5,6 +5,7 @@ while that of the other runs properly.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,8 +35,15 @@ _REMEDY = (
 )
 
 
-def repetition_in(values: Shorts, shortest: int = _SHORTEST_AT_SENDER) -> str | None:
-    """Returns a phrase that says how the quadratures repeat themselves, with the remedy, or else None.
+class Fault(NamedTuple):
+    """Says why quadratures are refused. The problem completes the sentence "Alice's samples ..."."""
+
+    problem: str
+    remedy: str
+
+
+def repetition_in(values: Shorts, shortest: int = _SHORTEST_AT_SENDER) -> Fault | None:
+    """Says how the quadratures repeat themselves, or returns None if they do not.
 
     Correlation is not a fault here. Any correlation at the sender that matters also reaches the receiver,
     whose tests find it. A match of fewer than `shortest` numbers of I, or of Q, is ignored.
@@ -45,14 +53,14 @@ def repetition_in(values: Shorts, shortest: int = _SHORTEST_AT_SENDER) -> str | 
     both = np.concatenate((values[::2], values[1::2]))
     varying = [each for each in np.array_split(both, 2) if each.min() < each.max()]
     if not varying:
-        return "do not vary; check the device, and the column that was read"
+        return Fault("do not vary", "check the device, and the column that was read")
     numbers = both if len(varying) == 2 else varying[0]
     same = [each[1:] == each[:-1] for each in varying]
     runs = [max(_unlikely_run(each), shortest) for each in same]
     if any(b"\1" * run in each.tobytes() for each, run in zip(same, runs, strict=True) if run <= each.size):
-        return "stand still for a stretch; check the device, and leave out gaps at both sites"
+        return Fault("stand still for a stretch", "check the device, and leave out gaps at both sites")
     if _native.find_repeats(numbers, _EXACT_WINDOW, max(runs), 1).size or _has_scaled_copy(numbers):
-        return f"repeat themselves; {_REMEDY}"
+        return Fault("repeat themselves", _REMEDY)
     return None
 
 

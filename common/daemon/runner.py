@@ -22,7 +22,7 @@ from keymend.common.daemon.admission import Admission, require_same_input
 from keymend.common.daemon.block_log import note_error, note_success
 from keymend.common.daemon.peer_link import PeerLink, require_common_key
 from keymend.common.daemon.turnstile import Turnstile
-from keymend.common.errors import REPORTED, BlockError, Reason, in_words
+from keymend.common.errors import REPORTED, RETRY_ADVICE, BlockError, Reason, in_words
 from keymend.common.link.channel import Incoming, SessionChannel
 from keymend.common.service.logs import log
 from keymend.common.session.attempt import Attempt, Context
@@ -36,8 +36,6 @@ from keymend.v1 import node_pb2 as api
 from keymend.v1 import peer_pb2 as wire
 
 Reply = TypeVar("Reply")
-
-RETRY_ADVICE = "The other site may hold the key: retry with the same id and bits"
 
 
 class BlockFailed(Exception):

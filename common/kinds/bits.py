@@ -1,6 +1,5 @@
 """Sifted bits: the kind of input that needs no preparing."""
 
-from functools import partial
 from typing import Self
 
 from keymend.common.bits import BitString
@@ -8,14 +7,15 @@ from keymend.common.block.block import Block
 from keymend.common.block.input import Input
 from keymend.common.block.methods import SOFT_METHOD
 from keymend.common.block.options import check_size
-from keymend.common.checks.defects import Cause, Defect, total_of
-from keymend.common.checks.randomness import dependence_of, imbalance_in
+from keymend.common.checks.landmarks import anchor_count
 from keymend.common.errors import BlockError, Reason, expect
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.findings import tell_defect
+from keymend.common.session.guards import defect_in
 from keymend.common.session.records import Prepared, SoftInformation
 from keymend.common.session.session import AliceTurn, BobTurn, Steps
 from keymend.common.wire.fields import QUANTISED_BITS, read_quantised
+from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
 
@@ -30,6 +30,7 @@ class SiftedBits(Input):
     """Holds bits that the node has sifted itself."""
 
     request_field, name, unit = "key", "sifted bits", "bits"
+    guards_itself = key_is_in_bits = True
 
     @classmethod
     def read(cls, value: bytes, size: int | None = None) -> Self:
@@ -38,13 +39,19 @@ class SiftedBits(Input):
     def request_parts(self) -> list[bytes]:
         return [self.bits.data]
 
+    def layout(self, block: Block) -> bytes:
+        return b""
+
+    def stored_marks(self, block: Block, role: Role) -> int:
+        return 1 + anchor_count(self.bits.size)
+
     @classmethod
     def is_announced(cls, opening: wire.Open) -> bool:
         return True
 
     def announce(self, attempt: Attempt, message: wire.BobMessage) -> Steps:
         if attempt.block.is_checked:
-            yield tell_defect(attempt.findings, self._defect(attempt.block), attempt.account, message)
+            yield tell_defect(attempt.findings, defect_in(attempt.block.trace.rows), attempt.account, message)
 
     def check_partner(self, block: Block, opening: wire.Open) -> None:
         """Also allows for a Bob who has LLRs for these bits."""
@@ -60,13 +67,8 @@ class SiftedBits(Input):
         if opening.HasField("quantised_capacity"):
             attempt.account.charge(feedback=QUANTISED_BITS)
             soft = SoftInformation(min(read_quantised(opening.quantised_capacity), 1))
-        defect = self._defect(block) if block.is_checked else None
+        defect = defect_in(block.trace.rows) if block.is_checked else None
         yield Prepared(self.bits, class_bits=opening.class_bits, soft=soft, defect=defect)
 
     def prepare_at_bob(self, attempt: Attempt, turn: BobTurn) -> Steps:
         return ()  # An attempt starts with the submitted bits and their classes as its `Prepared`.
-
-    def _defect(self, block: Block) -> Defect | None:
-        """Tests whether the bits are even and independent."""
-        tests = partial(imbalance_in, self.bits, Cause.FEW_ZEROS), partial(dependence_of, block.trace.rows)
-        return total_of(test() for test in tests)  # It stops early if the first fails the block.

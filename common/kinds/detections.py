@@ -38,6 +38,7 @@ class DetectionRecord(Input):
     request_field = name = unit = "detections"
     instead, advice = "sifted bits", DETECTIONS_ADVICE
     quick_scan_bits, stored_bits_a_bit = 1 << 19, 1
+    guards_itself = key_is_in_bits = True
 
     @classmethod
     def read(cls, value: api.Detections, size: int | None = None) -> Self:

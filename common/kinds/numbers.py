@@ -14,7 +14,6 @@ from keymend.common.block.block import Block
 from keymend.common.block.input import Input
 from keymend.common.block.methods import METHODS, SOFT_METHOD
 from keymend.common.block.options import Options
-from keymend.common.wire.transcript import Role
 
 MAX_NUMBERS = 1 << 25
 
@@ -27,7 +26,7 @@ class Numbers(Input):
 
     raw: bytes = field(repr=False)
 
-    default_method, key_is_in_bits, decoder_sees_key = SOFT_METHOD, False, True
+    default_method, guards_itself, decoder_sees_key = SOFT_METHOD, True, True
 
     @staticmethod
     @abstractmethod
@@ -69,9 +68,6 @@ class Numbers(Input):
 
     def layout(self, block: Block) -> bytes:
         return block.digest_of(self._digest, self.request_field)
-
-    def stored_marks(self, block: Block, role: Role) -> int:
-        return super().stored_marks(block, role) + 1  # The layout depends on the key too.
 
     def seal(self, corrections: bytes, random: Random) -> bytes:
         """Encrypts the corrections under the numbers. Where a number is near zero, they tell of the key."""

@@ -92,12 +92,12 @@ class Quadratures(Numbers):
         """Tests Alice's quadratures, and sends the mapping. A retry sends the same one again."""
         found = dependence_in(self.values, standard := standardised(self.values))
         if found.fault:
-            yield attempt.findings.adding(
-                Role.BOB, read_defect(turn.heard), attempt.account
-            )  # For her report.
+            # Bob's verdict has been told, so her report must count it.
+            yield attempt.findings.adding(Role.BOB, read_defect(turn.heard), attempt.account)
             unfit = "nothing was disclosed, for the mapping would leak the key: Alice's samples"
             vague = f"{unfit} are correlated, repeated, constant or in bursts; her report has the cause"
-            raise BlockError(Reason.MAPPING_FAILED, f"{unfit} {found.fault}", public_problem=vague)
+            problem, remedy = found.fault
+            raise BlockError(Reason.MAPPING_FAILED, f"{unfit} {problem}", remedy, public=(vague, ""))
         defect = total_of([Defect(Cause.SAMPLES_CORRELATED, found.leaked_bits / self.bits.size)])
         try:
             prepared = self._mapped(attempt, standard)

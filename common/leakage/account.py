@@ -27,7 +27,8 @@ class Limits:
     def at_low_rates(cls, input_bits: int) -> Self:
         """Returns the limits of a method that may tell everything.
 
-        The keys need only be related. Once a block is long, that means by four standard deviations.
+        Any QBER passes that tells the keys from unrelated ones, whose QBER is a half. In a long block it
+        must be four standard deviations below that. A short block gets a smaller margin.
         """
         deviations = min(4, input_bits / 2048 - 4)
         return cls(1.0, 0.5 - deviations / (2 * math.sqrt(input_bits)))
@@ -38,7 +39,7 @@ class Limits:
             over = f"over the limit of {self.qber_limit:.1%}"
             # The figure depends on the key, so it stays at this site.
             problem, public = f"{source} {qber:.1%}, {over}", f"the QBER is {over}"
-            raise TooDifferent(Reason.QBER_LIMIT, problem, public_problem=public)
+            raise TooDifferent(Reason.QBER_LIMIT, problem, public=(public, None))
 
 
 class Account:
@@ -84,9 +85,9 @@ class Account:
     def to_record(self) -> Disclosed:
         """Returns the counts to store in the ledger while the attempt is under way.
 
-        The peer's own counts are left out until they are authenticated, with one exception. What Alice tells
-        comes on top of all that Bob claims to have heard, since her ledger may have been restored from a
-        backup, and he may never get this answer.
+        The peer's own counts are left out until they are authenticated, with one exception. Once Alice
+        tells more, she starts from Bob's count of earlier attempts if it is higher than hers. Her ledger may
+        have been restored from a backup, and if this answer is lost, no other ledger would have the sum.
         """
         heard = Disclosed(told_bits=self.peers_earlier.told_bits if self.attempt.told_bits else 0)
         return self.earlier.merged(heard) + self.attempt + self.at_risk

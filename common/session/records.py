@@ -44,7 +44,8 @@ class SoftInformation(NamedTuple):
 
     capacity: float  # This is how much Bob knows of each bit, or 0 where this site has no use for it.
     llrs: Shorts | None = None  # Only Bob has these.
-    # It returns the factor for the LLRs, from Alice's estimate of the capacity and the share still believed.
+    # This returns the factor by which Bob multiplies the LLRs. Its arguments are the capacity that Alice
+    # expects, and the fraction of it that he still assumes, which falls each time that his decoder stalls.
     scale: Callable[[float, float], float] = lambda capacity, share: math.sqrt(share)
 
 
@@ -64,7 +65,10 @@ class Prepared(NamedTuple):
 
 
 class Derived(NamedTuple):
-    """Lists bits that a node could itself make from Alice's input. Her ledger must know those again too."""
+    """Lists strings that follow from Alice's input, such as its sifted bits.
+
+    A node could submit any of them as a block of its own, so her ledger looks each up and remembers it.
+    """
 
     strings: Sequence[BitString] = ()
 

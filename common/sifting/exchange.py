@@ -14,12 +14,13 @@ from keymend.common.amplify.protocols import QkdProtocol
 from keymend.common.bits import BitString
 from keymend.common.block.classes import Classes
 from keymend.common.block.report import Sifting
-from keymend.common.errors import BlockError, Reason, expect
+from keymend.common.errors import expect
 from keymend.common.leakage.account import CAP_ALLOWANCE_BITS
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.findings import tell_defect
 from keymend.common.session.forecast import forecast_for
+from keymend.common.session.guards import fit_length
 from keymend.common.session.records import Agreement, Derived, Measured, Prepared
 from keymend.common.session.session import SEND, AliceTurn, BobTurn, Steps
 from keymend.common.session.verification import LEAST_FEEDBACK_BITS, count_bits
@@ -143,13 +144,7 @@ def _keep_chosen(attempt: Attempt, sieve: Sieve, keys: Classes, tests: Classes |
         sifting = sieve.counts(0, counts[::2], counts[1::2])
     yield Measured(sifting)
     yield Prepared(block.data.bits.where(sieve.chosen), classes, len(classes.planes), sieve.chosen.data)
-    attempt.account.set_input_bits(size)
-    try:
-        attempt.agreement.options.check(size)
-        if attempt.agreement.terms and not block.protocol:
-            attempt.agreement.terms.check(size)
-    except ValueError as error:
-        raise BlockError(Reason.OPTION_MISMATCH, f"after sifting, {error}") from None
+    fit_length(attempt, "sifting")
     if tests:
         attempt.account.charge(tested=sifting.tested)
 

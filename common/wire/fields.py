@@ -117,8 +117,9 @@ def read_text(text: str, limit: int = _MAX_DETAIL) -> str:
 
 def abort_message(error: BlockError) -> wire.Abort:
     """Tells the peer why a session ends. A long problem is cut, so that the remedy always fits."""
-    problem = error.public_problem[: _MAX_DETAIL - len(error.remedy) - 2]
-    return wire.Abort(reason=error.reason, detail=in_words(problem, error.remedy), remedy=error.remedy)
+    problem, remedy = error.for_peer()
+    detail = in_words(problem[: _MAX_DETAIL - len(remedy) - 2], remedy)
+    return wire.Abort(reason=error.reason, detail=detail, remedy=remedy)
 
 
 def read_abort(abort: wire.Abort) -> BlockError:

@@ -12,7 +12,7 @@ import grpc
 
 from keymend.client import calls
 from keymend.client.messages import KeymendError, error_of, refusal, require_current
-from keymend.common.errors import SetupError
+from keymend.common.errors import RETRY_ADVICE, SetupError, in_words
 from keymend.common.service import tls
 from keymend.common.service.settings import Settings, load_settings
 from keymend.v1 import node_pb2 as api
@@ -39,14 +39,14 @@ class Connection:
         self._daemon_is_current = False
 
     @contextmanager
-    def named_errors(self) -> Iterator[None]:
-        """Turns gRPC's errors into KeymendErrors."""
+    def named_errors(self, of_block: bool = True) -> Iterator[None]:
+        """Turns gRPC's errors into KeymendErrors. `of_block` says that the call has submitted a block."""
         try:
             yield
         except grpc.RpcError as error:
-            raise self._named(error) from None
+            raise self._named(error, RETRY_ADVICE * of_block) from None
 
-    def _named(self, error: grpc.RpcError) -> KeymendError:
+    def _named(self, error: grpc.RpcError, if_unanswered: str) -> KeymendError:
         details, daemon = error.details() or "", f"the daemon at {self.address}"
         reason, _, detail = details.partition(": ")
         if detail and reason.isidentifier() and reason.islower():  # The node API promises this form.
@@ -63,9 +63,12 @@ class Connection:
             case grpc.StatusCode.UNIMPLEMENTED:
                 return refusal("daemon_outdated", f"{daemon} lacks this call", "upgrade this site's daemon")
             case grpc.StatusCode.DEADLINE_EXCEEDED:
-                return KeymendError("timeout", f"{daemon} did not finish in time")
-        problem = f"no answer from {self.address}; is the daemon running? ({details})"
-        return KeymendError("daemon_unreachable", problem)
+                reason, problem = "timeout", f"{daemon} did not finish in time"
+            case _:
+                reason = "daemon_unreachable"
+                problem = f"no answer from {self.address}; is the daemon running? ({details})"
+        detail = in_words(problem, if_unanswered)
+        return error_of(api.BlockError(reason=reason, detail=detail, remedy=if_unanswered))
 
 
 class BlockingConnection(Connection):
@@ -78,7 +81,7 @@ class BlockingConnection(Connection):
     def make(self, call: calls.Call[calls.Reply]) -> calls.Reply:
         if call.rpc == "Distil":
             self.check_daemon(call.timeout)
-        with self.named_errors():
+        with self.named_errors(call.rpc in ("Reconcile", "Distil")):
             return call.read(self.channel.unary_unary(SERVICE + call.rpc)(call.request, timeout=call.timeout))
 
     def check_daemon(self, timeout: float | None = None) -> None:
@@ -99,7 +102,7 @@ class AsyncConnection(Connection):
     async def make(self, call: calls.Call[calls.Reply]) -> calls.Reply:
         if call.rpc == "Distil":
             await self.check_daemon(call.timeout)
-        with self.named_errors():
+        with self.named_errors(call.rpc in ("Reconcile", "Distil")):
             rpc = self.channel.unary_unary(SERVICE + call.rpc)
             return call.read(await rpc(call.request, timeout=call.timeout))
 

@@ -6,7 +6,7 @@ import pytest
 
 import keymend
 from keymend.client.messages import error_of
-from keymend.common.errors import UNRELATED_KEYS_ADVICE
+from keymend.common.errors import RETRY_ADVICE, UNRELATED_KEYS_ADVICE
 from keymend.lab.local_pair import LocalPair
 from keymend.v1 import node_pb2, node_pb2_grpc
 from tests.conversation import keys
@@ -51,3 +51,11 @@ async def test_the_daemons_give_the_same_fields():
         fields = node_pb2.BlockError.FromString(raised.value.trailing_metadata()["keymend-error-bin"])
         assert (fields.reason, fields.remedy) == ("id_reused", error.remedy)
         assert fields.HasField("peer_may_hold_key") and not fields.peer_may_hold_key
+
+        pair.processes[ALICE].kill()
+        error = await submit(pair, ALICE, new_id(), new_keys()[0])
+        assert (error.reason, error.peer_may_hold_key) == ("daemon_unreachable", True)
+        assert error.remedy == RETRY_ADVICE and error.detail.endswith(RETRY_ADVICE)
+        with pytest.raises(keymend.KeymendError) as unanswered:
+            await pair.clients[ALICE].status()
+        assert unanswered.value.remedy is None

@@ -29,7 +29,7 @@ TIME = np.arange(COUNT)
 def test_psk_with_dependent_quadratures_is_refused(points, snr):
     random = np.random.default_rng(points)
     measured = received(random, random.choice(ring(points), 4 * COUNT), snr)
-    assert "quadratures that depend on each other" in checked(measured).fault
+    assert "quadratures that depend on each other" in checked(measured).fault.problem
 
 
 @pytest.mark.parametrize("offset", [1e-5, 0.01, 0.7, np.pi / 4, 2.9])
@@ -37,7 +37,7 @@ def test_psk_with_dependent_quadratures_is_refused(points, snr):
 def test_unequal_gains_before_carrier_recovery_are_refused(offset, phase_noise):
     random = np.random.default_rng(1)
     measured, _ = recovered(gaussian(random, COUNT), 1, random.normal(offset, phase_noise, COUNT).cumsum())
-    assert "orthogonalise the quadratures" in checked(measured).fault
+    assert "orthogonalise the quadratures" in checked(measured).fault.remedy
 
 
 FAULTS = {

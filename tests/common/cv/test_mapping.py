@@ -10,6 +10,7 @@ from scipy import stats
 from keymend import Samples, Soft, reconcile
 from keymend.common.cv import mapping
 from keymend.common.cv.independence import dependence_in
+from keymend.common.wire.fields import abort_message
 from keymend.common.wire.transcript import Role
 from tests.common.ldpc.soft.oracle import conjugate, product
 from tests.conversation import seeded
@@ -137,7 +138,9 @@ def test_dependent_samples_are_refused_unheard_with_the_cause(fault):
     measured, sent = arrays(4 * SIZE, 0.1)
     talk = converse_on(change(measured)[: sent.size], sent, 0.1)
     assert talk.error.reason == "mapping_failed" and cause in talk.error.detail
-    assert not talk.parsed(Role.ALICE) and not any(map(str.isdigit, talk.error.public_problem))
+    assert not talk.parsed(Role.ALICE) and not any(map(str.isdigit, abort_message(talk.error).detail))
+    # The remedy would show the cause too, so it stays with Alice.
+    assert talk.error.remedy and not abort_message(talk.error).remedy
 
 
 @pytest.mark.parametrize("size", [512, 1031, 5000, 70_001, 300_000])

@@ -69,16 +69,16 @@ def test_a_stale_buffer_is_refused_at_the_receiver(size, length, steps):
     random = np.random.default_rng(size)
     for _ in range(3):
         measured = copied(random, np.rint(steps * random.normal(size=size)), length)
-        assert "repeat themselves" in checked(measured).fault
+        assert "repeat themselves" in checked(measured).fault.problem
 
 
 def test_short_copies_are_refused_at_the_receiver():
     random = np.random.default_rng(2)
-    assert "repeat themselves" in checked(copied(random, gaussian(random, COUNT), 100)).fault
+    assert "repeat themselves" in checked(copied(random, gaussian(random, COUNT), 100)).fault.problem
     measured = gaussian(random, COUNT)
     for _ in range(30):
         copied(random, measured, 16)
-    assert "repeat themselves" in checked(measured).fault
+    assert "repeat themselves" in checked(measured).fault.problem
 
 
 @pytest.mark.parametrize("modulation", MODULATIONS)

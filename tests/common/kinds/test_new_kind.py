@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import keymend
+from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
 from keymend.common.block.block import Block
 from keymend.common.block.input import Input, Wrapper
@@ -21,7 +22,6 @@ class Triples(Input):
     """Holds three readings of each bit, of which the majority counts."""
 
     request_field, name, unit = "triples", "triples", "readings"
-    key_is_in_bits = False
 
     @classmethod
     def read(cls, value, size=None):
@@ -29,9 +29,6 @@ class Triples(Input):
 
     def request_parts(self):
         return [self.bits.data]
-
-    def layout(self, block):
-        return block.digest_of(b"", self.request_field)
 
     # A real kind has a field of its own in Open. This one borrows a value that no other kind sends.
     @classmethod
@@ -43,7 +40,6 @@ class Triples(Input):
         return ()
 
     def prepare_at_alice(self, attempt, turn):
-        attempt.account.set_input_bits(self.bits.size // 3)
         yield Prepared(self.prepared_bits(b""))
 
     prepare_at_bob = prepare_at_alice
@@ -72,6 +68,37 @@ def test_the_library_reconciles_it(method):
     alice, bob = keymend.reconcile(*map(Wrapper, inputs), method=method, qber_hint=0.03)
     assert alice.key == bob.key == bits.data
     assert bob.input_bits == 8000 and 0.02 < bob.qber < 0.04  # Two readings in three are wrong in 2.8 %.
+
+
+def test_it_gives_a_secret_key_and_pays_for_its_marks():
+    _, *inputs = readings(20_000, seed=4)
+    alice, bob = keymend.distil(*map(Wrapper, inputs), entropy_bits=15_000)
+    assert alice.key == bob.key and 8000 < bob.secret_bits < 15_000 - bob.report.leaked_bits
+    # Alice's ledger has two digests, four anchors of the readings and two of the majorities.
+    assert Block("b", inputs[0], terms=Terms(15_000)).ledger_bits(ALICE) == 8 * 64
+
+
+@pytest.mark.parametrize("ones", [0, 0.05])
+def test_its_prepared_bits_are_checked_without_its_asking(ones):
+    bits = np.random.default_rng(5).random(20_000) < ones
+    given = Wrapper(Triples(BitString.pack(np.repeat(bits, 3))))
+    for secret in keymend.distil(given, given, entropy_bits=15_000):
+        assert (secret.key, secret.report.reason_code) == (None, "check_failed")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_it_and_its_prepared_bits_give_only_one_secret_key(order):
+    bits, alices, _ = readings(20_000, seed=7 + order)
+    first, second = [Wrapper(alices), bits.unpack()][::order]
+    assert keymend.distil(first, first, entropy_bits=15_000)[1].key
+    for secret in keymend.distil(second, second, entropy_bits=15_000):
+        assert (secret.key, secret.report.reason_code) == (None, "id_reused")
+
+
+def test_its_entropy_must_fit_its_prepared_bits():
+    _, *inputs = readings(20_000, seed=9)
+    for secret in keymend.distil(*map(Wrapper, inputs), entropy_bits=20_001):
+        assert secret.key is None and secret.report.reason.startswith("option_mismatch: after preparing")
 
 
 def test_a_node_with_another_kind_is_told_so():
