@@ -1,12 +1,17 @@
 """Helpers for tests that run real daemons."""
 
 import asyncio
+import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
 from itertools import count
+from tempfile import TemporaryDirectory
 from urllib.request import ProxyHandler, build_opener
+
+import psutil
 
 from benchmarks.doubles.nodes import key_arguments
 from keymend import KeymendError
@@ -116,6 +121,22 @@ async def keep_pads(pair, count):
         pair.start(role)
     await pair.linked()
     return pads
+
+
+def pool_now(pair, role):
+    """Reads a running daemon's pool from a copy of its state, which is made while the daemon is paused."""
+    daemon = psutil.Process(pair.processes[role].pid)
+    with TemporaryDirectory() as copy:
+        daemon.suspend()
+        try:
+            while daemon.status() != psutil.STATUS_STOPPED:
+                time.sleep(0.001)
+            for path in (pair.directory / role / "state").glob("state.sqlite3*"):
+                shutil.copy(path, copy)
+        finally:
+            daemon.resume()
+        with closing(sqlite3.connect(f"{copy}/state.sqlite3")) as database:
+            return pads_in(database)
 
 
 def final_pools(pair):

@@ -15,9 +15,13 @@ from tests.processes.wiretap import disclosed_in, parse
 from tests.recount import hashed_bits, recount, sifted_rows
 
 
-def audit(attempts, alices_bits, secrets, taken, first_pads, last_pool):
-    """Returns the pads that Bob spent. `attempts` has each block's transcripts."""
-    pads, tags = dict(first_pads), []
+def audit(attempts, alices_bits, secrets, taken, seen_pads, last_pool):
+    """Returns the pads that Bob spent. `attempts` has each block's transcripts.
+
+    `seen_pads` were read from a pool. They must include the first pads, and the refills of the keys that
+    cannot be worked out here: each pad masks the next refill, so one unknown pad would hide all later ones.
+    """
+    pads, tags = dict(seen_pads), []
     for block_id, transcripts in attempts.items():
         keys = []
         for transcript in transcripts:
@@ -28,7 +32,8 @@ def audit(attempts, alices_bits, secrets, taken, first_pads, last_pool):
             if done.hashed_bits:
                 assert done.hashed_bits == hashed_bits([(s, e.message) for s, e in transcript[:end]])
                 hashed = _hash_of(transcript, done, alices_bits[block_id])
-                pads |= _refill(done, hashed, pads[done.pad.key_id, done.pad.index])
+                for name, pad in _refill(done, hashed, pads[done.pad.key_id, done.pad.index]).items():
+                    pads[name] = pad or seen_pads.get(name)
                 keys.append((done.hashed_bits, hashed and hashed[64 * done.refill_pads :]))
         if secret := secrets.get(block_id):
             assert keys[-1][1] in (secret.key, None) or secret.report.delivered, block_id
@@ -41,7 +46,10 @@ def audit(attempts, alices_bits, secrets, taken, first_pads, last_pool):
         assert pads[name] is None or _tag(pads[name], transcript) == transcript[-1][1].mac
     assert all(pads[name] in (None, pad) for name, pad in last_pool.items())
     known = [pad for pad in pads.values() if pad]
-    assert len(set(known)) == len(known) > len(pads) / 2
+    assert all(pads[name] == pad for name, pad in seen_pads.items())
+    assert len(set(known)) == len(known), "two pads are equal"
+    # Now and then a refill may be spent before it has been seen.
+    assert sum(bool(pads[name]) for name in spent) > 0.9 * len(spent), "too few tags could be checked"
     given = [*taken, *(each.key for each in secrets.values() if each.key)]
     delivered = Counter(key[at : at + 8] for key in given for at in range(0, len(key) - 7, 8))
     assert max(delivered.values()) == 1, "some key was given twice"

@@ -26,6 +26,7 @@ from tests.processes.daemons import (
     keep_pads,
     key_of,
     kill,
+    pool_now,
     reason_of,
     report_of,
     submit,
@@ -137,7 +138,7 @@ async def test_blocks_through_faults(request):
     numbers, endings, alices_bits, taken = count(), {}, {}, []
     settings = {"link_seconds": 2, "partner_seconds": 6, "pool_level_bits": 512 * 2 * FIRST_PADS}
     async with served(TappedPair(wegman_carter=True, **settings)) as (pair, alice, bob):
-        first_pads = await keep_pads(pair, FIRST_PADS)
+        seen_pads = await keep_pads(pair, FIRST_PADS)
         saboteur = pair.meddle = Saboteur(pair, blocks, chance)
 
         async def keep_one_in_flight():
@@ -145,11 +146,13 @@ async def test_blocks_through_faults(request):
                 held, alices_bits[f"b{number}"], options = block_for(number)
                 endings[f"b{number}"] = await as_two_nodes(pair, f"b{number}", held, options)
                 saboteur.finished += 1
+                if alices_bits[f"b{number}"] is None or options["method"] == "winnow":
+                    seen_pads.update(pool_now(pair, ALICE))  # The audit cannot follow such a block's refill.
                 if options.get("deliver"):
                     taken.extend(await take_keys(*chance.sample([alice, bob], 2)))
 
         await asyncio.gather(*(keep_one_in_flight() for _ in range(4)))
-        # A block in peace lets Bob report the last loose pads.
+        # A block in peace lets Bob report the last unacknowledged pads.
         await pair.linked()
         assert all(map(key_of, await submit_both(pair, "last", keys(8000, 0.015))))
         alices_pool, bobs_pool = final_pools(pair)
@@ -172,7 +175,7 @@ async def test_blocks_through_faults(request):
         for name, (alices, _) in endings.items()
         if isinstance(alices, Secret) and alices.report.reconciled
     }
-    pads = audit(attempts, alices_bits, secrets, taken, first_pads, bobs_pool)
+    pads = audit(attempts, alices_bits, secrets, taken, seen_pads, bobs_pool)
     assert alices_pool == bobs_pool and len(pads) > 2 * FIRST_PADS
     assert all(sum(sender is ALICE and bool(e.mac) for sender, e in each) <= 1 for each in sessions)
     assert '"level": "error"' not in logs and "Traceback" not in logs
