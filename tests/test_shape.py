@@ -19,7 +19,8 @@ def modules(*folders):
 
 @pytest.fixture(scope="module")
 def nodes():
-    return [(path, node) for path in modules(*_SOURCE) for node in ast.walk(ast.parse(path.read_bytes()))]
+    paths = modules(*_SOURCE, "tests", "benchmarks")
+    return [(path, node) for path in paths for node in ast.walk(ast.parse(path.read_bytes()))]
 
 
 def test_no_folder_outside_the_readers_has_over_20_modules():

@@ -79,7 +79,66 @@ class _Errors(logging.Handler):
         self.lines.append(self.format(record))
 
 
-class History(RuleBasedStateMachine):
+class Forgeries:
+    """The rules of a `History` in which someone inside TLS forges messages, or plays a whole site."""
+
+    @precondition(forging)
+    @rule(step=STEPS, which=st.integers(0, 19))
+    def forge(self, step, which):
+        self.retry(step)
+        if self.link.on_the_way:
+            letter = self.link.on_the_way.popleft()
+            forged, changes = copy.deepcopy(letter.message), FORGERIES[letter.kind]
+            changes[which % len(changes)](forged)
+            self.link.deliver(replace(letter, message=forged))
+            self.link.flow()
+
+    @precondition(forging)
+    @rule(step=STEPS, which=st.integers(0, 5))
+    def replay(self, step, which):
+        self.retry(step)
+        if self.link.on_the_way:
+            letter = self.link.on_the_way.popleft()
+            alike = [old for old in self.link.sent if (old.sender, old.kind) == (letter.sender, letter.kind)]
+            self.link.deliver(replace(alike[which % len(alike)], session=letter.session))
+            self.link.flow()
+
+    @precondition(forging)
+    @rule(style=STYLES, power_cut=st.sampled_from([False, False, False, True]))
+    def mock_alice(self, style, power_cut=False):
+        with self._meeting_a_mock(BOB, power_cut):
+            if (letter := self.link.intercept(BOB)) and letter.kind == "open":
+                self._play(MockAlice(self.blocks[BOB], style, self.random), letter, style.rounds)
+
+    @precondition(forging)
+    @rule(style=STYLES, power_cut=st.sampled_from([False, False, False, True]))
+    def mock_bob(self, style, power_cut=False):
+        with self._meeting_a_mock(ALICE, power_cut):
+            forger, session = MockBob(self.blocks[BOB], style, self.random), self.link.new_session()
+            attempts = [old.message.open.attempt for old in self.link.sent if old.kind == "open"]
+            self.link.deliver(Letter(BOB, session, forger.open(attempts[-1] if attempts else b"")))
+            self._play(forger, self.link.intercept(ALICE, session), style.rounds - 1)
+
+    @contextmanager
+    def _meeting_a_mock(self, role, power_cut):
+        """With `power_cut`, nothing that the site writes meanwhile reaches its disk."""
+        self.cancel(role)
+        self.submit(role)
+        self.sites[role].disk.held |= power_cut
+        yield
+        self.crash(role) if power_cut else self.cancel(role)
+
+    def _play(self, forger, letter, rounds):
+        for _ in range(rounds):
+            reply = letter and letter.kind != "abort" and forger.reply(copy.deepcopy(letter.message))
+            if not reply:
+                return
+            mac = _FORGED_MAC if reply.WhichOneof("body") in ("done", "close") else b""
+            self.link.deliver(Letter(letter.sender.peer, letter.session, reply, mac))
+            letter = self.link.intercept(letter.sender, letter.session)
+
+
+class History(Forgeries, RuleBasedStateMachine):
     tally = Counter()  # noqa: RUF012, over all histories
     meets_forgers, serves_applications = True, False
 
@@ -173,61 +232,6 @@ class History(RuleBasedStateMachine):
                 self.retry("done")
                 waiting.append(letter)
             self.link.flow()
-
-    @precondition(forging)
-    @rule(step=STEPS, which=st.integers(0, 19))
-    def forge(self, step, which):
-        self.retry(step)
-        if self.link.on_the_way:
-            letter = self.link.on_the_way.popleft()
-            forged, changes = copy.deepcopy(letter.message), FORGERIES[letter.kind]
-            changes[which % len(changes)](forged)
-            self.link.deliver(replace(letter, message=forged))
-            self.link.flow()
-
-    @precondition(forging)
-    @rule(step=STEPS, which=st.integers(0, 5))
-    def replay(self, step, which):
-        self.retry(step)
-        if self.link.on_the_way:
-            letter = self.link.on_the_way.popleft()
-            alike = [old for old in self.link.sent if (old.sender, old.kind) == (letter.sender, letter.kind)]
-            self.link.deliver(replace(alike[which % len(alike)], session=letter.session))
-            self.link.flow()
-
-    @precondition(forging)
-    @rule(style=STYLES, power_cut=st.sampled_from([False, False, False, True]))
-    def mock_alice(self, style, power_cut=False):
-        with self._meeting_a_mock(BOB, power_cut):
-            if (letter := self.link.intercept(BOB)) and letter.kind == "open":
-                self._play(MockAlice(self.blocks[BOB], style, self.random), letter, style.rounds)
-
-    @precondition(forging)
-    @rule(style=STYLES, power_cut=st.sampled_from([False, False, False, True]))
-    def mock_bob(self, style, power_cut=False):
-        with self._meeting_a_mock(ALICE, power_cut):
-            forger, session = MockBob(self.blocks[BOB], style, self.random), self.link.new_session()
-            attempts = [old.message.open.attempt for old in self.link.sent if old.kind == "open"]
-            self.link.deliver(Letter(BOB, session, forger.open(attempts[-1] if attempts else b"")))
-            self._play(forger, self.link.intercept(ALICE, session), style.rounds - 1)
-
-    @contextmanager
-    def _meeting_a_mock(self, role, power_cut):
-        """With `power_cut`, nothing that the site writes meanwhile reaches its disk."""
-        self.cancel(role)
-        self.submit(role)
-        self.sites[role].disk.held |= power_cut
-        yield
-        self.crash(role) if power_cut else self.cancel(role)
-
-    def _play(self, forger, letter, rounds):
-        for _ in range(rounds):
-            reply = letter and letter.kind != "abort" and forger.reply(copy.deepcopy(letter.message))
-            if not reply:
-                return
-            mac = _FORGED_MAC if reply.WhichOneof("body") in ("done", "close") else b""
-            self.link.deliver(Letter(letter.sender.peer, letter.session, reply, mac))
-            letter = self.link.intercept(letter.sender, letter.session)
 
     @invariant()
     def no_key_has_had_more_said_about_it_than_its_report_shows(self):
