@@ -10,6 +10,7 @@ from __future__ import annotations
 import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from keymend.common.bits import BitString, Random
@@ -98,7 +99,7 @@ class Input(ABC):
 
     def layout(self, block: Block) -> bytes:
         """Digests all that a retry must repeat beside `bits`. Ledgers store it, so it must never change."""
-        return block.digest_of(hashlib.sha256(b"".join(self.request_parts())).digest(), self.request_field)
+        return block.digest_of(self._digest, self.request_field)
 
     def trace(self, block: Block) -> Trace:
         """Returns the marks by which a ledger knows the data again when they are cut or joined."""
@@ -124,7 +125,7 @@ class Input(ABC):
     def check_partner(self, block: Block, opening: wire.Open) -> None:
         """Fails the block at Alice if Bob's input cannot belong with hers."""
         if opening.input_bits != self.bits.size:
-            raise BlockError(Reason.LENGTH_MISMATCH, self._sizes_in_words(opening))
+            raise BlockError(Reason.LENGTH_MISMATCH, sizes_in_words(self, opening))
 
     @abstractmethod
     def prepare_at_alice(self, attempt: Attempt, turn: AliceTurn) -> Steps:
@@ -156,8 +157,14 @@ class Input(ABC):
         """Undoes `seal`."""
         return sealed
 
-    def _sizes_in_words(self, opening: wire.Open) -> str:
-        return f"Alice holds {self.bits.size} {self.unit}, Bob {opening.input_bits}"
+    @cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(b"".join(self.request_parts())).digest()
+
+
+def sizes_in_words(alices: Input, opening: wire.Open) -> str:
+    """Says how much each site holds, for the message of a mismatch."""
+    return f"Alice holds {alices.bits.size} {alices.unit}, Bob {opening.input_bits}"
 
 
 class Wrapper:

@@ -10,7 +10,7 @@ from keymend.common.amplify.estimation import needs_key_errors
 from keymend.common.amplify.protocols import Decoy
 from keymend.common.bits import BitString
 from keymend.common.block.block import Block, condensed
-from keymend.common.block.input import Input
+from keymend.common.block.input import Input, sizes_in_words
 from keymend.common.block.trace import KEY_ANCHORS, ROW_ANCHORS, Trace
 from keymend.common.checks.landmarks import anchor_count
 from keymend.common.errors import BlockError, Reason, expect
@@ -103,7 +103,7 @@ class DetectionRecord(Input):
 
     def check_partner(self, block: Block, opening: wire.Open) -> None:
         """Lets the sizes differ only if a site gives pulse numbers, by which the rows can be paired."""
-        held = self._sizes_in_words(opening)
+        held = sizes_in_words(self, opening)
         if not (self.announcement.pulses or opening.pulse_bytes):
             if opening.input_bits != self.bits.size:
                 remedy = "give a row for every pulse, or pulse numbers"

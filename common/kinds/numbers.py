@@ -3,7 +3,6 @@
 import hashlib
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -66,9 +65,6 @@ class Numbers(Input):
     def held_bytes(self) -> int:
         return super().held_bytes + len(self.raw)
 
-    def layout(self, block: Block) -> bytes:
-        return block.digest_of(self._digest, self.request_field)
-
     def seal(self, corrections: bytes, random: Random) -> bytes:
         """Encrypts the corrections under the numbers. Where a number is near zero, they tell of the key."""
         nonce = random(_NONCE_BYTES)
@@ -76,10 +72,6 @@ class Numbers(Input):
 
     def unseal(self, sealed: bytes) -> bytes:
         return self._ciphered(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:])
-
-    @cached_property
-    def _digest(self) -> bytes:
-        return hashlib.sha256(self.raw).digest()
 
     def _ciphered(self, nonce: bytes, data: bytes) -> bytes:
         key = hashlib.sha256(b"corrections" + nonce + self._digest).digest()

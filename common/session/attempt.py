@@ -43,13 +43,11 @@ class Context(NamedTuple):
 class Attempt:
     """Holds the latest record of each type. Stages read the records, and only the session files them."""
 
-    derived, measured, findings, sampled, amplified = (
-        Derived(),
-        Measured(),
-        Findings(),
-        Sampled(),
-        Amplified(),
-    )
+    derived = Derived()
+    measured = Measured()
+    findings = Findings()
+    sampled = Sampled()
+    amplified = Amplified()
     verified: Verified | None = None
 
     def __init__(

@@ -157,5 +157,15 @@ def _blocks_with(database: Database, fingerprint: bytes, other_than: str) -> lis
     query = "SELECT * FROM blocks WHERE digest = ? AND id != ? LIMIT ?"
     rows = rows_of(database, query, fingerprint, other_than, MAX_DUPLICATES + 1)
     marks = anchors.of_block(database, fingerprint) if rows else []
-    flags = ((bool(row["closed"]), bool(row["unconfirmed_attempt"]), bool(row["secret"])) for row in rows)
-    return [Relative(row["id"], fingerprint, _disclosed_in(row), *next(flags), marks) for row in rows]
+    return [
+        Relative(
+            row["id"],
+            fingerprint,
+            _disclosed_in(row),
+            bool(row["closed"]),
+            bool(row["unconfirmed_attempt"]),
+            bool(row["secret"]),
+            marks,
+        )
+        for row in rows
+    ]

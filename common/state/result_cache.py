@@ -68,9 +68,16 @@ class ResultCache:
 
         def write(database: Database) -> None:
             self._ledger.write(database, block, said, agreement.name)
-            mark, (recipe, sealed, code) = attempt_mark(agreement.name, agreement.seed), commitment
-            row = {"recipe": recipe, "sealed_corrections": sealed, "first_answer": code}
-            put_row(database, "recipes", "", id=block.id, written=self._ledger.now(), name=mark, **row)
+            put_row(
+                database,
+                "recipes",
+                id=block.id,
+                written=self._ledger.now(),
+                name=attempt_mark(agreement.name, agreement.seed),
+                recipe=commitment.recipe,
+                sealed_corrections=commitment.corrections,
+                first_answer=commitment.code,
+            )
 
         return self._store.run(write)
 

@@ -37,6 +37,10 @@ class Call(NamedTuple, Generic[Reply]):
     read: Callable[[bytes], Reply]
     timeout: float | None
 
+    @property
+    def submits_block(self) -> bool:
+        return self.rpc in ("Reconcile", "Distil")
+
 
 def takes_arguments_of(
     check: Callable[Arguments, Checked],

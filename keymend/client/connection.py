@@ -81,7 +81,7 @@ class BlockingConnection(Connection):
     def make(self, call: calls.Call[calls.Reply]) -> calls.Reply:
         if call.rpc == "Distil":
             self.check_daemon(call.timeout)
-        with self.named_errors(call.rpc in ("Reconcile", "Distil")):
+        with self.named_errors(call.submits_block):
             return call.read(self.channel.unary_unary(SERVICE + call.rpc)(call.request, timeout=call.timeout))
 
     def check_daemon(self, timeout: float | None = None) -> None:
@@ -102,7 +102,7 @@ class AsyncConnection(Connection):
     async def make(self, call: calls.Call[calls.Reply]) -> calls.Reply:
         if call.rpc == "Distil":
             await self.check_daemon(call.timeout)
-        with self.named_errors(call.rpc in ("Reconcile", "Distil")):
+        with self.named_errors(call.submits_block):
             rpc = self.channel.unary_unary(SERVICE + call.rpc)
             return call.read(await rpc(call.request, timeout=call.timeout))
 
