@@ -19,9 +19,10 @@ _JOIN_ADVICE = "Nothing was disclosed of its key, so it may be joined with other
 
 
 def _stages(attempt: Attempt, turn: AliceTurn) -> Steps:
+    opening = turn.heard.open
     yield from agree.agree(attempt, turn)
     yield from attempt.block.data.prepare_at_alice(attempt, turn)
-    yield from guard_at_alice(attempt)
+    yield from guard_at_alice(attempt, opening)
     yield from check.check(attempt, turn)
     yield from sample.sample(attempt, turn)
     method, discards = yield from correct.correct(attempt, turn)

@@ -15,12 +15,11 @@ from keymend.common.bits import BitString
 from keymend.common.block.classes import Classes
 from keymend.common.block.report import Sifting
 from keymend.common.errors import expect
-from keymend.common.leakage.account import CAP_ALLOWANCE_BITS
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.findings import tell_defect
 from keymend.common.session.forecast import forecast_for
-from keymend.common.session.guards import fit_length
+from keymend.common.session.guards import fit_length, keep_to_bobs_cap
 from keymend.common.session.records import Agreement, Derived, Measured, Prepared
 from keymend.common.session.session import SEND, AliceTurn, BobTurn, Steps
 from keymend.common.session.verification import LEAST_FEEDBACK_BITS, count_bits
@@ -56,9 +55,7 @@ def sift_at_alice(attempt: Attempt, turn: AliceTurn, own: Announcement) -> Steps
     if tests:
         sifted.test_intensities.extend(map(bits_message, tests.planes))
         bits_message(test_bits := block.data.bits.where(sieve.tested), sifted.test_bits)
-    if opening.HasField("cap_bits"):  # Bob's cap was for all his detections, so it shrinks with the block.
-        share = max(opening.cap_bits - CAP_ALLOWANCE_BITS, 0) * sieve.key_size // opening.input_bits
-        account.cap = min(account.cap, share + CAP_ALLOWANCE_BITS)
+    keep_to_bobs_cap(account, opening)
     yield Derived(sieve.sifted_forms(block.data.bits, own.intensities))
     if block.is_checked:
         del sifted  # It would keep the whole reply in memory.

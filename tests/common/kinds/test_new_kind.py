@@ -101,6 +101,16 @@ def test_its_entropy_must_fit_its_prepared_bits():
         assert secret.key is None and secret.report.reason.startswith("option_mismatch: after preparing")
 
 
+def test_alice_keeps_to_a_lower_cap_of_bobs():
+    _, alices, bobs = readings(20_000, seed=10)
+    alice = keymend.Side("alice", Wrapper(alices), qber_hint=0.03)
+    bob = keymend.Side("bob", Wrapper(bobs), leak_cap=0.05)
+    message = bob.start()
+    while message and (message := alice.receive(message)):
+        message = bob.receive(message)
+    assert alice.result.reason_code == "leak_cap" and alice.result.leaked_bits <= 0.05 * 20_000 + 512
+
+
 def test_a_node_with_another_kind_is_told_so():
     bits, _, bobs = readings(8000, seed=2)
     alice, _ = keymend.reconcile(bits.unpack(), Wrapper(bobs))
