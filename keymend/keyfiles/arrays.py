@@ -146,12 +146,20 @@ def _in_container(source: Source, kind: str, data: bytes | None) -> list[Named]:
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "HDF5_PLUGIN_PRELOAD": "::"},
     )
     too_large = _TOO_LARGE.format("512 MiB or, in sheets, 2^24 cells")
+    if done.returncode == containers.HIDDEN_ROWS:
+        raise KeyFileError(
+            "it has hidden rows, as a filter leaves them; show them if they count, or else delete them"
+        )
     if done.returncode:  # what the library said may quote the file
         damaged = f"this {kind} file is damaged or truncated, or needs a plug-in; save it again"
         raise KeyFileError(too_large if done.returncode == containers.TOO_LARGE else damaged)
     if not (archive := zipfile.ZipFile(io.BytesIO(done.stdout))).filelist:
         raise KeyFileError(f"this {kind} file has no plain arrays; objects, tables and links are not read")
-    return [_member(archive, name, False, too_large) for name in archive.namelist()]
+    unread = (
+        "the array lies in another file, was never written to its end, or expands to over 512 MiB; "
+        "save the values that you need in a file of their own"
+    )
+    return [_member(archive, name, False, unread) for name in archive.namelist()]
 
 
 def npy_header(source: Source) -> tuple[Array, bool]:

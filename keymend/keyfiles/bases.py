@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
 from keymend.inputs.numbers import TIME_TAGS
 from keymend.keyfiles.arrays import Named
 from keymend.keyfiles.base import Array, Found, KeyFileError
-from keymend.keyfiles.choice import BASIS_WORDS, Request, is_about_a_key, last_of, words_of
+from keymend.keyfiles.choice import BASIS_WORDS, PUBLIC_WORDS, Request, is_about_a_key, last_of, words_of
 from keymend.keyfiles.encoding import COMMENT
 from keymend.keyfiles.grid import label_of
 from keymend.keyfiles.states import REMEDIES
@@ -58,15 +59,16 @@ def bases_in(runs: Sequence[Named], size: int = 0) -> tuple[str, Array] | None:
     """
     along = (at for at, run in enumerate(runs) if runs[1:] and (run.part != "array" or run.like.size == size))
     found = [(label_of(runs, at), runs[at]) for at in along if holds_bases(runs[at])]
-    if len(found) != 2:
-        return (found[0][0], found[0][1].values[:_ROWS_TO_JUDGE]) if found else None
-    names, (first, second) = [name for name, _ in found], (run.values[:_ROWS_TO_JUDGE] for _, run in found)
-    require_sifted(names, first, second, f"its {found[0][1].part}s {' and '.join(names)}")
-    return None
+    starts = [(name, run.values[:_ROWS_TO_JUDGE]) for name, run in found]
+    for (hers, alices), (his, bobs) in combinations(starts, 2):
+        require_sifted([hers, his], alices, bobs, f"its {found[0][1].part}s {hers} and {his}")
+    return starts[0] if len(starts) == 1 else None
 
 
 def holds_bases(run: Named) -> bool:
-    named = words_of(run.name) & (BASIS_WORDS | {"base"})
+    # A column such as basis_match says whether the bases agree, and holds none itself.
+    is_flag = words_of(last_of(run.name)) & (PUBLIC_WORDS - {"sifted", "kept", "detected"})
+    named = words_of(run.name) & (BASIS_WORDS | {"base"}) and not is_flag
     if run.like.ndim != 1 or run.like.size < 2 or run.like.dtype.kind not in ("SUbiuf" if named else "SU"):
         return False
     labels = {cell.decode(errors="replace").casefold() for cell in run.values[:_ROWS_TO_JUDGE].astype("S")}

@@ -17,6 +17,9 @@ _ABOUT_A_KEY = re.compile(
 )
 BASIS_WORDS = {"basis", "bases"}
 SIDES = {"alice", "a"}, {"bob", "b"}
+CLICK_WORDS = {"detected", "click", "clicks", "clicked", "lost", "valid"}
+# These name what the sites tell each other in public. It is often 0 or 1, like a key.
+PUBLIC_WORDS = CLICK_WORDS | {"sifted", "kept", "keep", "match", "same", "equal", "error", "flag", "mask"}
 
 
 def words_of(name: str) -> set[str]:

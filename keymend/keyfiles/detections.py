@@ -16,7 +16,16 @@ from keymend.inputs.detections import NOT_BITS, Detections
 from keymend.keyfiles.arrays import Named
 from keymend.keyfiles.base import LONGEST_CELL, Array, KeyFileError, Reading, opened
 from keymend.keyfiles.bases import PAIRS, holds_bases
-from keymend.keyfiles.choice import BASIS_WORDS, SIDES, Request, last_of, words_of
+from keymend.keyfiles.choice import (
+    BASIS_WORDS,
+    CLICK_WORDS,
+    PUBLIC_WORDS,
+    SIDES,
+    Request,
+    is_about_a_key,
+    last_of,
+    words_of,
+)
 from keymend.keyfiles.grid import arrays_in, label_of
 from keymend.keyfiles.values import bit_of
 
@@ -33,7 +42,9 @@ _WORDS = {
     "bits": {"bit", "bits", "key"},
 }
 _SIDES = dict(zip(Role, SIDES, strict=True))
-_FILLERS = {"number", "no", "id", "index", *_SIDES[Role.ALICE], *_SIDES[Role.BOB]}
+_FILLERS = {"number", "no", "id", "index", "sent", "measured", *_SIDES[Role.ALICE], *_SIDES[Role.BOB]}
+_KEY_NAMES = {"bit"}, {"bits"}, {"key"}
+_ROWS_TO_JUDGE = 4096
 _PLACES = {"signal": 0, "decoy": 1, "vacuum": 2}
 
 
@@ -66,6 +77,13 @@ class Site:
         readers = {"bits": _bits, "bases": self._bases, "intensities": self._intensities, "pulses": _pulses}
         try:
             arrays = {kind: readers[kind](each) for kind, each in cells.items()}
+            for at in set(range(len(grid))) - {*places.values()}:
+                if grid[at].like.shape == (count,) and self._marks_clicks(grid[at], arrays["bits"]):
+                    raise ValueError(
+                        f"its {grid[at].part} {label_of(grid, at)} seems to mark pulses with no click, whose "
+                        "bits are only filled in. Leave those rows out, and give pulse numbers; or, if every "
+                        f"row is a detection, delete that {grid[at].part}"
+                    )
             arrays["bits"] ^= self.reading.invert
             found = Detections(**arrays)
         except ValueError as error:
@@ -73,6 +91,23 @@ class Site:
         return found, ", ".join(
             f"{kind} from {grid[at].part} {label_of(grid, at)}" for kind, at in places.items()
         )
+
+    def _marks_clicks(self, run: Named, bits: Array) -> bool:
+        """Says whether an array has two values, of which one stands for a pulse with no click.
+
+        Either the bits are all the same at that value, or the array's name says so. The sender has a bit
+        for every pulse, so her arrays' names tell nothing.
+        """
+        words = words_of(last_of(run.name))
+        if run.like.dtype.kind not in "biufSU" or words & (_WORDS["bits"] | BASIS_WORDS):
+            return False
+        labels, marks = _labels(run.values[self.reading.skip :][: min(bits.size, _ROWS_TO_JUDGE)])
+        if len(labels) != 2:
+            return False
+        halves = [bits[: marks.size][marks == mark] for mark in (0, 1)]
+        fixed = any(half.size >= 40 and half.min() == half.max() for half in halves)
+        mixed = any(0.2 < half.mean() < 0.8 for half in halves)
+        return bool((fixed and mixed) or (self.role is Role.BOB and words & CLICK_WORDS))
 
     def _places(self, grid: Sequence[Named], shared: bool) -> dict[str, int]:
         places: dict[str, int] = {}
@@ -109,9 +144,12 @@ class Site:
         found = [at for at in own if words[at] & _WORDS[kind] and words[at] <= _WORDS[kind] | _FILLERS]
         if kind == "bases":
             found = found or [at for at in own if holds_bases(grid[at])]
-        elif kind == "bits":
-            unclaimed = (at for at in own if not any(words[at] & each for each in _WORDS.values()))
-            found = found or [at for at in unclaimed if {*_labels(grid[at].values[:100])[0]} <= {"0", "1"}]
+        elif kind == "bits" and not found:
+            # A column of 0 and 1 may be public. So it is taken only if no other could hold the outcomes.
+            claimed = _WORDS["pulses"] | _WORDS["intensities"]
+            found = [at for at in own if not words[at] & claimed and _may_hold_outcomes(grid[at])]
+            if any(words[at] & PUBLIC_WORDS and words[at] - {"sifted"} not in _KEY_NAMES for at in found):
+                return []
         if shared and kind in ("bits", "bases") and not any(words[at] & _SIDES[self.role] for at in found):
             return [found[self.role is Role.BOB]] if len(found) == 2 and not any(words) else []
         return found
@@ -157,6 +195,23 @@ class Site:
             f"it has an unknown intensity among {shown}; those of the protocol are {means or 'none'}. "
             "Give each as that number, as its place in the list from 0, or as signal, decoy and vacuum"
         )
+
+
+def _may_hold_outcomes(run: Named) -> bool:
+    """Says whether an array is anything but bases, an id, a counter, a time, or one remark over and over."""
+    if (
+        run.like.size < 2
+        or run.like.dtype.kind not in "biufSU"
+        or is_about_a_key(run.name)
+        or holds_bases(run)
+    ):
+        return False
+    labels, rows = _labels(run.values[:100])
+    if {*labels} <= {"0", "1"}:
+        return True
+    numbers = [number for row in rows if (number := _number(labels[row])) is not None]
+    rises = len(numbers) == rows.size and len(labels) > 4 and numbers == sorted(numbers)
+    return len(labels) > 1 and not rises
 
 
 def _number(text: str) -> Decimal | None:

@@ -98,8 +98,12 @@ def text_chunks(source: Source, encoding: str) -> Iterator[Chunk]:
         data, carried = (data, b"") if last else _cut(data)
         if _may_have_comment(data):
             if missing := _SPREADSHEET_ERROR.search(data):
+                problem = f"{missing[0].decode()} stands where a value is missing"
+                unsaved = (
+                    "a formula has no saved value; open the workbook in a spreadsheet program, and save it"
+                )
                 raise Chunk(data, line).error(
-                    missing.start(), f"{missing[0].decode()} stands where a value is missing"
+                    missing.start(), unsaved if missing[0] == b"#UNSAVED!" else problem
                 )
             data = COMMENT.sub(b"", data)
         if data:

@@ -123,6 +123,7 @@ def count_titles(lines: Sequence[bytes]) -> int:
     delimiter = delimiter_among(lines[middle])
     typical = [split(line, delimiter) for line in lines[middle:][:100]]
     starts = {_DIGITS.sub(b"0", row[0]) for row in typical[1:] or typical * bool(middle)} - {b""}
+    filled = max(len([*filter(None, row)]) for row in typical)  # Blank columns do not make a row longer.
     for at, line in enumerate(lines[:_MOST_TITLES]):
         cells, text = split(line, delimiter), unicodedata.normalize("NFKC", line.decode(errors="replace"))
         if at < middle + 1 < len(lines) and _numbers_columns(cells, split(lines[at + 1], delimiter), typical):
@@ -131,7 +132,7 @@ def count_titles(lines: Sequence[bytes]) -> int:
             break
         # A line with a number is a title only above a header, or if it is far too short for a row.
         worded = not (NUMBER.search(text.strip()) or (at and _WORD_AND_NUMBER.fullmatch(text.strip())))
-        if is_title(line, at > 0) and (worded or 2 * len([*filter(None, cells)]) < len(typical[0])):
+        if is_title(line, at > 0) and (worded or 2 * len([*filter(None, cells)]) < filled):
             count = at + 1
     return count
 

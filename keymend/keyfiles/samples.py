@@ -24,6 +24,7 @@ _MOST_BYTES = 16 * MAX_NUMBERS
 _TOO_LONG = "it holds more than 2^25 samples for each site, the largest block; split it"
 _QUADRATURES = {("", ""), ("i", "q"), ("x", "p"), ("q", "p"), ("re", "im"), ("real", "imag")}
 _NUMERALS = re.compile(rb"[\d\s.,;eE+-]+")
+_WITH_A_SUFFIX = re.compile(rb"[+-]?[\d.,]+(?:[eE][+-]?\d+)?\*?[A-Za-z]{1,2}")  # For example, this is 0.65im.
 _THOUSANDS = re.compile(rb"(?:[+-]?(?:\d{1,3}|[1-9]\d{,2}(?:[.,]\d{3})+)\n)++")
 _SPELT = re.compile(rb"(?si)(?P<binary>(?:[01]{8,}[\s,]*)++)|(?=.*[a-df])(?:0x|[0-9a-f]{2,}+|[\s,:])+")
 
@@ -83,6 +84,12 @@ def samples_in(runs: Sequence[Named], reading: Reading) -> tuple[Samples, str]:
 def _only_choice(runs: Sequence[Named]) -> list[int]:
     places = [at for at, run in enumerate(runs) if not runs[1:] or not _is_remark(run)]
     names = tuple(last_of(runs[at].name).casefold() for at in places)
+    if any(
+        run.like.dtype.kind == "S" and {*run.values[:100].tolist()} <= {b"+", b"-"}
+        for run in runs[1:-1]
+        if run.like.ndim == 1 and not run.name
+    ):
+        raise KeyFileError("its complex numbers have spaces in them; write each as 1+2j, or as two columns")
     if len(places) == 1:
         return places
     if len(runs) == 2 and runs[0].name[:-1] + "2" == runs[1].name and runs[1].name.endswith((".2", "/2")):
@@ -94,7 +101,10 @@ def _only_choice(runs: Sequence[Named]) -> list[int]:
                 "it may be one column with decimal commas; use points, or else give --column 1+2"
             )
         is_clock = (np.all(np.diff(_numbers(each).real.astype(float)) >= 0) for each in (first, second))
-        if not any(is_clock):
+        # An unnamed column with a few values, which the other does not share, is a basis or a phase.
+        levels = [{*each.values[:1000].tolist()} for each in (first, second)]
+        is_basis = not names[0] and min(map(len, levels)) <= 8 and levels[0] != levels[1]
+        if not (any(is_clock) or is_basis):
             return places if names in _QUADRATURES else places[::-1]
     listed = listing([run.name for run in runs])
     raise KeyFileError(f"it has several arrays ({listed}); give --column NAME, or I+Q for two quadratures")
@@ -104,7 +114,9 @@ def _is_remark(run: Named) -> bool:
     if run.name and run.like.size > 1 and any(last_of(run.name).casefold() in pair for pair in _QUADRATURES):
         return False
     cells = run.values[:100].tolist() if run.like.dtype.kind in "SU" and run.like.ndim == 1 else [b"0"]
-    return run.like.size == 1 or not any(NUMBER.match(cell.decode(errors="replace")) for cell in cells)
+    return run.like.size == 1 or not any(
+        NUMBER.match(cell.decode(errors="replace")) or _WITH_A_SUFFIX.fullmatch(cell) for cell in cells
+    )
 
 
 def _numbers(run: Named) -> Array:

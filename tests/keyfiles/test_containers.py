@@ -122,8 +122,9 @@ def test_nothing_is_unpickled_and_no_other_file_is_opened(read, tmp_path, monkey
     with h5py.File(buffer := io.BytesIO(), "w") as file:
         file["linked"] = h5py.ExternalLink(str(tmp_path / "other.h5"), "key")
         file.create_dataset("outside", (300,), BOB.dtype, external=[(tmp_path / "other.bin", 0, BOB.nbytes)])
-    with pytest.raises(KeyFileError, match="no plain arrays"):
-        read(buffer.getvalue())
+    for name in "linked", "outside":
+        with pytest.raises(KeyFileError, match="lies in another file"):
+            read(buffer.getvalue(), name)
 
 
 def empty_hdf5(**others):
