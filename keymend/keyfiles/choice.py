@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from keymend.keyfiles.base import KeyFileError
 
 ALPHABETS = "text", "hex", "base64", "decimal"
 
+_KEY_WORDS = {"bit", "bits", "key"}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _ABOUT_A_KEY = re.compile(
     r"(?i)id|[ug]uid|session|index|seq|addr(ess)?|offset|epoch|time(stamp)?|date"
@@ -29,6 +31,26 @@ def words_of(name: str) -> set[str]:
 def is_about_a_key(name: str) -> bool:
     """Such as its id or hash, which may look like one."""
     return any(map(_ABOUT_A_KEY.fullmatch, _WORD.findall(name)[-1:]))
+
+
+def is_public(name: str) -> bool:
+    """Says whether this names a public flag, as `sifted` and `bit_error` do, and `sifted_key` does not."""
+    words = words_of(last_of(name))
+    return bool(words & (PUBLIC_WORDS - {"sifted"} if words & _KEY_WORDS else PUBLIC_WORDS))
+
+
+def is_rival(name: str, cells: Sequence[object], of_bits: str) -> bool:
+    """Says whether a column could hold the outcomes, in another coding than that of the column `of_bits`.
+
+    Counters and times cannot, since they hardly ever fall. Nor can a column that is named for ids or bases.
+    """
+    if words_of(last_of(of_bits)) & _KEY_WORDS or is_about_a_key(name) or words_of(name) & BASIS_WORDS:
+        return False
+    try:
+        numbers = [float(str(cell).replace(",", ".")) for cell in cells]
+    except ValueError:
+        return 1 < len({*cells}) <= 4 < len(cells)
+    return 20 * sum(after < before for before, after in pairwise(numbers)) > len(numbers)
 
 
 @dataclass(frozen=True)
@@ -63,7 +85,7 @@ class Request:
             if len(set(chosen)) < len(chosen):
                 raise KeyFileError("both sides name the same column; give --column two different ones")
             return chosen
-        if self.count == 1 == len(of_keys):
+        if self.count == 1 == len(of_keys) and not (names[1:] and is_public(names[of_keys[0]])):
             return list(of_keys)
         if self.count == 2 and (sides := _sides(names, of_keys)):
             return sides

@@ -19,10 +19,10 @@ from keymend.keyfiles.bases import PAIRS, holds_bases
 from keymend.keyfiles.choice import (
     BASIS_WORDS,
     CLICK_WORDS,
-    PUBLIC_WORDS,
     SIDES,
     Request,
     is_about_a_key,
+    is_public,
     last_of,
     words_of,
 )
@@ -43,7 +43,6 @@ _WORDS = {
 }
 _SIDES = dict(zip(Role, SIDES, strict=True))
 _FILLERS = {"number", "no", "id", "index", "sent", "measured", *_SIDES[Role.ALICE], *_SIDES[Role.BOB]}
-_KEY_NAMES = {"bit"}, {"bits"}, {"key"}
 _ROWS_TO_JUDGE = 4096
 _PLACES = {"signal": 0, "decoy": 1, "vacuum": 2}
 
@@ -148,7 +147,7 @@ class Site:
             # A column of 0 and 1 may be public. So it is taken only if no other could hold the outcomes.
             claimed = _WORDS["pulses"] | _WORDS["intensities"]
             found = [at for at in own if not words[at] & claimed and _may_hold_outcomes(grid[at])]
-            if any(words[at] & PUBLIC_WORDS and words[at] - {"sifted"} not in _KEY_NAMES for at in found):
+            if any(is_public(grid[at].name) for at in found):
                 return []
         if shared and kind in ("bits", "bases") and not any(words[at] & _SIDES[self.role] for at in found):
             return [found[self.role is Role.BOB]] if len(found) == 2 and not any(words) else []

@@ -133,3 +133,22 @@ def test_hidden_rows_are_asked_about(read):
     book.active.row_dimensions[7].hidden = True
     with pytest.raises(KeyFileError, match="hidden rows"):
         read(saved(book.save))
+
+
+@pytest.mark.parametrize(
+    "outcomes", [BITS + 1, REAL, np.array([*"LR"])[BITS]], ids=["channels", "volts", "labels"]
+)
+@pytest.mark.parametrize("public", ["sifted", "ok"])
+@pytest.mark.parametrize("form", ["csv", "compound"])
+def test_a_public_column_is_not_taken_for_a_sifted_key_either(read, outcomes, public, form):
+    columns = {"outcome": outcomes, public: FLAGS}
+    compound = saved(np.save, np.rec.fromarrays([*columns.values()], names=[*columns]))
+    with pytest.raises(KeyFileError, match=r"--column|--samples"):
+        read(table(**columns) if form == "csv" else compound)
+
+
+def test_a_key_beside_a_counter_needs_a_flag_only_if_its_name_is_public(read):
+    with pytest.raises(KeyFileError, match="choose one with --column"):
+        read(table(n=range(400), detected=FLAGS))
+    for name in "sifted_key", "x":
+        assert read(table(n=range(400), **{name: BITS}))[0].bits.unpack().tolist() == BITS.tolist()
