@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,13 +11,13 @@ from keymend.keyfiles.base import KeyFileError
 
 ALPHABETS = "text", "hex", "base64", "decimal"
 
-_KEY_WORDS = {"bit", "bits", "key"}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _ABOUT_A_KEY = re.compile(
     r"(?i)id|[ug]uid|session|index|seq|addr(ess)?|offset|epoch|time(stamp)?|date"
     r"|hash|sha|md|crc|checksum|digest|commit|len(gth)?|size|count"
 )
 BASIS_WORDS = {"basis", "bases"}
+KEY_WORDS = {"bit", "bits", "key"}
 SIDES = {"alice", "a"}, {"bob", "b"}
 CLICK_WORDS = {"detected", "click", "clicks", "clicked", "lost", "valid"}
 # These name what the sites tell each other in public. It is often 0 or 1, like a key.
@@ -36,15 +36,23 @@ def is_about_a_key(name: str) -> bool:
 def is_public(name: str) -> bool:
     """Says whether this names a public flag, as `sifted` and `bit_error` do, and `sifted_key` does not."""
     words = words_of(last_of(name))
-    return bool(words & (PUBLIC_WORDS - {"sifted"} if words & _KEY_WORDS else PUBLIC_WORDS))
+    return bool(words & (PUBLIC_WORDS - {"sifted"} if words & KEY_WORDS else PUBLIC_WORDS))
 
 
-def is_rival(name: str, cells: Sequence[object], of_bits: str) -> bool:
+def with_rivals(
+    names: Sequence[str], of_keys: Sequence[int], cells: Callable[[int], Sequence[object]]
+) -> list[int]:
+    """Returns the columns of bits and, if there is only one, any others that could hold the outcomes."""
+    others = [at for at in range(len(names)) if len(of_keys) == 1 and at not in of_keys]
+    return [*of_keys, *(at for at in others if _is_rival(names[at], cells(at), names[of_keys[0]]))]
+
+
+def _is_rival(name: str, cells: Sequence[object], of_bits: str) -> bool:
     """Says whether a column could hold the outcomes, in another coding than that of the column `of_bits`.
 
     Counters and times cannot, since they hardly ever fall. Nor can a column that is named for ids or bases.
     """
-    if words_of(last_of(of_bits)) & _KEY_WORDS or is_about_a_key(name) or words_of(name) & BASIS_WORDS:
+    if words_of(last_of(of_bits)) & KEY_WORDS or is_about_a_key(name) or words_of(name) & BASIS_WORDS:
         return False
     try:
         numbers = [float(str(cell).replace(",", ".")) for cell in cells]

@@ -19,6 +19,7 @@ from keymend.keyfiles.bases import PAIRS, holds_bases
 from keymend.keyfiles.choice import (
     BASIS_WORDS,
     CLICK_WORDS,
+    KEY_WORDS,
     SIDES,
     Request,
     is_about_a_key,
@@ -39,7 +40,7 @@ _WORDS = {
     "bases": BASIS_WORDS,
     "pulses": {"pulse", "pulses"},
     "intensities": {"intensity", "intensities"},
-    "bits": {"bit", "bits", "key"},
+    "bits": KEY_WORDS,
 }
 _SIDES = dict(zip(Role, SIDES, strict=True))
 _FILLERS = {"number", "no", "id", "index", "sent", "measured", *_SIDES[Role.ALICE], *_SIDES[Role.BOB]}

@@ -11,7 +11,7 @@ from keymend.common.bits import MAX_BLOCK_BITS, BitString
 from keymend.keyfiles.arrays import Named
 from keymend.keyfiles.base import TOO_MANY_BITS, Array, Found, KeyFileError
 from keymend.keyfiles.cells import holds_key
-from keymend.keyfiles.choice import Request, is_about_a_key, is_rival, listing, places_of
+from keymend.keyfiles.choice import Request, is_about_a_key, listing, places_of, with_rivals
 from keymend.keyfiles.grid import runs_of
 from keymend.keyfiles.records import is_hash
 from keymend.keyfiles.states import SIGNS, explained
@@ -82,13 +82,7 @@ def _read_runs(member: Named, request: Request, read_text: ReadText) -> Found:
     if (runs := member.runs()) and runs[0].like.size > MAX_BLOCK_BITS:
         raise KeyFileError(TOO_MANY_BITS)
     of_bits = [at for at, run in enumerate(runs) if not runs[1:] or _mostly_bits(run.values[:4096])]
-    if len(of_bits) == 1:
-        others = (at for at in range(len(runs)) if at != of_bits[0])
-        of_bits += [
-            at
-            for at in others
-            if is_rival(runs[at].name, runs[at].values[:1000].tolist(), runs[of_bits[0]].name)
-        ]
+    of_bits = with_rivals([run.name for run in runs], of_bits, lambda at: runs[at].values[:1000].tolist())
     try:
         chosen = request.choose([run.name[len(member.name) :].lstrip(".") for run in runs], of_bits)
         return Found.joined([_key_of(runs[at].values, request, read_text) for at in chosen], "")

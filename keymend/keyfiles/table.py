@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from keymend.common.bits import BitString
 from keymend.keyfiles.base import Collector, Found, at_line
 from keymend.keyfiles.cells import cells_of, delimiter_of, filled_width, holds_key
-from keymend.keyfiles.choice import Request, is_rival
+from keymend.keyfiles.choice import Request, with_rivals
 from keymend.keyfiles.encoding import Chunk
 from keymend.keyfiles.values import bit_of, not_a_bit
 
@@ -67,15 +67,9 @@ class Layout:
         return self._named or self.width < _NARROWEST_WRAP or len(self.columns_of_bits) < self.width
 
     def read(self, chunks: Iterable[Chunk], request: Request) -> Found:
-        of_keys, rows = self.columns_of_bits, [row for row in self._rows if len(row) >= self.width]
-        rivals = [
-            at
-            for at, name in enumerate(self._names)
-            if len(of_keys) == 1
-            and at not in of_keys
-            and is_rival(name, [row[at] for row in rows], self._names[of_keys[0]])
-        ]
-        chosen = request.choose(self._names, of_keys + rivals)
+        rows = [row for row in self._rows if len(row) >= self.width]
+        of_keys = with_rivals(self._names, self.columns_of_bits, lambda at: [row[at] for row in rows])
+        chosen = request.choose(self._names, of_keys)
         keys = _read_columns(chunks, self._delimiter, self.width, chosen)
         numbered = not any(self._names) and self._rows[0] == [*map(str, range(self.width))]
         form = f"csv, column {' and '.join(str(at + 1) for at in chosen)} of {self.width}"
