@@ -157,7 +157,7 @@ def _in_container(source: Source, kind: str, data: bytes | None) -> list[Named]:
         raise KeyFileError(f"this {kind} file has no plain arrays; objects, tables and links are not read")
     unread = (
         "the array lies in another file, was never written to its end, or expands to over 512 MiB; "
-        "save the values that you need in a file of their own"
+        "save only the values that were measured, in a file of their own"
     )
     return [_member(archive, name, False, unread) for name in archive.namelist()]
 

@@ -81,8 +81,8 @@ class Site:
                 if grid[at].like.shape == (count,) and self._marks_clicks(grid[at], arrays["bits"]):
                     raise ValueError(
                         f"its {grid[at].part} {label_of(grid, at)} seems to mark pulses with no click, whose "
-                        "bits are only filled in. Leave those rows out, and give pulse numbers; or, if every "
-                        f"row is a detection, delete that {grid[at].part}"
+                        "bits are only filled in. Leave those rows out, and give pulse numbers. Delete that "
+                        f"{grid[at].part} only if it says nothing of which pulses were detected"
                     )
             arrays["bits"] ^= self.reading.invert
             found = Detections(**arrays)
