@@ -178,3 +178,7 @@ class Wrapper:
 
     def __len__(self) -> int:
         return self._data.bits.size
+
+    def __repr__(self) -> str:
+        """Shows how many values there are, and none of them, since they are secret."""
+        return f"<{len(self)} {self._data.unit}>"

@@ -111,7 +111,7 @@ def _one_block(
     for path in outputs:
         prepare_output(path, kept)
     report, fields = asyncio.run(run())
-    explanation = job.explanation(report, found.keys)
+    explanation = job.explanation(report, found)
     print_fields(fields, job.asked.as_json)
     if not report.reconciled:
         ending = f"not {'distilled' if job.secret else 'reconciled'}, and no key was written: {explanation}"

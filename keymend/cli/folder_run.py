@@ -88,7 +88,7 @@ class FolderRun:
                 for path in publish_staged(out, journal.is_done):
                     click.echo(f"Wrote {path}, which a run that was cut off had left unfinished.", err=True)
             if self._job.bound is not None:
-                self._find_longest(journal.longest(self._job.bound))
+                self._find_longest(journal.longest[self._job.bound])
             try:
                 with progress("Reconciling") as tell:
                     asyncio.run(self._run_all(daemons, journal, tell))
@@ -198,13 +198,13 @@ class FolderRun:
         outputs = [Output(path, self._form, replace=self._job.replaces, mark=digest) for path in paths]
         # An earlier attempt may have made a key already. The daemon would not hand that key out under other
         # terms, so the bound must be for the same length as it was then.
-        longest = journal.pending(name, digest) or self._longest
+        longest = journal.pending[name, digest] or self._longest
         blocks = self._job.blocks(block_id, found, longest)
         self._short += found.size < longest
         record = partial(journal.record, name, digest, heads)
         attempt = partial(self._job.run, clients, blocks, outputs, record)
         report, fields = await self._noted(attempt, name, digest, journal)
-        return fields | {"earlier_run": False, "note": self._job.explanation(report, found.keys)}
+        return fields | {"earlier_run": False, "note": self._job.explanation(report, found)}
 
     async def _noted(
         self, attempt: Submission, name: str, digest: str, journal: Journal
@@ -214,7 +214,7 @@ class FolderRun:
         The note stays pending for as long as a key may come of the attempt, so that a rerun uses the same
         terms.
         """
-        if self._job.bound is None or journal.pending(name, digest):
+        if self._job.bound is None or journal.pending[name, digest]:
             return await attempt()
         note = partial(journal.note_attempt, name, digest, self._job.bound, self._longest)
         # Nothing is pending for `pair`, whose daemons keep no key for a rerun.

@@ -20,7 +20,7 @@ from keymend.common.block.report import Report, hint_was_wrong
 from keymend.common.errors import Reason
 from keymend.common.leakage.account import Limits
 from keymend.inputs.judgement import KeyWarning, cautions, nothing_left
-from keymend.keyfiles.mismatch import diagnose
+from keymend.keyfiles.mismatch import diagnose, diagnose_pulses
 from keymend.keyfiles.writing import Output, write_keys
 from keymend.results import Secret
 
@@ -29,6 +29,7 @@ _ABOUT_THE_KEYS = (
     *(Reason.LENGTH_MISMATCH, Reason.QBER_LIMIT, Reason.LEAK_CAP),
     *(Reason.REVEAL_LIMIT, Reason.VERIFICATION_FAILED),
 )
+_ABOUT_THE_PULSES = (*_ABOUT_THE_KEYS, Reason.CHECK_FAILED, Reason.NO_SECRET_KEY)
 _WRONG_HINT = "--qber-hint was wrong, which costs key and round trips"
 _NOISY_LINK = ". If the link is that noisy, raise qber_limit in both sites' settings"
 _ENTROPY_OF_OTHER_BITS = (
@@ -102,7 +103,9 @@ class FileJob:
         pairs = zip(map(connection_of, clients), map(calls.submitting, blocks), strict=True)
         endings = await asyncio.gather(*(connection.make(call) for connection, call in pairs))
         last = endings[-1]
-        report = last.report if isinstance(last, Secret) else last
+        reports = [each.report if isinstance(each, Secret) else each for each in endings]
+        # Only Alice's report says why her samples could not be mapped, and `pair` has both.
+        report = reports[0 if reports[0].reason_code == Reason.MAPPING_FAILED else -1]
         counts = {"class_bits": last.class_bits, "class_errors": last.class_errors}
         fields = report.to_dict() | (counts if last.class_bits else {})
         if report.reconciled:
@@ -114,7 +117,7 @@ class FileJob:
             await asyncio.to_thread(write_keys, keys, lambda: record(fields))
         return report, fields
 
-    def explanation(self, report: Report, keys: Sequence[BitString]) -> str | None:
+    def explanation(self, report: Report, found: FileInput) -> str | None:
         """Returns why a block failed, or a warning about one that succeeded, or None if all is well."""
         if not (reason := report.reason):
             wrong = hint_was_wrong(self.asked.qber_hint, report)
@@ -122,9 +125,13 @@ class FileJob:
             return ". Also, ".join(filter(None, amiss)) or None
         if METHODS[report.method].low_rate:
             return reason.replace("snr_hint", "--snr-hint")
-        code, readings = report.reason_code, self.reader.readings
-        if len(keys) == 1 or self.reader.sifts or code not in _ABOUT_THE_KEYS:
-            return reason + _NOISY_LINK * (code == Reason.QBER_LIMIT)
+        code, readings, keys = report.reason_code, self.reader.readings, found.keys
+        records = found.records if code in _ABOUT_THE_PULSES else ()
+        if records[1:] and (shift := diagnose_pulses(*(each.start for each in records))):
+            return f"{reason.removesuffix(f'; {report.remedy}')}.\n{shift}"
+        if len(keys) == 1 or found.records or code not in _ABOUT_THE_KEYS:
+            hints = dict.fromkeys(f".\n{each.hint}" for each in records if each.hint)
+            return reason + _NOISY_LINK * (code == Reason.QBER_LIMIT) + "".join(hints)
         # With both keys at hand, the true cause can take the place of the daemons' general advice.
         flags = readings[0].skip, readings[1].skip, self.reader.files.invert
         cause = diagnose(keys[0], keys[1], self._qber_limit, flags)

@@ -167,7 +167,7 @@ class FileFlags(NamedTuple):
     """Holds the flags that say how files are read and written."""
 
     format: Any = flag(
-        click.Choice(_FORMATS), "Of the input, if it is not detected.", "auto", show_default=False
+        click.Choice(_FORMATS), "Of the input, if it can be read in two ways.", "auto", show_default=False
     )
     bit_order: tuple[Any, ...] = _each_site(
         click.Choice(["msb", "lsb"]), "Which bit of a packed or hex input byte comes first.", ["msb"]
@@ -175,14 +175,18 @@ class FileFlags(NamedTuple):
     skip: tuple[int, ...] = _each_site(WHOLE, "Leave out the first N bits.", [0], "N", show_default=False)
     invert: bool = switch("Swap 0 and 1: in this site's key or, for `pair`, in Bob's.")
     bits: int | None = flag(BLOCK_BITS, "Use the first N bits of the input.", metavar="N")
-    column: tuple[str, ...] = _each_site(str, "A column, array or sheet: a name, or a number from 1.")
+    column: tuple[str, ...] = _each_site(
+        str, "A column, array or sheet: a name, a number from 1, or a range 2-9."
+    )
     classes: Path | None = flag(PATH, "A label for each of Bob's bits, such as its basis.", metavar="FILE")
     class_column: str | None = flag(str, "The same, from a column of Bob's key file.", metavar="NAME")
     basis_column: tuple[str, ...] = _each_site(
         str, "Sift a table of detections, whose bases are here.", None, "NAME"
     )
     intensity_column: str | None = flag(str, "Of Alice's detections, with decoy states.", metavar="NAME")
-    pulse_column: tuple[str, ...] = _each_site(str, "Keep the pulses that both sites hold.", None, "NAME")
+    pulse_column: tuple[str, ...] = _each_site(
+        str, "Keep the pulses that both sites hold. `rows` numbers the rows.", None, "NAME"
+    )
     protocol: Path | None = flag(
         PATH,
         "Sift and test a table of detections, estimate its entropy, and distil a secret key.",

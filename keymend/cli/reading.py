@@ -1,7 +1,6 @@
 """Reads one block's files of keys, detections or quadratures, as the flags of `reconcile` and `pair` say."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -22,14 +21,19 @@ from keymend.inputs.judgement import pattern_in
 from keymend.inputs.keys import data_of
 from keymend.inputs.numbers import TYPES
 from keymend.keyfiles.base import STDIN, Found, Reading, name_of, naming
-from keymend.keyfiles.bases import MAY_BE_UNSIFTED, require_sifted
-from keymend.keyfiles.detections import FLAGS, Site, read_grid
+from keymend.keyfiles.clicks import Site
+from keymend.keyfiles.detections import FLAGS, Record, read_detections
+from keymend.keyfiles.guards import require_sifted
+from keymend.keyfiles.keys import finished, read_raw
 from keymend.keyfiles.labels import read_labels
 from keymend.keyfiles.protocol import read_protocol_file
-from keymend.keyfiles.reading import finished, read_raw
 from keymend.keyfiles.samples import read_arrays, samples_in
 
 _OF_SAMPLES = "auto", "csv", "npy"  # Only these values of --format go with --samples.
+_MAY_BE_UNSIFTED = (
+    "it has bases, and was taken as sifted; if it is not, give --basis-column {} for later blocks, "
+    "and discard this one and its key"
+)
 
 
 class FileInput(NamedTuple):
@@ -39,6 +43,7 @@ class FileInput(NamedTuple):
     forms: list[str]  # These say in words how each input was read.
     warnings: list[str]
     labels: Bits | None = None  # This holds the class of each of Bob's bits, if classes were given.
+    records: Sequence[Record] = ()  # For detections, these can explain a failure.
 
     @property
     def keys(self) -> list[BitString]:
@@ -107,7 +112,7 @@ class Reader:
         if self.maps:
             return self._read_samples(paths)
         if len(paths) < len(self.readings):
-            both = read_raw(paths[0], replace(self.readings[0], columns=self.files.column), 2)
+            both = read_raw(paths[0], self.readings[0]._replace(columns=self.files.column), 2)
             parts = [(paths[0], both, key) for key in both.keys]
         else:
             found = [read_raw(path, reading) for path, reading in zip(paths, self.readings, strict=True)]
@@ -126,33 +131,31 @@ class Reader:
         Only both sites' bases can show whether a table is sifted. If both are at hand, it compares them
         instead, and refuses keys that are not sifted.
         """
-        tables = [(path, *found.bases) for path, found in zip(paths, files, strict=False) if found.bases]
+        tables = [(path, *each) for path, found in zip(paths, files, strict=False) for each in found.bases]
         if len(tables) < 2:
-            cautions = (f"{name_of(path)}: {MAY_BE_UNSIFTED.format(name)}" for path, name, _ in tables)
+            cautions = (f"{name_of(path)}: {_MAY_BE_UNSIFTED.format(name)}" for path, name, _ in tables)
             return [] if self.files.class_column else [*cautions]
-        alices, bobs = (
-            table[2][reading.skip :] for table, reading in zip(tables, self.readings, strict=True)
-        )
+        pairs = zip(tables, self.readings, strict=True)
         with naming(paths[1]):
-            require_sifted([name for _, name, _ in tables], alices, bobs, f"it and {name_of(paths[0])}")
+            bases = [(name, first[reading.skip :]) for (_, name, first), reading in pairs]
+            require_sifted(bases, f"it and {name_of(paths[0])}")
         return []
 
     def _read_detections(self, paths: Sequence[Path]) -> FileInput:
-        files, shared = self.files, len(paths) < len(self.readings)
-        if shared and len({*files.basis_column}) == 1:
+        files, sites = self.files, []
+        if len(paths) < len(self.readings) and len({*files.basis_column}) == 1:
             raise click.UsageError("give --basis-column twice: Alice's, then Bob's")
-        grids, found = [*map(read_grid, paths)], []
         for role, reading in zip(self.roles, self.readings, strict=True):
-            side = 0 if role is Role.ALICE else -1
-            wanted = {kind: (getattr(files, flag) or [None])[side] for kind, flag in FLAGS.items()}
-            wanted["intensities"] = files.intensity_column if reading is self.readings[0] else None
-            site = Site(role, wanted, reading, self.protocol, self._key_basis)
-            with naming(paths[side]):
-                found.append(site.detections(grids[side], shared))
-        data = [data_of(each) for each, _ in found]
+            intensity = (files.intensity_column,) if reading is self.readings[0] else ()
+            flags = files.basis_column, files.pulse_column, intensity, files.column
+            names = [(each or [None])[0 if role is Role.ALICE else -1] for each in flags]
+            wanted = dict(zip(FLAGS, names, strict=True))
+            sites.append(Site(role, wanted, reading, self.protocol, self._key_basis))
+        records = read_detections(paths, sites)
+        data = [data_of(each.detections) for each in records]
         keys = [each.bits for each in data]
         patterns = [f"the bits are not random: {each}" for each in filter(None, map(pattern_in, keys))]
-        return FileInput(data, [form for _, form in found], patterns)
+        return FileInput(data, [each.form for each in records], patterns, records=records)
 
     def _read_samples(self, paths: Sequence[Path]) -> FileInput:
         # The columns' names cannot say whose quadratures are whose, since a lab's Alice is the sender, and

@@ -175,7 +175,7 @@ def distil(
             `peer_may_hold_key`, submit the same id and bits again.
     """
     wishes = wishes_of(method, qber_hint, snr_hint, sample_bits, max_reveals)
-    wishes = wishes.secret(entropy_bits, epsilon_pa, leak_budget, protocol, refill, deliver)
+    wishes = wishes.secret(entropy_bits, epsilon_pa, leak_budget, protocol).at_a_daemon(refill, deliver)
     return submitting(wishes.block(checked_id(block_id), input_of(key, key_bits), classes), timeout)
 
 
@@ -216,10 +216,8 @@ def distil_many(
     """
     wishes = wishes_of(method, qber_hint, snr_hint, sample_bits, max_reveals)
     lacks_entropy = entropy_bits is None and protocol is None  # Each block must then bring its own.
-    wishes = wishes.secret(
-        0 if lacks_entropy else entropy_bits, epsilon_pa, leak_budget, protocol, refill, deliver
-    )
-    return Window(blocks, wishes, in_flight, lacks_entropy)
+    wishes = wishes.secret(0 if lacks_entropy else entropy_bits, epsilon_pa, leak_budget, protocol)
+    return Window(blocks, wishes.at_a_daemon(refill, deliver), in_flight, lacks_entropy)
 
 
 def status(*, timeout: float | None = QUICK_CALL_SECONDS) -> Call[Status]:

@@ -3,8 +3,6 @@
 A value is accepted if it can mean only one thing. Otherwise the error names the argument.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
@@ -26,12 +24,10 @@ Rate = float | str  # For example, this is 0.03 or "3%".
 
 def rate_of(given: Any, name: str) -> float:
     """Returns a rate that was given as a fraction, or as text such as "3%". `name` is for the error."""
-    try:
-        if isinstance(given, str) and (text := given.strip()).endswith("%"):
-            return float(text[:-1]) / 100
-        return float(given)
-    except (ValueError, TypeError):
-        raise ValueError(f'{name} is a fraction such as 0.03, or "3%", not {_shown(given)}') from None
+    with suppress(ValueError, TypeError):
+        text = given.strip() if isinstance(given, str) else ""
+        return float(text[:-1]) / 100 if text.endswith("%") else float(given)
+    raise ValueError(f'{name} is a fraction such as 0.03, or "3%", not {_shown(given)}')
 
 
 def whole_number(given: Any, name: str) -> int:
@@ -72,31 +68,23 @@ class Wishes(NamedTuple):
     refill: bool = True
     deliver: bool = False
 
-    def secret(
-        self,
-        entropy_bits: Any,
-        epsilon_pa: Any,
-        leak_budget: Any,
-        protocol: Any,
-        refill: Any = True,
-        deliver: Any = False,
-    ) -> Self:
+    def secret(self, entropy_bits: Any, epsilon_pa: Any, leak_budget: Any, protocol: Any) -> Self:
         """Returns these wishes with the arguments of a call for a secret key added, once they are checked."""
         if not isinstance(protocol, QkdProtocol | None):
-            raise ValueError(
-                f"protocol is a keymend.protocols.BB84(...) or Decoy(...), not {_shown(protocol)}"
-            )
+            raise ValueError(f"protocol is a keymend.protocols.BB84 or Decoy, not {_shown(protocol)}")
         left_out = protocol and isinstance(epsilon_pa, Real) and epsilon_pa == DEFAULT_EPSILON_PA
         budget = if_given(leak_budget, "leak_budget")
         terms = terms_for(protocol, entropy_bits, None if left_out else epsilon_pa, budget)
-        return type(self)(self.options, terms, protocol, _flag(refill, "refill"), _flag(deliver, "deliver"))
+        return self._replace(terms=terms, protocol=protocol)
+
+    def at_a_daemon(self, refill: Any, deliver: Any) -> Self:
+        """Returns these wishes with what a daemon is to do with the secret key."""
+        return self._replace(refill=_flag(refill, "refill"), deliver=_flag(deliver, "deliver"))
 
     def block(self, block_id: str, data: Input, classes: Any = None) -> Block:
         """Returns a block with this input and these wishes. It is checked as a daemon would check it."""
         labels = None if classes is None else classes_of(classes, data.bits.size)
-        return Block(
-            block_id, data, self.options, self.terms, self.protocol, labels, self.refill, self.deliver
-        )
+        return Block(block_id, data, classes=labels, **self._asdict())
 
 
 def wishes_of(method: Any, qber_hint: Any, snr_hint: Any, sample_bits: Any, max_reveals: Any) -> Wishes:
@@ -113,10 +101,8 @@ def wishes_of(method: Any, qber_hint: Any, snr_hint: Any, sample_bits: Any, max_
 def checked_id(block_id: Any) -> str:
     """Returns a block id as text, or raises ValueError if it is neither text nor an integer."""
     if not isinstance(block_id, str | Integral):
-        raise ValueError(
-            f"block_id is text or an integer, not {_shown(block_id)}. "
-            "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
-        )
+        hint = "A client takes an id and one site's key; for both keys in one process, call keymend.reconcile"
+        raise ValueError(f"block_id is text or an integer, not {_shown(block_id)}. {hint}")
     return str(block_id)
 
 

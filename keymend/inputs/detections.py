@@ -1,25 +1,22 @@
 """Checks and packs the detections that a Python caller gives."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from keymend.common import _native
-from keymend.common.bits import BitString
+from keymend.common.bits import Bits, BitString
 from keymend.common.block.classes import Classes
 from keymend.common.block.input import Wrapper
 from keymend.common.kinds.detections import DetectionRecord
 from keymend.common.sifting.announcement import MAX_INTENSITIES, Announcement
-from keymend.inputs.keys import Packed, all_below, bit_array
+from keymend.inputs.keys import Packed, are_whole, array_of, bit_array, one_run
 
 DOUBLE_CLICKS = "a double click gets one row, with a random bit, and is never dropped"
-NOT_BITS = f"Leave out pulses with no click, and give pulse numbers; {DOUBLE_CLICKS}"
+SORT_PULSES = "sort the rows, or unwrap the counter"
+_NOT_BITS = "bits has a value other than 0 and 1. Leave out pulses with no click, and give pulse numbers; "
 _THIRD_BASIS = "bases has a third basis, or names: give 0 for the key basis, and 1 for the test basis"
-_PULSE_NUMBERS = "pulses are whole numbers from 0 to 2^63 - 1; turn time tags into pulse numbers first"
-_EXACT_FLOATS = {2: 11, 4: 24}  # A float of 2 or 4 bytes holds whole numbers of so many bits exactly.
 
 
 class Detections(Wrapper):
@@ -56,88 +53,48 @@ class Detections(Wrapper):
         intensities: ArrayLike | None = None,
         pulses: ArrayLike | None = None,
     ) -> None:
-        packed = _binary(bits, "bits", f"bits has a value other than 0 and 1. {NOT_BITS}")
-        size, packed_bases = packed.size, _binary(bases, "bases", _THIRD_BASIS)
-        _require_rows(packed_bases.size, size, "bases")
+        size = (packed := BitString.pack(_binary(bits, "bits", _NOT_BITS + DOUBLE_CLICKS))).size
+        packed_bases = BitString.pack(_column(_binary(bases, "bases", _THIRD_BASIS), size, "bases"))
         labels = None if intensities is None else _intensities(_column(intensities, size, "intensities"))
         gaps = b"" if pulses is None else _gaps(_column(pulses, size, "pulses"))
         self._data = DetectionRecord(packed, Announcement(packed_bases, labels, gaps))
 
-    def __repr__(self) -> str:
-        return f"<{len(self)} detections>"
 
-
-def _binary(given: Any, name: str, otherwise: str) -> BitString:
-    """Packs a column of zeros and ones. `otherwise` is the error message for any other value."""
+def _binary(given: Any, name: str, otherwise: str) -> Bits:
+    """Returns a column of zeros and ones. `otherwise` is the error message for any other value."""
     if isinstance(given, Packed):
         raise ValueError(f"{name} has an element for each detection, not packed bytes; see numpy.unpackbits")
-    try:
-        array = bit_array(given, name)
-    except ValueError as error:
-        raise ValueError(str(error) if "masked" in str(error) else otherwise) from None
-    return BitString.pack(_flat(array, name))
-
-
-def _flat(array: NDArray[Any], name: str) -> NDArray[Any]:
-    """Returns the array in one dimension, or raises ValueError if it is empty or not one row or column."""
-    if not array.size or array.size not in array.shape:
-        raise ValueError(f"{name} is one run of detections, in one dimension, not of the shape {array.shape}")
-    return array.ravel()
-
-
-def _require_rows(found: int, size: int, name: str) -> None:
-    """Raises ValueError unless the column `name`, which has `found` rows, has one for each of `size` bits."""
-    if found != size:
-        raise ValueError(
-            f"the lengths differ: there are {size} bits and {found} {name}; give one of each a row"
-        )
+    return one_run(bit_array(given, name, otherwise), name, "detections")
 
 
 def _column(given: Any, size: int, name: str) -> NDArray[Any]:
     """Returns the argument as a flat array of `size` elements, or raises ValueError."""
-    if np.ma.is_masked(given):
-        raise ValueError(f"{name} has masked elements; leave their rows out")
-    try:
-        array = np.asarray(given)
-    except (ValueError, TypeError):
-        array = np.array(None)
-    _require_rows(_flat(array, name).size, size, name)
-    return array.ravel()
-
-
-def _are_whole(array: NDArray[Any], limit: int) -> bool:
-    """Says whether all elements are whole numbers from 0 to `limit` - 1."""
-    if array.dtype.kind == "f":
-        return 0 <= array.min().item() <= array.max().item() < limit and bool((array % 1 == 0).all())
-    return array.dtype.kind == "b" or (array.dtype.kind in "ui" and all_below(array, limit))
+    if (array := one_run(array_of(given, name), name, "detections")).size != size:
+        raise ValueError(f"the lengths differ: there are {size} bits and {array.size} {name}; give as many")
+    return array
 
 
 def _intensities(array: NDArray[Any]) -> Classes:
     """Checks each pulse's index into the protocol's intensities, and returns the indices as labels."""
-    if not _are_whole(array, MAX_INTENSITIES):
-        raise ValueError(
-            "intensities has an unknown intensity; give each one's place in the protocol's list, "
-            "0 for the first, and not its name or its mean photon number"
-        )
+    if not are_whole(array, MAX_INTENSITIES):
+        remedy = "give each one's place in the protocol's list, from 0, not its name or mean photon number"
+        raise ValueError(f"intensities has an unknown intensity; {remedy}")
     return Classes.of(array.astype(np.uint8, copy=False))
+
+
+def pulse_limit(array: NDArray[Any]) -> int:
+    """Returns the first pulse number that an array cannot hold. A large float stands for several pulses."""
+    return 1 << (np.finfo(array.dtype).nmant + 1 if array.dtype.kind == "f" else 63)
 
 
 def _gaps(array: NDArray[Any]) -> bytes:
     """Encodes rising pulse numbers as the gaps between them, or raises a ValueError that names the fault."""
-    # Signed integers need no check here, since the native code checks them as it goes. A float must be small
-    # enough to be exact, or it could stand for several pulses.
-    limit = 1 << (_EXACT_FLOATS.get(array.itemsize, 53) if array.dtype.kind == "f" else 63)
-    if array.dtype.kind != "i" and not _are_whole(array, limit):
-        raise ValueError(_PULSE_NUMBERS)
-    numbers = np.ascontiguousarray(array, np.int64)
-    if gaps := _native.code_pulses(numbers):
+    if not are_whole(array, pulse_limit(array)):
+        raise ValueError("pulses are whole numbers from 0 to 2^63 - 1; turn time tags into such numbers")
+    if gaps := _native.code_pulses(numbers := np.ascontiguousarray(array, np.int64)):
         return gaps
-    if numbers.min() < 0:
-        raise ValueError(_PULSE_NUMBERS)
     row = int(np.argmax(numbers[1:] <= numbers[:-1]))
     before, after = numbers[row : row + 2]
     if before == after:
         raise ValueError(f"the pulse number {after} is repeated; {DOUBLE_CLICKS}")
-    raise ValueError(
-        f"the pulse numbers are out of order: {after} follows {before}; sort the rows, or unwrap the counter"
-    )
+    raise ValueError(f"the pulse numbers are out of order: {after} follows {before}; {SORT_PULSES}")

@@ -4,16 +4,12 @@ A true key meets any one of these tests with a chance of about one in a hundred 
 if it is biased. No text here quotes key bits.
 """
 
-from __future__ import annotations
-
 import inspect
 import math
 import re
-import traceback
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,41 +24,28 @@ FRAMING = "addresses, ids, counters or padding among the key"
 _SAMPLE_BYTES = 1 << 15
 _SURPRISE = 30  # -log2 of a chance
 _CONTAINERS = {
-    re.compile(magic, re.DOTALL): kind
-    for magic, kind in {
-        re.escape(NPY_MAGIC): "a .npy file",
-        ZIP_MAGIC: "a zip archive, .npz or spreadsheet",
-        rb"\x03[\0\1]\0\0": "a qcrypto file, with its header",
-        rb"\x07[\0\1]\0\0": "a final qcrypto key (type 7), which is reconciled and amplified already",
-        rb"[\1\2\4-\6][\0\1]\0\0.{8}..\0\0": "a qcrypto file that is not of type 3, or starts with a header",
-        rb"\x1f\x8b\x08[\0-\x1f]": "gzip-compressed",
-        rb"BZh[1-9]1AY": "bzip2-compressed",
-        rb"\xfd7zXZ": "xz-compressed",
-        rb"\x28\xb5\x2f\xfd": "zstd-compressed",
-        rb"\x04\x22\x4d\x18": "lz4-compressed",
-        rb"7z\xbc\xaf|Rar!|.{257}ustar": "an archive",
-        rb"\x89HDF": "an HDF5 file",
-        rb"MATLAB ": "a MATLAB file",
-        rb"\xd0\xcf\x11\xe0": "a spreadsheet",
-        rb"\x80[\4\5]\x95.{4}\0\0\0\0|\x80[\2\3](?:[\]}]q\0|c(?:numpy|_codecs|bitarray))": "a pickle",
-        rb"PAR1|ARROW1": "a Parquet or Arrow file",
-        rb"SQLite format": "an SQLite database",
-        rb"%PDF-": "a PDF file",
-        rb"\x89PNG|GIF8[79]a|\xff\xd8\xff[\xe0\xe1]|P[45]\s+\d+\s+\d+\s": "an image",
-        rb"RIFF": "a sound or video file",
-    }.items()
+    re.escape(NPY_MAGIC): "a .npy file",
+    ZIP_MAGIC: "a zip archive, .npz or spreadsheet",
+    rb"\x03[\0\1]\0\0": "a qcrypto file, with its header",
+    rb"\x07[\0\1]\0\0": "a final qcrypto key (type 7), which is reconciled and amplified already",
+    rb"[\1\2\4-\6][\0\1]\0\0.{8}..\0\0": "a qcrypto file that is not of type 3, or starts with a header",
+    rb"\x1f\x8b\x08[\0-\x1f]": "gzip-compressed",
+    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18": "compressed by bzip2, xz, zstd or lz4",
+    rb"7z\xbc\xaf|Rar!|.{257}ustar": "an archive",
+    rb"\x89HDF|MATLAB ": "an HDF5 or MATLAB file",
+    rb"\xd0\xcf\x11\xe0": "a spreadsheet",
+    rb"\x80[\4\5]\x95.{4}\0\0\0\0|\x80[\2\3](?:[\]}]q\0|c(?:numpy|_codecs|bitarray))": "a pickle",
+    rb"PAR1|ARROW1": "a Parquet or Arrow file",
+    rb"SQLite format": "an SQLite database",
+    rb"%PDF-": "a PDF file",
+    rb"\x89PNG|GIF8[79]a|\xff\xd8\xff[\xe0\xe1]|P[45]\s+\d+\s+\d+\s": "an image",
+    rb"RIFF": "a sound or video file",
 }
 _SHORT_PICKLE = re.compile(rb"\x80[\2-\5][BC].*(?:q\0|\x94)\.", re.DOTALL)
 TEXT = re.compile(rb"[ -~\t\r\n]*")
-_BIT_TEXT = re.compile(rb"[01,\s\[\]]{8,}|[01]{5,}")
-_WIDE_BIT_TEXT = re.compile(rb"(?:\xff\xfe\0{0,2})?(?:[01,\s]\0{1,3}){8}")
-_RAW_ARRAYS = {
-    name: re.compile(
-        b"|".join(b"(?:%b|%b){4,}" % (re.escape(each), bytes(len(one))) for each in (one, one[::-1]))
-    )
-    for name in ("int64", "float64", "int32", "float32", "int16", "float16")
-    for one in [np.ones(1, name).tobytes()]
-}
+# The digits may be in UTF-16 or UTF-32 too.
+_BIT_TEXT = re.compile(rb"(?:[01,\s\[\]]{8,}|[01]{5,})\Z|(?:\xff\xfe\0{0,2})?(?:[01,\s]\0{1,3}){8}")
+_ONES = {name: np.ones(1, name).tobytes() for n in (64, 32, 16) for name in (f"int{n}", f"float{n}")}
 
 
 class KeyWarning(UserWarning):
@@ -71,15 +54,12 @@ class KeyWarning(UserWarning):
 
 def warn_caller(message: str) -> None:
     """Issues a KeyWarning at the line that has called into keymend."""
-    modules = (
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())
-    )
-    depth = sum(1 for _ in takewhile(lambda name: name.startswith("keymend."), modules))
-    warnings.warn(message, KeyWarning, stacklevel=depth + 1)
+    modules = (each.frame.f_globals.get("__name__", "") for each in inspect.stack(context=0))
+    level = next((at for at, name in enumerate(modules, 1) if not name.startswith("keymend.")), 1)
+    warnings.warn(message, KeyWarning, stacklevel=level)
 
 
-@dataclass(frozen=True)
-class Form:
+class Form(NamedTuple):
     """What bytes are, if not a packed key."""
 
     name: str
@@ -87,51 +67,46 @@ class Form:
 
 
 def container_of(data: bytes) -> str | None:
-    return next((kind for magic, kind in _CONTAINERS.items() if magic.match(data)), None)
+    return next((kind for magic, kind in _CONTAINERS.items() if re.match(magic, data, re.DOTALL)), None)
 
 
 def form_of(data: bytes) -> Form | None:
     """None if nothing names them, so that they may well be packed key."""
-    head = data[:512]
-    if len(head) >= 5 and any(head) and (raw := _raw_array(head)):
+    if len(head := data[:512]) >= 5 and any(head) and (raw := _raw_array(head)):
         return Form(raw, certain=False)
     if kind := container_of(head):
         return Form(kind)
     if len(data) >= 8 and _SHORT_PICKLE.fullmatch(data[:3] + data[-3:]):
         return Form("a pickle")
-    if _BIT_TEXT.fullmatch(head) or _WIDE_BIT_TEXT.match(head):
+    if _BIT_TEXT.match(head):
         return Form("text of the digits 0 and 1")
     if len(head) >= 24 and TEXT.fullmatch(head):
         return Form("text")
-    if framing := _framing(data):
-        return Form(framing, certain=False)
-    return None
+    return Form(framing, certain=False) if (framing := _framing(data)) else None
 
 
 def _raw_array(head: bytes) -> str | None:
-    if name := next((name for name, values in _RAW_ARRAYS.items() if values.fullmatch(head)), None):
-        return f"the memory of an array of {name}, one bit an element"
+    """Says what these bytes are if they spell only the numbers 0 and 1, in some type and byte order."""
+    for name, one in _ONES.items():
+        spellings = (b"(?:%b|%b){4,}" % (re.escape(each), bytes(len(one))) for each in (one, one[::-1]))
+        if re.fullmatch(b"|".join(spellings), head):
+            return f"the memory of an array of {name}, one bit an element"
     return "one bit a byte: only the bytes 0x00 and 0x01" if not head.strip(b"\0\1") else None
 
 
 def _framing(data: bytes) -> str | None:
     if len(data) < 16:
         return None
-    for size in 4, 8:
-        for count in int.from_bytes(data[:size], "little"), int.from_bytes(data[:size], "big"):
-            if len(data) - size in (count, count + 4, -(-count // 8)):
-                return "a length, and then the bytes"
-    ones = _share_of_ones(data[:1024])
-    if not 0.3 < ones < 0.7:
+    counts = [(size, int.from_bytes(data[:size], order)) for size in (4, 8) for order in ("little", "big")]
+    if any(len(data) - size in (count, count + 4, -(-count // 8)) for size, count in counts):
+        return "a length, and then the bytes"
+    if not 0.3 < (ones := _share_of_ones(data[:1024])) < 0.7:
         return None
     zero_byte = max(ones, 1 - ones) ** 8
     for part, place in (data[:16], "start with a header"), (data[-16:], "end in padding or a trailer"):
-        zeros = part.count(0)
-        if math.comb(16, zeros) * zero_byte**zeros < 2.0**-_SURPRISE:
+        if math.comb(16, zeros := part.count(0)) * zero_byte**zeros < 2.0**-_SURPRISE:
             return f"bytes that {place}"
-    if len(data) > 24 and TEXT.fullmatch(data[:24]):
-        return "a line of text, and then the bytes"
-    return None
+    return "a line of text, and then the bytes" if len(data) > 24 and TEXT.fullmatch(data[:24]) else None
 
 
 def _share_of_ones(data: bytes) -> float:
@@ -140,17 +115,13 @@ def _share_of_ones(data: bytes) -> float:
 
 def pattern_in(bits: BitString) -> str | None:
     """Why the start of these bits is plainly not random, with the likely cause."""
-    sample = bits.data[: min(bits.size // 8, _SAMPLE_BYTES)]
-    if len(sample) < 8:
+    if len(sample := bits.data[: min(bits.size // 8, _SAMPLE_BYTES)]) < 8:
         return None
     if len(sample) >= 24 and TEXT.fullmatch(sample[:512]):
         return "they spell text, so a text file may have been taken for packed bytes"
-    ones = _share_of_ones(sample)
-    if abs(ones - 0.5) > 0.25 + 4 / math.sqrt(8 * len(sample)) or ones in (0, 1):
-        return (
-            f"nearly all are {'ones' if ones > 0.5 else 'zeros'}; "
-            "they may be flags, errors or wide integers, and not the key"
-        )
+    if abs((ones := _share_of_ones(sample)) - 0.5) > 0.25 + 4 / math.sqrt(8 * len(sample)) or ones in (0, 1):
+        most = "ones" if ones > 0.5 else "zeros"
+        return f"nearly all are {most}; they may be flags, errors or wide integers, and not the key"
     # Thousands of periods are tried.
     if found := _native.fixed_columns(sample, 8 * len(sample), ones, _SURPRISE + 10):
         period, fixed = found
@@ -160,11 +131,8 @@ def pattern_in(bits: BitString) -> str | None:
 
 
 def nothing_left(report: Report) -> str | None:
-    if report.reconciled and report.leaked_bits >= report.key_bits:
-        return (
-            "as many bits were disclosed as the key has, so nothing secret is left; make later blocks longer"
-        )
-    return None
+    said = "as many bits were disclosed as the key has, so nothing secret is left; make later blocks longer"
+    return said if report.reconciled and report.leaked_bits >= report.key_bits else None
 
 
 def cautions(report: Report) -> Iterator[str]:
@@ -177,7 +145,5 @@ def cautions(report: Report) -> Iterator[str]:
         if report.repeated and not report.delivered:
             yield "an earlier call for this block may have had the same key; use each of its bits only once"
     elif report.disclosed_elsewhere_bits:
-        yield (
-            "these bits were submitted before, under another id, and leaked_bits includes what was disclosed "
-            "then. Make no secret key of them if they have given one already"
-        )
+        fact = "these bits were submitted before, under another id, and leaked_bits includes what was"
+        yield f"{fact} disclosed then. Make no secret key of them if they have given one already"

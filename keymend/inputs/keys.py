@@ -1,8 +1,7 @@
 """Checks and packs the key bits that a Python caller gives."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from keymend.inputs.numbers import SAMPLES, numbers_in
 Packed = bytes | bytearray | memoryview
 Key = Packed | NDArray[Any] | Sequence[int] | str | Sequence[str]
 
+_UNPACK = "Pass the bits as an array, a list or a str; or, if it really is packed, say so with key_bits"
 _DIGITS = {"0": 0, "1": 1, b"0": 0, b"1": 1, 0: 0, 1: 1}
 
 
@@ -32,63 +32,62 @@ def bits_of(key: Key, key_bits: int | None = None, name: str = "key") -> BitStri
     other than packed bits are refused, unless `key_bits` gives their length.
     """
     if isinstance(key, Packed):
-        data = bytes(key)
         if key_bits is not None:
-            return BitString(data, key_bits)
-        form = form_of(data)
+            return BitString(bytes(key), key_bits)
+        form = form_of(data := bytes(key))
         if not (form and form.certain) and (numbers := numbers_in(data)):
             advice = "Pass them as keymend.Samples" if numbers[0] == SAMPLES else "See keymend.Detections"
             raise ValueError(f"{name} is no key: it seems to be {numbers[0]}, as {numbers[1]}. {advice}")
         if form:
-            raise ValueError(
-                f"{name} is taken for packed bits, but seems to be {form.name}. Pass the bits as an array, "
-                "a list or a str; or, if it really is packed, say so with key_bits"
-            )
+            raise ValueError(f"{name} is taken for packed bits, but seems to be {form.name}. {_UNPACK}")
         return BitString(data, 8 * len(data))
-    array = bit_array(key, name)
-    if array.ndim == 0 or array.size not in array.shape:
-        raise ValueError(f"{name} is one run of bits, in one dimension, not of the shape {array.shape}")
+    array = one_run(bit_array(key, name), name, "bits")
     if key_bits not in (None, array.size):
         raise ValueError(f"key_bits is {key_bits} but the array holds {array.size} bits")
-    return BitString.pack(array.ravel())
+    return BitString.pack(array)
 
 
-def bit_array(given: Any, name: str) -> Bits:
+def array_of(given: Any, name: str) -> NDArray[Any]:
+    """Returns an argument as an array. What cannot be one becomes None, which no check of a type lets by."""
+    if hasattr(given, "mask") and np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked elements; leave them out at both sites")
+    with suppress(ValueError, TypeError):
+        return np.asarray([*given] if isinstance(given, Iterator) else given)
+    return np.array(None)
+
+
+def one_run(array: NDArray[Any], name: str, unit: str, hint: str = "") -> NDArray[Any]:
+    """Returns the array in one dimension, or raises ValueError if it is empty or not one row or column."""
+    if not array.size or array.size not in array.shape:
+        raise ValueError(f"{name} is one run of {unit}, in one dimension, not the shape {array.shape}{hint}")
+    return array.ravel()
+
+
+def bit_array(given: Any, name: str, otherwise: str = "") -> Bits:
     """Returns the zeros and ones as an array of bytes, in the shape that they have, or raises ValueError.
 
-    An array that already has a byte for each bit is not copied, since it may be long.
+    An array that already has a byte for each bit is not copied, since it may be long. `otherwise` replaces
+    the message for any other value.
     """
     if hasattr(given, "to01"):
         given = given.to01()  # This is a bitarray, whose packed buffer numpy would misread as one bit a byte.
     if isinstance(given, str):
         array = np.frombuffer(given.strip().encode(), np.uint8) - np.uint8(ord("0"))
-    elif hasattr(given, "mask") and np.ma.is_masked(given):
-        raise ValueError(f"{name} has masked elements; leave them out at both sites")
-    else:
-        try:
-            array = np.asarray([*given] if isinstance(given, Iterator) else given)
-            if array.dtype.kind in "USO":
-                array = np.array([_DIGITS.get(each, 2) for each in array.ravel().tolist()]).reshape(
-                    array.shape
-                )
-        except (ValueError, TypeError):
-            array = np.array(2)
-    if array.dtype.kind not in "buif" or not _all_bits(array):
+    elif (array := array_of(given, name)).dtype.kind in "USO":
+        with suppress(TypeError):
+            array = np.reshape([_DIGITS.get(each, 2) for each in array.ravel().tolist()], array.shape)
+    if not are_whole(array, 2):
         soft = ", quadratures as keymend.Samples, and LLRs as keymend.Soft" * (array.dtype.kind in "ifc")
-        raise ValueError(f"{name} holds one bit an element, 0 or 1; pass packed keys as bytes{soft}")
+        problem = f"{name} holds one bit an element, 0 or 1; pass packed keys as bytes{soft}"
+        raise ValueError(otherwise or problem)
     return (array if array.itemsize == 1 else array != 0).view(np.uint8)
 
 
-def _all_bits(array: NDArray[Any]) -> bool:
-    """Says whether every element is 0 or 1."""
-    if array.dtype.kind == "f":
-        return bool(np.count_nonzero(array) == np.count_nonzero(array == 1))
-    return array.dtype.kind == "b" or all_below(array, 2)
-
-
-def all_below(integers: NDArray[Any], limit: int) -> bool:
-    """Says whether all the integers are from 0 to `limit` - 1.
-
-    One pass is enough: read as unsigned, a negative number is higher than any positive one of its type.
-    """
-    return bool(integers.view(integers.dtype.str.replace("i", "u")).max(initial=0) < limit)
+def are_whole(array: NDArray[Any], limit: int) -> bool:
+    """Says whether all elements are whole numbers from 0 to `limit` - 1."""
+    if (kind := array.dtype.kind) == "f":
+        in_range = array.min(initial=0) >= 0 and array.max(initial=0).item() < limit
+        return bool(in_range and (array == np.floor(array)).all())
+    # One pass is enough: read as unsigned, a negative number is higher than any positive one of its type.
+    limit = min(limit, 1 << 8 * array.itemsize - 1) if kind == "i" else limit
+    return kind in "bui" and int(array.view(array.dtype.str.replace("i", "u")).max(initial=0)) < limit

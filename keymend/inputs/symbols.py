@@ -4,8 +4,6 @@ Both are quantised to 16-bit integers, which come out the same on every machine.
 integers.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ from keymend.common.kinds.llrs import Llrs
 from keymend.common.kinds.numbers import MAX_NUMBERS
 from keymend.common.kinds.quadratures import Quadratures, sorted_selection
 from keymend.common.ldpc.soft.capacity import STEPS_A_NAT
-from keymend.inputs.keys import Packed
+from keymend.inputs.keys import Packed, array_of, one_run
 
 _LIMIT = np.iinfo(np.int16).max
 # So many steps lie between the first and the last decile, which makes about a thousand for each standard
@@ -27,14 +25,7 @@ _STEPS_A_SPREAD = 2560
 _PIECE = 1 << 15
 
 
-class _Numbers(Wrapper):
-    """Wraps an input of real numbers. Its repr shows their count, and none of their values."""
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {len(self)} real numbers>"
-
-
-class Samples(_Numbers):
+class Samples(Wrapper):
     """One site's quadratures from a continuous-variable exchange. It is taken wherever a key is.
 
     The receiver, who measured, is **Alice**: the key is made at her site. Give each symbol to one block
@@ -45,7 +36,8 @@ class Samples(_Numbers):
             any scale and offset. A complex one counts as two, and a block has up to 2^25.
 
     Raises:
-        ValueError: They are not finite numbers in one dimension, or are all the same.
+        ValueError: They are not finite numbers in one dimension, are all the same, or are signed words that
+            were saved as unsigned.
 
     Example:
         >>> import numpy as np, keymend
@@ -63,10 +55,13 @@ class Samples(_Numbers):
             raise ValueError("samples has a NaN or an infinity; leave that symbol out at both sites")
         if array.size > 2 and array.min() == array.max():
             raise ValueError("the samples are all the same; check the detector, or the column that was read")
+        if width := _wrapped_width(array[:: array.size // 4096 | 1]):
+            remedy = f"subtract {1 << width} from those of {1 << width - 1} and more"
+            raise ValueError(f"the samples are signed words of {width} bits, saved as unsigned; {remedy}")
         self._data = Quadratures.read(_in_steps(array).tobytes())
 
 
-class Soft(_Numbers):
+class Soft(Wrapper):
     """What Bob knows of each of Alice's bits, from a mapping of your own. It is taken in place of his key.
 
     The method is "ldpc-soft" at both sites, and its rate follows from the LLRs, so it needs no hint.
@@ -90,7 +85,7 @@ class Soft(_Numbers):
     """
 
     def __init__(self, llrs: ArrayLike) -> None:
-        self._data = Llrs.read(llr_steps(_numbers(llrs, "llrs", "iuf")).tobytes())
+        self._data = Llrs.read(llr_steps(_numbers(llrs, "llrs", "iuf", "real numbers")).tobytes())
 
 
 def llr_steps(llrs: NDArray[Any]) -> Shorts:
@@ -101,31 +96,28 @@ def llr_steps(llrs: NDArray[Any]) -> Shorts:
     return np.rint(np.clip(llrs, -limit, limit).astype(np.float32) * STEPS_A_NAT).astype(np.int16)  # type: ignore[no-any-return]
 
 
-def _numbers(given: Any, name: str, kinds: str) -> NDArray[Any]:
+def _numbers(given: Any, name: str, kinds: str, numbers: str = "numbers") -> NDArray[Any]:
     """Returns the argument as a flat array of real numbers, two for each complex one, or raises ValueError.
 
-    `kinds` has the letters of the numpy dtypes that are allowed.
+    `kinds` has the letters of the numpy dtypes that are allowed, and `numbers` names them for the error.
     """
-    if np.ma.is_masked(given):
-        raise ValueError(f"{name} has masked elements; leave them out at both sites")
-    try:
-        array = np.array(None) if isinstance(given, Packed) else np.asarray(given)
-    except (ValueError, TypeError):
-        array = np.array(None)
-    if array.dtype.kind not in kinds:
-        raise ValueError(
-            f"{name} is an array of {'' if 'c' in kinds else 'real '}numbers; for bytes, see numpy.frombuffer"
-        )
-    if not array.size or array.size not in array.shape:
-        pairs = "; join two quadratures as I + 1j * Q" * ("c" in kinds and 2 in array.shape)
-        raise ValueError(
-            f"{name} is one run of numbers, in one dimension, not of the shape {array.shape}{pairs}"
-        )
-    if array.dtype.kind == "c":
-        array = np.ascontiguousarray(array.ravel()).view(array.real.dtype)
+    if isinstance(given, Packed) or (array := array_of(given, name)).dtype.kind not in kinds:
+        raise ValueError(f"{name} is an array of {numbers}; for bytes, see numpy.frombuffer")
+    pairs = "; join two quadratures as I + 1j * Q" * ("c" in kinds and 2 in array.shape)
+    array = one_run(array, name, "numbers", pairs).view(array.real.dtype)
     if array.size > MAX_NUMBERS:
         raise ValueError(f"a block has up to 2^25 real {name}, not {array.size}; make shorter blocks")
-    return array.ravel()
+    return array
+
+
+def _wrapped_width(values: NDArray[Any]) -> int:
+    """Returns the width of an ADC's words if the negative ones lie at the top of the range, or else 0."""
+    if values.min() < 0 or (values % 1).any() or np.unique(values).size <= 16:
+        return 0
+    top = 2.0 ** (width := int(values.max()).bit_length())
+    # Such values crowd at both ends, and are far less spread once the ends are joined.
+    at_both_ends = values.min() < top / 64 and values.max() > top - top / 64
+    return width if at_both_ends and np.std((values + top / 2) % top) < 0.7 * values.std(dtype=float) else 0
 
 
 def _in_steps(values: NDArray[Any]) -> Shorts:

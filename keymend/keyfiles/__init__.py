@@ -1,5 +1,5 @@
-"""Key files, read as people save them. docs/key-files.md lists the forms. Internal.
+"""Reads and writes the files that hold keys, detections and samples. docs/key-files.md has the rule.
 
-A silent misread is the worst fault. So every byte must be key or known framing, and whatever could mean
-two things is refused with its remedy.
+`loaders.py` turns any file into named arrays. One chooser each then finds a key, detections, samples or a
+matrix among them. A silent misread is the worst fault, so a chooser that is left with two readings stops.
 """

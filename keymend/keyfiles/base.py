@@ -1,32 +1,28 @@
-"""What every key-file reader shares."""
-
-from __future__ import annotations
+"""What every reader shares: the errors, the flags, the result, and a file's bytes."""
 
 import io
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
-from keymend.common.bits import MAX_BLOCK_BITS, Bits, BitString, Packer
+from keymend.common.bits import MAX_BLOCK_BITS, BitString
 
 Array = NDArray[Any]
 
 STDIN = Path("-")
-HEAD_BYTES = 1 << 16
-CHUNK_BYTES = 1 << 22
-LONGEST_CELL = 64  # a longer one is cut, so that a remark cannot fill the memory
-EMPTY = "it is empty: it holds no bits"
-TOO_MANY_BITS = "it holds more than 2^28 bits, the largest block; split it"
+HEAD_BYTES, CHUNK_BYTES = 1 << 16, 1 << 20
+EMPTY = "it is empty: it holds no values"
+
+_MAY_BE_KEY = re.compile(r"(?<![\w.])[01](\W*[01]){4,}(?![\w.])|[01a-fA-F]{8,}|(?=\w*\d|\S{24})[\w+/]{12,}")
 
 
 class KeyFileError(Exception):
-    """Says what is wrong and what to do. It never quotes key bits."""
+    """Says what is wrong and what to do. It never quotes a run of key."""
 
 
 class NoBitsError(KeyFileError):
@@ -37,8 +33,20 @@ def at_line(line: int, problem: str) -> KeyFileError:
     return KeyFileError(f"line {line}: {problem}")
 
 
-@dataclass(frozen=True)
-class Reading:
+def check_length(bits: int) -> None:
+    if bits > MAX_BLOCK_BITS:
+        raise KeyFileError("it holds more than 2^28 bits, the largest block; split it")
+
+
+def quoted(value: Any) -> str:
+    """Quotes what was found in a file, with dots in place of anything that may be key."""
+    text = (value[:200].decode(errors="replace") if isinstance(value, bytes) else str(value)[:200]).strip()
+    return repr(text if len(text) <= 4 else _MAY_BE_KEY.sub("\u2026", text)[:40])
+
+
+class Reading(NamedTuple):
+    """Holds the flags for one site's file."""
+
     format: str = "auto"
     bit_order: str = "msb"
     bits: int | None = None
@@ -47,68 +55,44 @@ class Reading:
     invert: bool = False
 
 
-@dataclass(frozen=True)
-class Found:
-    keys: list[BitString]
-    form: str  # in words, for the user
-    bytewise: bool = False  # so that a bit order applies
-    warnings: Sequence[str] = ()
-    bases: tuple[str, Array] | None = None  # a table's column of them, and its first cells
+class Found(NamedTuple):
+    """Holds one site's key, or both sites', as a file has them."""
 
-    @classmethod
-    def joined(cls, parts: Sequence[Found], where: str) -> Found:
-        keys = [key for part in parts for key in part.keys]
-        form = " and ".join(dict.fromkeys(part.form for part in parts if part.form))
-        return replace(
-            parts[0], keys=keys, form=f"{form} {where}".strip(), bytewise=all(part.bytewise for part in parts)
-        )
+    keys: list[BitString]
+    form: str  # This says in words how they were read.
+    bytewise: bool = False  # A bit order applies only to bytes.
+    warnings: Sequence[str] = ()
+    bases: Sequence[tuple[str, Array]] = ()  # This has the name and start of bases that no others confirm.
 
 
 class Source:
-    """A file or a pipe, read once, whose start can be looked at first."""
+    """Holds a file or some bytes, which can be read any number of times."""
 
-    def __init__(self, stream: IO[bytes], size: int | None = None) -> None:
-        self.stream, self.size = stream, size  # a pipe has no size
-        self.head = self._unread = stream.read(HEAD_BYTES)
+    def __init__(self, content: Path | bytes) -> None:
+        self.content = content
+        self.size = len(content) if isinstance(content, bytes) else content.stat().st_size
+        with self.open() as stream:
+            self.head = stream.read(HEAD_BYTES)
 
-    @classmethod
-    def of(cls, data: bytes) -> Source:
-        return cls(io.BytesIO(data))
+    def open(self, most_bytes: int = sys.maxsize) -> IO[bytes]:
+        """Opens the bytes, or refuses them unread if there are too many."""
+        if self.size > most_bytes:
+            raise KeyFileError(f"it is over {most_bytes >> 20} MiB, the limit for its form; split it")
+        return io.BytesIO(self.content) if isinstance(self.content, bytes) else self.content.open("rb")
 
-    def limit(self, most_bytes: int, otherwise: str = TOO_MANY_BITS) -> None:
-        """Refuses a file that is too long before it is read."""
-        if (self.size or 0) > most_bytes:
-            raise KeyFileError(otherwise)
-
-    def read(self, count: int = CHUNK_BYTES, /) -> bytes:
-        data, self._unread = self._unread[:count], self._unread[count:]
-        return data + self.stream.read(count - len(data))
-
-    def more(self) -> bool:
-        self._unread = self._unread or self.stream.read(1)
-        return bool(self._unread)
-
-    def chunks(self) -> Iterator[bytes]:
-        return iter(self.read, b"")
-
-    def read_all(self, most_bytes: int, otherwise: str = TOO_MANY_BITS) -> bytes:
-        self.limit(most_bytes, otherwise)
-        data = bytearray()
-        for chunk in self.chunks():
-            data += chunk
-            if len(data) > most_bytes:
-                raise KeyFileError(otherwise)
-        return bytes(data)
+    def read(self, most_bytes: int) -> bytes:
+        with self.open(most_bytes) as stream:
+            return stream.read(self.size)
 
 
-class Collector(Packer):
-    def add(self, bits: Bits) -> None:
-        if self.size + bits.size > MAX_BLOCK_BITS:
-            raise KeyFileError(TOO_MANY_BITS)
-        super().add(bits)
-
-    def add_digits(self, digits: bytes) -> None:
-        self.add(np.frombuffer(digits, np.uint8) & np.uint8(1))
+def source_of(path: Path) -> Source:
+    """Opens a file. A pipe can be read only once, so its bytes are kept in memory."""
+    if path != STDIN and path.is_file():
+        return Source(path)
+    with nullcontext(sys.stdin.buffer) if path == STDIN else path.open("rb") as pipe:
+        if len(content := pipe.read((1 << 30) + 1)) > 1 << 30:
+            raise KeyFileError("it is over 1 GiB, the limit for a pipe; save it as a file")
+    return Source(content)
 
 
 def name_of(path: Path) -> str:
@@ -117,18 +101,14 @@ def name_of(path: Path) -> str:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
+    """Puts the file's name before the message of any error in reading it.
+
+    That includes the ValueError with which `keymend.inputs` refuses the values that were read.
+    """
     try:
         yield
     except OSError as error:
         raise KeyFileError(f"{path}: {error.strerror}") from None
-    except KeyFileError as error:
-        raise type(error)(f"{name_of(path)}: {error}") from None
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[Source]:
-    with naming(path), nullcontext(sys.stdin.buffer) if path == STDIN else path.open("rb") as stream:
-        source = Source(stream, path.stat().st_size if path != STDIN and path.is_file() else None)
-        if not source.head:
-            raise KeyFileError(EMPTY)
-        yield source
+    except (KeyFileError, ValueError) as error:
+        kind = NoBitsError if isinstance(error, NoBitsError) else KeyFileError
+        raise kind(f"{name_of(path)}: {error}") from None

@@ -1,153 +1,169 @@
-"""Which of a file's columns, rows or members hold the keys."""
-
-from __future__ import annotations
+"""Chooses the key among a file's arrays. Where names and flags leave two readings, it lists them."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from keymend.keyfiles import guards, names, values
+from keymend.keyfiles.alphabets import ALPHABETS, alphabet_of
+from keymend.keyfiles.arrays import MOST_PARTS, Named, Piece, leaves
 from keymend.keyfiles.base import KeyFileError
 
-ALPHABETS = "text", "hex", "base64", "decimal"
-
-_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_ABOUT_A_KEY = re.compile(
-    r"(?i)id|[ug]uid|session|index|seq|addr(ess)?|offset|epoch|time(stamp)?|date"
-    r"|hash|sha|md|crc|checksum|digest|commit|len(gth)?|size|count"
-)
-BASIS_WORDS = {"basis", "bases"}
-KEY_WORDS = {"bit", "bits", "key"}
-SIDES = {"alice", "a"}, {"bob", "b"}
-CLICK_WORDS = {"detected", "click", "clicks", "clicked", "lost", "valid"}
-# These name what the sites tell each other in public. It is often 0 or 1, like a key.
-PUBLIC_WORDS = CLICK_WORDS | {"sifted", "kept", "keep", "match", "same", "equal", "error", "flag", "mask"}
+ONE_KEY_ONLY = "it holds one key, with no columns to choose from; give a file for each side"
+_WIDEST_GROUP, _WIDEST_LINE = 32, 128  # Nobody wraps text wider, so a longer string is a key of its own.
 
 
-def words_of(name: str) -> set[str]:
-    return {word.casefold() for word in _WORD.findall(name)}
+def _is_called_key(array: Named) -> bool:
+    return names.is_called(array, "bits") or array.name.casefold() in ("alice", "bob")
 
 
-def is_about_a_key(name: str) -> bool:
-    """Such as its id or hash, which may look like one."""
-    return any(map(_ABOUT_A_KEY.fullmatch, _WORD.findall(name)[-1:]))
+def _is_public(array: Named) -> bool:
+    return bool(names.words_of(array.name) & names.PUBLIC_WORDS) and not _is_called_key(array)
 
 
-def is_public(name: str) -> bool:
-    """Says whether this names a public flag, as `sifted` and `bit_error` do, and `sifted_key` does not."""
-    words = words_of(last_of(name))
-    return bool(words & (PUBLIC_WORDS - {"sifted"} if words & KEY_WORDS else PUBLIC_WORDS))
+def _text(array: Named) -> bytes:
+    return b"".join(array.first.tolist()) if array.first.dtype.kind == "S" else b""
 
 
-def with_rivals(
-    names: Sequence[str], of_keys: Sequence[int], cells: Callable[[int], Sequence[object]]
-) -> list[int]:
-    """Returns the columns of bits and, if there is only one, any others that could hold the outcomes."""
-    others = [at for at in range(len(names)) if len(of_keys) == 1 and at not in of_keys]
-    return [*of_keys, *(at for at in others if _is_rival(names[at], cells(at), names[of_keys[0]]))]
+def _is_remark(array: Named) -> bool:
+    """Says whether an array is too short for a key, as a setting or a title is, and no stray part of one."""
+    is_short = array.first.size <= MOST_PARTS and len(_text(array)) < 32 and array.kind != "column"
+    return is_short and not (_is_called_key(array) or (not array.name and alphabet_of(array)))
 
 
-def _is_rival(name: str, cells: Sequence[object], of_bits: str) -> bool:
-    """Says whether a column could hold the outcomes, in another coding than that of the column `of_bits`.
+def _is_ruled_out(array: Named) -> bool:
+    """Says whether an array holds ids, hashes, counters, times or bases."""
+    counts = (array.first.size >= 12 and values.rises(array.first)) or guards.counts_up(array.first)
+    is_uuid = re.match(rb"\w{8}(?:-\w{4}){3}-\w{12}", _text(array))
+    return bool(names.is_about_a_key(array.name) or counts or is_uuid or guards.holds_bases(array))
 
-    Counters and times cannot, since they hardly ever fall. Nor can a column that is named for ids or bases.
+
+def _may_be_key(array: Named, format: str) -> bool:
+    """A stray value does not rule an array out, so that no other is taken in place of a damaged key."""
+    spells_bits = _is_called_key(array) or array.kind == "bytes" or alphabet_of(array, format)
+    return bool(spells_bits) and not _is_ruled_out(array)
+
+
+def _may_be_outcomes(array: Named) -> bool:
+    """Says whether an array could hold the outcomes in some coding, such as channels, states or volts."""
+    labels = values.labels_in(first := values.spelt_out(array).first)
+    numbers = sum(count for label, count in labels.items() if re.fullmatch(r"-?[\d.]+(e.\d+)?", label))
+    is_prose = len(labels) > 8 and 2 * numbers < labels.total()
+    is_constant = len(labels) == 1 < first.size or not (labels or array.name)
+    return not (is_constant or is_prose or values.rises(first) or _is_ruled_out(array))
+
+
+def _of_both_sites(found: list[Named]) -> list[Named]:
+    """Returns Alice's and Bob's, by their names or, for two bare rows or strings, by their order."""
+    exact = [each for side in ("alice", "bob") for each in found if each.name.casefold() == side]
+    sides = [[each for each in found if names.is_of(each, at) > names.is_of(each, 1 - at)] for at in (0, 1)]
+    is_bare = not any(each.name or (each.kind != "row" and each.first.size > 1) for each in found)
+    return exact if len(exact) == 2 else [*sides[0], *sides[1]] if all(sides) else found * is_bare
+
+
+def only_reading(arrays: Sequence[Named], count: int = 1, format: str = "auto") -> list[Named]:
+    """Returns the key, or Alice's and Bob's, if these arrays can be read in only one way; otherwise none.
+
+    An array of single bits may be public, like a basis or a flag. So unless its name says that it is key,
+    it is taken only if no other array could hold the outcomes.
     """
-    if words_of(last_of(of_bits)) & KEY_WORDS or is_about_a_key(name) or words_of(name) & BASIS_WORDS:
+    found = [each for each in arrays if not _is_remark(each) and _may_be_key(each, format)]
+    found = _of_both_sites(found) if count == 2 else found
+    has_rival = any(not _is_remark(each) and _may_be_outcomes(each) for each in arrays if each not in found)
+    for array in found[:count]:
+        alphabet = alphabet_of(array, format)
+        # A column of strings has no rival in another, whose cells are single numbers.
+        in_doubt = _is_public(array) or (has_rival and (alphabet, array.kind) != ("text", "column"))
+        if in_doubt and alphabet in ("values", "text") and not _is_called_key(array):
+            return []
+    return found if len(found) == count else []
+
+
+def _is_run(table: Named, format: str) -> bool:
+    """Says whether a table only wraps one run of values. A few rows or columns of single bits may not."""
+    parts, vouched = [part for part in table.parts if part.name or part.first.any()], format in ALPHABETS
+    if any(part.name or part.array is not None for part in parts) or len(parts) < 2:
+        return not any(part.name or part.array is not None for part in table.parts)
+    widths, alphabet = sorted(part.first.itemsize for part in parts), alphabet_of(table, format)
+    if parts[0].kind == "row":
+        is_wrapped = alphabet != "values" and max(len(_text(part)) for part in parts) <= _WIDEST_LINE
+        return vouched or is_wrapped
+    if parts[0].first.size == 1:
+        # One row may have an id or a time beside the key, or a counter behind it.
+        has_others = any(_is_ruled_out(part) or re.search(rb"[.:]|\d{4}-", _text(part)) for part in parts)
+        has_length = re.fullmatch(rb"[1-9]\d{1,8}", _text(parts[0])) and parts[0].first.itemsize == widths[0]
+        has_others |= len(parts) == 2 and widths[0] != widths[1] and not has_length
+        return not has_others and (vouched or widths[-2] <= _WIDEST_GROUP)
+    if not alphabet or any(guards.counts_up(part.first) for part in (parts[0], parts[-1])):
         return False
-    try:
-        numbers = [float(str(cell).replace(",", ".")) for cell in cells]
-    except ValueError:
-        return 1 < len({*cells}) <= 4 < len(cells)
-    return 20 * sum(after < before for before, after in pairwise(numbers)) > len(numbers)
+    if alphabet == "values":
+        return all(alphabet_of(part) == "values" for part in parts) and (vouched or len(parts) > MOST_PARTS)
+    return alphabet == "decimal" or (widths[0] == widths[-1] and (vouched or widths[0] <= _WIDEST_GROUP))
 
 
-@dataclass(frozen=True)
-class Request:
-    """`count` is 2 for both sides from one file."""
+def span_of(table: Named, first: int, last: int) -> Named:
+    """Returns a table's columns `first` to `last`, counted from 1, as one run. Its last row may end early."""
 
-    format: str = "auto"
-    wanted: Sequence[str] = ()
-    count: int = 1
+    def pick(cells: Any) -> Piece:
+        piece = table.pick(cells)
+        starts, ends = (np.searchsorted(piece.places, piece.places, side) for side in ("left", "right"))
+        may_be_short = (ends == ends.size) & (ends - starts < width) & (last >= width)
+        if (odd := (ends - starts != width) & ~may_be_short).any():
+            raise piece.error(odd.argmax(), f"a value is missing or extra, as the table has {width} columns")
+        return piece.where(np.isin(np.arange(starts.size) - starts, range(first - 1, min(last, width))))
 
-    @property
-    def checked(self) -> bool:
-        """Naming the alphabet waives the doubts about how it is laid out."""
-        return self.format not in ALPHABETS
-
-    @property
-    def chooses(self) -> bool:
-        return bool(self.wanted) or self.count > 1
-
-    @property
-    def one_key(self) -> Request:
-        """For a part that has been chosen."""
-        return Request(self.format)
-
-    def choose(self, names: Sequence[str], of_keys: Sequence[int], parts: str = "columns") -> list[int]:
-        """Indices: those wanted, by name or from 1, or the only ones that can be meant."""
-        listed = listing(names)
-        if self.count > len(names):
-            raise one_key_only()
-        if self.wanted:
-            chosen = [_named(column, names) for column in self.wanted]
-            if len(set(chosen)) < len(chosen):
-                raise KeyFileError("both sides name the same column; give --column two different ones")
-            return chosen
-        if self.count == 1 == len(of_keys) and not (names[1:] and is_public(names[of_keys[0]])):
-            return list(of_keys)
-        if self.count == 2 and (sides := _sides(names, of_keys)):
-            return sides
-        how = "choose one with --column" if self.count == 1 else "give --column twice, Alice's first"
-        raise KeyFileError(f"it has {len(names)} {parts} ({listed}); {how}")
+    width, parts = len(table.parts), table.parts[first - 1 : last]
+    if not parts or table.array is not None or parts[0].kind != "column":
+        raise KeyFileError("a range for --column needs a table in text, with those columns")
+    return replace(table, first=np.column_stack([part.first for part in parts]).ravel(), pick=pick, parts=())
 
 
-def one_key_only() -> KeyFileError:
-    return KeyFileError("it holds one key, with no columns to choose from; give a file for each side")
+def _choices(arrays: Sequence[Named]) -> list[Named]:
+    """Returns what --column counts: a file's arrays, if it has several, and then their columns."""
+    return [*dict.fromkeys([*(arrays if arrays[1:] else ()), *leaves(arrays)])]
 
 
-def listing(names: Sequence[str]) -> str:
-    """What was taken for a name could be key, and is shown by its number."""
-    shown = (
-        "" if re.search(r"[0-9a-fA-F]{8}|[A-Za-z0-9+]{20}|[\w+/]{43}", name) else name[:60]
-        for name in names[:24]
-    )
-    more = ", ..." if len(names) > 24 else ""
-    return ", ".join(name or str(number) for number, name in enumerate(shown, 1)) + more
+def chosen(arrays: Sequence[Named], wanted: Sequence[str], count: int, format: str) -> list[Named]:
+    """Returns `count` keys' arrays: those that are `wanted` by --column, or else the only ones possible."""
+    among, found = _choices(arrays), list[Named]()
+    if len(among) < count:
+        raise KeyFileError(ONE_KEY_ONLY)
+    for name in wanted:
+        whole = [] if name.isdecimal() else names.matches(name, arrays)
+        if (span := re.fullmatch(r"([1-9]\d*)-(\d+)", name)) and not arrays[1:]:
+            found.append(span_of(arrays[0], int(span[1]), int(span[2])))
+        else:
+            array = whole[0] if len(whole) == 1 else names.named_by(name, among, "--column")
+            found += [array] if _is_run(array, format) else _unasked([array], arrays, 1, format)
+    if len({*found}) < len(found):
+        raise KeyFileError("both sides name the same column; give --column two different ones")
+    return found or _unasked(arrays, arrays, count, format)
 
 
-def _sides(names: Sequence[str], of_keys: Sequence[int]) -> list[int]:
-    exact = [
-        [at for at, name in enumerate(names) if last_of(name).casefold() == side] for side in ("alice", "bob")
-    ]
-    of_keys = [at for at in of_keys if not words_of(names[at]) & BASIS_WORDS]
-    within = [[at for at in of_keys if words_of(names[at]) & side] for side in SIDES]
-    for alices, bobs in exact, within if len(of_keys) == 2 else exact:
-        if len(alices) == len(bobs) == 1 and alices != bobs:
-            return alices + bobs
-    return []
-
-
-def last_of(name: str) -> str:
-    """A column's name, without its sheet's or its group's."""
-    return re.split(r"[/.](?=[^\W\d])", name)[-1].strip()
-
-
-def places_of(wanted: str, names: Sequence[str]) -> list[int]:
-    """By a whole name, or else by a number from 1, or by the end of a path."""
-    plain, names = (
-        wanted.strip().strip("/").casefold(),
-        [name.strip().strip("/").casefold() for name in names],
-    )
-    if plain.isdecimal() and plain not in names:
-        return [int(plain) - 1] if 1 <= int(plain) <= len(names) else []
-    ends = [at for at, name in enumerate(names) if name.endswith((f"/{plain}", f".{plain}"))]
-    return [at for at, name in enumerate(names) if name == plain] or ends
-
-
-def _named(column: str, names: Sequence[str]) -> int:
-    if len(found := places_of(column, names)) != 1:
-        problem = f"{len(found)} columns named" if found else "no column"
-        raise KeyFileError(
-            f"it has {problem} {column!r}; give --column a name or a number, from 1, of: {listing(names)}"
-        )
-    return found[0]
+def _unasked(arrays: Sequence[Named], all_arrays: Sequence[Named], count: int, format: str) -> list[Named]:
+    arrays = [each for each in arrays if not _is_remark(each)] or arrays
+    runs = [each for each in arrays if len(arrays) >= count and _is_run(each, format)]
+    readings = [part for each in arrays for part in ([each] if each in runs else leaves([each]))]
+    if len(readings) == 1 and guards.holds_bases(readings[0]):
+        raise KeyFileError("it holds bases, and no key; --basis-column reads them from beside the bits")
+    is_doubtful = _is_public(readings[0]) or (all_arrays[1:] and names.is_about_a_key(readings[0].name))
+    if len(readings) == 1 == count and not is_doubtful:
+        return readings
+    # --format widens the choice only if no array shows an alphabet by itself.
+    if found := only_reading(readings, count) or only_reading(readings, count, format):
+        return found
+    if all(map(_is_public, keys := [each for each in readings if _may_be_key(each, format)])):
+        guards.refuse_other_numbers(readings)
+    among = [*dict.fromkeys([*_choices(all_arrays), *readings])]
+    how = "choose one with --column" if count == 1 else "give --column twice, Alice's first"
+    is_bare = not (all_arrays[1:] or any(each.name or each.array is not None for each in keys))
+    if count == 1 and keys[1:] and is_bare:
+        alphabet = (alphabet_of(keys[0], format) or "text").replace("values", "text")
+        span = f"--column {among.index(keys[0]) + 1}-{among.index(keys[-1]) + 1}" * (keys[0].kind == "column")
+        flag = f"--format {alphabet}" if _is_run(arrays[0], alphabet) else span
+        how += f". Only if they are all one key, row after row, give {flag}" * bool(flag)
+    listed = [each for each in readings if each in keys or _may_be_outcomes(each)] or readings
+    raise KeyFileError(f"its key may be {listed[0].kind} {names.listing(listed, among)}; {how}")

@@ -1,264 +1,109 @@
-"""One site's detections, from a table with a row for each."""
+"""Chooses the sites' detections among a file's arrays, which have a row for each detection or each pulse."""
 
-from __future__ import annotations
-
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from decimal import Decimal, InvalidOperation
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from keymend.common.amplify.protocols import Decoy, QkdProtocol
 from keymend.common.wire.transcript import Role
-from keymend.inputs.detections import NOT_BITS, Detections
-from keymend.keyfiles.arrays import Named
-from keymend.keyfiles.base import LONGEST_CELL, Array, KeyFileError, Reading, opened
-from keymend.keyfiles.bases import PAIRS, holds_bases
-from keymend.keyfiles.choice import (
-    BASIS_WORDS,
-    CLICK_WORDS,
-    KEY_WORDS,
-    SIDES,
-    Request,
-    is_about_a_key,
-    is_public,
-    last_of,
-    words_of,
-)
-from keymend.keyfiles.grid import arrays_in, label_of
-from keymend.keyfiles.values import bit_of
+from keymend.inputs.detections import Detections
+from keymend.inputs.judgement import container_of
+from keymend.keyfiles import choice, guards, loaders, names
+from keymend.keyfiles.arrays import Named, leaves
+from keymend.keyfiles.base import Array, KeyFileError, naming, source_of
+from keymend.keyfiles.clicks import Rows, Site
+from keymend.keyfiles.values import rises
 
-FLAGS = {
-    "bases": "basis_column",
-    "pulses": "pulse_column",
-    "intensities": "intensity_column",
-    "bits": "column",
-}
-_WORDS = {
-    "bases": BASIS_WORDS,
-    "pulses": {"pulse", "pulses"},
-    "intensities": {"intensity", "intensities"},
-    "bits": KEY_WORDS,
-}
-_SIDES = dict(zip(Role, SIDES, strict=True))
-_FILLERS = {"number", "no", "id", "index", "sent", "measured", *_SIDES[Role.ALICE], *_SIDES[Role.BOB]}
-_ROWS_TO_JUDGE = 4096
-_PLACES = {"signal": 0, "decoy": 1, "vacuum": 2}
+FLAGS = {"bases": "--basis-column", "pulses": "--pulse-column", "intensities": "--intensity-column"}
+FLAGS |= {"bits": "--column"}
+ROWS = "rows"  # As the value of --pulse-column, this says that every row is a pulse.
+_NEEDED = "bits", "bases"
 
 
-def read_grid(path: Path) -> list[Named]:
-    with opened(path) as source:
-        if not (runs := arrays_in(source)):
-            raise KeyFileError(
-                "detections are read from named arrays, or a table in text with a row for each"
-            )
-        return runs
+class Record(NamedTuple):
+    """Holds one site's detections, and what is to be said of them."""
+
+    detections: Detections
+    form: str
+    start: dict[str, Array]  # This has the first of its bits, bases and pulse numbers, to explain a failure.
+    hint: str  # If the block fails, this may be why.
 
 
-@dataclass(frozen=True)
-class Site:
-    role: Role
-    wanted: Mapping[str, str | None]  # the names or numbers that the flags give, by kind of array
-    reading: Reading
-    protocol: QkdProtocol | None
-    key_basis: str | None
+def read_detections(paths: Sequence[Path], sites: Sequence[Site]) -> list[Record]:
+    """Reads each site's detections from its own file or, if there is one for two, from that."""
+    shared, tables, records = len(paths) < len(sites), list[Rows](), []
+    paths, files = [*paths] * (1 + shared), [*map(_arrays, paths)] * (1 + shared)
+    for path, among, site in zip(paths, files, sites, strict=True):
+        # One --pulse-column may name a column that only one of two files has. The other's rows are pulses.
+        if (name := site.wanted["pulses"]) and not names.matches(name, among) and name != ROWS:
+            elsewhere = any(names.matches(name, each) for each in files)
+            site = site._replace(wanted={**site.wanted, "pulses": None if elsewhere else name})
+        with naming(path):
+            taken = [rows.arrays[kind] for rows in tables * shared for kind in _NEEDED]
+            tables.append(Rows(_chosen(site, among, shared, taken)))
+    for path, among, site, rows in zip(paths, files, sites, tables, strict=True):
+        with naming(path):
+            values, remarks = rows.clicks(site, site.wanted["pulses"] == ROWS or _are_pulses(rows, tables))
+            detections = Detections(**values)
+        places = (f"{kind} from {names.place(each, among)}" for kind, each in rows.arrays.items())
+        rising = [names.shown(each, among) for each in among if "pulses" not in values and rises(each.first)]
+        hint = "".join(f"If {name} has pulse numbers, give --pulse-column {name}" for name in rising[:1])
+        start = {kind: each[: 1 << 19].copy() for kind, each in values.items()}
+        records.append(Record(detections, ", ".join(places) + remarks, start, hint))
+    return records
 
-    def detections(self, grid: Sequence[Named], shared: bool) -> tuple[Detections, str]:
-        """And how they were read. A `shared` table holds the other site's too."""
-        places = self._places(grid, shared)
-        rows, size = slice(self.reading.skip, None), self.reading.bits
-        if {grid[at].like.shape for at in places.values()} != {(count := grid[places["bits"]].like.size,)}:
-            raise KeyFileError(f"its {', '.join(places)} must each have one value for every detection")
-        cells = {kind: grid[at].values[rows][:size] for kind, at in places.items()}
-        if cells["bits"].size < (size or 1):
-            raise KeyFileError(f"it has {count} detections, too few for --skip and --bits")
-        readers = {"bits": _bits, "bases": self._bases, "intensities": self._intensities, "pulses": _pulses}
-        try:
-            arrays = {kind: readers[kind](each) for kind, each in cells.items()}
-            for at in set(range(len(grid))) - {*places.values()}:
-                if grid[at].like.shape == (count,) and self._marks_clicks(grid[at], arrays["bits"]):
-                    raise ValueError(
-                        f"its {grid[at].part} {label_of(grid, at)} seems to mark pulses with no click, whose "
-                        "bits are only filled in. Leave those rows out, and give pulse numbers. Delete that "
-                        f"{grid[at].part} only if it says nothing of which pulses were detected"
-                    )
-            arrays["bits"] ^= self.reading.invert
-            found = Detections(**arrays)
-        except ValueError as error:
-            raise KeyFileError(str(error)) from None
-        return found, ", ".join(
-            f"{kind} from {grid[at].part} {label_of(grid, at)}" for kind, at in places.items()
-        )
 
-    def _marks_clicks(self, run: Named, bits: Array) -> bool:
-        """Says whether an array has two values, of which one stands for a pulse with no click.
+def _arrays(path: Path) -> list[Named]:
+    with naming(path):
+        if not (arrays := loaders.load(source := source_of(path)).arrays):
+            what = container_of(source.head) or "raw bytes"
+            raise KeyFileError(f"it is {what}; give named arrays, or a table in text with a row a detection")
+        return leaves(arrays)
 
-        Either the bits are all the same at that value, or the array's name says so. The sender has a bit
-        for every pulse, so her arrays' names tell nothing.
-        """
-        words = words_of(last_of(run.name))
-        if run.like.dtype.kind not in "biufSU" or words & (_WORDS["bits"] | BASIS_WORDS):
-            return False
-        labels, marks = _labels(run.values[self.reading.skip :][: min(bits.size, _ROWS_TO_JUDGE)])
-        if len(labels) != 2:
-            return False
-        halves = [bits[: marks.size][marks == mark] for mark in (0, 1)]
-        fixed = any(half.size >= 40 and half.min() == half.max() for half in halves)
-        mixed = any(0.2 < half.mean() < 0.8 for half in halves)
-        return bool((fixed and mixed) or (self.role is Role.BOB and words & CLICK_WORDS))
 
-    def _places(self, grid: Sequence[Named], shared: bool) -> dict[str, int]:
-        places: dict[str, int] = {}
-        for kind, flag in ((kind, f"--{name.replace('_', '-')}") for kind, name in FLAGS.items()):
-            wanted = self.wanted[kind]
-            try:
-                found = (
-                    Request(wanted=[wanted]).choose([run.name for run in grid], [])
-                    if wanted
-                    else self._likely(grid, kind, shared)
-                )
-            except KeyFileError as error:
-                raise KeyFileError(str(error).replace("--column", flag)) from None
-            found = [at for at in found if at not in places.values()]
-            if len(found) > 1 or not (found or (kind in ("pulses", "intensities") and not wanted)):
-                listed = ", ".join(label_of(grid, at) for at in range(len(grid))[:24])
-                raise KeyFileError(
-                    f"give {flag}: which {grid[0].part} holds {self.role.title()}'s {kind}, of {listed}?"
-                )
-            places |= {kind: found[0]} if found else {}
-        return places
+def _chosen(site: Site, among: Sequence[Named], shared: bool, taken: Sequence[Named]) -> dict[str, Named]:
+    """Returns the array of each kind. A `shared` file holds the other site's too, who has `taken` some."""
+    chosen, free = dict[str, Named](), [each for each in among if each not in taken]
+    for kind, flag in FLAGS.items():
+        if (wanted := site.wanted[kind]) == ROWS and kind == "pulses":
+            continue
+        found = [names.named_by(wanted, among, flag)] if wanted else _by_name(kind, free, site.role, shared)
+        if len(found) > 1 or (kind in _NEEDED and not found) or not {*found} <= {*free}:
+            what = f"{among[0].kind} holds {site.role.title()}'s {kind}, of {names.listing(among, among)}"
+            raise KeyFileError(f"give {flag}{' twice' * (shared and kind in _NEEDED)}: which {what}?")
+        chosen |= dict(zip([kind], found, strict=False))
+        free = [each for each in free if each not in found]
+    others = [each for each in free if not any(names.is_called(each, kind) for kind in FLAGS)]
+    guards.require_clicks(chosen["bits"], others, among, by_name=site.role is Role.BOB)
+    # The bits come first, so that a line which is no row is refused for its bit.
+    return {"bits": chosen["bits"]} | chosen
 
-    def _likely(self, grid: Sequence[Named], kind: str, shared: bool) -> list[int]:
-        """By their names or, where there are none, by their cells. Only the sender has intensities."""
-        if kind == "intensities" and self.role is Role.BOB:
-            return []
-        # Of a sheet's or a group's name, only the site counts.
-        words = [words_of(last_of(run.name)) | (words_of(run.name) & {"alice", "bob"}) for run in grid]
-        own = [
-            at
-            for at, each in enumerate(words)
-            if not each & _SIDES[self.role.peer] and grid[at].like.ndim == 1
-        ]
-        found = [at for at in own if words[at] & _WORDS[kind] and words[at] <= _WORDS[kind] | _FILLERS]
-        if kind == "bases":
-            found = found or [at for at in own if holds_bases(grid[at])]
-        elif kind == "bits" and not found:
-            # A column of 0 and 1 may be public. So it is taken only if no other could hold the outcomes.
-            claimed = _WORDS["pulses"] | _WORDS["intensities"]
-            found = [at for at in own if not words[at] & claimed and _may_hold_outcomes(grid[at])]
-            if any(is_public(grid[at].name) for at in found):
-                return []
-        if shared and kind in ("bits", "bases") and not any(words[at] & _SIDES[self.role] for at in found):
-            return [found[self.role is Role.BOB]] if len(found) == 2 and not any(words) else []
+
+def _by_name(kind: str, arrays: Sequence[Named], role: Role, shared: bool) -> list[Named]:
+    """Returns those that may be this site's of that kind. Only the sender has intensities."""
+    site = int(role is Role.BOB)
+    own = [each for each in arrays if not names.is_of(each, 1 - site)]
+    own = [each for each in own if names.is_of(each, site)] if shared and kind in _NEEDED else own
+    found = [each for each in own if names.is_called(each, kind) and not (site and kind == "intensities")]
+    if found or kind not in _NEEDED:
         return found
-
-    def _bases(self, cells: Array) -> Array:
-        names, rows = _labels(cells)
-        if len(names) > 2 or "" in names:
-            odd = np.flatnonzero(rows == np.argmin(np.bincount(rows)))[0] + 1
-            raise ValueError(
-                f"detection {odd} has a third basis, or none; there are two, for the key and the test"
-            )
-        if self.key_basis is not None:
-            if (first := _plain(self.key_basis.encode())) not in names:
-                raise ValueError(f"no detection has the key_basis {self.key_basis!r} of the protocol")
-        elif {*names} <= {"0", "1"}:
-            first = "0"
-        elif self.protocol:
-            shown = " or ".join(f'"{name[:12].upper()}"' for name in names)
-            raise ValueError(f"its bases are not 0 and 1, so give the protocol file a key_basis: {shown}")
-        else:
-            first = next((pair[0] for pair in PAIRS if {*names} <= {*pair}), names[0])
-        return np.array([name != first for name in names])[rows]
-
-    def _intensities(self, cells: Array) -> Array:
-        """Places in the protocol's list, mean photon numbers, or names."""
-        labels, rows = _labels(cells)
-        means = self.protocol.intensities if isinstance(self.protocol, Decoy) else ()
-        readings = {
-            tuple(
-                int(label) if label.isdecimal() and int(label) < (len(means) or 8) else None
-                for label in labels
-            ),
-            tuple(_place_among(means, label) for label in labels),
-            tuple(map(_PLACES.get, labels)),
-        }
-        sound = [each for each in readings if None not in each]
-        if len(sound) == 1:
-            return np.array(sound[0], np.uint8)[rows]
-        if self.protocol is None:
-            return rows  # they serve only as classes
-        shown = ", ".join(label[:12] for label in labels[:6])
-        raise ValueError(
-            f"it has an unknown intensity among {shown}; those of the protocol are {means or 'none'}. "
-            "Give each as that number, as its place in the list from 0, or as signal, decoy and vacuum"
-        )
+    if kind == "bases":
+        return [*filter(guards.holds_bases, own)]
+    rest = [each for each in own or arrays if not any(names.is_called(each, other) for other in FLAGS)]
+    # Two unnamed rows are Alice's and then Bob's.
+    return choice.only_reading(rest, 2)[:1] if shared and not (own or site) else choice.only_reading(rest)
 
 
-def _may_hold_outcomes(run: Named) -> bool:
-    """Says whether an array is anything but bases, an id, a counter, a time, or one remark over and over."""
-    if (
-        run.like.size < 2
-        or run.like.dtype.kind not in "biufSU"
-        or is_about_a_key(run.name)
-        or holds_bases(run)
-    ):
-        return False
-    labels, rows = _labels(run.values[:100])
-    if {*labels} <= {"0", "1"}:
-        return True
-    numbers = [number for row in rows if (number := _number(labels[row])) is not None]
-    rises = len(numbers) == rows.size and len(labels) > 4 and numbers == sorted(numbers)
-    return len(labels) > 1 and not rises
-
-
-def _number(text: str) -> Decimal | None:
-    try:
-        number = Decimal(text.replace(",", "."))
-    except InvalidOperation:
-        return None
-    whole = len(text) < LONGEST_CELL  # a longer cell was cut
-    return number if whole and number.is_finite() and abs(number.adjusted()) < LONGEST_CELL else None
-
-
-def _plain(cell: bytes) -> str:
-    """One spelling for each label: 1.0 and true are 1."""
-    text = (bit_of(cell) or cell).decode(errors="replace").casefold()
-    number = _number(text)
-    return text if number is None else f"{number.normalize():f}"
-
-
-def _labels(cells: Array) -> tuple[list[str], Array]:
-    spellings, rows = np.unique(cells, return_inverse=True)
-    labels, merged = np.unique([*map(_plain, spellings.astype("S").tolist())], return_inverse=True)
-    return labels.tolist(), merged[rows]
-
-
-def _place_among(means: Sequence[float], label: str) -> int | None:
-    if (number := _number(label)) is None:
-        return None
-    return next((at for at, mean in enumerate(means) if math.isclose(number, mean, rel_tol=1e-6)), None)
-
-
-def _bits(cells: Array) -> Array:
-    labels, rows = _labels(cells)
-    if (odd := np.flatnonzero(~np.isin(labels, ["0", "1"])[rows])).size:
-        raise ValueError(f"detection {odd[0] + 1} has a bit other than 0 and 1. {NOT_BITS}")
-    return np.isin(labels, ["1"])[rows]
-
-
-def _pulses(cells: Array) -> Array:
-    if cells.dtype.kind in "iu":
-        return cells
-    if np.strings.isdigit(cells := cells.astype("S")).all() and cells.itemsize < 19:
-        return cells.astype(np.int64)
-    # A comma could as well set thousands apart.
-    numbers = [None if b"," in cell else _number(cell.decode(errors="replace")) for cell in cells.tolist()]
-    for row, number in enumerate(numbers, 1):
-        if number is None or not 0 <= number < 2**63 or number % 1:
-            raise ValueError(
-                f"detection {row} has no whole pulse number; turn time tags into pulse numbers first"
-            )
-    return np.array([int(number or 0) for number in numbers], np.int64)
+def _are_pulses(rows: Rows, tables: Sequence[Rows]) -> bool:
+    """Says whether rows of separators alone are pulses with no click, or blank space, if anything tells."""
+    as_many_filled = len({np.count_nonzero(~each.empty) for each in tables}) == 1
+    as_many_in_all = len({each.empty.size for each in tables}) == 1
+    if "pulses" in rows.arrays or as_many_filled != as_many_in_all:
+        return "pulses" not in rows.arrays and as_many_in_all
+    # They do no harm below the last detection, or in the same places at both sites.
+    are_alike = tables[1:] and np.array_equal(tables[0].empty, tables[1].empty)
+    if (inner := np.flatnonzero(rows.empty[: np.count_nonzero(~rows.empty)])).size and not are_alike:
+        remedy = f"if they are pulses with no click, give --pulse-column {ROWS}, and otherwise delete them"
+        raise rows.error(inner[0], f"this row, and perhaps others, has only separators; {remedy}")
+    return False

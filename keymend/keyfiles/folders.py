@@ -1,13 +1,12 @@
 """A folder of key files, one a block, and the journal by which a rerun carries on."""
 
-from __future__ import annotations
-
 import errno
 import fcntl
 import hashlib
 import json
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,16 +19,17 @@ from keymend.keyfiles.unfinished import final_name
 
 JOURNAL_NAME = "blocks.jsonl"
 _JOURNAL_VERSION = 2
+_MEND = "mend it, or else delete both that line and its block's input file"
+_KEEP = "Keep the other lines: they stop bits from being taken twice"
+_ONE_FILE_EACH = "keep one site's keys in a folder, one file each"
 _HEAD_BYTES, _FEWEST_HEAD_BITS = 64, 128
 _SITE = re.compile(r"(?i)(?<![a-z])(?:alice|bob)(?![a-z])[-_. ]?|[-_. ](?:alice|bob)$")
 _SUFFIX = re.compile(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{0,6}$")
-_EPOCH = re.compile(r"[0-9a-f]{8}")
 
 
 def block_name(path: Path) -> str:
     """The same for both sites' files: without the suffix, or the word alice or bob."""
-    stem = _SUFFIX.sub("", final_name(path))
-    return _SITE.sub("", stem).strip(".") or "key"
+    return _SITE.sub("", _SUFFIX.sub("", final_name(path))).strip(".") or "key"
 
 
 def blocks_in(folder: Path) -> dict[str, Path]:
@@ -41,9 +41,7 @@ def blocks_in(folder: Path) -> dict[str, Path]:
         if final_name(path) in lengths or path.name == JOURNAL_NAME:
             continue
         if (other := blocks.setdefault(block_name(path), path)) is not path and not temporary:
-            raise KeyFileError(
-                f"{other} and {path} would be the same block; keep one site's keys in a folder, one file each"
-            )
+            raise KeyFileError(f"{other} and {path} would be the same block; {_ONE_FILE_EACH}")
     if not blocks:
         raise KeyFileError(f"{folder} holds no key files")
     return {name: blocks[name] for name in in_order([*blocks])}
@@ -55,9 +53,9 @@ def head_of(key: BitString) -> str | None:
 
 
 def in_order(names: list[str]) -> list[str]:
-    if all(map(_EPOCH.fullmatch, names)):
-        return sorted(names)
-    return sorted(names, key=lambda name: re.sub(r"[0-9]+", lambda number: number[0].zfill(20), name))
+    """Sorts names by the numbers in them, or as they are if all are qcrypto's epochs, which are in hex."""
+    width = 0 if all(re.fullmatch("[0-9a-f]{8}", name) for name in names) else 20
+    return sorted(names, key=lambda name: re.sub(r"[0-9]+", lambda number: number[0].zfill(width), name))
 
 
 class Journal:
@@ -67,8 +65,10 @@ class Journal:
         self._file = file
         self.done: dict[str, dict[str, Any]] = {}
         self._taken: dict[str, str] = {}
-        self._longest: dict[float | None, int] = {}  # by bound
-        self._pending: dict[tuple[str, str], int] = {}  # by name and digest
+        # For each bound, this has the longest length that earlier runs took it to be for.
+        self.longest = Counter[float | None]()
+        # For each name and digest, this has that length for an earlier attempt that may have made a key.
+        self.pending = Counter[tuple[str, str]]()
         file.seek(0)
         *lines, torn = file.read().split(b"\n")
         for number, line in enumerate(lines, 1):
@@ -78,16 +78,13 @@ class Journal:
                     raise KeyFileError(f"{file.name} is from a later release; upgrade")
                 self._load(entry)
             except (ValueError, KeyError, TypeError):
-                raise KeyFileError(
-                    f"{file.name}: line {number} is damaged; mend it, or else delete both that line and its "
-                    "block's input file. Keep the other lines: they stop bits from being taken twice"
-                ) from None
+                raise KeyFileError(f"{file.name}: line {number} is damaged; {_MEND}. {_KEEP}") from None
         file.truncate(file.tell() - len(torn))
 
     def _load(self, entry: dict[str, Any]) -> None:
         if "longest" in entry:
             bound, longest = entry["entropy_bits"], entry["longest"]
-            self._pending[entry["name"], entry["input"]] = longest * entry["pending"]
+            self.pending[entry["name"], entry["input"]] = longest * entry["pending"]
         else:
             report = {**entry["report"]}
             # For a journal of format 1, the lengths of its finished blocks are all that is known.
@@ -95,15 +92,7 @@ class Journal:
             self.done[entry["name"]] = {"input": entry["input"], "report": report}
             # An earlier release wrote no heads, and its digest of the whole block must do.
             self.take(entry["name"], entry.get("heads", [entry["input"]]))
-        self._longest[bound] = max(self.longest(bound), longest)
-
-    def longest(self, bound: float | None) -> int:
-        """Returns the longest length that earlier runs took this bound to be for, or 0."""
-        return self._longest.get(bound, 0)
-
-    def pending(self, name: str, digest: str) -> int:
-        """Returns that length for an earlier attempt at this block that may have made a key, or 0."""
-        return self._pending.get((name, digest), 0)
+        self.longest[bound] = max(self.longest[bound], longest)
 
     def is_done(self, name: str, digest: str) -> bool:
         return name in self.done and self.done[name]["input"] == digest
@@ -125,8 +114,7 @@ class Journal:
         self._append(name=name, input=digest, entropy_bits=bound, longest=longest, pending=pending)
 
     def _append(self, **fields: Any) -> None:
-        entry = {"version": _JOURNAL_VERSION, **fields}
-        self._file.write(json.dumps(entry).encode() + b"\n")
+        self._file.write(json.dumps({"version": _JOURNAL_VERSION, **fields}).encode() + b"\n")
         self._file.flush()
         os.fsync(self._file.fileno())
 

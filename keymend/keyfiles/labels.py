@@ -1,85 +1,37 @@
-"""The labels of Bob's bits, from a file of their own or from a column beside his key."""
+"""Chooses the labels of Bob's bits, from a file of their own or from a column beside his key."""
 
-from __future__ import annotations
-
-import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from keymend.common.bits import Bits
+from keymend.common.bits import MAX_BLOCK_BITS, Bits
+from keymend.common.block.classes import MAX_CLASSES
 from keymend.inputs.labels import numbered
-from keymend.keyfiles.arrays import Named, members_of
-from keymend.keyfiles.base import KeyFileError, opened
-from keymend.keyfiles.choice import listing, places_of
-from keymend.keyfiles.encoding import COMMENT, encoding_of, whole_text
-from keymend.keyfiles.grid import arrays_in, runs_of
+from keymend.keyfiles import loaders, names, values
+from keymend.keyfiles.arrays import Named, leaves, read_together
+from keymend.keyfiles.base import Array, KeyFileError, naming, source_of
 
-_MAX_BYTES = 1 << 30
-_LABEL = re.compile(rb"[^\s,;|\[\]()'\"]+")
+_ONE_TOO_MANY = f"is one label too many; give each bit one of at most {MAX_CLASSES}"
 
 
 def read_labels(path: Path, size: int, column: str | None = None) -> Bits:
-    """There must be exactly `size`, which also tells a header from a label."""
-    with opened(path) as source:
-        encoding = encoding_of(source.head)
-        if runs := arrays_in(source) if column else runs_of(members_of(source)[0]):
-            found = _chosen(runs, column, size)
-        elif column:
-            raise KeyFileError("--class-column needs arrays or a table; give the labels with --classes")
-        elif encoding:
-            found = _words_in(whole_text(source, encoding, _MAX_BYTES), size)
+    """Returns a class number for each of `size` bits."""
+    with naming(path):
+        arrays = loaders.load(source := source_of(path)).arrays
+        if not arrays if column else arrays[1:] or any(part.name for part in leaves(arrays)[1:]):
+            raise KeyFileError("--classes takes a file of labels alone, and --class-column a table or arrays")
+        if arrays:
+            found = _labels(names.named_by(column, leaves(arrays), "--class-column") if column else arrays[0])
         else:
-            found = _bytes_in(source.read_all(_MAX_BYTES), size)
-        if len(found) != size:
-            raise KeyFileError(f"it has {len(found)} labels for a key of {size} bits; give one for each bit")
-        try:
-            return numbered(found)
-        except ValueError as error:
-            raise KeyFileError(str(error)) from None
+            # Raw bytes have one label a byte, or two classes that are packed like a key.
+            found = np.frombuffer(source.read(MAX_BLOCK_BITS), np.uint8)
+            found = np.unpackbits(found, count=size) if found.size == -(-size // 8) != size else found
+        return numbered(found, size)
 
 
-def _chosen(runs: list[Named], column: str | None, size: int) -> Any:
-    names = [run.name for run in runs]
-    if len(places := places_of(column, names) if column else range(len(runs))) != 1:
-        raise KeyFileError(
-            f"it has no column {column!r}, or several; give --class-column one of: {listing(names)}"
-            if column
-            else "--classes needs a file with one array; --class-column takes one from beside the key"
-        )
-    if (labels := (run := runs[places[0]]).values).dtype.kind != "S":
-        return labels
-    if column and run.part == "column" and labels.size == size + 1:
-        labels = labels[1:]  # under pandas' 0,1
-    if (labels == b"").any():
-        raise KeyFileError(f"a row has no label in the column {column!r}")
-    return _as_numbers(labels)
-
-
-def _bytes_in(data: bytes, size: int) -> Any:
-    """One label a byte, or two classes packed like a key."""
-    labels = np.frombuffer(data, np.uint8)
-    return np.unpackbits(labels, count=size) if labels.size == -(-size // 8) != size else labels
-
-
-def _words_in(text: bytes, size: int) -> Any:
-    words = _LABEL.findall(COMMENT.sub(b"", text))
-    for start in 0, 1:
-        rest = words[start:]
-        if start and words[:1] and words[0] in rest:
-            break  # a label too many, and not a header
-        if len(rest) == size:
-            return _as_numbers(rest)
-        if sum(map(len, rest)) == size:
-            return _as_numbers([*b"".join(rest).decode(errors="replace")])
-    return words if len(words) > 2 else [*b"".join(words)]
-
-
-def _as_numbers(words: Any) -> Any:
-    """If they all are, so that 10 comes after 9."""
-    labels = np.array(words)
-    try:
-        return labels.astype(float)
-    except ValueError:
-        return labels
+def _labels(array: Named) -> Array:
+    """Returns the labels as numbers if they all are, so that 10 comes after 9."""
+    labels = values.Labels(lambda counts: [*filter(None, counts)][:MAX_CLASSES], _ONE_TOO_MANY)
+    (codes,) = read_together([(values.spelt_out(array), labels)], MAX_BLOCK_BITS)
+    spelt = np.array([label.encode() for label in labels.counts], "S")
+    return np.take(spelt if (numbers := values.numbers_of(spelt)) is None else numbers, codes)

@@ -1,119 +1,80 @@
-"""Chooses a text file's reader from its start. Bare bits and their tables are streamed, the rest not."""
+"""Turns a file's bytes into chunks of UTF-8, and knows which parts of them are comments or labels."""
 
-from __future__ import annotations
-
+import io
 import re
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain
+from typing import NamedTuple
 
-from keymend.keyfiles import records, table, values
-from keymend.keyfiles.base import EMPTY, HEAD_BYTES, Found, KeyFileError, Source
-from keymend.keyfiles.cells import holds_key, is_remark, is_title
-from keymend.keyfiles.choice import Request
-from keymend.keyfiles.dumps import Lines
-from keymend.keyfiles.encoding import COMMENT, Chunk, first_chunk, plain_text, text_chunks, whole_text
-from keymend.keyfiles.framing import Framing
-from keymend.keyfiles.runs import alphabet_of, read_run
-from keymend.keyfiles.sections import label_of, read_framed
+from charset_normalizer import from_bytes
 
-_MAX_TITLE_LINES = 50
-MAX_FRAMED_BYTES = 512 << 20
-_LITERAL = re.compile(rb"""\s*(?:b['"]|bytearray\()""")
-_EMPTY_CELL = b'""'
-_COMMENTED_HEADER = re.compile(rb"#(.*)\n\s*\"?[01]")  # as numpy.savetxt writes it
+from keymend.keyfiles.base import CHUNK_BYTES, HEAD_BYTES, Source, at_line
 
-
-def read_text_file(source: Source, encoding: str, request: Request) -> Found:
-    head = plain_text(source.head, encoding)
-    uncommented = COMMENT.sub(b"", head)
-    if text := records.json_in(source, encoding, head):
-        return records.read_json(text, request)
-    unseen = len(head) > HEAD_BYTES // 8 and not uncommented.strip() and not re.match(rb"//[\w+/]{16}", head)
-    if request.format in ("auto", "csv", "text") and (
-        unseen or _Start(Chunk(uncommented, 1)).is_plain(request)
-    ):
-        header = _COMMENTED_HEADER.search(head[:4096])
-        chunks = text_chunks(source, encoding)
-        return _Start(first_chunk(chunks, HEAD_BYTES)).read(chunks, request, header and header[1])
-    return read_framed(whole_text(source, encoding, MAX_FRAMED_BYTES), request)
+_MOST_HELD_BYTES = 512 << 20  # This limits a line, and any text that is held whole.
+# A table of digits gives no clue to its code page, and all code pages agree on digits. So these are enough.
+_CODECS = ["utf_8", "cp1252", "latin_1", *(f"utf_{n}{end}" for n in (16, 32) for end in ("", "_le", "_be"))]
+_NOT_PLAIN, _CONTROL = re.compile(r"[^ -~\t-\r]"), re.compile(r"[\0-\x08\x0e-\x19\x1b-\x1f\x80-\x9f]")
+# These are Unicode's other spaces, line ends, minus and quotes, and then its invisible marks.
+_FANCY = "\xa0\u2002\u2003\u2007\u2009\u202f\u3000\x85\u2028\u2029\u2212\u2018\u2019\u201c\u201d"
+_PLAINER = str.maketrans(_FANCY, '       \n\n\n-""""', "\ufeff\u200b\u200e\u200f\u2060\x1a")
+# A spreadsheet's #N/A or #DIV/0! is a cell, and so is a column that is called # or %.
+_HASH = rb'#(?:(?<!\S#)|(?<=[\d\]]#)(?=\s))(?!N/[ADB]|NV\b|\S{,2}[A-Z/0]{3,8}[!?]|#*[,;|\t"])'
+_SLASHES = rb"//(?<!\S//)(?![\w+/]{16}|[\w+/]+=*$)"  # A line of base64 may start with two slashes.
+_COMMENT = re.compile(rb"(?m)(?:" + b"|".join([_HASH, _SLASHES, rb'%(?<!\S%)(?![,;|\t"])', b"```"]) + b").*")
+# A label ends in a colon, but not that of a clock or of hex, or in an equals sign that is no padding.
+_LABEL_END = rb"(?::(?!\d\d[:\s,;])|(?<!\d):|(?<=\s)=|=(?=[\w\[('.+-]))[ \t]*"
+LABEL = rb"""[ \t]*"?(?![0-9a-fA-F]{2}:\w\w\b)(?P<label>[A-Za-z][\w .()\[\]/'-]{,59}?)"?[ \t]*""" + _LABEL_END
 
 
-class _Start:
-    def __init__(self, first: Chunk) -> None:
-        self._first = first
-        self._titles, self._body = _split(_first_lines(first.data))
-        self._lines = [*self._body.values()]
-
-    def is_plain(self, request: Request) -> bool:
-        """Whether nothing but titles and comments frames the bits, or they are one a cell of a table."""
-        lines, titles = self._lines, self._titles
-        if not lines or len(titles) == _MAX_TITLE_LINES or _LITERAL.match(lines[0]):
-            return False
-        if any(holds_key(title) and not is_remark(title) for title in titles):
-            return False
-        layout, is_list = self._layout(None), bool(values.LIST_OPENING.match(lines[0]))
-        if layout.is_table and not is_list:
-            return bool(layout.columns_of_bits and (request.wanted or layout.has_only_single_bits))
-        sample = b"\n".join(lines[:1000])
-        start = values.unwrapped(sample[:8192])
-        if (
-            any(map(label_of, lines[is_list:]))
-            or alphabet_of(sample) != "text"
-            or not values.mostly_bits(start)
-        ):
-            return False
-        if values.one_bit_a_value(start):
-            return not re.match(rb"\s*\[ *1\] ", sample)  # as R prints it
-        if any(label_of(title) or re.search(rb"\b[01]{4,}\s*\Z", title) for title in titles):
-            return False
-        return Framing(titles[-1] if titles else None, self._body, request).is_bare
-
-    def read(self, rest: Iterator[Chunk], request: Request, comment: bytes | None) -> Found:
-        if not self._lines:
-            raise KeyFileError("it is text with no bits in it" if self._titles else EMPTY)
-        if request.format != "text" and not values.LIST_OPENING.match(self._lines[0]):
-            layout = self._layout(comment)
-            if (
-                layout.is_table
-                or (layout.width > 1 and request.format == "csv")
-                or (request.wanted and layout.fits)
-            ):
-                return layout.read(self._chunks(rest, layout.header_rows), request)
-        if request.checked:
-            values.refuse_decimal_commas(self._lines)
-        found = read_run(self._chunks(rest), "text", request)
-        size = found.keys[0].size
-        if not self._titles and self._lines[0].strip() == b"0" and (size % 64 == 1 or size % 1000 == 1):
-            return replace(found, warnings=[table.FIRST_ROW_WARNING])
-        return found
-
-    def _layout(self, comment: bytes | None) -> table.Layout:
-        return table.Layout(self._titles[-1] if self._titles else None, self._lines, comment)
-
-    def _chunks(self, rest: Iterator[Chunk], skipped_rows: int = 0) -> Iterator[Chunk]:
-        start = [*self._body][skipped_rows]
-        return chain([Chunk(self._first.data.split(b"\n", start)[-1], self._first.first_line + start)], rest)
+def without_comments(data: bytes) -> bytes:
+    return _COMMENT.sub(b"", data) if any(mark in data for mark in b"#%/`") else data
 
 
-def _split(lines: Lines) -> tuple[list[bytes], Lines]:
-    titles, start = list[bytes](), 0
-    for number, line in lines.items():
-        if line == _EMPTY_CELL:
-            continue  # between titles it is a blank row; under them, a missing value
-        if len(titles) == _MAX_TITLE_LINES or not is_title(line, bool(titles)):
-            break
-        titles.append(line)
-        start = number + 1
-    return titles, {number: line for number, line in lines.items() if number >= start}
+class Text(NamedTuple):
+    """Holds a file of text, or a part of one that starts at `first_line`."""
+
+    source: Source
+    encoding: str = "utf-8"
+    first_line: int = 1
+    unit: str = "line"
+
+    def chunks(self, cut_at: str = "", most_bytes: int = 4 << 30) -> Iterator[tuple[int, bytes]]:
+        """Yields chunks of whole lines, each with the number of its first line.
+
+        With `cut_at`, a very long line is cut at one of those signs, or else within a very long cell.
+        """
+        number = self.first_line
+        with io.TextIOWrapper(self.source.open(most_bytes), self.encoding, "replace") as file:
+            while text := file.read(CHUNK_BYTES) + file.readline(HEAD_BYTES):
+                line = text.rpartition("\n")[2].encode()
+                if line and cut_at and without_comments(line) == line:
+                    text += _rest_of_cell(file, cut_at)
+                elif line and len(text := text + file.readline(_MOST_HELD_BYTES)) > _MOST_HELD_BYTES:
+                    raise at_line(number + text.count("\n"), "it is over 512 MiB long; split the file")
+                data = (text if text.isascii() and "\x1a" not in text else text.translate(_PLAINER)).encode()
+                yield number, data
+                number += data.count(b"\n")
+
+    def whole(self, most_bytes: int = _MOST_HELD_BYTES) -> bytes:
+        return b"".join(data for _, data in self.chunks("\0", most_bytes))
 
 
-def _first_lines(data: bytes) -> Lines:
-    """Without blank rows."""
-    numbered = enumerate(data[:HEAD_BYTES].split(b"\n"))
-    lines = {
-        number: line for number, line in numbered if line.translate(None, b" \t,;|\"'") or line == _EMPTY_CELL
-    }
-    if len(data) > HEAD_BYTES and len(lines) > _MAX_TITLE_LINES:
-        lines.popitem()  # it may be cut short
-    return lines
+def _rest_of_cell(file: io.TextIOWrapper, cut_at: str) -> str:
+    """Reads on to the end of the line, or past the next separator, which is left out."""
+    rest = ""
+    while len(rest) < 1024 and not rest.endswith("\n") and (sign := file.read(1)) not in cut_at:
+        rest += sign
+    return rest
+
+
+def text_of(source: Source) -> Text | None:
+    """Returns a file as text, or None if it may be a packed key."""
+    head = source.head
+    while len(head) > HEAD_BYTES - 64 and head[-1] > 127:
+        head = head[:-4]  # The head must not end within a character.
+    found = from_bytes(head, cp_isolation=_CODECS, threshold=float("inf")).best()
+    # Any bytes spell something in some code page. Those of a key are plain ASCII only 4 times in 10, and
+    # control codes 2 times in 10.
+    signs = str(found or "\0")
+    others = len(_NOT_PLAIN.findall(signs)) / max(len(signs), 1)
+    is_text = others <= 0.25 or (others < 0.9 and len(head) >= 128 and not _CONTROL.search(signs))
+    return Text(source, found.encoding) if found and is_text else None

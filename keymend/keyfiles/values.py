@@ -1,157 +1,135 @@
-"""Keys written as a run of values: 0/1 text in any grouping, lists, numbers and booleans."""
-
-from __future__ import annotations
+"""What a cell means: a label, such as a bit or a basis, or a number."""
 
 import re
-from collections.abc import Iterable
+from bisect import bisect
+from collections import Counter
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from keymend.common.bits import BitString
-from keymend.keyfiles.base import Collector, KeyFileError
-from keymend.keyfiles.encoding import Chunk
-from keymend.keyfiles.grouping import check_grouping
+from keymend.keyfiles.arrays import Named, Piece
+from keymend.keyfiles.base import Array, KeyFileError, quoted
+from keymend.keyfiles.cells import SPACE, Cells
 
-SEPARATORS = b" \t\n\f\v,;|_[](){}'\""
-# key = numpy.array([...], dtype=uint8)
-LIST_OPENING = re.compile(rb"\A\s*(?:[A-Za-z_]\w*\s*=\s*)?(?:[A-Za-z_][\w.]*\()?(?=\[)")
-_LIST_CLOSING = re.compile(rb"(?<=\]),\s*(?:shape=\([\d, ]*\),?\s*)?dtype=[\w.]+\)\s*\Z")
-_NUMPY_SCALAR = re.compile(rb"\b(?:np|numpy)\.(?:(True|False)_|\w+\(([\w.+-]+)\))")
-_CALL = re.compile(rb"""\A(\s*)[A-Za-z_][\w.]*\((?=['"])""")  # bitarray('0110')
-_DECIMAL_COMMA = re.compile(rb"\"?[01],0+([eE][+-]?0+)?\"?")
-_TO_SPACES = bytes.maketrans(SEPARATORS, b" " * len(SEPARATORS))
-_TO_GROUPS = bytes.maketrans(SEPARATORS.replace(b"\n", b""), b" " * (len(SEPARATORS) - 1))
-_NUMBER = re.compile(rb"[+-]?[01]([.,]0*)?([eE][+-]?0+)?")
-_WORDS = {b"true": b"1", b"false": b"0"}
-_EMPTY_CELL = re.compile(rb"[01][ \"]*[,;][ \"]*[,;][,; \"]*[01]|^\"\"$", re.MULTILINE)
-_FORCE = "give --format text to read every digit in order"
+# Each pair is the labels for 0 and for 1, with what the user is told of it.
+BITS = {("0", "1"): "", ("1", "-1"): ", with +1 for 0 and -1 for 1", ("h", "v"): ", with H for 0 and V for 1"}
+
+_SPELT = {"true": "1", "false": "0"} | dict.fromkeys(("nan", "na", "<na>", "null", "none"), "")
+_BETWEEN = b" \t\n,;|[]()"
+_TO_SPACES = bytes.maketrans(_BETWEEN + b"'\"", b" " * (len(_BETWEEN) + 2))
+_DECIMAL_COMMA = re.compile(rb"[+-]?\d+,\d[\deE+-]{,24}")
 
 
-def tokens_of(data: bytes) -> list[bytes]:
-    return data.translate(_TO_SPACES).split()
+def label_of(value: Any, digits: int = 12) -> str:
+    """Returns one spelling for each label: 1.0 and true are "1", and a missing value is ""."""
+    text = (value[:64].decode(errors="replace") if isinstance(value, bytes) else str(value)).lower().strip()
+    with suppress(ValueError):
+        # Digits with a zero in front are a string of bits, and no number.
+        text = text if re.match(r"0\d|\d+_", text) else f"{float(text.replace(',', '.')) + 0:.{digits}g}"
+    return _SPELT.get(text, text)
 
 
-def bit_of(token: bytes) -> bytes | None:
-    """The digit that one value stands for, if it is a bit."""
-    if _NUMBER.fullmatch(token) and not token.startswith(b"-1"):
-        return token.lstrip(b"+-")[:1]
-    return _WORDS.get(token.lower())
+def labels_in(values: Array) -> Counter[str]:
+    """Counts the labels among a few values, leaving out those that are missing."""
+    return Counter(filter(None, map(label_of, values.tolist() if values.dtype.kind != "V" else [])))
 
 
-def digits_of(token: bytes) -> bytes | None:
-    return token if not token.strip(b"01") else bit_of(token)
+def convention(counts: Counter[str]) -> tuple[str, str]:
+    """Returns the pair of `BITS` that most of these labels belong to."""
+    return max(BITS, key=lambda pair: sum(counts[label] for label in pair))
 
 
-def not_a_bit(token: bytes) -> str:
-    text = token.decode(errors="replace")
-    if "..." in text or "\u2026" in text:
-        return "'...' shows that the array was cut short when it was printed; save it with numpy.save"
-    if not text:
-        return "a value is missing"
-    shown = text if len(text) <= 4 else text.strip("01")[:4]
-    return f"{shown!r} is not a bit, 0 or 1; correct it, or give --format if the file is hex or base64"
+class Labels:
+    """Numbers the different labels of an array as its pieces are read, and refuses any that is not allowed.
+
+    `allowed` gives those, from how often each label has been seen. `problem` follows a stray one.
+    """
+
+    def __init__(self, allowed: Callable[[Counter[str]], Collection[str]], problem: str) -> None:
+        self.counts, self._allowed, self._problem = Counter[str](), allowed, problem
+        self._errors: dict[str, KeyFileError] = {}
+
+    def __call__(self, piece: Piece) -> Array:
+        values = np.ascontiguousarray(piece.values)
+        words = values.view(f"u{values.itemsize}") if values.itemsize in (1, 2, 4, 8) else values
+        codes, left, passes = np.zeros(values.size, np.uint8), np.ones(values.size, bool), 0
+        # There are few labels, so a pass for each spelling is far quicker than sorting.
+        while left.any() and (passes := passes + 1) < 64:
+            same, label = words == words[at := left.argmax()], label_of(values[at].item())
+            self.counts[label] += int(np.count_nonzero(same))
+            self._errors.setdefault(label, piece.stray(at, self._problem))
+            codes += same * np.uint8([*self.counts].index(label))
+            left &= ~same
+        if strays := [label for label in self.counts if label not in self._allowed(self.counts)]:
+            found = ", ".join(quoted(label) for label, _ in self.counts.most_common(4) if label)
+            raise KeyFileError(f"{self._errors[strays[0]]}{f'. Its values: {found}' * bool(strays[0])}")
+        if left.any():
+            raise piece.stray(left.argmax(), self._problem)
+        return codes
+
+    def among(self, codes: Array, *labels: str) -> Array:
+        """Marks the codes that stand for one of these labels. Other ways take eight bytes for each code."""
+        return np.isin(codes, np.flatnonzero(np.isin([*self.counts], labels)), kind="sort")
 
 
-def mostly_bits(sample: bytes) -> bool:
-    tokens = tokens_of(sample)
-    signs = b"".join(tokens)
-    sound = sum(len(token) for token in tokens if digits_of(token))
-    return 4 * sound > 3 * len(signs) or 10 * len(signs.translate(None, b"01")) < len(signs)
+def groups(piece: Piece) -> Piece:
+    """Splits the cells that hold several values each, as "3f a9" and "[0, 1]" do."""
+    text = piece.values.tobytes() if piece.values.dtype.kind == "S" else b""
+    if not any(sign in text for sign in _BETWEEN):
+        return piece
+    inner = Cells(b"\n".join(map(_spaced, piece.values.tolist())), 0, SPACE).all()
+    return piece._replace(values=inner.values, places=piece.places[inner.places])
 
 
-def count_bits(row: bytes) -> int:
-    """In a row that has been read."""
-    row = unwrapped(row)
-    digits = row.translate(None, SEPARATORS)
-    return (
-        sum(len(digits_of(token) or b"") for token in tokens_of(row))
-        if digits.translate(None, b"01")
-        else len(digits)
-    )
+def _spaced(cell: bytes) -> bytes:
+    """Puts spaces between a cell's values. A missing one stays, and a decimal comma splits nothing."""
+    values = cell if _DECIMAL_COMMA.fullmatch(cell) else cell.translate(_TO_SPACES)
+    return values if values.strip() and not re.search(rb",\s*,", cell) else b'""'
 
 
-def read_values(chunks: Iterable[Chunk], checked: bool) -> BitString:
-    """`checked` refuses what may not be a plain run of bits."""
-    collector, opened, closed, singles, nested = Collector(), 0, 0, None, False
-    for raw in chunks:
-        data, is_first = unwrapped(raw.data), not collector.size
-        chunk, digits = Chunk(data, raw.first_line), data.translate(None, SEPARATORS)
-        plain = not digits.translate(None, b"01")
-        collector.add_digits(digits if plain else _spelled_out(chunk))
-        if not checked:
-            continue
-        opened, closed = opened + data.count(b"["), closed + data.count(b"]")
-        if singles is None and digits:
-            singles, nested = one_bit_a_value(data), bool(re.match(rb"\s*\[\s*\[", data))
-            _refuse_numbers(data[:4096])
-        if singles:
-            _check_single_bits(chunk, plain)
-        elif len(digits) < len(data.strip()):
-            check_grouping(Chunk(data.translate(_TO_GROUPS), chunk.first_line), "text", is_first)
-    if opened != closed:
-        raise KeyFileError("its brackets do not match, so the list may be cut short")
-    # [[0, 1]] and [[0], [1]] can only mean one thing.
-    if opened > 1 and not (nested and opened in (2, collector.size + 1)):
-        raise KeyFileError(f"it holds several lists; save one a file, or {_FORCE}")
-    return collector.result()
+def single_signs(piece: Piece) -> Piece:
+    """Splits strings into their signs. A blank cell stays one."""
+    strings = [cell.decode(errors="replace") or "\0" for cell in piece.values.tolist()]
+    values = np.frombuffer("".join(strings).encode("utf-32-le"), "<U1")
+    return piece._replace(values=values, places=np.repeat(piece.places, [*map(len, strings)]))
 
 
-def refuse_decimal_commas(lines: list[bytes]) -> None:
-    numbers = re.split(rb"[\s;]+", b" ".join(lines).strip())[:200]
-    if len(numbers) > 3 and all(map(_DECIMAL_COMMA.fullmatch, numbers)):
-        raise KeyFileError(f"its commas may be decimal commas; save whole numbers, or {_FORCE}")
+def spelt_out(array: Named) -> Named:
+    """Returns an array with a value for each symbol, where a long string such as "ZXXZ..." has many."""
+    if array.first.dtype.kind != "S" or np.strings.str_len(array.first).max(initial=0) < 16:
+        return array
+    first = (array := array.changed(groups)).first
+    is_string = first.itemsize >= 16 and len(signs := {*first.tobytes()}) < 8 and ord(".") not in signs
+    return array.changed(single_signs) if is_string else array
 
 
-def unwrapped(data: bytes) -> bytes:
-    """Without what Python prints around a list and its values."""
-    opening = LIST_OPENING.match(data[:200])
-    data = data[opening.end() :] if opening and opening[0].strip() else data
-    if _CALL.match(data[:200]):
-        data = _CALL.sub(rb"\1(", data, count=1)
-    if b"p" in data:
-        data = _NUMPY_SCALAR.sub(rb"\1\2", data)
-    return data[:-200] + _LIST_CLOSING.sub(b"", data[-200:]) if b"dtype" in data[-200:] else data
+def numbers_of(values: Array) -> Array | None:
+    """Returns values as numbers, or None if one of them is not."""
+    if values.dtype.kind != "S":
+        return values if values.dtype.kind in "biufc" else None
+    text = values.tobytes()
+    for theirs, pythons in (b",", b"."), (b"im", b"j"), (b"i", b"j"):
+        values = np.strings.replace(values, theirs, pythons) if theirs in text else values
+    with suppress(ValueError):
+        return None if b"_" in text else values.astype(complex if b"i" in text or b"j" in text else float)
+    return None
 
 
-def _spelled_out(chunk: Chunk) -> bytes:
-    tokens = tokens_of(chunk.data)
-    meanings = {token: digits_of(token) or b"" for token in set(tokens)}
-    if not all(meanings.values()):
-        spaced = b" " + chunk.data.translate(_TO_SPACES) + b" "
-        wrong = next(token for token in tokens if not meanings[token])
-        raise chunk.error(spaced.index(b" " + wrong + b" "), not_a_bit(wrong))
-    return b"".join(map(meanings.__getitem__, tokens))
+def finite_numbers(piece: Piece, problem: str) -> Array:
+    """Returns a piece's values as numbers, or raises an error at the first that is none."""
+    if (numbers := numbers_of(values := piece.values)) is None:
+        at = bisect(range(values.size), False, key=lambda last: numbers_of(values[: last + 1]) is None)
+        raise piece.stray(at, problem)
+    if not (finite := np.isfinite(numbers)).all():
+        raise piece.stray(finite.argmin(), problem)
+    return numbers
 
 
-def one_bit_a_value(data: bytes) -> bool:
-    tokens = tokens_of(data[:4096])
-    return 2 * sum(bit_of(token) is not None for token in tokens) > len(tokens)
-
-
-def _refuse_numbers(sample: bytes) -> None:
-    """Groups that are numbers in binary, and not runs of key."""
-    groups = [token for token in tokens_of(sample)[:-1] if not token.strip(b"01")]
-    if len({*map(len, groups)}) > 2 and not re.search(rb"\b0[01]", sample):
-        raise KeyFileError(
-            f"its groups differ in length and seem to have lost leading zeros; if not, {_FORCE}"
-        )
-    if len(groups) >= 32 and len(groups[0]) > 1 and {group.lstrip(b"0") for group in groups} == {b"", b"1"}:
-        raise KeyFileError("each of its groups is 0 or 1 with zeros in front; save one digit a bit")
-
-
-def _check_single_bits(chunk: Chunk, plain: bool) -> None:
-    if not plain:
-        if group := re.search(rb"(?<![\w.+-])[01]{2,}(?![\w.])", chunk.data):
-            raise chunk.error(group.start(), "a number of several digits stands among single bits; remove it")
-        return
-    is_digit = np.frombuffer(chunk.data, np.uint8) | 1 == ord("1")
-    joined = is_digit[1:] & is_digit[:-1]
-    if joined.any():
-        raise chunk.error(
-            int(joined.argmax()),
-            f"a number of several digits stands among single bits; remove it, or {_FORCE}",
-        )
-    if any(gap in chunk.data for gap in (b",,", b";;", b", ,", b'""')) and (
-        empty := _EMPTY_CELL.search(chunk.data)
-    ):
-        raise chunk.error(empty.start(), not_a_bit(b""))
+def rises(values: Array) -> bool:
+    """Says whether these are numbers that rise, as counters and times do."""
+    if (numbers := numbers_of(values[values != b""] if values.dtype.kind == "S" else values)) is None:
+        return False
+    later, earlier = numbers.real[1:], numbers.real[:-1]
+    return bool((later >= earlier).all() and 2 * np.count_nonzero(later > earlier) > max(later.size, 2))

@@ -1,12 +1,11 @@
 """Writes a key as packed bytes, text or .npy, keeping its exact length, and destroying no other key."""
 
-from __future__ import annotations
-
 import io
 import os
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,10 @@ from keymend.common.files import rename_new, sync_folder, write_atomically
 from keymend.keyfiles.base import CHUNK_BYTES, KeyFileError
 
 SUFFIXES = {"packed": ".bin", "text": ".txt", "npy": ".npy"}
-_STAGED = ".staged"
+_STAGED, _ELSEWHERE = ".staged", "choose another --out"
+_IF_SAME = "If it was made of these same bits, keep that key, and do not submit them again"
+_OTHERWISE = "Otherwise move it away and run this again, or give --force to destroy it"
+_BE_QUICK = "Through a daemon be quick: it keeps the key only for result_seconds, five minutes by default"
 
 
 def length_file(path: Path) -> Path:
@@ -33,16 +35,13 @@ def prepare_output(path: Path, inputs: Iterable[Path]) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise KeyFileError(
-            f"cannot make the folder {path.parent}: {error.strerror}; choose another --out"
-        ) from None
+        raise KeyFileError(f"cannot make the folder {path.parent}: {error.strerror}; {_ELSEWHERE}") from None
     odd = any(each.exists() and not each.is_file() for each in (path, length_file(path)))
     if odd or not os.access(path.parent, os.W_OK):
-        raise KeyFileError(f"cannot write a file at {path}; choose another --out")
-    for source in inputs:
-        for written in path, length_file(path):
-            if written.exists() and source.exists() and written.samefile(source):
-                raise KeyFileError(f"{written} is an input, and would be overwritten; choose another --out")
+        raise KeyFileError(f"cannot write a file at {path}; {_ELSEWHERE}")
+    for source, written in product(inputs, (path, length_file(path))):
+        if written.exists() and source.exists() and written.samefile(source):
+            raise KeyFileError(f"{written} is an input, and would be overwritten; {_ELSEWHERE}")
 
 
 class OutputError(KeyFileError):
@@ -58,11 +57,8 @@ class Output:
         name = f"{path.name}.{mark}" if mark else f"{path.name[:50]}.{secrets.token_hex(4)}"
         self._staged = path.with_name(f".{name}{_STAGED}")
         if any(self._found) and not replace:
-            raise OutputError(
-                f"{path if self._found[0] else length_file(path)} exists already, so nothing was disclosed. "
-                "If it was made of these same bits, keep that key, and do not submit them again. Otherwise "
-                "move it away and run this again, or give --force to destroy it"
-            )
+            found = path if self._found[0] else length_file(path)
+            raise OutputError(f"{found} exists already, so nothing was disclosed. {_IF_SAME}. {_OTHERWISE}")
 
     def stage(self, key: BitString) -> None:
         self.discard()
@@ -89,22 +85,17 @@ def write_keys(keys: Mapping[Output, BitString], when_staged: Callable[[], objec
             for each in keys:
                 with suppress(OSError):
                     each.discard()
-            raise KeyFileError(
-                f"cannot write {output.path}: {error.strerror}; no key was written, and no file replaced. "
-                "Mend that and run the same command again. Be quick if it goes through a daemon, which keeps "
-                "the key only for result_seconds, five minutes by default"
-            ) from None
+            found = f"cannot write {output.path}: {error.strerror}; no key was written, and no file replaced"
+            raise KeyFileError(f"{found}. Mend that and run the same command again. {_BE_QUICK}") from None
     when_staged()
-    elsewhere: list[str] = []
+    moved: list[str] = []
     for output in keys:
         # Once one site's key has gone aside, so does the other's, or two runs' keys would pass for a pair.
-        if (place := output.publish(aside=bool(elsewhere))) != output.path:
-            elsewhere.append(f"the new key for {output.path} is in {place}")
-    if elsewhere:
-        raise OutputError(
-            f"another file appeared at the output meanwhile, and was left alone; {', and '.join(elsewhere)}. "
-            "If both files were made of the same bits, use only one of them"
-        )
+        if (place := output.publish(aside=bool(moved))) != output.path:
+            moved.append(f"the new key for {output.path} is in {place}")
+    if moved:
+        found = "another file appeared at the output meanwhile, and was left alone; " + ", and ".join(moved)
+        raise OutputError(f"{found}. If both files were made of the same bits, use only one of them")
 
 
 def publish_staged(folder: Path, is_due: Callable[[str, str], bool]) -> list[Path]:
@@ -124,15 +115,12 @@ def _versions(path: Path) -> list[tuple[int, int] | None]:
 
 
 def _publish(staged: Path, path: Path, *, aside: bool, replace: bool) -> Path:
+    other = path.with_name(f"{path.stem[:50]}-new-{secrets.token_hex(4)}{path.suffix}")
     try:
-        if not aside:
-            try:
-                _move(staged, path, replace=replace)
-            except FileExistsError:
-                aside = True
-        if aside:
-            path = path.with_name(f"{path.stem[:50]}-new-{secrets.token_hex(4)}{path.suffix}")
-            _move(staged, path, replace=False)
+        try:
+            _move(staged, path := other if aside else path, replace=replace and not aside)
+        except FileExistsError:
+            _move(staged, path := other, replace=False)
     except OSError as error:
         raise KeyFileError(f"cannot write {path}: {error.strerror}; the new key is in {staged}") from None
     sync_folder(path.parent)
@@ -155,17 +143,12 @@ def _move(staged: Path, path: Path, *, replace: bool) -> None:
 
 
 def _contents(key: BitString, form: str) -> Iterator[bytes]:
-    if form == "packed":
-        yield key.data
-        return
+    """Yields a key's file. Single bits come a piece at a time, since they take eight times the room."""
     if form == "npy":
-        header = io.BytesIO()
-        np.lib.format.write_array_header_1_0(
-            header, {"descr": "|u1", "fortran_order": False, "shape": (key.size,)}
-        )
+        fields = {"descr": "|u1", "fortran_order": False, "shape": (key.size,)}
+        np.lib.format.write_array_header_1_0(header := io.BytesIO(), fields)
         yield header.getvalue()
-    for start in range(0, key.size, CHUNK_BYTES):
+    for start in () if form == "packed" else range(0, key.size, CHUNK_BYTES):
         bits = np.unpackbits(key.octets()[start // 8 :], count=min(CHUNK_BYTES, key.size - start))
         yield (bits + ord("0") if form == "text" else bits).tobytes()
-    if form == "text":
-        yield b"\n"
+    yield {"packed": key.data, "text": b"\n", "npy": b""}[form]

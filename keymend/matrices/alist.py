@@ -3,14 +3,12 @@
 Indices start at 1. A list may be padded with zeros, and may go on over several lines.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from keymend.keyfiles.base import at_line
-from keymend.matrices.matrix import Integers, Matrix, MatrixError, check_size
+from keymend.keyfiles.base import Array, at_line
+from keymend.matrices.matrix import Matrix, MatrixError, check_size
 
 Lines = Iterator[tuple[int, list[int]]]
 
@@ -18,9 +16,7 @@ Lines = Iterator[tuple[int, list[int]]]
 def read_alist(numbered: list[tuple[int, list[int]]]) -> Matrix:
     lines, last = iter(numbered), numbered[-1][0]
     try:
-        first, (bits, checks) = next(lines)
-        if min(bits, checks) < 1:
-            raise at_line(first, "its sizes must be at least 1")
+        _, (bits, checks) = next(lines)
         _, widest = _take(lines, 2, "the two highest degrees")
         column_degrees = _degrees(lines, bits, widest[0], "column")
         row_degrees = _degrees(lines, checks, widest[1], "row")
@@ -33,14 +29,10 @@ def read_alist(numbered: list[tuple[int, list[int]]]) -> Matrix:
         raise at_line(extra, "more follows the last row")
     if (odd := np.setxor1d(rows * bits + columns, rows_again * bits + columns_again)).size:
         row, column = divmod(int(odd[0]), bits)
-        raise MatrixError(
-            f"line {column_lines[column]} and line {row_lines[row]} disagree "
-            f"on whether column {column + 1} has a one in row {row + 1}"
-        )
+        places = f"line {column_lines[column]} and line {row_lines[row]}"
+        raise MatrixError(f"{places} disagree on whether column {column + 1} has a one in row {row + 1}")
     # Some tools write the rows first. The bits are the longer side.
-    return (
-        Matrix.of(checks, bits, rows, columns) if bits >= checks else Matrix.of(bits, checks, columns, rows)
-    )
+    return Matrix.of(*(checks, bits, rows, columns) if bits >= checks else (bits, checks, columns, rows))
 
 
 def _take(lines: Lines, count: int, what: str, padded: bool = False) -> tuple[int, list[int]]:
@@ -63,7 +55,7 @@ def _degrees(lines: Lines, count: int, widest: int, kind: str) -> list[int]:
     return degrees
 
 
-def _lists(lines: Lines, degrees: list[int], most: int, kind: str) -> tuple[Integers, Integers, list[int]]:
+def _lists(lines: Lines, degrees: list[int], most: int, kind: str) -> tuple[Array, Array, list[int]]:
     members, starts = [], list[int]()
     for owner, degree in enumerate(degrees, 1):
         line, listed = _take(lines, degree, f"{kind} {owner}", padded=True)
@@ -76,21 +68,14 @@ def _lists(lines: Lines, degrees: list[int], most: int, kind: str) -> tuple[Inte
     return np.repeat(np.arange(len(degrees)), degrees), np.array(members, np.int64) - 1, starts
 
 
+def alist_lines(matrix: Matrix) -> Iterator[bytes]:
+    sides = (matrix.columns, matrix.rows, matrix.bits), (matrix.rows, matrix.columns, matrix.checks)
+    degrees = [np.bincount(owners, minlength=count).tolist() for owners, _, count in sides]
+    yield from map(_line, [(matrix.bits, matrix.checks), map(max, degrees), *degrees])
+    for (owners, members, _), counts in zip(sides, degrees, strict=True):
+        listed, widest = iter((members[np.lexsort((members, owners))] + 1).tolist()), max(counts)
+        yield from (_line([next(listed) for _ in range(count)] + [0] * (widest - count)) for count in counts)
+
+
 def _line(numbers: Iterable[int]) -> bytes:
     return " ".join(map(str, numbers)).encode() + b"\n"
-
-
-def alist_lines(matrix: Matrix) -> Iterator[bytes]:
-    rows, columns = matrix.rows, matrix.columns
-    degrees = (
-        np.bincount(columns, minlength=matrix.bits).tolist(),
-        np.bincount(rows, minlength=matrix.checks).tolist(),
-    )
-    yield _line((matrix.bits, matrix.checks))
-    yield _line(map(max, degrees))
-    yield from map(_line, degrees)
-    for owners, members, counts in (columns, rows, degrees[0]), (rows, columns, degrees[1]):
-        listed = iter((members[np.lexsort((members, owners))] + 1).tolist())
-        widest = max(counts)
-        for count in counts:
-            yield _line([next(listed) for _ in range(count)] + [0] * (widest - count))

@@ -1,7 +1,5 @@
 """`keymend.Decoder`: the daemons' LDPC kernel on any parity-check matrix, 64 frames at a time."""
 
-from __future__ import annotations
-
 from copy import copy
 from os import PathLike
 from typing import Any, Protocol
@@ -12,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from keymend.common import _native
 from keymend.common.bits import Bits, Shorts
 from keymend.common.ldpc.decoder import choose_kernel
-from keymend.inputs.arguments import rate_of, whole_number
-from keymend.inputs.keys import bit_array
+from keymend.inputs.arguments import if_given, rate_of, whole_number
+from keymend.inputs.keys import array_of, bit_array
 from keymend.inputs.symbols import llr_steps
 from keymend.matrices.matrix import Matrix
 from keymend.matrices.reading import matrix_of
@@ -36,19 +34,15 @@ class Decoded(np.ndarray[Any, np.dtype[np.uint8]]):
     def __getitem__(self, index: Any) -> Any:
         part = super().__getitem__(index)
         rows = index[0] if isinstance(index, tuple) and index else index
-        if not isinstance(part, Decoded) or self.converged is None:
+        # An index in two dimensions picks single bits, from any frames.
+        if not isinstance(part, Decoded) or self.converged is None or min(self.ndim, np.ndim(rows)) > 1:
             return part
-        if self.ndim == 1:
-            return _decoded(part, self.converged)
-        if np.ndim(rows) > 1:  # single bits, from any frames
-            return part
-        flags = self.converged[rows]
-        return _decoded(part, flags if flags.ndim else bool(flags))
+        return _decoded(part, self.converged if self.ndim == 1 else self.converged[rows])
 
-    def copy(self, order: Any = "C") -> Decoded:
+    def copy(self, order: Any = "C") -> "Decoded":
         return _decoded(super().copy(order), copy(self.converged))
 
-    def __copy__(self, _: object = None) -> Decoded:
+    def __copy__(self, _: object = None) -> "Decoded":
         return self.copy("K")
 
     __deepcopy__ = __copy__
@@ -59,7 +53,7 @@ class Decoded(np.ndarray[Any, np.dtype[np.uint8]]):
 
 def _decoded(frames: NDArray[Any], converged: Any) -> Decoded:
     decoded = frames.view(Decoded)
-    decoded.converged = converged
+    decoded.converged = converged.item() if isinstance(converged, np.generic) else converged
     return decoded
 
 
@@ -99,14 +93,11 @@ class Decoder:
         name: str | None = None,
         lifting: int | None = None,
     ) -> None:
-        lifting = None if lifting is None else whole_number(lifting, "lifting")
-        self._matrix = found = matrix_of(matrix, name, lifting)
-        self._kernel = kernel
-        self.shape = found.checks, found.bits
+        found = matrix_of(matrix, name, if_given(lifting, "lifting"))
+        self._matrix, self._kernel, self.shape = found, kernel, (found.checks, found.bits)
         row_ends = np.searchsorted(found.rows, np.arange(found.checks), side="right")
-        self._native = _native.BatchDecoder(
-            choose_kernel(kernel), found.columns.astype(np.uint32), row_ends.astype(np.uint32), found.bits
-        )
+        graph = found.columns.astype(np.uint32), row_ends.astype(np.uint32), found.bits
+        self._native = _native.BatchDecoder(choose_kernel(kernel), *graph)
 
     def __getstate__(self) -> tuple[Any, str]:
         return self._matrix, self._kernel
@@ -163,8 +154,7 @@ class Decoder:
             >>> decoded.tolist(), decoded.converged
             ([1, 0, 1, 1], True)
         """
-        size = self.shape[1]
-        frames = _frames(bits, size, "bits").copy()
+        frames = _frames(bits, size := self.shape[1], "bits").copy()
         syndromes = self._syndromes(syndrome, frames, "bits")
         qbers = np.full(size, rate_of(qber, "qber")) if np.isscalar(qber) else np.asarray(qber, np.float64)
         if qbers.shape not in ((), (size,)) or not np.all((qbers >= 0) & (qbers <= 0.5)):
@@ -200,17 +190,15 @@ class Decoder:
             >>> decoded.tolist(), decoded.converged
             ([1, 0, 1, 1], True)
         """
-        if np.ma.is_masked(llrs) or (given := np.asarray(llrs)).dtype.kind not in "iuf":
-            raise ValueError("llrs is an array of real numbers, none of them masked")
+        if (given := array_of(llrs, "llrs")).dtype.kind not in "iuf":
+            raise ValueError("llrs is an array of real numbers")
         frames = _frames(given < 0, self.shape[1], "llrs")
         syndromes = self._syndromes(syndrome, frames, "llrs")
         return self._decode_wide(frames, syndromes, np.abs(llr_steps(given)), _iterations(max_iterations))
 
     def _decode_wide(self, frames: Bits, syndromes: Bits, sizes: Shorts, iterations: int) -> Decoded:
-        kernel = choose_kernel(self._kernel)
-        return _marked(
-            frames, self._native.decode_soft(kernel, frames.ravel(), syndromes, sizes.ravel(), iterations)
-        )
+        arguments = choose_kernel(self._kernel), frames.ravel(), syndromes, sizes.ravel(), iterations
+        return _marked(frames, self._native.decode_soft(*arguments))
 
     def _syndromes(self, given: ArrayLike, frames: Bits, name: str) -> Bits:
         syndromes, due = _frames(given, self.shape[0], "syndrome"), (*frames.shape[:-1], self.shape[0])

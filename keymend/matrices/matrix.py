@@ -1,20 +1,16 @@
 """A binary matrix as the list of its ones."""
 
-from __future__ import annotations
-
 import hashlib
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from keymend.keyfiles.base import KeyFileError
+from keymend.inputs.keys import array_of
+from keymend.keyfiles.base import Array, KeyFileError
 
 MAX_SIDE = 1 << 24
 MAX_ONES = 1 << 26  # each takes 64 bytes while decoding
-
-Integers = NDArray[np.int64]
 
 
 class MatrixError(KeyFileError, ValueError):
@@ -23,21 +19,20 @@ class MatrixError(KeyFileError, ValueError):
 
 def check_size(checks: int, bits: int, ones: int) -> None:
     if not (1 <= checks <= MAX_SIDE and 1 <= bits <= MAX_SIDE and 1 <= ones <= MAX_ONES):
-        raise MatrixError(
-            f"a matrix has 1 to 2^24 rows and columns, and 1 to 2^26 ones, not {checks}, {bits} and {ones}"
-        )
+        found = f"{checks}, {bits} and {ones}"
+        raise MatrixError(f"a matrix has 1 to 2^24 rows and columns, and 1 to 2^26 ones, not {found}")
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
     checks: int
     bits: int
-    rows: Integers  # of each one, in reading order
-    columns: Integers
+    rows: Array  # of each one, in reading order
+    columns: Array
     lifting: int | None = None  # if it was made from a base matrix
 
     @classmethod
-    def of(cls, checks: int, bits: int, rows: NDArray[Any], columns: NDArray[Any]) -> Matrix:
+    def of(cls, checks: int, bits: int, rows: Array, columns: Array) -> Self:
         check_size(checks, bits, rows.size)
         if min(rows.min(), columns.min()) < 0 or rows.max() >= checks or columns.max() >= bits:
             raise MatrixError(f"a one lies outside its {checks} rows and {bits} columns")
@@ -48,7 +43,7 @@ class Matrix:
         return cls(checks, bits, places // bits, places % bits)
 
     @classmethod
-    def of_entries(cls, shape: Any, rows: Any, columns: Any, values: Any) -> Matrix:
+    def of_entries(cls, shape: Any, rows: Any, columns: Any, values: Any) -> Self:
         if len(shape) != 2:
             raise MatrixError("a matrix has two dimensions")
         if (wrong := np.flatnonzero((values != 0) & (values != 1))).size:
@@ -57,27 +52,18 @@ class Matrix:
         return cls.of(int(shape[0]), int(shape[1]), rows[values != 0], columns[values != 0])
 
     @classmethod
-    def of_dense(cls, given: Any, lifting: int | None) -> Matrix:
+    def of_dense(cls, given: Any, lifting: int | None) -> Self:
         """Zeros and ones, or a base matrix."""
-        try:
-            array = np.asarray(given)
-        except ValueError:
-            raise MatrixError("the rows of the matrix differ in length") from None
-        if array.ndim != 2 or array.dtype.kind not in "buif" or not array.size:
-            raise MatrixError(
-                "a matrix is a path, a scipy sparse matrix, or a two-dimensional array of 0 and 1"
-            )
-        if (
-            (array.min() == -1 or (lifting and array.max() > 1))
-            and array.min() >= -1
-            and not (array % 1).any()
-        ):
+        if (array := array_of(given, "matrix")).ndim != 2 or array.dtype.kind not in "buif" or not array.size:
+            raise MatrixError("a matrix is a path, a scipy sparse matrix, or rows of 0 and 1, of one length")
+        has_shifts = array.min() == -1 or (lifting and array.max() > 1)
+        if has_shifts and array.min() >= -1 and not (array % 1).any():
             return cls.of_shifts(array.astype(np.int64), lifting)
         rows, columns = np.nonzero(array)
         return cls.of_entries(array.shape, rows, columns, array[rows, columns])
 
     @classmethod
-    def of_shifts(cls, shifts: Integers, size: int | None) -> Matrix:
+    def of_shifts(cls, shifts: Array, size: int | None) -> Self:
         """-1 stands for a square of zeros."""
         base = cls.of(len(shifts), shifts.shape[1], *np.nonzero(shifts >= 0))
         return base.lifted(shifts[base.rows, base.columns], size)
@@ -88,16 +74,12 @@ class Matrix:
         numbers = np.concatenate(([self.checks, self.bits], self.rows, self.columns))
         return hashlib.sha256(numbers.astype("<u4").tobytes()).digest()[:8]
 
-    def lifted(self, shifts: Integers, size: int | None) -> Matrix:
+    def lifted(self, shifts: Array, size: int | None) -> Self:
         """Each one becomes a square whose row k has its one in column k + shift, going round."""
         if size is None:
-            raise MatrixError(
-                "it seems to be a base matrix, of shifts; give its lifting size, as lifting or --lifting"
-            )
+            raise MatrixError("it seems to be a base matrix; give its lifting size, as lifting or --lifting")
         check_size(self.checks * size, self.bits * size, self.rows.size * size)
-        steps = np.arange(size)
-        rows = self.rows[:, None] * size + steps
-        columns = self.columns[:, None] * size + (steps + shifts[:, None]) % size
-        return replace(
-            Matrix.of(self.checks * size, self.bits * size, rows.ravel(), columns.ravel()), lifting=size
-        )
+        rows = self.rows[:, None] * size + np.arange(size)
+        columns = self.columns[:, None] * size + (rows + shifts[:, None]) % size
+        whole = self.of(self.checks * size, self.bits * size, rows.ravel(), columns.ravel())
+        return replace(whole, lifting=size)

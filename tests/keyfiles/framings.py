@@ -89,26 +89,25 @@ def intel_hex(bits):
 READ = {
     "dump with addresses": lambda b: dump(b, "{:04X}: ", group=1, text="", cell="{:02X}"),
     "xxd": dump,
+    "xxd -g4": lambda b: dump(b, group=4),
+    "xxd -g0": lambda b: dump(b, group=16),
+    "xxd -c8": lambda b: dump(b, width=8),
+    "hex with dashes": lambda b: packed(b).hex("-"),
+    "a tuple": lambda b: str(tuple(b.tolist())),
+    "a list of polarisations": lambda b: f"key = [{', '.join('HV'[bit] for bit in b)}]",
+    "a count and a comma": lambda b: f"{len(b)}," + "\n".join(pieces(digits(b), 64)),
     "xxd -b": lambda b: dump(b, width=6, group=1, cell="{:08b}"),
     "hexdump -C": lambda b: dump(b, "{:08x}  ", group=1, text="  |{}|", end="{:08x}\n"),
     "od -tx1": lambda b: dump(b, "{:07o} ", group=1, text="", end="{:07o}\n"),
     "od -tx1z": lambda b: dump(b, "{:06x} ", group=1, text="  >{}<", end="{:06x}\n"),
-    "od -tu1": lambda b: dump(b, "{:07o} ", group=1, text="", cell="{:3d}", end="{:07o}\n"),
     "dump with a ruler": lambda b: f"Offset   {bytes(range(16)).hex(' ')}\n\n" + dump(b, "{:08X} ", group=1),
     "dump with 0x": lambda b: dump(b, "0x{:04x}:  ", text=""),
-    "dump with no address": lambda b: dump(b, "", group=1),
     "ids and hex": lambda b: rows(b, "{n},{hex}", header="id,key\n", first=10),
     "ids and hex, no header": lambda b: rows(b, "{n};{hex}", first=10),
     "ids and bits": lambda b: rows(b, "{n}\t{bits}", first=10),
     "binary ids and bits": lambda b: rows(b, "{n:08b} {bits}", size=64),
-    "ids as wide as the bytes": lambda b: rows(b, "{n:02x} {spaced}", size=32),
     "numbered lines": lambda b: rows(b, "{n}: {bits}", size=64, first=1),
     "numbered blocks": lambda b: rows(b, "block {n}: {hex}", size=128),
-    "blocks under labels": lambda b: rows(b, "Block {n}:\n{bits}", size=128),
-    "rows as R prints them": lambda b: "".join(
-        f"[{1 + 32 * n}] {' '.join(p)}\n" for n, p in enumerate(pieces(digits(b), 32))
-    ),
-    "a log": lambda b: rows(b, "2026-01-01 {time} INFO key={hex}", size=128),
     "a wide table": lambda b: rows(
         b, "{uuid},{time},{b64},{noise},{sha}", header="key_ID,time,key,errors,sha256\n"
     ),
@@ -135,25 +134,45 @@ READ = {
     "base64, a block a line": lambda b: rows(b, "{b64}"),
     "bytes literal": lambda b: repr(packed(b)),
     "bytearray": lambda b: f"key = {bytearray(packed(b))}\n",
-    "a literal a line": lambda b: rows(b, "{data}", size=128),
     "numpy scalars": lambda b: "[" + ", ".join(f"np.int64({bit})" for bit in b) + "]",
     "numpy booleans": lambda b: "[" + ", ".join(f"np.{bool(bit)}_" for bit in b) + "]",
     "bitarray": lambda b: f"bitarray('{digits(b)}')",
     "a hex byte a line": lambda b: packed(b).hex("\n").upper(),
-    "hex bytes as numbers": lambda b: "\n".join(map("{:X}".format, packed(b))),
-    "decimal bytes": lambda b: " ".join(map(str, packed(b))),
-    "a list of decimal bytes": lambda b: str(list(packed(b))),
-    "signed bytes": lambda b: str(np.frombuffer(packed(b), np.int8).tolist()),
-    "xxd -i": lambda b: (
-        "unsigned char key[] = {\n"
-        + ",\n".join("  " + ", ".join(map("0x{:02x}".format, row)) for row in pieces(packed(b), 12))
-        + f"\n}};\nunsigned int key_len = {len(b) // 8};\n"
-    ),
     "npz": lambda b: saved(np.savez_compressed, qber=0.03, key=b),
     "epochs": lambda b: epoch(b[:77]) + epoch(b[:0], 0x1001) + epoch(b[77:], 0x1002),
 }
 
+# These have another reading too, so each is read only with its flag.
+ASKED = {
+    "ids as wide as the bytes": (lambda b: rows(b, "{n:02x} {spaced}", size=32), {"columns": ["2-5"]}),
+    "decimal bytes": (lambda b: " ".join(map(str, packed(b))), {"format": "decimal"}),
+    "a list of decimal bytes": (lambda b: str(list(packed(b))), {"format": "decimal"}),
+    "signed bytes": (lambda b: str(np.frombuffer(packed(b), np.int8).tolist()), {"format": "decimal"}),
+    "eight bits a line": (lambda b: rows(b, "{singles}", size=8), {"format": "text"}),
+    "hex words": (lambda b: dump(b, "", text=""), {"format": "hex"}),
+    "a few long lines": (lambda b: rows(b, "{bits}", size=len(b) // 2), {"format": "text"}),
+    "numbered rows of bits": (lambda b: rows(b, "{n} {singles}", size=32, first=2), {"columns": ["2-33"]}),
+}
+
 REFUSED = {
+    "od -tu1": (lambda b: dump(b, "{:07o} ", group=1, text="", cell="{:3d}", end="{:07o}\n"), ""),
+    "dump with no address": (lambda b: dump(b, "", group=1), ""),
+    "blocks under labels": (lambda b: rows(b, "Block {n}:\n{bits}", size=128), ""),
+    "rows as R prints them": (
+        lambda b: "".join(f"[{1 + 32 * n}] {' '.join(p)}\n" for n, p in enumerate(pieces(digits(b), 32))),
+        "--column",
+    ),
+    "a log": (lambda b: rows(b, "2026-01-01 {time} INFO key={hex}", size=128), "line 1"),
+    "a literal a line": (lambda b: rows(b, "{data}", size=128), "--column"),
+    "hex bytes as numbers": (lambda b: "\n".join(map("{:X}".format, packed(b))), "whole bytes"),
+    "xxd -i": (
+        lambda b: (
+            "unsigned char key[] = {\n"
+            + ",\n".join("  " + ", ".join(map("0x{:02x}".format, row)) for row in pieces(packed(b), 12))
+            + f"\n}};\nunsigned int key_len = {len(b) // 8};\n"
+        ),
+        "",
+    ),
     "final qcrypto key": (
         lambda b: struct.pack("<4I", 0x107, 0x1000, 1, len(b)) + epoch(b)[16:],
         "final qcrypto key",
@@ -161,7 +180,7 @@ REFUSED = {
     "epoch twice": (lambda b: epoch(b) * 2, "each once"),
     "hexdump": (lambda b: dump(b, "{:07x} ", text="", swap=-1, end="{:07x}\n"), "swapped"),
     "xxd -e": (lambda b: dump(b, group=4, swap=-1), ""),
-    "Intel HEX": (intel_hex, "Intel HEX"),
+    "Intel HEX": (intel_hex, "line 1"),
     "PEM": (
         lambda b: f"-----BEGIN KEY-----\n{base64.encodebytes(packed(b)).decode()}-----END KEY-----\n",
         "",
@@ -175,13 +194,13 @@ REFUSED = {
     ),
     "hex of one bit a byte": (lambda b: b.tobytes().hex(" "), "zeros in front"),
     "a wrong count": (lambda b: f"{len(b) + 8}\n{digits(b)}", "not its length"),
-    "a count in binary": (lambda b: f"{len(b):032b}\n{digits(b)}", "differs in length"),
+    "a count in binary": (lambda b: f"{len(b):032b}\n{digits(b)}", "--column"),
     "a count behind": (lambda b: f"{digits(b)}\n{len(b)}", ""),
-    "a checksum a row": (lambda b: rows(b, "{spaced} {noise:04x}", size=128), "--column"),
+    "a checksum a row": (lambda b: rows(b, "{spaced} {noise:04x}", size=128), "checksum|--column"),
     "a hash a row": (lambda b: rows(b, "{hex} {sha}"), "--column"),
     "a flag a row": (lambda b: rows(b, "{hex},{noise:016b}", size=64).replace(",", ",1,"), "--column"),
     "ids between the rows": (lambda b: rows(b, "{n}\n{hex}", first=10), "differs in length"),
-    "a fixed byte a row": (lambda b: rows(b, "aa {spaced}", size=64), "never changes"),
+    "a fixed byte a row": (lambda b: rows(b, "aa {spaced}", size=64), "never change"),
     "ids joined to the hex": (lambda b: rows(b, "{n:04x}{hex}", size=128), "never change"),
     "a length, then bytes": (lambda b: struct.pack("<I", len(b)) + packed(b), "a length"),
     "records": (

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import pytest
 
-from keymend.keyfiles import arrays
+from keymend.keyfiles import loaders
 from keymend.keyfiles.base import STDIN, KeyFileError, Reading
 from tests.keyfiles.containers import CONTAINERS, hdf5, matlab, matlab_7_3, table_rows, workbook
 from tests.keyfiles.framings import saved
@@ -82,12 +82,12 @@ def with_cell(value):
         (matlab({"key": ALICE})[:-50], "MATLAB file is damaged"),
         (hdf5({"key": ALICE})[:-50], "HDF5 file is damaged"),
         (workbook(Sheet=[ALICE.tolist()])[:-50], "damaged"),
-        (matlab({"key": np.r_[ALICE, np.nan]}), "element 300 is neither"),
+        (matlab({"key": np.r_[ALICE, np.nan]}), "key value 301: 'nan'"),
         (hdf5({"key": np.r_[ALICE, BOB].reshape(20, 30)}), "one dimension"),
-        (hdf5({}), "no plain arrays"),
+        (hdf5({}), "empty"),
         (hdf5({"signal": np.random.default_rng(2).normal(size=300)}), "--samples"),
         (hdf5({"basis": BASES}), "holds bases"),
-        *((with_cell(np.array(odd, object)[()]), "line 42") for odd in (None, "#N/A", "=1+0")),
+        *((with_cell(np.array(odd, object)[()]), "(line|row) 42") for odd in (None, "#N/A", "=1+0")),
     ],
     ids=range(11),
 )
@@ -103,12 +103,12 @@ def test_bases_beside_a_key_are_never_passed_over(read, kind):
         read(CONTAINERS[kind](both | {"bob_basis": OTHER_BASES}), count=2)
     assert "alice_basis" in read(CONTAINERS[kind](both), "alice_bit").bases[0]
     sifted = read(CONTAINERS[kind](both | {"bob_basis": BASES}), count=2)
-    assert (bits(sifted), sifted.bases) == ([[*ALICE], [*BOB]], None)
+    assert (bits(sifted), sifted.bases) == ([[*ALICE], [*BOB]], [])
 
 
 @pytest.mark.parametrize("kind", ["MATLAB 6", "HDF5", "Excel"])
 def test_without_the_extra(read, monkeypatch, kind):
-    monkeypatch.setattr(arrays, "find_spec", lambda _: None)
+    monkeypatch.setattr(loaders, "find_spec", lambda _: None)
     with pytest.raises(KeyFileError, match=r"pip install '\.\[files\]'"):
         read(CONTAINERS[kind]({"key": ALICE}))
 
@@ -153,11 +153,10 @@ def cut_npz():
     [
         empty_hdf5,
         cut_matlab,
-        cut_npz,
         lambda: workbook(Sheet=[[None] * 16_000 + [1], *[[1]] * 2_000]),
         lambda: b"%%MatrixMarket matrix array real general\n20000 20000\n1\n",
     ],
-    ids=["HDF5", "MATLAB", "npz", "Excel", "MatrixMarket"],
+    ids=["HDF5", "MATLAB", "Excel", "MatrixMarket"],
 )
 def test_a_file_that_would_expand_is_refused_in_little_memory(read, make):
     content = make()
@@ -170,6 +169,11 @@ def test_a_file_that_would_expand_is_refused_in_little_memory(read, make):
         tracemalloc.stop()
 
 
+def test_an_npz_that_claims_more_than_it_holds_is_refused(read):
+    with pytest.raises(KeyFileError, match=r"expands to over|truncated"):
+        read(cut_npz())
+
+
 def test_a_key_beside_a_large_trace(read):
     assert bits(read(empty_hdf5(key=ALICE), "key")) == [[*ALICE]]
 
@@ -179,3 +183,44 @@ def test_a_labs_containers(outside_data, name):
     alice, bob = read_keys(outside_data / "lab-files" / name, Reading(), 2).keys
     assert alice.size == bob.size == 2048
     assert np.mean(alice.unpack() != bob.unpack()) < 0.05
+
+
+def test_a_matlab_7_3_cell_array_is_read_by_the_number_of_its_cell(read):
+    with h5py.File(buffer := io.BytesIO(), "w", userblock_size=512) as file:
+        cells = [file.create_dataset(f"#refs#/{n}", data=[1.0 * key]) for n, key in enumerate((ALICE, BOB))]
+        file.create_dataset("keys", data=[[cell.ref for cell in cells]], dtype=h5py.ref_dtype)
+        for each in *cells, file["keys"]:
+            each.attrs["MATLAB_class"] = np.bytes_("double" if each in cells else "cell")
+    assert bits(read(b"MATLAB 7.3 MAT-file".ljust(512) + buffer.getvalue()[512:], "keys.2")) == [[*BOB]]
+
+
+@pytest.mark.parametrize("size", [512, 4096])
+def test_hdf5_may_follow_a_users_block(read, size):
+    with h5py.File(buffer := io.BytesIO(), "w", userblock_size=size) as file:
+        file["key"] = ALICE
+    assert bits(read(b"Run 7\n".ljust(size) + buffer.getvalue()[size:])) == [[*ALICE]]
+
+
+def test_a_link_within_the_file_can_be_named(read):
+    with h5py.File(buffer := io.BytesIO(), "w") as file:
+        file.update({"run1/key": ALICE, "run2/key": BOB, "latest": h5py.SoftLink("/run2/key")})
+        file["run1/loop"] = h5py.SoftLink("/run1")
+    assert bits(read(buffer.getvalue(), "latest")) == [[*BOB]]
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_fields_may_have_names_in_any_script(read):
+    content = saved(np.save, np.rec.fromarrays([ALICE, BOB], names=["ключ", "鍵"]))
+    assert bits(read(content, "鍵", "ключ", count=2)) == [[*BOB], [*ALICE]]
+
+
+def test_very_many_short_strings_take_no_more_than_their_own_room(read):
+    with h5py.File(buffer := io.BytesIO(), "w") as file:
+        file.create_dataset("key", data=np.full(1 << 24, b"no"), compression="gzip")
+    tracemalloc.start()
+    try:
+        with pytest.raises(KeyFileError, match="'no' is not a bit"):
+            read(buffer.getvalue())
+        assert tracemalloc.get_traced_memory()[1] < 48 << 20
+    finally:
+        tracemalloc.stop()

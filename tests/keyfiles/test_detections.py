@@ -6,9 +6,6 @@ import click
 import numpy as np
 import pytest
 
-from keymend.cli.flags import command, group
-from keymend.cli.job import FileJob
-from keymend.cli.options import BlockFlags, FileFlags
 from keymend.inputs.keys import data_of
 from keymend.keyfiles.base import KeyFileError
 from tests.keyfiles.containers import CONTAINERS
@@ -44,12 +41,8 @@ def spoiled(name, value):
     return table(**{name: [*map(str, COLUMNS[name][:40]), value, *map(str, COLUMNS[name][41:])]})
 
 
-def job_of(asked=group(BlockFlags), files=group(FileFlags)):
-    return FileJob(asked, files, None)
-
-
 @pytest.fixture
-def read(tmp_path):
+def read(job_with, tmp_path):
     def read(texts, flags="", link=LINK):
         paths = []
         for text in texts if isinstance(texts, tuple) else [texts]:
@@ -57,7 +50,7 @@ def read(tmp_path):
             paths[-1].write_bytes(text if isinstance(text, bytes) else text.encode())
         (tmp_path / "link.toml").write_text(link or "")
         arguments = [*flags.split(), *[f"--protocol={tmp_path / 'link.toml'}"] * bool(link)]
-        job = command(job_of).main(arguments, standalone_mode=False)
+        job = job_with(arguments)
         found = job.reader.read(paths)
         job.blocks("b", found)
         return found
@@ -100,23 +93,24 @@ def test_without_a_protocol_the_bases_need_no_roles(read, pair):
 @pytest.mark.parametrize(
     ("text", "flags", "link", "cause"),
     [
+        *((spoiled("bob_bit", odd), "", LINK, "line 42: .* not a bit.* double click") for odd in ("2", "-1")),
+        *((spoiled("bob_basis", odd), "", LINK, "line 42: .* is a third basis") for odd in ("2", "Y")),
+        *((spoiled("intensity", odd), "", LINK, "unknown intensity") for odd in ("3", "0.2", "weak")),
         *(
-            (spoiled("bob_bit", odd), "", LINK, "detection 41 has a bit other .* double click")
-            for odd in ("2", "", "-1", "NaN")
+            (spoiled(name, ""), "", LINK, "line 42: a bit lacks")
+            for name in ("bob_basis", "intensity", "pulse")
         ),
-        *((spoiled("bob_basis", odd), "", LINK, "detection 41 has a third basis") for odd in ("2", "", "Y")),
-        *((spoiled("intensity", odd), "", LINK, "unknown intensity") for odd in ("3", "0.2", "", "weak")),
         *(
-            (spoiled("pulse", odd), "", LINK, "41 has no whole pulse")
-            for odd in ("1120.5", "", "-3", "1e99", '"1,120"')
+            (spoiled("pulse", odd), "", LINK, "line 42: .* no whole pulse")
+            for odd in ("1120.5", "-3", "1e99", '"1,120"')
         ),
-        (spoiled("pulse", "1117"), "", LINK, "1117 is repeated"),
+        (spoiled("pulse", "1117"), "", LINK, "line 42: the pulse number is repeated"),
         (spoiled("pulse", "7"), "", LINK, "out of order"),
-        (spoiled("pulse", "1,2"), "", LINK, "line 42: it has 7 cells"),
+        (spoiled("pulse", "1,2"), "", LINK, "line 42: .* has 7 cells"),
         (spoiled("bob_bit", "#N/A"), "", LINK, "line 42"),
         (table(**named(*"ZX")), "", LINK, 'key_basis: "X" or "Z"'),
         (table(**named(*"ZX")), "", LINK + "key_basis = 'R'", "no detection has the key_basis"),
-        (table(header=""), "", LINK, "give --basis-column: which column holds Alice's bases"),
+        (table(header=""), "", LINK, "give --basis-column twice: which column holds Alice's bases"),
         (table(), "--basis-column alice_basis", LINK, "--basis-column twice"),
         (table(), "--pulse-column slot", LINK, "no column 'slot'; give --pulse-column"),
         (table(), "--class-column pulse", LINK, "for sifted keys"),
@@ -132,7 +126,7 @@ def test_without_a_protocol_the_bases_need_no_roles(read, pair):
             None,
             "not sifted.*--basis-column alice_basis --basis-column bob_basis",
         ),
-        (table(across=True, header="", **named(*"RD")), "", None, "not sifted: its rows 3 and 5"),
+        (table(across=True, header="", **named(*"RD")), "", None, "not sifted: 3 and 5"),
     ],
     ids=lambda value: repr(value and value[-12:]),
 )

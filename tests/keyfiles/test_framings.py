@@ -1,6 +1,7 @@
 """A key in any framing is read exactly, or refused."""
 
 import base64
+import gzip
 import json
 from contextlib import suppress
 
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 from keymend.common.bits import BitString
 from keymend.keyfiles.base import KeyFileError, Reading
-from tests.keyfiles.framings import READ, REFUSED, digits, dump, epoch, packed, pieces, rows, saved
+from tests.keyfiles.framings import ASKED, READ, REFUSED, digits, dump, epoch, packed, pieces, rows, saved
 from tests.keyfiles.reading import read_keys
 
 
@@ -45,6 +46,17 @@ def test_known_framings_are_left_out(read, form):
         ):
             found = read(each)
             assert (found.keys, [*found.warnings]) == ([BitString.pack(bits)], []), size
+
+
+@pytest.mark.parametrize("form", ASKED)
+def test_a_form_with_two_readings_is_asked_about_and_the_flag_reads_it(read, form):
+    write, flags = ASKED[form]
+    flag = f"--format {flags['format']}" if "format" in flags else f"--column {flags['columns'][0]}"
+    for seed, size in enumerate([1000, 2048, 30_000]):
+        content = write(bits := random_bits(size + size % 16, seed))
+        with pytest.raises(KeyFileError, match=flag):
+            read(content)
+        assert read(content, **flags).keys == [BitString.pack(bits)]
 
 
 @pytest.mark.parametrize("form", REFUSED)
@@ -108,21 +120,23 @@ def test_one_of_two_keys_is_chosen(read):
 
 
 def test_two_keys_longer_than_a_chunk(read, monkeypatch):
-    monkeypatch.setattr("keymend.keyfiles.base.Source.read.__defaults__", (70_001,))
+    monkeypatch.setattr("keymend.keyfiles.text.CHUNK_BYTES", 7_001)
     both = [random_bits(200_003, seed) for seed in (1, 2)]
     for form in "two lines", "one line", "two strings", "labels":
         assert read(TWO_KEYS[form](*both), 2).keys == [*map(BitString.pack, both)]
 
 
-def test_a_first_row_that_may_be_a_header_is_warned_of(read):
+def test_a_first_row_that_may_be_pandas_header_is_asked_about(read):
     table = "".join(map("{},{}\n".format, ALICES, BOBS))
-    found = read("0,1\n" + table, 2, columns=["1", "2"])
-    assert found.keys[0].size == 2049 and "may be a header" in found.warnings[0]
-    assert "may be a header" in read("0\n" + "\n".join(digits(ALICES))).warnings[0]
-    assert (
-        not read("a,b\n0,1\n" + table, 2).warnings
-        and not read("1,1\n" + table, 2, columns=["1", "2"]).warnings
-    )
+    for content, count, columns in (
+        ("0,1\n" + table, 2, ["1", "2"]),
+        ("0\n" + "\n".join(digits(ALICES)), 1, []),
+    ):
+        with pytest.raises(KeyFileError, match=r"pandas.*--skip 1.*--format csv"):
+            read(content, count, columns=columns)
+        assert read(content, count, columns=columns, skip=1).keys == BOTH[:count]
+        assert read(content, count, columns=columns, format="csv").keys[0].size == 2049
+    assert read("a,b\n0,1\n" + table, 2).keys[0].size == 2049
 
 
 def test_an_epoch_with_no_count_runs_to_the_next(read):
@@ -142,13 +156,17 @@ def test_an_epoch_with_no_count_runs_to_the_next(read):
         (digits(np.unpackbits(np.frombuffer(b"no key, but a line of words" * 9, np.uint8))), "auto", "text"),
         (digits(random_bits(2048, ones=0.03)), "auto", "nearly all are zeros"),
         (digits(ALICES), "packed", "text"),
-        (saved(np.savez, ALICES), "packed", "zip"),
+        (gzip.compress(packed(ALICES)), "packed", "gzip"),
         (REFUSED["records"][0](ALICES), "packed", "counters"),
     ],
     ids=range(6),
 )
 def test_bits_that_are_plainly_not_random_are_warned_of(read, content, form, cause):
     assert cause in read(content, format=form).warnings[0]
+
+
+def test_an_archive_of_packed_bytes_gives_those_and_not_its_own(read):
+    assert read(saved(np.savez, np.packbits(ALICES)), format="packed").keys == BOTH[:1]
 
 
 def test_true_keys_raise_no_doubt_even_if_biased(read):
@@ -194,7 +212,7 @@ dump_framings = st.builds(
     text=st.sampled_from(["", "  {}", " |{}|", "   {}"]),
     cell=st.sampled_from(["{:02x}", "{:02X}", "{:08b}"]),
 )
-named_framings = st.sampled_from([*READ.values(), *(write for write, _ in REFUSED.values())])
+named_framings = st.sampled_from([*READ.values(), *(write for write, _ in (ASKED | REFUSED).values())])
 
 
 @settings(max_examples=300)

@@ -111,8 +111,7 @@ def test_text_in_any_encoding_and_line_end(read, form):
 
 @pytest.mark.parametrize("form", [form for form in TEXTS if "object" not in form])
 def test_chunk_boundaries_change_nothing(read, form, monkeypatch):
-    monkeypatch.setattr("keymend.keyfiles.base.Source.read.__defaults__", (211,))
-    monkeypatch.setattr("keymend.keyfiles.text.HEAD_BYTES", 400)
+    monkeypatch.setattr("keymend.keyfiles.text.CHUNK_BYTES", 211)
     assert read(TEXTS[form].replace("\n", "\r\n").encode("utf-16")) == KEY
 
 
@@ -156,22 +155,22 @@ def test_columns(read):
 @pytest.mark.parametrize("first", ["0", "1", "1.0", "True", "false", '"1"', "1e0"])
 def test_the_first_bit_is_never_a_header(read, first):
     expected = BitString.pack(np.append(np.uint8("1" in first or first == "True"), BITS))
-    assert read(f"{first}\n{LINES}") == read(table(f"x,{first}\n", "t{i},{a}\n")) == expected
+    assert read(f"{first}\n{LINES}", format="csv") == read(table(f"x,{first}\n", "t{i},{a}\n")) == expected
 
 
 REFUSED = {
     "empty": ("", "empty"),
     "only comments": ("# 0101\n\n", "empty"),
-    "only words": ("hello there\n", "no bits"),
+    "only words": ("hello there\n", "line 1: 'hello'"),
     "ellipsis": ("[1 0 1 ... 1 0 0]\n", "line 1: '...'"),
     "stray digit": (LINES[:1400] + "2\n" + LINES[1400:], "line 701: '2'"),
     "stray letter in the first row": (grouped(DIGITS[:9] + "O" + DIGITS[9:], 64, "\n"), "line 1: 'O'"),
     "stray letter in spaced first row": (grouped("x " + " ".join(DIGITS), 64, "\n"), "line 1: 'x'"),
-    "count above the bits": ("1000\n" + LINES, "line 1: a number of several digits"),
+    "count above the bits": ("1000\n" + LINES, "line 1: a number stands apart"),
     "two bits on a line": (LINES + "10\n", "line 1025"),
     "minus one": ("-1\n" + LINES, "line 1: '-1'"),
     "nan first": ("NaN\n" + LINES, "line 1: 'NaN'"),
-    "spreadsheet gap": (LINES + "#N/A\n", "line 1025: #N/A"),
+    "spreadsheet gap": (LINES + "#N/A\n", "line 1025: '#N/A'"),
     "fraction": (LINES + "0.5\n", "line 1025: '0.5'"),
     "footer": (LINES + "done\n", "line 1025: 'done'"),
     "empty cell": ('bit\n""\n' + LINES, "line 2: a value is missing"),
@@ -179,23 +178,23 @@ REFUSED = {
     "missing in a list": ("1,0,,1,0", "missing"),
     "missing in a table": (table("n,bit\n", "{i},{a}\n") + "9,\n", "line 1026: a value is missing"),
     "ragged table": (table("n,bit\n", "{i},{a}\n") + "9,1,1\n", "line 1026"),
-    "which column": (table("alice;bob\n", "{a};{b}\n"), "(alice, bob); choose one with --column"),
+    "which column": (table("alice;bob\n", "{a};{b}\n"), "alice, bob; choose one with --column"),
     "which unnamed column": (table("", "{a},{b}\n"), "--column"),
-    "two keys in rows": (saved(np.savetxt, np.array([BITS, OTHER]), fmt="%d"), "separate keys"),
-    "two lists": (json.dumps([BITS.tolist(), OTHER.tolist()]), "several lists"),
-    "two lists in a row": (f"{BITS.tolist()}\n{OTHER.tolist()}\n", "several lists"),
+    "two keys in rows": (saved(np.savetxt, np.array([BITS, OTHER]), fmt="%d"), "row 1, 2; choose one"),
+    "two lists": (json.dumps([BITS.tolist(), OTHER.tolist()]), "row 1, 2; choose one"),
+    "two lists in a row": (f"{BITS.tolist()}\n{OTHER.tolist()}\n", "1, 2; choose one"),
     "two lists in an object": (json.dumps({"a": [1], "b": [0]}), "--column"),
     "cut list": (json.dumps(BITS.tolist())[:-9], "cut short"),
-    "decimal commas": ("1,0;0,0;1,0;1,0;0,0", "decimal commas"),
+    "pairs": ("1,0;0,0;1,1;1,0;0,0", "line 1: '1,1'"),
     "lost zeros": ("\n".join(f"{byte:b}" for byte in KEY.data), "leading zeros"),
-    "decimal numbers": (json.dumps([byte + 100 for byte in KEY.data]), "not a bit"),
-    "odd hex": (HEX[1:], "odd number"),
+    "decimal numbers": (json.dumps([byte + 100 for byte in KEY.data]), "no bits"),
+    "odd hex": (HEX[1:], "within a byte"),
     "damaged hex": (grouped("g" + HEX[1:], 32, "\n"), "line 1: 'g'"),
     "one bit a byte": (BITS.tobytes(), "--format unpacked"),
     "zeros": (bytes(100), "0x00 and 0x01"),
     "raw floats": (BITS.astype(float).tobytes(), "--format packed"),
     "gzip": (gzip.compress(LINES.encode()), "gzip"),
-    "npz": (saved(np.savez, BITS)[:-9], ".npz is damaged"),
+    "npz": (saved(np.savez, BITS)[:-9], "npz file is damaged"),
     "cut qcrypto": (qcrypto()[:100], "truncated"),
     "unsifted qcrypto": (qcrypto(512, 2), "2 bits an entry"),
     "cut npy": (saved(np.save, BITS)[:-1], "truncated"),

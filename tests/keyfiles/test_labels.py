@@ -45,11 +45,11 @@ def test_forms(read, content, column):
 @pytest.mark.parametrize(
     ("content", "column", "cause"),
     [
-        (digits(LABELS[1:]), None, "1000 labels for a key of 1001 bits"),
+        (digits(LABELS[1:]), None, "1000 labels for 1001 bits"),
         ("\n".join(["0", *digits(LABELS)]), None, "1002 labels"),
         ("\n".join(map(str, range(1001))), None, "at most 16"),
         ("bit;basis\n" + TABLE, "detector", "no column"),
-        (TABLE.replace("X", "", 1), "2", "no label"),
+        (TABLE.replace("X", "", 1), "2", "a value is missing"),
         (packed(LABELS), "2", "--classes"),
     ],
     ids=range(6),

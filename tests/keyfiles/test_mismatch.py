@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from keymend.common.bits import BitString
-from keymend.keyfiles.mismatch import diagnose
+from keymend.keyfiles.mismatch import diagnose, diagnose_pulses
 from tests.conversation import keys
 
 ALICES, BOBS = (key.unpack() for key in keys(20_000, 0.03))
@@ -28,3 +28,17 @@ RATE = f"{np.mean(ALICES != BOBS):.1%}"
 )
 def test_the_cause_and_its_remedy(bobs, said):
     assert said in diagnose(BitString.pack(ALICES), BitString.pack(bobs.ravel()), 0.15, (0, 0, False))
+
+
+@pytest.mark.parametrize(("ahead", "said"), [(1, "subtract 1,"), (-40, "add 40,"), (0, None)])
+def test_shifted_pulse_numbers_are_found(ahead, said):
+    random = np.random.default_rng(2)
+    bits, hers, his, coins = random.integers(0, 2, (4, 5000)).astype(bool)
+    clicks = np.flatnonzero(random.random(4900) < 0.2) + 100
+    bobs = {
+        "bits": np.where(hers == his, bits, coins)[clicks],
+        "bases": his[clicks],
+        "pulses": clicks + ahead,
+    }
+    found = diagnose_pulses({"bits": bits, "bases": hers}, bobs)
+    assert said in found if said else not found

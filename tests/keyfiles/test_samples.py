@@ -36,6 +36,7 @@ FORMS = {
     "one row": (text(array=REAL[None], delimiter="\t"), ()),
     "with a clock": (text(array=np.c_[range(300), PAIRS], header="t re im"), ("re+im",)),
     "decimal commas": (written("".join(f"{a};{b}\r\n" for a, b in PAIRS).replace(".", ",")), ()),
+    "one column of them": (written("".join(f"{a}\n" for a in REAL).replace(".", ",")), ()),
     "a typographer's minus": (written("".join(f"{a}\n" for a in REAL).replace("-", "\u2212")), ()),
     "Q first, and remarks": (written("Q,I,note\n" + "".join(f"{b},{a},ok\n" for a, b in PAIRS)), ()),
     "MATLAB": (written("".join(f"{a}{b:+}i\n" for a, b in PAIRS)), ()),
@@ -65,24 +66,23 @@ def test_skip_and_bits_count_symbols(tmp_path):
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
-        (written("".join(f"{a}\n" for a in REAL).replace(".", ",")), "decimal commas"),
-        (written("1,024\t7\n998\t-5\n" * 20), "thousands"),
+        (written("".join(f"{a:.1f}\n" for a in 100 * REAL + 500).replace(".", ",")), "decimal commas"),
+        (written("I\tQ\n" + "1,024\t7\n998\t-5\n" * 20), "thousands"),
         (written("I;Q\n" + "1.024;7\n998;-5\n" * 20), "thousands"),
-        (written("I,Q\n" + "0.7,\n-1,\n" * 20), "sample 1 is not"),
-        (written("0.5\n0.1.2\n" + "0.7\n-1\n" * 20), "sample 2 is not a plain number"),
-        (written("measured\nn/a\n" + "0.7\n-1\n" * 20), "not a plain number"),
+        (written("I,Q\n" + "0.7,\n-1,\n" * 20), "line 2: a value is missing"),
+        (written("0.5\n0.1.2\n" + "0.7\n-1\n" * 20), "line 2: '0.1.2' is no plain number"),
+        (written("measured\nn/a\n" + "0.7\n-1\n" * 20), "no plain number"),
         (written("measured\nabout 0.3\n" + "0.7\n-1\n" * 20), "line 2"),
-        (written("measured\n\uff10\uff0e\uff13\n" + "0.7\n-1\n" * 20), "not a plain number"),
-        (written("0.7\n(0.5)\n" * 20), "not a plain number"),
+        (written("measured\n\uff10\uff0e\uff13\n" + "0.7\n-1\n" * 20), "no plain number"),
+        (written("0.7\n(0.5)\n" * 20), "no plain number"),
         (written(lines(as_type("int14")[0] % 2**14, "{:04x}")), "--sample-type"),
         (written(lines(TAGS)), "time tags"),
         (written("NaN\n" + "0.7\n-1\n" * 20), "NaN"),
-        (text(array=np.c_[np.arange(600) / 8, REAL]), "--column"),
         (text(header="alice bob"), "alice, bob"),
         (lambda file: file.write(np.random.default_rng(2).bytes(999)), "--sample-type"),
         (lambda file: np.save(file, REAL.reshape(20, 30)), "one dimension"),
         (lambda file: np.save(file, REAL.astype(object)), "save numbers"),
-        (lambda file: (np.save(file, REAL), file.truncate(999)), "does not hold"),
+        (lambda file: (np.save(file, REAL), file.truncate(999)), "truncated"),
     ],
 )
 def test_what_could_be_misread_is_refused(tmp_path, write, cause):
@@ -92,23 +92,25 @@ def test_what_could_be_misread_is_refused(tmp_path, write, cause):
 
 @pytest.mark.parametrize("name", TYPES)
 @pytest.mark.parametrize("spelt", [bytes, lambda data: data.hex(" ").encode()], ids=["raw", "hex"])
-def test_raw_samples_show_their_type_or_are_given_it(tmp_path, name, spelt):
+def test_raw_samples_need_their_type(tmp_path, name, spelt):
     numbers, data = as_type(name)
     (path := tmp_path / "file").write_bytes(spelt(data))
-    for given in None, name:
-        assert read_arrays(path, given)[0].values.tolist() == numbers.tolist()
+    with pytest.raises(KeyFileError, match=f"--sample-type.* u?{name.removeprefix('u')}$"):
+        read_arrays(path)
+    assert read_arrays(path, name)[0].array.tolist() == numbers.tolist()
 
 
 @pytest.mark.parametrize("form", ["{:03x}", "0x{:03X},", "{:012b}"])
 def test_an_adcs_words(tmp_path, form):
     numbers = as_type("int12")[0]
     (path := tmp_path / "file").write_text(lines(numbers % 4096, form))
-    assert read_arrays(path)[0].values.tolist() == numbers.tolist()
+    assert read_arrays(path, "int12be")[0].array.tolist() == numbers.tolist()
 
 
 def test_quadratures_with_offsets_of_their_own_keep_their_width(tmp_path):
-    (numbers := (900 * PAIRS + [5000, -9000]).astype("<i2")).tofile(path := tmp_path / "file")
-    assert read_arrays(path)[0].values.tolist() == numbers.ravel().tolist()
+    (900 * PAIRS + [5000, -9000]).astype("<i2").tofile(path := tmp_path / "file")
+    with pytest.raises(KeyFileError, match=r"look like int16$"):
+        read_arrays(path)
 
 
 @pytest.mark.parametrize(
@@ -122,11 +124,24 @@ def test_a_type_is_not_forced_on_what_does_not_fit_it(tmp_path, write, cause):
         read_arrays(tmp_path / "file", "float64")
 
 
+@pytest.mark.parametrize("width", [8, 12, 16])
+@pytest.mark.parametrize("offset", [0, 1.5])
+def test_signed_words_that_were_saved_as_unsigned_are_refused(width, offset):
+    signed = np.round(2 ** (width - 4) * (REAL + offset)).astype(int)
+    with pytest.raises(ValueError, match=f"signed words of {width} bits.*subtract {2**width} "):
+        Samples(signed % 2**width)
+    assert data_of(Samples(signed + 2 ** (width - 1))) == data_of(Samples(signed))
+
+
 @pytest.mark.parametrize(
-    ("end", "symbols"), [(".npy", 2048), ("_f32.bin", 1024), ("_i8.bin", 1024), ("_hex.txt", 8192)]
+    ("end", "kind", "symbols"),
+    [
+        (".npy", None, 2048),
+        ("_f32.bin", "float32", 1024),
+        ("_i8.bin", "int8", 1024),
+        ("_hex.txt", "int16be", 8192),
+    ],
 )
-def test_a_labs_quadratures(outside_data, end, symbols):
-    assert (
-        len(samples_in(read_arrays(outside_data / "lab-files" / f"quadratures{end}"), Reading())[0])
-        == symbols
-    )
+def test_a_labs_quadratures(outside_data, end, kind, symbols):
+    arrays = read_arrays(outside_data / "lab-files" / f"quadratures{end}", kind)
+    assert len(samples_in(arrays, Reading())[0]) == symbols

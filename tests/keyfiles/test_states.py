@@ -32,7 +32,7 @@ def lines(values, form="{}"):
 
 def as_type(name):
     """As an ADC with some headroom gives them, and their bytes."""
-    kind, width, order = TYPES[name]
+    (kind, width), order = TYPES[name], ">" if name.endswith("be") else "<"
     if kind == "f":
         return (floats := SAMPLES.astype(f"{order}f{width // 8}")), floats.tobytes()
     words = (2.0 ** min(width - 4, 20) * (SAMPLES + 8 * (kind == "u"))).astype(int)

@@ -123,10 +123,10 @@ def with_line(text, number, line):
         (with_line(QC, 1, "4 2 99999999"), "2^24"),
         (QC + "3 -1 1 2", "line 5: more follows"),
         (QC_JSON[:50], "line 4: it is not valid JSON"),
-        (QC_JSON.replace('"n_rows": 2', '"n_rows": 1'), "line 12: rowval must stay below"),
+        (QC_JSON.replace('"n_rows": 2', '"n_rows": 1'), "lies outside its 1 rows"),
         (QC_JSON.replace("qc_exp", "exp"), "qc_expansion_factor must be there"),
         (FILES["csr"][:-30], "damaged"),
-        ("", "no matrix"),
+        ("", "empty"),
     ],
     ids=range(18),
 )

@@ -90,6 +90,13 @@ def test_a_base_matrix_needs_its_lifting_size(tmp_path, content):
     assert np.array_equal(dense(Decoder(path, lifting=SIZE)), DENSE)
 
 
+@pytest.mark.parametrize("labelled", [np.r_[[range(4)], SHIFTS], np.c_[range(4), np.r_[SHIFTS, SHIFTS]]])
+def test_pandas_labels_are_not_taken_for_shifts(tmp_path, labelled):
+    (tmp_path / "base.csv").write_text(rows(matrix=labelled))
+    with pytest.raises(ValueError, match="pandas' labels"):
+        Decoder(tmp_path / "base.csv", lifting=SIZE)
+
+
 def test_more_checks_than_bits_get_a_warning():
     with pytest.warns(UserWarning, match="more checks"):
         Decoder(DENSE.T)
