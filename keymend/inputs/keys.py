@@ -41,7 +41,8 @@ def bits_of(key: Key, key_bits: int | None = None, name: str = "key") -> BitStri
         if form:
             raise ValueError(f"{name} is taken for packed bits, but seems to be {form.name}. {_UNPACK}")
         return BitString(data, 8 * len(data))
-    array = one_run(bit_array(key, name), name, "bits")
+    # The seed that amplifies a single bit is empty.
+    array = one_run(bits, name, "bits") if (bits := bit_array(key, name)).size else bits.ravel()
     if key_bits not in (None, array.size):
         raise ValueError(f"key_bits is {key_bits} but the array holds {array.size} bits")
     return BitString.pack(array)

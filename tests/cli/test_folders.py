@@ -156,7 +156,7 @@ def test_a_journal_of_format_2_opens(folder):
     shutil.copytree(ROOT / "tests" / "keyfiles" / "journal-2", "out")
     assert totals_of("pair", "a", "b", "--out", "out", "--entropy-bits", 1500)["from_earlier_runs"] == 1
     with journal_in(folder / "out") as journal:
-        assert journal.longest(1500) == 1500
+        assert journal.longest[1500] == 1500
 
 
 def test_a_journal_of_format_1_opens(folder):
