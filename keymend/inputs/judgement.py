@@ -80,7 +80,7 @@ def form_of(data: bytes) -> Form | None:
         return Form("a pickle")
     if _BIT_TEXT.match(head):
         return Form("text of the digits 0 and 1")
-    if len(head) >= 24 and TEXT.fullmatch(head):
+    if len(signs := head.replace(b"\0", b"")) >= 24 and TEXT.fullmatch(signs):
         return Form("text")
     return Form(framing, certain=False) if (framing := _framing(data)) else None
 

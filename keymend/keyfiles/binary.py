@@ -27,7 +27,7 @@ def read_bytes(source: Source, reading: Reading, vouched: bool) -> Found:
         choice = "give --format unpacked for one bit a byte, or --format packed"
         raise KeyFileError(f"it holds only the bytes 0x00 and 0x01; {choice}")
     if not vouched and (format != "auto" or (form and form.certain)):
-        what = form.name if form else "not text"
+        what = re.sub("^text.*", "text with other bytes in it, so damaged", form.name) if form else "not text"
         raise KeyFileError(f"it is {what}; give the sifted key alone, as text, packed bytes or .npy")
     data = source.read(MAX_BLOCK_BITS // 8)
     warnings = [f"it is {name}, and all of it was taken for key"] if (name := container_of(data)) else []

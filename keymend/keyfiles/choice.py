@@ -48,12 +48,15 @@ def _may_be_key(array: Named, format: str) -> bool:
 
 
 def _may_be_outcomes(array: Named) -> bool:
-    """Says whether an array could hold the outcomes in some coding, such as channels, states or volts."""
+    """Says whether an array could hold the outcomes in some coding, such as channels, states or volts.
+
+    A constant or blank one could too, since that is what a dead detector gives.
+    """
     labels = values.labels_in(first := values.spelt_out(array).first)
     numbers = sum(count for label, count in labels.items() if re.fullmatch(r"-?[\d.]+(e.\d+)?", label))
     is_prose = len(labels) > 8 and 2 * numbers < labels.total()
-    is_constant = len(labels) == 1 < first.size or not (labels or array.name)
-    return not (is_constant or is_prose or values.rises(first) or _is_ruled_out(array))
+    is_aside = names.REMARKS.match(array.name) and (array.name or not labels)
+    return not (is_aside or is_prose or values.rises(first) or _is_ruled_out(array))
 
 
 def _of_both_sites(found: list[Named]) -> list[Named]:

@@ -76,7 +76,7 @@ def _kind(values: Array) -> str | None:
     numbers, labels = numbers_of(values), labels_in(values)
     if numbers is None:
         is_spread = 2 < len(labels) <= 4 and 20 * sorted(labels.values())[-3] > labels.total()
-        return SYMBOLS if is_spread and max(map(len, labels)) == 1 else None
+        return SYMBOLS if is_spread and len("".join(labels).encode()) == len(labels) else None
     if (kind := kind_of(numbers)) != SAMPLES or not np.isin(numbers, range(-128, 256)).all():
         return kind
     # A key's bytes differ from an ADC's only in their spread.

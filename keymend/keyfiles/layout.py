@@ -34,7 +34,7 @@ Row = list[bytes]
 
 class Layout(NamedTuple):
     separator: bytes
-    header: bytes  # This is its line as it is written, or empty.
+    header: list[bytes]  # This has its line, if any, and that of its units, as they are written.
     names: list[str]  # There is one for each column. All are empty if there is no header.
     first_line: int  # The header and the titles end before this line.
     rows: dict[int, Row]  # These are the first rows, by their lines. Very long cells and rows are cut short.
@@ -70,7 +70,7 @@ def layout_of(text: Text) -> Layout:
         headers = [start] * _numbers_the_columns(rows[start], rows[start + 1 :])
         header, start = [b""] * len(rows[start]) * len(headers), start + len(headers)
     first_rows = dict(zip(numbers[start:], rows[start:], strict=True))
-    names, as_written = model.names(header, rows[start:]), lines[headers[-1]] if headers else b""
+    names, as_written = model.names(header, rows[start:]), lines[headers[-1] : start][:2] if headers else []
     return Layout(separator, as_written, names, start and numbers[start - 1] + 1, first_rows)
 
 

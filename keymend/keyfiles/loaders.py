@@ -136,7 +136,7 @@ def _mark_of(source: Source) -> bytes:
 # else the library that reads it in a process of its own. The first row that knows a file has it.
 _LOADERS: list[tuple[str, bytes | Callable[[bytes], Any], Any]] = [
     ("npy", NPY_MAGIC, _npy),
-    ("Excel", ZIP_MAGIC + b".*'xl/workbook.xml'", "openpyxl"),
+    ("Excel", ZIP_MAGIC + b".*xl/(?:workbook.xml|worksheets/|theme/)", "openpyxl"),
     ("SciPy", ZIP_MAGIC + b".*'format.npy'", "scipy"),
     ("npz", ZIP_MAGIC, _npz),
     ("MATLAB", b"MATLAB 5|" + _MATLAB_4, "scipy"),

@@ -87,10 +87,12 @@ def _only_reading(arrays: Sequence[Named]) -> list[Named]:
 
 
 def _may_be_samples(array: Named) -> bool:
-    """Rules out only single values, blanks, words, counters and times, and never a damaged array."""
+    """Rules out only single values, remarks, counters and times, and never a damaged array."""
     cells = array.first[:100].astype("S").tolist() if array.first.dtype.kind != "V" else []
     numbers = sum(bool(re.match(rb"(?!.*\d:\d)\W*\d|nan|#", cell)) for cell in cells)
-    return (numbers > 1 and not values.rises(array.first)) or array.name.casefold() in chain(*_PAIRS)
+    # A dead detector gives blanks, or a few words such as OVERLOAD.
+    is_dead = len({*cells}) <= 8 < len(cells) and b":" not in cells[0] and not names.REMARKS.match(array.name)
+    return is_dead or (numbers > 1 and not values.rises(array.first)) or array.name.lower() in chain(*_PAIRS)
 
 
 def _are_alike(*arrays: Named) -> bool:

@@ -68,8 +68,8 @@ class _Table:
                 line = number + data.count(b"\n", 0, found.start())
                 if line > min(self._rows) and (goes_on or without_comments(data[found.end() :]).strip()):
                     raise at_line(line, f"{quoted(found[0])} {_MAY_START_ANOTHER}")
-        data, header = without_comments(data), self.layout.header
-        return re.sub(rb"(?m)^%b$" % re.escape(header), b"", data) if header[1:] and header in data else data
+        data, again = without_comments(data), [one for one in self.layout.header if one[1:] and one in data]
+        return re.sub(rb"(?m)^(?:%b)$" % b"|".join(map(re.escape, again)), b"", data) if again else data
 
     def runs(self, trimmed: bool = True) -> Iterator[Cells]:
         """Yields the cells of rows of any length, less blank ones on the left or, if `trimmed`, the right."""

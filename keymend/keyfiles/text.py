@@ -13,9 +13,10 @@ _MOST_HELD_BYTES = 512 << 20  # This limits a line, and any text that is held wh
 # A table of digits gives no clue to its code page, and all code pages agree on digits. So these are enough.
 _CODECS = ["utf_8", "cp1252", "latin_1", *(f"utf_{n}{end}" for n in (16, 32) for end in ("", "_le", "_be"))]
 _NOT_PLAIN, _CONTROL = re.compile(r"[^ -~\t-\r]"), re.compile(r"[\0-\x08\x0e-\x19\x1b-\x1f\x80-\x9f]")
-# These are Unicode's other spaces, line ends, minus and quotes, and then its invisible marks.
+# These are Unicode's other spaces, line ends, minus and quotes, and then its invisible marks. A power cut
+# leaves zero bytes in place of values. They get a sign that shows, since NumPy would take them for padding.
 _FANCY = "\xa0\u2002\u2003\u2007\u2009\u202f\u3000\x85\u2028\u2029\u2212\u2018\u2019\u201c\u201d"
-_PLAINER = str.maketrans(_FANCY, '       \n\n\n-""""', "\ufeff\u200b\u200e\u200f\u2060\x1a")
+_PLAINER = str.maketrans(_FANCY + "\0", '       \n\n\n-""""\u2400', "\ufeff\u200b\u200e\u200f\u2060\x1a")
 # A spreadsheet's #N/A or #DIV/0! is a cell, and so is a column that is called # or %.
 _HASH = rb'#(?:(?<!\S#)|(?<=[\d\]]#)(?=\s))(?!N/[ADB]|NV\b|\S{,2}[A-Z/0]{3,8}[!?]|#*[,;|\t"])'
 _SLASHES = rb"//(?<!\S//)(?![\w+/]{16}|[\w+/]+=*$)"  # A line of base64 may start with two slashes.
@@ -50,8 +51,8 @@ class Text(NamedTuple):
                     text += _rest_of_cell(file, cut_at)
                 elif line and len(text := text + file.readline(_MOST_HELD_BYTES)) > _MOST_HELD_BYTES:
                     raise at_line(number + text.count("\n"), "it is over 512 MiB long; split the file")
-                data = (text if text.isascii() and "\x1a" not in text else text.translate(_PLAINER)).encode()
-                yield number, data
+                is_plain = text.isascii() and "\x1a" not in text and "\0" not in text
+                yield number, (data := (text if is_plain else text.translate(_PLAINER)).encode())
                 number += data.count(b"\n")
 
     def whole(self, most_bytes: int = _MOST_HELD_BYTES) -> bytes:

@@ -99,8 +99,7 @@ def _read_qc(lines: Lines) -> Matrix:
 
 def _read_lists(lines: Lines, bits: int, checks: int) -> Matrix:
     """The sizes and perhaps the most ones in a row; then each row's columns, padded or after their count."""
-    above = [number for _, values in lines[: len(lines) - checks] for number in values]
-    rows = lines[len(lines) - checks :]
+    above, rows = [number for _, values in lines[:-checks] for number in values], lines[-checks:]
     if all(values[0] == len(values) - 1 for _, values in rows):
         rows = [(number, values[1:]) for number, values in rows]
     if not 0 < checks < len(lines) or above[2:] not in ([], [max(len(v) for _, v in rows)]) or len(above) < 2:

@@ -43,8 +43,42 @@ def test_a_public_column_is_never_taken_for_the_bits(read, public, name, outcome
         read(table(basis=BASES, **{name: outcomes, public: FLAGS}), "--basis-column basis")
 
 
+@pytest.mark.parametrize("stuck", [2, 0.0, "", "NC", "overload"])
+@pytest.mark.parametrize(
+    ("public", "flags"), [(FLAGS, ""), (FLAGS, "--basis-column basis"), (REAL, "--samples")]
+)
+def test_nor_when_the_detector_is_dead(read, stuck, public, flags):
+    bases = {"basis": BASES} if "basis" in flags else {}
+    with pytest.raises(KeyFileError, match="--column"):
+        read(table(time=range(400), **bases, det=[stuck] * 400, pilot=public), flags)
+
+
+def test_remarks_beside_samples_need_no_flag(read):
+    assert read(table(volts=REAL, Comment=["fine"] * 400), "--samples")[0] == data_of(Samples(REAL))
+
+
+@pytest.mark.parametrize("separator", ["", ",", " ", "\n"])
+@pytest.mark.parametrize("lost", [slice(-40, None), slice(200, 240), slice(40), slice(100, 300)])
+def test_zero_bytes_from_a_power_cut_are_not_dropped(read, separator, lost):
+    content = bytearray(separator.join(map(str, BITS)).encode())
+    content[lost] = bytes(len(content[lost]))
+    with pytest.raises(KeyFileError, match=r"line \d+|damaged|header|padding"):
+        read(bytes(content))
+
+
+def test_joined_tables_may_repeat_their_header_and_units(read):
+    header, *rows = table(pulse=range(400), basis=BASES, bit=BITS).splitlines(keepends=True)
+    content = "".join([header, "#,-,-\n", *rows[:200], header, "#,-,-\n", *rows[200:]])
+    assert read(content, "--basis-column basis")[1] == data_of(Detections(BITS, BASES, pulses=range(400)))
+
+
+def test_a_workbook_that_is_cut_off_is_named_as_one(read):
+    with pytest.raises(KeyFileError, match="Excel file is damaged or truncated"):
+        read(saved(lambda file, _: openpyxl.Workbook().save(file), None)[:-100])
+
+
 @pytest.mark.parametrize("public", ["sifted", "detected", "basis_match", "bit_error"])
-def test_nor_is_one_that_stands_alone(read, public):
+def test_a_public_column_that_stands_alone_is_not_taken_either(read, public):
     with pytest.raises(KeyFileError, match="give --column"):
         read(table(basis=BASES, **{public: FLAGS}), "--basis-column basis")
 

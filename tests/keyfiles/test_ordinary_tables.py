@@ -45,7 +45,8 @@ def check_one_table(job_with, path, make, seed):
         assert job_with(flags).reader.read([path, path]).data[1] == right
     except KeyFileError as error:
         assert "--column" in str(error)
-        assert rivals or (decoys and make is samples)
+        # A constant decoy could be a dead detector's column, unless a name says where the bits are.
+        assert rivals or (decoys and "bit" not in name and "key" not in name)
 
 
 @pytest.mark.parametrize("make", [a_key, detections, samples])
