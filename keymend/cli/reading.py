@@ -22,7 +22,7 @@ from keymend.inputs.keys import data_of
 from keymend.inputs.numbers import TYPES
 from keymend.keyfiles.base import STDIN, Found, Reading, name_of, naming
 from keymend.keyfiles.clicks import Site
-from keymend.keyfiles.detections import FLAGS, Record, read_detections
+from keymend.keyfiles.detections import Record, read_detections
 from keymend.keyfiles.guards import require_sifted
 from keymend.keyfiles.keys import finished, read_raw
 from keymend.keyfiles.labels import read_labels
@@ -146,10 +146,9 @@ class Reader:
         if len(paths) < len(self.readings) and len({*files.basis_column}) == 1:
             raise click.UsageError("give --basis-column twice: Alice's, then Bob's")
         for role, reading in zip(self.roles, self.readings, strict=True):
-            intensity = (files.intensity_column,) if reading is self.readings[0] else ()
-            flags = files.basis_column, files.pulse_column, intensity, files.column
-            names = [(each or [None])[0 if role is Role.ALICE else -1] for each in flags]
-            wanted = dict(zip(FLAGS, names, strict=True))
+            flags = {"bits": files.column, "bases": files.basis_column, "pulses": files.pulse_column}
+            wanted = {kind: (each or [None])[0 if role is Role.ALICE else -1] for kind, each in flags.items()}
+            wanted["intensities"] = files.intensity_column if reading is self.readings[0] else None
             sites.append(Site(role, wanted, reading, self.protocol, self._key_basis))
         records = read_detections(paths, sites)
         data = [data_of(each.detections) for each in records]

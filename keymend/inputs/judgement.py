@@ -46,6 +46,8 @@ TEXT = re.compile(rb"[ -~\t\r\n]*")
 # The digits may be in UTF-16 or UTF-32 too.
 _BIT_TEXT = re.compile(rb"(?:[01,\s\[\]]{8,}|[01]{5,})\Z|(?:\xff\xfe\0{0,2})?(?:[01,\s]\0{1,3}){8}")
 _ONES = {name: np.ones(1, name).tobytes() for n in (64, 32, 16) for name in (f"int{n}", f"float{n}")}
+_WORDS = [(name, each) for name, one in _ONES.items() for each in (one, one[::-1])]
+_RAW_ARRAYS = {re.compile(b"(?:%b|%b){4,}" % (re.escape(one), bytes(len(one)))): name for name, one in _WORDS}
 
 
 class KeyWarning(UserWarning):
@@ -87,10 +89,8 @@ def form_of(data: bytes) -> Form | None:
 
 def _raw_array(head: bytes) -> str | None:
     """Says what these bytes are if they spell only the numbers 0 and 1, in some type and byte order."""
-    for name, one in _ONES.items():
-        spellings = (b"(?:%b|%b){4,}" % (re.escape(each), bytes(len(one))) for each in (one, one[::-1]))
-        if re.fullmatch(b"|".join(spellings), head):
-            return f"the memory of an array of {name}, one bit an element"
+    if name := next((name for words, name in _RAW_ARRAYS.items() if words.fullmatch(head)), None):
+        return f"the memory of an array of {name}, one bit an element"
     return "one bit a byte: only the bytes 0x00 and 0x01" if not head.strip(b"\0\1") else None
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from keymend.common.bits import MAX_BLOCK_BITS, Bits
+from keymend.common.bits import MAX_BLOCK_BITS, Bits, ceil_div
 from keymend.common.block.classes import MAX_CLASSES
 from keymend.inputs.labels import numbered
 from keymend.keyfiles import loaders, names, values
@@ -25,7 +25,7 @@ def read_labels(path: Path, size: int, column: str | None = None) -> Bits:
         else:
             # Raw bytes have one label a byte, or two classes that are packed like a key.
             found = np.frombuffer(source.read(MAX_BLOCK_BITS), np.uint8)
-            found = np.unpackbits(found, count=size) if found.size == -(-size // 8) != size else found
+            found = np.unpackbits(found, count=size) if found.size == ceil_div(size, 8) != size else found
         return numbered(found, size)
 
 

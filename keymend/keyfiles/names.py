@@ -16,6 +16,7 @@ PUBLIC_WORDS |= {"flag", "mask", "test", "decoy", "channel", "ch", "detector", *
 
 # These words may stand beside one of `WORDS`, and leave its meaning as it is.
 _FILLERS = {"number", "no", "id", "index", "value", "sent", "measured", "raw", "sifted", "s"}.union(*SIDES)
+# REMARKS also matches a lack of a name, as remarks beside a table often have no header.
 _WORD, REMARKS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])"), re.compile(r"(?i)((remark|comment|note)s?)?$")
 _IDS = "id|[ug]uid|session|index|seq|addr(ess)?|offset|epoch|time(stamp)?|date|pulse|serial|number|no"
 _ABOUT_A_KEY = re.compile(f"(?i){_IDS}|hash|sha|md|crc|checksum|digest|commit|len(gth)?|size|count")

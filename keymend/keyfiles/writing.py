@@ -62,7 +62,7 @@ class Output:
 
     def stage(self, key: BitString) -> None:
         self.discard()
-        write_atomically(self._staged, _contents(key, self._form))
+        write_atomically(self._staged, [key.data] if self._form == "packed" else _unpacked(key, self._form))
         if self._form == "packed" and key.size % 8:
             write_atomically(length_file(self._staged), [f"{key.size}\n".encode()])
 
@@ -142,13 +142,13 @@ def _move(staged: Path, path: Path, *, replace: bool) -> None:
     old_length.unlink(missing_ok=True)
 
 
-def _contents(key: BitString, form: str) -> Iterator[bytes]:
-    """Yields a key's file. Single bits come a piece at a time, since they take eight times the room."""
+def _unpacked(key: BitString, form: str) -> Iterator[bytes]:
+    """Yields a key's file as text or .npy, a piece at a time, since it takes eight times the room."""
     if form == "npy":
         fields = {"descr": "|u1", "fortran_order": False, "shape": (key.size,)}
         np.lib.format.write_array_header_1_0(header := io.BytesIO(), fields)
         yield header.getvalue()
-    for start in () if form == "packed" else range(0, key.size, CHUNK_BYTES):
+    for start in range(0, key.size, CHUNK_BYTES):
         bits = np.unpackbits(key.octets()[start // 8 :], count=min(CHUNK_BYTES, key.size - start))
         yield (bits + ord("0") if form == "text" else bits).tobytes()
-    yield {"packed": key.data, "text": b"\n", "npy": b""}[form]
+    yield b"\n" if form == "text" else b""
