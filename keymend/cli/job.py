@@ -31,6 +31,7 @@ _ABOUT_THE_KEYS = (
 )
 _ABOUT_THE_PULSES = (*_ABOUT_THE_KEYS, Reason.CHECK_FAILED, Reason.NO_SECRET_KEY)
 _WRONG_HINT = "--qber-hint was wrong, which costs key and round trips"
+_ONLY_LATER = " for later blocks. These bits have leaked, so do not submit them again"
 _NOISY_LINK = ". If the link is that noisy, raise qber_limit in both sites' settings"
 _ENTROPY_OF_OTHER_BITS = (
     ".\nWork --entropy-bits out afresh first: it must hold for the bits that are left, and at their true QBER"
@@ -130,7 +131,8 @@ class FileJob:
         if records[1:] and (shift := diagnose_pulses(*(each.start for each in records))):
             return f"{reason.removesuffix(f'; {report.remedy}')}.\n{shift}"
         if len(keys) == 1 or found.records or code not in _ABOUT_THE_KEYS:
-            hints = dict.fromkeys(f".\n{each.hint}" for each in records if each.hint)
+            later = _ONLY_LATER * (len(keys) == 1)
+            hints = dict.fromkeys(f".\n{each.hint}{later}" for each in records if each.hint)
             return reason + _NOISY_LINK * (code == Reason.QBER_LIMIT) + "".join(hints)
         # With both keys at hand, the true cause can take the place of the daemons' general advice.
         flags = readings[0].skip, readings[1].skip, self.reader.files.invert

@@ -1,9 +1,12 @@
 """What `pair` says of two keys that did not reconcile."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from keymend.common.bits import BitString
+from keymend.common.errors import Reason
 from keymend.keyfiles.mismatch import diagnose, diagnose_pulses
 from tests.conversation import keys
 
@@ -42,3 +45,16 @@ def test_shifted_pulse_numbers_are_found(ahead, said):
     }
     found = diagnose_pulses({"bits": bits, "bases": hers}, bobs)
     assert said in found if said else not found
+
+
+@pytest.mark.parametrize("sites", [1, 2])
+def test_only_a_pair_is_told_to_try_its_bits_again_with_pulse_numbers(job_with, tmp_path, sites):
+    for name, seed in ("a.csv", 1), ("b.csv", 2):
+        rows = np.c_[7 * np.arange(400), np.random.default_rng(seed).integers(0, 2, (400, 2))]
+        np.savetxt(tmp_path / name, rows, "%d", ",", header="slot,basis,bit", comments="")
+    job = job_with(["--basis-column=basis"])
+    found = job.reader.read([tmp_path / "a.csv", tmp_path / "b.csv"])
+    found = found._replace(data=found.data[:sites], records=found.records[:sites])
+    report = SimpleNamespace(reason="too noisy", reason_code=Reason.LEAK_CAP, method="ldpc")
+    advice = job.explanation(report, found).partition("give --pulse-column slot")
+    assert advice[1] and ("for later blocks" in advice[2]) == (sites == 1)
