@@ -131,6 +131,12 @@ async def test_the_scheduler_killed_in_mid_block(pair):
         kill(pair, SCHEDULER)
         jobs, fallbacks = await block
     assert fallbacks > 0 == jobs
+
+    # The job may fail a moment before Bob's census finds that the scheduler is gone.
+    async def missed():
+        return pair.scheduler_address in ((await status(pair)).dask_problem or "")
+
+    await until(missed)
     shown = keymend("status", "--config", pair.config(BOB))
     assert shown.returncode == 0 and pair.scheduler_address in shown.stdout
     assert (await reconciled(pair))[1] > 0

@@ -32,6 +32,7 @@ from tests.processes.daemons import (
     until,
 )
 from tests.processes.delivering import DELIVER, deliver, refused, served, stored_bytes
+from tests.processes.inspection import inspected
 from tests.processes.wiretap import channel_to, credentials
 
 pytestmark = pytest.mark.processes
@@ -187,7 +188,7 @@ async def test_bad_requests_and_idle_connections_cost_no_key_and_lock_no_one_out
         async with Application(pair, ALICE) as latecomer:
             keys = await latecomer.ask(bob)
         assert await bob.fetch(alice, *keys) == keys
-        assert len(psutil.Process(pair.processes[ALICE].pid).net_connections()) < 2 * MAX_CONNECTIONS + 10
+        assert len(inspected(pair.processes[ALICE]).net_connections()) < 2 * MAX_CONNECTIONS + 10
         for _, writer in crowd:
             writer.close()
 
@@ -260,13 +261,13 @@ async def test_unclaimed_keys_expire():
 async def test_a_site_without_the_setting_opens_no_port_and_is_named():
     del (pair := serving(LocalPair())).settings[BOB]["etsi_listen"]
     async with pair, Application(pair, ALICE) as alice:
-        sockets = psutil.Process(pair.processes[BOB].pid).net_connections()
-        listening = {each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN}
-        assert listening == {pair.ports.bob_node, pair.ports.bob_metrics}
         for ending in await submit_both(pair, new_id(), new_keys(), **DELIVER):
             assert str(ending) == "invalid_request: the bob daemon needs etsi_listen to deliver"
         for call in "status", "enc_keys":
             await refused(alice.call("GET", f"bob-app/{call}"), "503 set etsi_listen at Bob's site")
+        sockets = inspected(pair.processes[BOB]).net_connections()
+        listening = {each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN}
+        assert listening == {pair.ports.bob_node, pair.ports.bob_metrics}
 
 
 def test_an_earlier_site_is_told_how_to_get_its_folders(tmp_path, monkeypatch):

@@ -21,6 +21,7 @@ from keymend.lab.local_pair import LocalPair
 from tests.conftest import ROOT
 from tests.conversation import keys
 from tests.processes.daemons import ALICE, BOB, key_of, keymend, metrics, reason_of, submit_both, until
+from tests.processes.inspection import inspected
 
 pytestmark = pytest.mark.processes
 
@@ -70,7 +71,7 @@ async def test_error_positions_and_spent_pads_leave_the_disk_in_time(monkeypatch
 
         await reconcile(range(150, 160))
         for role, process in pair.processes.items():
-            files = [file.path for file in psutil.Process(process.pid).open_files()]
+            files = [file.path for file in inspected(process).open_files()]
             assert all(path.startswith(str(pair.directory)) for path in files), files
             process.send_signal(signal.SIGTERM)
             await asyncio.to_thread(process.wait, 20)
