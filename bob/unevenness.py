@@ -41,6 +41,11 @@ class Rates:
         """Says whether the groups' error rates differ by enough to matter."""
         return bool(np.ptp(self.logs[self.sizes > 0]) > 2 * _NEGLIGIBLE)
 
+    @property
+    def by_value(self) -> Rates:
+        """Returns the rates of Bob's zeros and of his ones, over all classes."""
+        return Rates(self.sizes.reshape(-1, 2).sum(0), self.logs.reshape(-1, 2).mean(0))
+
     def qbers(self, mean: float) -> Floats:
         """Returns the QBER of each group, in a block whose overall QBER is `mean`."""
         ratios = np.exp(self.logs)

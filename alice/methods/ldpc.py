@@ -17,19 +17,23 @@ from typing import ClassVar
 import numpy as np
 
 from keymend.alice.methods.base import Method
+from keymend.alice.methods.tree import Tree
 from keymend.common.bits import Bits, BitString, Words, ceil_div
-from keymend.common.entropy import qber_with_entropy
+from keymend.common.entropy import binary_entropy, qber_with_entropy
 from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.ldpc import classic, rate, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
 from keymend.common.ldpc.probe import MAX_PROBES, probe_checks
-from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, charge_for_rate_feedback
+from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, charge_for_rate_feedback, read_share_level, share_level_of
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.forecast import VAGUE, Forecast
 from keymend.common.wire.fields import bits_message
 from keymend.v1 import peer_pb2 as wire
+
+# The tree is taken only if the block may have so many reveals, and disclose so many times the Shannon limit.
+_TREE_REVEALS, _TREE_ROOM = 32, 1.25
 
 
 class SyndromeSender(Method):
@@ -134,7 +138,6 @@ class Ldpc(SyndromeSender):
         super().__init__(attempt)
         self._frame(frames, ceil_div(words, frames * grain) * grain)
         self._layout = WordLayout(attempt.prepared.key.size, frames, self._framing.columns, self.seed)
-        self._words = self._layout.spread(attempt.prepared.key)
         self._probe_degrees: list[int] = []
         self._probes_left = MAX_PROBES
         charge_for_rate_feedback(attempt)
@@ -142,20 +145,36 @@ class Ldpc(SyndromeSender):
         # is below 1 where Bob knows which bits are likelier to be wrong.
         shares = {width: share for width, share, _ in attempt.context.memory.get("shares", ())}
         self.entropy_share: float = shares.get(attempt.prepared.class_bits, 1)
+        self._tree: Tree | None = None
+        if self._suits_the_tree(attempt.prepared.class_bits in shares):
+            self._tree = Tree(attempt, self.policy.tree_prices, share_level_of(self.entropy_share))
+        else:
+            self._words = self._layout.spread(self.key)
+
+    def _suits_the_tree(self, knows_share: bool) -> bool:
+        """Says whether the block is to be corrected by the polar tree, and not by one code for each frame."""
+        attempt, policy, reveals = self.attempt, self.policy, self.attempt.reveals_left
+        # The tree cannot weigh classes. It weighs the two values, but then still leaks more than lean codes.
+        even = self.entropy_share == 1
+        weighs_all = even and knows_share if attempt.prepared.class_bits else even or policy is rate.FAST
+        # It cannot make do with few reveals, nor with less room than its plan needs.
+        qber = self.forecast.highest if self.forecast.qber is None else self.qber
+        roomy = self.account.room() > _TREE_ROOM * self.key.size * binary_entropy(qber)
+        unhurried = reveals is None or reveals >= _TREE_REVEALS
+        long = self.key.size >= policy.tree_bits
+        return long and weighs_all and roomy and unhurried and not attempt.agreement.on_a_cluster
 
     def learn(self, done: wire.Done) -> None:
         """Stores the entropy share that Bob reports. The link keeps one for each width of class labels."""
-        level, memory, width = (
-            done.quantised_entropy,
-            self.attempt.context.memory,
-            self.attempt.prepared.class_bits,
-        )
-        expect(0 < level <= EVEN_SHARE_LEVEL, "the quantised entropy is out of range")
+        level = read_share_level(done.quantised_entropy)
+        memory, width = self.attempt.context.memory, self.attempt.prepared.class_bits
         others = [each for each in memory.get("shares", ()) if each[0] != width]
         memory["shares"] = [*others, (width, level / EVEN_SHARE_LEVEL, 1)]
 
     def begin(self) -> wire.Answer:
         """Returns the syndromes, or a probe if the forecast is vague or rests on a low, unproven hint."""
+        if self._tree:
+            return self._tree.begin()
         forecast, reveals = self.forecast, self.attempt.reveals_left
         unhurried = reveals is None or reveals > 1
         unproven = forecast.on_trust and self.qber < rate.SAFE_HINT and unhurried
@@ -172,6 +191,8 @@ class Ldpc(SyndromeSender):
 
     def answer(self, ask: wire.Ask) -> wire.Answer:
         """Returns the reveals that Bob asks for or, after a probe, either the syndromes or a second probe."""
+        if self._tree:
+            return self._tree.answer(ask)
         if self._cuts_told[0]:
             return super().answer(ask)
         # No syndrome has been sent, so this is Bob's reply to a probe. He gives his estimate of the QBER as

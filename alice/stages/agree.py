@@ -32,6 +32,7 @@ def agree(attempt: Attempt, turn: AliceTurn) -> Steps:
         terms=terms,
         terms_changed=block.terms_changed or opening.terms_changed,
         must_refill=opening.must_refill,
+        on_a_cluster=opening.on_a_cluster,
     )
     account.budget = terms.leak_budget if terms else None
     _check_protocol(block, opening)

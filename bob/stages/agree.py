@@ -38,6 +38,7 @@ def opening_for(attempt: Attempt) -> wire.Open:
         delivers=block.deliver,
         ledger_bits=account.ledger_bits,
         must_refill=attempt.agreement.must_refill,
+        on_a_cluster=attempt.agreement.on_a_cluster,
     )
 
 

@@ -19,16 +19,19 @@ import threading
 from collections import OrderedDict
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keymend.common import _native
 from keymend.common.bits import Indices, Words
 
 LANES = 64
+Placement = Literal["sockets", "growth", "dealt"]
 _SEED = 1
 _CACHED_EDGES = 4_000_000  # So many edges take about 32 MB, together with their cuts.
-_CACHED_CODES = 256
+_CACHED_CODES = 2048
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,9 @@ class CodeShape:
     @property
     def edges(self) -> int:
         return sum(degree * count for degree, count in self.columns_by_degree)
+
+    def build(self) -> "Code":
+        return construct(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,19 +103,35 @@ class Code:
         return (rows * LANES + lanes).ravel(), (edges - edges % LANES + (edges + lanes) % LANES).ravel()
 
 
-def construct(shape: CodeShape, edge_growth: bool = False, row_degrees: Indices | None = None) -> Code:
+def apportion(total: int, weights: ArrayLike) -> Indices:
+    """Splits `total` into whole parts in proportion to whole weights, spreading the remainders evenly."""
+    running = np.cumsum(weights, dtype=np.int64)
+    return np.diff(total * running // max(running[-1:].sum(), 1), prepend=0).astype(np.uint32)
+
+
+def construct(shape: CodeShape, placement: Placement = "sockets", row_degrees: Indices | None = None) -> Code:
     """Builds the code of this shape.
 
     The rows' degrees differ by at most one, unless `row_degrees` gives each row its own. Edges are placed at
-    random, or by progressive edge growth if `edge_growth` is set, which spreads them more evenly.
+    random, in "sockets". Progressive edge "growth" avoids short cycles better. If they are "dealt", every row
+    gets its share of the columns of each degree, and so decides its own degree.
     """
     degrees, counts = np.array(shape.columns_by_degree, np.uint32).T
     if row_degrees is None:
         row_degrees = np.full(shape.rows, shape.edges // shape.rows, np.uint32)
         row_degrees[: shape.edges % shape.rows] += 1
     return Code(
-        shape.columns, *_native.build_graph(np.repeat(degrees, counts), row_degrees, _SEED, edge_growth)
+        shape.columns, *_native.build_graph(np.repeat(degrees, counts), row_degrees, _SEED, placement)
     )
+
+
+class _Shape(Protocol):
+    """Describes what the cache needs of a code's name, which must be hashable."""
+
+    @property
+    def edges(self) -> int: ...
+
+    def build(self) -> Code: ...
 
 
 class _CodeCache:
@@ -119,11 +141,11 @@ class _CodeCache:
     """
 
     def __init__(self) -> None:
-        self._builders: OrderedDict[CodeShape, _Builder] = OrderedDict()
+        self._builders: OrderedDict[_Shape, _Builder] = OrderedDict()
         self._edges = 0
         self._lock = threading.Lock()
 
-    def __call__(self, shape: CodeShape) -> Code:
+    def __call__(self, shape: _Shape) -> Code:
         with self._lock:
             if (builder := self._builders.get(shape)) is None:
                 builder = self._builders[shape] = _Builder(shape)
@@ -137,14 +159,14 @@ class _CodeCache:
 class _Builder:
     """Builds one code the first time that it is asked for, under a lock of its own."""
 
-    def __init__(self, shape: CodeShape) -> None:
+    def __init__(self, shape: _Shape) -> None:
         self._shape = shape
         self._code: Code | None = None
         self._lock = threading.Lock()
 
     def code(self) -> Code:
         with self._lock:
-            self._code = self._code or construct(self._shape)
+            self._code = self._code or self._shape.build()
             return self._code
 
 

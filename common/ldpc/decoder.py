@@ -18,7 +18,7 @@ from keymend.common import _native
 from keymend.common.bits import Floats, Indices, Words
 
 # A stalled decoder with at most this many unsatisfied checks counts as being in a trapping set.
-_FEW_CHECKS = 12
+FEW_CHECKS = 12
 _STEPS_A_NAT, _HIGHEST_PRIOR = 8, 60  # These must match common/native/ldpc.
 # For each 8-bit LLR, this is the chance that its bit is wrong.
 _CHANCES_WRONG = 1 / (1 + np.exp(np.arange(-128, 128) / _STEPS_A_NAT))
@@ -61,7 +61,7 @@ class Run:
     @property
     def in_trapping_set(self) -> bool:
         """Says whether the decoder has stalled with only a few bits wrong."""
-        return 0 < self.unsatisfied_checks <= _FEW_CHECKS
+        return 0 < self.unsatisfied_checks <= FEW_CHECKS
 
 
 class BitDecoder:

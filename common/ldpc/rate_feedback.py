@@ -3,11 +3,22 @@
 Each level is a figure quantised to one byte. It depends on the key, so it is charged as feedback.
 """
 
+from keymend.common.errors import expect
 from keymend.common.session.attempt import Attempt
 
 # Bob sends Alice the *entropy share*: the entropy of the errors, given what he knew, as a share of that of
 # evenly spread errors. This level stands for a share of 1.
 EVEN_SHARE_LEVEL = 255
+
+
+def share_level_of(entropy_share: float) -> int:
+    return max(round(EVEN_SHARE_LEVEL * entropy_share), 1)
+
+
+def read_share_level(level: int) -> int:
+    """Returns the peer's level of the entropy share, or fails the block if it is out of range."""
+    expect(0 < level <= EVEN_SHARE_LEVEL, "the quantised entropy is out of range")
+    return level
 
 
 def charge_for_rate_feedback(attempt: Attempt) -> None:

@@ -22,7 +22,7 @@ from keymend.common.wire.parsing import parse
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 LINK_METHOD = "/keymend.v1.PeerService/Link"
 # A daemon holds at most 4,096 blocks. The other 256 are for sessions that are about to end.
 MAX_SESSIONS = 4096 + 256

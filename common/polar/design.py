@@ -13,7 +13,7 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import Indices, ceil_div
-from keymend.common.polar.estimate import qber_of, quantise_qber
+from keymend.common.session.estimate import qber_of, quantise_qber
 from keymend.common.polar.frozen import MAX_SEGMENTS, Counts, pack_counts
 
 # A lane is told if its decision would be wrong with a chance above the threshold. These values keep

@@ -57,11 +57,16 @@ def forecast_for(attempt: Attempt) -> Forecast:
     size = attempt.account.sampled_bits
     if errors is not None and (hint is None or errors - _SURE * math.sqrt(errors) > hint * size):
         return Forecast(min((errors + 0.5) / size, 0.5), 1 / math.sqrt(errors + 1))
-    blocks = attempt.context.memory.get("blocks")
     if hint is None:
-        return from_blocks(tuple(map(tuple, blocks[-_MEMORY:]))) if blocks else Forecast()
+        return learnt_forecast(attempt.context.memory)
+    blocks = attempt.context.memory.get("blocks")
     borne_out = blocks and (blocks[-1][0] + 0.5) / blocks[-1][1] < (hint + _ERROR_FREE) * math.exp(2 * _JUMP)
     return Forecast(hint, lowest=min(max(hint, _ERROR_FREE), Forecast.lowest), on_trust=not borne_out)
+
+
+def learnt_forecast(memory: Memory) -> Forecast:
+    """Returns the forecast from the link's earlier blocks alone."""
+    return from_blocks(tuple(map(tuple, blocks[-_MEMORY:]))) if (blocks := memory.get("blocks")) else Forecast()
 
 
 @lru_cache(maxsize=1)  # The blocks of a stream start several at a time, from the same history.

@@ -111,7 +111,7 @@ def _built(code: CodeFlags) -> Code:
     columns, peg = -(-code.bits // 64), code.construction == "peg"
     if peg:
         click.echo("Growing edges; the time goes with the square of --bits.", err=True)
-    return realise(_chosen(code.family, code.rate), columns, edge_growth=peg)
+    return realise(_chosen(code.family, code.rate), columns, "growth" if peg else "sockets")
 
 
 @codes.command("list")
@@ -194,7 +194,8 @@ def design(
 @codes.add_command
 @command
 def fit(
-    frames: int = flag(click.IntRange(4), "For each length and QBER.", 60),
+    frames: int = flag(click.IntRange(4), "For each length and QBER; with --tree, in all.", 60),
+    tree: bool = switch("Those of the polar tree, for common/ldpc/tree/fit.json."),
     seed: int = SEED,
     out: Path | None = flag(PATH, "Also write them, as common/ldpc/fit.json is.", metavar="FILE"),
     as_json: bool = AS_JSON,
@@ -202,9 +203,10 @@ def fit(
     """Measure the constants by which the daemons choose a rate."""
     from keymend.common.files import write_atomically
     from keymend.lab.design.refit import refit
+    from keymend.lab.design.refit_tree import refit_tree
 
     with progress("Simulating") as tell:
-        constants = vars(refit(frames, seed, tell))
+        constants = refit_tree(frames, seed, tell)._asdict() if tree else vars(refit(frames, seed, tell))
     print_fields(constants, as_json)
     if out:
         write_atomically(out, [f"{json.dumps(constants, indent=2)}\n".encode()], 0o644)

@@ -432,6 +432,7 @@ class Open(_message.Message):
     DELIVERS_FIELD_NUMBER: _builtins.int
     LEDGER_BITS_FIELD_NUMBER: _builtins.int
     MUST_REFILL_FIELD_NUMBER: _builtins.int
+    ON_A_CLUSTER_FIELD_NUMBER: _builtins.int
     block_id: _builtins.str
     method: _builtins.str
     input_bits: _builtins.int
@@ -479,6 +480,8 @@ class Open(_message.Message):
     """Bob's ledger stores so many bits about the key."""
     must_refill: _builtins.bool
     """The pool is down to its reserve, so the block must bring more pads than it spends."""
+    on_a_cluster: _builtins.bool
+    """Bob will hand the decoding to a cluster, which takes no polar tree."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon has refused its node's block, so Alice's node need not wait. This ends the session."""
@@ -527,10 +530,11 @@ class Open(_message.Message):
         delivers: _builtins.bool = ...,
         ledger_bits: _builtins.int = ...,
         must_refill: _builtins.bool = ...,
+        on_a_cluster: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_quantised_capacity", b"_quantised_capacity", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "cap_bits", b"cap_bits", "max_reveals", b"max_reveals", "protocol", b"protocol", "qber_hint", b"qber_hint", "quantised_capacity", b"quantised_capacity", "refusal", b"refusal", "sample_bits", b"sample_bits", "snr_hint", b"snr_hint", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_quantised_capacity", b"_quantised_capacity", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "delivers", b"delivers", "duplicates", b"duplicates", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "ledger_bits", b"ledger_bits", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "must_refill", b"must_refill", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "quantised_capacity", b"quantised_capacity", "reach", b"reach", "reach_tag", b"reach_tag", "refusal", b"refusal", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits", "_max_reveals", b"_max_reveals", "_qber_hint", b"_qber_hint", "_quantised_capacity", b"_quantised_capacity", "_sample_bits", b"_sample_bits", "_snr_hint", b"_snr_hint", "attempt", b"attempt", "block_id", b"block_id", "cap_bits", b"cap_bits", "class_bits", b"class_bits", "delivers", b"delivers", "duplicates", b"duplicates", "earlier_feedback_bits", b"earlier_feedback_bits", "earlier_sampled_bits", b"earlier_sampled_bits", "earlier_told_bits", b"earlier_told_bits", "input_bits", b"input_bits", "instance", b"instance", "kernel", b"kernel", "ledger_bits", b"ledger_bits", "maps", b"maps", "max_reveals", b"max_reveals", "method", b"method", "must_refill", b"must_refill", "on_a_cluster", b"on_a_cluster", "protocol", b"protocol", "pulse_bytes", b"pulse_bytes", "qber_hint", b"qber_hint", "quantised_capacity", b"quantised_capacity", "reach", b"reach", "reach_tag", b"reach_tag", "refusal", b"refusal", "sample_bits", b"sample_bits", "sifts", b"sifts", "snr_hint", b"snr_hint", "terms", b"terms", "terms_changed", b"terms_changed", "unconfirmed_attempt", b"unconfirmed_attempt", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_bits: _TypeAlias = _typing.Literal["cap_bits"]  # noqa: Y015
     _WhichOneofArgType__cap_bits: _TypeAlias = _typing.Literal["_cap_bits", b"_cap_bits"]  # noqa: Y015
@@ -947,6 +951,7 @@ class Ask(_message.Message):
     CASCADE_FIELD_NUMBER: _builtins.int
     WINNOW_FIELD_NUMBER: _builtins.int
     POLAR_FIELD_NUMBER: _builtins.int
+    TREE_FIELD_NUMBER: _builtins.int
     fresh_hash: _builtins.bool
     @_builtins.property
     def ldpc(self) -> Global___LdpcAsk: ...
@@ -956,6 +961,8 @@ class Ask(_message.Message):
     def winnow(self) -> Global___WinnowAsk: ...
     @_builtins.property
     def polar(self) -> Global___PolarAsk: ...
+    @_builtins.property
+    def tree(self) -> Global___TreeAsk: ...
     def __init__(
         self,
         *,
@@ -964,12 +971,13 @@ class Ask(_message.Message):
         cascade: Global___CascadeAsk | None = ...,
         winnow: Global___WinnowAsk | None = ...,
         polar: Global___PolarAsk | None = ...,
+        tree: Global___TreeAsk | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "tree", b"tree", "winnow", b"winnow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "fresh_hash", b"fresh_hash", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "fresh_hash", b"fresh_hash", "ldpc", b"ldpc", "method", b"method", "polar", b"polar", "tree", b"tree", "winnow", b"winnow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["ldpc", "cascade", "winnow", "polar"]  # noqa: Y015
+    _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["ldpc", "cascade", "winnow", "polar", "tree"]  # noqa: Y015
     _WhichOneofArgType_method: _TypeAlias = _typing.Literal["method", b"method"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_method) -> _WhichOneofReturnType_method | None: ...
 
@@ -984,6 +992,7 @@ class Answer(_message.Message):
     WINNOW_FIELD_NUMBER: _builtins.int
     POLAR_FIELD_NUMBER: _builtins.int
     PLAIN_FIELD_NUMBER: _builtins.int
+    TREE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def ldpc(self) -> Global___LdpcAnswer: ...
     @_builtins.property
@@ -996,6 +1005,8 @@ class Answer(_message.Message):
     def plain(self) -> Global___Bits:
         """This is the key itself, which Alice sends for a tiny block, or where parities would cost more."""
 
+    @_builtins.property
+    def tree(self) -> Global___TreeAnswer: ...
     def __init__(
         self,
         *,
@@ -1004,12 +1015,13 @@ class Answer(_message.Message):
         winnow: Global___WinnowAnswer | None = ...,
         polar: Global___PolarAnswer | None = ...,
         plain: Global___Bits | None = ...,
+        tree: Global___TreeAnswer | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "plain", b"plain", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "plain", b"plain", "polar", b"polar", "tree", b"tree", "winnow", b"winnow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "plain", b"plain", "polar", b"polar", "winnow", b"winnow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cascade", b"cascade", "ldpc", b"ldpc", "method", b"method", "plain", b"plain", "polar", b"polar", "tree", b"tree", "winnow", b"winnow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["ldpc", "cascade", "winnow", "polar", "plain"]  # noqa: Y015
+    _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["ldpc", "cascade", "winnow", "polar", "plain", "tree"]  # noqa: Y015
     _WhichOneofArgType_method: _TypeAlias = _typing.Literal["method", b"method"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_method) -> _WhichOneofReturnType_method | None: ...
 
@@ -1416,6 +1428,106 @@ class LdpcReveal(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LdpcReveal: _TypeAlias = LdpcReveal  # noqa: Y015
+
+@_typing.final
+class TreeAsk(_message.Message):
+    """On long blocks, ldpc and ldpc-fast take a few polar steps on each frame. That leaves "leaves", each of which
+    is told whole, or gets an LDPC code, or only a 16-bit check. A frame is 256 equal "units".
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    QUANTISED_QBER_FIELD_NUMBER: _builtins.int
+    QUANTISED_SPREAD_FIELD_NUMBER: _builtins.int
+    QUANTISED_ENTROPY_FIELD_NUMBER: _builtins.int
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    quantised_qber: _builtins.int
+    """These are Bob's estimate of the QBER, as in PolarAsk."""
+    quantised_spread: _builtins.int
+    quantised_entropy: _builtins.int
+    """This is his estimate of the figure of the same name in Done, given only the values of his bits."""
+    progress: _builtins.bytes
+    """Each frame has a little-endian 16-bit word: twice the units that Bob has decoded, plus one if he has
+    stalled with only a few bits wrong.
+    """
+    def __init__(
+        self,
+        *,
+        quantised_qber: _builtins.int = ...,
+        quantised_spread: _builtins.int = ...,
+        quantised_entropy: _builtins.int = ...,
+        progress: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress", "quantised_entropy", b"quantised_entropy", "quantised_qber", b"quantised_qber", "quantised_spread", b"quantised_spread"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TreeAsk: _TypeAlias = TreeAsk  # noqa: Y015
+
+@_typing.final
+class TreeAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    QBER_FIELD_NUMBER: _builtins.int
+    QUANTISED_ENTROPY_FIELD_NUMBER: _builtins.int
+    REVEALS_FIELD_NUMBER: _builtins.int
+    qber: _builtins.float
+    """Bob is to decode for this QBER, and for this unevenness between his zeros and his ones."""
+    quantised_entropy: _builtins.int
+    @_builtins.property
+    def reveals(self) -> _containers.RepeatedCompositeFieldContainer[Global___TreeReveal]:
+        """There is one for each frame that has not decoded, in order. If all have decoded but the key hash differs,
+        there is one for every frame.
+        """
+
+    def __init__(
+        self,
+        *,
+        qber: _builtins.float = ...,
+        quantised_entropy: _builtins.int = ...,
+        reveals: _abc.Iterable[Global___TreeReveal] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["qber", b"qber", "quantised_entropy", b"quantised_entropy", "reveals", b"reveals"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TreeAnswer: _TypeAlias = TreeAnswer  # noqa: Y015
+
+@_typing.final
+class TreeReveal(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PATCHES_FIELD_NUMBER: _builtins.int
+    PARITIES_FIELD_NUMBER: _builtins.int
+    CHECKS_FIELD_NUMBER: _builtins.int
+    AFRESH_FIELD_NUMBER: _builtins.int
+    patches: _builtins.bytes
+    """Each patch is 15 little-endian 32-bit words, and opens the next leaf or adds to an earlier one."""
+    parities: _builtins.bytes
+    """These are the words that the patches tell, of eight bytes each."""
+    checks: _builtins.bytes
+    """Each new leaf that is not told whole has a check of two bytes."""
+    afresh: _builtins.bool
+    """If this is set, the earlier leaves get new checks too, and Bob decodes from the first leaf again."""
+    def __init__(
+        self,
+        *,
+        patches: _builtins.bytes = ...,
+        parities: _builtins.bytes = ...,
+        checks: _builtins.bytes = ...,
+        afresh: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["afresh", b"afresh", "checks", b"checks", "parities", b"parities", "patches", b"patches"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TreeReveal: _TypeAlias = TreeReveal  # noqa: Y015
 
 @_typing.final
 class CascadeAsk(_message.Message):

@@ -16,7 +16,7 @@ import numpy as np
 
 from keymend.alice.methods.polar.frame import PolarFrame, Step
 from keymend.common.polar.design import design_for
-from keymend.common.polar.estimate import LOWEST_QBER, QberEstimate
+from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
 from keymend.common.polar.frozen import first_untold
 from keymend.common.polar.layout import LANES
 

@@ -14,6 +14,7 @@ import numpy as np
 from keymend.bob.methods.ldpc.base import SyndromeDecoder
 from keymend.bob.methods.ldpc.frame import FittedFrame, Probe, Setup
 from keymend.bob.methods.ldpc.groups import Groups
+from keymend.bob.methods.ldpc.tree import Tree
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, Indices, Words
 from keymend.common.entropy import binary_entropy
@@ -37,17 +38,26 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
     policy = rate.LEAN
     _probe: Probe | None = None
     _probes = 0
+    _tree: Tree | None = None
 
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
         self.patience = self.policy.patience
         self._groups = Groups(attempt, workers.may_see_key)
 
+    def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
+        """Hands the block to the tree if Alice's first answer has one."""
+        if answer.HasField("tree") and not (self._tree or self._framing.frames):
+            self._tree = Tree(self.attempt, self.workers, self._groups.rates.by_value)
+        return self._tree.receive(answer) if self._tree else super().receive(answer)
+
     def learn(self, errors: BitString, done: wire.Done) -> None:
         done.quantised_entropy = self._groups.learn(errors)
 
     def try_again(self) -> wire.Ask:
         """Asks for more of every frame, since one has decoded to wrong bits and nothing says which."""
+        if self._tree:
+            return self._tree.try_again()
         suspect = len(self._frames) == 1
         return self._ask([_size_for_sums(frame, suspect) or self._size_for(frame) for frame in self._frames])
 

@@ -11,7 +11,7 @@ import numpy as np
 from keymend.bob.unevenness import Rates
 from keymend.common.bits import BitString, Floats
 from keymend.common.block.classes import Classes
-from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, charge_for_rate_feedback
+from keymend.common.ldpc.rate_feedback import charge_for_rate_feedback, share_level_of
 from keymend.common.session.attempt import Attempt
 
 # A level of `_EVEN` stands for the mean rate. With these figures, a byte spans ratios from 1/150 to 20.
@@ -49,9 +49,7 @@ class Groups:
         levels = np.clip(np.round(_LEVELS_A_NAT * logs) + _EVEN, 0, 255).astype(np.uint8).tobytes().hex()
         others = [each for each in self._memory.get("grades", ()) if len(each) != len(levels)]
         self._memory["grades"] = [*others, levels]
-        return max(
-            round(EVEN_SHARE_LEVEL * rates.entropy_share((errors.count() + 0.5) / (errors.size + 1))), 1
-        )
+        return share_level_of(rates.entropy_share((errors.count() + 0.5) / (errors.size + 1)))
 
     def _remembered(self, sizes: Floats) -> Rates:
         """Returns the rates that the link remembers for so many groups, or even rates if it has none."""

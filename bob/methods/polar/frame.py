@@ -48,15 +48,16 @@ class PolarFrame:
     def done(self) -> bool:
         return self.checked and self.passed == self._ends.size
 
-    @property
-    def sure_words(self) -> int:
-        """Returns how many of the first words of `errors` are known for sure.
+    def sure_parities(self) -> Words:
+        """Returns the parities of the errors that follow from those first words of `errors` that are sure.
 
-        Until the frame is done, the last segment that passed is not trusted. It may have passed wrongly, and
-        be the reason why the next one failed.
+        The last segment that passed is not trusted. It may have passed wrongly, and be the reason why the next
+        one failed.
         """
-        decoded = self._start_of(self.passed if self.done else max(self.passed - 1, 0))
-        return first_untold(self._told, decoded)
+        known = first_untold(self._told, self._start_of(max(self.passed - 1, 0)))
+        parities = self.errors[: 1 << known.bit_length() >> 1].copy()
+        _native.polar_fold(parities)
+        return parities
 
     @staticmethod
     def cost(reveal: wire.PolarReveal) -> int:

@@ -12,7 +12,7 @@ from keymend.bob.methods.polar.frame import PolarFrame
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, ceil_div
 from keymend.common.errors import expect
-from keymend.common.polar.estimate import QberEstimate
+from keymend.common.session.estimate import QberEstimate
 from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.polar.layout import LANES, MAX_WORDS, PolarLayout
 from keymend.common.session.attempt import Attempt
@@ -74,7 +74,7 @@ class Polar(Method):
             self.attempt.count_reveal()
         # The estimate leaves out frames that have decoded. Such a frame may be wrong, and is then no evidence
         # at all.
-        stalled = [(frame.errors, frame.sure_words) for frame in self._frames if not frame.done]
+        stalled = [(frame.sure_parities(), frame.errors.size) for frame in self._frames if not frame.done]
         quantised_qber, quantised_spread = QberEstimate.measure(stalled, self.account.limits).quantised()
         passed = np.array([frame.passed for frame in self._frames], np.uint16).tobytes()
         return wire.Ask(

@@ -9,11 +9,10 @@ on the core. Every row stands for 64 checks.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from keymend.common import _native
 from keymend.common.bits import Indices, Words
-from keymend.common.ldpc.code import LANES
+from keymend.common.ldpc.code import LANES, apportion
 from keymend.common.ldpc.soft.ensembles import OUTER_DEGREES, PRECODE_DEGREES, SoftEnsemble
 from keymend.v1 import peer_pb2 as wire
 
@@ -86,17 +85,11 @@ def shape_named(named: wire.SoftCode) -> SoftShape:
     return SoftShape(named.seed, *counts, named.precode_rows, named.short_rows, named.short_edges)
 
 
-def _apportion(total: int, weights: ArrayLike) -> Indices:
-    """Splits `total` into whole parts in proportion to whole weights, spreading the remainders evenly."""
-    running = np.cumsum(weights, dtype=np.int64)
-    return np.diff(total * running // max(running[-1:].sum(), 1), prepend=0).astype(np.uint32)
-
-
 def fit(ensemble: SoftEnsemble, columns: int, kept: int, seed: int) -> SoftShape:
     """Returns the shape of a code from this ensemble that keeps `kept` of a frame's `columns` words."""
 
     def parts(total: int, shares: tuple[float, ...]) -> tuple[int, ...]:
-        return tuple(_apportion(total, np.rint(np.array(shares) * 1e6)).tolist())
+        return tuple(apportion(total, np.rint(np.array(shares) * 1e6)).tolist())
 
     precode = min(max(round(kept * (ensemble.core - 1)), FEWEST_PRECODE_ROWS), columns - kept)
     classes, short = parts(kept + precode, ensemble.classes), int(precode * ensemble.short_share)
@@ -126,8 +119,8 @@ class SoftCode:
     def __init__(self, shape: SoftShape) -> None:
         self.shape, core, seeds = shape, shape.core, shape.seeds
         inner = np.repeat(PRECODE_DEGREES, shape.class_columns).astype(np.uint32)
-        rows = np.concatenate([_apportion(edges, np.ones(count)) for edges, count in shape.precode_parts])
-        self.precode = Rows(*_native.build_graph(inner, rows, seeds[0], False))
+        rows = np.concatenate([apportion(edges, np.ones(count)) for edges, count in shape.precode_parts])
+        self.precode = Rows(*_native.build_graph(inner, rows, seeds[0], "sockets"))
         by_class = np.argsort(np.bincount(self.precode.edges // LANES, minlength=core), kind="stable")
         pulls = np.empty(core, np.int64)
         pulls[by_class] = np.repeat(shape.pulls, shape.class_columns)
@@ -136,7 +129,7 @@ class SoftCode:
         parts = enumerate(np.split(degrees, np.cumsum(shape.outer_rows[:-1])))
         edges = [
             _native.random_rows(
-                part, _apportion(int(part.sum()), pulls), _native.random_word(seeds[1], index)
+                part, apportion(int(part.sum()), pulls), _native.random_word(seeds[1], index)
             )
             for index, part in parts
         ]

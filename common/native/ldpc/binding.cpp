@@ -56,12 +56,12 @@ void bind_codes(nb::module_& m) {
   m.def("checks", checks, "cuts"_a.noconvert(), "running_parities"_a.noconvert());
   m.def(
       "build_graph",
-      [](In<uint32_t> columns, In<uint32_t> rows, uint64_t seed, bool edge_growth) {
+      [](In<uint32_t> columns, In<uint32_t> rows, uint64_t seed, const std::string& placement) {
         Graph graph =
-            without_gil([&] { return build_graph(copy_of(columns), copy_of(rows), seed, edge_growth); });
+            without_gil([&] { return build_graph(copy_of(columns), copy_of(rows), seed, placement); });
         return std::pair(to_numpy(std::move(graph.edges)), to_numpy(std::move(graph.row_ends)));
       },
-      "column_degrees"_a.noconvert(), "row_degrees"_a.noconvert(), "seed"_a, "edge_growth"_a);
+      "column_degrees"_a.noconvert(), "row_degrees"_a.noconvert(), "seed"_a, "placement"_a);
   m.def(
       "running_parities",
       [](In<uint64_t> words, In<uint32_t> edges, In<uint32_t> cuts) {

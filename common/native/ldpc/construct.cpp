@@ -168,7 +168,30 @@ BaseGraph random_sockets(const Degrees& columns, const Degrees& rows, SharedRand
   return base;
 }
 
-Graph build_graph(const Degrees& columns, const Degrees& rows, uint64_t seed, bool edge_growth) {
+// Random sockets give some rows too many columns of degree 2 and others too few, which at a middling rate costs
+// a short code a third more excess. Here those columns form a ring, and the rest take the rows in rounds.
+BaseGraph dealt_rows(const Degrees& columns, const Degrees& row_degrees, SharedRandom& random) {
+  const size_t rows = row_degrees.size(), ring = std::min<size_t>(rows, std::count(columns.begin(), columns.end(), 2));
+  BaseGraph base(columns.size());
+  std::vector<uint32_t> deck;
+  for (size_t column = 0; column < columns.size(); ++column) {
+    auto& mine = base[column];
+    if (column < ring) mine = {uint32_t(column * rows / ring), uint32_t((column * rows / ring + 1) % rows)};
+    while (mine.size() < columns[column]) {
+      const auto card = std::find_if(deck.rbegin(), deck.rend(), [&](uint32_t row) { return !std::count(mine.begin(), mine.end(), row); });
+      if (card == deck.rend()) {
+        const auto round = random.permutation(uint32_t(rows));
+        deck.insert(deck.begin(), round.begin(), round.end());
+      } else {
+        mine.push_back(*card);
+        deck.erase(card.base() - 1);
+      }
+    }
+  }
+  return base;
+}
+
+Graph build_graph(const Degrees& columns, const Degrees& rows, uint64_t seed, const std::string& placement) {
   auto total = [](const Degrees& degrees) {
     return std::accumulate(degrees.begin(), degrees.end(), uint64_t(0));
   };
@@ -177,7 +200,8 @@ Graph build_graph(const Degrees& columns, const Degrees& rows, uint64_t seed, bo
       total(rows) > (1u << 26) || *std::min_element(rows.begin(), rows.end()) == 0)
     throw std::invalid_argument("the column and row degrees do not describe a graph");
   SharedRandom random(seed);
-  BaseGraph base = edge_growth ? grow_edges(columns, rows, random) : random_sockets(columns, rows, random);
+  const auto place = placement == "sockets" ? random_sockets : placement == "growth" ? grow_edges : dealt_rows;
+  const BaseGraph base = place(columns, rows, random);
   Lifter lifter(rows.size(), columns.size());
   for (uint32_t column = 0; column < base.size(); ++column) lifter.add(column, base[column], random);
   auto label = random.permutation(uint32_t(columns.size()));

@@ -1,6 +1,7 @@
 // Builds quasi-cyclic codes: a base graph with the given degrees, lifted by 64 x 64 circulants.
 #pragma once
 #include <cstdint>
+#include <string>
 #include <vector>
 
 #include "protocol/random.hpp"
@@ -19,6 +20,7 @@ using Degrees = std::vector<uint32_t>;
 BaseGraph random_sockets(const Degrees& columns, const Degrees& rows, SharedRandom& random);
 BaseGraph grow_edges(const Degrees& columns, const Degrees& rows, SharedRandom& random);
 
-Graph build_graph(const Degrees& columns, const Degrees& rows, uint64_t seed, bool edge_growth);
+// The edges are placed by "sockets", by "growth", or else they are dealt, which ignores the rows' degrees.
+Graph build_graph(const Degrees& columns, const Degrees& rows, uint64_t seed, const std::string& placement);
 
 }  // namespace keymend

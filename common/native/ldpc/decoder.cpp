@@ -92,27 +92,32 @@ int8_t prior_for(double qber) {
   return int8_t(rounded(std::log((1 - qber) / qber) * kStepsPerNat, kMaxMessage - 3));
 }
 
+std::vector<uint32_t> find_reads(const uint32_t* edges, size_t count, std::vector<uint8_t>& resting_shifts) {
+  std::vector<uint32_t> reads(count + kLookAhead);
+  // Plain pointers, since a store of a byte could otherwise change any vector's own.
+  uint8_t* const resting = resting_shifts.data();
+  uint32_t* const read = reads.data();
+  for (size_t at = 0, columns = resting_shifts.size(); at < count; ++at) {
+    if (edges[at] / kLanes >= columns) throw std::invalid_argument("an edge names a column past the frame");
+    resting[edges[at] / kLanes] = edges[at] % kLanes;
+  }
+  for (size_t at = 0; at < count; ++at) {
+    const uint32_t column = edges[at] / kLanes, shift = edges[at] % kLanes;
+    read[at] = column * kColumnBytes + (shift - resting[column]) % kLanes;
+    resting[column] = uint8_t(shift);
+  }
+  return reads;
+}
+
 Decoder::Decoder(const Kernel& kernel, std::vector<uint32_t> edges, uint32_t columns, double qber,
                  const uint64_t* known, const uint64_t* erased)
     : kernel_(kernel), edges_(std::move(edges)), state_(state_bytes(edges_.size(), columns)) {
   const int8_t prior = std::max<int8_t>(1, prior_for(qber));
   priors_.fill(prior);
   resting_shift_.resize(columns);
-  reads_.resize(edges_.size() + kLookAhead);
+  reads_ = find_reads(edges_.data(), edges_.size(), resting_shift_);
   degrees_.resize(columns);
-  // Plain pointers, since a store of a byte could otherwise change any vector's own.
-  uint8_t* const resting = resting_shift_.data();
-  uint32_t *read = reads_.data(), *const degrees = degrees_.data();
-  for (uint32_t edge : edges_) {
-    if (edge / kLanes >= columns) throw std::invalid_argument("an edge names a column past the frame");
-    resting[edge / kLanes] = edge % kLanes;
-    ++degrees[edge / kLanes];
-  }
-  for (uint32_t edge : edges_) {
-    const uint32_t column = edge / kLanes, shift = edge % kLanes;
-    *read++ = column * kColumnBytes + (shift - resting[column]) % kLanes;
-    resting[column] = uint8_t(shift);
-  }
+  for (uint32_t edge : edges_) ++degrees_[edge / kLanes];
   pattern_.resize(columns);
   std::memset(messages(), 0, edges_.size() * kLanes);
 

@@ -6,25 +6,10 @@
 #include "kernel.hpp"
 
 #include KEYMEND_VECTOR_HEADER
+#include "columns.hpp"
 
 namespace keymend {
 namespace {
-
-constexpr unsigned kParts = 64 / kWidth;
-
-inline const int8_t* rotated(const int8_t* llrs, uint32_t read, unsigned part) {
-  if (kParts == 2) return llrs + (read ^ (part * kWidth));
-  return llrs + ((read & ~63u) | ((read + part * kWidth) & 63));
-}
-
-template <int By>
-inline Vec shift_right(Vec a) {
-  return bit_and(wide_right<By>(a), splat(0xff >> By));
-}
-
-inline Vec look_up_below_16(const uint8_t* table, Vec index) {
-  return look_up(load_table(table), add_unsigned(index, splat(0x70)));
-}
 
 class PhiSum {
  public:
@@ -74,8 +59,8 @@ uint64_t iterate_with(const Iteration& job, Slot slot_of) {
   int8_t* const llrs = job.llrs;
   int8_t* const messages = job.messages;
   uint64_t unsatisfied = 0;
-  size_t begin = 0;
-  for (size_t row = 0; row < job.rows; ++row) {
+  size_t begin = job.first_row ? job.row_ends[job.first_row - 1] : 0;
+  for (size_t row = job.first_row; row < job.rows; ++row) {
     const size_t end = job.row_ends[row];
     Verdict verdicts[kParts];
 #pragma GCC unroll 4
@@ -105,9 +90,7 @@ uint64_t iterate_with(const Iteration& job, Slot slot_of) {
       verdicts[part] = {least, negate_where_negative(to_least, sign), negate_where_negative(to_rest, sign)};
     }
     for (size_t edge = begin; edge < end; ++edge) {
-      const int8_t* ahead = llrs + (reads[edge + kLlrsAhead] & ~63u);
-      __builtin_prefetch(ahead);
-      __builtin_prefetch(ahead + 64);
+      prefetch_column(llrs, reads[edge + kLlrsAhead]);
       const uint32_t read = reads[edge];
       int8_t* const sent = messages + slot_of(edge) * 64;
       Vec before[kParts];
@@ -121,11 +104,7 @@ uint64_t iterate_with(const Iteration& job, Slot slot_of) {
         Vec old = load(slot), value = subtract_signed(before[part], old);
         Vec fresh = negate_where_negative(
             pick_if_equal(magnitude(value), verdict.least, verdict.to_least, verdict.to_rest), value);
-        Vec after = add_signed(before[part], subtract(fresh, old));
-        // Keep only what a saturated LLR took in: it then stays the exact sum of its messages.
-        store(slot, add(old, subtract(after, before[part])));
-        store(column + part * kWidth, after);
-        if (part == 0) store(column + 64, after);
+        send(fresh, old, before[part], slot, column, part);
       }
     }
     begin = end;

@@ -32,6 +32,7 @@ struct Iteration {
   size_t rows;
   int8_t* llrs;
   int8_t* messages;
+  size_t first_row = 0;
 };
 
 struct Kernel {

@@ -20,10 +20,10 @@ def matrix_of(code):
     return scipy.sparse.csr_matrix((np.ones(rows.size, np.int32), (rows, columns)))
 
 
-@pytest.mark.parametrize("edge_growth", [False, True])
-def test_a_code_has_its_degrees_and_no_four_cycles(edge_growth):
+@pytest.mark.parametrize("placement", ["sockets", "growth", "dealt"])
+def test_a_code_has_its_degrees_and_no_four_cycles(placement):
     shape = fit("fast", 400, 180)
-    matrix = matrix_of(construct(shape, edge_growth))
+    matrix = matrix_of(construct(shape, placement))
     degrees, counts = np.unique(np.asarray(matrix.sum(axis=0)), return_counts=True)
     assert tuple(zip(degrees, counts // 64, strict=True)) == shape.columns_by_degree
     assert matrix.max() == 1 and np.ptp(np.asarray(matrix.sum(axis=1))) <= 3
@@ -31,7 +31,7 @@ def test_a_code_has_its_degrees_and_no_four_cycles(edge_growth):
 
 
 def test_edge_growth_keeps_a_given_distribution_of_check_degrees():
-    degrees = np.diff(realise(published()[0.6].ensemble, 1000, edge_growth=True).row_ends, prepend=0)
+    degrees = np.diff(realise(published()[0.6].ensemble, 1000, "growth").row_ends, prepend=0)
     assert [np.mean(abs(degrees - degree) <= 1) for degree in (10, 13, 18)] == pytest.approx(
         [0.19, 0.35, 0.45], abs=0.03
     )

@@ -1,7 +1,7 @@
-"""Estimates the QBER from the start of a folded frame, which Alice tells anyway.
+"""Estimates the QBER from the start of a frame's polar transform, which Bob has to learn anyway.
 
-layout.py explains folding. The first 2^k words of the transform are equivalent to the parities of bits that
-lie 2^k words apart. How many of those parities differ between the two sides shows the QBER.
+Its first n words are equivalent to the parities of bits that lie n words apart. How many of those parities
+differ between the two sides shows the QBER.
 """
 
 from __future__ import annotations
@@ -13,12 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keymend.common import _native
 from keymend.common.bits import Words, count_ones
 from keymend.common.block.likelihood import log_likelihood
 from keymend.common.errors import expect
 from keymend.common.leakage.account import Limits
-from keymend.common.polar.layout import LANES
 
 _QBER_LEVELS, _LEVELS_A_NAT = 1024, 128
 _SPREAD_LEVELS, _SPREAD_LEVELS_A_NAT = 64, 8
@@ -59,18 +57,15 @@ class QberEstimate:
     def measure(cls, frames: Iterable[tuple[Words, int]], limits: Limits) -> QberEstimate:
         """Returns the estimate from these frames, or fails the block if the QBER is surely over the limit.
 
-        Each frame is given as its folded error pattern, and the number of leading words of it that are known.
+        Each frame is given as the differences of those parities, and the number of words in the frame.
         """
         parities: Counter[int] = Counter()
         odd: Counter[int] = Counter()
-        for errors, known in frames:
-            if known:
-                sums = errors[: 1 << known.bit_length() - 1].copy()
-                _native.polar_fold(sums)
-                degree, longer = divmod(errors.size, sums.size)
-                for its_degree, part in (degree + 1, sums[:longer]), (degree, sums[longer:]):
-                    parities[its_degree] += LANES * part.size
-                    odd[its_degree] += count_ones(part)
+        for sums, words in frames:
+            degree, longer = divmod(words, sums.size or 1)
+            for its_degree, part in (degree + 1, sums[:longer]), (degree, sums[longer:]):
+                parities[its_degree] += 64 * part.size
+                odd[its_degree] += count_ones(part)
         likelihood = log_likelihood(_QBERS, list(parities), list(parities.values()), list(odd.values()))
         likelihood -= likelihood.max()
         limits.check_qber(float(_QBERS[likelihood > -_SURE][-1]), "the parities show a QBER above")

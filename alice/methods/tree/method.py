@@ -1,0 +1,86 @@
+"""Tells Bob the leaves of each frame's tree, and more of those at which he stalls.
+
+common/ldpc/tree explains the terms, and planner.py chooses what to tell.
+"""
+
+import math
+
+import numpy as np
+
+from keymend.alice.methods.base import Method
+from keymend.alice.methods.tree.planner import LOW_BOUND, Planner
+from keymend.common.bits import ceil_div
+from keymend.common.block.shuffle import Shuffle
+from keymend.common.errors import Reason, TooDifferent, expect
+from keymend.common.ldpc.code import LANES
+from keymend.common.ldpc.rate_feedback import read_share_level
+from keymend.common.ldpc.tree.design import Prices
+from keymend.common.ldpc.tree.frame import MAX_ANSWERS, MAX_WORDS, UNITS, TreeFrame, feedback_bits, pack_patches
+from keymend.common.session.attempt import Attempt
+from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
+from keymend.common.session.forecast import learnt_forecast
+from keymend.v1 import peer_pb2 as wire
+
+# A hint is taken to be off by this much, in ln QBER. If the link's own forecast is within half of that, it is
+# the more precise of the two.
+_HINT_SPREAD = 0.5
+
+
+class Tree(Method):
+    """Cuts the block into frames, and sends a reveal for each frame that Bob has not decoded."""
+
+    def __init__(self, attempt: Attempt, prices: Prices, share_level: int) -> None:
+        super().__init__(attempt)
+        frames = ceil_div(self.key.size, LANES * MAX_WORDS)
+        words = Shuffle(self.key.size, frames, self.seed, UNITS).spread(self.key)
+        self._key_share = self.key.size / (LANES * words.size)  # The rest is zeros, which have no errors.
+        highest = self.account.limits.qber_limit
+        self._planners = [Planner(TreeFrame(each, self.seed), frames, prices, highest) for each in words]
+        self._share_level, self._answers = share_level, 0
+
+    def begin(self) -> wire.Answer:
+        return self._tell(self._planners, self._first_estimate())
+
+    def answer(self, ask: wire.Ask) -> wire.Answer:
+        asked = ask.tree
+        estimate = QberEstimate.dequantised(asked.quantised_qber, asked.quantised_spread)
+        self._share_level = read_share_level(asked.quantised_entropy)
+        expect(len(asked.progress) == 2 * len(self._planners), "expected each frame's progress")
+        for planner, progress in zip(self._planners, np.frombuffer(asked.progress, np.uint16), strict=True):
+            planner.hear(*divmod(int(progress), 2))
+        due = [planner for planner in self._planners if not planner.frame.done]
+        expect(bool(due) != ask.fresh_hash, "a fresh key hash is due exactly when every frame has decoded")
+        self.attempt.count_reveal()
+        if self._answers == MAX_ANSWERS:
+            raise TooDifferent(Reason.REVEAL_LIMIT, f"not decoded after {MAX_ANSWERS} answers")
+        return self._tell(due or self._planners, estimate)
+
+    def _first_estimate(self) -> QberEstimate:
+        """Returns the forecast, as an estimate of the frames' QBER."""
+        forecast = self.forecast
+        if forecast.qber is not None and not forecast.spread:
+            hint, forecast = max(forecast.qber, LOWEST_QBER), learnt_forecast(self.attempt.context.memory)
+            if forecast.qber is None or abs(math.log(forecast.qber / hint)) > _HINT_SPREAD / 2:
+                return QberEstimate(hint, _HINT_SPREAD)
+        if forecast.qber is None:
+            return QberEstimate(forecast.lowest * math.exp(-LOW_BOUND), 1)
+        return QberEstimate(forecast.qber * self._key_share, forecast.spread)
+
+    def _tell(self, planners: list[Planner], estimate: QberEstimate) -> wire.Answer:
+        """Plans the next reveal of each of these frames, charges for them all, and returns the answer."""
+        answer = wire.Answer()
+        told = answer.tree
+        for planner in planners:
+            frame, afresh = planner.frame, planner.is_in_doubt
+            patches = planner.next_patches(estimate, self._share_level)
+            checked = 0 if afresh else frame.opened
+            parities = b"".join(frame.apply(patch).tobytes() for patch in patches)
+            if afresh:
+                frame.start_afresh()
+            checks = np.array([*frame.checks(checked).values()], np.uint16).tobytes()
+            told.reveals.add(patches=pack_patches(patches), parities=parities, checks=checks, afresh=afresh)
+        told.qber, told.quantised_entropy = planners[0].noise
+        leaked = sum(8 * (len(each.parities) + len(each.checks)) for each in told.reveals)
+        self.account.charge(leaked=leaked, feedback=feedback_bits(len(self._planners)))
+        self._answers += 1
+        return answer

@@ -1,0 +1,116 @@
+"""Prunes the tree for a given noise, and chooses each leaf's rows. docs/rate-control.md explains the model.
+
+Every choice is priced in bits of leak: a stall costs a round trip, and an edge update costs Bob time. None of
+this is part of the protocol, since Alice names the result.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from keymend.common.bits import Floats
+from keymend.common.entropy import binary_entropy
+from keymend.common.ldpc.code import LANES
+from keymend.common.ldpc.tree.code import FEWEST_ROWS, MAX_COLUMNS
+from keymend.common.ldpc.tree.ensembles import ensemble_for, shape_of
+from keymend.common.ldpc.tree.evolution import Knowledge, Noise, evolve
+from keymend.common.ldpc.tree.frame import CHECK_BITS, UNITS, Kind, Patch
+
+# The model's constants are fitted at these values of ln(H / (1 - H)), for a leaf with the entropy H a bit.
+KNOTS = -9, -6, -4, -2, -0.5, 1, 4
+LEAST_KEPT_BITS = 1800  # A code that leaves fewer bits untold is a poor one.
+_TRAPPED = 0.006  # So many of the coded leaves stall on a few wrong bits, however many rows they have.
+_MENDING_BITS = 250  # The rows that mend a stall cost about this much.
+_DEPTHS = np.log2(np.arange(2 * UNITS).clip(1)).astype(int)
+
+
+class LeafFit(NamedTuple):
+    """Holds the weights of `terms`, which `keymend codes fit --tree` writes to fit.json."""
+
+    gap: list[float]  # These give the bits beyond its entropy that a typical leaf needs.
+    scatter: list[float]  # These give the standard deviation of its need.
+    work: list[float]  # These give the logarithm of its edge updates a bit.
+
+    @staticmethod
+    def terms(bits: Floats, leaves: Knowledge) -> tuple[Floats, Floats, Floats]:
+        """Returns the terms of each of the three sums, in a row for each leaf."""
+        entropy, ones = leaves.entropy, np.ones_like(bits)
+        near = [np.interp(np.log(entropy / (1 - entropy)), KNOTS, knot) for knot in np.eye(len(KNOTS))]
+        deviation = np.sqrt(bits * leaves.variance)
+
+        def weighed(*figures: Floats) -> Floats:
+            return np.array([figure * weight for figure in figures for weight in near]).T
+
+        gap = weighed(ones, deviation, bits * entropy * (1 - entropy), bits * leaves.variance)
+        return gap, weighed(ones, deviation), weighed(ones, np.log(bits))
+
+
+FIT = LeafFit(**json.loads(Path(__file__).with_name("fit.json").read_text()))
+
+
+class Prices(NamedTuple):
+    """Holds what a round trip and an update of 64 edges are worth, in bits of leak."""
+
+    trip: float
+    update: float
+
+
+class Design:
+    """Holds, for each node, the rows that it needs as a leaf, and whether it is cheaper to split it."""
+
+    def __init__(self, noise: Noise, words: int, prices: Prices) -> None:
+        nodes, self._columns = evolve(noise).nodes, words >> _DEPTHS
+        bits = LANES * self._columns.astype(float)
+        gap, scatter, work = ((terms * fit).sum(1) for terms, fit in zip(FIT.terms(bits, nodes), FIT, strict=True))
+        self.scatter_rows = (scatter := scatter.clip(16)) / LANES
+        # At this many deviations, one more bit of margin saves just one bit's worth of stalls.
+        stall = prices.trip + _MENDING_BITS
+        margin = np.sqrt(2 * np.log(stall / (scatter * math.sqrt(2 * math.pi))).clip(0.5))
+        rows = np.rint((bits * nodes.entropy + gap + margin * scatter) / LANES).clip(FEWEST_ROWS)
+        coded = LANES * rows + scatter / margin + _TRAPPED * stall + prices.update * self._columns * np.exp(work)
+        coded[bits - LANES * rows < LEAST_KEPT_BITS] = math.inf
+        checked = np.array([stall * bits * nodes.wrong + bits * nodes.entropy, coded]) + CHECK_BITS
+        costs = np.vstack([np.where(self._columns > MAX_COLUMNS, math.inf, checked), bits])
+        self.rows: list[int] = np.choose(costs.argmin(0), [0, rows, self._columns]).astype(int).tolist()
+        best, self._splits = costs.min(0).tolist(), {1}
+        for node in range(UNITS - 1, 1, -1):
+            if (split := best[2 * node] + best[2 * node + 1] + prices.update * self._columns[node] / 4) < best[node]:
+                best[node] = split
+                self._splits.add(node)
+
+    def leaves(self, start: int, end: int, node: int = 1) -> Iterator[Patch]:
+        """Yields a patch that opens each leaf from the unit `start` up to the unit `end`."""
+        units = UNITS >> node.bit_length() - 1
+        if start < (unit := node * units - UNITS) + units and unit < end:
+            if node in self._splits or unit < start or end < unit + units:
+                yield from self.leaves(start, end, 2 * node)
+                yield from self.leaves(start, end, 2 * node + 1)
+            else:
+                yield first_patch(unit, units, int(self._columns[node]), self.rows[node])
+
+
+@lru_cache(maxsize=4096)
+def first_patch(unit: int, units: int, columns: int, rows: int) -> Patch:
+    """Returns a patch that gives a leaf so many rows from scratch, or tells it whole if a code would not pay."""
+    if not rows:
+        return Patch(unit, units, Kind.RANDOM, 0, 1)
+    if LANES * (columns - rows) < LEAST_KEPT_BITS:
+        return Patch(unit, units, Kind.CORE)
+    return Patch(unit, units, Kind.CODE, shape=shape_of(ensemble_for(rows / columns), columns, rows))
+
+
+@lru_cache(maxsize=256)
+def design_for(noise: Noise, words: int, frames: int, prices: Prices) -> Design:
+    """Returns the design of a frame with so many words. `prices` are for one of 2^22 bits at 2 % QBER.
+
+    The price of a round trip is scaled so that any block stalls about equally often, and that of an update so
+    that time counts for the same share of the leak.
+    """
+    entropy = binary_entropy(noise.qber) / binary_entropy(0.02)
+    trip = prices.trip * (entropy * words / (1 << 16)) ** 0.75 * math.sqrt(frames)
+    return Design(noise, words, Prices(trip, prices.update * entropy))
