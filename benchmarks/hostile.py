@@ -20,6 +20,8 @@ from keymend import KeymendError
 from keymend.common.bits import BitString, ceil_div
 from keymend.common.ldpc import sizes
 from keymend.common.ldpc.code import CodeShape, construct
+from keymend.common.ldpc.tree.code import LeafShape
+from keymend.common.ldpc.tree.frame import UNITS, Kind, Patch, pack_patches, read_patches
 from keymend.common.service.tls import MAX_PEER_MESSAGE_BYTES
 from keymend.common.wire.fields import bits_message
 from keymend.common.wire.transcript import Role
@@ -58,6 +60,7 @@ def _one_envelope(size: int) -> bytes:
 
 async def _ask(method: str, make: Callable[[wire.Answer, int], wire.Ask], mock: MockPeer, bits: int) -> None:
     opening = wire.Open(block_id=method, method=method, input_bits=bits, qber_hint=0.01, attempt=bytes(16))
+    opening.on_a_cluster = make is not _noisiest_tree  # This keeps Alice from taking the tree.
     await mock.say(wire.BobMessage(open=opening))
     await mock.say(
         wire.BobMessage(ask=make(wire.AliceMessage.FromString(await mock.hear() or b"").answer, bits))
@@ -136,6 +139,23 @@ def _highest_estimate(answer: wire.Answer, _: int) -> wire.Ask:
     )
 
 
+def _noisiest_tree(answer: wire.Answer, _: int) -> wire.Ask:
+    opened = sum(patch.units for each in answer.tree.reveals for patch in read_patches(each.patches))
+    ask = wire.TreeAsk(quantised_qber=160, quantised_spread=63, quantised_entropy=255)
+    ask.progress = (2 * opened).to_bytes(2, "little")
+    return wire.Ask(tree=ask)
+
+
+def _densest_leaves(bits: int) -> wire.Answer:
+    """Leaves of a quarter of the frame, each with a code of its own, and syndromes of noise."""
+    columns = -(-bits // (64 * UNITS)) * UNITS // 4
+    shapes = [LeafShape(columns, columns, columns // 2 - leaf, 0, 0, 3, columns * 3 // 10, 32, 0, 0) for leaf in range(4)]
+    patches = [Patch(64 * leaf, 64, Kind.CODE, shape=shape) for leaf, shape in enumerate(shapes)]
+    parities = _noise(64 * sum(shape.core_rows for shape in shapes)).data
+    reveal = wire.TreeReveal(patches=pack_patches(patches), parities=parities, checks=bytes(8))
+    return wire.Answer(tree=wire.TreeAnswer(qber=0.1, quantised_entropy=255, reveals=[reveal]))
+
+
 def _to_alice(method: str, make: Callable[[wire.Answer, int], wire.Ask]) -> Case:
     return Case(Role.ALICE, partial(_ask, method, make), method)
 
@@ -162,6 +182,8 @@ CASES = {
     "alice: most questions": _to_alice("cascade", _most_questions),
     "alice: all blocks odd": _to_alice("winnow", _all_blocks_odd),
     "alice: the highest estimate": _to_alice("polar", _highest_estimate),
+    "alice: the noisiest tree": _to_alice("ldpc", _noisiest_tree),
+    "bob: the densest leaves": _to_bob("ldpc", _densest_leaves),
     "bob: counts that unpack to 128 MiB": _to_bob(
         "polar", partial(_polar, lambda _: zlib.compress(bytes(1 << 27)), 1)
     ),

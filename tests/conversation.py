@@ -1,11 +1,12 @@
 """Joins the two sessions in memory, through serialised messages."""
 
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from unittest import mock
 
 import numpy as np
 
+from keymend.alice.methods.ldpc import Ldpc, LdpcFast
 from keymend.alice.session import AliceSession
 from keymend.bob import methods
 from keymend.bob.session import BobSession
@@ -118,6 +119,15 @@ def converse(
     except BlockError as error:
         talk.error = error
     return talk
+
+
+@contextmanager
+def tree_from(bits):
+    """Lets Alice take the polar tree for blocks that are short enough to be checked bit by bit."""
+    with ExitStack() as stack:
+        for method in Ldpc, LdpcFast:
+            stack.enter_context(mock.patch.object(method, "policy", replace(method.policy, tree_bits=bits)))
+        yield
 
 
 @contextmanager

@@ -96,6 +96,10 @@ def recount(messages):
             assert all(len(reveal.lanes.data) == -(-reveal.lanes.size // 8) for reveal in reveals)
             totals["leaked_bits"] += sum(reveal.lanes.size + 8 * len(reveal.checks) for reveal in reveals)
             totals["feedback_bits"] += 16 + 16 * frames
+        if answer.HasField("tree"):
+            frames, reveals = frames or len(answer.tree.reveals), answer.tree.reveals
+            totals["leaked_bits"] += sum(8 * len(reveal.parities + reveal.checks) for reveal in reveals)
+            totals["feedback_bits"] += 24 + 16 * frames
         totals["leaked_bits"] += answer.cascade.parities.size
         totals["discarded_bits"] += answer.winnow.parities.size + answer.winnow.syndromes.size
         totals["feedback_bits"] += answer.cascade.parities.size + answer.winnow.parities.size

@@ -156,7 +156,7 @@ class Ldpc(SyndromeSender):
         attempt, policy, reveals = self.attempt, self.policy, self.attempt.reveals_left
         # The tree cannot weigh classes. It weighs the two values, but then still leaks more than lean codes.
         even = self.entropy_share == 1
-        weighs_all = even and knows_share if attempt.prepared.class_bits else even or policy is rate.FAST
+        weighs_all = even and knows_share if attempt.prepared.class_bits else even or policy.tree_if_uneven
         # It cannot make do with few reveals, nor with less room than its plan needs.
         qber = self.forecast.highest if self.forecast.qber is None else self.qber
         roomy = self.account.room() > _TREE_ROOM * self.key.size * binary_entropy(qber)

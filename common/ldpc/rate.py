@@ -123,6 +123,7 @@ class Policy:
     least_efficiency: float  # No frame is planned closer to the Shannon limit, where it would decode slowly.
     tree_bits: int  # A block of at least this length is corrected by the polar tree, at these prices.
     tree_prices: Prices
+    tree_if_uneven: bool = False  # The tree leaks less even where one value of the bit errs more often.
     margin: float = 0  # This is added to the efficiency, also to keep decoding fast.
     fit: Fit = FIT
 
@@ -166,7 +167,7 @@ class Policy:
 
 _LEAN = "lean", "quiet", "long"
 LEAN = Policy(_LEAN, 1 << 14, patience=9, step=1.3, estimate_aim=-1.1, least_efficiency=1.031, margin=0.006, tree_bits=3_500_000, tree_prices=Prices(800, 0.005))
-FAST = Policy(("fast",), 1 << 11, patience=3, step=4, estimate_aim=-1.4, least_efficiency=1.135, tree_bits=1 << 19, tree_prices=Prices(1400, 0.012))
+FAST = Policy(("fast",), 1 << 11, patience=3, step=4, estimate_aim=-1.4, least_efficiency=1.135, tree_bits=1 << 19, tree_prices=Prices(1400, 0.012), tree_if_uneven=True)
 
 
 def counting_noise(qber: float, bits: int) -> float:

@@ -24,7 +24,7 @@ from keymend.common.wire.transcript import Role
 from keymend.inputs.keys import data_of
 from keymend.v1 import node_pb2
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import block_from, converse, keys, wrong_word
+from tests.conversation import block_from, converse, keys, tree_from, wrong_word
 from tests.samples import arrays, quadratures
 from tests.sifting import ONE_DECOY, TWO_DECOYS, converse_on, record_of
 
@@ -36,6 +36,8 @@ _CASES = [
 ]
 _CASES += [("ldpc-fast", keys(1500, 0.01), 8, Terms(1500, 1e-3, budget)) for budget in (None, 1200)]
 _CASES += [("ldpc-soft", quadratures(*arrays(size, 0.7)), None, None) for size in (5, 1500)]
+_TREE_BITS = 20_000
+_CASES += [("ldpc-fast", keys(_TREE_BITS + extra, qber), 0, None) for extra, qber in ((0, 0.01), (70_000, 0.04))]
 _ALICES, _BOBS = keys(1500, 0.2)
 _CASES.append(("ldpc-soft", (_ALICES, data_of(Soft(1.4 - 2.8 * _BOBS.unpack()))), None, None))
 _PULSES = np.cumsum(np.random.default_rng(1).choice([1, 1, 1, 1, 1, 2, 200], 3000))
@@ -59,7 +61,7 @@ class _Enough(Exception):
 
 def _talk(case, alter=lambda _: None):
     case %= len(_CASES) + len(_SIFTED_CASES)
-    with wrong_word():
+    with wrong_word(), tree_from(_TREE_BITS):
         if case >= len(_CASES):
             detections, protocol, sample_bits = _SIFTED_CASES[case - len(_CASES)]
             return converse_on(

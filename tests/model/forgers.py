@@ -44,6 +44,9 @@ def _ask_for_more(message):
     elif message.ask.WhichOneof("method") == "polar":
         message.ask.polar.quantised_qber, message.ask.polar.quantised_spread = 200, 63
         return
+    elif message.ask.WhichOneof("method") == "tree":
+        message.ask.tree.quantised_qber, message.ask.tree.quantised_spread = 300, 63
+        return
     message.ask.fresh_hash = True
 
 

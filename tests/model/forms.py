@@ -23,6 +23,7 @@ from keymend.common.ldpc.soft import code as soft_code
 from keymend.common.ldpc.soft.layout import SoftLayout
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
+from tests.common.ldpc.tree.oracle import Frame as TreeFrame
 from tests.common.polar import oracle
 from tests.recount import pulses_in, sifted_rows
 
@@ -135,6 +136,13 @@ class Attempt:
                     oracle.check(self._frame, start, end, _native.random_words((salt + start) % 2**64, 16)),
                     check,
                 )
+        self._answers += 1
+
+    def _tree(self, _, answer):
+        if not self._answers:
+            self._frame = TreeFrame(self._spread_forms(BitString.words), self._seed)
+        (reveal,) = answer.reveals
+        yield from self._frame.told(reveal)
         self._answers += 1
 
     def _lay_out_polar(self):
@@ -295,6 +303,8 @@ class Reader:
             found.coarse_bits += 8 * len(ask.ldpc.sizes + ask.ldpc.degrees) + ask.fresh_hash
             if ask.WhichOneof("method") == "polar":
                 found.coarse_bits += 10 + 6 + 8 * len(ask.polar.passed)
+            if ask.WhichOneof("method") == "tree":
+                found.coarse_bits += 10 + 6 + 8 + 8 * len(ask.tree.progress)
             found.coarse_bits += reply.HasField("done") * (1 + attempt.size.bit_length())
             found.coarse_bits += 8 * bool(reply.done.quantised_entropy)
             found.coarse_bits += 16 * bool(reply.done.quantised_snr)

@@ -26,7 +26,7 @@ from keymend.common.block.methods import METHODS
 from keymend.common.block.options import Options
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import block_from, keys
+from tests.conversation import block_from, keys, tree_from
 from tests.model.forgers import FORGERIES, STYLES, MockAlice, MockBob, Style
 from tests.model.forms import Reader, Said, information
 from tests.model.link import Letter, Link
@@ -36,10 +36,10 @@ ALICE, BOB = Role.ALICE, Role.BOB
 ROLES = st.sampled_from([ALICE, BOB])
 STEPS = st.sampled_from(["close", "done", "ask", "answer", "sample", "accept", "open"])
 # Long enough that three attempts do not give the whole block away; an LDPC frame needs more for that.
-BITS = {"ldpc": 1000, "ldpc-fast": 1000, "ldpc-classic": 1000, "polar": 1000, "ldpc-soft": 1400}
+BITS = {"ldpc": 1000, "ldpc-fast": 1000, "ldpc-classic": 1000, "polar": 1000, "ldpc-soft": 1400, "tree": 4000}
 OTHER_BITS = 400
 STARTS = {
-    "method": st.sampled_from(list(METHODS)),
+    "method": st.sampled_from([*METHODS, "tree"]),
     "wegman_carter": st.sampled_from([True, True, True, False]),
     "sample_bits": st.sampled_from([0, 30, None]),
     "qber_hint": st.sampled_from([0.01, 0.001, None]),
@@ -151,6 +151,9 @@ class History(Forgeries, RuleBasedStateMachine):
         self.random, self._errors = random.Random(seed).randbytes, _Errors()
         self._exit.enter_context(mock.patch.object(logging.root, "handlers", [self._errors]))
         alices, bobs = keys(BITS.get(method, OTHER_BITS), qber, seed)
+        if method == "tree":
+            method = "ldpc-fast"
+            self._exit.enter_context(tree_from(1))
         self.wegman_carter = wegman_carter
         self.blocks = {
             ALICE: block_from("b", alices, Options(method, qber_hint, sample_bits=sample_bits)),

@@ -31,9 +31,9 @@ def alice_forgets_a_failed_attempt(history):
 @pytest.mark.parametrize(
     ("story", "method", "holders"),
     [
-        *((a_mock_draws_samples_after_a_lost_close, method, [ALICE, BOB]) for method in METHODS),
+        *((a_mock_draws_samples_after_a_lost_close, method, [ALICE, BOB]) for method in (*METHODS, "tree")),
         (a_mock_asks_for_blocks_of_one_bit, "winnow", []),
-        *((alice_forgets_a_failed_attempt, method, [ALICE, BOB]) for method in METHODS),
+        *((alice_forgets_a_failed_attempt, method, [ALICE, BOB]) for method in (*METHODS, "tree")),
     ],
 )
 def test_histories_in_which_a_leak_is_easily_missed(story, method, holders):

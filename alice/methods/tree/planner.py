@@ -28,10 +28,12 @@ _USUAL_STALLS = 4  # With more than these, the whole plan is raised, by more eac
 # After so many stalls in a row of frames, a check may have passed wrongly, so all leaves get fresh ones.
 _STALLS_TO_DOUBT = 12
 _STEP = 1.5  # A stall adds at least so many times the leaf's scatter, for each time that it has stalled.
-_ADDED_ROWS = 1.25  # It takes so many added rows to match one that a code was built with.
-_MOST_GROWTH = 2.5  # A code that has grown by more than this factor decodes worse than a new one.
 _LAST_TRY = 6  # A leaf that has stalled so often is told outright.
-_OUTER_DEGREE = 4  # Rows of this degree help a code of low rate more than splits do.
+_MOST_RISE = 0.05  # The whole plan is raised by at most this much at a time, in ln QBER.
+# It takes this many added rows to match one that a code was built with: the first figure, plus the second
+# times the square of the share of the leaf that is told.
+_ADDED_ROWS = 1.13, 0.25
+_MOST_SPLIT = 0.8  # A code that is split to tell more than this share of its leaf hardly decodes.
 
 
 @dataclass
@@ -67,7 +69,6 @@ class Planner:
         expect(fits and decoded >= frame.decoded, "a frame's progress is out of range")
         frame.decoded, self._is_near = decoded, bool(is_near)
         self._stalls += bool(leaf)
-        self._shortfalls += bool(leaf) and not is_near
 
     def next_patches(self, estimate: QberEstimate, share_level: int) -> list[Patch]:
         """Returns what to tell next, given Bob's estimates of the QBER and of the entropy share."""
@@ -76,19 +77,22 @@ class Planner:
             return self._plan(estimate, share_level, {})
         told = self._told[stalled.unit]
         told.stalls += 1
-        if told.stalls >= _LAST_TRY:
+        self._shortfalls += told.stalls == 1 and not self._is_near
+        # The first leaf is nearly all told anyway, and without it Bob has no estimate.
+        if told.stalls >= _LAST_TRY or not (stalled.unit or self._is_near):
             return [Patch(stalled.unit, stalled.units, Kind.CORE)]
-        if self._is_near and stalled.shape:
-            # Rows that cover the whole core give every wrong bit away, now that there are so few.
-            return [Patch(stalled.unit, stalled.units, Kind.RANDOM, 2, stalled.core)]
+        # Rows that cover the whole core give every wrong bit away, once there are only a few.
+        dense = Patch(stalled.unit, stalled.units, Kind.RANDOM, 2, stalled.core)
+        if self._is_near and stalled.shape and stalled.takes(dense):
+            return [dense]
         scatter = self._design(told.noise).scatter_rows[_node_of(stalled)]
         least = {stalled.unit: told.rows + (1 + _STEP * scatter) * told.stalls}
-        surely = estimate.at(min(LOW_BOUND + _DOUBT_A_STALL * (self._shortfalls - 2), 0))
+        surely = estimate.at(min(LOW_BOUND + _DOUBT_A_STALL * (self._shortfalls + told.stalls - 3), 0))
         if surely > told.noise.qber or share_level > told.noise.quantised_entropy + 1:
             return self._plan(estimate, share_level, least)
-        if (unusual := self._shortfalls - _USUAL_STALLS) > 0:
+        if (unusual := self._shortfalls - _USUAL_STALLS) > 0 and told.stalls == 1:
             rise = self._counting_noise(told.noise.qber) * 2 ** (unusual / 2)
-            raised = self._noise(told.noise.qber * math.exp(min(rise, 1)), share_level)
+            raised = self._noise(told.noise.qber * math.exp(min(rise, _MOST_RISE)), share_level)
             return self._top_up(raised, frame.opened, least)
         return self._top_up(told.noise, stalled.unit + 1, least)
 
@@ -139,10 +143,11 @@ def _node_of(leaf: Leaf | Patch) -> int:
 
 def _cheapest(leaf: Leaf, rows: float, missing: float) -> Patch:
     """Returns the patch that discloses least, of those that make a leaf as good as a code with these rows."""
-    shape, added = leaf.shape, round(_ADDED_ROWS * missing)
-    if shape and added < min(rows, leaf.core) and rows <= _MOST_GROWTH * (shape.outer + shape.core_rows):
-        if shape.outer:
-            return Patch(leaf.unit, leaf.units, Kind.RANDOM, added, _OUTER_DEGREE)
-        if leaf.takes(splits := Patch(leaf.unit, leaf.units, Kind.SPLITS, added)):
-            return splits
-    return first_patch(leaf.unit, leaf.units, leaf.words.size, max(round(rows), 4) if rows < leaf.core else leaf.words.size)
+    columns = leaf.words.size
+    fresh = first_patch(leaf.unit, leaf.units, columns, max(round(rows), 4) if rows < leaf.core else columns)
+    added = round(missing * (_ADDED_ROWS[0] + _ADDED_ROWS[1] * (rows / columns) ** 2))
+    if not leaf.shape or added >= min(rows, leaf.core) or rows > (1 if leaf.shape.outer else _MOST_SPLIT) * columns - 1:
+        return fresh
+    # Outer rows are too short to be split, and a code that has them gains most from more such rows.
+    patch = Patch(leaf.unit, leaf.units, *((Kind.RANDOM, added, 2) if leaf.shape.outer else (Kind.SPLITS, added)))
+    return patch if leaf.takes(patch) else fresh

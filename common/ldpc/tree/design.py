@@ -24,6 +24,7 @@ from keymend.common.ldpc.tree.frame import CHECK_BITS, UNITS, Kind, Patch
 # The model's constants are fitted at these values of ln(H / (1 - H)), for a leaf with the entropy H a bit.
 KNOTS = -9, -6, -4, -2, -0.5, 1, 4
 LEAST_KEPT_BITS = 1800  # A code that leaves fewer bits untold is a poor one.
+_HEAD = 0.85  # The first leaf has at least this entropy a bit, unless it is a single unit.
 _TRAPPED = 0.006  # So many of the coded leaves stall on a few wrong bits, however many rows they have.
 _MENDING_BITS = 250  # The rows that mend a stall cost about this much.
 _DEPTHS = np.log2(np.arange(2 * UNITS).clip(1)).astype(int)
@@ -77,9 +78,11 @@ class Design:
         checked = np.array([stall * bits * nodes.wrong + bits * nodes.entropy, coded]) + CHECK_BITS
         costs = np.vstack([np.where(self._columns > MAX_COLUMNS, math.inf, checked), bits])
         self.rows: list[int] = np.choose(costs.argmin(0), [0, rows, self._columns]).astype(int).tolist()
-        best, self._splits = costs.min(0).tolist(), {1}
+        # The first leaf is kept so short that it costs little to tell whole, should Bob need it for an estimate.
+        best, self._splits = costs.min(0).tolist(), {1, *(node for node in 2 ** np.arange(8) if nodes.entropy[node] < _HEAD)}
         for node in range(UNITS - 1, 1, -1):
-            if (split := best[2 * node] + best[2 * node + 1] + prices.update * self._columns[node] / 4) < best[node]:
+            split = best[2 * node] + best[2 * node + 1] + prices.update * self._columns[node] / 4
+            if split < best[node]:
                 best[node] = split
                 self._splits.add(node)
 

@@ -7,6 +7,7 @@ describes all that she tells in *patches*. A patch either opens the next leaf or
 import struct
 from enum import IntEnum
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +24,9 @@ UNITS = 256
 MAX_WORDS = 1 << 18  # A frame has at most so many words.
 CHECK_BITS = 16
 MAX_ANSWERS = 64
-# Building and decoding take time and memory for each edge. So all of a frame's patches together may name only
-# so many edges for each word. A first plan has about three.
-_EDGES_A_WORD = 24
+# Building and decoding take time and memory for each edge. So a leaf may hold only so many for each word, and
+# all of a frame's patches may name only so many. A first plan has about three.
+_HELD_EDGES, _NAMED_EDGES = 20, 32
 NO_EDGES: Indices = np.empty(0, np.uint32)
 _NO_SHAPE = LeafShape(*[0] * len(LeafShape._fields))
 _PATCH = struct.Struct(f"<{5 + len(_NO_SHAPE)}I")
@@ -58,7 +59,9 @@ def pack_patches(patches: list[Patch]) -> bytes:
 @lru_cache(maxsize=32)  # A steady link sends the same few plans again and again.
 def read_patches(packed: bytes) -> list[Patch]:
     expect(len(packed) % _PATCH.size == 0 and len(packed) <= UNITS * _PATCH.size, "the patches are malformed")
-    return [Patch._make((*each[:5], LeafShape(*each[5:]))) for each in _PATCH.iter_unpack(packed)]
+    patches = [Patch._make((*each[:5], LeafShape(*each[5:]))) for each in _PATCH.iter_unpack(packed)]
+    expect(all(first.unit < second.unit for first, second in pairwise(patches)), "the patches are out of order")
+    return patches
 
 
 def feedback_bits(frames: int) -> int:
@@ -90,8 +93,9 @@ class Leaf:
             return patch.shape.columns == self.words.size and patch.shape.fits()
         if patch.kind == Kind.SPLITS:
             return bool(shape and not shape.outer and shape.core_rows + self.splits + patch.rows <= shape.edges)
+        room = _HELD_EDGES * self.words.size - self.edges.size
         return patch.kind == Kind.CORE or (
-            self.words.size <= MAX_COLUMNS and patch.rows <= self.core and 0 < patch.degree <= self.core
+            self.words.size <= MAX_COLUMNS and 0 < patch.degree <= self.core and patch.rows * patch.degree <= room
         )
 
     def add(self, patch: Patch, seed: int) -> Words:
@@ -123,7 +127,7 @@ class TreeFrame:
         self.opened = 0  # The leaves cover so many units.
         self.decoded = 0  # Bob has corrected so many.
         self.salt = self._seed = derive(seed, Purpose.PROBE)
-        self._edges_left = _EDGES_A_WORD * words.size
+        self._edges_left = _NAMED_EDGES * words.size
 
     @property
     def done(self) -> bool:
@@ -134,8 +138,8 @@ class TreeFrame:
         if patch.unit == self.opened:
             self._open(patch)
         leaf = self.leaves.get(patch.unit)
-        self._edges_left -= patch.shape.edges + patch.rows * patch.degree
         expect(leaf and patch.unit >= self.decoded and leaf.takes(patch), "a patch does not fit its leaf")
+        self._edges_left -= patch.shape.edges if patch.kind == Kind.CODE else patch.rows * patch.degree
         expect(self._edges_left >= 0, "the patches have too many edges")
         return self.leaves[patch.unit].add(patch, self._seed)
 

@@ -5,6 +5,7 @@
 
 #include "decoder.hpp"
 #include "decoder_time.hpp"
+#include "dispatch.hpp"
 #include "words.hpp"
 
 namespace keymend::tree {
@@ -20,6 +21,10 @@ Leaf leaf_of(const Given& given) {
   return {words, core, uint32_t(syndrome.size()), edges.data(), ends.data(), syndrome.data(), check};
 }
 
+Kernels kernels_named(const std::string& name) {
+  return {kernel_named<keymend::Kernel>(name), kernel_named<Kernel>(name)};
+}
+
 void bind_tree(nb::module_& m) {
   m.def("tree_evolve", [](double qber_of_zeros, double qber_of_ones) {
     Evolution found = without_gil([&] { return evolve(qber_of_zeros, qber_of_ones); });
@@ -30,7 +35,7 @@ void bind_tree(nb::module_& m) {
       [](const std::string& kernel, const Given& given, In<int8_t> llrs, InOut<uint64_t> errors) {
         const Leaf leaf = leaf_of(given);
         require(errors.size() == leaf.words && llrs.size() == errors.size() * kLanes, "each bit has an LLR");
-        const Progress run = without_gil([&] { return decode_leaf(kernel, leaf, llrs.data(), errors.data()); });
+        const Progress run = without_gil([&] { return decode_leaf(kernels_named(kernel), leaf, llrs.data(), errors.data()); });
         return std::pair(run.unsatisfied, run.work);
       },
       "kernel"_a, "leaf"_a, "llrs"_a.noconvert(), "errors"_a.noconvert());
@@ -47,7 +52,7 @@ void bind_tree(nb::module_& m) {
                           static_cast<const uint8_t*>(roundings.data()), errors.data(), salt};
         nb::gil_scoped_release released;
         DecoderTime timed;
-        const Progress progress = decode(kernel, frame, start, leaves);
+        const Progress progress = decode(kernels_named(kernel), frame, start, leaves);
         return std::tuple(progress.passed, progress.unsatisfied, progress.work);
       },
       "kernel"_a, "errors"_a.noconvert(), "bobs_bits"_a.noconvert(), "priors"_a, "roundings"_a, "start"_a,

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <stdexcept>
 
-#include "dispatch.hpp"
 #include "ldpc/decoder.hpp"
 #include "ldpc/edge.hpp"
 #include "polar/frozen.hpp"
@@ -22,9 +21,9 @@ void require_fit(bool fits) {
 // Layered belief propagation on one leaf.
 class LeafDecoder {
  public:
-  LeafDecoder(const std::string& kernel, const Leaf& leaf, uint64_t* errors)
-      : ldpc_(kernel_named<keymend::Kernel>(kernel)),
-        tree_(kernel_named<Kernel>(kernel)),
+  LeafDecoder(Kernels kernels, const Leaf& leaf, uint64_t* errors)
+      : ldpc_(kernels.ldpc),
+        tree_(kernels.tree),
         leaf_(leaf),
         outer_(leaf.words - leaf.core),
         errors_(errors),
@@ -35,17 +34,18 @@ class LeafDecoder {
   Progress run(const int8_t* llrs) {
     tree_.lay_out(llrs, shifts_.data(), leaf_.words, state_.data());
     std::fill_n(messages(), size_t(begin_of(leaf_.rows)) * kLanes, 0);
-    uint32_t short_rows = 0;
-    while (short_rows < outer_ && begin_of(short_rows + 1) - begin_of(short_rows) - 2 <= kLongestShortRow - 2)
-      ++short_rows;
+    // The rows are updated in runs that are all short or all long, and all outer or all of the core.
+    std::vector<uint32_t> runs{0};
+    for (uint32_t row = 1; row <= leaf_.rows; ++row)
+      if (row == leaf_.rows || row == outer_ || is_short(row) != is_short(row - 1)) runs.push_back(row);
     Progress progress;
     // Most outer checks stay at odds with their own bits, so a leaf that has them seems to gain more slowly.
     const unsigned least_gain = outer_ ? 1000 : 250;
     uint64_t mean = 0, best = UINT64_MAX;
     for (unsigned done = 0, idle = 0; done < kMaxIterations && idle < kPatience && leaf_.rows; ++done) {
-      uint64_t at_odds = tree_.iterate_short(rows(0, short_rows));
-      at_odds += ldpc_.iterate(rows(short_rows, outer_));
-      const uint64_t in_core = ldpc_.iterate(rows(outer_, leaf_.rows));
+      uint64_t at_odds = 0, in_core = 0;
+      for (size_t run = 1; run < runs.size(); ++run)
+        (runs[run] > outer_ ? in_core : at_odds) += iterate(runs[run - 1], runs[run]);
       progress.work += begin_of(leaf_.rows);
       if (in_core < 3 * (leaf_.rows - outer_) + 40 && !read_errors(1)) return progress;
       mean = done ? mean / 2 + 8 * (at_odds + in_core) : 16 * (at_odds + in_core);
@@ -60,8 +60,11 @@ class LeafDecoder {
   uint32_t begin_of(uint32_t row) const { return row ? leaf_.row_ends[row - 1] : 0; }
   int8_t* messages() const { return state_.data() + size_t(leaf_.words) * kColumnBytes; }
 
-  Iteration rows(uint32_t from, uint32_t to) const {
-    return {&phi_tables(), reads_.data(), nullptr, leaf_.row_ends, leaf_.syndrome, to, state_.data(), messages(), from};
+  bool is_short(uint32_t row) const { return begin_of(row + 1) - begin_of(row) - 2 <= kLongestShortRow - 2; }
+
+  uint64_t iterate(uint32_t from, uint32_t to) const {
+    return (is_short(from) ? tree_.iterate_short : ldpc_.iterate)(
+        {&phi_tables(), reads_.data(), nullptr, leaf_.row_ends, leaf_.syndrome, to, state_.data(), messages(), from});
   }
 
   uint64_t unsatisfied_in(uint32_t row) const {
@@ -93,7 +96,7 @@ class LeafDecoder {
 };
 
 struct Walk {
-  const std::string& kernel;
+  Kernels kernels;
   const Frame& frame;
   const std::vector<Leaf>& leaves;
   uint32_t next_word;
@@ -110,7 +113,7 @@ struct Walk {
       if (next_word >= start + half * (second + 1)) continue;
       if (progress.passed == leaves.size()) return false;
       if (const Leaf& next = leaves[progress.passed]; next.core || next.words != half)
-        kernel_named<Kernel>(kernel).step(
+        kernels.tree.step(
             {llrs, frame.bobs_bits, frame.priors, second ? errors : nullptr, frame.roundings[node], half, spare});
       if (!visit(2 * node + second, start + half * second, half, spare, spare + size_t(half) * kLanes + kStagger))
         return false;
@@ -122,7 +125,7 @@ struct Walk {
   }
 
   bool try_leaf(const Leaf& leaf, const int8_t* llrs) {
-    const Progress run = decode_leaf(kernel, leaf, llrs, frame.errors + next_word);
+    const Progress run = decode_leaf(kernels, leaf, llrs, frame.errors + next_word);
     progress.work += run.work, progress.unsatisfied = run.unsatisfied;
     const uint32_t end = next_word + leaf.words;
     if (leaf.core && (run.unsatisfied || polar::check(frame.errors, next_word, end, frame.salt) != leaf.check))
@@ -134,18 +137,18 @@ struct Walk {
 
 }  // namespace
 
-Progress decode_leaf(const std::string& kernel, const Leaf& leaf, const int8_t* llrs, uint64_t* errors) {
+Progress decode_leaf(Kernels kernels, const Leaf& leaf, const int8_t* llrs, uint64_t* errors) {
   require_fit(leaf.core <= leaf.words && leaf.words - leaf.core <= leaf.rows);
   if (!leaf.core) return std::copy_n(leaf.syndrome, leaf.words, errors), Progress{};
   require_fit(leaf.words <= kMaxLeafWords);
   for (uint32_t row = 0; row < leaf.rows; ++row) require_fit(leaf.row_ends[row] > (row ? leaf.row_ends[row - 1] : 0));
-  return LeafDecoder(kernel, leaf, errors).run(llrs);
+  return LeafDecoder(kernels, leaf, errors).run(llrs);
 }
 
-Progress decode(const std::string& kernel, const Frame& frame, uint32_t start, const std::vector<Leaf>& leaves) {
+Progress decode(Kernels kernels, const Frame& frame, uint32_t start, const std::vector<Leaf>& leaves) {
   require_fit(frame.words % kUnits == 0 && start < frame.words && !leaves.empty());
   const Pages llrs(size_t(frame.words) * kLanes + 8 * kStagger);
-  Walk walk{kernel, frame, leaves, start, {}};
+  Walk walk{kernels, frame, leaves, start, {}};
   walk.visit(1, 0, frame.words, nullptr, llrs.data());
   return walk.progress;
 }

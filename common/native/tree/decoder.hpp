@@ -1,6 +1,5 @@
 // Decodes a frame's polar tree, leaf after leaf, each by its own LDPC code. It keeps no state between calls.
 #pragma once
-#include <string>
 #include <vector>
 
 #include "kernel.hpp"
@@ -26,6 +25,11 @@ struct Progress {
   uint64_t work = 0;         // So many edges have been updated.
 };
 
+struct Kernels {
+  const keymend::Kernel& ldpc;
+  const Kernel& tree;
+};
+
 struct Frame {
   uint32_t words;
   const uint64_t* bobs_bits;
@@ -34,10 +38,10 @@ struct Frame {
   uint64_t salt;
 };
 
-Progress decode_leaf(const std::string& kernel, const Leaf& leaf, const int8_t* llrs, uint64_t* errors);
+Progress decode_leaf(Kernels kernels, const Leaf& leaf, const int8_t* llrs, uint64_t* errors);
 
 // The leaves follow one another from word `start`, before which all is done. It stops at one that fails.
-Progress decode(const std::string& kernel, const Frame& frame, uint32_t start, const std::vector<Leaf>& leaves);
+Progress decode(Kernels kernels, const Frame& frame, uint32_t start, const std::vector<Leaf>& leaves);
 
 // Density evolution: the chance of each LLR, from -128 up, at each node, for a bit that is right. It picks the
 // rounding that loses least at each node, since a fixed one errs in the same direction at every level.

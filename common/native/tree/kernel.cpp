@@ -88,7 +88,7 @@ uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_
 uint64_t iterate_short(const Iteration& job) {
   static constexpr decltype(&short_row<2>) kRules[] = {short_row<2>, short_row<3>, short_row<4>, short_row<5>};
   uint64_t unsatisfied = 0;
-  for (size_t row = 0, begin = 0; row < job.rows; begin = job.row_ends[row++])
+  for (size_t row = job.first_row, begin = row ? job.row_ends[row - 1] : 0; row < job.rows; begin = job.row_ends[row++])
     unsatisfied += kRules[job.row_ends[row] - begin - 2](job.reads + begin, job.syndrome[row], job.llrs,
                                                          job.messages + begin * 64);
   return unsatisfied;

@@ -69,8 +69,13 @@ def build(shape):
 
 def graph(degrees, row_degrees, seed):
     """A list of rows, each a list of (word, shift)."""
-    random, shifts = Generator(seed), []
-    for rows in connect(degrees, row_degrees, random):
+    random = Generator(seed)
+    return lifted(connect(degrees, row_degrees, random), len(row_degrees), random)
+
+
+def lifted(rows_of, row_count, random):
+    shifts = []
+    for rows in rows_of:
         placed = {}
         for row in rows:
             allowed = set(range(64))
@@ -82,7 +87,7 @@ def graph(degrees, row_degrees, seed):
     labels = random.permutation(len(shifts))
     return [
         dealt([(labels[c], its[row]) for c, its in enumerate(shifts) if row in its])
-        for row in range(len(row_degrees))
+        for row in range(row_count)
     ]
 
 

@@ -20,7 +20,7 @@ from keymend.common.session.attempt import Context
 from keymend.common.sifting import exchange
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import LIMITED, converse, input_from, keys, seeded, wrong_word
+from tests.conversation import LIMITED, converse, input_from, keys, seeded, tree_from, wrong_word
 from tests.recount import assert_counted, recount
 from tests.sifting import converse_on, record_of
 
@@ -118,6 +118,7 @@ def replay(talk, bits, fill, fill_size):
             said += answer.ldpc.probe.parities + answer.cascade.parities.data
             said += answer.winnow.syndromes.data + answer.winnow.parities.data
             said += b"".join(reveal.lanes.data + reveal.checks for reveal in answer.polar.reveals)
+            said += b"".join(reveal.parities + reveal.checks for reveal in answer.tree.reveals)
             for reveal in answer.ldpc.reveals:
                 said += (
                     reveal.parities
@@ -201,6 +202,16 @@ def test_the_transcript_says_no_more_than_is_counted(case):
     said = information_about_key(talk) + verification_bits(talk)
     assert said <= talk.report.leaked_bits
     assert said >= 0.8 * talk.report.leaked_bits
+
+
+def test_the_tree_says_no_more_than_is_counted():
+    with tree_from(1):
+        with wrong_word():
+            talk = converse(*keys(6000, 0.02), method="ldpc-fast", qber_hint=0.01)
+        reveals = [reveal for message in talk.parsed(Role.ALICE) for reveal in message.answer.tree.reveals]
+        assert len(reveals) > 2 and reveals[-1].afresh
+        said = information_about_key(talk) + verification_bits(talk)
+    assert 0.8 * talk.report.leaked_bits <= said <= talk.report.leaked_bits
 
 
 @pytest.mark.parametrize("protocol", [None, BB84(0.5)], ids=["both bases", "with a test"])

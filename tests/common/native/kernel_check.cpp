@@ -14,6 +14,7 @@
 #include "polar/word.hpp"
 #include "protocol/interleaver.hpp"
 #include "soft/decoder.hpp"
+#include "tree/decoder.hpp"
 
 using namespace keymend;
 
@@ -25,13 +26,13 @@ void check(bool holds, const char* what) {
   std::exit(1);
 }
 
-void decode(uint32_t columns, uint32_t rows, double qber, bool decodable, bool edge_growth) {
+void decode(uint32_t columns, uint32_t rows, double qber, bool decodable, const char* placement) {
   Degrees column_degrees(columns, std::min(rows, 3u)), row_degrees(rows);
   std::fill(column_degrees.begin(), column_degrees.begin() + rows / 2, 2);
   std::fill(column_degrees.end() - columns / 6, column_degrees.end(), std::min(rows, 12u));
   uint32_t edges = std::accumulate(column_degrees.begin(), column_degrees.end(), 0u);
   for (uint32_t edge = 0; edge < edges; ++edge) ++row_degrees[edge % rows];
-  Graph graph = build_graph(column_degrees, row_degrees, columns, edge_growth);
+  Graph graph = build_graph(column_degrees, row_degrees, columns, placement);
 
   SharedRandom random(rows);
   std::vector<uint64_t> errors(columns), known(columns), erased(columns), syndrome(rows);
@@ -123,18 +124,61 @@ void decode_soft(int most) {
   check(tested.pattern() == errors, "the 16-bit outcome is not the one expected");
 }
 
+// A frame of four leaves: one told whole, two with outer rows of 2 to 7 edges, and one with a core alone.
+void decode_tree() {
+  constexpr uint32_t kWords = 256, kLeaf = 64;
+  SharedRandom random(1);
+  std::vector<uint64_t> bits(kWords), errors(kWords), ours(kWords), theirs(kWords);
+  for (uint32_t bit = 0; bit < kWords * kLanes; ++bit) {
+    const bool one = random.below(2);
+    bits[bit / kLanes] |= uint64_t(one) << bit % kLanes;
+    errors[bit / kLanes] |= uint64_t(random.below(1000) < (one ? 90 : 50)) << bit % kLanes;
+  }
+  std::vector<uint64_t> folded = errors;
+  for (uint32_t half : {2 * kLeaf, kLeaf})
+    for (uint32_t word = 0; word < kWords; ++word) folded[word] ^= word & half ? 0 : folded[word + half];
+  std::vector<tree::Leaf> leaves{{kLeaf, 0, kLeaf, nullptr, nullptr, folded.data(), 0}};
+  Graph graphs[4];
+  std::vector<uint64_t> syndromes[4];
+  for (uint32_t leaf = 1; leaf < 4; ++leaf) {
+    const uint32_t core = leaf < 3 ? 40 : kLeaf, start = leaf * kLeaf;
+    const Graph inner = build_graph(Degrees(core, 3), Degrees(24, core / 8), leaf, "dealt");
+    auto& [edges, ends] = graphs[leaf];
+    for (uint32_t word = core; word < kLeaf; ends.push_back(uint32_t(edges.size())), ++word) {
+      for (uint32_t edge = 0; edge <= (word - core) / 4; ++edge) edges.push_back((word + 7 * edge) % core * kLanes + random.below(kLanes));
+      edges.push_back(word * kLanes);
+    }
+    for (uint32_t end : inner.row_ends) ends.push_back(uint32_t(edges.size()) + end);
+    edges.insert(edges.end(), inner.edges.begin(), inner.edges.end());
+    syndromes[leaf].resize(ends.size());
+    for (uint32_t row = 0, edge = 0; row < ends.size(); ++row)
+      for (; edge < ends[row]; ++edge) syndromes[leaf][row] ^= edge_word(&folded[start], edges[edge]);
+    leaves.push_back({kLeaf, core, uint32_t(ends.size()), edges.data(), ends.data(), syndromes[leaf].data(),
+                      polar::check(folded.data(), start, start + kLeaf, 1)});
+  }
+  const tree::Evolution noise = tree::evolve(0.05, 0.09);
+  auto run = [&](tree::Kernels kernels, std::vector<uint64_t>& found) {
+    return tree::decode(kernels, {kWords, bits.data(), noise.priors.data(), noise.roundings.data(), found.data(), 1}, 0, leaves);
+  };
+  const tree::Progress tested = run({Kernel::KERNEL, tree::Kernel::KERNEL}, ours);
+  const tree::Progress portable = run({Kernel::kernel_portable, tree::Kernel::kernel_portable}, theirs);
+  check(ours == theirs && tested.work == portable.work, "its tree kernel differs from the portable one");
+  check(tested.passed == 4 && ours == errors, "the tree's outcome is not the one expected");
+}
+
 }  // namespace
 
 int main() {
-  decode(200, 110, 0.08, true, false);
-  decode(200, 60, 0.08, false, true);
-  decode(600, 16, 0.0005, true, false);
-  decode(130, 30, 0.02, true, true);
-  decode(1, 1, 0.1, true, false);
+  decode(200, 110, 0.08, true, "sockets");
+  decode(200, 60, 0.08, false, "growth");
+  decode(600, 16, 0.0005, true, "sockets");
+  decode(130, 30, 0.02, true, "growth");
+  decode(1, 1, 0.1, true, "sockets");
   unsigned tries = 0;
   for (uint32_t words : {1, 2, 77, 512, 513, 1500}) tries += decode_polar(words, 0.05, 0.054);
   check(tries > 0, "no polar decision was overturned");
   decode_polar(300, 0.1, 0.02);
   for (int most : {1500, 6000, 32767}) decode_soft(most);
+  decode_tree();
   std::printf("%s: ok\n", Kernel::KERNEL.name);
 }

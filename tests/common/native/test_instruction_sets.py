@@ -23,7 +23,7 @@ NATIVE = ROOT / "common" / "native"
 SHARED = [
     *("ldpc/decoder", "ldpc/construct", "ldpc/edge_growth", "protocol/interleaver"),
     *("polar/decoder", "polar/design", "polar/frozen", "amplify/toeplitz", "pages"),
-    *("soft/decoder", "soft/beliefs"),
+    *("soft/decoder", "soft/beliefs", "tree/decoder", "tree/evolution"),
 ]
 SANITISE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 FLAGS = {
@@ -38,7 +38,7 @@ HAS_SIMDE = Path("/usr/include/simde").is_dir()
 
 
 def build(
-    folder, compiler, kernels, flags, shared=SHARED, folders=("ldpc", "polar", "amplify", "soft"), unhashed=()
+    folder, compiler, kernels, flags, shared=SHARED, folders=("ldpc", "polar", "amplify", "soft", "tree"), unhashed=()
 ):
     """Returns a function that links a check for one kernel. Those in `unhashed` are only compared with."""
     common = [
@@ -148,14 +148,14 @@ def test_the_real_avx512_layer_compiles_cleanly_whatever_this_machine_has(tmp_pa
     if platform.machine() != "x86_64" or not shutil.which("g++"):
         pytest.skip("needs g++ on x86-64")
     build(tmp_path, "g++", {"avx512": FLAGS["avx512"]}, [level], shared=[])
-    assert len(list(tmp_path.glob("*-avx512.o"))) == 4
+    assert len(list(tmp_path.glob("*-avx512.o"))) == 5
 
 
 def test_the_emulated_avx512_layer_compiles_where_the_real_one_runs(tmp_path):
     if "avx512" not in usable_kernels() or not HAS_SIMDE or not shutil.which("g++"):
         pytest.skip("needs g++, libsimde-dev and AVX-512; without that, the emulated layer itself is run")
     build(tmp_path, "g++", {"avx512": EMULATE_AVX512}, SANITISE, shared=[])
-    assert len(list(tmp_path.glob("*-avx512.o"))) == 4
+    assert len(list(tmp_path.glob("*-avx512.o"))) == 5
 
 
 def test_neon_under_emulation(tmp_path):

@@ -8,6 +8,7 @@ from keymend.common import _native
 from keymend.common.bits import BitString
 from keymend.common.block.seeds import sample_mask
 from keymend.common.ldpc.code import CodeShape, construct
+from keymend.common.ldpc.tree.code import LeafShape
 from keymend.common.polar.frozen import salt_for
 from keymend.common.polar.layout import PolarLayout
 from keymend.common.session.verification import hash_value
@@ -18,6 +19,7 @@ from tests.conftest import ROOT
 
 MASK = (1 << 64) - 1
 SHAPE = CodeShape(((2, 20), (3, 30), (8, 10)), 24)
+LEAF = LeafShape(100, 40, 9, 11, 5, 4, 2, 8, 200, 10)
 
 
 class Generator:
@@ -89,6 +91,7 @@ def vectors():
         f"{hash_value(BitString(b'keymend', 56), bytes(range(40)), 41):x}",
         Name("init", 7).refill_id.removeprefix("\t"),
         *polar_vectors(),
+        LEAF.build().fingerprint.hex(),
     ]
 
 
