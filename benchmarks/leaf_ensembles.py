@@ -16,9 +16,9 @@ from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.tree.ensembles import FILE, Ensemble, ensembles
 from keymend.lab.design.leaf_trial import Draw, LeafTrial, random_leaves
 
-GENERATIONS, CANDIDATES, LEAVES = 60, 12, 5
+GENERATIONS, CANDIDATES, LEAVES = 70, 12, 6
 UPDATE_BITS, STALL_BITS = 0.005, 700
-LOWEST, HIGHEST = Ensemble(0, 0, 0, 3.6, 0, 4, 0, 0, 0), Ensemble(1, 2, 0.6, 12, 0.4, 26, 0.93, 7.5, 15)
+LOWEST, HIGHEST = Ensemble(0, 0, 0, 3.6, 0, 4, 0, 0, 0, -1, -1), Ensemble(1, 2, 0.6, 12, 0.4, 26, 0.93, 7.5, 15, 1, 1)
 
 
 def cost(leaf: LeafTrial, draw: Draw, ensemble: Ensemble) -> float:
@@ -38,9 +38,11 @@ def is_near(leaf: LeafTrial, told: float) -> bool:
 def improve(start: Ensemble) -> Ensemble:
     random, outer = np.random.default_rng(1), start.core_rate > 0
     columns = (512, 1600) if 0.02 < start.told < 0.9 else (700, 3000)
-    leaves = list(islice((leaf for leaf in random_leaves(random, columns) if is_near(leaf, start.told)), 40))
+    # Tilted leaves are rare, so they are favoured, or their constants would be left to chance.
+    near = (leaf for leaf in random_leaves(random, columns) if is_near(leaf, start.told))
+    leaves = list(islice((leaf for leaf in near if random.random() < 0.4 + abs(leaf.tilt)), 60))
     low_rate, high_rate = (0, 0, 0.025, 0.05 * start.outer_degree, 2), (0.025, 0.15 * start.high_degree, 0, 0, 0)
-    steps = np.array([0, 0.1, 0.04, 0.8, *(low_rate if outer else high_rate)])
+    steps = np.array([0, 0.1, 0.04, 0.8, *(low_rate if outer else high_rate), 0.12, 0.05 if outer else 0.2])
     ranks = np.maximum(math.log(CANDIDATES / 2 + 0.5) - np.log(1 + np.arange(CANDIDATES)), 0)
     path: list[Floats] = [np.array(start)]
     for _ in range(GENERATIONS):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from keymend.common.errors import expect
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.rate import counting_noise
-from keymend.common.ldpc.tree.design import Design, Prices, design_for, first_patch
+from keymend.common.ldpc.tree.design import Design, Prices, design_for
 from keymend.common.ldpc.tree.evolution import Noise
 from keymend.common.ldpc.tree.frame import UNITS, Kind, Leaf, Patch, TreeFrame
 from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
@@ -119,7 +119,7 @@ class Planner:
             if self.frame.decoded <= leaf.unit < end and not leaf.is_told:
                 told, rows = self._told[leaf.unit], max(design.rows[_node_of(leaf)], least.get(leaf.unit, 0))
                 if rows >= told.rows + 1:
-                    patches.append(_cheapest(leaf, rows, rows - told.rows))
+                    patches.append(_cheapest(design, leaf, rows, rows - told.rows))
                     told.rows = rows
                 told.noise = noise
         return patches
@@ -141,10 +141,10 @@ def _node_of(leaf: Leaf | Patch) -> int:
     return (UNITS + leaf.unit) // leaf.units
 
 
-def _cheapest(leaf: Leaf, rows: float, missing: float) -> Patch:
+def _cheapest(design: Design, leaf: Leaf, rows: float, missing: float) -> Patch:
     """Returns the patch that discloses least, of those that make a leaf as good as a code with these rows."""
     columns = leaf.words.size
-    fresh = first_patch(leaf.unit, leaf.units, columns, max(round(rows), 4) if rows < leaf.core else columns)
+    fresh = design.patch(_node_of(leaf), max(round(rows), 4) if rows < leaf.core else columns)
     added = round(missing * (_ADDED_ROWS[0] + _ADDED_ROWS[1] * (rows / columns) ** 2))
     if not leaf.shape or added >= min(rows, leaf.core) or rows > (1 if leaf.shape.outer else _MOST_SPLIT) * columns - 1:
         return fresh

@@ -14,7 +14,7 @@ from keymend.common.ldpc.code import LANES, Code, CodeShape, apportion, construc
 
 MAX_COLUMNS = 1 << 14
 FEWEST_ROWS = 3
-_MAX_DEGREE, _MAX_MEAN_DEGREE = 32, 12
+MAX_DEGREE, MAX_OUTER_DEGREE, _MAX_MEAN_DEGREE = 32, 8, 12
 _PULL_A_DEGREE = 8
 
 
@@ -54,8 +54,8 @@ class LeafShape(NamedTuple):
         return (
             FEWEST_ROWS <= self.core_rows < self.core <= self.columns <= MAX_COLUMNS
             and self.twos + self.mids + self.highs <= self.core
-            and 3 <= self.mid_degree <= self.high_degree <= min(self.core_rows, _MAX_DEGREE)
-            and self.outer <= self.outer_edges <= self.outer * min(self.core, _PULL_A_DEGREE)
+            and 3 <= self.mid_degree <= self.high_degree <= min(self.core_rows, MAX_DEGREE)
+            and self.outer <= self.outer_edges <= self.outer * min(self.core, MAX_OUTER_DEGREE)
             and self.lean < 2 * _PULL_A_DEGREE
             and self.edges <= _MAX_MEAN_DEGREE * self.columns
         )

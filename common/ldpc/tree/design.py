@@ -22,7 +22,8 @@ from keymend.common.ldpc.tree.evolution import Knowledge, Noise, evolve
 from keymend.common.ldpc.tree.frame import CHECK_BITS, UNITS, Kind, Patch
 
 # The model's constants are fitted at these values of ln(H / (1 - H)), for a leaf with the entropy H a bit.
-KNOTS = -9, -6, -4, -2, -0.5, 1, 4
+KNOTS = -9, -6, -4, -2, -1, -0.2, 0.2, 0.8, 1.6, 4
+FITTED_COLUMNS = 32, 8192  # They are fitted to leaves of these lengths.
 LEAST_KEPT_BITS = 1800  # A code that leaves fewer bits untold is a poor one.
 _HEAD = 0.85  # The first leaf has at least this entropy a bit, unless it is a single unit.
 _TRAPPED = 0.006  # So many of the coded leaves stall on a few wrong bits, however many rows they have.
@@ -42,13 +43,13 @@ class LeafFit(NamedTuple):
         """Returns the terms of each of the three sums, in a row for each leaf."""
         entropy, ones = leaves.entropy, np.ones_like(bits)
         near = [np.interp(np.log(entropy / (1 - entropy)), KNOTS, knot) for knot in np.eye(len(KNOTS))]
-        deviation = np.sqrt(bits * leaves.variance)
+        doubt, tilt = bits * entropy * (1 - entropy), leaves.tilt
 
         def weighed(*figures: Floats) -> Floats:
             return np.array([figure * weight for figure in figures for weight in near]).T
 
-        gap = weighed(ones, deviation, bits * entropy * (1 - entropy), bits * leaves.variance)
-        return gap, weighed(ones, deviation), weighed(ones, np.log(bits))
+        gap = weighed(ones, np.sqrt(doubt), doubt, doubt * tilt, doubt * tilt**2)
+        return gap, weighed(ones, np.sqrt(bits * leaves.variance)), weighed(ones, np.log(bits))
 
 
 FIT = LeafFit(**json.loads(Path(__file__).with_name("fit.json").read_text()))
@@ -66,7 +67,7 @@ class Design:
 
     def __init__(self, noise: Noise, words: int, prices: Prices) -> None:
         nodes, self._columns = evolve(noise).nodes, words >> _DEPTHS
-        bits = LANES * self._columns.astype(float)
+        bits, self._tilts = LANES * self._columns.astype(float), np.rint(5 * nodes.tilt) / 5
         gap, scatter, work = ((terms * fit).sum(1) for terms, fit in zip(FIT.terms(bits, nodes), FIT, strict=True))
         self.scatter_rows = (scatter := scatter.clip(16)) / LANES
         # At this many deviations, one more bit of margin saves just one bit's worth of stalls.
@@ -74,7 +75,7 @@ class Design:
         margin = np.sqrt(2 * np.log(stall / (scatter * math.sqrt(2 * math.pi))).clip(0.5))
         rows = np.rint((bits * nodes.entropy + gap + margin * scatter) / LANES).clip(FEWEST_ROWS)
         coded = LANES * rows + scatter / margin + _TRAPPED * stall + prices.update * self._columns * np.exp(work)
-        coded[bits - LANES * rows < LEAST_KEPT_BITS] = math.inf
+        coded[(bits - LANES * rows < LEAST_KEPT_BITS) | (self._columns > FITTED_COLUMNS[1])] = math.inf
         checked = np.array([stall * bits * nodes.wrong + bits * nodes.entropy, coded]) + CHECK_BITS
         costs = np.vstack([np.where(self._columns > MAX_COLUMNS, math.inf, checked), bits])
         self.rows: list[int] = np.choose(costs.argmin(0), [0, rows, self._columns]).astype(int).tolist()
@@ -88,23 +89,33 @@ class Design:
 
     def leaves(self, start: int, end: int, node: int = 1) -> Iterator[Patch]:
         """Yields a patch that opens each leaf from the unit `start` up to the unit `end`."""
-        units = UNITS >> node.bit_length() - 1
-        if start < (unit := node * units - UNITS) + units and unit < end:
+        unit, units = _place_of(node)
+        if start < unit + units and unit < end:
             if node in self._splits or unit < start or end < unit + units:
                 yield from self.leaves(start, end, 2 * node)
                 yield from self.leaves(start, end, 2 * node + 1)
             else:
-                yield first_patch(unit, units, int(self._columns[node]), self.rows[node])
+                yield self.patch(node, self.rows[node])
+
+    def patch(self, node: int, rows: int) -> Patch:
+        """Returns a patch that gives a leaf so many rows from scratch, or tells it whole if no code pays."""
+        return _patch(node, int(self._columns[node]), rows, float(self._tilts[node]))
+
+
+def _place_of(node: int) -> tuple[int, int]:
+    """Returns a node's first unit, and its number of units."""
+    units = UNITS >> node.bit_length() - 1
+    return node * units - UNITS, units
 
 
 @lru_cache(maxsize=4096)
-def first_patch(unit: int, units: int, columns: int, rows: int) -> Patch:
-    """Returns a patch that gives a leaf so many rows from scratch, or tells it whole if a code would not pay."""
+def _patch(node: int, columns: int, rows: int, tilt: float) -> Patch:
+    unit, units = _place_of(node)
     if not rows:
         return Patch(unit, units, Kind.RANDOM, 0, 1)
     if LANES * (columns - rows) < LEAST_KEPT_BITS:
         return Patch(unit, units, Kind.CORE)
-    return Patch(unit, units, Kind.CODE, shape=shape_of(ensemble_for(rows / columns), columns, rows))
+    return Patch(unit, units, Kind.CODE, shape=shape_of(ensemble_for(rows / columns), columns, rows, tilt))
 
 
 @lru_cache(maxsize=256)

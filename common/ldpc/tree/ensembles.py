@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keymend.common.ldpc.tree.code import FEWEST_ROWS, LeafShape
+from keymend.common.ldpc.tree.code import FEWEST_ROWS, MAX_DEGREE, MAX_OUTER_DEGREE, LeafShape
 
 FILE = Path(__file__).with_name("ensembles.json")
 _LOW_RATE = 0.52  # A code that tells more than this share of its leaf has outer words.
@@ -26,6 +26,9 @@ class Ensemble(NamedTuple):
     core_rate: float  # The core's rows leave this share of it untold. With 0, there are no outer words.
     outer_degree: float
     lean: float
+    # A leaf's `tilt` times these is added to `twos_a_row`, and to the logarithm of the high and outer degrees.
+    twos_a_tilt: float
+    degree_a_tilt: float
 
 
 @cache
@@ -40,14 +43,15 @@ def ensemble_for(told: float) -> Ensemble:
     return Ensemble(*(float(np.interp(math.log(told), np.log(table[0]), each)) for each in table))
 
 
-def shape_of(ensemble: Ensemble, columns: int, rows: int) -> LeafShape:
+def shape_of(ensemble: Ensemble, columns: int, rows: int, tilt: float) -> LeafShape:
     """Returns the shape of a code from this ensemble. It needs at least three rows, and fewer than columns."""
     kept = columns - rows
     core = min(max(round(kept / ensemble.core_rate), kept + FEWEST_ROWS), columns) if ensemble.core_rate else columns
     core_rows = core - kept
-    twos = int(min(ensemble.twos_a_row * core_rows, 0.8 * core))
+    twos = int(min(max(ensemble.twos_a_row + ensemble.twos_a_tilt * tilt, 0) * core_rows, 0.8 * core))
+    scale = math.exp(ensemble.degree_a_tilt * tilt)
     mid = min(round(ensemble.mid_degree), core_rows)
-    high = max(min(round(ensemble.high_degree), core_rows), mid)
+    high = max(min(round(ensemble.high_degree * scale), core_rows, MAX_DEGREE), mid)
     mids, highs = (int(share * (core - twos)) for share in (ensemble.mids, ensemble.highs))
-    outer_edges = round(min(ensemble.outer_degree, core) * (columns - core))
+    outer_edges = round(min(ensemble.outer_degree * scale, core, MAX_OUTER_DEGREE) * (columns - core))
     return LeafShape(columns, core, core_rows, twos, mids, mid, highs, high, outer_edges, round(ensemble.lean))

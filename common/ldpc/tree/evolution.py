@@ -16,6 +16,7 @@ from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL
 
 LLRS = np.arange(-128, 128)  # These are in eighths of a nat, and are positive where Bob is right.
 SURPRISE = np.log2(1 + np.exp(-LLRS / 8))  # It takes so many bits to correct a bit with each LLR.
+_USUAL_VARIANCE = 2.55  # This is in units of H (1 - H), for an entropy H.
 _SKEWS = np.linspace(0, 0.99, 100)
 
 
@@ -39,6 +40,14 @@ class Knowledge(NamedTuple):
     entropy: Floats  # This is the mean surprise.
     variance: Floats  # This is the variance of the surprise.
     wrong: Floats  # This is the chance that Bob's best guess is wrong.
+
+    @property
+    def tilt(self) -> Floats:
+        """Returns how unusual the LLRs are for their entropy, from about -1 to 1.
+
+        It is low where Bob either knows a bit or does not, and high where he is equally sure of all bits.
+        """
+        return (self.variance / (self.entropy * (1 - self.entropy)) - _USUAL_VARIANCE).clip(-1.5, 1.5)
 
     @classmethod
     def of(cls, densities: Floats) -> "Knowledge":

@@ -31,8 +31,9 @@ class LeafTrial:
 
     def __init__(self, density: Floats, columns: int, random: np.random.Generator) -> None:
         self.density, self.columns, self.bits, self._random = density, columns, LANES * columns, random
-        self.entropy, variance, _ = (float(each[0]) for each in Knowledge.of(density[None]))
-        self.deviation = math.sqrt(self.bits * variance)
+        known = Knowledge.of(density[None])
+        self.entropy, self.tilt = float(known.entropy[0]), float(known.tilt[0])
+        self.deviation = math.sqrt(self.bits * known.variance[0])
 
     def draw(self) -> Draw:
         counts = self._random.multinomial(self.bits, self.density)
@@ -43,7 +44,7 @@ class LeafTrial:
     def decode(self, draw: Draw, rows: float) -> tuple[bool, float]:
         """Says whether a code with so many rows finds the errors, and how many edge updates a bit it takes."""
         rows = min(max(round(rows), FEWEST_ROWS), self.columns - 1)
-        shape = shape_of(self.ensemble_for(rows / self.columns), self.columns, rows)
+        shape = shape_of(self.ensemble_for(rows / self.columns), self.columns, rows, self.tilt)
         code, found = shared_code(shape), np.zeros_like(draw.errors)
         leaf = self.columns, shape.core, code.edges, code.row_ends, code.syndrome(draw.errors), 0
         _, updates = _native.tree_decode_leaf(choose_kernel(), leaf, draw.llrs, found)

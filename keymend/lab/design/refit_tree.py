@@ -8,18 +8,17 @@ import numpy as np
 
 from keymend.common.bits import Floats
 from keymend.common.ldpc.code import LANES
-from keymend.common.ldpc.tree.design import LeafFit
+from keymend.common.ldpc.tree.design import FITTED_COLUMNS, LeafFit
 from keymend.common.ldpc.tree.evolution import Knowledge
 from keymend.lab.design.leaf_trial import random_leaves
 
-_LEAVES_A_FRAME, _DRAWS = 25, 3
-_COLUMNS = 40, 6000
+_LEAVES_A_FRAME, _DRAWS = 30, 2
 _MARGIN = 2.5  # The work is measured with so many of a leaf's deviations, and one row, above its need.
 
 
 def refit_tree(frames: int, seed: int, on_progress: Callable[[float], None] = lambda _: None) -> LeafFit:
     """Returns the constants that best fit the leaves of about so many frames, of any length and QBER."""
-    leaves = list(islice(random_leaves(np.random.default_rng(seed), _COLUMNS), frames * _LEAVES_A_FRAME))
+    leaves = list(islice(random_leaves(np.random.default_rng(seed), FITTED_COLUMNS), frames * _LEAVES_A_FRAME))
     needs, gaps, work = [], [], []
     for leaf in leaves:
         draws = [leaf.draw() for _ in range(_DRAWS)]

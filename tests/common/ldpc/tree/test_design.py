@@ -1,6 +1,6 @@
 """Density evolution against Shannon's limit, and the plans and codes that are drawn from it."""
 
-from itertools import accumulate
+from itertools import accumulate, product
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import pytest
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.rate import FAST, LEAN
 from keymend.common.ldpc.tree.code import LeafShape
-from keymend.common.ldpc.tree.design import FIT, design_for, first_patch
+from keymend.common.ldpc.tree.design import FIT, design_for
 from keymend.common.ldpc.tree.evolution import Noise, evolve
 from keymend.common.ldpc.tree.frame import UNITS, Kind, TreeFrame
 from keymend.lab.design.refit_tree import refit_tree
@@ -34,10 +34,11 @@ def test_every_plan_is_one_that_bob_takes_and_is_above_the_limit(words, policy):
         assert binary_entropy(qber) <= told / words <= 1.1 * binary_entropy(qber) + 40 / words**0.75
 
 
-@pytest.mark.parametrize("columns", [32, 33, 100, 1024, 1 << 14])
+@pytest.mark.parametrize("columns", [32, 48, 112, 1024, 1 << 14])
 def test_a_leaf_may_be_given_any_number_of_rows(columns):
-    for rows in {*np.geomspace(3, columns, 60).astype(int).tolist(), *range(columns - 32 + 3, columns)}:
-        patch = first_patch(0, 1, columns, rows)
+    design = design_for(Noise(0.02), 16 * columns, 1, LEAN.tree_prices)
+    for rows, node in product({*np.geomspace(3, columns, 60).astype(int).tolist(), *range(columns - 29, columns)}, range(16, 32)):
+        patch = design.patch(node, rows)
         assert patch.kind == Kind.CORE or (patch.shape.fits() and patch.shape.outer + patch.shape.core_rows == rows)
 
 
