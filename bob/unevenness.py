@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keymend.common.bits import BitString, Floats, count_ones
-from keymend.common.block.classes import members
+from keymend.common.bits import BitString, Floats
+from keymend.common.block.classes import counts_by_label
 from keymend.common.entropy import binary_entropy
 
 # A group's logarithm is taken to drift by so much from block to block, unless the counts show more.
@@ -77,9 +77,7 @@ class Rates:
 
         Plane k of `planes` holds bit k of the number of each key bit's group.
         """
-        wrong = errors.words()
-        masks = members([plane.words() for plane in planes], errors.size)
-        found = np.array([count_ones(mask & wrong) for mask in masks])
+        found = np.array(counts_by_label(planes, errors))
         if not found.any():
             return self
         expected = self.sizes * self.qbers(found.sum() / errors.size)

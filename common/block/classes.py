@@ -6,13 +6,13 @@ Bob's node may give the labels, or they may be the bases and intensities of dete
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from operator import sub
 
 import numpy as np
 
-from keymend.common.bits import Bits, BitString, Words, ceil_div, count_ones
+from keymend.common.bits import Bits, BitString, ceil_div
 
 MAX_CLASSES = 16
 MAX_LABELLED_BITS = 1 << 25  # The limit lets the labels fit into one request together with the key.
@@ -22,14 +22,16 @@ _CACHED_LABELS = 1 << 18  # Labels are packed so many at a time, to stay within 
 Tally = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-def members(planes: list[Words], size: int) -> Iterator[Words]:
-    """Yields a mask of the bits that have each label that the planes can spell, lowest label first."""
+def counts_by_label(planes: Sequence[BitString], marked: BitString | int) -> list[int]:
+    """Counts the marked bits that have each label that the planes can spell, lowest label first.
+
+    In place of a mask, `marked` may be the number of bits, to count them all.
+    """
     if not planes:
-        yield BitString.ones(size).words()
-        return
-    for lower in members(planes[1:], size):
-        yield lower & ~planes[0]
-        yield lower & planes[0]
+        return [marked if isinstance(marked, int) else marked.count()]
+    *lower, top = planes
+    above = counts_by_label(lower, top if isinstance(marked, int) else marked & top)
+    return [*map(sub, counts_by_label(lower, marked), above), *above]
 
 
 @dataclass(frozen=True)
@@ -82,12 +84,8 @@ class Classes:
 
     def sizes(self, size: int) -> tuple[int, ...]:
         """Returns the number of bits in each class, given the number in the whole string."""
-        masks = members([plane.words() for plane in self.planes], size)
-        return tuple(map(count_ones, islice(masks, self.count)))
+        return tuple(counts_by_label(self.planes, size)[: self.count])
 
     def tally(self, errors: BitString) -> Tally:
         """Returns the numbers of bits and of errors in each class. `errors` marks the wrong bits."""
-        wrong = errors.words()
-        masks = members([plane.words() for plane in self.planes], errors.size)
-        counts = [(count_ones(mask), count_ones(mask & wrong)) for mask in masks][: self.count]
-        return tuple(bits for bits, _ in counts), tuple(found for _, found in counts)
+        return self.sizes(errors.size), tuple(counts_by_label(self.planes, errors)[: self.count])

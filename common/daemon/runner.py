@@ -13,6 +13,7 @@ from contextlib import (
     suppress,
 )
 from dataclasses import replace
+from functools import partial
 from typing import Generic, TypeVar
 
 from keymend.common.block.block import Block
@@ -36,6 +37,9 @@ from keymend.v1 import node_pb2 as api
 from keymend.v1 import peer_pb2 as wire
 
 Reply = TypeVar("Reply")
+
+# Up to so many bits, times the pads, hashing a refill takes less time than handing it to a thread.
+_QUICK_REFILL_BITS = 1 << 24
 
 
 class BlockFailed(Exception):
@@ -89,7 +93,9 @@ class Runner(ABC, Generic[Incoming]):
         """Returns the pads that a block adds to the pool, if it adds any."""
         if not (outcome and done.refill_pads):
             return b""
-        return pads_from(await self.site.compute(outcome.refill, block.data, self.site.kernel), pad.secret)
+        refill = partial(outcome.refill, block.data, self.site.kernel)
+        quick = outcome.unhashed and block.size * done.refill_pads <= _QUICK_REFILL_BITS
+        return pads_from(refill() if quick else await self.site.compute(refill), pad.secret)
 
     @contextmanager
     def conversation(self, channel: SessionChannel[Incoming], attempt: Attempt) -> Iterator[None]:

@@ -1,9 +1,11 @@
 """Sets up the process of a server, and tells the server when to stop."""
 
 import asyncio
+import os
 import signal
 import sys
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 import uvloop
 
@@ -22,6 +24,7 @@ def run_until_stopped(
     privacy.forbid_core_dumps()
     logs.configure(log_level)
     _native.tune_memory()
+    _let_threads_finish()
 
     async def main() -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
@@ -38,3 +41,13 @@ def run_until_stopped(
         logs.log("stopped")
 
     uvloop.run(main())
+
+
+def _let_threads_finish() -> None:
+    """Asks Linux not to let a thread that wakes displace a running one, unless the operator has set a policy.
+
+    A block passes between threads dozens of times, and on busy cores those switches cost a tenth of the speed.
+    """
+    with suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -105,7 +105,7 @@ class Planner:
         noise = self._noise(estimate.at(_AIM if end == UNITS else _HEAD_AIM), share_level)
         self.noise = noise if end == UNITS else self._noise(estimate.qber, share_level)
         design = self._design(noise)
-        opening = list(design.leaves(frame.opened, end))
+        opening = design.leaves(frame.opened, end)
         self._told |= {patch.unit: _Told(noise, design.rows[_node_of(patch)]) for patch in opening}
         return self._top_up(noise, end, least) + opening
 

@@ -47,7 +47,8 @@ class LeafShape(NamedTuple):
 
     @property
     def edges(self) -> int:
-        return self.inner.edges + self.outer_edges + self.outer
+        beyond_three = self.mids * (self.mid_degree - 3) + self.highs * (self.high_degree - 3) - self.twos
+        return 3 * self.core + beyond_three + self.outer_edges + self.outer
 
     def fits(self) -> bool:
         """Says whether the code can be built, in a time that is linear in the leaf's length."""

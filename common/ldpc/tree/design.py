@@ -6,8 +6,7 @@ this is part of the protocol, since Alice names the result.
 
 import json
 import math
-from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -86,16 +85,16 @@ class Design:
             if split < best[node]:
                 best[node] = split
                 self._splits.add(node)
+        self.leaves = cache(self._leaves)
 
-    def leaves(self, start: int, end: int, node: int = 1) -> Iterator[Patch]:
-        """Yields a patch that opens each leaf from the unit `start` up to the unit `end`."""
+    def _leaves(self, start: int, end: int, node: int = 1) -> list[Patch]:
+        """Returns a patch that opens each leaf from the unit `start` up to the unit `end`."""
         unit, units = _place_of(node)
-        if start < unit + units and unit < end:
-            if node in self._splits or unit < start or end < unit + units:
-                yield from self.leaves(start, end, 2 * node)
-                yield from self.leaves(start, end, 2 * node + 1)
-            else:
-                yield self.patch(node, self.rows[node])
+        if not start - units < unit < end:
+            return []
+        if node in self._splits or unit < start or end < unit + units:
+            return self._leaves(start, end, 2 * node) + self._leaves(start, end, 2 * node + 1)
+        return [self.patch(node, self.rows[node])]
 
     def patch(self, node: int, rows: int) -> Patch:
         """Returns a patch that gives a leaf so many rows from scratch, or tells it whole if no code pays."""
@@ -126,5 +125,5 @@ def design_for(noise: Noise, words: int, frames: int, prices: Prices) -> Design:
     that time counts for the same share of the leak.
     """
     entropy = binary_entropy(noise.qber) / binary_entropy(0.02)
-    trip = prices.trip * (entropy * words / (1 << 16)) ** 0.75 * math.sqrt(frames)
-    return Design(noise, words, Prices(trip, prices.update * entropy))
+    trip = prices.trip * entropy**0.4 * (words / (1 << 16)) ** 0.8 * math.sqrt(frames)
+    return Design(noise, words, Prices(trip, prices.update * entropy * math.sqrt(words / (1 << 16))))

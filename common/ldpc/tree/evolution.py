@@ -29,6 +29,8 @@ class Noise(NamedTuple):
     @property
     def qbers(self) -> tuple[float, float]:
         """Returns the QBERs of the quieter value and of the noisier one, which have that entropy share."""
+        if self.quantised_entropy == EVEN_SHARE_LEVEL:
+            return self.qber, self.qber
         entropy = 2 * binary_entropy(self.qber) * self.quantised_entropy / EVEN_SHARE_LEVEL
         pairs = [(self.qber * (1 - skew), min(self.qber * (1 + skew), 0.5)) for skew in _SKEWS.tolist()]
         return min(pairs, key=lambda pair: abs(sum(map(binary_entropy, pair)) - entropy))

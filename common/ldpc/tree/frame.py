@@ -114,7 +114,7 @@ class Leaf:
         elif patch.rows:
             rows = probe_checks(derive(seed, self.edges.size), [patch.degree] * patch.rows, self.core)
             self.edges, cuts = np.append(self.edges, rows.edges), rows.row_ends + np.uint32(self.edges.size)
-        self.cuts = np.concatenate((self.cuts, cuts))
+        self.cuts = np.append(self.cuts, cuts) if self.cuts.size else cuts
         return _native.running_parities(self.words, self.edges, cuts)
 
 
@@ -159,9 +159,8 @@ class TreeFrame:
         node = patch.unit & -patch.unit or UNITS
         fits = patch.unit < UNITS > patch.units and patch.units.bit_count() == 1 and patch.units <= node
         expect(fits, "a leaf is no node of the tree")
-        words = self.words[patch.unit * self.unit_words :][: node * self.unit_words]
-        while words.size > patch.units * self.unit_words:
-            words, second = words[: words.size // 2], words[words.size // 2 :]
-            words ^= second
-        self.leaves[patch.unit] = Leaf(patch, words)
+        start, size = patch.unit * self.unit_words, patch.units * self.unit_words
+        if node > patch.units:
+            _native.tree_fold(self.words[start : start + node * self.unit_words], size)
+        self.leaves[patch.unit] = Leaf(patch, self.words[start : start + size])
         self.opened += patch.units

@@ -6,6 +6,7 @@
 #include "decoder.hpp"
 #include "decoder_time.hpp"
 #include "dispatch.hpp"
+#include "this_cpu.hpp"
 #include "words.hpp"
 
 namespace keymend::tree {
@@ -30,6 +31,15 @@ void bind_tree(nb::module_& m) {
     Evolution found = without_gil([&] { return evolve(qber_of_zeros, qber_of_ones); });
     return std::tuple(to_bytes(found.priors), to_bytes(found.roundings), to_numpy(std::move(found.densities)));
   });
+  m.def(
+      "tree_fold",
+      [](InOut<uint64_t> words, size_t down_to) {
+        for_this_cpu([data = words.data(), size = words.size(), down_to] {
+          for (size_t half = size / 2; half >= down_to && half; half /= 2)
+            for (size_t word = 0; word < half; ++word) data[word] ^= data[half + word];
+        });
+      },
+      "words"_a.noconvert(), "down_to"_a);
   m.def(
       "tree_decode_leaf",
       [](const std::string& kernel, const Given& given, In<int8_t> llrs, InOut<uint64_t> errors) {

@@ -63,7 +63,7 @@ class LeafDecoder {
   bool is_short(uint32_t row) const { return begin_of(row + 1) - begin_of(row) - 2 <= kLongestShortRow - 2; }
 
   uint64_t iterate(uint32_t from, uint32_t to) const {
-    return (is_short(from) ? tree_.iterate_short : ldpc_.iterate)(
+    return (is_short(from) ? tree_.iterate_short[from < outer_] : ldpc_.iterate)(
         {&phi_tables(), reads_.data(), nullptr, leaf_.row_ends, leaf_.syndrome, to, state_.data(), messages(), from});
   }
 

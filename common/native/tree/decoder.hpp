@@ -10,7 +10,7 @@ namespace keymend::tree {
 // many units as the tree's lowest level has nodes.
 constexpr uint32_t kUnits = 256, kMaxLeafWords = 1 << 14;
 
-// The words after the first `core` are outer ones: row r has word core + r, unrotated, and no other row has.
+// The words after the first `core` are outer ones: row r ends with word core + r, unrotated, and no other row has.
 // A leaf with no core has been told whole. It needs no edges, since its syndrome is its errors.
 struct Leaf {
   uint32_t words, core, rows;

@@ -53,8 +53,9 @@ void lay_out(const int8_t* llrs, const uint8_t* shifts, size_t columns, int8_t* 
   }
 }
 
-// Each edge gets the box-plus of the inputs before it and of those after it.
-template <int Degree>
+// Each edge gets the box-plus of the inputs before it and of those after it. An outer row's last edge gets
+// nothing, since no other row would hear of it.
+template <int Degree, bool Outer>
 uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_t* messages) {
   Vec before[kParts][Degree];
   for (int edge = 0; edge < Degree; ++edge) {
@@ -66,7 +67,8 @@ uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_
     Vec inputs[Degree], sizes[Degree], earlier[Degree], sign = from_bits(syndrome >> part * kWidth);
 #pragma GCC unroll 8
     for (int edge = 0; edge < Degree; ++edge) {
-      inputs[edge] = subtract_signed(before[part][edge], load(messages + edge * 64 + part * kWidth));
+      inputs[edge] = before[part][edge];
+      if (edge < Degree - Outer) inputs[edge] = subtract_signed(inputs[edge], load(messages + edge * 64 + part * kWidth));
       sign = bit_xor(sign, inputs[edge]);
       sizes[edge] = smaller(magnitude(inputs[edge]), splat(kSurest));
       if (edge) earlier[edge] = edge > 1 ? box_plus(earlier[edge - 1], sizes[edge - 1]) : sizes[0];
@@ -74,7 +76,7 @@ uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_
     unsatisfied += __builtin_popcountll(sign_bits(sign));
     Vec later = sizes[Degree - 1];
 #pragma GCC unroll 8
-    for (int edge = Degree - 1; edge >= 0; --edge) {
+    for (int edge = Degree - 1 - Outer; edge >= 0; --edge) {
       const Vec size = edge == Degree - 1 ? earlier[edge] : edge ? box_plus(earlier[edge], later) : later;
       if (edge && edge < Degree - 1) later = box_plus(later, sizes[edge]);
       int8_t* const slot = messages + edge * 64 + part * kWidth;
@@ -85,8 +87,9 @@ uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_
   return unsatisfied;
 }
 
+template <bool Outer>
 uint64_t iterate_short(const Iteration& job) {
-  static constexpr decltype(&short_row<2>) kRules[] = {short_row<2>, short_row<3>, short_row<4>, short_row<5>};
+  static constexpr decltype(&short_row<2, Outer>) kRules[] = {short_row<2, Outer>, short_row<3, Outer>, short_row<4, Outer>, short_row<5, Outer>};
   uint64_t unsatisfied = 0;
   for (size_t row = job.first_row, begin = row ? job.row_ends[row - 1] : 0; row < job.rows; begin = job.row_ends[row++])
     unsatisfied += kRules[job.row_ends[row] - begin - 2](job.reads + begin, job.syndrome[row], job.llrs,
@@ -96,6 +99,6 @@ uint64_t iterate_short(const Iteration& job) {
 
 }  // namespace
 
-const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, tree::step, tree::lay_out, tree::iterate_short};
+const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, tree::step, tree::lay_out, {tree::iterate_short<false>, tree::iterate_short<true>}};
 
 }  // namespace keymend::tree

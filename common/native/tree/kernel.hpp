@@ -28,7 +28,8 @@ struct Kernel {
   // Lays a leaf's LLRs out as the LDPC kernel holds them, with each column rotated by its shift.
   void (*lay_out)(const int8_t* llrs, const uint8_t* shifts, size_t columns, int8_t* state);
   // This is `iterate` for rows of 2 to kLongestShortRow edges, on which its two magnitudes lose too much.
-  uint64_t (*iterate_short)(const Iteration&);
+  // The second is for outer rows.
+  uint64_t (*iterate_short[2])(const Iteration&);
 
   static const Kernel kernel_portable, kernel_avx2, kernel_avx512, kernel_neon;
 };
