@@ -16,6 +16,7 @@ from typing import Any
 from keymend.common.block.block import Block
 from keymend.common.delivery.key_store import Keys, KeyStore, Order, Refusal, Stretch, is_sound
 from keymend.common.errors import ADD_KEY_ADVICE, NO_COMMON_KEY, BlockError, Reason, in_words
+from keymend.common.link.channel import OutgoingEnvelope
 from keymend.common.link.link import STORE_SESSION, Link
 from keymend.common.link.link_state import LinkState
 from keymend.common.service.settings import Settings
@@ -154,7 +155,7 @@ class Delivery:
         """Sends a StoreMessage with these fields, or does nothing if no other key store is linked."""
         if self._link:
             raw = wire.StoreMessage(**fields).SerializeToString()
-            self._link.post(wire.Envelope(session=STORE_SESSION, message=raw))
+            self._link.post(OutgoingEnvelope(STORE_SESSION, raw))
 
     def _receive(self, raw: bytes) -> None:
         """Acts on a message from the other site's key store."""

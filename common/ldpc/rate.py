@@ -167,7 +167,7 @@ class Policy:
 
 _LEAN = "lean", "quiet", "long"
 LEAN = Policy(_LEAN, 1 << 14, patience=9, step=1.3, estimate_aim=-1.1, least_efficiency=1.031, margin=0.006, tree_bits=3_500_000, tree_prices=Prices(1900, 0.007))
-FAST = Policy(("fast",), 1 << 11, patience=3, step=4, estimate_aim=-1.4, least_efficiency=1.135, tree_bits=1 << 19, tree_prices=Prices(3000, 0.018), tree_if_uneven=True)
+FAST = Policy(("fast",), 1 << 11, patience=3, step=4, estimate_aim=-1.4, least_efficiency=1.135, tree_bits=1 << 19, tree_prices=Prices(5000, 0.018), tree_if_uneven=True)
 
 
 def counting_noise(qber: float, bits: int) -> float:

@@ -3,13 +3,13 @@
 import asyncio
 import io
 from collections import deque
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from keymend.common.block.block import Block
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
 from keymend.common.service.waiting import wake, woken
 from keymend.common.wire.allowance import Allowance
-from keymend.common.wire.fields import abort_message, read_abort
+from keymend.common.wire.fields import abort_message, read_abort, sized_field
 from keymend.common.wire.link_key import LinkKey
 from keymend.common.wire.parsing import parse
 from keymend.common.wire.transcript import MAC_BYTES, MESSAGE_OF, Role, Transcript
@@ -22,13 +22,27 @@ Incoming = TypeVar("Incoming", wire.AliceMessage, wire.BobMessage)
 Outgoing = wire.AliceMessage | wire.BobMessage
 
 
+class OutgoingEnvelope(NamedTuple):
+    """Holds the fields of an envelope that is to be sent. Protobuf's own would copy a long message thrice."""
+
+    session: int
+    message: bytes
+    mac: bytes = b""
+    piece_of: int = 0
+
+    def parts(self) -> list[bytes]:
+        """Returns the serialised envelope, in parts."""
+        rest = wire.Envelope(session=self.session, mac=self.mac, piece_of=self.piece_of).SerializeToString()
+        return [rest, *sized_field(wire.Envelope.MESSAGE_FIELD_NUMBER, [self.message])]
+
+
 class Carrier(Protocol):
     """Describes what a channel needs of its link. `Link` provides it."""
 
     role: Role
     key: LinkKey | None
 
-    def post(self, envelope: wire.Envelope) -> None: ...
+    def post(self, envelope: OutgoingEnvelope) -> None: ...
 
     def release(self, number: int, *, drop_unsent: bool) -> bool: ...
 
@@ -105,7 +119,7 @@ class SessionChannel(Generic[Incoming]):
             await self.receive(None)
             raise ProtocolError("a message out of turn")
 
-    def seal(self, message: Outgoing, pad: bytes | None = None) -> wire.Envelope:
+    def seal(self, message: Outgoing, pad: bytes | None = None) -> OutgoingEnvelope:
         """Enters a message in the transcript, and returns its envelope, ready to be posted.
 
         If a pad is given, the envelope carries the Wegman-Carter tag of the transcript.
@@ -113,9 +127,9 @@ class SessionChannel(Generic[Incoming]):
         raw = message.SerializeToString()
         self.transcript.add(self._link.role, raw, pad is not None)
         mac = self.transcript.mac(self._link.role, pad) if pad else b""
-        return wire.Envelope(session=self._number, message=raw, mac=mac)
+        return OutgoingEnvelope(self._number, raw, mac)
 
-    def post(self, envelope: wire.Envelope) -> None:
+    def post(self, envelope: OutgoingEnvelope) -> None:
         """Sends an envelope that is ready, such as one from `seal`."""
         self._link.post(envelope)
 
@@ -125,9 +139,7 @@ class SessionChannel(Generic[Incoming]):
         self.transcript.add(self._link.role, raw)
         whole = len(raw) if len(raw) > _PIECE_BYTES else 0
         for at in range(0, len(raw), _PIECE_BYTES):
-            self.post(
-                wire.Envelope(session=self._number, message=raw[at : at + _PIECE_BYTES], piece_of=whole)
-            )
+            self.post(OutgoingEnvelope(self._number, raw[at : at + _PIECE_BYTES], piece_of=whole))
 
     def close(self, error: BlockError | None = None) -> None:
         """Ends the session, and tells the peer of any error, unless the peer has itself aborted."""

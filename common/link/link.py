@@ -13,7 +13,7 @@ from itertools import count
 from typing import Generic, Protocol
 
 from keymend.common.errors import BlockError, ProtocolError, Reason, expect
-from keymend.common.link.channel import Incoming, SessionChannel
+from keymend.common.link.channel import Incoming, OutgoingEnvelope, SessionChannel
 from keymend.common.link.silence import TcpConnection
 from keymend.common.wire.allowance import OPENING_BYTES
 from keymend.common.wire.fields import read_text, sized_field
@@ -110,7 +110,7 @@ class Link(Generic[Incoming]):
         self._last_number = 0
         self._openings: dict[int, int] = {}
         self._opening_bytes = 0
-        self._outbox: OrderedDict[int, list[wire.Envelope]] = OrderedDict()
+        self._outbox: OrderedDict[int, list[OutgoingEnvelope]] = OrderedDict()
         self._store_outbox: deque[bytes] = deque()
         self._unsent_store_bytes = 0
         self._has_post = asyncio.Event()
@@ -142,15 +142,15 @@ class Link(Generic[Incoming]):
             self._outbox[number].clear()
         return True
 
-    def post(self, envelope: wire.Envelope) -> None:
+    def post(self, envelope: OutgoingEnvelope) -> None:
         """Queues an envelope to be sent. If too much is waiting already, it drops the link instead."""
         if len(self._outbox) >= MAX_UNSENT_SESSIONS or self._unsent_store_bytes > _MAX_UNSENT_STORE_BYTES:
             self._overflowed = True
             self.drop()
         elif not self._ended:
             if envelope.session == STORE_SESSION:
-                envelope.mac = self._store_tag(self.role, envelope)
-                self._store_outbox.append(raw := envelope.SerializeToString())
+                tagged = envelope._replace(mac=self._store_tag(self.role, envelope.message))
+                self._store_outbox.append(raw := b"".join(tagged.parts()))
                 self._unsent_store_bytes += len(raw) + _ENVELOPE_BYTES
             else:
                 self._outbox.setdefault(envelope.session, []).append(envelope)
@@ -211,7 +211,7 @@ class Link(Generic[Incoming]):
     def _deliver(self, envelope: wire.Envelope) -> None:
         """Hands an envelope to the key store or to its session, opening the session if it is new."""
         if self.on_store and envelope.session == STORE_SESSION:
-            fits = hmac.compare_digest(envelope.mac, self._store_tag(self.role.peer, envelope))
+            fits = hmac.compare_digest(envelope.mac, self._store_tag(self.role.peer, envelope.message))
             expect(fits, "a message between the key stores was forged, lost or repeated")
             self.on_store(envelope.message)
         if self._on_session and envelope.session > self._last_number:
@@ -225,12 +225,10 @@ class Link(Generic[Incoming]):
         if addressee := self._channels.get(envelope.session):
             addressee.deliver(envelope)
 
-    def _store_tag(self, sender: Role, envelope: wire.Envelope) -> bytes:
+    def _store_tag(self, sender: Role, message: bytes) -> bytes:
         """Returns the tag of a sender's next key store message, and counts that message."""
         assert self.key is not None
-        return self.key.tag(
-            sender, b"store", next(self._store_messages[sender]).to_bytes(8), envelope.message
-        )
+        return self.key.tag(sender, b"store", next(self._store_messages[sender]).to_bytes(8), message)
 
     async def _write_all(self, stream: Stream) -> None:
         """Writes what is posted to the stream, in batches.
@@ -239,12 +237,11 @@ class Link(Generic[Incoming]):
         """
         while True:
             await self._has_post.wait()
-            # Each envelope is serialised just once, since even to measure one is to copy it.
-            taken, size = list[bytes](), 0
+            taken, size = list[list[bytes]](), 0
             # The key store's messages go first, since applications are waiting for them.
             while self._store_outbox and size < _BATCH_BYTES:
-                taken.append(self._store_outbox.popleft())
-                size += (cost := len(taken[-1]) + _ENVELOPE_BYTES)
+                taken.append([raw := self._store_outbox.popleft()])
+                size += (cost := len(raw) + _ENVELOPE_BYTES)
                 self._unsent_store_bytes -= cost
             while self._outbox and size < _BATCH_BYTES:
                 number, envelopes = self._outbox.popitem(last=False)
@@ -252,11 +249,11 @@ class Link(Generic[Incoming]):
                 if envelopes[1:] and envelopes[0].piece_of:
                     envelopes, self._outbox[number] = envelopes[:1], envelopes[1:]
                 for envelope in envelopes:
-                    taken.append(envelope.SerializeToString())
-                    size += len(taken[-1])
+                    taken.append(envelope.parts())
+                    size += sum(map(len, taken[-1]))
             if not (self._outbox or self._store_outbox):
                 self._has_post.clear()
-            await stream.write(b"".join(part for raw in taken for part in sized_field(_ENVELOPES, [raw])))
+            await stream.write(b"".join(part for parts in taken for part in sized_field(_ENVELOPES, parts)))
             if not (self._outbox or self._store_outbox):
                 self._all_written.set()
 

@@ -25,4 +25,23 @@ auto for_this_cpu(Work work) {
   return work();
 }
 
+// As `for_this_cpu`, but with AVX-512 where the CPU can count the ones of a whole vector.
+#if defined(__x86_64__)
+template <class Work>
+__attribute__((target("avx512vl,avx512bw,avx512dq,avx512vpopcntdq,bmi,bmi2,lzcnt,popcnt"),
+               flatten)) auto with_wide_vectors(const Work& work) {
+  const Work local = work;
+  return local();
+}
+#endif
+
+template <class Work>
+auto for_wide_cpu(Work work) {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512vpopcntdq") && __builtin_cpu_supports("avx512bw"))
+    return with_wide_vectors(work);
+#endif
+  return for_this_cpu(work);
+}
+
 }  // namespace keymend

@@ -21,6 +21,7 @@ from keymend.common.leakage.account import Limits
 _QBER_LEVELS, _LEVELS_A_NAT = 1024, 128
 _SPREAD_LEVELS, _SPREAD_LEVELS_A_NAT = 64, 8
 _QBERS = 0.5 * np.exp(-np.arange(1, _QBER_LEVELS + 1) / _LEVELS_A_NAT)
+_LOG_QBERS = np.log(_QBERS)
 LOWEST_QBER = float(_QBERS[-1])
 # Bob gives up on a block only if every QBER within the limit is less likely than the best one by so many
 # nats, which is six standard deviations.
@@ -64,14 +65,16 @@ class QberEstimate:
         for sums, words in frames:
             degree, longer = divmod(words, sums.size or 1)
             for its_degree, part in (degree + 1, sums[:longer]), (degree, sums[longer:]):
-                parities[its_degree] += 64 * part.size
-                odd[its_degree] += count_ones(part)
+                if part.size:
+                    parities[its_degree] += 64 * part.size
+                    odd[its_degree] += count_ones(part)
         likelihood = log_likelihood(_QBERS, list(parities), list(parities.values()), list(odd.values()))
         likelihood -= likelihood.max()
         limits.check_qber(float(_QBERS[likelihood > -_SURE][-1]), "the parities show a QBER above")
         weights = np.exp(likelihood)
-        mean = np.average(np.log(_QBERS), weights=weights)
-        return cls(math.exp(mean), math.sqrt(np.average((np.log(_QBERS) - mean) ** 2, weights=weights)))
+        weights /= weights.sum()
+        mean = _LOG_QBERS @ weights
+        return cls(math.exp(mean), math.sqrt((_LOG_QBERS - mean) ** 2 @ weights))
 
     def quantised(self) -> tuple[int, int]:
         """Returns the levels of the QBER and of its spread, as Bob sends them."""

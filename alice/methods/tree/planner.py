@@ -102,8 +102,8 @@ class Planner:
         if estimate.spread > _PRECISE * self._counting_noise(estimate.qber):
             units = UNITS * min(estimate.at(LOW_BOUND), self._highest_qber) / _ERRORS_A_PARITY
             end = min(1 << max(int(units), frame.decoded).bit_length(), UNITS)
-        noise = self._noise(estimate.at(_AIM if end == UNITS else _HEAD_AIM), share_level)
-        self.noise = noise if end == UNITS else self._noise(estimate.qber, share_level)
+        noise = self._noise(estimate.at(_AIM if end == UNITS else _HEAD_AIM), share_level, estimate.spread)
+        self.noise = noise if end == UNITS else self._noise(estimate.qber, share_level, estimate.spread)
         design = self._design(noise)
         opening = design.leaves(frame.opened, end)
         self._told |= {patch.unit: _Told(noise, design.rows[_node_of(patch)]) for patch in opening}
@@ -127,10 +127,10 @@ class Planner:
     def _counting_noise(self, qber: float) -> float:
         return counting_noise(qber, LANES * self.frame.words.size)
 
-    def _noise(self, qber: float, share_level: int) -> Noise:
-        """Rounds the QBER to about its counting noise, so that like blocks share a design and its codes."""
-        qber = min(max(qber, LOWEST_QBER), self._highest_qber * 1.1, 0.5)
-        step = 2.0 ** round(math.log2(self._counting_noise(qber)))
+    def _noise(self, qber: float, share_level: int, spread: float = 0) -> Noise:
+        """Rounds the QBER to about its uncertainty, so that like blocks share a design and its codes."""
+        qber = min(max(qber, LOWEST_QBER), 0.5)
+        step = 2.0 ** round(math.log2(math.hypot(self._counting_noise(qber), spread)))
         return Noise(min(math.exp(round(math.log(qber) / step) * step), 0.5), share_level)
 
     def _design(self, noise: Noise) -> Design:

@@ -197,7 +197,7 @@ std::vector<float> imbalance(const Stream& bits, const Taps& taps, double share,
   while (cell_words * kLanes * std::min(share, 1 - share) < kFewestRare && cell_words < bits.words())
     cell_words *= 2;
   while (coarse && bits.words() / cell_words > kMostCoarseCells) cell_words *= 2;
-  return for_counting([&, cell_words, share] {
+  return for_wide_cpu([&, cell_words, share] {
     return departures_in(count_cells(bits, taps, bits.size - reach, cell_words, share), cell_words,
                          bits.words(), share);
   });

@@ -45,7 +45,7 @@ size_t list_positions(const uint64_t* changes, size_t words, unsigned least_run,
 }  // namespace
 
 Landmarks find_landmarks(const uint8_t* packed, size_t size, unsigned least_run) {
-  return for_counting([=] {
+  return for_wide_cpu([=] {
     Landmarks found;
     const size_t expected = (size >> (least_run + 1)) * 9 / 8 + 16;
     found.marks.reserve(expected), found.positions.reserve(expected);

@@ -101,7 +101,7 @@ void add_register(const Stream& bits, size_t start, Votes& votes) {
 Suspects suspect_rules(const Stream& bits, const uint64_t* marks, const uint32_t* positions, size_t count,
                        size_t most) {
   Votes votes;
-  for_counting([&] {
+  for_wide_cpu([&] {
     add_near_lag(bits, votes);
     add_repeats(marks, positions, count, votes);
     add_short_loops(bits, positions, count, votes);

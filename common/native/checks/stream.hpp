@@ -17,25 +17,6 @@ inline void read_words(const uint8_t* packed, size_t bits, size_t first, size_t 
     into[at] = __builtin_bswap64(word_at(packed, (bits + 7) / 8, 8 * (first + at)));
 }
 
-// As `for_this_cpu`, but with AVX-512 where the CPU can count the ones of a whole vector.
-#if defined(__x86_64__)
-template <class Work>
-__attribute__((target("avx512vl,avx512bw,avx512dq,avx512vpopcntdq,bmi,bmi2,lzcnt,popcnt"),
-               flatten)) auto with_wide_counts(const Work& work) {
-  const Work local = work;
-  return local();
-}
-#endif
-
-template <class Work>
-auto for_counting(Work work) {
-#if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512vpopcntdq") && __builtin_cpu_supports("avx512bw"))
-    return with_wide_counts(work);
-#endif
-  return for_this_cpu(work);
-}
-
 class Stream {
  public:
   const size_t size;  // in bits

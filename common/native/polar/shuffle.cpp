@@ -25,7 +25,7 @@ void turn_square(uint64_t* words, size_t start, uint64_t seed) {
 }  // namespace
 
 void shuffle(const uint8_t* key, size_t bytes, uint64_t seed, uint64_t* words) {
-  for_this_cpu([=] {
+  for_wide_cpu([=] {
     const size_t size = (bytes + 7) / 8;
     for (size_t at = 0; at < size; ++at) {
       const uint64_t random = SharedRandom::output(seed, at);
@@ -41,7 +41,7 @@ void shuffle(const uint8_t* key, size_t bytes, uint64_t seed, uint64_t* words) {
 }
 
 void unshuffle(uint64_t* words, size_t size, uint64_t seed) {
-  for_this_cpu([=] {
+  for_wide_cpu([=] {
     for (size_t start = 0; start + kLanes <= size; start += kLanes) {
       turn_square<true>(words, start, seed);
       transpose(words + start);

@@ -57,9 +57,9 @@ void with_instructions(bool portable, Work work) {
 }  // namespace
 
 size_t count_marked(const uint8_t* mask, size_t bytes) {
-  return for_this_cpu([=] {
-    size_t count = 0;
-    for (size_t at = 0; at < bytes; at += 8) count += count_ones(word_at(mask, bytes, at));
+  return for_wide_cpu([=] {
+    size_t count = count_ones(word_at(mask, bytes, bytes / 8 * 8));
+    for (size_t word = 0; word < bytes / 8; ++word) count += count_ones(word_at(mask + 8 * word, 8, 0));
     return count;
   });
 }

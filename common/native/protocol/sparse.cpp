@@ -68,7 +68,7 @@ void append_level(const uint8_t* level, size_t bytes, std::vector<uint8_t>& code
   if (bytes <= 1) return void(coded.insert(coded.end(), level, level + bytes));
   std::vector<uint16_t> flags(words_for(bytes) + kRun);
   const std::unique_ptr<uint64_t[]> nibbles(new uint64_t[flags.size() + 1]);
-  const size_t bits = for_this_cpu([=, flag = flags.data(), stream = nibbles.get()] {
+  const size_t bits = for_wide_cpu([=, flag = flags.data(), stream = nibbles.get()] {
     LaneWriter writer(stream);
     for (size_t start = 0; 8 * start < bytes; start += kRun) {
       Four words[kRun / 4] = {}, found[kRun / 4];
@@ -102,7 +102,7 @@ const uint8_t* read_level(const uint8_t* coded, const uint8_t* end, uint8_t* int
   refuse_unless(packed <= size_t(end - coded) && !(flags[bytes / 8] >> bytes % 8 * 2));
   std::vector<uint64_t> nibbles(packed / 8 + 2);
   std::memcpy(nibbles.data(), coded, packed);
-  for_this_cpu([=, flag = flags.data(), stream = nibbles.data()] {
+  for_wide_cpu([=, flag = flags.data(), stream = nibbles.data()] {
     LaneReader reader(stream);
     for (size_t start = 0; 8 * start < bytes; start += kRun) {
       Four words[kRun / 4], found[kRun / 4];
