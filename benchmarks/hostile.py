@@ -149,7 +149,10 @@ def _noisiest_tree(answer: wire.Answer, _: int) -> wire.Ask:
 def _densest_leaves(bits: int) -> wire.Answer:
     """Leaves of a quarter of the frame, each with a code of its own, and syndromes of noise."""
     columns = -(-bits // (64 * UNITS)) * UNITS // 4
-    shapes = [LeafShape(columns, columns, columns // 2 - leaf, 0, 0, 3, columns * 3 // 10, 32, 0, 0) for leaf in range(4)]
+    shapes = [
+        LeafShape(columns, columns, columns // 2 - leaf, 0, 0, 3, columns * 3 // 10, 32, 0, 0)
+        for leaf in range(4)
+    ]
     patches = [Patch(64 * leaf, 64, Kind.CODE, shape=shape) for leaf, shape in enumerate(shapes)]
     parities = _noise(64 * sum(shape.core_rows for shape in shapes)).data
     reveal = wire.TreeReveal(patches=pack_patches(patches), parities=parities, checks=bytes(8))

@@ -18,11 +18,14 @@ from keymend.lab.design.leaf_trial import Draw, LeafTrial, random_leaves
 
 GENERATIONS, CANDIDATES, LEAVES = 70, 12, 6
 UPDATE_BITS, STALL_BITS = 0.005, 700
-LOWEST, HIGHEST = Ensemble(0, 0, 0, 3.6, 0, 4, 0, 0, 0, -1, -1), Ensemble(1, 2, 0.6, 12, 0.4, 26, 0.93, 7.5, 15, 1, 1)
+LOWEST, HIGHEST = (
+    Ensemble(0, 0, 0, 3.6, 0, 4, 0, 0, 0, -1, -1),
+    Ensemble(1, 2, 0.6, 12, 0.4, 26, 0.93, 7.5, 15, 1, 1),
+)
 
 
 def cost(leaf: LeafTrial, draw: Draw, ensemble: Ensemble) -> float:
-    """Returns the bits that the draw needs, with the price of its work and of any stall at the usual margin."""
+    """Returns the bits that the draw needs, and the price of its work and any stall at the usual margin."""
     leaf.ensemble_for = lambda _: ensemble
     need = leaf.need(draw)
     found, updates = leaf.decode(draw, (need + 1.6 * leaf.deviation) / LANES + 1)
@@ -41,7 +44,10 @@ def improve(start: Ensemble) -> Ensemble:
     # Tilted leaves are rare, so they are favoured, or their constants would be left to chance.
     near = (leaf for leaf in random_leaves(random, columns) if is_near(leaf, start.told))
     leaves = list(islice((leaf for leaf in near if random.random() < 0.4 + abs(leaf.tilt)), 60))
-    low_rate, high_rate = (0, 0, 0.025, 0.05 * start.outer_degree, 2), (0.025, 0.15 * start.high_degree, 0, 0, 0)
+    low_rate, high_rate = (
+        (0, 0, 0.025, 0.05 * start.outer_degree, 2),
+        (0.025, 0.15 * start.high_degree, 0, 0, 0),
+    )
     steps = np.array([0, 0.1, 0.04, 0.8, *(low_rate if outer else high_rate), 0.12, 0.05 if outer else 0.2])
     ranks = np.maximum(math.log(CANDIDATES / 2 + 0.5) - np.log(1 + np.arange(CANDIDATES)), 0)
     path: list[Floats] = [np.array(start)]

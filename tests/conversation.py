@@ -1,7 +1,7 @@
 """Joins the two sessions in memory, through serialised messages."""
 
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from unittest import mock
 
 import numpy as np
@@ -126,7 +126,8 @@ def tree_from(bits):
     """Lets Alice take the polar tree for blocks that are short enough to be checked bit by bit."""
     with ExitStack() as stack:
         for method in Ldpc, LdpcFast:
-            stack.enter_context(mock.patch.object(method, "policy", replace(method.policy, tree_bits=bits)))
+            policy = method.tree_policy._replace(long_bits=bits, least_entropy=0)
+            stack.enter_context(mock.patch.object(method, "tree_policy", policy))
         yield
 
 

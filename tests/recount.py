@@ -44,6 +44,18 @@ def _verdict_bits(opening, input_bits):
     return 2 * checked + input_bits.bit_length() * one_decoy
 
 
+def _after_polar_steps(answer, frames):
+    """What an answer of the polar method, or of the tree, costs."""
+    polar, tree = answer.polar.reveals, answer.tree.reveals
+    assert all(len(reveal.lanes.data) == -(-reveal.lanes.size // 8) for reveal in polar)
+    leaked = sum(reveal.lanes.size + 8 * len(reveal.checks) for reveal in polar)
+    return {
+        "leaked_bits": leaked + sum(8 * len(reveal.parities + reveal.checks) for reveal in tree),
+        "feedback_bits": answer.HasField("polar") * (16 + 16 * frames)
+        + answer.HasField("tree") * (24 + 16 * frames),
+    }
+
+
 def recount(messages):
     """`messages` is a list of (sender, bytes)."""
     totals, tags, frames, columns, input_bits = Counter(), 0, 0, 0, 0
@@ -91,15 +103,8 @@ def recount(messages):
                 totals["leaked_bits"] += reveal.punctured_values.size
                 totals["leaked_bits"] += len(reveal.power_sums) * (64 * columns).bit_length()
             totals["feedback_bits"] += (16 if opening.method == "ldpc-soft" else 8) * frames
-        if answer.HasField("polar"):
-            frames, reveals = frames or answer.polar.frames, answer.polar.reveals
-            assert all(len(reveal.lanes.data) == -(-reveal.lanes.size // 8) for reveal in reveals)
-            totals["leaked_bits"] += sum(reveal.lanes.size + 8 * len(reveal.checks) for reveal in reveals)
-            totals["feedback_bits"] += 16 + 16 * frames
-        if answer.HasField("tree"):
-            frames, reveals = frames or len(answer.tree.reveals), answer.tree.reveals
-            totals["leaked_bits"] += sum(8 * len(reveal.parities + reveal.checks) for reveal in reveals)
-            totals["feedback_bits"] += 24 + 16 * frames
+        frames = frames or answer.polar.frames or len(answer.tree.reveals)
+        totals.update(_after_polar_steps(answer, frames))
         totals["leaked_bits"] += answer.cascade.parities.size
         totals["discarded_bits"] += answer.winnow.parities.size + answer.winnow.syndromes.size
         totals["feedback_bits"] += answer.cascade.parities.size + answer.winnow.parities.size

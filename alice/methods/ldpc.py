@@ -17,23 +17,25 @@ from typing import ClassVar
 import numpy as np
 
 from keymend.alice.methods.base import Method
-from keymend.alice.methods.tree import Tree
+from keymend.alice.methods.tree import FAST_TREE, LEAN_TREE, Tree
 from keymend.common.bits import Bits, BitString, Words, ceil_div
-from keymend.common.entropy import binary_entropy, qber_with_entropy
+from keymend.common.entropy import qber_with_entropy
 from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.ldpc import classic, rate, sizes, sketch
 from keymend.common.ldpc.code import LANES, Code, CodeShape, shared_code
 from keymend.common.ldpc.ensembles import FEWEST_ROWS, fit
 from keymend.common.ldpc.layout import PuncturedLayout, WordLayout
 from keymend.common.ldpc.probe import MAX_PROBES, probe_checks
-from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, charge_for_rate_feedback, read_share_level, share_level_of
+from keymend.common.ldpc.rate_feedback import (
+    EVEN_SHARE_LEVEL,
+    charge_for_rate_feedback,
+    read_share_level,
+    share_level_of,
+)
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.forecast import VAGUE, Forecast
 from keymend.common.wire.fields import bits_message
 from keymend.v1 import peer_pb2 as wire
-
-# The tree is taken only if the block may have so many reveals, and disclose so many times the Shannon limit.
-_TREE_REVEALS, _TREE_ROOM = 32, 1.25
 
 
 class SyndromeSender(Method):
@@ -124,10 +126,12 @@ class SyndromeSender(Method):
 class Ldpc(SyndromeSender):
     """Fits a code to the block, and splits its checks when Bob asks for more.
 
-    To *split* a check is to tell the parity of half of its bits, which gives Bob two shorter checks.
+    To *split* a check is to tell the parity of half of its bits, which gives Bob two shorter checks. A long
+    block is handed to the polar tree instead, if `tree_policy` says so.
     """
 
     policy: ClassVar[rate.Policy] = rate.LEAN
+    tree_policy = LEAN_TREE
 
     def __init__(self, attempt: Attempt) -> None:
         words = ceil_div(attempt.prepared.key.size, LANES)
@@ -146,23 +150,10 @@ class Ldpc(SyndromeSender):
         shares = {width: share for width, share, _ in attempt.context.memory.get("shares", ())}
         self.entropy_share: float = shares.get(attempt.prepared.class_bits, 1)
         self._tree: Tree | None = None
-        if self._suits_the_tree(attempt.prepared.class_bits in shares):
-            self._tree = Tree(attempt, self.policy.tree_prices, share_level_of(self.entropy_share))
+        if self.tree_policy.suits(self, shares.get(attempt.prepared.class_bits)):
+            self._tree = Tree(attempt, self.tree_policy.prices, share_level_of(self.entropy_share))
         else:
             self._words = self._layout.spread(self.key)
-
-    def _suits_the_tree(self, knows_share: bool) -> bool:
-        """Says whether the block is to be corrected by the polar tree, and not by one code for each frame."""
-        attempt, policy, reveals = self.attempt, self.policy, self.attempt.reveals_left
-        # The tree cannot weigh classes. It weighs the two values, but then still leaks more than lean codes.
-        even = self.entropy_share == 1
-        weighs_all = even and knows_share if attempt.prepared.class_bits else even or policy.tree_if_uneven
-        # It cannot make do with few reveals, nor with less room than its plan needs.
-        qber = self.forecast.highest if self.forecast.qber is None else self.qber
-        roomy = self.account.room() > _TREE_ROOM * self.key.size * binary_entropy(qber)
-        unhurried = reveals is None or reveals >= _TREE_REVEALS
-        long = self.key.size >= policy.tree_bits
-        return long and weighs_all and roomy and unhurried and not attempt.agreement.on_a_cluster
 
     def learn(self, done: wire.Done) -> None:
         """Stores the entropy share that Bob reports. The link keeps one for each width of class labels."""
@@ -258,7 +249,7 @@ class Ldpc(SyndromeSender):
 class LdpcFast(Ldpc):
     """Runs `ldpc-fast`, whose codes leak more but decode in fewer iterations."""
 
-    policy = rate.FAST
+    policy, tree_policy = rate.FAST, FAST_TREE
 
 
 class LdpcClassic(SyndromeSender):

@@ -23,7 +23,6 @@ from keymend.common.entropy import binary_entropy, qber_with_entropy
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.ensembles import design_efficiency, families
 from keymend.common.ldpc.probe import MAX_DEGREE, MAX_PROBES, MAX_ROWS
-from keymend.common.ldpc.tree.design import Prices
 
 # The first three constants are aims, in standard deviations above the median.
 FIRST_AIM = -0.4  # Alice's first rows aim here, relative to the frame's need.
@@ -121,9 +120,6 @@ class Policy:
     step: float  # This is the least that Bob asks for after a stall, in scatters.
     estimate_aim: float  # This is Bob's aim when he reads a QBER from a probe or a syndrome.
     least_efficiency: float  # No frame is planned closer to the Shannon limit, where it would decode slowly.
-    tree_bits: int  # A block of at least this length is corrected by the polar tree, at these prices.
-    tree_prices: Prices
-    tree_if_uneven: bool = False  # The tree leaks less even where one value of the bit errs more often.
     margin: float = 0  # This is added to the efficiency, also to keep decoding fast.
     fit: Fit = FIT
 
@@ -166,8 +162,8 @@ class Policy:
 
 
 _LEAN = "lean", "quiet", "long"
-LEAN = Policy(_LEAN, 1 << 14, patience=9, step=1.3, estimate_aim=-1.1, least_efficiency=1.031, margin=0.006, tree_bits=3_500_000, tree_prices=Prices(1900, 0.007))
-FAST = Policy(("fast",), 1 << 11, patience=3, step=4, estimate_aim=-1.4, least_efficiency=1.135, tree_bits=1 << 19, tree_prices=Prices(5000, 0.018), tree_if_uneven=True)
+LEAN = Policy(_LEAN, 1 << 14, patience=9, step=1.3, estimate_aim=-1.1, least_efficiency=1.031, margin=0.006)
+FAST = Policy(("fast",), 1 << 11, patience=3, step=4, estimate_aim=-1.4, least_efficiency=1.135)
 
 
 def counting_noise(qber: float, bits: int) -> float:

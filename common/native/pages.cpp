@@ -92,7 +92,8 @@ void keep_freed_memory() {
 #ifdef __GLIBC__
   mallopt(M_MMAP_THRESHOLD, kLongestKept);
   mallopt(M_TRIM_THRESHOLD, 32 << 20);
-  // With one heap for all threads, a buffer that one has freed serves the next while it is still in the cache.
+  // With one heap for all threads, a buffer that one has freed serves the next while it is still in the
+  // cache.
   mallopt(M_ARENA_MAX, 1);
   // The heap's first pages are faulted in now, so that no block waits for them.
   const std::vector<std::vector<int8_t>> first(4, std::vector<int8_t>(kLongestKept - kHugePage / 2, 1));

@@ -13,8 +13,8 @@ import numpy as np
 
 from keymend.common import _native
 from keymend.common.bits import Indices, ceil_div
-from keymend.common.session.estimate import qber_of, quantise_qber
 from keymend.common.polar.frozen import MAX_SEGMENTS, Counts, pack_counts
+from keymend.common.session.estimate import qber_of, quantise_qber
 
 # A lane is told if its decision would be wrong with a chance above the threshold. These values keep
 # stalls to one in every few frames. A threshold three times as high leaks 1 % less, but stalls three times as

@@ -46,7 +46,7 @@ def run_until_stopped(
 def _let_threads_finish() -> None:
     """Asks Linux not to let a thread that wakes displace a running one, unless the operator has set a policy.
 
-    A block passes between threads dozens of times, and on busy cores those switches cost a tenth of the speed.
+    A block passes between threads dozens of times, and on busy cores each switch spoils the caches.
     """
     with suppress(AttributeError, OSError):
         if os.sched_getscheduler(0) == os.SCHED_OTHER:

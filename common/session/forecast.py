@@ -66,7 +66,9 @@ def forecast_for(attempt: Attempt) -> Forecast:
 
 def learnt_forecast(memory: Memory) -> Forecast:
     """Returns the forecast from the link's earlier blocks alone."""
-    return from_blocks(tuple(map(tuple, blocks[-_MEMORY:]))) if (blocks := memory.get("blocks")) else Forecast()
+    return (
+        from_blocks(tuple(map(tuple, blocks[-_MEMORY:]))) if (blocks := memory.get("blocks")) else Forecast()
+    )
 
 
 @lru_cache(maxsize=1)  # The blocks of a stream start several at a time, from the same history.

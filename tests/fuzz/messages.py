@@ -37,7 +37,9 @@ _CASES = [
 _CASES += [("ldpc-fast", keys(1500, 0.01), 8, Terms(1500, 1e-3, budget)) for budget in (None, 1200)]
 _CASES += [("ldpc-soft", quadratures(*arrays(size, 0.7)), None, None) for size in (5, 1500)]
 _TREE_BITS = 20_000
-_CASES += [("ldpc-fast", keys(_TREE_BITS + extra, qber), 0, None) for extra, qber in ((0, 0.01), (70_000, 0.04))]
+_CASES += [
+    ("ldpc-fast", keys(_TREE_BITS + extra, qber), 0, None) for extra, qber in ((0, 0.01), (70_000, 0.04))
+]
 _ALICES, _BOBS = keys(1500, 0.2)
 _CASES.append(("ldpc-soft", (_ALICES, data_of(Soft(1.4 - 2.8 * _BOBS.unpack()))), None, None))
 _PULSES = np.cumsum(np.random.default_rng(1).choice([1, 1, 1, 1, 1, 2, 200], 3000))

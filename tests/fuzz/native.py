@@ -53,7 +53,10 @@ def _graph(source):
     count, edges = source.number() % 64 + int(columns.max(initial=1)), int(columns.sum())
     rows = (edges // count + (np.arange(count) < edges % count)).astype(np.uint32)
     graph = _native.build_graph(
-        source.spoil(columns), source.spoil(rows), source.number(), ("sockets", "dealt", "growth")[source.number() // 100]
+        source.spoil(columns),
+        source.spoil(rows),
+        source.number(),
+        ("sockets", "dealt", "growth")[source.number() // 100],
     )
     return columns.size, *graph
 
@@ -142,19 +145,26 @@ def _polar(source):
 
 
 def _tree(source):
-    qbers = (source.array(np.float64, 1)[0] if source.number() == 255 else source.number() / 510 for _ in "01")
+    qbers = (
+        source.array(np.float64, 1)[0] if source.number() == 255 else source.number() / 510 for _ in "01"
+    )
     priors, roundings, _ = _native.tree_evolve(*qbers)
     if source.number() > 200:
         priors, roundings = (source.array(np.uint8, source.size(size)).tobytes() for size in (2, 256))
     words, start, leaves = 256 * (1 + source.number() % 3), 0, []
     while start < words:
-        size = words // 256 << min(source.number() % 8, ((start // (words // 256) | 128) & -(start // (words // 256) | 128)).bit_length() - 1)
+        size = words // 256 << min(
+            source.number() % 8,
+            ((start // (words // 256) | 128) & -(start // (words // 256) | 128)).bit_length() - 1,
+        )
         core = (0, size, size, (size + 1) // 2)[source.number() % 4]
         rows = size - core + source.number() % 5 * bool(core)
         ends = np.cumsum(source.array(np.uint8, rows) % 7 + 1, dtype=np.uint32)
         edges = (_native.random_words(start, int(ends.max(initial=0))) % (64 * size)).astype(np.uint32)
         syndrome = _native.random_words(start, rows) * (source.number() > 200)
-        arrays = map(source.spoil, (edges, ends, syndrome)) if source.number() > 240 else (edges, ends, syndrome)
+        arrays = (
+            map(source.spoil, (edges, ends, syndrome)) if source.number() > 240 else (edges, ends, syndrome)
+        )
         leaves.append((source.size(size), source.size(core), *arrays, 0))
         start += size
     bits, first, runs = _native.random_words(1, source.size(words)), source.size(0), set()
@@ -162,7 +172,14 @@ def _tree(source):
     for kernel in _native.kernels():
         errors, alone = np.zeros(words, np.uint64), np.zeros(leaves[0][0], np.uint64)
         progress = _native.tree_decode(kernel, errors, bits, priors, roundings, first, leaves, 1)
-        runs.add((progress, _native.tree_decode_leaf(kernel, leaves[0], llrs, alone), errors.tobytes(), alone.tobytes()))
+        runs.add(
+            (
+                progress,
+                _native.tree_decode_leaf(kernel, leaves[0], llrs, alone),
+                errors.tobytes(),
+                alone.tobytes(),
+            )
+        )
     # Only priors and roundings that are out of range may be read differently.
     assert len(runs) == 1 or max(priors) > 127 or max(roundings) > 4, "the kernels differ"
 

@@ -13,10 +13,10 @@ from keymend.alice.methods.polar.frame import PolarFrame
 from keymend.alice.methods.polar.planner import Planner
 from keymend.common.bits import ceil_div
 from keymend.common.errors import Reason, TooDifferent, expect
-from keymend.common.session.estimate import QberEstimate
 from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.polar.layout import LANES, MAX_WORDS, PolarLayout
 from keymend.common.session.attempt import Attempt
+from keymend.common.session.estimate import QberEstimate
 from keymend.v1 import peer_pb2 as wire
 
 _FRAME_WORDS = MAX_WORDS

@@ -16,9 +16,9 @@ import numpy as np
 
 from keymend.alice.methods.polar.frame import PolarFrame, Step
 from keymend.common.polar.design import design_for
-from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
 from keymend.common.polar.frozen import first_untold
 from keymend.common.polar.layout import LANES
+from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
 
 # An estimate is not worth another round trip once its spread, the standard deviation of ln QBER, is this
 # small.

@@ -15,7 +15,14 @@ from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.rate_feedback import read_share_level
 from keymend.common.ldpc.tree.design import Prices
-from keymend.common.ldpc.tree.frame import MAX_ANSWERS, MAX_WORDS, UNITS, TreeFrame, feedback_bits, pack_patches
+from keymend.common.ldpc.tree.frame import (
+    MAX_ANSWERS,
+    MAX_WORDS,
+    UNITS,
+    TreeFrame,
+    feedback_bits,
+    pack_patches,
+)
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
 from keymend.common.session.forecast import learnt_forecast

@@ -25,7 +25,7 @@ _PRECISE, _ERRORS_A_PARITY = 3, 0.87
 LOW_BOUND, _HEAD_AIM, _AIM = -1.6, 2, 0.5
 _DOUBT_A_STALL = 0.7  # Each stall lets an estimate contradict the plan with so much less to spare.
 _USUAL_STALLS = 4  # With more than these, the whole plan is raised, by more each time.
-# After so many stalls in a row of frames, a check may have passed wrongly, so all leaves get fresh ones.
+# After each so many stalls, all leaves get fresh checks, in case one has passed wrongly.
 _STALLS_TO_DOUBT = 12
 _STEP = 1.5  # A stall adds at least so many times the leaf's scatter, for each time that it has stalled.
 _LAST_TRY = 6  # A leaf that has stalled so often is told outright.
@@ -74,12 +74,12 @@ class Planner:
         """Returns what to tell next, given Bob's estimates of the QBER and of the entropy share."""
         frame = self.frame
         if (stalled := frame.leaves.get(frame.decoded)) is None:
-            return self._plan(estimate, share_level, {})
+            return [] if frame.done else self._plan(estimate, share_level, {})
         told = self._told[stalled.unit]
         told.stalls += 1
         self._shortfalls += told.stalls == 1 and not self._is_near
         # The first leaf is nearly all told anyway, and without it Bob has no estimate.
-        if told.stalls >= _LAST_TRY or not (stalled.unit or self._is_near):
+        if told.stalls >= (_LAST_TRY if stalled.unit else 2):
             return [Patch(stalled.unit, stalled.units, Kind.CORE)]
         # Rows that cover the whole core give every wrong bit away, once there are only a few.
         dense = Patch(stalled.unit, stalled.units, Kind.RANDOM, 2, stalled.core)
@@ -88,7 +88,7 @@ class Planner:
         scatter = self._design(told.noise).scatter_rows[_node_of(stalled)]
         least = {stalled.unit: told.rows + (1 + _STEP * scatter) * told.stalls}
         surely = estimate.at(min(LOW_BOUND + _DOUBT_A_STALL * (self._shortfalls + told.stalls - 3), 0))
-        if surely > told.noise.qber or share_level > told.noise.quantised_entropy + 1:
+        if stalled.unit and (surely > told.noise.qber or share_level > told.noise.quantised_entropy + 1):
             return self._plan(estimate, share_level, least)
         if (unusual := self._shortfalls - _USUAL_STALLS) > 0 and told.stalls == 1:
             rise = self._counting_noise(told.noise.qber) * 2 ** (unusual / 2)
@@ -146,8 +146,14 @@ def _cheapest(design: Design, leaf: Leaf, rows: float, missing: float) -> Patch:
     columns = leaf.words.size
     fresh = design.patch(_node_of(leaf), max(round(rows), 4) if rows < leaf.core else columns)
     added = round(missing * (_ADDED_ROWS[0] + _ADDED_ROWS[1] * (rows / columns) ** 2))
-    if not leaf.shape or added >= min(rows, leaf.core) or rows > (1 if leaf.shape.outer else _MOST_SPLIT) * columns - 1:
+    if (
+        not leaf.shape
+        or added >= min(rows, leaf.core)
+        or rows > (1 if leaf.shape.outer else _MOST_SPLIT) * columns - 1
+    ):
         return fresh
     # Outer rows are too short to be split, and a code that has them gains most from more such rows.
-    patch = Patch(leaf.unit, leaf.units, *((Kind.RANDOM, added, 2) if leaf.shape.outer else (Kind.SPLITS, added)))
+    patch = Patch(
+        leaf.unit, leaf.units, *((Kind.RANDOM, added, 2) if leaf.shape.outer else (Kind.SPLITS, added))
+    )
     return patch if leaf.takes(patch) else fresh

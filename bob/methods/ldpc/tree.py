@@ -57,7 +57,7 @@ class _Frame(TreeFrame):
 
     @property
     def parities(self) -> Words:
-        """Returns the errors of the longest head that is decoded, which are parities of the frame's errors."""
+        """Returns the errors of the longest decoded head, which are parities of the frame's errors."""
         return self.errors[: (1 << self.decoded.bit_length() >> 1) * self.unit_words]
 
     def take(self, reveal: wire.TreeReveal) -> None:
@@ -78,7 +78,9 @@ class _Frame(TreeFrame):
         checks = self.checks(checked)
         expect(not told.size and len(reveal.checks) == 2 * len(checks), "a reveal does not fit its patches")
         expect(self.decoded < self.opened, "a reveal leaves nothing to decode")
-        for (unit, check), theirs in zip(checks.items(), np.frombuffer(reveal.checks, np.uint16).tolist(), strict=True):
+        for (unit, check), theirs in zip(
+            checks.items(), np.frombuffer(reveal.checks, np.uint16).tolist(), strict=True
+        ):
             self._checks[unit] = check ^ theirs
 
     def decode(self, kernel: str, priors: bytes, roundings: bytes) -> None:
@@ -86,7 +88,14 @@ class _Frame(TreeFrame):
         units = [unit for unit in self.leaves if unit >= self.decoded]
         leaves = [(*self._rows[unit], self._checks.get(unit, 0)) for unit in units]
         passed, unsatisfied, updates = _native.tree_decode(
-            kernel, self.errors, self.own_bits, priors, roundings, self.decoded * self.unit_words, leaves, self.salt
+            kernel,
+            self.errors,
+            self.own_bits,
+            priors,
+            roundings,
+            self.decoded * self.unit_words,
+            leaves,
+            self.salt,
         )
         self.decoded = [*units, self.opened][passed]
         self.is_near = passed < len(units) and unsatisfied <= FEW_CHECKS
@@ -97,19 +106,26 @@ class _Frame(TreeFrame):
         if differences.size < leaf.cuts.size:
             differences = np.append(self._differences[leaf.unit], differences)
         self._differences[leaf.unit] = differences
-        self._rows[leaf.unit] = leaf.words.size, leaf.core, leaf.edges, *_native.checks(leaf.cuts, differences)
+        self._rows[leaf.unit] = (
+            leaf.words.size,
+            leaf.core,
+            leaf.edges,
+            *_native.checks(leaf.cuts, differences),
+        )
 
     def _told_whole(self, leaf: Leaf, errors: Words) -> _Rows:
         """Returns a leaf with no core, whose syndrome is all of its errors, given the errors of its core."""
         if outer := leaf.words.size - leaf.core:
             errors = np.append(errors, np.zeros(outer, np.uint64))
             running = _native.running_parities(errors, leaf.edges, leaf.cuts[:outer])
-            errors[leaf.core :] = _native.checks(leaf.cuts[:outer], running ^ self._differences[leaf.unit][:outer])[1]
+            errors[leaf.core :] = _native.checks(
+                leaf.cuts[:outer], running ^ self._differences[leaf.unit][:outer]
+            )[1]
         return leaf.words.size, 0, NO_EDGES, NO_EDGES, errors
 
 
 class Tree(Method):
-    """Decodes a block's frames, on as many threads. `rates` are the remembered ones of Bob's zeros and ones."""
+    """Decodes a block's frames side by side. `rates` are those that the link remembers for the two values."""
 
     def __init__(self, attempt: Attempt, workers: Workers, rates: Rates) -> None:
         super().__init__(attempt, workers)
@@ -131,28 +147,34 @@ class Tree(Method):
             priors = priors[::-1]
         for frame, reveal in zip(due, told.reveals, strict=True):
             frame.take(reveal)
-        self.workers.run_each(partial(_Frame.decode, kernel=self.workers.kernel, priors=priors, roundings=roundings), due)
+        self.workers.run_each(
+            partial(_Frame.decode, kernel=self.workers.kernel, priors=priors, roundings=roundings), due
+        )
         if all(frame.done for frame in self._frames):
             return self._shuffle.gather(self._errors.copy())
         return self.try_again()
 
     def try_again(self) -> wire.Ask:
-        """Returns Bob's report. If every frame has decoded, Alice sees from it that a check passed wrongly."""
+        """Returns Bob's report. If every frame has decoded, it tells Alice that a check passed wrongly."""
         self.attempt.count_reveal()
         # Frames that have decoded are left out. Such a frame may be wrong, and is then no evidence at all.
         frames = [frame for frame in self._frames if 0 < frame.decoded < UNITS]
-        estimate = QberEstimate.measure([(each.parities, each.words.size) for each in frames], self.account.limits)
+        estimate = QberEstimate.measure(
+            [(each.parities, each.words.size) for each in frames], self.account.limits
+        )
         self._rates = self._revised_rates(frames, estimate.qber)
         ask = wire.TreeAsk(quantised_entropy=share_level_of(self._rates.entropy_share(estimate.qber)))
         ask.quantised_qber, ask.quantised_spread = estimate.quantised()
-        ask.progress = np.array([2 * each.decoded + each.is_near for each in self._frames], np.uint16).tobytes()
+        ask.progress = np.array(
+            [2 * each.decoded + each.is_near for each in self._frames], np.uint16
+        ).tobytes()
         return wire.Ask(tree=ask)
 
     def _revised_rates(self, frames: list[_Frame], qber: float) -> Rates:
         """Returns the error rates of Bob's zeros and ones, as revised by the frames' known parities.
 
-        Count a zero as 1 and a one as -1. The product of a parity of d errors and of one of its own d bits then
-        has the mean (1 - 2 QBER)^(d - 1) times the difference of the two values' QBERs.
+        Count a zero as 1 and a one as -1. The product of a parity of d errors and of one of its own d bits
+        then has the mean (1 - 2 QBER)^(d - 1) times the difference of the two values' QBERs.
         """
         signal = weight = 0.0
         for frame in frames:

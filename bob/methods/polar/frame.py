@@ -51,8 +51,8 @@ class PolarFrame:
     def sure_parities(self) -> Words:
         """Returns the parities of the errors that follow from those first words of `errors` that are sure.
 
-        The last segment that passed is not trusted. It may have passed wrongly, and be the reason why the next
-        one failed.
+        The last segment that passed is not trusted. It may have passed wrongly, and be the reason why the
+        next one failed.
         """
         known = first_untold(self._told, self._start_of(max(self.passed - 1, 0)))
         parities = self.errors[: 1 << known.bit_length() >> 1].copy()

@@ -12,10 +12,10 @@ from keymend.bob.methods.polar.frame import PolarFrame
 from keymend.bob.workers import Workers
 from keymend.common.bits import BitString, ceil_div
 from keymend.common.errors import expect
-from keymend.common.session.estimate import QberEstimate
 from keymend.common.polar.frozen import MAX_ANSWERS, feedback_bits, salt_for
 from keymend.common.polar.layout import LANES, MAX_WORDS, PolarLayout
 from keymend.common.session.attempt import Attempt
+from keymend.common.session.estimate import QberEstimate
 from keymend.v1 import peer_pb2 as wire
 
 _MIN_WORDS = 1 << 14  # A block may have no more frames than it takes to hold it at so many words each.

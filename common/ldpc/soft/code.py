@@ -128,9 +128,7 @@ class SoftCode:
         # The rows of each degree are drawn separately, so that every column has its share of each degree.
         parts = enumerate(np.split(degrees, np.cumsum(shape.outer_rows[:-1])))
         edges = [
-            _native.random_rows(
-                part, apportion(int(part.sum()), pulls), _native.random_word(seeds[1], index)
-            )
+            _native.random_rows(part, apportion(int(part.sum()), pulls), _native.random_word(seeds[1], index))
             for index, part in parts
         ]
         self.outer = Rows(np.concatenate(edges), np.cumsum(degrees, dtype=np.uint32))

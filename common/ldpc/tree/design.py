@@ -67,19 +67,26 @@ class Design:
     def __init__(self, noise: Noise, words: int, prices: Prices) -> None:
         nodes, self._columns = evolve(noise).nodes, words >> _DEPTHS
         bits, self._tilts = LANES * self._columns.astype(float), np.rint(5 * nodes.tilt) / 5
-        gap, scatter, work = ((terms * fit).sum(1) for terms, fit in zip(FIT.terms(bits, nodes), FIT, strict=True))
+        gap, scatter, work = (
+            (terms * fit).sum(1) for terms, fit in zip(FIT.terms(bits, nodes), FIT, strict=True)
+        )
         self.scatter_rows = (scatter := scatter.clip(16)) / LANES
         # At this many deviations, one more bit of margin saves just one bit's worth of stalls.
         stall = prices.trip + _MENDING_BITS
         margin = np.sqrt(2 * np.log(stall / (scatter * math.sqrt(2 * math.pi))).clip(0.5))
         rows = np.rint((bits * nodes.entropy + gap + margin * scatter) / LANES).clip(FEWEST_ROWS)
-        coded = LANES * rows + scatter / margin + _TRAPPED * stall + prices.update * self._columns * np.exp(work)
+        coded = (
+            LANES * rows + scatter / margin + _TRAPPED * stall + prices.update * self._columns * np.exp(work)
+        )
         coded[(bits - LANES * rows < LEAST_KEPT_BITS) | (self._columns > FITTED_COLUMNS[1])] = math.inf
         checked = np.array([stall * bits * nodes.wrong + bits * nodes.entropy, coded]) + CHECK_BITS
         costs = np.vstack([np.where(self._columns > MAX_COLUMNS, math.inf, checked), bits])
         self.rows: list[int] = np.choose(costs.argmin(0), [0, rows, self._columns]).astype(int).tolist()
-        # The first leaf is kept so short that it costs little to tell whole, should Bob need it for an estimate.
-        best, self._splits = costs.min(0).tolist(), {1, *(node for node in 2 ** np.arange(8) if nodes.entropy[node] < _HEAD)}
+        # The first leaf is kept short, so that it costs little to tell whole if Bob needs an estimate.
+        best, self._splits = (
+            costs.min(0).tolist(),
+            {1, *(node for node in 2 ** np.arange(8) if nodes.entropy[node] < _HEAD)},
+        )
         for node in range(UNITS - 1, 1, -1):
             split = best[2 * node] + best[2 * node + 1] + prices.update * self._columns[node] / 4
             if split < best[node]:
@@ -117,12 +124,12 @@ def _patch(node: int, columns: int, rows: int, tilt: float) -> Patch:
     return Patch(unit, units, Kind.CODE, shape=shape_of(ensemble_for(rows / columns), columns, rows, tilt))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=128)
 def design_for(noise: Noise, words: int, frames: int, prices: Prices) -> Design:
     """Returns the design of a frame with so many words. `prices` are for one of 2^22 bits at 2 % QBER.
 
-    The price of a round trip is scaled so that any block stalls about equally often, and that of an update so
-    that time counts for the same share of the leak.
+    The price of a round trip is scaled so that any block stalls about equally often. That of an update is
+    scaled to the leak, and is higher for a longer frame, which has leak to spare.
     """
     entropy = binary_entropy(noise.qber) / binary_entropy(0.02)
     trip = prices.trip * entropy**0.4 * (words / (1 << 16)) ** 0.8 * math.sqrt(frames)

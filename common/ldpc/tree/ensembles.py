@@ -26,7 +26,7 @@ class Ensemble(NamedTuple):
     core_rate: float  # The core's rows leave this share of it untold. With 0, there are no outer words.
     outer_degree: float
     lean: float
-    # A leaf's `tilt` times these is added to `twos_a_row`, and to the logarithm of the high and outer degrees.
+    # A leaf's `tilt` times these is added to `twos_a_row`, and to ln of the high and outer degrees.
     twos_a_tilt: float
     degree_a_tilt: float
 
@@ -44,9 +44,13 @@ def ensemble_for(told: float) -> Ensemble:
 
 
 def shape_of(ensemble: Ensemble, columns: int, rows: int, tilt: float) -> LeafShape:
-    """Returns the shape of a code from this ensemble. It needs at least three rows, and fewer than columns."""
+    """Returns the shape of a code from this ensemble. Its rows must be from 3 to `columns` - 1."""
     kept = columns - rows
-    core = min(max(round(kept / ensemble.core_rate), kept + FEWEST_ROWS), columns) if ensemble.core_rate else columns
+    core = (
+        min(max(round(kept / ensemble.core_rate), kept + FEWEST_ROWS), columns)
+        if ensemble.core_rate
+        else columns
+    )
     core_rows = core - kept
     twos = int(min(max(ensemble.twos_a_row + ensemble.twos_a_tilt * tilt, 0) * core_rows, 0.8 * core))
     scale = math.exp(ensemble.degree_a_tilt * tilt)
@@ -54,4 +58,6 @@ def shape_of(ensemble: Ensemble, columns: int, rows: int, tilt: float) -> LeafSh
     high = max(min(round(ensemble.high_degree * scale), core_rows, MAX_DEGREE), mid)
     mids, highs = (int(share * (core - twos)) for share in (ensemble.mids, ensemble.highs))
     outer_edges = round(min(ensemble.outer_degree * scale, core, MAX_OUTER_DEGREE) * (columns - core))
-    return LeafShape(columns, core, core_rows, twos, mids, mid, highs, high, outer_edges, round(ensemble.lean))
+    return LeafShape(
+        columns, core, core_rows, twos, mids, mid, highs, high, outer_edges, round(ensemble.lean)
+    )

@@ -54,7 +54,9 @@ class Knowledge(NamedTuple):
     @classmethod
     def of(cls, densities: Floats) -> "Knowledge":
         """Returns the figures, given the chance of each of the `LLRS` in a row for each node."""
-        entropy, square, wrong = np.einsum("nl,fl->fn", densities, [SURPRISE, SURPRISE**2, (1 - np.sign(LLRS)) / 2])
+        entropy, square, wrong = np.einsum(
+            "nl,fl->fn", densities, [SURPRISE, SURPRISE**2, (1 - np.sign(LLRS)) / 2]
+        )
         return cls(np.clip(entropy, 1e-12, 1 - 1e-12), np.maximum(square - entropy**2, 1e-12), wrong)
 
 

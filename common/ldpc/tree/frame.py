@@ -60,7 +60,9 @@ def pack_patches(patches: list[Patch]) -> bytes:
 def read_patches(packed: bytes) -> list[Patch]:
     expect(len(packed) % _PATCH.size == 0 and len(packed) <= UNITS * _PATCH.size, "the patches are malformed")
     patches = [Patch._make((*each[:5], LeafShape(*each[5:]))) for each in _PATCH.iter_unpack(packed)]
-    expect(all(first.unit < second.unit for first, second in pairwise(patches)), "the patches are out of order")
+    expect(
+        all(first.unit < second.unit for first, second in pairwise(patches)), "the patches are out of order"
+    )
     return patches
 
 
@@ -92,10 +94,14 @@ class Leaf:
         if patch.kind == Kind.CODE:
             return patch.shape.columns == self.words.size and patch.shape.fits()
         if patch.kind == Kind.SPLITS:
-            return bool(shape and not shape.outer and shape.core_rows + self.splits + patch.rows <= shape.edges)
+            return bool(
+                shape and not shape.outer and shape.core_rows + self.splits + patch.rows <= shape.edges
+            )
         room = _HELD_EDGES * self.words.size - self.edges.size
         return patch.kind == Kind.CORE or (
-            self.words.size <= MAX_COLUMNS and 0 < patch.degree <= self.core and patch.rows * patch.degree <= room
+            self.words.size <= MAX_COLUMNS
+            and 0 < patch.degree <= self.core
+            and patch.rows * patch.degree <= room
         )
 
     def add(self, patch: Patch, seed: int) -> Words:
@@ -119,7 +125,7 @@ class Leaf:
 
 
 class TreeFrame:
-    """Holds a frame's leaves by their first units. It takes the polar steps in place, as leaves are opened."""
+    """Holds a frame's leaves by their first units. It takes the polar steps in place, as they are opened."""
 
     def __init__(self, words: Words, seed: int) -> None:
         self.words, self.unit_words = words, words.size // UNITS

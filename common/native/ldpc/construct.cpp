@@ -13,7 +13,8 @@ namespace {
 
 constexpr unsigned kDraws = 64;
 constexpr size_t kLightDegree = 3;
-constexpr size_t kWalks = 128;
+// A short, dealt code has fewer cycles to avoid, and is built more often.
+constexpr size_t kWalks = 128, kDealtWalks = 32;
 
 struct Link {
   uint32_t column, shift;
@@ -67,8 +68,8 @@ class FourCycles {
 // Low degrees choose first, so a cycle that cannot be avoided has a high-degree column in it.
 class Lifter {
  public:
-  Lifter(size_t rows, size_t columns)
-      : links_(rows), four_cycles_(rows, columns), light_(rows), placed_(rows) {}
+  Lifter(size_t rows, size_t columns, size_t most_walks)
+      : most_walks_(most_walks), links_(rows), four_cycles_(rows, columns), light_(rows), placed_(rows) {}
 
   void add(uint32_t column, const std::vector<uint32_t>& rows, SharedRandom& random) {
     edges_.clear();
@@ -107,12 +108,12 @@ class Lifter {
   template <class Avoid>
   void walk(uint32_t row, bool degree_two, Avoid avoid) {
     walks_.assign(1, {row, 0, UINT32_MAX});
-    for (size_t next = 0; next < walks_.size() && walks_.size() < kWalks; ++next) {
+    for (size_t next = 0; next < walks_.size() && walks_.size() < most_walks_; ++next) {
       const Step from = walks_[next];
       for (Step step : light_[from.row]) {
         if (step.column == from.column) continue;
         const uint32_t difference = from.difference + step.difference;
-        if (walks_.size() < kWalks) walks_.push_back({step.row, difference, step.column});
+        if (walks_.size() < most_walks_) walks_.push_back({step.row, difference, step.column});
         uint64_t closing = rotate_left(placed_[step.row], difference);
         if (!closing) continue;
         avoid(closing);
@@ -122,6 +123,7 @@ class Lifter {
     }
   }
 
+  const size_t most_walks_;
   std::vector<std::vector<Link>> links_;
   FourCycles four_cycles_;
   std::vector<std::vector<Step>> light_;  // rows that share a column of degree 2, and the shift between
@@ -168,17 +170,21 @@ BaseGraph random_sockets(const Degrees& columns, const Degrees& rows, SharedRand
   return base;
 }
 
-// Random sockets give some rows too many columns of degree 2 and others too few, which at a middling rate costs
-// a short code a third more excess. Here those columns form a ring, and the rest take the rows in rounds.
+// Random sockets give some rows too many columns of degree 2 and others too few, which at a middling rate
+// costs a short code a third more excess. Here those columns form a ring, and the rest take the rows in
+// rounds.
 BaseGraph dealt_rows(const Degrees& columns, const Degrees& row_degrees, SharedRandom& random) {
-  const size_t rows = row_degrees.size(), ring = std::min<size_t>(rows, std::count(columns.begin(), columns.end(), 2));
+  const size_t rows = row_degrees.size(),
+               ring = std::min<size_t>(rows, std::count(columns.begin(), columns.end(), 2));
   BaseGraph base(columns.size());
   std::vector<uint32_t> deck;
   for (size_t column = 0; column < columns.size(); ++column) {
     auto& mine = base[column];
     if (column < ring) mine = {uint32_t(column * rows / ring), uint32_t((column * rows / ring + 1) % rows)};
     while (mine.size() < columns[column]) {
-      const auto card = std::find_if(deck.rbegin(), deck.rend(), [&](uint32_t row) { return !std::count(mine.begin(), mine.end(), row); });
+      const auto card = std::find_if(deck.rbegin(), deck.rend(), [&](uint32_t row) {
+        return !std::count(mine.begin(), mine.end(), row);
+      });
       if (card == deck.rend()) {
         const auto round = random.permutation(uint32_t(rows));
         deck.insert(deck.begin(), round.begin(), round.end());
@@ -200,9 +206,11 @@ Graph build_graph(const Degrees& columns, const Degrees& rows, uint64_t seed, co
       total(rows) > (1u << 26) || *std::min_element(rows.begin(), rows.end()) == 0)
     throw std::invalid_argument("the column and row degrees do not describe a graph");
   SharedRandom random(seed);
-  const auto place = placement == "sockets" ? random_sockets : placement == "growth" ? grow_edges : dealt_rows;
+  const auto place = placement == "sockets"  ? random_sockets
+                     : placement == "growth" ? grow_edges
+                                             : dealt_rows;
   const BaseGraph base = place(columns, rows, random);
-  Lifter lifter(rows.size(), columns.size());
+  Lifter lifter(rows.size(), columns.size(), place == dealt_rows ? kDealtWalks : kWalks);
   for (uint32_t column = 0; column < base.size(); ++column) lifter.add(column, base[column], random);
   auto label = random.permutation(uint32_t(columns.size()));
   Graph graph;

@@ -15,7 +15,8 @@ constexpr uint32_t kMaxColumns = 1 << 24, kMaxPlanes = 5, kMaxGroups = 1 << kMax
 const PhiTables& phi_tables();
 // The LLR that a bit is right, before any check is heard.
 int8_t prior_for(double qber);
-// Returns the kernel's `reads` for these edges, and sets the shift at which each column rests between iterations.
+// Returns the kernel's `reads` for these edges, and sets the shift at which each column rests between
+// iterations.
 std::vector<uint32_t> find_reads(const uint32_t* edges, size_t count, std::vector<uint8_t>& resting_shifts);
 
 struct Run {

@@ -17,8 +17,9 @@ using Given = std::tuple<uint32_t, uint32_t, In<uint32_t>, In<uint32_t>, In<uint
 
 Leaf leaf_of(const Given& given) {
   const auto& [words, core, edges, ends, syndrome, check] = given;
-  require(!core || (ends.size() == syndrome.size() && edges.size() == (ends.size() ? ends(ends.size() - 1) : 0)),
-          "each row has a word of syndrome, and the last row ends at the last edge");
+  require(
+      !core || (ends.size() == syndrome.size() && edges.size() == (ends.size() ? ends(ends.size() - 1) : 0)),
+      "each row has a word of syndrome, and the last row ends at the last edge");
   return {words, core, uint32_t(syndrome.size()), edges.data(), ends.data(), syndrome.data(), check};
 }
 
@@ -29,7 +30,8 @@ Kernels kernels_named(const std::string& name) {
 void bind_tree(nb::module_& m) {
   m.def("tree_evolve", [](double qber_of_zeros, double qber_of_ones) {
     Evolution found = without_gil([&] { return evolve(qber_of_zeros, qber_of_ones); });
-    return std::tuple(to_bytes(found.priors), to_bytes(found.roundings), to_numpy(std::move(found.densities)));
+    return std::tuple(to_bytes(found.priors), to_bytes(found.roundings),
+                      to_numpy(std::move(found.densities)));
   });
   m.def(
       "tree_fold",
@@ -45,7 +47,8 @@ void bind_tree(nb::module_& m) {
       [](const std::string& kernel, const Given& given, In<int8_t> llrs, InOut<uint64_t> errors) {
         const Leaf leaf = leaf_of(given);
         require(errors.size() == leaf.words && llrs.size() == errors.size() * kLanes, "each bit has an LLR");
-        const Progress run = without_gil([&] { return decode_leaf(kernels_named(kernel), leaf, llrs.data(), errors.data()); });
+        const Progress run =
+            without_gil([&] { return decode_leaf(kernels_named(kernel), leaf, llrs.data(), errors.data()); });
         return std::pair(run.unsatisfied, run.work);
       },
       "kernel"_a, "leaf"_a, "llrs"_a.noconvert(), "errors"_a.noconvert());
@@ -53,13 +56,17 @@ void bind_tree(nb::module_& m) {
       "tree_decode",
       [](const std::string& kernel, InOut<uint64_t> errors, In<uint64_t> bobs_bits, nb::bytes priors,
          nb::bytes roundings, uint32_t start, const std::vector<Given>& given, uint64_t salt) {
-        require(bobs_bits.size() == errors.size() && errors.size() <= UINT32_MAX / kLanes && priors.size() == 2 &&
-                    roundings.size() == kUnits,
+        require(bobs_bits.size() == errors.size() && errors.size() <= UINT32_MAX / kLanes &&
+                    priors.size() == 2 && roundings.size() == kUnits,
                 "the bits, priors or roundings do not fit the frame");
         std::vector<Leaf> leaves(given.size());
         std::transform(given.begin(), given.end(), leaves.begin(), leaf_of);
-        const Frame frame{uint32_t(errors.size()), bobs_bits.data(), static_cast<const uint8_t*>(priors.data()),
-                          static_cast<const uint8_t*>(roundings.data()), errors.data(), salt};
+        const Frame frame{uint32_t(errors.size()),
+                          bobs_bits.data(),
+                          static_cast<const uint8_t*>(priors.data()),
+                          static_cast<const uint8_t*>(roundings.data()),
+                          errors.data(),
+                          salt};
         nb::gil_scoped_release released;
         DecoderTime timed;
         const Progress progress = decode(kernels_named(kernel), frame, start, leaves);

@@ -63,23 +63,28 @@ class LeafDecoder {
   bool is_short(uint32_t row) const { return begin_of(row + 1) - begin_of(row) - 2 <= kLongestShortRow - 2; }
 
   uint64_t iterate(uint32_t from, uint32_t to) const {
-    return (is_short(from) ? tree_.iterate_short[from < outer_] : ldpc_.iterate)(
-        {&phi_tables(), reads_.data(), nullptr, leaf_.row_ends, leaf_.syndrome, to, state_.data(), messages(), from});
+    return (is_short(from) ? tree_.iterate_short[from < outer_]
+                           : ldpc_.iterate)({&phi_tables(), reads_.data(), nullptr, leaf_.row_ends,
+                                             leaf_.syndrome, to, state_.data(), messages(), from});
   }
 
   uint64_t unsatisfied_in(uint32_t row) const {
     uint64_t parity = leaf_.syndrome[row];
-    for (uint32_t edge = begin_of(row); edge < leaf_.row_ends[row]; ++edge) parity ^= edge_word(errors_, leaf_.edges[edge]);
+    for (uint32_t edge = begin_of(row); edge < leaf_.row_ends[row]; ++edge)
+      parity ^= edge_word(errors_, leaf_.edges[edge]);
     return parity;
   }
 
-  // Returns how many checks of the core fail, or `enough`. If none does, the outer words follow from the core.
+  // Returns how many checks of the core fail, or `enough`. If none does, the outer words follow from the
+  // core.
   uint64_t read_errors(uint64_t enough) {
     ldpc_.decide(state_.data(), leaf_.core, errors_);
     return for_this_cpu([&] {
-      for (uint32_t word = 0; word < leaf_.core; ++word) errors_[word] = rotate_left(errors_[word], shifts_[word]);
+      for (uint32_t word = 0; word < leaf_.core; ++word)
+        errors_[word] = rotate_left(errors_[word], shifts_[word]);
       uint64_t failed = 0;
-      for (uint32_t row = outer_; row < leaf_.rows && failed < enough; ++row) failed += count_ones(unsatisfied_in(row));
+      for (uint32_t row = outer_; row < leaf_.rows && failed < enough; ++row)
+        failed += count_ones(unsatisfied_in(row));
       for (uint32_t row = 0; row < outer_ && !failed; ++row) errors_[leaf_.core + row] ^= unsatisfied_in(row);
       return failed;
     });
@@ -113,9 +118,10 @@ struct Walk {
       if (next_word >= start + half * (second + 1)) continue;
       if (progress.passed == leaves.size()) return false;
       if (const Leaf& next = leaves[progress.passed]; next.core || next.words != half)
-        kernels.tree.step(
-            {llrs, frame.bobs_bits, frame.priors, second ? errors : nullptr, frame.roundings[node], half, spare});
-      if (!visit(2 * node + second, start + half * second, half, spare, spare + size_t(half) * kLanes + kStagger))
+        kernels.tree.step({llrs, frame.bobs_bits, frame.priors, second ? errors : nullptr,
+                           frame.roundings[node], half, spare});
+      if (!visit(2 * node + second, start + half * second, half, spare,
+                 spare + size_t(half) * kLanes + kStagger))
         return false;
     }
     for_this_cpu([=] {
@@ -128,7 +134,8 @@ struct Walk {
     const Progress run = decode_leaf(kernels, leaf, llrs, frame.errors + next_word);
     progress.work += run.work, progress.unsatisfied = run.unsatisfied;
     const uint32_t end = next_word + leaf.words;
-    if (leaf.core && (run.unsatisfied || polar::check(frame.errors, next_word, end, frame.salt) != leaf.check))
+    if (leaf.core &&
+        (run.unsatisfied || polar::check(frame.errors, next_word, end, frame.salt) != leaf.check))
       return false;
     next_word = end, ++progress.passed;
     return true;
@@ -141,7 +148,8 @@ Progress decode_leaf(Kernels kernels, const Leaf& leaf, const int8_t* llrs, uint
   require_fit(leaf.core <= leaf.words && leaf.words - leaf.core <= leaf.rows);
   if (!leaf.core) return std::copy_n(leaf.syndrome, leaf.words, errors), Progress{};
   require_fit(leaf.words <= kMaxLeafWords);
-  for (uint32_t row = 0; row < leaf.rows; ++row) require_fit(leaf.row_ends[row] > (row ? leaf.row_ends[row - 1] : 0));
+  for (uint32_t row = 0; row < leaf.rows; ++row)
+    require_fit(leaf.row_ends[row] > (row ? leaf.row_ends[row - 1] : 0));
   return LeafDecoder(kernels, leaf, errors).run(llrs);
 }
 

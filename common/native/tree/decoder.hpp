@@ -10,8 +10,8 @@ namespace keymend::tree {
 // many units as the tree's lowest level has nodes.
 constexpr uint32_t kUnits = 256, kMaxLeafWords = 1 << 14;
 
-// The words after the first `core` are outer ones: row r ends with word core + r, unrotated, and no other row has.
-// A leaf with no core has been told whole. It needs no edges, since its syndrome is its errors.
+// The words after the first `core` are outer ones: row r ends with word core + r, unrotated, and no other row
+// has. A leaf with no core has been told whole. It needs no edges, since its syndrome is its errors.
 struct Leaf {
   uint32_t words, core, rows;
   const uint32_t *edges, *row_ends;
@@ -43,8 +43,8 @@ Progress decode_leaf(Kernels kernels, const Leaf& leaf, const int8_t* llrs, uint
 // The leaves follow one another from word `start`, before which all is done. It stops at one that fails.
 Progress decode(Kernels kernels, const Frame& frame, uint32_t start, const std::vector<Leaf>& leaves);
 
-// Density evolution: the chance of each LLR, from -128 up, at each node, for a bit that is right. It picks the
-// rounding that loses least at each node, since a fixed one errs in the same direction at every level.
+// Density evolution: the chance of each LLR, from -128 up, at each node, for a bit that is right. It picks
+// the rounding that loses least at each node, since a fixed one errs in the same direction at every level.
 struct Evolution {
   std::vector<uint8_t> priors, roundings;
   std::vector<float> densities;

@@ -37,9 +37,11 @@ uint8_t first_child(const float* parent, float* child) {
   double costs[kRoundings] = {};
   for (int rounding = 0; rounding < kRoundings; ++rounding)
     for (int at = 0; at < int(right.size()); ++at)
-      costs[rounding] += right[at] * kSurprise[kZero + size_of(at, rounding)] + wrong[at] * kSurprise[kZero - size_of(at, rounding)];
+      costs[rounding] += right[at] * kSurprise[kZero + size_of(at, rounding)] +
+                         wrong[at] * kSurprise[kZero - size_of(at, rounding)];
   const auto best = uint8_t(std::min_element(costs, costs + kRoundings) - costs);
-  for (int at = 0; at < int(right.size()); ++at) child[size_of(at, best)] += right[at], child[-size_of(at, best)] += wrong[at];
+  for (int at = 0; at < int(right.size()); ++at)
+    child[size_of(at, best)] += right[at], child[-size_of(at, best)] += wrong[at];
   child[0] += parent[0] * (2 - parent[0]);
   return best;
 }
@@ -49,7 +51,8 @@ void second_child(const float* parent, float* child) {
   for (int a = -kTop; a <= kTop; ++a)
     if (const float chance = parent[a])
       for (int b = -kTop; b <= kTop; ++b) sums[2 * kTop + a + b] += chance * parent[b];
-  for (int sum = -2 * kTop; sum <= 2 * kTop; ++sum) child[std::clamp(sum, -kTop, kTop)] += sums[2 * kTop + sum];
+  for (int sum = -2 * kTop; sum <= 2 * kTop; ++sum)
+    child[std::clamp(sum, -kTop, kTop)] += sums[2 * kTop + sum];
 }
 
 }  // namespace
@@ -66,7 +69,8 @@ Evolution evolve(double qber_of_zeros, double qber_of_ones) {
       // Errors of rounding in the total would otherwise double at every level.
       double total = 0;
       for (int llr = -kTop; llr <= kTop; ++llr) total += at(node)[llr];
-      for (int llr = -kTop; llr <= kTop; ++llr) at(node)[llr] *= at(node)[llr] < kNegligible ? 0 : float(1 / total);
+      for (int llr = -kTop; llr <= kTop; ++llr)
+        at(node)[llr] *= at(node)[llr] < kNegligible ? 0 : float(1 / total);
       tree.roundings[node] = first_child(at(node), at(2 * node));
       second_child(at(node), at(2 * node + 1));
     }

@@ -1,5 +1,6 @@
 // Polar steps and short LDPC rows by the box-plus rule, compiled once for each instruction set; all give the
-// same bits. Unlike those of polar/kernel.cpp, these steps keep the LLRs' true sizes, which a leaf's code needs.
+// same bits. Unlike those of polar/kernel.cpp, these steps keep the LLRs' true sizes, which a leaf's code
+// needs.
 #include "kernel.hpp"
 
 #include KEYMEND_VECTOR_HEADER
@@ -26,8 +27,10 @@ inline void step_from(const Step job, Parent parent) {
       const Vec low = parent(word, part), high = parent(job.words + word, part);
       store(job.child + word * 64 + part * kWidth,
             job.first_done
-                ? clamp_signed(add_signed(high, negate_where_set(low, job.first_done[word] >> part * kWidth)), 127)
-                : negate_where_negative(box_plus(magnitude(low), magnitude(high), job.rounding), bit_xor(low, high)));
+                ? clamp_signed(add_signed(high, negate_where_set(low, job.first_done[word] >> part * kWidth)),
+                               127)
+                : negate_where_negative(box_plus(magnitude(low), magnitude(high), job.rounding),
+                                        bit_xor(low, high)));
     }
 }
 
@@ -49,7 +52,8 @@ void lay_out(const int8_t* llrs, const uint8_t* shifts, size_t columns, int8_t* 
     Vec parts[kParts];
     for (unsigned part = 0; part < kParts; ++part)
       parts[part] = load(rotated(state, uint32_t(column * kColumnBytes + shifts[column]), part));
-    for (unsigned part = 0; part < kParts; ++part) store_column(state + column * kColumnBytes, part, parts[part]);
+    for (unsigned part = 0; part < kParts; ++part)
+      store_column(state + column * kColumnBytes, part, parts[part]);
   }
 }
 
@@ -60,7 +64,8 @@ uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_
   Vec before[kParts][Degree];
   for (int edge = 0; edge < Degree; ++edge) {
     prefetch_column(llrs, reads[edge + kLlrsAhead]);
-    for (unsigned part = 0; part < kParts; ++part) before[part][edge] = load(rotated(llrs, reads[edge], part));
+    for (unsigned part = 0; part < kParts; ++part)
+      before[part][edge] = load(rotated(llrs, reads[edge], part));
   }
   uint64_t unsatisfied = 0;
   for (unsigned part = 0; part < kParts; ++part) {
@@ -68,7 +73,8 @@ uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_
 #pragma GCC unroll 8
     for (int edge = 0; edge < Degree; ++edge) {
       inputs[edge] = before[part][edge];
-      if (edge < Degree - Outer) inputs[edge] = subtract_signed(inputs[edge], load(messages + edge * 64 + part * kWidth));
+      if (edge < Degree - Outer)
+        inputs[edge] = subtract_signed(inputs[edge], load(messages + edge * 64 + part * kWidth));
       sign = bit_xor(sign, inputs[edge]);
       sizes[edge] = smaller(magnitude(inputs[edge]), splat(kSurest));
       if (edge) earlier[edge] = edge > 1 ? box_plus(earlier[edge - 1], sizes[edge - 1]) : sizes[0];
@@ -89,9 +95,11 @@ uint64_t short_row(const uint32_t* reads, uint64_t syndrome, int8_t* llrs, int8_
 
 template <bool Outer>
 uint64_t iterate_short(const Iteration& job) {
-  static constexpr decltype(&short_row<2, Outer>) kRules[] = {short_row<2, Outer>, short_row<3, Outer>, short_row<4, Outer>, short_row<5, Outer>};
+  static constexpr decltype(&short_row<2, Outer>) kRules[] = {short_row<2, Outer>, short_row<3, Outer>,
+                                                              short_row<4, Outer>, short_row<5, Outer>};
   uint64_t unsatisfied = 0;
-  for (size_t row = job.first_row, begin = row ? job.row_ends[row - 1] : 0; row < job.rows; begin = job.row_ends[row++])
+  for (size_t row = job.first_row, begin = row ? job.row_ends[row - 1] : 0; row < job.rows;
+       begin = job.row_ends[row++])
     unsatisfied += kRules[job.row_ends[row] - begin - 2](job.reads + begin, job.syndrome[row], job.llrs,
                                                          job.messages + begin * 64);
   return unsatisfied;
@@ -99,6 +107,7 @@ uint64_t iterate_short(const Iteration& job) {
 
 }  // namespace
 
-const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {KEYMEND_KERNEL_NAME, tree::step, tree::lay_out, {tree::iterate_short<false>, tree::iterate_short<true>}};
+const Kernel Kernel::KEYMEND_KERNEL_SYMBOL = {
+    KEYMEND_KERNEL_NAME, tree::step, tree::lay_out, {tree::iterate_short<false>, tree::iterate_short<true>}};
 
 }  // namespace keymend::tree

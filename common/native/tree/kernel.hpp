@@ -13,8 +13,8 @@ constexpr unsigned kLongestShortRow = 5;
 
 // One polar step, from a node's LLRs to those of one of its two children.
 struct Step {
-  const int8_t* parent;        // This is null for the root, whose LLRs follow from the next two.
-  const uint64_t* bobs_bits;   // A bit with the value v has the LLR priors[v].
+  const int8_t* parent;       // This is null for the root, whose LLRs follow from the next two.
+  const uint64_t* bobs_bits;  // A bit with the value v has the LLR priors[v].
   const uint8_t* priors;
   const uint64_t* first_done;  // For the second child, these are the errors found in the first.
   uint8_t rounding;

@@ -42,7 +42,7 @@ class LeafTrial:
         return Draw(llrs * (1 - 2 * lanes_of(errors).view(np.int8)), errors, float(counts @ SURPRISE))
 
     def decode(self, draw: Draw, rows: float) -> tuple[bool, float]:
-        """Says whether a code with so many rows finds the errors, and how many edge updates a bit it takes."""
+        """Says whether a code with so many rows finds the errors, and with how many edge updates a bit."""
         rows = min(max(round(rows), FEWEST_ROWS), self.columns - 1)
         shape = shape_of(self.ensemble_for(rows / self.columns), self.columns, rows, self.tilt)
         code, found = shared_code(shape), np.zeros_like(draw.errors)

@@ -18,16 +18,23 @@ _MARGIN = 2.5  # The work is measured with so many of a leaf's deviations, and o
 
 def refit_tree(frames: int, seed: int, on_progress: Callable[[float], None] = lambda _: None) -> LeafFit:
     """Returns the constants that best fit the leaves of about so many frames, of any length and QBER."""
-    leaves = list(islice(random_leaves(np.random.default_rng(seed), FITTED_COLUMNS), frames * _LEAVES_A_FRAME))
+    leaves = list(
+        islice(random_leaves(np.random.default_rng(seed), FITTED_COLUMNS), frames * _LEAVES_A_FRAME)
+    )
     needs, gaps, work = [], [], []
     for leaf in leaves:
         draws = [leaf.draw() for _ in range(_DRAWS)]
         needs.append([leaf.need(draw) for draw in draws])
         # The gap is taken from each draw's own surprise, which removes most of the noise from it.
         gaps.append(np.mean(needs[-1]) - np.mean([draw.surprise for draw in draws]))
-        work.append(leaf.decode(draws[0], (draws[0].surprise + gaps[-1] + _MARGIN * leaf.deviation) / LANES + 1)[1])
+        work.append(
+            leaf.decode(draws[0], (draws[0].surprise + gaps[-1] + _MARGIN * leaf.deviation) / LANES + 1)[1]
+        )
         on_progress(len(work) / len(leaves))
-    bits, nodes = np.array([leaf.bits for leaf in leaves], float), Knowledge.of(np.array([leaf.density for leaf in leaves]))
+    bits, nodes = (
+        np.array([leaf.bits for leaf in leaves], float),
+        Knowledge.of(np.array([leaf.density for leaf in leaves])),
+    )
     terms, weights = LeafFit.terms(bits, nodes), 1 / np.array([leaf.deviation + 20 for leaf in leaves])
     gap = _least_squares(terms[0], np.array(gaps), weights)
     misses = np.abs(np.array(needs).T - bits * nodes.entropy - terms[0] @ gap).mean(0)

@@ -36,7 +36,7 @@ def connect(degrees, row_degrees, random):
     return rows_of
 
 
-def forbidden_sets(row, degree, placed, earlier):
+def forbidden_sets(row, degree, placed, earlier, most_walks):
     def steps(start):
         return [
             (c, end, its[start] - its[end])
@@ -49,7 +49,7 @@ def forbidden_sets(row, degree, placed, earlier):
     yield {(placed[end] + difference) % 64 for _, end, difference in steps(row) if end in placed}
     walks = [(None, row, 0)]
     for last, start, total in walks if degree <= 3 else ():
-        if len(walks) >= 128:
+        if len(walks) >= most_walks:
             return
         for column, end, difference in steps(start):
             if len(earlier[column]) == 2 and column != last:
@@ -73,13 +73,13 @@ def graph(degrees, row_degrees, seed):
     return lifted(connect(degrees, row_degrees, random), len(row_degrees), random)
 
 
-def lifted(rows_of, row_count, random):
+def lifted(rows_of, row_count, random, most_walks=128):
     shifts = []
     for rows in rows_of:
         placed = {}
         for row in rows:
             allowed = set(range(64))
-            for forbidden in forbidden_sets(row, len(rows), placed, shifts):
+            for forbidden in forbidden_sets(row, len(rows), placed, shifts, most_walks):
                 allowed = allowed - forbidden or allowed
             start = random.below(64)
             placed[row] = min(allowed, key=lambda shift, start=start: (shift - start) % 64)

@@ -145,7 +145,8 @@ void decode_tree() {
     const Graph inner = build_graph(Degrees(core, 3), Degrees(24, core / 8), leaf, "dealt");
     auto& [edges, ends] = graphs[leaf];
     for (uint32_t word = core; word < kLeaf; ends.push_back(uint32_t(edges.size())), ++word) {
-      for (uint32_t edge = 0; edge <= (word - core) / 4; ++edge) edges.push_back((word + 7 * edge) % core * kLanes + random.below(kLanes));
+      for (uint32_t edge = 0; edge <= (word - core) / 4; ++edge)
+        edges.push_back((word + 7 * edge) % core * kLanes + random.below(kLanes));
       edges.push_back(word * kLanes);
     }
     for (uint32_t end : inner.row_ends) ends.push_back(uint32_t(edges.size()) + end);
@@ -158,7 +159,9 @@ void decode_tree() {
   }
   const tree::Evolution noise = tree::evolve(0.05, 0.09);
   auto run = [&](tree::Kernels kernels, std::vector<uint64_t>& found) {
-    return tree::decode(kernels, {kWords, bits.data(), noise.priors.data(), noise.roundings.data(), found.data(), 1}, 0, leaves);
+    return tree::decode(kernels,
+                        {kWords, bits.data(), noise.priors.data(), noise.roundings.data(), found.data(), 1},
+                        0, leaves);
   };
   const tree::Progress tested = run({Kernel::KERNEL, tree::Kernel::KERNEL}, ours);
   const tree::Progress portable = run({Kernel::kernel_portable, tree::Kernel::kernel_portable}, theirs);

@@ -38,7 +38,13 @@ HAS_SIMDE = Path("/usr/include/simde").is_dir()
 
 
 def build(
-    folder, compiler, kernels, flags, shared=SHARED, folders=("ldpc", "polar", "amplify", "soft", "tree"), unhashed=()
+    folder,
+    compiler,
+    kernels,
+    flags,
+    shared=SHARED,
+    folders=("ldpc", "polar", "amplify", "soft", "tree"),
+    unhashed=(),
 ):
     """Returns a function that links a check for one kernel. Those in `unhashed` are only compared with."""
     common = [

@@ -24,7 +24,9 @@ class Frame:
     def told(self, reveal):
         """Yields pairs of what the reveal should hold, and what it does."""
         values, old = lanes_of(np.frombuffer(reveal.parities, np.uint64)), len(self._leaves)
-        for unit, units, kind, rows, degree, *shape in np.frombuffer(reveal.patches, "<u4").reshape(-1, 15).tolist():
+        for unit, units, kind, rows, degree, *shape in (
+            np.frombuffer(reveal.patches, "<u4").reshape(-1, 15).tolist()
+        ):
             if unit not in self._leaves:
                 self._leaves[unit] = _Leaf(self._node(unit, units), kind != 0, self._seed)
             bits = self._leaves[unit].told(kind, rows, degree, LeafShape(*shape))
@@ -56,7 +58,12 @@ class _Leaf:
             return self.bits[: 64 * self._core * (kind == 0)]
         if kind == 1:
             code = shape.build()
-            self._core, self._edges, self._cuts, rows = shape.core, code.edges.astype(int), code.cuts, code.rows
+            self._core, self._edges, self._cuts, rows = (
+                shape.core,
+                code.edges.astype(int),
+                code.cuts,
+                code.rows,
+            )
         if kind == 3:
             added = probe_checks(derive(self._seed, self._edges.size), [degree] * rows, self._core)
             cuts, self._edges = added.row_ends + self._edges.size, np.append(self._edges, added.edges)

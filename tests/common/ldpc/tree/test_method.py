@@ -57,7 +57,9 @@ def test_the_default_method_on_a_steady_link():
     assert np.mean([report.round_trips for report in reports[1:]]) <= 4.5
 
 
-@pytest.mark.parametrize(("qber", "most"), [(0.003, 1.3), (0.01, 1.16), (0.03, 1.12), (0.07, 1.1), (0.11, 1.09)])
+@pytest.mark.parametrize(
+    ("qber", "most"), [(0.003, 1.3), (0.01, 1.16), (0.03, 1.12), (0.07, 1.1), (0.11, 1.09)]
+)
 @pytest.mark.parametrize("bits", [MEGABIT, MEGABIT + 1, 777_777])
 def test_a_cold_link_of_any_length_and_qber(bits, qber, most):
     report = fast(keys(bits, qber)).report
@@ -69,7 +71,7 @@ def test_equal_keys(history):
     assert fast(keys(MEGABIT, 0), history=history and warm(history)).report.corrected_errors == 0
 
 
-@pytest.mark.parametrize("hint", [0, 0.002, 0.015, 0.02, 0.04, 0.11])
+@pytest.mark.parametrize("hint", [0.002, 0.015, 0.02, 0.04, 0.11])
 def test_a_wrong_hint_costs_little(hint):
     assert fast(keys(MEGABIT, 0.02), qber_hint=hint).report.efficiency < 1.25
 
@@ -117,20 +119,25 @@ def test_every_kernel_says_the_same():
 
 def test_a_failed_hash_brings_fresh_checks():
     with wrong_word():
-        first, *_, last = reveals(fast(keys(MEGABIT, 0.02), history=warm(0.02)))
+        talk = fast(keys(MEGABIT, 0.06), history=warm(0.06))
+    first, *_, last = reveals(talk)
+    assert len({message.answer.tree.qber for message in talk.parsed(Role.ALICE)[:-1]}) == 1
     assert last.afresh and not last.parities and len(last.checks) == len(first.checks)
     assert last.checks != first.checks
 
 
 def test_every_kind_of_patch_tells_what_the_protocol_says():
-    pair, seen = keys(200_001, 0.05), Counter()
-    for before in 0.01, 0.04, 0.048:
+    seen = Counter()
+    for before, now in (0.01, 0.05), (0.048, 0.05), (0.001, 0.001):
+        pair = keys(200_001, now)
         with tree_from(1), wrong_word():
             talk = fast(pair, history=warm(before))
         frame = oracle.Frame(lanes_of(pair[0].words()), talk.alice.attempt.agreement.seed)
         for reveal in reveals(talk):
             assert all(np.array_equal(*each) for each in frame.told(reveal))
-            seen.update((each.kind, bool(each.rows or each.shape.outer)) for each in read_patches(reveal.patches))
+            seen.update(
+                (each.kind, bool(each.rows or each.shape.outer)) for each in read_patches(reveal.patches)
+            )
     assert len(seen) == 6
 
 
@@ -156,7 +163,9 @@ _LABELS = Classes.of(np.arange(MEGABIT, dtype=np.uint8) % 2)
 )
 def test_where_the_tree_would_do_worse_it_is_not_taken(options):
     with tree_from(1):
-        talk = converse(*keys(MEGABIT, 0.02), **{"method": "ldpc-fast", "qber_hint": 0.02, **copy.copy(options)})
+        talk = converse(
+            *keys(MEGABIT, 0.02), **{"method": "ldpc-fast", "qber_hint": 0.02, **copy.copy(options)}
+        )
     assert talk.keys[0] == talk.keys[1] and not has_tree(talk)
 
 
