@@ -88,7 +88,8 @@ def in_a_session(method: str, qber: float) -> float:
 def measure(_: Run) -> Tables:
     rows = [*of_the_daemons(), of_a_users_matrix(0.05), of_a_users_matrix(0.078)]
     sessions = [
-        [f"`{name}`", *(in_a_session(name, qber) for qber in (0.02, 0.08))] for name in ("polar", "ldpc-fast")
+        [f"`{name}`", *(in_a_session(name, qber) for qber in (0.02, 0.08))]
+        for name in ("polar", "ldpc-fast", "ldpc")
     ]
     return {
         "decoders": table(["", "frames lost", "Mbit/s", "`ldpc` lost", "times as fast as `ldpc`"], rows),

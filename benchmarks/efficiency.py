@@ -9,6 +9,8 @@ QBERS = 0.005, 0.01, 0.02, 0.05, 0.08, 0.11
 SWEEPS = {
     "`ldpc`, 2^18 bits": "--block-bits 262144 --blocks 100",
     "`ldpc`, 2^20 bits": "--block-bits 1048576 --blocks 30",
+    "`ldpc`, 2^22 bits": "--block-bits 4194304 --blocks 100",
+    "`ldpc-fast`, 2^20 bits": "--method ldpc-fast --block-bits 1048576 --blocks 100",
     "`polar`, 2^22 bits": "--method polar --block-bits 4194304 --blocks 50",
 }
 CASES = {
@@ -18,6 +20,10 @@ CASES = {
     "a link that wanders and jumps": "--qber 1% --wander-to 4% --jump-to 8% --block-bits 65536 --blocks 400",
     "one value of the bit errs twice as often": "--qber 2% --asymmetry 2",
     "two labelled classes": "--class-qbers 0.5%,3.5%",
+    "the tree, longer": "--qber 2% --block-bits 16777216",
+    "the tree, with bursts": "--qber 2% --burst-bits 100 --block-bits 4194304",
+    "the tree, on a link that wanders": "--qber 1.5% --wander-to 3% --block-bits 4194304",
+    "the tree, on a link that jumps": "--qber 2% --jump-to 8% --block-bits 4194304 --blocks 400",
     "`polar`, shorter": "--method polar --qber 2% --block-bits 1048576",
     "`polar`, longer": "--method polar --qber 2% --block-bits 16777216 --blocks 20",
 }

@@ -32,7 +32,10 @@ async def through(pair: LocalPair, load: Workload) -> float:
 async def longest(method: str) -> list[Any]:
     async with LocalPair() as pair:
         seconds = await through(pair, Workload(Channel(0.05), 10**8, 1, Options(method, 0.05)))
-        return [f"`{method}`", seconds, *(peak_mib(pair, role) for role in Role)]
+        peaks = [peak_mib(pair, role) for role in Role]
+    async with LocalPair() as pair:
+        tenth = await through(pair, Workload(Channel(0.05), 10**7, 1, Options(method, 0.05)))
+    return [f"`{method}`", seconds, seconds / tenth, *peaks]
 
 
 def secret_blocks(seed: int) -> list[tuple[Held, Held, dict[str, Any]]]:
@@ -83,7 +86,9 @@ async def soak() -> list[list[Any]]:
 def measure(_: Run) -> Tables:
     rows = [asyncio.run(longest(method)) for method in ("polar", "ldpc-fast", "ldpc")]
     return {
-        "longest-blocks": table(["10^8 bits at 5 %", "seconds", "Alice's peak MiB", "Bob's"], rows),
+        "longest-blocks": table(
+            ["10^8 bits at 5 %", "seconds", "times 10^7 bits'", "Alice's peak MiB", "Bob's"], rows
+        ),
         "soak": table(
             ["short blocks", "secret ones", "keys fetched", "Alice's MiB", "Bob's"], asyncio.run(soak())
         ),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import platform
 import sqlite3
 import subprocess
@@ -49,10 +50,12 @@ def percent(share: float) -> str:
     return f"{100 * share:g} %"
 
 
-def bench(options: str, python: str = sys.executable) -> Any:
+def bench(options: str, python: str = sys.executable, kernel: str = "auto") -> Any:
     """`keymend bench`, which fails if any block does."""
     command = [python, "-P", "-m", "keymend", "bench", "--json", *options.split()]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"KEYMEND_KERNEL": kernel}
+    )
     if done.returncode:
         raise RuntimeError(f"bench {options}: {done.stderr}")
     return json.loads(done.stdout)

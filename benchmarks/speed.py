@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter
 from benchmarks.run import PLAIN, RANGE, Run, Tables, bench, table
 from keymend.common.block.methods import METHODS
 from keymend.common.block.options import Options
+from keymend.common.ldpc.decoder import usable_kernels
 from keymend.lab.bench import Workload, run_bench
 from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
@@ -20,6 +21,8 @@ SHORT, LONG, QBER = 20_000, 1 << 22, 0.02
 TURNS, RUN_SECONDS = 7, 4
 _POLAR = f"--method polar --block-bits {LONG} --qber {QBER} --blocks 100"
 _CASES = {"reconciling": _POLAR, "distilling": f"{_POLAR} --entropy-bits 3500000 --wegman-carter"}
+_TREE = f"--block-bits {LONG} --qber {QBER} --blocks 100"
+_FAST = f"--method ldpc-fast --block-bits {1 << 20} --qber {QBER} --blocks 100"
 
 
 async def on_a_warm_link(method: str, bits: int) -> dict[str, Any]:
@@ -44,6 +47,17 @@ def in_turns(release: str | None) -> dict[tuple[str, str], list[Any]]:
         for case, python in reversed(runs) if turn % 2 else runs:
             runs[case, python].append(bench(_CASES[case], python))
     return runs
+
+
+def of_the_tree(kernel: str, release: str | None) -> list[Any]:
+    """The default method beside `polar`, and both LDPC methods beside an earlier release, in turns."""
+    cases = [(_TREE, sys.executable), (_POLAR, sys.executable), (_FAST, sys.executable)]
+    if release:
+        cases += [(_TREE.replace("--blocks 100", "--blocks 12"), release), (_FAST, release)]
+    turns = [[bench(*case, kernel) for case in cases] for _ in range(TURNS)]
+    tree, polar, fast, *earlier = map(list, zip(*turns, strict=True))
+    gains = map(ratio, (tree, fast), earlier) if earlier else (None, None)
+    return [f"`{kernel}`", middle(tree)["mbit_per_s"], ratio(tree, polar), *gains]
 
 
 def ratio(ours: list[Any], theirs: list[Any]) -> tuple[float, float, float]:
@@ -89,6 +103,11 @@ def measure(run: Run) -> Tables:
         "speed": table(
             ["Mbit/s, on blocks of", "20,000 bits", "2^22 bits"],
             [[f"`{name}`", *(each[name]["mbit_per_s"] for each in found.values())] for name in methods],
+        ),
+        "tree": table(
+            {"kernel": PLAIN, "`ldpc`, Mbit/s": PLAIN}
+            | dict.fromkeys(("share of `polar`'s", "times 0.2.0's", "`ldpc-fast`, times 0.2.0's"), RANGE),
+            [of_the_tree(kernel, run.release) for kernel in usable_kernels() if kernel != "portable"],
         ),
         "leak-at-that-speed": table(["method", "bits", "efficiency"], points),
         "secret": table(

@@ -481,7 +481,7 @@ class Open(_message.Message):
     must_refill: _builtins.bool
     """The pool is down to its reserve, so the block must bring more pads than it spends."""
     on_a_cluster: _builtins.bool
-    """Bob will hand the decoding to a cluster, which takes no polar tree."""
+    """Bob will hand the decoding of ldpc to a cluster, which takes no polar tree."""
     @_builtins.property
     def refusal(self) -> Global___Abort:
         """Bob's daemon has refused its node's block, so Alice's node need not wait. This ends the session."""

@@ -36,7 +36,7 @@ ALICE, BOB = Role.ALICE, Role.BOB
 ROLES = st.sampled_from([ALICE, BOB])
 STEPS = st.sampled_from(["close", "done", "ask", "answer", "sample", "accept", "open"])
 # Long enough that three attempts do not give the whole block away; an LDPC frame needs more for that.
-BITS = {"ldpc": 1000, "ldpc-fast": 1000, "ldpc-classic": 1000, "polar": 1000, "ldpc-soft": 1400, "tree": 4000}
+BITS = {"ldpc": 1000, "ldpc-fast": 1000, "ldpc-classic": 1000, "polar": 1000, "ldpc-soft": 1400, "tree": 6000}
 OTHER_BITS = 400
 STARTS = {
     "method": st.sampled_from([*METHODS, "tree"]),

@@ -13,7 +13,7 @@ from tests.model.samples import Mapped, SecondMapping
 
 def test_random_histories():
     Mapped.tally.clear()
-    explore(Mapped, 90)
+    explore(Mapped, 120)
     assert Mapped.tally["with a secret key"] > 5 and Mapped.tally["with a syndrome repeated"] > 2
 
 

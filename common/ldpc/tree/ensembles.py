@@ -33,7 +33,7 @@ class Ensemble(NamedTuple):
 
 @cache
 def ensembles() -> list[Ensemble]:
-    """Returns the shipped ensembles, which benchmarks/leaf_ensembles.py has found, by rising `told`."""
+    """Returns the shipped ensembles, which scripts/leaf_ensembles.py has found, by rising `told`."""
     return [Ensemble(**row) for row in json.loads(FILE.read_text())]
 
 

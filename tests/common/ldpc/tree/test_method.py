@@ -128,8 +128,8 @@ def test_a_failed_hash_brings_fresh_checks():
 
 def test_every_kind_of_patch_tells_what_the_protocol_says():
     seen = Counter()
-    for before, now in (0.01, 0.05), (0.048, 0.05), (0.001, 0.001):
-        pair = keys(200_001, now)
+    for before, now in (0.01, 0.05), (0.048, 0.05), (0.02, 0.02):
+        pair = keys(200_001 if before < now else 2 * MEGABIT, now)
         with tree_from(1), wrong_word():
             talk = fast(pair, history=warm(before))
         frame = oracle.Frame(lanes_of(pair[0].words()), talk.alice.attempt.agreement.seed)

@@ -1,7 +1,7 @@
 """Improves the ensembles of the tree's leaves on the real decoder, and rewrites ensembles.json.
 
 It is an evolution strategy: each generation tries some random changes on the same simulated leaves, and moves
-towards those that cost least. Run `python -m benchmarks.leaf_ensembles`, and then `keymend codes fit --tree`.
+towards those that cost least. Run `python scripts/leaf_ensembles.py`, and then `keymend codes fit --tree`.
 """
 
 import json
