@@ -122,11 +122,11 @@ def converse(
 
 
 @contextmanager
-def tree_from(bits):
+def tree_from(bits, room=0):
     """Lets Alice take the polar tree for blocks that are short enough to be checked bit by bit."""
     with ExitStack() as stack:
         for method in Ldpc, LdpcFast:
-            policy = method.tree_policy._replace(long_bits=bits, least_entropy=0)
+            policy = method.tree_policy._replace(long_bits=bits, least_entropy=0, room=room)
             stack.enter_context(mock.patch.object(method, "tree_policy", policy))
         yield
 

@@ -79,7 +79,11 @@ def test_the_page_on_samples_gives_the_key_that_it_works_out():
 def test_the_protocol_page_says_of_every_field_whether_it_holds_key():
     page = (ROOT / "docs/protocol.md").read_text()
     section = page[page.index("These fields depend on") : page.index("`messages` counts envelopes")]
-    wholly = {"Bits", "Envelope", *(f"{method}Ask" for method in ("Ldpc", "Cascade", "Winnow", "Polar"))}
+    wholly = {
+        "Bits",
+        "Envelope",
+        *(f"{method}Ask" for method in ("Ldpc", "Cascade", "Winnow", "Polar", "Tree")),
+    }
     for name, message in peer_pb2.DESCRIPTOR.message_types_by_name.items():
         for field in message.fields if name not in wholly and f"`{name}`" not in section else ():
             holder = field.message_type and field.message_type.name != "Bits"

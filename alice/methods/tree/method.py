@@ -25,12 +25,11 @@ from keymend.common.ldpc.tree.frame import (
 )
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
-from keymend.common.session.forecast import learnt_forecast
+from keymend.common.session.forecast import VAGUE, Forecast, learnt_forecast
 from keymend.v1 import peer_pb2 as wire
 
-# A hint is taken to be off by this much, in ln QBER. If the link's own forecast is within half of that, it is
-# the more precise of the two.
-_HINT_SPREAD = 0.5
+_NEAR_HINT = 1.3  # A hint confirms a forecast that is within this factor of it.
+_BELOW_LOWEST = 0.6  # With only a range to go by, the first head is for this share of its lowest QBER.
 
 
 class Tree(Method):
@@ -65,12 +64,13 @@ class Tree(Method):
     def _first_estimate(self) -> QberEstimate:
         """Returns the forecast, as an estimate of the frames' QBER."""
         forecast = self.forecast
-        if forecast.qber is not None and not forecast.spread:
-            hint, forecast = max(forecast.qber, LOWEST_QBER), learnt_forecast(self.attempt.context.memory)
-            if forecast.qber is None or abs(math.log(forecast.qber / hint)) > _HINT_SPREAD / 2:
-                return QberEstimate(hint, _HINT_SPREAD)
-        if forecast.qber is None:
-            return QberEstimate(forecast.lowest * math.exp(-LOW_BOUND), 1)
+        if (hint := forecast.qber) is not None and not forecast.spread:
+            # No hint is precise enough to plan by. It can only confirm the link's forecast, or cast doubt on it.
+            forecast = learnt_forecast(self.attempt.context.memory)
+            if forecast.qber is None or not 1 / _NEAR_HINT < hint / forecast.qber < _NEAR_HINT:
+                forecast = Forecast(lowest=min(hint, forecast.qber or forecast.lowest))
+        if forecast.qber is None or forecast.spread > VAGUE:
+            return QberEstimate(max(_BELOW_LOWEST * forecast.lowest, LOWEST_QBER) * math.exp(-LOW_BOUND), 1)
         return QberEstimate(forecast.qber * self._key_share, forecast.spread)
 
     def _tell(self, planners: list[Planner], estimate: QberEstimate) -> wire.Answer:

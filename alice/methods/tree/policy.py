@@ -9,9 +9,7 @@ from keymend.alice.methods.base import Method
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.tree.design import Prices
 
-# The tree cannot make do with few reveals, nor with much less room under the cap than a bad block needs. So
-# the block must be allowed so many reveals, and to disclose so many times the Shannon limit.
-_REVEALS, _ROOM = 32, 1.25
+_REVEALS = 32  # The tree cannot make do with few reveals, so the block must be allowed so many.
 
 
 class TreePolicy(NamedTuple):
@@ -21,22 +19,24 @@ class TreePolicy(NamedTuple):
     long_bits: int  # A block is long enough if it has so many bits, or so much entropy.
     long_entropy: int
     least_entropy: int  # With less, too much of the leak would go into the leaves' checks and margins.
-    if_uneven: bool  # The tree is taken even where one value of Bob's bit errs more often than the other.
+    least_share: float  # One code for each frame does better on errors with a lower entropy share.
+    # After a jump the tree leaks more, so the cap and any budget must allow so many times the Shannon limit
+    # of the noisiest block that the site takes. It then loses no block that it could have had.
+    room: float = 1.25
 
     def suits(self, method: Method, entropy_share: float | None) -> bool:
         """Says whether a block takes the tree. `entropy_share` is None unless the link has shown it."""
-        attempt, forecast, bits = method.attempt, method.forecast, method.key.size
-        lowest, highest = (forecast.lowest, forecast.highest) if forecast.qber is None else (method.qber,) * 2
-        entropy = bits * binary_entropy(lowest)
-        long = entropy >= self.least_entropy and (bits >= self.long_bits or entropy >= self.long_entropy)
-        # The tree cannot weigh classes, so they must have proved useless.
-        even = entropy_share == 1 or (
-            not attempt.prepared.class_bits and (self.if_uneven or not entropy_share)
+        attempt, account, bits = method.attempt, method.account, method.key.size
+        entropy = bits * binary_entropy(
+            method.forecast.lowest if method.forecast.qber is None else method.qber
         )
+        long = entropy >= self.least_entropy and (bits >= self.long_bits or entropy >= self.long_entropy)
+        # The tree weighs the two values of Bob's bit, but no classes, so those must have proved useless.
+        even = entropy_share == 1 if attempt.prepared.class_bits else (entropy_share or 1) >= self.least_share
         unhurried = attempt.reveals_left is None or attempt.reveals_left >= _REVEALS
-        roomy = attempt.account.room() > _ROOM * bits * binary_entropy(highest)
+        roomy = account.room() > self.room * bits * binary_entropy(account.limits.qber_limit)
         return long and even and unhurried and roomy and not attempt.agreement.on_a_cluster
 
 
-LEAN_TREE = TreePolicy(Prices(2500, 0.008), 3_000_000, 500_000, 85_000, if_uneven=False)
-FAST_TREE = TreePolicy(Prices(5000, 0.018), 600_000, 500_000, 20_000, if_uneven=True)
+LEAN_TREE = TreePolicy(Prices(2500, 0.008), 3_000_000, 500_000, 85_000, least_share=1)
+FAST_TREE = TreePolicy(Prices(5000, 0.018), 600_000, 500_000, 20_000, least_share=0.85)

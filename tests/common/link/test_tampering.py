@@ -254,7 +254,7 @@ async def test_garbage_is_a_protocol_error_and_the_next_block_succeeds(pair, kin
 async def test_another_protocol_version_is_named(pair):
     async def named():
         problem = (await pair.clients[ALICE].status()).link_problem or ""
-        return "Alice speaks protocol version 2, Bob 1; upgrade Bob's site" in problem
+        return "Alice speaks protocol version 3, Bob 1; upgrade Bob's site" in problem
 
     pair.change_hello = lambda hello: setattr(hello, "protocol_version", 1)
     pair.relay.cut()

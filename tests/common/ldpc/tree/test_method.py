@@ -6,13 +6,14 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from keymend.alice.methods.tree import FAST_TREE
 from keymend.bob.workers import Workers
 from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString, lanes_of
 from keymend.common.block.classes import Classes
-from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.decoder import usable_kernels
 from keymend.common.ldpc.tree.frame import Kind, pack_patches, read_patches
+from keymend.common.leakage.account import Limits
 from keymend.common.session.forecast import record_qber
 from keymend.common.wire.transcript import Role
 from tests.common.ldpc.tree import oracle
@@ -71,9 +72,17 @@ def test_equal_keys(history):
     assert fast(keys(MEGABIT, 0), history=history and warm(history)).report.corrected_errors == 0
 
 
-@pytest.mark.parametrize("hint", [0.002, 0.015, 0.02, 0.04, 0.11])
-def test_a_wrong_hint_costs_little(hint):
-    assert fast(keys(MEGABIT, 0.02), qber_hint=hint).report.efficiency < 1.25
+@pytest.mark.parametrize("hint", [0.002, 0.015, 0.02, 0.04, 0.14])
+@pytest.mark.parametrize("history", [None, 0.01])
+def test_a_wrong_hint_costs_little(hint, history):
+    assert (
+        fast(keys(MEGABIT, 0.01), qber_hint=hint, history=history and warm(history)).report.efficiency < 1.15
+    )
+
+
+def test_a_sample_of_one_bit_is_not_believed():
+    talk = converse(*keys(MEGABIT, 0.03), method="ldpc-fast", sample_bits=1)
+    assert has_tree(talk) and talk.report.efficiency < 1.12
 
 
 @pytest.mark.parametrize(
@@ -157,12 +166,24 @@ _LABELS = Classes.of(np.arange(MEGABIT, dtype=np.uint8) % 2)
         {"method": "ldpc", "workers": _Cluster()},
         {"method": "ldpc-classic"},
         {"max_reveals": 3},
-        {"terms": (Terms(MEGABIT, 1e-10, int(1.24 * MEGABIT * binary_entropy(0.02))),) * 2},
+        {"terms": (Terms(MEGABIT, 1e-10, MEGABIT // 2),) * 2},
+        {"limits": Limits(leak_cap=0.5)},
+        {"history": {"shares": [(0, 0.7, 1)]}},
     ],
-    ids=["classes", "uneven classes", "uneven values", "cluster", "classic", "few reveals", "tight budget"],
+    ids=[
+        "classes",
+        "uneven classes",
+        "uneven values",
+        "cluster",
+        "classic",
+        "few reveals",
+        "budget",
+        "low cap",
+        "very uneven values",
+    ],
 )
 def test_where_the_tree_would_do_worse_it_is_not_taken(options):
-    with tree_from(1):
+    with tree_from(1, FAST_TREE.room):
         talk = converse(
             *keys(MEGABIT, 0.02), **{"method": "ldpc-fast", "qber_hint": 0.02, **copy.copy(options)}
         )
