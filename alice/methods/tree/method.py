@@ -65,7 +65,7 @@ class Tree(Method):
         """Returns the forecast, as an estimate of the frames' QBER."""
         forecast = self.forecast
         if (hint := forecast.qber) is not None and not forecast.spread:
-            # No hint is precise enough to plan by. It can only confirm the link's forecast, or cast doubt on it.
+            # No hint is precise enough to plan by. It only confirms the link's forecast, or does not.
             forecast = learnt_forecast(self.attempt.context.memory)
             if forecast.qber is None or not 1 / _NEAR_HINT < hint / forecast.qber < _NEAR_HINT:
                 forecast = Forecast(lowest=min(hint, forecast.qber or forecast.lowest))

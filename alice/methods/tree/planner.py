@@ -20,7 +20,7 @@ from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
 # An estimate is precise enough once its spread is within so many times the frame's counting noise. That takes
 # a head whose parities cover at most so many errors each.
 _PRECISE, _ERRORS_A_PARITY = 3, 0.87
-# The next four are in standard deviations above the estimate. The head's length is for the low bound, since
+# The next three are in standard deviations above the estimate. The head's length is for the low bound, since
 # a head that is too long is told in vain. A head's rows aim high, since they cost little.
 LOW_BOUND, _HEAD_AIM, _AIM = -1.6, 2, 0.5
 _DOUBT_A_STALL = 0.7  # Each stall lets an estimate contradict the plan with so much less to spare.
@@ -146,14 +146,7 @@ def _cheapest(design: Design, leaf: Leaf, rows: float, missing: float) -> Patch:
     columns = leaf.words.size
     fresh = design.patch(_node_of(leaf), max(round(rows), 4) if rows < leaf.core else columns)
     added = round(missing * (_ADDED_ROWS[0] + _ADDED_ROWS[1] * (rows / columns) ** 2))
-    if (
-        not leaf.shape
-        or added >= min(rows, leaf.core)
-        or rows > (1 if leaf.shape.outer else _MOST_SPLIT) * columns - 1
-    ):
-        return fresh
-    # Outer rows are too short to be split, and a code that has them gains most from more such rows.
-    patch = Patch(
-        leaf.unit, leaf.units, *((Kind.RANDOM, added, 2) if leaf.shape.outer else (Kind.SPLITS, added))
-    )
-    return patch if leaf.takes(patch) else fresh
+    patch, most = Patch(leaf.unit, leaf.units, Kind.SPLITS, added), _MOST_SPLIT * columns
+    if leaf.core < columns:  # Outer rows are too short to be split, and more such rows help most.
+        patch, most = patch._replace(kind=Kind.RANDOM, degree=2), columns
+    return patch if added < min(rows, leaf.core) and rows <= most - 1 and leaf.takes(patch) else fresh

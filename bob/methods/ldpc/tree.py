@@ -36,7 +36,7 @@ from keymend.common.session.estimate import QberEstimate
 from keymend.common.wire.fields import read_qber, read_words
 from keymend.v1 import peer_pb2 as wire
 
-# A frame may take so many edge updates for each bit. An honest one takes 40, or some hundreds after a jump.
+# A frame may take so many edge updates for each bit. An honest one takes 30, or some hundreds after a jump.
 _UPDATES_A_BIT = 4000
 
 # These are a leaf's words and core, and the edges, row ends and syndrome of its errors, for the decoder.

@@ -75,18 +75,17 @@ class Design:
         stall = prices.trip + _MENDING_BITS
         margin = np.sqrt(2 * np.log(stall / (scatter * math.sqrt(2 * math.pi))).clip(0.5))
         rows = np.rint((bits * nodes.entropy + gap + margin * scatter) / LANES).clip(FEWEST_ROWS)
-        coded = (
-            LANES * rows + scatter / margin + _TRAPPED * stall + prices.update * self._columns * np.exp(work)
-        )
+        # The stalls that the margin leaves are then worth about `scatter / margin`.
+        coded = LANES * rows + scatter / margin + _TRAPPED * stall
+        coded += prices.update * self._columns * np.exp(work)
         coded[(bits - LANES * rows < LEAST_KEPT_BITS) | (self._columns > FITTED_COLUMNS[1])] = math.inf
+        # A leaf has a check alone, a check and a code, or is told whole.
         checked = np.array([stall * bits * nodes.wrong + bits * nodes.entropy, coded]) + CHECK_BITS
         costs = np.vstack([np.where(self._columns > MAX_COLUMNS, math.inf, checked), bits])
         self.rows: list[int] = np.choose(costs.argmin(0), [0, rows, self._columns]).astype(int).tolist()
         # The first leaf is kept short, so that it costs little to tell whole if Bob needs an estimate.
-        best, self._splits = (
-            costs.min(0).tolist(),
-            {1, *(node for node in 2 ** np.arange(8) if nodes.entropy[node] < _HEAD)},
-        )
+        self._splits = {1, *(node for node in 2 ** np.arange(8) if nodes.entropy[node] < _HEAD)}
+        best = costs.min(0).tolist()
         for node in range(UNITS - 1, 1, -1):
             split = best[2 * node] + best[2 * node + 1] + prices.update * self._columns[node] / 4
             if split < best[node]:

@@ -47,6 +47,7 @@ class LeafDecoder {
       for (size_t run = 1; run < runs.size(); ++run)
         (runs[run] > outer_ ? in_core : at_odds) += iterate(runs[run - 1], runs[run]);
       progress.work += begin_of(leaf_.rows);
+      // Reading the errors takes time, so it waits until few of the core's checks are at odds.
       if (in_core < 3 * (leaf_.rows - outer_) + 40 && !read_errors(1)) return progress;
       mean = done ? mean / 2 + 8 * (at_odds + in_core) : 16 * (at_odds + in_core);
       idle = mean + mean / least_gain < best ? 0 : idle + 1;
@@ -63,9 +64,9 @@ class LeafDecoder {
   bool is_short(uint32_t row) const { return begin_of(row + 1) - begin_of(row) - 2 <= kLongestShortRow - 2; }
 
   uint64_t iterate(uint32_t from, uint32_t to) const {
-    return (is_short(from) ? tree_.iterate_short[from < outer_]
-                           : ldpc_.iterate)({&phi_tables(), reads_.data(), nullptr, leaf_.row_ends,
-                                             leaf_.syndrome, to, state_.data(), messages(), from});
+    const auto rule = is_short(from) ? tree_.iterate_short[from < outer_] : ldpc_.iterate;
+    return rule({&phi_tables(), reads_.data(), nullptr, leaf_.row_ends, leaf_.syndrome, to, state_.data(),
+                 messages(), from});
   }
 
   uint64_t unsatisfied_in(uint32_t row) const {
