@@ -59,8 +59,9 @@ def _headlines(data: dict[str, Any]) -> str:
     ldpc = [figure("efficiency", "`ldpc`, 2^18 bits", qber)[0] for qber in ("2 %", "8 %")]
     cascade = [figure("methods", "`cascade`", qber)[0] for qber in ("2 %", "8 %")]
     sooner = figure("latency", "`cascade`", "times `ldpc`'s")
-    speeds = [figure("speed", f"`{name}`", "2^22 bits") for name in ("polar", "ldpc-fast", "ldpc")]
+    speeds = [figure("speed", f"`{name}`", "2^22 bits") for name in ("ldpc", "polar")]
     polar = figure("efficiency", "`polar`, 2^22 bits", "2 %")[0]
+    tree = figure("efficiency", "`ldpc`, 2^22 bits", "2 %")[0]
     secret = figure("secret", "distilling", "secret Mbit/s")
     share = figure("secret", "distilling", "share of reconciling's speed")[0]
     betas = [figure("beta", "2^22", snr)[0] for snr in ("0.03", "0.075", "0.16")]
@@ -68,9 +69,9 @@ def _headlines(data: dict[str, Any]) -> str:
 - **Leak**: {ldpc[0]:.2f} times the Shannon limit at a quantum bit error rate (QBER) of 2 %, and \
 {ldpc[1]:.2f} at 8 %, on blocks of 2^18 bits. Cascade leaks {cascade[0]:.2f} and {cascade[1]:.2f}.
 - **Latency**: over a 50 ms link, a block is done {sooner:.0f} times sooner than with Cascade.
-- **Speed**, on blocks of 2^22 bits, with both daemons on {data["machine"]["cores"]} cores: `polar` does \
-{speeds[0]:.0f} Mbit/s, at {polar:.2f} times the limit; `ldpc-fast` {speeds[1]:.0f}, and `ldpc` \
-{speeds[2]:.1f}.
+- **Speed**, on blocks of 2^22 bits, with both daemons on {data["machine"]["cores"]} cores: the default \
+method, `ldpc`, does {speeds[0]:.0f} Mbit/s at {tree:.3f} times the limit, and `polar` {speeds[1]:.0f} at \
+{polar:.2f}.
 - **Secret keys**: distilling keeps {share:.2f} of `polar`'s speed, and gives {secret:.0f} Mbit/s of key.
 - **Continuous variables**: an efficiency β of {min(betas):.3f} to {max(betas):.3f}, at a signal-to-noise \
 ratio of 0.03 to 0.16."""
