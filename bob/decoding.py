@@ -70,7 +70,7 @@ class BitBrief:
         if not (isinstance(run, Run) and _is_array(run.pattern, np.uint64, code.columns)):
             return False
         (row_ends, syndrome), logs, at_odds = checks, run.rate_logs, run.unsatisfied_on_input
-        if self.rates and not (_is_array(logs, np.float64, self.rates.logs.size) and _are_in_range(logs)):
+        if logs is not None and not (self.rates and _are_logs(logs, len(self.rates.logs))):
             return False
         failed = count_ones(Rows(self.edges_with(code), row_ends).parities(run.pattern) ^ syndrome)
         return (
@@ -133,7 +133,8 @@ class BitDecoding:
             if run.converged or run.in_trapping_set or not self._revise():
                 break
             run = self._decoder.run(*checks, _MAX_ITERATIONS, self._brief.patience)
-        return replace(run, rate_logs=self._rates.logs) if self._rates else run
+        rates = self._rates
+        return replace(run, rate_logs=rates.logs) if rates and rates is not self._brief.rates else run
 
     def _revise(self) -> bool:
         """Looks for groups that err more than was thought. Says whether another run is worth its time."""
@@ -142,7 +143,7 @@ class BitDecoding:
         self._weigh(before := self._qbers(rates))
         revised = rates.revised(*self._decoder.evidence(before))
         after = self._qbers(revised)
-        if np.abs(np.log(after / before)) @ rates.sizes < _WORTH_A_RUN * rates.sizes.sum():
+        if rates.mean_of(np.abs(np.log(after / before))) < _WORTH_A_RUN:
             return False
         self._rates = revised
         self._weigh(after)
@@ -150,15 +151,19 @@ class BitDecoding:
 
     def _qbers(self, rates: Rates) -> Floats:
         qber = max(self._brief.qber, LOWEST_QBER)
-        return rates.qbers(qber) if rates.uneven else np.full(rates.sizes.size, qber)
+        return np.array(rates.qbers(qber) if rates.uneven else [qber] * len(rates.sizes))
 
     def _weigh(self, qbers: Floats) -> None:
         assert self._brief.planes is not None
         self._decoder.weigh(self._brief.planes, qbers)
 
 
-def _are_in_range(logs: Any) -> bool:
-    return bool(np.all(np.abs(logs) < _WIDEST_LOG))
+def _are_logs(logs: object, groups: int) -> bool:
+    return (
+        isinstance(logs, list)
+        and len(logs) == groups
+        and all(isinstance(log, float) and abs(log) < _WIDEST_LOG for log in logs)
+    )
 
 
 def _is_array(value: object, dtype: type, size: int) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from keymend.bob.decoding import Brief, Decoding
 
-FORMAT = 4  # Raise this whenever a job or an answer changes, or any class that they hold.
+FORMAT = 5  # Raise this whenever a job or an answer changes, or any class that they hold.
 
 _HELD_BYTES, _MOST_HELD = 256 << 20, 256
 

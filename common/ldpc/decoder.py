@@ -9,6 +9,7 @@ only a few bits are wrong but it gets no further. It may also converge to a *wro
 every check and is still not Alice's frame. Only the key hash shows that.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -52,7 +53,7 @@ class Run:
     # iterations. It shows how far a stalled decoder is from the end, and is zero once the decoder has
     # converged.
     unsatisfied_on_input: int
-    rate_logs: Floats | None = None  # Bob sets these if he has revised his groups' error rates.
+    rate_logs: Sequence[float] | None = None  # Bob sets these if he has revised his groups' error rates.
 
     @property
     def converged(self) -> bool:
@@ -87,7 +88,7 @@ class BitDecoder:
         """Gives each group of bits its own QBER. Row k of `planes` holds bit k of each bit's group."""
         self._native.weigh(planes.ravel(), qbers)
 
-    def evidence(self, qbers: Floats) -> tuple[Floats, Floats]:
+    def evidence(self, qbers: Floats) -> tuple[list[float], list[float]]:
         """Returns by how much the logarithm of each group's QBER seems off, and the weight of that figure.
 
         The weight is one over the figure's variance. The figure is one Newton step on the likelihood of what
@@ -99,7 +100,7 @@ class BitDecoder:
         surprises = _CHANCES_WRONG - used[:, None]
         information = (counts * surprises**2).sum(axis=1)
         steps = (counts * surprises).sum(axis=1) / np.maximum(information, 1e-9)
-        return np.log(np.maximum(1 + steps * (1 - used), 0.2) * used / qbers), information
+        return np.log(np.maximum(1 + steps * (1 - used), 0.2) * used / qbers).tolist(), information.tolist()
 
     def run(self, row_ends: Indices, syndrome: Words, max_iterations: int = 400, patience: int = 20) -> Run:
         """Decodes until the error pattern has this syndrome, or until the decoder gives up.

@@ -6,7 +6,7 @@ the subclass for the 16-bit decoder.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -220,7 +220,7 @@ class FittedFrame(BitFrame):
     def _note(self, run: Run) -> None:
         super()._note(run)
         if run.rate_logs is not None:
-            self.rates = replace(self.rates, logs=run.rate_logs)
+            self.rates = Rates(self.rates.sizes, run.rate_logs)
 
     def _pattern_from(self, run: Run) -> Words | None:
         if not self.sums:

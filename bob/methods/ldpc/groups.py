@@ -5,12 +5,11 @@ A *group* is the bits of one class at which Bob has one value. The link's memory
 """
 
 import math
-
-import numpy as np
+from collections.abc import Sequence
 
 from keymend.bob.unevenness import Rates
-from keymend.common.bits import BitString, Floats
-from keymend.common.block.classes import Classes
+from keymend.common.bits import BitString
+from keymend.common.block.classes import counts_by_label
 from keymend.common.ldpc.rate_feedback import charge_for_rate_feedback, share_level_of
 from keymend.common.session.attempt import Attempt
 
@@ -32,8 +31,7 @@ class Groups:
         values = key if by_value else BitString(bytes(len(key.data)), key.size)
         # Plane k holds bit k of the number of each key bit's group.
         self.planes = values, *(attempt.prepared.classes.planes if attempt.prepared.classes else ())
-        sizes = Classes(self.planes, 1 << len(self.planes)).sizes(key.size)
-        self.rates = self._remembered(np.array(sizes, float))
+        self.rates = self._remembered(counts_by_label(self.planes, key.size))
 
     def learn(self, errors: BitString) -> int:
         """Revises the remembered rates by a block's errors, and returns its quantised entropy share.
@@ -43,18 +41,17 @@ class Groups:
         """
         # The memory is read again, since other blocks may have ended since this one began.
         rates = self._remembered(self.rates.sizes).taught_by(self.planes, errors)
-        logs = rates.logs - math.log(np.exp(rates.logs) @ rates.sizes / errors.size)
+        logs, mean = [*rates.logs], math.log(rates.mean_ratio)
         if not self.by_value:
             logs[1::2] = logs[::2]
-        levels = np.clip(np.round(_LEVELS_A_NAT * logs) + _EVEN, 0, 255).astype(np.uint8).tobytes().hex()
+        levels = bytes(min(max(round(_LEVELS_A_NAT * (log - mean)) + _EVEN, 0), 255) for log in logs).hex()
         others = [each for each in self._memory.get("grades", ()) if len(each) != len(levels)]
         self._memory["grades"] = [*others, levels]
         return share_level_of(rates.entropy_share((errors.count() + 0.5) / (errors.size + 1)))
 
-    def _remembered(self, sizes: Floats) -> Rates:
+    def _remembered(self, sizes: Sequence[int]) -> Rates:
         """Returns the rates that the link remembers for so many groups, or even rates if it has none."""
-        known = (
-            bytes.fromhex(each) for each in self._memory.get("grades", ()) if len(each) == 2 * sizes.size
-        )
-        levels = np.frombuffer(next(known, bytes([_EVEN]) * sizes.size), np.uint8)
-        return Rates(sizes, (levels.astype(float) - _EVEN) / _LEVELS_A_NAT)
+        for known in self._memory.get("grades", ()):
+            if len(known) == 2 * len(sizes):
+                return Rates(sizes, [(level - _EVEN) / _LEVELS_A_NAT for level in bytes.fromhex(known)])
+        return Rates(sizes, [0.0] * len(sizes))

@@ -186,8 +186,8 @@ class Tree(Method):
         if (information := 2 * qber**2 * weight) < 1:
             return self._remembered
         skew = min(max(signal / weight / (2 * qber), -0.98), 0.98)
-        misses = np.array([math.log1p(-skew), math.log1p(skew)]) - self._remembered.logs
-        return self._remembered.revised(misses, np.full(2, information))
+        zeros, ones = self._remembered.logs
+        return self._remembered.revised([math.log1p(-skew) - zeros, math.log1p(skew) - ones], [information] * 2)
 
 
 def _mean_sign(words: Words) -> float:

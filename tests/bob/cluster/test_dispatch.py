@@ -129,8 +129,9 @@ WRONG_ANSWERS = {
     "no errors at all": changed(pattern=lambda run: run.pattern & np.uint64(0)),
     "success for a stall": changed(unsatisfied_checks=lambda run: int(not run.unsatisfied_checks)),
     "an impossible count": changed(unsatisfied_on_input=lambda _: 1 << 40),
-    "no rates": changed(rate_logs=lambda _: None),
-    "impossible rates": changed(rate_logs=lambda run: run.rate_logs * np.nan),
+    "too few rates": changed(rate_logs=lambda _: [0.0]),
+    "rates in words": changed(rate_logs=lambda _: ["high"] * 4),
+    "impossible rates": changed(rate_logs=lambda _: [np.nan] * 4),
 }
 
 
@@ -183,7 +184,7 @@ def test_jobs_and_answers_keep_their_format():
     job = pickle.loads(worker.payloads[0])
     parts = job, job.brief, job.brief.shape, job.brief.rates, answers[0]
     names = (getattr(each, "_fields", None) or vars(each) for each in parts)
-    assert jobs.FORMAT == 4
+    assert jobs.FORMAT == 5
     assert [f"{type(each).__module__}.{type(each).__name__} {' '.join(next(names))}" for each in parts] == [
         "keymend.bob.cluster.jobs.Job decoding_id brief runs",
         "keymend.bob.decoding.BitBrief shape fingerprint qber patience known erased probe_edges rates planes",

@@ -97,7 +97,7 @@ async def test_format_4_state_opens(tmp_path):
         await pool.load()
         await (memory := LinkMemory(store, lambda: 1_797_999_400)).load()
         attempt = Attempt(block_from("b", SUBMITTED), Context(Limits(), memory.notes))
-        assert Groups(attempt, by_value=True).rates.logs.tolist() == [5 / 32, -17 / 32]
+        assert Groups(attempt, by_value=True).rates.logs == [5 / 32, -17 / 32]
         attempt.file(attempt.prepared._replace(class_bits=1))
         method = Ldpc(attempt)
         assert (method.forecast.qber, method.entropy_share) == pytest.approx((0.02005, 0.9))
