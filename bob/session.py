@@ -18,7 +18,7 @@ from keymend.v1 import peer_pb2 as wire
 
 
 def _stages(attempt: Attempt, turn: BobTurn, workers: Workers) -> Steps:
-    yield from agree.agree(attempt, turn)
+    yield from agree.agree(attempt, turn, workers.on_a_cluster)
     yield from attempt.block.data.prepare_at_bob(attempt, turn)
     guard_at_bob(attempt)
     yield from check.check(attempt, turn)
@@ -34,10 +34,6 @@ class BobSession(Session[wire.AliceMessage, wire.BobMessage]):
     def __init__(self, block: Block, context: Context, workers: Workers) -> None:
         # If Alice named the attempt, an impostor could pass off a later one as the one that she has closed.
         attempt = Attempt(block, context, name=context.random(NAME_BYTES), kernel=workers.kernel)
-        # Only a cluster's workers may not see the key, and only the methods that weigh bits have a tree.
-        attempt.file(
-            attempt.agreement._replace(on_a_cluster=block.method.weighs_bits and not workers.may_see_key)
-        )
         inquires = context.entry.unconfirmed
         super().__init__(attempt, agree.inquire if inquires else partial(_stages, workers=workers))
         self.state = State.UNCONFIRMED if inquires else State.NEW

@@ -85,7 +85,9 @@ class Rates(NamedTuple):
         excess = max(_dot(map(mul, misses, misses), information) - chance, 0)
         variance = _DRIFT**2 + excess / max(total - _dot(information, information) / total, 1e-9)
         steps = zip(self.logs, misses, information, strict=True)
-        return Rates(self.sizes, [log + miss * variance * it / (1 + variance * it) for log, miss, it in steps])
+        return Rates(
+            self.sizes, [log + miss * variance * it / (1 + variance * it) for log, miss, it in steps]
+        )
 
     def taught_by(self, planes: tuple[BitString, ...], errors: BitString) -> Rates:
         """Returns the rates as revised by the errors that were found in a block.

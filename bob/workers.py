@@ -15,7 +15,7 @@ Work = TypeVar("Work")
 class Workers:
     """Decodes at Bob, on `threads` threads of a `pool`. By default it makes a pool of its own."""
 
-    may_see_key = True
+    on_a_cluster = False  # A cluster's workers must not see the key.
 
     def __init__(
         self, kernel: str = "auto", threads: int | None = None, pool: Executor | None = None

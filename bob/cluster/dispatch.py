@@ -44,7 +44,7 @@ class ClusterWorkers(Workers):
     `local`.
     """
 
-    may_see_key = False
+    on_a_cluster = True
 
     def __init__(
         self,

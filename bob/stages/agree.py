@@ -38,14 +38,15 @@ def opening_for(attempt: Attempt) -> wire.Open:
         delivers=block.deliver,
         ledger_bits=account.ledger_bits,
         must_refill=attempt.agreement.must_refill,
-        on_a_cluster=attempt.agreement.on_a_cluster,
     )
 
 
-def agree(attempt: Attempt, turn: BobTurn) -> Steps:
+def agree(attempt: Attempt, turn: BobTurn, on_a_cluster: bool) -> Steps:
     """Sends Bob's Open, and checks that Alice's Accept keeps to his terms and to his ledger."""
     block, account = attempt.block, attempt.account
     turn.reply.open.CopyFrom(opening_for(attempt))
+    if on_a_cluster and block.method.weighs_bits:  # Only those methods have a tree to keep Alice from.
+        turn.reply.open.on_a_cluster = True
     yield from block.data.announce(attempt, turn.reply)
     yield SEND
     accept = turn.heard.accept

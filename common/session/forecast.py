@@ -20,6 +20,7 @@ VAGUE = 0.15  # A forecast whose spread is greater than this is of no use.
 _MEMORY = 32  # So many of the link's latest blocks are remembered.
 _JUMP = 0.25  # A step in ln QBER is a jump if it exceeds the counting noise by this much.
 _SURE = 3  # A difference of so many standard deviations of counting noise is not taken for chance.
+_NEAR_HINT = 1.3  # A hint confirms a forecast that is within this factor of it.
 _ERROR_FREE = 0.001  # A QBER this low counts as free of errors, or nearly so.
 # A block's SNR is remembered only if its length times its SNR reaches this. The SNR is then measured to
 # within about a fifth.
@@ -39,6 +40,7 @@ class Forecast:
     spread: float = 0.0  # This is the standard deviation of ln QBER, without the block's own counting noise.
     lowest: float = 0.005
     highest: float = 0.10
+    is_hint: bool = False
     on_trust: bool = False  # It is true if `qber` is a hint that the link's last block does not bear out.
 
 
@@ -61,7 +63,21 @@ def forecast_for(attempt: Attempt) -> Forecast:
         return learnt_forecast(attempt.context.memory)
     blocks = attempt.context.memory.get("blocks")
     borne_out = blocks and (blocks[-1][0] + 0.5) / blocks[-1][1] < (hint + _ERROR_FREE) * math.exp(2 * _JUMP)
-    return Forecast(hint, lowest=min(max(hint, _ERROR_FREE), Forecast.lowest), on_trust=not borne_out)
+    lowest = min(max(hint, _ERROR_FREE), Forecast.lowest)
+    return Forecast(hint, lowest=lowest, is_hint=True, on_trust=not borne_out)
+
+
+def measured_forecast(forecast: Forecast, memory: Memory) -> Forecast:
+    """Returns a forecast that rests on counted errors alone, for a plan that no hint is precise enough for.
+
+    A hint then only confirms the link's own forecast, or leaves a range.
+    """
+    if not forecast.is_hint or (hint := forecast.qber) is None:
+        return forecast
+    learnt = learnt_forecast(memory)
+    if learnt.qber is not None and 1 / _NEAR_HINT < hint / learnt.qber < _NEAR_HINT:
+        return learnt
+    return Forecast(lowest=min(hint, learnt.qber or learnt.lowest))
 
 
 def learnt_forecast(memory: Memory) -> Forecast:

@@ -26,7 +26,7 @@ class Agreement(NamedTuple):
     terms_changed: bool  # Either node has tried the block under other terms.
     pool_level_bits: int  # Alice lets this block refill the pad pool up to this level.
     must_refill: bool  # The pool is down to its reserve, so the block must bring more pads than it spends.
-    on_a_cluster: bool = False  # Bob hands his decoding to a cluster.
+    on_a_cluster: bool = False  # Bob has told Alice that he hands his decoding to a cluster.
 
 
 class Commitment(NamedTuple):

@@ -19,8 +19,8 @@ _RAREST = 512  # So many of the rarest marks are always looked up one by one.
 def store(database: Database, fingerprint: bytes, anchors: Collection[int]) -> None:
     """Stores those anchors of a block that are not stored already."""
     # A block is written several times, and one look-up costs less than offering each anchor again.
-    missing = {*anchors}.difference(of_block(database, fingerprint))
-    database.executemany("INSERT INTO anchors VALUES (?, ?)", [(mark, fingerprint) for mark in missing])
+    if anchors and (missing := {*anchors}.difference(of_block(database, fingerprint))):
+        database.executemany("INSERT INTO anchors VALUES (?, ?)", [(mark, fingerprint) for mark in missing])
 
 
 def of_block(database: Database, fingerprint: bytes) -> list[int]:

@@ -9,26 +9,16 @@ import numpy as np
 
 from keymend.alice.methods.base import Method
 from keymend.alice.methods.tree.planner import LOW_BOUND, Planner
-from keymend.common.bits import ceil_div
-from keymend.common.block.shuffle import Shuffle
 from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.rate_feedback import read_share_level
 from keymend.common.ldpc.tree.design import Prices
-from keymend.common.ldpc.tree.frame import (
-    MAX_ANSWERS,
-    MAX_WORDS,
-    UNITS,
-    TreeFrame,
-    feedback_bits,
-    pack_patches,
-)
+from keymend.common.ldpc.tree.frame import MAX_ANSWERS, TreeFrame, charge_for, pack_patches, shuffle_for
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
-from keymend.common.session.forecast import VAGUE, Forecast, learnt_forecast
+from keymend.common.session.forecast import VAGUE, measured_forecast
 from keymend.v1 import peer_pb2 as wire
 
-_NEAR_HINT = 1.3  # A hint confirms a forecast that is within this factor of it.
 _BELOW_LOWEST = 0.6  # With only a range to go by, the first head is for this share of its lowest QBER.
 
 
@@ -37,10 +27,9 @@ class Tree(Method):
 
     def __init__(self, attempt: Attempt, prices: Prices, share_level: int) -> None:
         super().__init__(attempt)
-        frames = ceil_div(self.key.size, LANES * MAX_WORDS)
-        words = Shuffle(self.key.size, frames, self.seed, UNITS).spread(self.key)
+        words = shuffle_for(self.key.size, self.seed).spread(self.key)
         self._key_share = self.key.size / (LANES * words.size)  # The rest is zeros, which have no errors.
-        highest = self.account.limits.qber_limit
+        frames, highest = len(words), self.account.limits.qber_limit
         self._planners = [Planner(TreeFrame(each, self.seed), frames, prices, highest) for each in words]
         self._share_level, self._answers = share_level, 0
 
@@ -63,12 +52,7 @@ class Tree(Method):
 
     def _first_estimate(self) -> QberEstimate:
         """Returns the forecast, as an estimate of the frames' QBER."""
-        forecast = self.forecast
-        if (hint := forecast.qber) is not None and not forecast.spread:
-            # No hint is precise enough to plan by. It only confirms the link's forecast, or does not.
-            forecast = learnt_forecast(self.attempt.context.memory)
-            if forecast.qber is None or not 1 / _NEAR_HINT < hint / forecast.qber < _NEAR_HINT:
-                forecast = Forecast(lowest=min(hint, forecast.qber or forecast.lowest))
+        forecast = measured_forecast(self.forecast, self.attempt.context.memory)
         if forecast.qber is None or forecast.spread > VAGUE:
             return QberEstimate(max(_BELOW_LOWEST * forecast.lowest, LOWEST_QBER) * math.exp(-LOW_BOUND), 1)
         return QberEstimate(forecast.qber * self._key_share, forecast.spread)
@@ -87,7 +71,6 @@ class Tree(Method):
             checks = np.array([*frame.checks(checked).values()], np.uint16).tobytes()
             told.reveals.add(patches=pack_patches(patches), parities=parities, checks=checks, afresh=afresh)
         told.qber, told.quantised_entropy = planners[0].noise
-        leaked = sum(8 * (len(each.parities) + len(each.checks)) for each in told.reveals)
-        self.account.charge(leaked=leaked, feedback=feedback_bits(len(self._planners)))
+        charge_for(told, len(self._planners), self.account)
         self._answers += 1
         return answer

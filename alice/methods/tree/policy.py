@@ -21,7 +21,7 @@ class TreePolicy(NamedTuple):
     least_entropy: int  # With less, too much of the leak would go into the leaves' checks and margins.
     least_share: float  # One code for each frame does better on errors with a lower entropy share.
     # After a jump the tree leaks more, so the cap and any budget must allow so many times the Shannon limit
-    # of the noisiest block that the site takes. It then loses no block that it could have had.
+    # of the noisiest block that the site takes.
     room: float = 1.25
 
     def suits(self, method: Method, entropy_share: float | None) -> bool:
@@ -30,12 +30,13 @@ class TreePolicy(NamedTuple):
         entropy = bits * binary_entropy(
             method.forecast.lowest if method.forecast.qber is None else method.qber
         )
-        long = entropy >= self.least_entropy and (bits >= self.long_bits or entropy >= self.long_entropy)
+        if entropy < self.least_entropy or (bits < self.long_bits and entropy < self.long_entropy):
+            return False
         # The tree weighs the two values of Bob's bit, but no classes, so those must have proved useless.
         even = entropy_share == 1 if attempt.prepared.class_bits else (entropy_share or 1) >= self.least_share
         unhurried = attempt.reveals_left is None or attempt.reveals_left >= _REVEALS
         roomy = account.room() > self.room * bits * binary_entropy(account.limits.qber_limit)
-        return long and even and unhurried and roomy and not attempt.agreement.on_a_cluster
+        return even and unhurried and roomy and not attempt.agreement.on_a_cluster
 
 
 LEAN_TREE = TreePolicy(Prices(2500, 0.008), 3_000_000, 500_000, 85_000, least_share=1)

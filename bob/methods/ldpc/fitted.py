@@ -43,7 +43,7 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
     def __init__(self, attempt: Attempt, workers: Workers) -> None:
         super().__init__(attempt, workers)
         self.patience = self.policy.patience
-        self._groups = Groups(attempt, workers.may_see_key)
+        self._groups = Groups(attempt, by_value=not workers.on_a_cluster)
 
     def receive(self, answer: wire.Answer) -> wire.Ask | BitString:
         """Hands the block to the tree if Alice's first answer has one."""

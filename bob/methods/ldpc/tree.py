@@ -13,8 +13,7 @@ from keymend.bob.methods.base import Method
 from keymend.bob.unevenness import Rates
 from keymend.bob.workers import Workers
 from keymend.common import _native
-from keymend.common.bits import BitString, Indices, Words, ceil_div, count_ones
-from keymend.common.block.shuffle import Shuffle
+from keymend.common.bits import BitString, Indices, Words, count_ones
 from keymend.common.errors import expect, from_the_peer
 from keymend.common.ldpc.code import LANES
 from keymend.common.ldpc.decoder import FEW_CHECKS
@@ -22,14 +21,14 @@ from keymend.common.ldpc.rate_feedback import read_share_level, share_level_of
 from keymend.common.ldpc.tree.evolution import Noise, evolve
 from keymend.common.ldpc.tree.frame import (
     MAX_ANSWERS,
-    MAX_WORDS,
     NO_EDGES,
     UNITS,
     Kind,
     Leaf,
     TreeFrame,
-    feedback_bits,
+    charge_for,
     read_patches,
+    shuffle_for,
 )
 from keymend.common.session.attempt import Attempt
 from keymend.common.session.estimate import QberEstimate
@@ -130,7 +129,7 @@ class Tree(Method):
     def __init__(self, attempt: Attempt, workers: Workers, rates: Rates) -> None:
         super().__init__(attempt, workers)
         self._remembered = self._rates = rates
-        self._shuffle = Shuffle(self.key.size, ceil_div(self.key.size, LANES * MAX_WORDS), self.seed, UNITS)
+        self._shuffle = shuffle_for(self.key.size, self.seed)
         self._errors, self._answers = np.zeros(self._shuffle.shape, np.uint64), 0
         frames = zip(self._shuffle.spread(self.key), self._errors, strict=True)
         self._frames = [_Frame(words, errors, self.seed) for words, errors in frames]
@@ -140,8 +139,7 @@ class Tree(Method):
         expect(len(told.reveals) == len(due), "expected a reveal for each frame that has not decoded")
         expect(self._answers < MAX_ANSWERS, f"a tree has at most {MAX_ANSWERS} answers")
         self._answers += 1
-        leaked = sum(8 * (len(each.parities) + len(each.checks)) for each in told.reveals)
-        self.account.charge(leaked=leaked, feedback=feedback_bits(len(self._frames)))
+        charge_for(told, len(self._frames), self.account)
         priors, roundings, _ = evolve(Noise(read_qber(told.qber), read_share_level(told.quantised_entropy)))
         if self._rates.logs[0] > self._rates.logs[1]:
             priors = priors[::-1]
@@ -187,7 +185,9 @@ class Tree(Method):
             return self._remembered
         skew = min(max(signal / weight / (2 * qber), -0.98), 0.98)
         zeros, ones = self._remembered.logs
-        return self._remembered.revised([math.log1p(-skew) - zeros, math.log1p(skew) - ones], [information] * 2)
+        return self._remembered.revised(
+            [math.log1p(-skew) - zeros, math.log1p(skew) - ones], [information] * 2
+        )
 
 
 def _mean_sign(words: Words) -> float:

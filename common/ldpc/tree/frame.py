@@ -13,12 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from keymend.common import _native
-from keymend.common.bits import Indices, Words
+from keymend.common.bits import Indices, Words, ceil_div
 from keymend.common.block.seeds import Purpose, derive
+from keymend.common.block.shuffle import Shuffle
 from keymend.common.errors import expect
-from keymend.common.ldpc.code import shared_code
+from keymend.common.ldpc.code import LANES, shared_code
 from keymend.common.ldpc.probe import probe_checks
 from keymend.common.ldpc.tree.code import MAX_COLUMNS, LeafShape
+from keymend.common.leakage.account import Account
+from keymend.v1 import peer_pb2 as wire
 
 UNITS = 256
 MAX_WORDS = 1 << 18  # A frame has at most so many words.
@@ -66,9 +69,15 @@ def read_patches(packed: bytes) -> list[Patch]:
     return patches
 
 
-def feedback_bits(frames: int) -> int:
-    """Returns the size of Bob's reply to an answer, which has his estimates and how far each frame got."""
-    return 24 + 16 * frames
+def shuffle_for(key_bits: int, seed: int) -> Shuffle:
+    """Returns the shuffle of a key into the fewest frames that hold it."""
+    return Shuffle(key_bits, ceil_div(key_bits, LANES * MAX_WORDS), seed, UNITS)
+
+
+def charge_for(answer: wire.TreeAnswer, frames: int, account: Account) -> None:
+    """Charges for an answer, and for Bob's reply to it, which has his estimates and each frame's progress."""
+    leaked = sum(8 * (len(each.parities) + len(each.checks)) for each in answer.reveals)
+    account.charge(leaked=leaked, feedback=24 + 16 * frames)
 
 
 class Leaf:

@@ -151,7 +151,7 @@ def test_every_kind_of_patch_tells_what_the_protocol_says():
 
 
 class _Cluster(Workers):
-    may_see_key = False
+    on_a_cluster = True
 
 
 _LABELS = Classes.of(np.arange(MEGABIT, dtype=np.uint8) % 2)
