@@ -6,13 +6,13 @@ run and a hash of the bits that follow. common/native/checks/landmarks.hpp has t
 *anchors* are the few marks that the leak ledger stores.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from keymend.common import _native
-from keymend.common.bits import BitString, Words, ceil_div
+from keymend.common.bits import BitString, Indices, Words, ceil_div
 
 MARK_BITS = 64
 LONGEST_RUN = 24
@@ -78,16 +78,22 @@ class Landmarks:
 
         Any stretch that is half as long as the string holds a whole zone, and so that zone's anchor.
         """
-        size, count = self.bits.size, anchor_count(self.bits.size, most, spacing)
-        # With two anchors the zones are the middle quarters, since any half of the string holds one of those.
-        edges = (
-            [size // 4, size // 2, 3 * size // 4]
-            if count == 2
-            else [size * n // count for n in range(count + 1)]
+        zones = self.positions.searchsorted(
+            _zones(self.bits.size, anchor_count(self.bits.size, most, spacing))
         )
-        spans = [(start + LONGEST_RUN + 1, end - _BITS_AFTER) for start, end in pairwise(edges)]
-        zones = self.positions.searchsorted(np.maximum(spans, 0).astype(np.uint32)).tolist()
-        return [int(self.marks[first:last].min()) for first, last in zones if first < last]
+        marks = (self.marks[first:last] for first, last in zones.tolist() if first < last)
+        return [each.item(each.argmin()) for each in marks]
+
+
+@lru_cache(maxsize=8)
+def _zones(size: int, count: int) -> Indices:
+    """Returns, for each zone, where the landmarks start and end whose marks depend on that zone alone."""
+    # With two anchors the zones are the middle quarters, since any half of the string holds one of those.
+    edges = (
+        [size * n // 4 for n in (1, 2, 3)] if count == 2 else [size * n // count for n in range(count + 1)]
+    )
+    spans = [(start + LONGEST_RUN + 1, end - _BITS_AFTER) for start, end in pairwise(edges)]
+    return np.maximum(spans, 0).astype(np.uint32)
 
 
 def folded(bits: BitString) -> BitString:

@@ -7,7 +7,7 @@ while the other waits.
 import asyncio
 from collections import deque
 
-_STEPS_AT_A_TIME = 8
+_STEPS_AT_A_TIME = 4
 # A reply takes about so many turns of the event loop to get through the leak ledger and onto the link.
 _PAUSE_TURNS = 4
 

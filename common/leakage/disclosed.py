@@ -35,11 +35,11 @@ class Disclosed(NamedTuple):
         return bool(self.told_bits or self.sampled_bits)
 
     def __add__(self, other: Disclosed) -> Disclosed:  # type: ignore[override]
-        return Disclosed(*map(add, self, other))
+        return Disclosed._make(map(add, self, other)) if any(other) else self
 
     def merged(self, other: Disclosed) -> Disclosed:
         """Joins two sites' counts of the same block, by the higher of each figure."""
-        return Disclosed(*map(max, self, other))
+        return Disclosed._make(map(max, self, other)) if any(other) else self
 
     def covers(self, other: Disclosed) -> bool:
         """Says whether each figure is at least as high as the other's."""

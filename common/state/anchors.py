@@ -5,10 +5,10 @@ marks have lower values. A block's *anchors* are the few of its marks that are s
 with some of the same bits can find it.
 """
 
-import json
 from collections.abc import Collection
 
 import numpy as np
+from pydantic_core import to_json
 
 from keymend.common.bits import Words
 from keymend.common.state.store import Database
@@ -45,5 +45,6 @@ def owners(database: Database, marks: Words) -> set[bytes]:
         if len(rows) < marks.size // 4:
             stored = np.array([mark for (mark,) in rows], np.uint64)
             marks = np.append(marks[:_RAREST], np.intersect1d(marks[_RAREST:], stored) if rows else stored)
-    query = "SELECT digest FROM anchors WHERE mark IN (SELECT value FROM json_each(?))"
-    return {row[0] for row in database.execute(query, (json.dumps(marks.tolist()),))} if marks.size else set()
+    # A join spares SQLite the index that it would build of the marks for IN.
+    query = "SELECT digest FROM json_each(?) CROSS JOIN anchors ON mark = value"
+    return {digest for (digest,) in database.execute(query, (to_json(marks.tolist()).decode(),))}
