@@ -19,9 +19,18 @@ from keymend.lab.plot_style import line_style, new_figure
 
 SHORT, LONG, QBER = 20_000, 1 << 22, 0.02
 TURNS, RUN_SECONDS = 7, 4
+CLOSE_TURNS = 15  # Speeds that differ by only a few percent need more turns.
 _POLAR = f"--method polar --block-bits {LONG} --qber {QBER} --blocks 100"
-_CASES = {"reconciling": _POLAR, "distilling": f"{_POLAR} --entropy-bits 3500000 --wegman-carter"}
+_CASES = {
+    "reconciling": _POLAR,
+    "distilling": f"{_POLAR} --entropy-bits 3500000 --wegman-carter",
+    **{
+        f"short blocks, `{name}`": f"--method {name} --block-bits {SHORT} --qber {QBER} --blocks 1500"
+        for name in ("ldpc", "ldpc-fast")
+    },
+}
 _TREE = f"--block-bits {LONG} --qber {QBER} --blocks 100"
+_WANDERING = f"--block-bits {LONG} --qber 0.015 --wander-to 0.03 --blocks 100"
 _FAST = f"--method ldpc-fast --block-bits {1 << 20} --qber {QBER} --blocks 100"
 
 
@@ -43,7 +52,7 @@ def in_turns(release: str | None) -> dict[tuple[str, str], list[Any]]:
     runs: dict[tuple[str, str], list[Any]] = {
         (case, python): [] for case in _CASES for python in (sys.executable, release) if python
     }
-    for turn in range(TURNS):
+    for turn in range(CLOSE_TURNS):
         for case, python in reversed(runs) if turn % 2 else runs:
             runs[case, python].append(bench(_CASES[case], python))
     return runs
@@ -51,13 +60,13 @@ def in_turns(release: str | None) -> dict[tuple[str, str], list[Any]]:
 
 def of_the_tree(kernel: str, release: str | None) -> list[Any]:
     """The default method beside `polar`, and both LDPC methods beside an earlier release, in turns."""
-    cases = [(_TREE, sys.executable), (_POLAR, sys.executable), (_FAST, sys.executable)]
+    cases = [(each, sys.executable) for each in (_TREE, _POLAR, _WANDERING, _FAST)]
     if release:
         cases += [(_TREE.replace("--blocks 100", "--blocks 12"), release), (_FAST, release)]
     turns = [[bench(*case, kernel) for case in cases] for _ in range(TURNS)]
-    tree, polar, fast, *earlier = map(list, zip(*turns, strict=True))
+    tree, polar, wandering, fast, *earlier = map(list, zip(*turns, strict=True))
     gains = map(ratio, (tree, fast), earlier) if earlier else (None, None)
-    return [f"`{kernel}`", middle(tree)["mbit_per_s"], ratio(tree, polar), *gains]
+    return [f"`{kernel}`", middle(tree)["mbit_per_s"], ratio(tree, polar), *gains, ratio(wandering, tree)]
 
 
 def ratio(ours: list[Any], theirs: list[Any]) -> tuple[float, float, float]:
@@ -82,7 +91,7 @@ def draw(axes: Axes, bits: int, found: dict[str, dict[str, Any]]) -> None:
 
 def measure(run: Run) -> Tables:
     turns = in_turns(run.release)
-    plain, *_ = ours = [turns[case, sys.executable] for case in _CASES]
+    plain, secret = (turns[case, sys.executable] for case in ("reconciling", "distilling"))
     methods = [name for name, method in METHODS.items() if not method.low_rate]
     found = {
         bits: {
@@ -106,7 +115,8 @@ def measure(run: Run) -> Tables:
         ),
         "tree": table(
             {"kernel": PLAIN, "`ldpc`, Mbit/s": PLAIN}
-            | dict.fromkeys(("share of `polar`'s", "times 0.2.0's", "`ldpc-fast`, times 0.2.0's"), RANGE),
+            | dict.fromkeys(("share of `polar`'s", "times 0.2.0's", "`ldpc-fast`, times 0.2.0's"), RANGE)
+            | {"`ldpc` if the link wanders, as a share": RANGE},
             [of_the_tree(kernel, run.release) for kernel in usable_kernels() if kernel != "portable"],
         ),
         "leak-at-that-speed": table(["method", "bits", "efficiency"], points),
@@ -118,8 +128,11 @@ def measure(run: Run) -> Tables:
                 "share of reconciling's speed": RANGE,
             },
             [
-                [case, middle(each)["mbit_per_s"], middle(each)["secret_mbit_per_s"], ratio(each, plain)]
-                for case, each in [*zip(_CASES, ours, strict=True)][1:]
+                [
+                    "distilling",
+                    *map(middle(secret).get, ("mbit_per_s", "secret_mbit_per_s")),
+                    ratio(secret, plain),
+                ]
             ],
         ),
         "against-the-release": table(

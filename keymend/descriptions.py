@@ -13,7 +13,7 @@ Args:
         very high QBERs; or "ldpc-classic", "cascade", "cascade-optimised" or "winnow". The same at
         both sites. By default "ldpc-soft" for `Samples` and `Soft`, and otherwise "ldpc".
     qber_hint: The expected quantum bit error rate (QBER), as 0.03 or "3%". By default it is learnt
-        from the link. Too high a hint wastes key.
+        from the link. Too high a hint may waste key.
     snr_hint: For `Samples`: the expected signal-to-noise ratio, not in decibels. A link needs one at
         first, and then learns it; a hint counts only while it is new.
     sample_bits: Bits to compare in public and drop, up to half the block. By default none, unless
