@@ -8,6 +8,7 @@ from keymend.common.errors import BlockError, Reason, TooShort
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.session.attempt import Attempt, Context
 from keymend.common.session.ending import outcome_of
+from keymend.common.session.forecast import record_barren
 from keymend.common.session.guards import guard_at_alice
 from keymend.common.session.key_length import hashed_bits
 from keymend.common.session.session import AliceTurn, Session, Steps
@@ -51,12 +52,16 @@ class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
             names_defect = error.reason in (Reason.CHECK_FAILED, Reason.NO_SECRET_KEY)
             if names_defect and attempt.findings.alices and not findings.alices:
                 account.abort_tells = Disclosed(feedback_bits=DEFECT_BITS)
+            unsent = account.attempt.told_bits > said.told_bits
             account.attempt, account.discarded_bits = said + account.abort_tells, discarded
             self.state = State.FAILED
+            if error.reason in (Reason.NO_SECRET_KEY, Reason.LEAK_BUDGET):
+                record_barren(attempt.context.memory)
             if isinstance(error, TooShort):
                 spoilt = account.was_told_before or account.of_both_sites.shows_key
                 remedy = "discard the block, and make later ones longer" if spoilt else _JOIN_ADVICE
-                raise error.with_remedy(remedy) from None
+                problem = error.problem + ", counting an answer that was not sent" * unsent
+                raise BlockError(error.reason, problem, remedy) from None
             raise
         return reply
 

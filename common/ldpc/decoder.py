@@ -41,6 +41,11 @@ def choose_kernel(name: str = "auto") -> str:
     return usable[0] if name == "auto" else name
 
 
+def priors_for(qbers: Floats) -> Floats:
+    """Returns the LLR, in the decoder's steps, at which a bit with each of these QBERs starts."""
+    return np.asarray(np.clip(np.round(_STEPS_A_NAT * np.log(1 / qbers - 1)), 0, _HIGHEST_PRIOR))
+
+
 @dataclass(frozen=True)
 class Run:
     """Holds the result of one run of the decoder."""
@@ -95,8 +100,7 @@ class BitDecoder:
         the checks say about each bit.
         """
         counts = self._native.count_llrs().reshape(qbers.size, -1)
-        priors = np.clip(np.round(_STEPS_A_NAT * np.log(1 / qbers - 1)), 0, _HIGHEST_PRIOR)
-        used = 1 / (1 + np.exp(priors / _STEPS_A_NAT))
+        used = 1 / (1 + np.exp(priors_for(qbers) / _STEPS_A_NAT))
         surprises = _CHANCES_WRONG - used[:, None]
         information = (counts * surprises**2).sum(axis=1)
         steps = (counts * surprises).sum(axis=1) / np.maximum(information, 1e-9)

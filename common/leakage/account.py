@@ -148,6 +148,9 @@ class Account:
             remedy = "discard the block, and raise the budget for later ones"
             return BlockError(Reason.LEAK_BUDGET, problem, remedy)
         problem = f"{self._capped_bits} bits are disclosed and the next step would pass the cap of {self.cap}"
+        if self.earlier_leaked_bits > self._capped_bits / 4:  # The keys may then be sound.
+            problem += f"; earlier attempts disclosed {self.earlier_leaked_bits} of them"
+            return BlockError(Reason.LEAK_CAP, problem, "discard the block")
         return TooDifferent(Reason.LEAK_CAP, problem)
 
     def charge(

@@ -21,6 +21,9 @@ _MEMORY = 32  # So many of the link's latest blocks are remembered.
 _JUMP = 0.25  # A step in ln QBER is a jump if it exceeds the counting noise by this much.
 _SURE = 3  # A difference of so many standard deviations of counting noise is not taken for chance.
 _NEAR_HINT = 1.3  # A hint confirms a forecast that is within this factor of it.
+# Only corrected blocks teach the forecast, so one that is too high could fail every block for good. Among so
+# many blocks in a row whose leak leaves no key, one is therefore tried as on a cold link.
+_BARREN_BLOCKS = 8
 _ERROR_FREE = 0.001  # A QBER this low counts as free of errors, or nearly so.
 # A block's SNR is remembered only if its length times its SNR reaches this. The SNR is then measured to
 # within about a fifth.
@@ -47,6 +50,12 @@ class Forecast:
 def record_qber(memory: Memory, errors: int, bits: int) -> None:
     """Adds a block's counts of errors and of bits to the link's memory."""
     memory["blocks"] = [*memory.get("blocks", ()), (errors, bits)][-_MEMORY:]
+    memory.pop("barren", None)
+
+
+def record_barren(memory: Memory) -> None:
+    """Counts a block that has failed since its leak, real or foreseen, left no key or broke its budget."""
+    memory["barren"] = (memory.get("barren", 0) + 1) % _BARREN_BLOCKS
 
 
 def forecast_for(attempt: Attempt) -> Forecast:
@@ -82,9 +91,9 @@ def measured_forecast(forecast: Forecast, memory: Memory) -> Forecast:
 
 def learnt_forecast(memory: Memory) -> Forecast:
     """Returns the forecast from the link's earlier blocks alone."""
-    return (
-        from_blocks(tuple(map(tuple, blocks[-_MEMORY:]))) if (blocks := memory.get("blocks")) else Forecast()
-    )
+    if not (blocks := memory.get("blocks")) or memory.get("barren") == _BARREN_BLOCKS - 1:
+        return Forecast()
+    return from_blocks(tuple(map(tuple, blocks[-_MEMORY:])))
 
 
 @lru_cache(maxsize=1)  # The blocks of a stream start several at a time, from the same history.

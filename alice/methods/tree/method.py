@@ -11,7 +11,7 @@ from keymend.alice.methods.base import Method
 from keymend.alice.methods.tree.planner import LOW_BOUND, Planner
 from keymend.common.errors import Reason, TooDifferent, expect
 from keymend.common.ldpc.code import LANES
-from keymend.common.ldpc.rate_feedback import read_share_level
+from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, read_share_level
 from keymend.common.ldpc.tree.design import Prices
 from keymend.common.ldpc.tree.frame import MAX_ANSWERS, TreeFrame, charge_for, pack_patches, shuffle_for
 from keymend.common.session.attempt import Attempt
@@ -19,6 +19,8 @@ from keymend.common.session.estimate import LOWEST_QBER, QberEstimate
 from keymend.common.session.forecast import VAGUE, measured_forecast
 from keymend.v1 import peer_pb2 as wire
 
+# After so many answers Alice plans as if the errors were even, which holds whatever Bob has misjudged.
+_ANSWERS_TO_DISTRUST = 18
 _BELOW_LOWEST = 0.6  # With only a range to go by, the first head is for this share of its lowest QBER.
 
 
@@ -39,7 +41,8 @@ class Tree(Method):
     def answer(self, ask: wire.Ask) -> wire.Answer:
         asked = ask.tree
         estimate = QberEstimate.dequantised(asked.quantised_qber, asked.quantised_spread)
-        self._share_level = read_share_level(asked.quantised_entropy)
+        level = read_share_level(asked.quantised_entropy)
+        self._share_level = level if self._answers < _ANSWERS_TO_DISTRUST else EVEN_SHARE_LEVEL
         expect(len(asked.progress) == 2 * len(self._planners), "expected each frame's progress")
         for planner, progress in zip(self._planners, np.frombuffer(asked.progress, np.uint16), strict=True):
             planner.hear(*divmod(int(progress), 2))

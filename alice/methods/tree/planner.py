@@ -25,6 +25,7 @@ _PRECISE, _ERRORS_A_PARITY = 3, 0.87
 LOW_BOUND, _HEAD_AIM, _AIM = -1.6, 2, 0.5
 _DOUBT_A_STALL = 0.7  # Each stall lets an estimate contradict the plan with so much less to spare.
 _USUAL_STALLS = 4  # With more than these, the whole plan is raised, by more each time.
+_MOST_STALLS = 9  # With more than these in all, the model is wrong, and the plan is raised fast.
 # After each so many stalls, all leaves get fresh checks, in case one has passed wrongly.
 _STALLS_TO_DOUBT = 12
 _STEP = 1.5  # A stall adds at least so many times the leaf's scatter, for each time that it has stalled.
@@ -90,7 +91,8 @@ class Planner:
         surely = estimate.at(min(LOW_BOUND + _DOUBT_A_STALL * (self._shortfalls + told.stalls - 3), 0))
         if stalled.unit and (surely > told.noise.qber or share_level > told.noise.quantised_entropy + 1):
             return self._plan(estimate, share_level, least)
-        if (unusual := self._shortfalls - _USUAL_STALLS) > 0 and told.stalls == 1:
+        unusual = (self._shortfalls - _USUAL_STALLS) * (told.stalls == 1)
+        if (unusual := max(unusual, 2 * (self._stalls - _MOST_STALLS))) > 0:
             rise = self._counting_noise(told.noise.qber) * 2 ** (unusual / 2)
             raised = self._noise(told.noise.qber * math.exp(min(rise, _MOST_RISE)), share_level)
             return self._top_up(raised, frame.opened, least)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 from keymend.alice.methods.base import Method
 from keymend.common.entropy import binary_entropy
 from keymend.common.ldpc.tree.design import Prices
-
-_REVEALS = 32  # The tree cannot make do with few reveals, so the block must be allowed so many.
+from keymend.common.ldpc.tree.frame import MAX_ANSWERS
 
 
 class TreePolicy(NamedTuple):
@@ -34,7 +33,8 @@ class TreePolicy(NamedTuple):
             return False
         # The tree weighs the two values of Bob's bit, but no classes, so those must have proved useless.
         even = entropy_share == 1 if attempt.prepared.class_bits else (entropy_share or 1) >= self.least_share
-        unhurried = attempt.reveals_left is None or attempt.reveals_left >= _REVEALS
+        # The tree cannot hurry as the reveals run out, so it must be allowed all that it may take.
+        unhurried = attempt.reveals_left is None or attempt.reveals_left >= MAX_ANSWERS
         roomy = account.room() > self.room * bits * binary_entropy(account.limits.qber_limit)
         return even and unhurried and roomy and not attempt.agreement.on_a_cluster
 

@@ -16,8 +16,8 @@ from keymend.common import _native
 from keymend.common.bits import BitString, Indices, Words, count_ones
 from keymend.common.errors import expect, from_the_peer
 from keymend.common.ldpc.code import LANES
-from keymend.common.ldpc.decoder import FEW_CHECKS
-from keymend.common.ldpc.rate_feedback import read_share_level, share_level_of
+from keymend.common.ldpc.decoder import FEW_CHECKS, priors_for
+from keymend.common.ldpc.rate_feedback import EVEN_SHARE_LEVEL, read_share_level, share_level_of
 from keymend.common.ldpc.tree.evolution import Noise, evolve
 from keymend.common.ldpc.tree.frame import (
     MAX_ANSWERS,
@@ -37,6 +37,8 @@ from keymend.v1 import peer_pb2 as wire
 
 # A frame may take so many edge updates for each bit. An honest one takes 30, or some hundreds after a jump.
 _UPDATES_A_BIT = 4000
+_LEAST_RATIO = 0.02  # Neither value of a bit is taken to err less than this, as a share of the QBER.
+_BALANCED = 0.02  # A key with at most this bias counts as having as many zeros as ones.
 
 # These are a leaf's words and core, and the edges, row ends and syndrome of its errors, for the decoder.
 _Rows = tuple[int, int, Indices, Indices, Words]
@@ -129,6 +131,7 @@ class Tree(Method):
     def __init__(self, attempt: Attempt, workers: Workers, rates: Rates) -> None:
         super().__init__(attempt, workers)
         self._remembered = self._rates = rates
+        self._bias = abs(rates.mean_of((0, 1)) - 0.5)  # The share of ones is so far from a half.
         self._shuffle = shuffle_for(self.key.size, self.seed)
         self._errors, self._answers = np.zeros(self._shuffle.shape, np.uint64), 0
         frames = zip(self._shuffle.spread(self.key), self._errors, strict=True)
@@ -140,9 +143,8 @@ class Tree(Method):
         expect(self._answers < MAX_ANSWERS, f"a tree has at most {MAX_ANSWERS} answers")
         self._answers += 1
         charge_for(told, len(self._frames), self.account)
-        priors, roundings, _ = evolve(Noise(read_qber(told.qber), read_share_level(told.quantised_entropy)))
-        if self._rates.logs[0] > self._rates.logs[1]:
-            priors = priors[::-1]
+        noise = Noise(read_qber(told.qber), read_share_level(told.quantised_entropy))
+        priors, roundings = self._priors(noise), evolve(noise).roundings
         for frame, reveal in zip(due, told.reveals, strict=True):
             frame.take(reveal)
         self.workers.run_each(
@@ -161,18 +163,28 @@ class Tree(Method):
             [(each.parities, each.words.size) for each in frames], self.account.limits
         )
         self._rates = self._revised_rates(frames, estimate.qber)
-        ask = wire.TreeAsk(quantised_entropy=share_level_of(self._rates.entropy_share(estimate.qber)))
+        # Alice's model fits a biased key less well, so Bob then claims only a part of what he could save.
+        saving = (1 - self._rates.entropy_share(estimate.qber)) * (1 - self._bias)
+        ask = wire.TreeAsk(quantised_entropy=share_level_of(1 - saving))
         ask.quantised_qber, ask.quantised_spread = estimate.quantised()
         ask.progress = np.array(
             [2 * each.decoded + each.is_near for each in self._frames], np.uint16
         ).tobytes()
         return wire.Ask(tree=ask)
 
+    def _priors(self, noise: Noise) -> bytes:
+        """Returns the LLRs of Bob's zeros and of his ones, before any parity is heard."""
+        # Alice's model has as many zeros as ones. On a biased key it is right only about the entropy.
+        if noise.quantised_entropy < EVEN_SHARE_LEVEL and self._bias > _BALANCED:
+            return priors_for(np.array(self._rates.qbers(noise.qber))).astype(np.int8).tobytes()
+        return evolve(noise).priors[:: -1 if self._rates.logs[0] > self._rates.logs[1] else 1]
+
     def _revised_rates(self, frames: list[_Frame], qber: float) -> Rates:
         """Returns the error rates of Bob's zeros and ones, as revised by the frames' known parities.
 
-        Count a zero as 1 and a one as -1. The product of a parity of d errors and of one of its own d bits
-        then has the mean (1 - 2 QBER)^(d - 1) times the difference of the two values' QBERs.
+        Count a zero as 1 and a one as -1. A parity of d errors and the value of one of its own d bits
+        then have the covariance 4 p (1 - p) (1 - 2 QBER)^(d - 1) times the difference of the two values'
+        QBERs, where p is the share of ones.
         """
         signal = weight = 0.0
         for frame in frames:
@@ -181,13 +193,17 @@ class Tree(Method):
             joint = _mean_sign(bits.reshape(-1, parities.size) ^ parities)
             signal += LANES * bits.size * gain * (joint - _mean_sign(bits) * _mean_sign(parities))
             weight += LANES * bits.size * gain**2
-        if (information := 2 * qber**2 * weight) < 1:
+        ones = self._remembered.mean_of((0, 1))
+        balance = 4 * ones * (1 - ones)
+        if (information := 2 * qber**2 * weight * balance) < 1:
             return self._remembered
-        skew = min(max(signal / weight / (2 * qber), -0.98), 0.98)
-        zeros, ones = self._remembered.logs
-        return self._remembered.revised(
-            [math.log1p(-skew) - zeros, math.log1p(skew) - ones], [information] * 2
-        )
+        difference = signal / weight / balance / qber
+        ratios = 1 - ones * difference, 1 + (1 - ones) * difference
+        misses = [
+            math.log(max(it, _LEAST_RATIO)) - log
+            for it, log in zip(ratios, self._remembered.logs, strict=True)
+        ]
+        return self._remembered.revised(misses, [information] * 2)
 
 
 def _mean_sign(words: Words) -> float:

@@ -12,15 +12,18 @@ from keymend.common import _native
 from keymend.common.amplify.protocols import BB84
 from keymend.common.bits import BitString
 from keymend.common.block.methods import METHODS
+from keymend.common.block.options import Options
 from keymend.common.block.report import Report
 from keymend.common.block.seeds import sample_mask
 from keymend.common.entropy import binary_entropy
-from keymend.common.leakage.account import Limits
+from keymend.common.errors import BlockError
+from keymend.common.leakage.account import Account, Limits
+from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.session.attempt import Context
 from keymend.common.sifting import exchange
 from keymend.common.wire.transcript import Role
 from keymend.v1 import peer_pb2 as wire
-from tests.conversation import LIMITED, converse, input_from, keys, seeded, tree_from, wrong_word
+from tests.conversation import LIMITED, block_from, converse, input_from, keys, seeded, tree_from, wrong_word
 from tests.recount import assert_counted, recount
 from tests.sifting import converse_on, record_of
 
@@ -67,6 +70,12 @@ def test_a_block_stopped_by_the_cap_reports_just_what_was_sent(method):
         counted["discarded_bits"],
     )
     assert 0 < account.spent_bits <= 0.3 * 40_000 + 512
+
+
+def test_a_retry_that_passes_the_cap_blames_the_earlier_attempts():
+    account = Account(block_from("b", keys(40_000, 0)[0], Options()), Limits(), Disclosed(20_000), 0)
+    with pytest.raises(BlockError, match=r"earlier attempts disclosed 20000 of them; discard the block$"):
+        account.charge(leaked=20_000)
 
 
 def test_the_report_follows_its_definitions():

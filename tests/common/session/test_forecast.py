@@ -2,11 +2,12 @@
 
 import pytest
 
+from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
 from keymend.common.leakage.account import Limits
 from keymend.common.session.attempt import Attempt, Context
 from keymend.common.session.forecast import forecast_for, from_blocks, record_qber
-from tests.conversation import block_from
+from tests.conversation import block_from, converse, keys
 
 BITS = 100_000
 
@@ -51,3 +52,12 @@ def test_a_fall_is_believed_at_once():
 
 def test_no_errors_are_a_low_forecast():
     assert 0 < after(0, 0, 0).qber < 1e-4
+
+
+@pytest.mark.parametrize("terms", [Terms(30_000, 1e-10, None), Terms(80_000, 1e-10, 13_300)])
+def test_a_link_recovers_if_its_forecast_is_too_high_for_any_key(terms):
+    memory = {}
+    for _ in range(5):
+        record_qber(memory, 8000, BITS)
+    talks = [converse(*keys(BITS, 0.01, n), history=memory, terms=(terms, terms), seed=n) for n in range(12)]
+    assert [talk.error is None for talk in talks] == [False] * 7 + [True] * 5

@@ -166,6 +166,7 @@ _LABELS = Classes.of(np.arange(MEGABIT, dtype=np.uint8) % 2)
         {"method": "ldpc", "workers": _Cluster()},
         {"method": "ldpc-classic"},
         {"max_reveals": 3},
+        {"max_reveals": 63},
         {"terms": (Terms(MEGABIT, 1e-10, MEGABIT // 2),) * 2},
         {"limits": Limits(leak_cap=0.5)},
         {"history": {"shares": [(0, 0.7, 1)]}},
@@ -261,3 +262,20 @@ def test_parities_that_are_noise_end_the_block_soon():
 
     talk = converse(*keys(MEGABIT, 0.02), method="ldpc-fast", history=warm(0.02), alter=alter)
     assert talk.error.reason in ("qber_limit", "leak_cap", "reveal_limit")
+
+
+@pytest.mark.parametrize("ones", [0.25, 0.65, 0.75, 0.8])
+@pytest.mark.parametrize("qber", [0.02, 0.1])
+def test_a_biased_key_on_a_cold_link(ones, qber):
+    """Bob's rarer value then errs far more often, and his two values are not equally many."""
+    random = np.random.default_rng(1)
+    bits = random.random(3_000_017) < ones
+    pair = BitString.pack(bits), BitString.pack(bits ^ (random.random(bits.size) < qber))
+    report = fast(pair, method="ldpc").report
+    assert report.efficiency < 1.05 and report.round_trips <= 16
+
+
+def test_a_block_survives_any_misjudgement_of_the_entropy_share(monkeypatch):
+    monkeypatch.setattr("keymend.bob.methods.ldpc.tree.share_level_of", lambda _: 150)
+    report = fast(keys(LONG, 0.05), method="ldpc").report
+    assert report.efficiency < 1.5 and report.round_trips <= 32
