@@ -178,6 +178,7 @@ _LABELS = Classes.of(np.arange(MEGABIT, dtype=np.uint8) % 2)
         "cluster",
         "classic",
         "few reveals",
+        "nearly enough reveals",
         "budget",
         "low cap",
         "very uneven values",
