@@ -70,7 +70,7 @@ class BitBrief:
         if not (isinstance(run, Run) and _is_array(run.pattern, np.uint64, code.columns)):
             return False
         (row_ends, syndrome), logs, at_odds = checks, run.rate_logs, run.unsatisfied_on_input
-        if logs is not None and not (self.rates and _are_logs(logs, len(self.rates.logs))):
+        if self.rates and not _are_logs(logs, len(self.rates.logs)):
             return False
         failed = count_ones(Rows(self.edges_with(code), row_ends).parities(run.pattern) ^ syndrome)
         return (
@@ -133,8 +133,7 @@ class BitDecoding:
             if run.converged or run.in_trapping_set or not self._revise():
                 break
             run = self._decoder.run(*checks, _MAX_ITERATIONS, self._brief.patience)
-        rates = self._rates
-        return replace(run, rate_logs=rates.logs) if rates and rates is not self._brief.rates else run
+        return replace(run, rate_logs=self._rates.logs) if self._rates else run
 
     def _revise(self) -> bool:
         """Looks for groups that err more than was thought. Says whether another run is worth its time."""

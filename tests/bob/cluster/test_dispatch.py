@@ -129,6 +129,7 @@ WRONG_ANSWERS = {
     "no errors at all": changed(pattern=lambda run: run.pattern & np.uint64(0)),
     "success for a stall": changed(unsatisfied_checks=lambda run: int(not run.unsatisfied_checks)),
     "an impossible count": changed(unsatisfied_on_input=lambda _: 1 << 40),
+    "no rates": changed(rate_logs=lambda _: None),
     "too few rates": changed(rate_logs=lambda _: [0.0]),
     "rates in words": changed(rate_logs=lambda _: ["high"] * 4),
     "impossible rates": changed(rate_logs=lambda _: [np.nan] * 4),
