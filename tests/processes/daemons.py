@@ -6,7 +6,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import count
 from tempfile import TemporaryDirectory
 from urllib.request import ProxyHandler, build_opener
@@ -121,6 +121,17 @@ async def keep_pads(pair, count):
         pair.start(role)
     await pair.linked()
     return pads
+
+
+def on_disk(folder):
+    """Returns the contents of all the files under a folder, in which a daemon may be at work."""
+    contents = []
+    for path in folder.rglob("*"):
+        # A daemon deletes files as results expire, so one that was just listed may be gone.
+        with suppress(FileNotFoundError):
+            contents.append(path.read_bytes() if path.is_file() else b"")
+    assert any(contents), "a search of nothing would show nothing"
+    return b"".join(contents)
 
 
 def pool_now(pair, role):

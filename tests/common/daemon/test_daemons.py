@@ -30,6 +30,7 @@ from tests.processes.daemons import (
     metrics,
     new_id,
     new_keys,
+    on_disk,
     reason_of,
     submit,
     submit_both,
@@ -385,6 +386,6 @@ async def test_metrics_count_and_no_key_bit_is_logged_or_stored(pair):
     assert after["keymend_block_qber_sum"] - before["keymend_block_qber_sum"] == pytest.approx(result.qber)
     assert before["keymend_authentication_bits_left"] - after["keymend_authentication_bits_left"] == 512
     assert (after["keymend_linked"], after["keymend_open_blocks"]) == (1, 0)
-    written = b"".join(path.read_bytes() for path in pair.directory.rglob("*") if path.is_file())
+    written = on_disk(pair.directory)
     for piece in alice.data[:9], bob.data[999:1008]:
         assert not any(form in written for form in (piece, piece.hex().encode(), base64.b64encode(piece)))

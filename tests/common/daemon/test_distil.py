@@ -26,6 +26,7 @@ from tests.processes.daemons import (
     metrics,
     new_id,
     new_keys,
+    on_disk,
     pool_bits,
     reason_of,
     restart,
@@ -59,7 +60,7 @@ async def test_a_retry_gives_the_same_key_which_is_nowhere_on_disk(pair):
     # The lost Close cost its pad, the refill that it brought, and the pad of the inquiry.
     assert alices.report.refill_bits > 0 and await pool_bits(pair) == [bits - 1024 for bits in before]
 
-    written = b"".join(path.read_bytes() for path in pair.directory.rglob("*") if path.is_file())
+    written = on_disk(pair.directory)
     for key in alices.key, both[0].data:
         pieces = [key[at : at + 8] for at in range(0, len(key) - 8, 61)]
         assert not any(form in written for piece in pieces for form in (piece, piece.hex().encode()))

@@ -27,6 +27,7 @@ from tests.processes.daemons import (
     metrics,
     new_id,
     new_keys,
+    on_disk,
     restart,
     submit_both,
     until,
@@ -123,7 +124,7 @@ async def test_the_other_clients_habits():
         assert found["keymend_delivered_key_bits_total"] == 8 * size
         assert (found["keymend_delivered_keys_total"], found["keymend_stored_key_bits"]) == (6, 0)
         assert found['keymend_etsi_requests_total{code="503"}'] == 1
-        written = b"".join(path.read_bytes() for path in pair.directory.rglob("*") if path.is_file())
+        written = on_disk(pair.directory)
         for key in (given | whole).values():
             assert not any(
                 form in written for form in (key[:15], b64encode(key[:15]), key[:15].hex().encode())

@@ -22,6 +22,7 @@ from tests.processes.daemons import (
     keymend,
     kill,
     new_id,
+    on_disk,
     reason_of,
     restart,
     submit_both,
@@ -186,7 +187,7 @@ async def test_no_key_can_be_read_from_the_state_folders_and_an_expired_mapping_
             ):
                 assert np.bincount(np.frombuffer(stored, np.uint8)).std() < 1.3 * np.sqrt(len(stored) / 256)
             database.close()
-            files = b"".join(path.read_bytes() for path in (pair.directory / role / "state").iterdir())
+            files = on_disk(pair.directory / role / "state")
             assert not any(
                 np.packbits(key)[at : at + 8].tobytes() in files for key in keys for at in (0, 9000)
             )

@@ -7,6 +7,7 @@ import resource
 import signal
 import sqlite3
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -20,16 +21,22 @@ from keymend.common.state.store import open_database
 from keymend.lab.local_pair import LocalPair
 from tests.conftest import ROOT
 from tests.conversation import keys
-from tests.processes.daemons import ALICE, BOB, key_of, keymend, metrics, reason_of, submit_both, until
+from tests.processes.daemons import (
+    ALICE,
+    BOB,
+    key_of,
+    keymend,
+    metrics,
+    on_disk,
+    reason_of,
+    submit_both,
+    until,
+)
 from tests.processes.inspection import inspected
 
 pytestmark = pytest.mark.processes
 
 PIECE = 24
-
-
-def on_disk(folder):
-    return b"".join(path.read_bytes() for path in folder.iterdir())
 
 
 def survivors(secrets, folder):
@@ -39,6 +46,22 @@ def survivors(secrets, folder):
         [secret[at : at + PIECE] for at in range(0, len(secret) - PIECE, 40 * PIECE)] for secret in secrets
     )
     return sum(any(piece in written for piece in each) for each in pieces)
+
+
+def test_the_search_of_a_folder_outlasts_files_that_are_deleted_meanwhile(tmp_path):
+    secret = random.Random(1).randbytes(5000)
+    (tmp_path / "kept").write_bytes(secret)
+
+    def churn():
+        for number in range(5000):
+            (tmp_path / f"{number}").write_bytes(b"seed")
+            (tmp_path / f"{number - 10}").unlink(missing_ok=True)
+
+    with ThreadPoolExecutor() as pool:
+        churning = pool.submit(churn)
+        while not churning.done():
+            assert survivors([secret], tmp_path) == 1
+        churning.result()
 
 
 async def test_error_positions_and_spent_pads_leave_the_disk_in_time(monkeypatch):
