@@ -36,9 +36,11 @@ class Limits:
     def check_qber(self, qber: float, source: str) -> None:
         """Fails the block if its QBER is over the limit. `source` starts the message."""
         if qber > self.qber_limit:
-            over = f"over the limit of {self.qber_limit:.1%}"
-            # The figure depends on the key, so it stays at this site.
-            problem, public = f"{source} {qber:.1%}, {over}", f"the QBER is {over}"
+            limit = self.qber_limit
+            digits = next((n for n in range(1, 8) if f"{qber:.{n}%}" != f"{limit:.{n}%}"), 8)
+            problem = f"{source} {qber:.{digits}%}, over the limit of {limit:.{digits}%}"
+            # The figure depends on the key, and so does the number of its digits. Both stay at this site.
+            public = f"the QBER is over the limit of {limit:.1%}"
             raise TooDifferent(Reason.QBER_LIMIT, problem, public=(public, None))
 
 

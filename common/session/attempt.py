@@ -79,5 +79,6 @@ class Attempt:
     def count_reveal(self) -> None:
         """Counts one request for more parities, or fails the block if none is left."""
         if self.reveals_left == 0:
-            raise BlockError(Reason.REVEAL_LIMIT, f"not decoded after {self._reveals} reveals")
+            remedy = "discard the block. For later ones, raise max_reveals or leave it out, at both sites"
+            raise BlockError(Reason.REVEAL_LIMIT, f"not decoded after {self._reveals} reveals", remedy)
         self._reveals += 1

@@ -78,6 +78,17 @@ def test_a_retry_that_passes_the_cap_blames_the_earlier_attempts():
         account.charge(leaked=20_000)
 
 
+@pytest.mark.parametrize(
+    ("qber", "shown"),
+    [(0.2, "20.0%, over the limit of 15.0%"), (0.15004, "15.004%, over the limit of 15.000%")],
+)
+def test_a_qber_is_shown_to_differ_from_the_limit_but_only_at_this_site(qber, shown):
+    with pytest.raises(BlockError) as raised:
+        Limits().check_qber(qber, "found")
+    assert raised.value.problem == f"found {shown}"
+    assert raised.value.for_peer()[0] == "the QBER is over the limit of 15.0%"
+
+
 def test_the_report_follows_its_definitions():
     alice, bob = keys(30_000, 0.04)
     talk = converse(alice, bob, sample_bits=1000)

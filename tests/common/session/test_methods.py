@@ -183,6 +183,7 @@ def test_reveals_are_limited_on_request(method):
     assert converse(*pair, method=method, qber_hint=0.062).report.round_trips > 2
     talk = converse(*pair, method=method, qber_hint=0.055, max_reveals=0)
     assert talk.error.reason == "reveal_limit" and len(talk.messages) == 2
+    assert "raise max_reveals" in talk.error.remedy
     assert converse(*pair, method=method, qber_hint=0.07, max_reveals=0).report.round_trips == 2
 
 
