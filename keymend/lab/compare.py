@@ -14,8 +14,9 @@ from keymend.lab.channel import Channel
 from keymend.lab.local_pair import LocalPair
 
 Table = tuple[list[str], list[list[object]]]  # A table is its header and its rows.
-# A quick method is timed over more blocks, until a run has lasted this long.
-_SHORTEST_RUN_SECONDS = 0.4
+# A quick method is timed over more blocks, until a run has lasted so many seconds and so many round trips.
+# One round trip more or less would otherwise change the time of a few blocks by a tenth.
+_SHORTEST_RUN_SECONDS, _FEWEST_ROUND_TRIPS = 0.4, 100
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,15 @@ async def measure(plan: Plan, on_progress: Callable[[float], None]) -> list[Poin
         assert pair.relay is not None
         for sweep, method, qber, pair.relay.rtt_ms, in_flight in runs:
             blocks = plan.blocks if sweep == "qber" else in_flight
+            shortest = max(_SHORTEST_RUN_SECONDS, _FEWEST_ROUND_TRIPS * pair.relay.rtt_ms / 1000)
             while True:
                 load = Workload(
                     Channel(qber), plan.block_bits, blocks, Options(method, qber), plan.seed, in_flight
                 )
                 totals = await run_bench(pair, load)
-                if sweep == "qber" or totals.seconds > _SHORTEST_RUN_SECONDS:
+                if sweep == "qber" or totals.seconds > shortest:
                     break
-                blocks *= 1 + int(1.2 * _SHORTEST_RUN_SECONDS / totals.seconds)
+                blocks *= 1 + int(1.2 * shortest / totals.seconds)
             found = totals.summary()
             efficiency = found["net_efficiency"]
             charged = efficiency and efficiency + totals.feedback_bits / totals.input_entropy
