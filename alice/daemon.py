@@ -59,7 +59,11 @@ class Alice(Runner[wire.BobMessage]):
                 session.account.recall(
                     await repeats.duplicates_under(read_duplicates(message.open.duplicates))
                 )
-                return await self._converse(session, channel, message)
+                try:
+                    return await self._converse(session, channel, message)
+                except BlockError as error:
+                    session.note_failure(error)
+                    raise
 
     async def _wait_for_bob(self, block_id: str) -> Opening:
         """Returns Bob's Open for the block. It gives up early if the link stays down."""

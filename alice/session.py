@@ -8,7 +8,7 @@ from keymend.common.errors import BlockError, Reason, TooShort
 from keymend.common.leakage.disclosed import Disclosed
 from keymend.common.session.attempt import Attempt, Context
 from keymend.common.session.ending import outcome_of
-from keymend.common.session.forecast import record_barren
+from keymend.common.session.forecast import is_trial_due, record_barren
 from keymend.common.session.guards import guard_at_alice
 from keymend.common.session.key_length import hashed_bits
 from keymend.common.session.session import AliceTurn, Session, Steps
@@ -17,6 +17,8 @@ from keymend.common.wire.transcript import Traffic
 from keymend.v1 import peer_pb2 as wire
 
 _JOIN_ADVICE = "Nothing was disclosed of its key, so it may be joined with other blocks, under a new id"
+_SPENT_ADVICE = "discard the block. Later ones need fewer errors or, if they are short, more bits"
+_FORECAST_MAY_CAUSE = Reason.NO_SECRET_KEY, Reason.LEAK_BUDGET, Reason.LEAK_CAP, Reason.REVEAL_LIMIT
 
 
 def _stages(attempt: Attempt, turn: AliceTurn) -> Steps:
@@ -37,6 +39,7 @@ class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
     def __init__(self, block: Block, context: Context, seed: int | None = None) -> None:
         seed = int.from_bytes(context.random(8)) if seed is None else seed
         super().__init__(Attempt(block, context, seed=seed), _stages)
+        self._is_trial = is_trial_due(context.memory)
 
     def receive(self, message: wire.BobMessage) -> wire.AliceMessage:
         """Returns the reply to any message but Done. The account must be in the ledger before it is sent."""
@@ -55,15 +58,18 @@ class AliceSession(Session[wire.BobMessage, wire.AliceMessage]):
             unsent = account.attempt.told_bits > said.told_bits
             account.attempt, account.discarded_bits = said + account.abort_tells, discarded
             self.state = State.FAILED
-            if error.reason in (Reason.NO_SECRET_KEY, Reason.LEAK_BUDGET):
-                record_barren(attempt.context.memory)
             if isinstance(error, TooShort):
                 spoilt = account.was_told_before or account.of_both_sites.shows_key
-                remedy = "discard the block, and make later ones longer" if spoilt else _JOIN_ADVICE
                 problem = error.problem + ", counting an answer that was not sent" * unsent
-                raise BlockError(error.reason, problem, remedy) from None
+                raise BlockError(error.reason, problem, _SPENT_ADVICE if spoilt else _JOIN_ADVICE) from None
             raise
         return reply
+
+    def note_failure(self, error: BlockError) -> None:
+        """Lets the link's memory learn from an error that has ended the attempt, at either site."""
+        if error.reason in _FORECAST_MAY_CAUSE:
+            spent = self.account.attempt.told_bits > 0
+            record_barren(self.attempt.context.memory, spent=spent, was_trial=self._is_trial)
 
     def finish(self, message: wire.BobMessage, traffic: Traffic) -> Outcome:
         """Takes Bob's Done, and returns the outcome, which must be in the ledger before Close is sent."""

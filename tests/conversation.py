@@ -118,6 +118,7 @@ def converse(
         talk.messages.append((Role.ALICE, wire.AliceMessage(close=wire.Close()).SerializeToString()))
     except BlockError as error:
         talk.error = error
+        talk.alice.note_failure(error)
     return talk
 
 

@@ -4,7 +4,7 @@ from keymend.common.amplify.length import Terms
 from keymend.common.block.block import Block
 from keymend.common.block.classes import MAX_CLASSES
 from keymend.common.block.options import Options, lower_limit
-from keymend.common.errors import BlockError, Reason, expect, from_the_peer, only_one_node
+from keymend.common.errors import BlockError, Reason, TooDifferent, expect, from_the_peer, only_one_node
 from keymend.common.kinds.table import check_same_kind
 from keymend.common.leakage.account import Account
 from keymend.common.leakage.disclosed import read_earlier
@@ -40,8 +40,7 @@ def agree(attempt: Attempt, turn: AliceTurn) -> Steps:
     expect(terms or not opening.must_refill, "only a secret key can refill the pool")
     if opening.must_refill and attempt.context.pool_level_bits < FEWEST_PADS * PAD_BITS:
         raise reserve_reached()
-    if options.qber_hint is not None:
-        account.limits.check_qber(options.qber_hint, "the hint is a QBER of")
+    _check_hint(options.qber_hint, account)
     accept = wire.Accept(
         seed=attempt.agreement.seed,
         max_reveals=options.max_reveals,
@@ -66,6 +65,15 @@ def _hear_of_earlier_attempts(account: Account, opening: wire.Open) -> None:
     account.ledger_bits += opening.ledger_bits
     if opening.HasField("cap_bits"):
         account.cap = min(account.cap, opening.cap_bits)
+
+
+def _check_hint(hint: float | None, account: Account) -> None:
+    """Refuses a hint that is over the limit. That says nothing of the keys, so Bob may hear all of it."""
+    try:
+        account.limits.check_qber(hint or 0, "qber_hint is")
+    except TooDifferent as error:
+        remedy = "submit the block again with a lower hint, or none"
+        raise BlockError(error.reason, error.problem, remedy) from None
 
 
 def _check_protocol(block: Block, opening: wire.Open) -> None:

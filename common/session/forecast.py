@@ -21,9 +21,10 @@ _MEMORY = 32  # So many of the link's latest blocks are remembered.
 _JUMP = 0.25  # A step in ln QBER is a jump if it exceeds the counting noise by this much.
 _SURE = 3  # A difference of so many standard deviations of counting noise is not taken for chance.
 _NEAR_HINT = 1.3  # A hint confirms a forecast that is within this factor of it.
-# Only corrected blocks teach the forecast, so one that is too high could fail every block for good. Among so
-# many blocks in a row whose leak leaves no key, one is therefore tried as on a cold link.
-_BARREN_BLOCKS = 8
+# Only corrected blocks teach the forecast, so a wrong one could fail every block for good. After so many such
+# failures in a row, the next block is therefore a *trial*: it is tried as on a cold link. A failure that has
+# spent its block counts for several, since a trial then puts nothing at risk that was not being lost already.
+_BARREN_BLOCKS, _SPENT_COUNTS_FOR = 7, 4
 _ERROR_FREE = 0.001  # A QBER this low counts as free of errors, or nearly so.
 # A block's SNR is remembered only if its length times its SNR reaches this. The SNR is then measured to
 # within about a fifth.
@@ -53,9 +54,18 @@ def record_qber(memory: Memory, errors: int, bits: int) -> None:
     memory.pop("barren", None)
 
 
-def record_barren(memory: Memory) -> None:
-    """Counts a block that has failed since its leak, real or foreseen, left no key or broke its budget."""
-    memory["barren"] = (memory.get("barren", 0) + 1) % _BARREN_BLOCKS
+def is_trial_due(memory: Memory) -> bool:
+    """Says whether a block that starts now is to be tried as on a cold link."""
+    return memory.get("barren") == _BARREN_BLOCKS
+
+
+def record_barren(memory: Memory, *, spent: bool, was_trial: bool) -> None:
+    """Counts a failure that a wrong forecast could have caused. A block is `spent` if parities were told."""
+    # Any unspent failure ends the trials too, since each trial may spend a block that could have been joined.
+    if was_trial or (is_trial_due(memory) and not spent):
+        memory["barren"] = 0
+    else:
+        memory["barren"] = min(memory.get("barren", 0) + (_SPENT_COUNTS_FOR if spent else 1), _BARREN_BLOCKS)
 
 
 def forecast_for(attempt: Attempt) -> Forecast:
@@ -91,7 +101,7 @@ def measured_forecast(forecast: Forecast, memory: Memory) -> Forecast:
 
 def learnt_forecast(memory: Memory) -> Forecast:
     """Returns the forecast from the link's earlier blocks alone."""
-    if not (blocks := memory.get("blocks")) or memory.get("barren") == _BARREN_BLOCKS - 1:
+    if not (blocks := memory.get("blocks")) or is_trial_due(memory):
         return Forecast()
     return from_blocks(tuple(map(tuple, blocks[-_MEMORY:])))
 

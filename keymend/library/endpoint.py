@@ -182,6 +182,8 @@ class Endpoint:
             warn_caller(warning)
 
     def _fail(self, error: BlockError) -> None:
+        if isinstance(self._session, AliceSession):
+            self._session.note_failure(error)
         if self._awaiting_close:
             error = error.with_remedy(in_words(error.remedy, "Alice may hold the key: have her discard it"))
             error.peer_may_hold_key = True

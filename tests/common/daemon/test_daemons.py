@@ -243,6 +243,16 @@ async def test_a_failed_attempt_counts_towards_the_next(pair):
     assert retried.leaked_bits == again["leaked_bits"] > earlier + 9000
 
 
+async def test_alice_learns_from_the_blocks_that_bob_gives_up():
+    async with LocalPair() as pair:
+        for _ in range(3):
+            await submit_both(pair, new_id(), new_keys(100_000, 0.01))
+        # With no reveal allowed even a trial may fail, so there are blocks enough for several.
+        noisier = [new_keys(100_000, 0.06) for _ in range(18)]
+        reasons = [reason_of((await submit_both(pair, new_id(), both, max_reveals=0))[1]) for both in noisier]
+    assert reasons[:2] == ["reveal_limit"] * 2 and "reconciled" in reasons
+
+
 async def test_the_cap_applies_to_the_sum_of_attempts(pair):
     block_id, pair_of_keys = new_id(), keys(40_000, 0.12)
     endings = [

@@ -84,7 +84,7 @@ def test_a_block_with_nothing_left_fails_with_the_sums():
     assert str(talk.error) == (
         f"no_secret_key: {spent + 121} bits of entropy - {spent} disclosed - 56 for a variable length"
         " - 64.4 for hashing leaves 0, counting an answer that was not sent;"
-        " discard the block, and make later ones longer"
+        " discard the block. Later ones need fewer errors or, if they are short, more bits"
     )
 
 

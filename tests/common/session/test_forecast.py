@@ -6,7 +6,13 @@ from keymend.common.amplify.length import Terms
 from keymend.common.bits import BitString
 from keymend.common.leakage.account import Limits
 from keymend.common.session.attempt import Attempt, Context
-from keymend.common.session.forecast import forecast_for, from_blocks, record_qber
+from keymend.common.session.forecast import (
+    forecast_for,
+    from_blocks,
+    is_trial_due,
+    record_barren,
+    record_qber,
+)
 from tests.conversation import block_from, converse, keys
 
 BITS = 100_000
@@ -54,10 +60,52 @@ def test_no_errors_are_a_low_forecast():
     assert 0 < after(0, 0, 0).qber < 1e-4
 
 
-@pytest.mark.parametrize("terms", [Terms(30_000, 1e-10, None), Terms(80_000, 1e-10, 13_300)])
-def test_a_link_recovers_if_its_forecast_is_too_high_for_any_key(terms):
+# Without a budget the blocks are refused unspent. With one, they fail only after parities were told.
+@pytest.mark.parametrize(("terms", "failed"), [(Terms(30_000), 7), (Terms(80_000, 1e-10, 13_300), 2)])
+def test_a_link_recovers_if_its_forecast_is_too_high_for_any_key(terms, failed):
     memory = {}
     for _ in range(5):
         record_qber(memory, 8000, BITS)
     talks = [converse(*keys(BITS, 0.01, n), history=memory, terms=(terms, terms), seed=n) for n in range(12)]
-    assert [talk.error is None for talk in talks] == [False] * 7 + [True] * 5
+    assert [talk.error is None for talk in talks] == [False] * failed + [True] * (12 - failed)
+
+
+@pytest.mark.parametrize(
+    ("bits", "options", "reason"),
+    [
+        (700_000, {"method": "ldpc-fast", "terms": [Terms(256_000)] * 2}, "no_secret_key"),
+        (BITS, {"max_reveals": 0}, "reveal_limit"),
+        (1 << 20, {"method": "polar", "max_reveals": 1}, "reveal_limit"),
+    ],
+)
+def test_a_link_recovers_if_its_forecast_is_too_low_for_any_key(bits, options, reason):
+    memory = {}
+    for _ in range(5):
+        record_qber(memory, bits // 50, bits)
+    talks = [converse(*keys(bits, 0.06, n), history=memory, seed=n, **options) for n in range(6)]
+    assert [talk.error and talk.error.reason for talk in talks] == [reason] * 2 + [None] * 4
+
+
+def test_trials_outlast_the_blocks_that_were_under_way_but_not_a_failure_of_their_own():
+    memory, due = {}, []
+    for was_trial in False, False, False, False, True, False:
+        record_barren(memory, spent=True, was_trial=was_trial)
+        due.append(is_trial_due(memory))
+    assert due == [False, True, True, True, False, False]
+
+
+def test_a_block_that_may_be_joined_ends_the_trials():
+    memory, due = {}, []
+    for _ in range(16):
+        record_barren(memory, spent=False, was_trial=False)
+        due.append(is_trial_due(memory))
+    assert due == ([False] * 6 + [True, False]) * 2
+
+
+def test_a_hint_over_the_limit_is_named_to_both_sites():
+    talk = converse(*keys(BITS, 0.02), qber_hint=0.2)
+    assert talk.error.reason == "qber_limit" and talk.alice.account.disclosed_bits == 0
+    assert talk.error.for_peer() == (
+        "qber_hint is 20.0%, over the limit of 15.0%",
+        "submit the block again with a lower hint, or none",
+    )
