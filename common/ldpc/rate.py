@@ -54,6 +54,7 @@ SOUND_ROWS = 19
 # After a stall, Bob leaps to this share of the rows needed at the QBER that the syndrome shows. Small steps
 # do the rest.
 LEAP = 0.96
+SPLIT_LOSS = 0.3  # The last reveal allows for rows from splits being worth this much less than a code's own.
 STEP_GROWTH = 0.3  # Each further stall adds this share to Bob's least step.
 # After a probe, the least step starts at no more than this share of the rows, because a cold block is worth
 # more round trips.

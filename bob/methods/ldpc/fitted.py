@@ -163,7 +163,7 @@ class Ldpc(SyndromeDecoder[FittedFrame]):
         likely = 1 if self._probe else spread * frame.stalls
         step = max(min(policy.fit.shortfall(lag), likely), leap, blind)
         if self.attempt.reveals_left == 1:
-            step += step + rate.SAFE_AIM * spread
+            step += step + rate.SAFE_AIM * spread + rate.SPLIT_LOSS * frame.split_share
         if not low / rate.WRONG_PRIOR < frame.qber < rate.WRONG_PRIOR * high:
             frame.qber = min(estimate.at(0), rate.WRONG_PRIOR * low)
             frame.restart()

@@ -127,6 +127,11 @@ class BitFrame(Frame[Run]):
         """Returns how many rows of 64 parities Alice has told of this frame."""
         return self._differences.size
 
+    @property
+    def split_share(self) -> float:
+        """Returns the share of the code's rows that have come from splits."""
+        return 1 - self._setup.code.rows / self._differences.size
+
     def take(self, reveal: wire.LdpcReveal) -> int:
         """Takes in a reveal of any kind, and returns how many bits it discloses."""
         kinds = bool(reveal.parities) + reveal.HasField("punctured_values") + bool(reveal.power_sums)
