@@ -147,7 +147,7 @@ class Account:
         if self.budget is not None and self.budget - self.disclosed_bits <= self.cap - self.spent_bits:
             said = f"{self.disclosed_bits} bits are disclosed, feedback included"
             problem = f"{said}, and the next step would pass the leak_budget of {self.budget}"
-            remedy = "discard the block, and raise the budget for later ones"
+            remedy = "discard the block. For later ones, raise the budget or, if the QBER fell, set qber_hint"
             return BlockError(Reason.LEAK_BUDGET, problem, remedy)
         problem = f"{self._capped_bits} bits are disclosed and the next step would pass the cap of {self.cap}"
         if self.earlier_leaked_bits > self._capped_bits / 4:  # The keys may then be sound.

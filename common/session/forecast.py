@@ -26,6 +26,9 @@ _NEAR_HINT = 1.3  # A hint confirms a forecast that is within this factor of it.
 # spent its block counts for several, since a trial then puts nothing at risk that was not being lost already.
 _BARREN_BLOCKS, _SPENT_COUNTS_FOR = 7, 4
 _ERROR_FREE = 0.001  # A QBER this low counts as free of errors, or nearly so.
+# Parities that are made for a far lower QBER say nothing of a usual one. So a cold link's range stands in for
+# any that is wider, or that reaches below this, as it does after a single block without errors.
+_LEAST_BOUND = 1e-4
 # A block's SNR is remembered only if its length times its SNR reaches this. The SNR is then measured to
 # within about a fifth.
 _LEAST_SIGNAL = 100
@@ -80,7 +83,7 @@ def forecast_for(attempt: Attempt) -> Forecast:
         return Forecast(min((errors + 0.5) / size, 0.5), 1 / math.sqrt(errors + 1))
     if hint is None:
         return learnt_forecast(attempt.context.memory)
-    blocks = attempt.context.memory.get("blocks")
+    blocks = _trusted_blocks(attempt.context.memory)
     borne_out = blocks and (blocks[-1][0] + 0.5) / blocks[-1][1] < (hint + _ERROR_FREE) * math.exp(2 * _JUMP)
     lowest = min(max(hint, _ERROR_FREE), Forecast.lowest)
     return Forecast(hint, lowest=lowest, is_hint=True, on_trust=not borne_out)
@@ -101,9 +104,12 @@ def measured_forecast(forecast: Forecast, memory: Memory) -> Forecast:
 
 def learnt_forecast(memory: Memory) -> Forecast:
     """Returns the forecast from the link's earlier blocks alone."""
-    if not (blocks := memory.get("blocks")) or is_trial_due(memory):
-        return Forecast()
-    return from_blocks(tuple(map(tuple, blocks[-_MEMORY:])))
+    return from_blocks(blocks) if (blocks := _trusted_blocks(memory)) else Forecast()
+
+
+def _trusted_blocks(memory: Memory) -> tuple[tuple[int, ...], ...]:
+    """Returns the counts of the link's earlier blocks, or none if a trial is due."""
+    return () if is_trial_due(memory) else tuple(map(tuple, memory.get("blocks", ())[-_MEMORY:]))
 
 
 @lru_cache(maxsize=1)  # The blocks of a stream start several at a time, from the same history.
@@ -113,7 +119,10 @@ def from_blocks(blocks: tuple[tuple[int, ...], ...]) -> Forecast:
     qbers = np.minimum((errors + 0.5) / bits, 0.5)
     level, spread, unsure = _follow(np.log(qbers), 1 / (errors + 1))
     qber = None if unsure else min(math.exp(level), 0.5)
-    return Forecast(qber, spread, float(qbers.min()), float(qbers.max()))
+    lowest, highest = float(qbers.min()), float(qbers.max())
+    if lowest < max(_LEAST_BOUND, highest * Forecast.lowest / Forecast.highest):
+        return Forecast(qber, spread)
+    return Forecast(qber, spread, lowest, highest)
 
 
 def record_snr(attempt: Attempt, snr: float) -> None:

@@ -49,7 +49,7 @@ def hashed_bits(attempt: Attempt, expected_leak: int = 0) -> int:
         _require_entropy(attempt, attempt.measured.estimate, terms.entropy_bits)
     disclosed = account.disclosed_bits + expected_leak
     if (bits := terms.hashed_bits(disclosed)) <= 0:
-        elsewhere = f"; {account.elsewhere_bits} bits were disclosed under other ids"
+        elsewhere = f" ({account.elsewhere_bits} bits were disclosed under other ids)"
         raise _too_short(attempt, terms.sums(disclosed) + elsewhere * bool(account.elsewhere_bits))
     if attempt.agreement.must_refill and bits <= FEWEST_PADS * PAD_BITS:
         needed = f"keeps its last pads for blocks of over {FEWEST_PADS * PAD_BITS}"

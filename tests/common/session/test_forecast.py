@@ -60,6 +60,21 @@ def test_no_errors_are_a_low_forecast():
     assert 0 < after(0, 0, 0).qber < 1e-4
 
 
+@pytest.mark.parametrize("earlier", [(0.02, 0), (0.02, 0, 0.02), (0, 0, 0), (0.0002, 0.02)])
+@pytest.mark.parametrize("qber", [0.08, 0.14])
+def test_a_block_with_hardly_any_errors_leaves_later_ones_no_worse_than_cold(earlier, qber):
+    memory = {}
+    for each in earlier:
+        record_qber(memory, round(each * BITS), BITS)
+    later, cold = (converse(*keys(BITS, qber), history=each).report for each in (memory, None))
+    assert later.leaked_bits == cold.leaked_bits
+
+
+def test_a_quiet_link_keeps_its_own_range():
+    forecast = after(0.0005, 0.004)
+    assert (forecast.lowest, forecast.highest) == pytest.approx((0.0005, 0.004), rel=0.02)
+
+
 # Without a budget the blocks are refused unspent. With one, they fail only after parities were told.
 @pytest.mark.parametrize(("terms", "failed"), [(Terms(30_000), 7), (Terms(80_000, 1e-10, 13_300), 2)])
 def test_a_link_recovers_if_its_forecast_is_too_high_for_any_key(terms, failed):
@@ -84,6 +99,20 @@ def test_a_link_recovers_if_its_forecast_is_too_low_for_any_key(bits, options, r
         record_qber(memory, bits // 50, bits)
     talks = [converse(*keys(bits, 0.06, n), history=memory, seed=n, **options) for n in range(6)]
     assert [talk.error and talk.error.reason for talk in talks] == [reason] * 2 + [None] * 4
+
+
+def test_a_trial_probes_a_hint_that_the_last_corrected_block_bore_out():
+    memory, terms = {}, [Terms(80_000, 1e-10, 33_000)] * 2
+    record_qber(memory, 1000, BITS)
+    talks = [
+        converse(*keys(BITS, 0.05, n), history=memory, seed=n, terms=terms, qber_hint=0.01) for n in range(6)
+    ]
+    assert [talk.error and talk.error.reason for talk in talks] == ["leak_budget"] * 2 + [None] * 4
+
+
+def test_the_last_reveal_of_a_long_cold_block_allows_for_its_splits():
+    talks = [converse(*keys(1 << 20, 0.05, n), seed=n, max_reveals=3) for n in range(12)]
+    assert sum(talk.error is None for talk in talks) >= 10
 
 
 def test_trials_outlast_the_blocks_that_were_under_way_but_not_a_failure_of_their_own():
