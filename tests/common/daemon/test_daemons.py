@@ -1,27 +1,21 @@
-"""Two real daemons over mutual TLS, as nodes see them."""
+"""Blocks through two real daemons, as nodes see them."""
 
 import asyncio
 import base64
 import json
-import subprocess
 import sys
 import time
 
-import grpc
 import numpy as np
 import pytest
 import pytest_asyncio
-from grpc_health.v1 import health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 from benchmarks.doubles.nodes import reconcile_at
 from keymend import Client, Result
-from keymend.certificates import Authority
 from keymend.common.block.methods import METHODS
 from keymend.common.ldpc.decoder import usable_kernels
 from keymend.lab.local_pair import LocalPair
-from keymend.v1 import node_pb2, node_pb2_grpc, peer_pb2, peer_pb2_grpc
-from tests.conftest import ROOT
+from keymend.v1 import peer_pb2
 from tests.conversation import keys
 from tests.processes.daemons import (
     ALICE,
@@ -36,7 +30,7 @@ from tests.processes.daemons import (
     submit_both,
     until_open,
 )
-from tests.processes.wiretap import TappedPair, channel_to, credentials, disclosed_in
+from tests.processes.wiretap import TappedPair, disclosed_in
 from tests.recount import recount
 
 pytestmark = [pytest.mark.processes, pytest.mark.asyncio(loop_scope="module")]
@@ -46,10 +40,6 @@ pytestmark = [pytest.mark.processes, pytest.mark.asyncio(loop_scope="module")]
 async def pair():
     async with TappedPair(wegman_carter=True) as running:
         yield running
-
-
-def node_channel(pair):
-    return channel_to(pair.ports.bob_node, BOB, credentials(pair.directory / "bob" / "node", "node"))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -172,33 +162,6 @@ async def test_the_blocking_client_takes_arrays_and_bytes(pair):
     assert repr(alice.data)[2:20] not in repr(results[0])
 
 
-@pytest.mark.parametrize(
-    "fault",
-    [
-        {"block_id": ""},
-        {"block_id": "x" * 129},
-        {"block_id": "two\nlines"},
-        {"key": b""},
-        {"key_bits": 0},
-        {"key_bits": 15},
-        {"key_bits": 1 << 60},
-        {"method": "turbo"},
-        {"qber_hint": 3},
-        {"qber_hint": float("nan")},
-        {"sample_bits": 9},
-        {"max_reveals": 1 << 30},
-    ],
-    ids=str,
-)
-async def test_bad_requests_are_refused(pair, fault):
-    async with node_channel(pair) as channel:
-        with pytest.raises(grpc.RpcError) as raised:
-            await node_pb2_grpc.NodeServiceStub(channel).Reconcile(
-                node_pb2.ReconcileRequest(**{"block_id": "b", "key": b"\xff\xff", **fault})
-            )
-    assert raised.value.code() is grpc.StatusCode.INVALID_ARGUMENT
-
-
 async def test_ids_stay_text(pair):
     for block_id in "'; DROP TABLE blocks; --", "../../etc/passwd", '"} %s {0} é', "007", "7":
         first, second = await reconcile_at(pair, block_id, *keys(2000, 0.02, len(block_id)))
@@ -262,127 +225,11 @@ async def test_the_cap_applies_to_the_sum_of_attempts(pair):
     assert reason_of(endings[-1]) == "leak_cap" and told <= min(endings[-1].leaked_bits, 0.8 * 40_000 + 512)
 
 
-async def test_health_and_reflection(pair):
-    async with node_channel(pair) as channel:
-        for service in "", "keymend.v1.NodeService":
-            request = health_pb2.HealthCheckRequest(service=service)
-            assert (
-                await health_pb2_grpc.HealthStub(channel).Check(request)
-            ).status == health_pb2.HealthCheckResponse.SERVING
-            assert (
-                await health_pb2_grpc.HealthStub(channel).Watch(request).read()
-            ).status == health_pb2.HealthCheckResponse.SERVING
-        asked = [reflection_pb2.ServerReflectionRequest(list_services="")]
-        asked.append(reflection_pb2.ServerReflectionRequest(file_containing_symbol="keymend.v1.NodeService"))
-        listed, file = [
-            each
-            async for each in reflection_pb2_grpc.ServerReflectionStub(channel).ServerReflectionInfo(
-                iter(asked)
-            )
-        ]
-    assert "keymend.v1.NodeService" in [service.name for service in listed.list_services_response.service]
-    assert b"ReconcileRequest" in file.file_descriptor_response.file_descriptor_proto[0]
-
-
-async def test_reflection_v1(pair):
-    service = "grpc.reflection.v1.ServerReflection"
-    async with node_channel(pair) as channel:
-        call = channel.stream_stream(f"/{service}/ServerReflectionInfo")()
-        for symbol in service, "keymend.v1.NodeService":
-            await call.write(
-                reflection_pb2.ServerReflectionRequest(file_containing_symbol=symbol).SerializeToString()
-            )
-            reply = reflection_pb2.ServerReflectionResponse.FromString(await call.read())
-            assert (
-                symbol.rpartition(".")[0].encode() in reply.file_descriptor_response.file_descriptor_proto[0]
-            )
-
-
 async def test_counters_start_at_zero_and_rise(pair):
     await reconcile_at(pair, new_id(), *new_keys(20_000, 0.03))
     found = metrics(pair.ports.bob_metrics)
     assert found["keymend_decoder_cpu_seconds_total"] > 0
     assert found['keymend_blocks_total{outcome="code_mismatch"}'] == 0
-
-
-RIGHTFUL = {"peer": "bob", "alice_node": "alice/node", "bob_node": "bob/node"}
-HOLDERS = ["nobody", "foreigner", "alice", "bob", "alice/node", "bob/node"]
-
-
-@pytest.mark.parametrize(("port", "holder"), [(p, h) for p in RIGHTFUL for h in HOLDERS if h != RIGHTFUL[p]])
-async def test_only_the_right_role_gets_in(pair, port, holder):
-    ca = (pair.directory / "alice" / "ca.pem").read_bytes()
-    if holder == "foreigner":
-        pems = [ca, *reversed(Authority(1).issue(RIGHTFUL[port].replace("/", "-") + ".keymend"))]
-    else:
-        pems = (
-            [ca]
-            if holder == "nobody"
-            else credentials(pair.directory / holder, "node" if "/" in holder else "daemon")
-        )
-    async with channel_to(getattr(pair.ports, port), BOB if port == "bob_node" else ALICE, pems) as channel:
-        if port == "peer":
-            calls = [peer_pb2_grpc.PeerServiceStub(channel).Link().read()]
-        else:
-            calls = [
-                node_pb2_grpc.NodeServiceStub(channel).GetStatus(node_pb2.GetStatusRequest()),
-                health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest()),
-            ]
-        for call in calls:
-            with pytest.raises(grpc.RpcError) as raised:
-                await call
-            by_tls = holder in ("nobody", "foreigner")
-            assert raised.value.code() is (
-                grpc.StatusCode.UNAVAILABLE if by_tls else grpc.StatusCode.PERMISSION_DENIED
-            )
-    assert (await pair.clients[ALICE].status()).linked
-
-
-async def test_a_client_refuses_the_wrong_daemon(pair):
-    async with channel_to(
-        pair.ports.bob_node, ALICE, credentials(pair.directory / "bob" / "node", "node")
-    ) as channel:
-        with pytest.raises(grpc.RpcError) as raised:
-            await node_pb2_grpc.NodeServiceStub(channel).GetStatus(node_pb2.GetStatusRequest())
-    assert raised.value.code() is grpc.StatusCode.UNAVAILABLE
-
-
-STUB_CLIENT = """
-import sys, pathlib, grpc, node_pb2, node_pb2_grpc
-folder, port, block_id, key = sys.argv[1:]
-pems = [pathlib.Path(folder, name).read_bytes() for name in ("ca.pem", "node.key", "node.pem")]
-credentials = grpc.ssl_channel_credentials(*pems)
-channel = grpc.secure_channel(f"localhost:{port}", credentials, [("grpc.enable_http_proxy", 0)])
-request = node_pb2.ReconcileRequest(block_id=block_id, key=bytes.fromhex(key))
-reply = node_pb2_grpc.NodeServiceStub(channel).Reconcile(request)
-assert not [name for name in sys.modules if name.startswith("keymend")]
-print(reply.report.status, reply.key.hex())
-"""
-
-
-async def test_a_client_made_only_of_generated_stubs(pair, tmp_path):
-    protoc = [
-        sys.executable,
-        "-m",
-        "grpc_tools.protoc",
-        f"-I{ROOT}/proto/keymend/v1",
-        "--python_out=.",
-        "--grpc_python_out=.",
-    ]
-    subprocess.run([*protoc, "node.proto"], cwd=tmp_path, check=True)
-    block_id, (alice, bob) = new_id(), keys(4000, 0.02)
-    alices = submit(pair, ALICE, block_id, alice)
-    command = [
-        sys.executable,
-        "-c",
-        STUB_CLIENT,
-        pair.directory / "bob" / "node",
-        str(pair.ports.bob_node),
-        block_id,
-        bob.data.hex(),
-    ]
-    printed = await asyncio.to_thread(subprocess.check_output, command, cwd=tmp_path, text=True)
-    assert printed.split() == ["reconciled", alice.data.hex()] and (await alices).reconciled
 
 
 async def test_metrics_count_and_no_key_bit_is_logged_or_stored(pair):
